@@ -1,0 +1,95 @@
+"""The container of every stored model: a zip file of one JSON header and plain NumPy arrays."""
+
+import contextlib
+import io
+import json
+import os
+import secrets
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+_HEADER = "rbfx.json"
+
+
+@contextlib.contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, and move it onto `path` if all goes well."""
+    if Path(path).is_dir():
+        raise ValueError(f"Cannot write {path}: it is a folder. Name a file inside it.")
+    if Path(path).exists() and not Path(path).is_file():
+        yield Path(path)  # A device or a pipe must be written to, not replaced.
+        return
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    temporary = target.with_name(f".{secrets.token_hex(6)}{''.join(target.suffixes[-2:])}")
+    try:
+        yield temporary
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: str | os.PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Write a model atomically. The same model gives the same bytes."""
+    record = {"version": FORMAT_VERSION, "kind": kind, "arrays": list(arrays), "header": header}
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(record, indent=1))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
+                np.save(file, np.asarray(array), allow_pickle=False)
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn any failure to make sense of a stored model into one clear error."""
+    try:
+        yield
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        ValueError,
+    ) as error:
+        raise ValueError(
+            f"{path} is damaged or is not an rbfx model ({error}). "
+            "Restore it from a copy, or save the model again."
+        ) from error
+
+
+def read_archive(
+    path: str | os.PathLike[str],
+) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+    """Read a model's kind, header and arrays, checking every member's checksum."""
+    if not Path(path).is_file():
+        raise ValueError(f"There is no file {path}. Check the name and the folder.")
+    with open(path, "rb") as file, reading(path), zipfile.ZipFile(file) as archive:
+        record = json.loads(archive.read(_HEADER))
+        if record["version"] <= FORMAT_VERSION:
+            arrays = {
+                name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+                for name in record["arrays"]
+            }
+            return record["kind"], record["header"], arrays
+    raise ValueError(
+        f"{path} has format version {record['version']}, and this rbfx reads up to version "
+        f"{FORMAT_VERSION}. Upgrade rbfx to open it."
+    )

@@ -1,0 +1,110 @@
+"""Checks of user input, made once at the public edge."""
+
+import importlib
+import numbers
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+Data: TypeAlias = Any
+"""Unchecked input: a NumPy or JAX array, a number, nested lists or pandas columns."""
+
+
+def require_x64() -> None:
+    """Raise unless JAX computes in float64."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise ValueError(
+            "rbfx needs float64, and JAX is set to float32. Add this line at the start of the "
+            'program:\n    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def first_rows(mask: Bool[np.ndarray, "..."], limit: int = 5) -> str:
+    """The first indices at which a mask is true, as text: "3, 7, 9"."""
+    rows = np.flatnonzero(mask)
+    return ", ".join(map(str, rows[:limit])) + (", ..." if len(rows) > limit else "")
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def as_real(data: Data, name: str) -> Float[np.ndarray, "..."]:
+    """A concrete float64 array, with NaN for masked entries."""
+    if is_traced(data):
+        raise ValueError(
+            f"`{name}` is traced by jit, vmap or grad, but finding neighbours needs concrete "
+            f"positions. Make `{name}` outside the transformed function and close over it."
+        )
+    try:
+        if np.iscomplexobj(data):
+            raise TypeError("found complex numbers")
+        if np.ma.isMaskedArray(data):
+            return np.ma.filled(data.astype(np.float64), np.nan)
+        return np.asarray(data, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be a rectangular array of real numbers ({error}). "
+            "Convert it to numbers first."
+        ) from None
+
+
+def check_finite(array: np.ndarray, name: str) -> None:
+    """Raise if any row holds NaN or an infinity."""
+    if not np.isfinite(array).all():
+        bad = ~np.isfinite(array).reshape(len(array), -1).all(axis=1)
+        raise ValueError(
+            f"`{name}` has NaN, infinite or masked entries in {bad.sum()} of its {len(bad)} rows "
+            f"(rows {first_rows(bad)}). Remove those rows or fill them in."
+        )
+
+
+def as_points(points: Data, name: str = "points") -> Float[np.ndarray, "points dimension"]:
+    """Concrete, finite float64 points of shape (N, d), from (N, d) or (N,)."""
+    array = as_real(points, name)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}. Give at least one point, one point a row: "
+            "shape (N, d), or (N,) in one dimension."
+        )
+    array = array.reshape(len(array), -1)
+    check_finite(array, name)
+    return np.ascontiguousarray(array)
+
+
+def check_distinct(points: Float[np.ndarray, "points dimension"]) -> None:
+    """Raise if two rows are the same point."""
+    # Sorting one generic mixture of the coordinates clears most inputs quickly.
+    mixture = sum(column * np.sqrt(axis + 1.7) for axis, column in enumerate(points.T))
+    if np.diff(np.sort(mixture)).all():
+        return
+    order = np.lexsort(points.T)
+    repeats = np.flatnonzero((np.diff(points[order], axis=0) == 0).all(axis=1))
+    if len(repeats):
+        pairs = ", ".join(f"{order[i]} and {order[i + 1]}" for i in repeats[:3])
+        raise ValueError(
+            f"{len(repeats)} nodes are repeated (rows {pairs}), which makes their stencils "
+            "singular. Remove the repeats, for example with numpy.unique(points, axis=0)."
+        )
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    """Import a package that one of rbfx's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which is not installed. "
+            f'Run pip install ".[{extra}]" in the rbfx folder.'
+        ) from error

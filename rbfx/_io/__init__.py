@@ -1,0 +1,1 @@
+"""Files: tables, meshes, pictures and saved models."""

@@ -1,0 +1,250 @@
+"""Radial kernels φ(r), with r = ε‖x − y‖."""
+
+import abc
+import dataclasses
+import functools
+import math
+from fractions import Fraction
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._checks import as_count
+
+__all__ = [
+    "AbstractKernel",
+    "Gaussian",
+    "InverseMultiquadric",
+    "InverseQuadratic",
+    "Matern",
+    "Multiquadric",
+    "Polyharmonic",
+]
+
+# Below this r, differentiating through √(r²) cancels digits, and a Taylor series takes over.
+_SERIES_RADIUS = 1e-3
+_SERIES_ORDER = 5
+
+
+def _root_power(s: Float[Array, "*shape"], k: int) -> Float[Array, "*shape"]:
+    """r^k from s = r², with zero derivatives at s = 0 for odd k."""
+    if k % 2 == 0:
+        return s ** (k // 2)
+    return jnp.where(s > 0, s ** (k // 2) * jnp.sqrt(jnp.where(s > 0, s, 1.0)), 0.0)
+
+
+class AbstractKernel(eqx.Module):
+    """A radial kernel. Subclass it and write `phi`; all derivatives follow, also at r = 0.
+
+    Example:
+        >>> class Sech(rbfx.AbstractKernel):
+        ...     def phi(self, r):
+        ...         return 1 / jnp.cosh(r)
+        >>> print(Sech().phi(0.0))
+        1.0
+    """
+
+    @abc.abstractmethod
+    def phi(self, r: Any) -> Float[Array, "..."]:
+        """φ at r = ε‖x − y‖, entry by entry."""
+
+    def of_square(self, s: Any) -> Float[Array, "..."]:
+        """φ(√s), in a form that automatic differentiation can follow through s = 0."""
+        s = jnp.asarray(s)
+        near = s < _SERIES_RADIUS**2
+        small = jnp.where(near, s, 0.0)
+        series = sum(c * _root_power(small, k) for k, c in enumerate(self._series()) if c)
+        return jnp.where(near, series, self.phi(jnp.sqrt(jnp.where(near, 1.0, s))))
+
+    @property
+    def smoothness(self) -> float:
+        """The highest order of derivative that exists at r = 0."""
+        series = self._series()
+        return next((k - 1 for k in range(1, len(series), 2) if series[k]), math.inf)
+
+    @property
+    def min_degree(self) -> int:
+        """The lowest polynomial degree that makes every stencil system solvable."""
+        return 0
+
+    @property
+    def has_shape(self) -> bool:
+        """Whether ε changes the approximation."""
+        return True
+
+    def _series(self) -> tuple[float, ...]:
+        """The Taylor coefficients of φ at 0."""
+        leaves, structure = jax.tree.flatten(self)
+        return _taylor_series(structure, tuple(jax.tree.map(_hashable, leaves)))
+
+
+def _hashable(leaf: Any) -> Any:
+    try:
+        return leaf.item() if eqx.is_array(leaf) else leaf
+    except (TypeError, ValueError):
+        raise ValueError(
+            "A kernel's parameters must be plain Python numbers. Convert each with float()."
+        ) from None
+
+
+@functools.lru_cache(maxsize=64)
+def _taylor_series(structure: Any, leaves: tuple[Any, ...]) -> tuple[float, ...]:
+    kernel = jax.tree.unflatten(structure, leaves)
+    derivatives = [kernel.phi]
+    for _ in range(_SERIES_ORDER):
+        derivatives.append(jax.jacfwd(derivatives[-1]))
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        values = jax.jit(lambda r: [f(r) for f in derivatives])(0.0)
+    series = [float(value) / math.factorial(k) for k, value in enumerate(values)]
+    if not all(map(math.isfinite, series)):
+        raise ValueError(
+            f"{type(kernel).__name__}.phi or one of its derivatives is not finite at r = 0. "
+            "Write it with whole powers of r, or define `of_square` and `smoothness` as well."
+        )
+    noise = 1e-13 * max(map(abs, series))
+    return tuple(c if abs(c) > noise else 0.0 for c in series)
+
+
+class _AbstractAnalyticKernel(AbstractKernel):
+    """A kernel that is a smooth function of r², and is written as one."""
+
+    @abc.abstractmethod
+    def of_square(self, s: Any) -> Float[Array, "..."]: ...
+
+    def phi(self, r: Any) -> Float[Array, "..."]:
+        return self.of_square(jnp.square(r))
+
+    @property
+    def smoothness(self) -> float:
+        return math.inf
+
+
+class Gaussian(_AbstractAnalyticKernel):
+    """φ(r) = exp(−r²)."""
+
+    def of_square(self, s: Any) -> Float[Array, "..."]:
+        return jnp.exp(-s)
+
+
+class InverseMultiquadric(_AbstractAnalyticKernel):
+    """φ(r) = 1 / √(1 + r²), the default kernel."""
+
+    def of_square(self, s: Any) -> Float[Array, "..."]:
+        return 1 / jnp.sqrt(1 + s)
+
+
+class Multiquadric(_AbstractAnalyticKernel):
+    """φ(r) = √(1 + r²)."""
+
+    def of_square(self, s: Any) -> Float[Array, "..."]:
+        return jnp.sqrt(1 + s)
+
+
+class InverseQuadratic(_AbstractAnalyticKernel):
+    """φ(r) = 1 / (1 + r²)."""
+
+    def of_square(self, s: Any) -> Float[Array, "..."]:
+        return jnp.reciprocal(1.0 + s)
+
+
+class Matern(AbstractKernel):
+    """The Matérn kernel: a polynomial in t = √(2ν)·r, times exp(−t).
+
+    Args:
+        nu: ν, one of 0.5, 1.5, 2.5, ... The kernel has 2ν − 1 derivatives at r = 0.
+
+    Example:
+        >>> rbfx.Matern(2.5).smoothness
+        4
+    """
+
+    nu: float = eqx.field(static=True, converter=float)
+
+    def __check_init__(self) -> None:
+        if not (self.nu > 0 and self.nu % 1 == 0.5):
+            raise ValueError(f"Matern takes nu = 0.5, 1.5, 2.5, ..., not {self.nu}.")
+
+    def _polynomial(self) -> list[Fraction]:
+        p = int(self.nu)
+        return [Fraction(math.comb(p, k) * 2**k, math.perm(2 * p, k)) for k in range(p + 1)]
+
+    def phi(self, r: Any) -> Float[Array, "..."]:
+        t = math.sqrt(2 * self.nu) * r
+        return sum(float(c) * t**k for k, c in enumerate(self._polynomial())) * jnp.exp(-t)
+
+    @property
+    def smoothness(self) -> float:
+        return 2 * int(self.nu)
+
+    def _series(self) -> tuple[float, ...]:
+        polynomial = self._polynomial()
+
+        def coefficient(k: int) -> float:
+            terms = enumerate(polynomial[: k + 1])
+            return float(sum(c * (-1) ** (k - j) / math.factorial(k - j) for j, c in terms))
+
+        return tuple(coefficient(k) * (2 * self.nu) ** (k / 2) for k in range(_SERIES_ORDER + 1))
+
+
+class Polyharmonic(AbstractKernel):
+    """φ(r) = r^k for odd k, and r^k·ln r for even k. It has no ε and ignores the shape rule.
+
+    Args:
+        k: The power, at least 1. The kernel has k − 1 derivatives at r = 0.
+
+    Example:
+        >>> print(rbfx.Polyharmonic(3).phi(2.0))
+        8.0
+    """
+
+    k: int = eqx.field(static=True)
+
+    def __init__(self, k: int) -> None:
+        self.k = as_count(k, "k")
+
+    def phi(self, r: Any) -> Float[Array, "..."]:
+        return self.of_square(jnp.square(r))
+
+    def of_square(self, s: Any) -> Float[Array, "..."]:
+        power = _root_power(jnp.asarray(s, float), self.k)
+        return power if self.k % 2 else power * jnp.log(jnp.where(s > 0, s, 1.0)) / 2
+
+    @property
+    def smoothness(self) -> float:
+        return self.k - 1
+
+    @property
+    def min_degree(self) -> int:
+        return self.k // 2
+
+    @property
+    def has_shape(self) -> bool:
+        return False
+
+
+def _kernel_name(kind: type) -> str:
+    return kind.__name__ if kind.__module__ == __name__ else f"user:{kind.__name__}"
+
+
+def kernel_record(kernel: AbstractKernel) -> dict[str, Any]:
+    """A kernel's name and parameters, as JSON can hold them."""
+    fields = dataclasses.fields(kernel)
+    parameters = {field.name: _hashable(getattr(kernel, field.name)) for field in fields}
+    return {"name": _kernel_name(type(kernel)), "parameters": parameters}
+
+
+def kernel_from_record(record: dict[str, Any]) -> AbstractKernel:
+    """The kernel that `kernel_record` described. A user's own class must be defined already."""
+    kinds: list[type] = [AbstractKernel]
+    for kind in kinds:
+        kinds.extend(kind.__subclasses__())
+    for kind in reversed(kinds):
+        if _kernel_name(kind) == record["name"]:
+            return kind(**record["parameters"])
+    raise ValueError(
+        f"The model uses the kernel {record['name'].removeprefix('user:')}, which is not defined. "
+        "Define or import that class before loading the model."
+    )

@@ -1,0 +1,39 @@
+"""The monomials that augment a kernel."""
+
+import functools
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+
+def monomial_count(degree: int, dimension: int) -> int:
+    """How many monomials there are up to `degree`."""
+    return math.comb(degree + dimension, dimension)
+
+
+@functools.cache
+def exponents(degree: int, dimension: int) -> Int[np.ndarray, "monomials dimension"]:
+    """The power of each axis in each monomial, by rising degree: 1, x, y, x², xy, y², ..."""
+    return np.array(
+        [
+            [axes.count(axis) for axis in range(dimension)]
+            for total in range(degree + 1)
+            for axes in itertools.combinations_with_replacement(range(dimension), total)
+        ]
+    )
+
+
+def monomials(
+    x: Float[Array | np.ndarray, " dimension"], degree: int
+) -> Float[Array, " monomials"]:
+    """Every monomial up to `degree` at one point."""
+    # Plain products keep all derivatives exact at 0 and fuse into a single loop.
+    powers = exponents(degree, len(x))
+    product = jnp.ones(len(powers), x.dtype)
+    for axis in range(len(x)):
+        for power in range(degree):
+            product = product * jnp.where(powers[:, axis] > power, x[axis], 1.0)
+    return product
