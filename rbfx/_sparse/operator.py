@@ -1,0 +1,149 @@
+"""Sparse matrices with the same number of entries in every row, as lineax operators."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._checks import Data, is_traced
+
+
+def to_csr(
+    indices: Int[np.ndarray, "rows size"], weights: Float[np.ndarray, "rows size"], columns: int
+) -> scipy.sparse.csr_array:
+    """A new CSR matrix with sorted columns, repeated entries summed and zeros left out."""
+    rows, size = indices.shape
+    starts = np.arange(rows + 1, dtype=np.int32 if indices.size < 2**31 else np.int64) * size
+    matrix = scipy.sparse.csr_array(
+        (weights.flatten(), indices.flatten(), starts), shape=(rows, columns)
+    )
+    matrix.eliminate_zeros()
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _as_vector(vector: Data, length: int) -> Array:
+    vector = jnp.asarray(vector)
+    if vector.shape[:1] != (length,):
+        raise ValueError(
+            f"The operator acts on {length} values, but got an array of shape {vector.shape}. "
+            "Give one value for each point, along the first axis."
+        )
+    return vector
+
+
+@jax.jit
+def _gather(indices: Array, weights: Array, vector: Array) -> Array:
+    return (weights.reshape(weights.shape + (1,) * (vector.ndim - 1)) * vector[indices]).sum(1)
+
+
+class AbstractSparseOperator(lx.AbstractLinearOperator):
+    """A matrix whose row m holds `weights[m]` in the columns `indices[m]`.
+
+    Entries in the same row and column add up.
+    """
+
+    indices: eqx.AbstractVar[Int[Array | np.ndarray, "rows size"]]
+    weights: eqx.AbstractVar[Float[Array | np.ndarray, "rows size"]]
+    columns: eqx.AbstractVar[int]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self.indices.shape[0], self.columns
+
+    def mv(self, vector: Data) -> Inexact[Array, "rows ..."]:
+        """The product with values of shape (columns, ...)."""
+        return _gather(self.indices, self.weights, _as_vector(vector, self.columns))
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix in SciPy's CSR format."""
+        if is_traced(self.indices, self.weights):
+            raise ValueError(
+                "The weights are traced by jit, vmap or grad, and SciPy needs concrete numbers. "
+                "Use .mv(u) there, or call .to_scipy() outside the transformed function."
+            )
+        return to_csr(np.asarray(self.indices), np.asarray(self.weights), self.columns)
+
+    def as_matrix(self) -> Float[Array, "rows columns"]:
+        """The dense matrix."""
+        rows = jnp.arange(self.shape[0])[:, None]
+        return jnp.zeros(self.shape).at[rows, self.indices].add(self.weights)
+
+    def transpose(self) -> "TransposedSparseOperator":
+        return TransposedSparseOperator(self)
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self.columns,), self.weights.dtype)
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape[:1], self.weights.dtype)
+
+
+class SparseOperator(AbstractSparseOperator):
+    """A plain sparse matrix: row m holds `weights[m]` in the columns `indices[m]`."""
+
+    indices: Int[Array | np.ndarray, "rows size"]
+    weights: Float[Array | np.ndarray, "rows size"]
+    columns: int = eqx.field(static=True)
+
+
+class TransposedSparseOperator(lx.AbstractLinearOperator):
+    """The transpose of a sparse operator, which shares its storage."""
+
+    operator: AbstractSparseOperator
+
+    def mv(self, vector: Data) -> Inexact[Array, "columns ..."]:
+        """The product with values of shape (rows, ...)."""
+        vector = _as_vector(vector, self.operator.shape[0])
+        entries = jnp.einsum("mn,m...->mn...", self.operator.weights, vector)
+        total = jnp.zeros((self.operator.columns, *vector.shape[1:]), entries.dtype)
+        return total.at[self.operator.indices].add(entries)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix in SciPy's CSR format."""
+        return self.operator.to_scipy().T.tocsr()
+
+    def as_matrix(self) -> Float[Array, "columns rows"]:
+        return self.operator.as_matrix().T
+
+    def transpose(self) -> AbstractSparseOperator:
+        return self.operator
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return self.operator.out_structure()
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return self.operator.in_structure()
+
+
+def _band(operator: Any, offset: int) -> Array:
+    """The entries (i, i + offset)."""
+    if isinstance(operator, TransposedSparseOperator):
+        return _band(operator.operator, -offset)
+    rows, columns = operator.shape
+    on_band = operator.indices == jnp.arange(rows)[:, None] + offset
+    return jnp.where(on_band, operator.weights, 0).sum(1)[max(0, -offset) : columns - offset]
+
+
+for _kind in (AbstractSparseOperator, TransposedSparseOperator):
+    for _unchanged in (lx.linearise, lx.materialise, lx.conj):
+        _unchanged.register(_kind, lambda operator: operator)
+    for _structure in (
+        lx.is_symmetric,
+        lx.is_diagonal,
+        lx.is_tridiagonal,
+        lx.has_unit_diagonal,
+        lx.is_lower_triangular,
+        lx.is_upper_triangular,
+        lx.is_positive_semidefinite,
+        lx.is_negative_semidefinite,
+    ):
+        _structure.register(_kind, lambda operator: False)
+    lx.diagonal.register(_kind, lambda operator: _band(operator, 0))
+    lx.tridiagonal.register(_kind, lambda operator: tuple(_band(operator, k) for k in (0, -1, 1)))
