@@ -1,0 +1,55 @@
+"""Nodes on a regular grid."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._checks import Data, as_count
+from .domains import Box
+from .nodes import Nodes, check_fits, gather_boundaries
+
+
+def grid_nodes(box: Data, counts: Data) -> Nodes:
+    """Nodes on a regular grid that includes the faces of a box.
+
+    The last axis varies fastest, so `values.reshape(counts)` is indexed `[i, j]` for x and y.
+
+    Args:
+        box: A `Box` of any dimension.
+        counts: The number of nodes along every axis, or one number for each axis; at least 2.
+
+    Raises:
+        ValueError: If `box` is not a `Box`, or the counts do not fit it or the memory.
+
+    Example:
+        >>> nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (2, 1)), (3, 2))
+        >>> nodes.points[nodes.boundaries["xmax"].indices]
+        array([[2., 0.],
+               [2., 1.]])
+    """
+    if not isinstance(box, Box):
+        raise ValueError(
+            f"grid_nodes needs a Box, not a {type(box).__name__}. Use scatter_nodes for other "
+            "domains."
+        )
+    given = np.asarray(counts).tolist()
+    given = given if isinstance(given, list) else [given] * box.dimension
+    if len(given) != box.dimension:
+        raise ValueError(
+            f"`counts` has {len(given)} entries, and the box has {box.dimension} axes. Give one "
+            "number, or one for each axis."
+        )
+    shape = [as_count(count, "counts", minimum=2) for count in given]
+    check_fits(float(math.prod(shape)), "Lower the counts.", bytes_each=40 * box.dimension)
+    axes = [np.linspace(*axis) for axis in zip(box.lower, box.upper, shape, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, box.dimension)
+    rows = np.arange(len(points)).reshape(shape)
+    parts = []
+    for face, name in enumerate(box.names):
+        axis, side = divmod(face, 2)
+        indices = np.ravel(rows.take(-side, axis=axis))
+        normals = np.zeros((len(indices), box.dimension))
+        normals[:, axis] = 2 * side - 1
+        parts.append((name, indices, normals))
+    return Nodes(points, gather_boundaries(parts), contains=partial(Box.contains, box))
