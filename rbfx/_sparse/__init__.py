@@ -1,5 +1,6 @@
 """Sparse operators and their solvers."""
 
 from .operator import AbstractSparseOperator, SparseOperator
+from .solver import SparseSolver
 
-__all__ = ["AbstractSparseOperator", "SparseOperator"]
+__all__ = ["AbstractSparseOperator", "SparseOperator", "SparseSolver"]

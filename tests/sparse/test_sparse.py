@@ -1,0 +1,170 @@
+"""The sparse operator and its solvers, against dense NumPy."""
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+
+import rbfx
+from rbfx._sparse.cache import Cache
+from rbfx._sparse.factorisation import Square
+from rbfx._sparse.solver import FACTORISATIONS, Inverse
+
+
+def random_operator(rows, columns, seed=0):
+    rng = np.random.default_rng(seed)
+    indices = rng.integers(columns, size=(rows, 4)).astype(np.int32)
+    indices[:, 0] = np.arange(rows) % columns
+    return rbfx.SparseOperator(indices, rng.normal(size=(rows, 4)) + [5, 0, 0, 0], columns)
+
+
+def dense(operator):
+    matrix = np.zeros(operator.shape)
+    np.add.at(matrix, (np.arange(len(matrix))[:, None], operator.indices), operator.weights)
+    return matrix
+
+
+def five_point(side, shift=0.0, periodic=False):
+    """−Δ − shift on a square grid of unit spacing."""
+    i, j = np.divmod(np.arange(side**2), side)
+    a, b = i[:, None] + [0, 1, -1, 0, 0], j[:, None] + [0, 0, 0, 1, -1]
+    inside = periodic | ((0 <= a) & (a < side) & (0 <= b) & (b < side))
+    indices = (a % side * side + b % side).astype(np.int32)
+    return rbfx.SparseOperator(indices, inside * np.array([4.0 - shift, -1, -1, -1, -1]), side**2)
+
+
+@pytest.mark.parametrize("shape", [(7, 7), (9, 5)])
+def test_every_view_is_the_same_matrix(shape):
+    operator = random_operator(*shape)
+    for view, matrix in ((operator, dense(operator)), (operator.T, dense(operator).T)):
+        vectors = np.random.default_rng(1).normal(size=(matrix.shape[1], 2))
+        np.testing.assert_allclose(view.mv(vectors), matrix @ vectors)
+        np.testing.assert_allclose(view.to_scipy().toarray(), matrix)
+        np.testing.assert_allclose(view.as_matrix(), matrix)
+        np.testing.assert_allclose(lx.diagonal(view), np.diag(matrix))
+    with pytest.raises(ValueError, match="acts on"):
+        operator.mv(np.ones(shape[1] + 1))
+
+
+@pytest.mark.parametrize("shape", [(12, 12), (20, 12), (12, 20)])
+def test_solution_and_gradient_match_the_pseudo_inverse(shape):
+    operator = random_operator(*shape)
+    vector = np.cos(np.arange(shape[0]))
+
+    def loss(weights, vector, solver):
+        matrix = rbfx.SparseOperator(operator.indices, weights, operator.columns)
+        return jnp.sum(jnp.sin(lx.linear_solve(matrix, vector, solver).value))
+
+    found = lx.linear_solve(operator, vector, rbfx.SparseSolver())
+    np.testing.assert_allclose(found.value, np.linalg.pinv(dense(operator)) @ vector, atol=1e-12)
+    gradient = jax.jit(jax.grad(loss, (0, 1)), static_argnums=2)
+    ours, svd = (gradient(operator.weights, vector, s) for s in (rbfx.SparseSolver(), lx.SVD()))
+    for a, b in zip(ours, svd, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-10)
+
+
+def test_vmap_over_matrices_and_vectors():
+    operator = random_operator(8, 8)
+    vectors, scales = np.random.default_rng(2).normal(size=(3, 8)), np.array([1.0, 4.0])
+
+    def solve(scale, vector):
+        return Inverse(rbfx.SparseOperator(operator.indices, scale * operator.weights, 8))(vector)
+
+    found = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(scales, vectors)
+    expected = np.linalg.solve(dense(operator), vectors.T).T / scales[:, None, None]
+    np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_multigrid_is_as_accurate_as_lu(transposed):
+    matrix = five_point(100).to_scipy().multiply(1 + np.arange(10**4)[:, None] / 1e4).tocsr()
+    exact = np.sin(np.arange(10**4) / 700)
+    solver = Square(matrix.copy(), "multigrid", False)
+    found, _ = solver.solve((matrix.T if transposed else matrix) @ exact, transposed)
+    assert solver.method == "multigrid"
+    assert np.abs(found - exact).max() < 1e-11
+
+
+def test_a_stalled_iteration_falls_back_to_lu():
+    matrix = five_point(60, shift=1.3).to_scipy()
+    solver = Square(matrix.copy(), "multigrid", False)
+    found, _ = solver.solve(np.ones(3600))
+    assert solver.method == "direct"
+    np.testing.assert_allclose(found, scipy.sparse.linalg.spsolve(matrix, np.ones(3600)), atol=1e-9)
+
+
+def test_the_method_follows_the_width_of_the_graph():
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(40, 40))
+    cube = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line).tocsr()
+    rod = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=cube.shape).tocsr()
+    assert Square(cube, "auto", False).method == "multigrid"
+    assert Square(rod, "auto", False).method == "direct"
+
+
+@pytest.mark.parametrize("method", ["direct", "multigrid"])
+@pytest.mark.parametrize("consistent", [False, True])
+def test_a_singular_matrix_is_reported(method, consistent):
+    operator = five_point(30, periodic=True)
+    vector = np.cos(np.arange(900.0))
+    vector = operator.to_scipy() @ vector if consistent else vector + 1
+    found = lx.linear_solve(operator, vector, rbfx.SparseSolver(method), throw=False)
+    assert found.result == lx.RESULTS.singular
+    with pytest.raises(ValueError, match="singular.*residual"):
+        Inverse(operator)(vector)
+
+
+def test_a_failure_under_jit_states_the_residual():
+    with pytest.raises(Exception, match="singular.*residual"):
+        jax.jit(Inverse(five_point(5, periodic=True)).__call__)(np.ones(25)).block_until_ready()
+
+
+def test_bad_matrices_are_refused():
+    operator = random_operator(6, 6)
+    for entry, message in ((np.nan, "NaN.*rows 2"), (0.0, "row of zeros")):
+        weights = operator.weights.copy()
+        weights[2] = entry
+        with pytest.raises(ValueError, match=message):
+            Inverse(rbfx.SparseOperator(operator.indices, weights, 6))(np.ones(6))
+    tall = random_operator(12, 5)
+    with pytest.raises(ValueError, match="singular"):
+        Inverse(rbfx.SparseOperator(tall.indices, tall.weights, 6))(np.ones(12))
+    with pytest.raises(ValueError, match="discretize"):
+        lx.linear_solve(lx.MatrixLinearOperator(jnp.eye(2)), jnp.ones(2), rbfx.SparseSolver())
+    with pytest.raises(ValueError, match="method"):
+        rbfx.SparseSolver("lu")
+
+
+def test_least_squares_survives_a_condition_that_cannot_be_squared():
+    count = 30_000
+    indices = np.arange(count)[:, None] + [0, -1, 1]
+    weights = ((indices >= 0) & (indices < count)) * np.array([2.0, -1, -1])
+    twice = rbfx.SparseOperator(np.tile(indices % count, (2, 1)), np.tile(weights, (2, 1)), count)
+    exact = np.sin(np.linspace(0, 3, count))
+    np.testing.assert_allclose(Inverse(twice)(twice.to_scipy() @ exact), exact, atol=1e-6)
+
+
+def test_only_a_changed_matrix_is_factorised_again(monkeypatch):
+    calls, splu = [], scipy.sparse.linalg.splu
+    monkeypatch.setattr(
+        scipy.sparse.linalg, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k)
+    )
+    FACTORISATIONS.clear()
+    Inverse(random_operator(9, 9))(np.ones(9))
+    Inverse(random_operator(9, 9).T)(np.arange(9.0))
+    assert len(calls) == 1
+    Inverse(random_operator(9, 9, seed=1))(np.ones(9))
+    assert len(calls) == 2
+
+
+def test_the_cache_is_bounded_and_keeps_what_was_used_last():
+    cache = Cache(entries=3, nbytes=1000)
+    first = cache.get("first", lambda: np.zeros(1))
+    for key in range(10):
+        cache.get(key, lambda: np.zeros(1))
+        assert cache.get("first", lambda: None) is first
+    assert len(cache) == 3
+    for key in "abc":
+        cache.get(key, lambda: np.zeros(1000))
+    assert len(cache) == 1
