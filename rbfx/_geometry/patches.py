@@ -1,13 +1,15 @@
 """The smooth pieces that every boundary is made of: flat faces and spheres."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 Points: TypeAlias = Float[np.ndarray, "_ dimension"]
 Vector: TypeAlias = Float[np.ndarray, " dimension"]
 Mask: TypeAlias = Bool[np.ndarray, " _"]
+Lengths: TypeAlias = Float[np.ndarray, " _"]
+Rows: TypeAlias = Int[np.ndarray, " _"]
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -38,31 +40,38 @@ class Patch(NamedTuple):
     """A sphere about `origin`, or with radius 0 the plane through it, cut to a box.
 
     A plane cut to a box describes a polygon's edge as well as a box's face. Which side is out is
-    not recorded, since that depends on how the shape was combined with others.
+    not recorded, since that depends on how the shape was combined with others. The fields may
+    also be stacked, to pair one patch with each point.
     """
 
-    name: str
+    name: Any
     origin: np.ndarray
     normal: np.ndarray
-    radius: float
+    radius: Any
     lower: np.ndarray
     upper: np.ndarray
 
+    def take(self, index: Any) -> "Patch":
+        """Some of a stack of patches."""
+        return Patch(*(field[index] for field in self))
+
     def normals(self, points: Points) -> Points:
         """Unit normals at points on the patch."""
-        if self.radius:
-            return unit(points - self.origin)
-        return np.broadcast_to(self.normal, points.shape)
+        return np.where(
+            np.greater(self.radius, 0)[..., None], unit(points - self.origin), self.normal
+        )
+
+    def heights(self, points: Points) -> Lengths:
+        """Signed distances from the whole sphere or plane."""
+        offset = points - self.origin
+        return np.where(self.radius > 0, norm(offset) - self.radius, dot(offset, self.normal))
 
     def project(self, points: Points) -> Points:
         """The nearest points on the whole sphere or plane."""
-        if self.radius:
-            return self.origin + self.radius * self.normals(points)
-        return points - ((points - self.origin) @ self.normal)[:, None] * self.normal
+        moved = points - self.heights(points)[:, None] * self.normals(points)
+        return np.where(self.lower == self.upper, self.lower, moved)
 
     def covers(self, points: Points, tolerance: float) -> Mask:
         """Which points lie on the patch."""
-        offset = points - self.origin
-        height = norm(offset) - self.radius if self.radius else offset @ self.normal
         within = (points >= self.lower - tolerance) & (points <= self.upper + tolerance)
-        return (np.abs(height) <= tolerance) & within.all(axis=1)
+        return (np.abs(self.heights(points)) <= tolerance) & within.all(axis=1)

@@ -1,0 +1,219 @@
+"""The boundary of a combined domain: which parts of which patches survive, and where they meet."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .domains import AbstractDomain
+from .patches import Lengths, Patch, Points, Rows, dot, norm, tangents, unit
+from .search import Balls, build_tree, survivors
+
+
+class Curves(NamedTuple):
+    """Segments origin + t u and arcs origin + u cos t + v sin t, for t from `start` to `stop`."""
+
+    origin: np.ndarray
+    u: np.ndarray
+    v: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+
+    def take(self, index: np.ndarray | int) -> "Curves":
+        return Curves(*(field[index] for field in self))
+
+    @property
+    def round(self) -> np.ndarray:
+        return self.v.any(axis=-1)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return (self.stop - self.start) * norm(self.u)
+
+    def at(self, t: Lengths) -> Points:
+        along = np.where(self.round, np.cos(t), t)[:, None]
+        return self.origin + (along * self.u + np.sin(t)[:, None] * self.v)
+
+    def tangents(self, t: Lengths) -> Points:
+        along = np.where(self.round, -np.sin(t), 1.0)[:, None]
+        return unit(along * self.u + np.cos(t)[:, None] * self.v)
+
+
+class Borders(NamedTuple):
+    """Curve `curve[i]` borders patch `patch[i]`, whose normal times `sign[i]` points outward."""
+
+    curve: np.ndarray
+    patch: np.ndarray
+    sign: np.ndarray
+
+
+class Outline:
+    """The patches of a domain, and a test of where each is part of its boundary."""
+
+    def __init__(self, domain: AbstractDomain) -> None:
+        self.domain, self.tolerance = domain, domain.tolerance
+        shapes = domain.shapes()
+        self.shape = np.repeat(np.arange(len(shapes)), [len(shape) for shape in shapes])
+        flat = [patch for shape in shapes for patch in shape]
+        self.patches = patches = Patch(*map(np.array, zip(*flat, strict=True)))
+        slack = 8 * self.tolerance
+        centres = (patches.lower + patches.upper) / 2
+        radii = norm(patches.upper - patches.lower) / 2 + slack
+        i, j = Balls(centres, radii).touching(centres, radii)
+        one, other = patches.take(i), patches.take(j)
+        meet = ((one.lower <= other.upper + slack) & (other.lower <= one.upper + slack)).all(axis=1)
+        self.pairs = np.stack([i, j], axis=1)[meet & (i != j)]
+        same = np.where(
+            one.radius > 0,
+            norm(one.origin - other.origin) + np.abs(one.radius - other.radius) <= slack,
+            np.abs(dot(one.normal, other.normal)) > 1 - 1e-12,
+        )
+        self._overlaid = np.stack([i, j], axis=1)[meet & same & (self.shape[j] < self.shape[i])]
+
+    def signs(self, index: Rows, points: Points) -> Lengths:
+        """For patches and points: ±1 to turn the patch's normal outward, or 0 off the boundary."""
+        patch = self.patches.take(index)
+        step = 8 * self.tolerance * patch.normals(points)
+        signs = 1.0 * self.domain.inside(points - step) - self.domain.inside(points + step)
+        owned = patch.covers(points, 4 * self.tolerance)
+        for later, earlier in self._overlaid[np.isin(self._overlaid[:, 0], index)]:
+            rows = index == later
+            owned[rows] &= ~self.patches.take(earlier).covers(points[rows], 4 * self.tolerance)
+        return signs * owned
+
+    def curves(self) -> tuple[Curves, Borders]:
+        """In 2-D the whole boundary, in 3-D the edges between its faces, from corner to corner."""
+        pieces, sources = [], []
+        for source, curve in self._whole_curves():
+            ends = self._cuts(source, curve)
+            for start, stop in zip(ends[:-1], ends[1:], strict=True):
+                if (stop - start) * norm(curve.u) > 8 * self.tolerance:
+                    pieces.append(curve._replace(start=start, stop=stop))
+                    sources.append(source)
+        if not pieces:
+            nothing = np.zeros(0, np.int64)
+            return Curves(*np.zeros((3, 0, 3)), *np.zeros((2, 0))), Borders(*[nothing] * 3)
+        curves, sources = Curves(*map(np.array, zip(*pieces, strict=True))), np.array(sources)
+        middles = curves.at((curves.start + curves.stop) / 2)
+        if middles.shape[1] == 2:
+            borders = Borders(np.arange(len(middles)), sources, self.signs(sources, middles))
+            keep = borders.sign != 0
+        else:
+            borders = self._faces_beside(curves, sources)
+            keep = np.bincount(borders.curve, minlength=len(middles)) > 1
+            repeats = build_tree(middles).query_pairs(100 * self.tolerance, output_type="ndarray")
+            keep &= survivors(len(keep), *repeats[keep[repeats].all(axis=1)].T)
+        curve, patch, sign = (field[keep[borders.curve]] for field in borders)
+        return curves.take(keep), Borders((np.cumsum(keep) - 1)[curve], patch, sign)
+
+    def _neighbours(self, index: int) -> Rows:
+        return self.pairs[slice(*np.searchsorted(self.pairs[:, 0], [index, index + 1])), 1]
+
+    def _whole_curves(self) -> Iterator[tuple[int, Curves]]:
+        """Every curve that may bound something, with a patch on which it lies."""
+        if self.patches.origin.shape[1] == 3:
+            for i, j in self.pairs[self.pairs[:, 0] < self.pairs[:, 1]].tolist():
+                curve = _meeting(self.patches.take(i), self.patches.take(j), 8 * self.tolerance)
+                if curve is not None:
+                    yield i, curve
+            return
+        for index in range(len(self.shape)):
+            patch = self.patches.take(index)
+            if patch.radius:
+                yield index, _circle(patch.origin, *(patch.radius * np.eye(2)))
+            else:
+                far = np.where(patch.origin == patch.lower, patch.upper, patch.lower)
+                yield index, _segment(patch.origin, far)
+
+    def _cuts(self, source: int, curve: Curves) -> Lengths:
+        """The parameters at which a curve starts, meets other patches, and stops."""
+        others = self._neighbours(source)
+        if len(curve.u) == 2:
+            others = others[self.shape[others] != self.shape[source]]
+        if not len(others):
+            return np.array([curve.start, curve.stop])
+        patch = self.patches.take(np.tile(others, 2))
+        t = (_circle_cuts if curve.round else _segment_cuts)(curve, patch, 4 * self.tolerance)
+        t = np.sort(t[patch.covers(curve.at(t), 50 * self.tolerance)])
+        if curve.round and len(t):
+            return np.append(t, t[0] + 2 * np.pi)
+        margin = 8 * self.tolerance / norm(curve.u)
+        inner = t[(t > curve.start + margin) & (t < curve.stop - margin)]
+        return np.concatenate([[curve.start], inner, [curve.stop]])
+
+    def _faces_beside(self, curves: Curves, sources: Rows) -> Borders:
+        """Step off the middle of each 3-D curve, both ways along each patch through it."""
+        t = (curves.start + curves.stop) / 2
+        middles, along = curves.at(t), curves.tangents(t)
+        nearby = [np.append(self._neighbours(source), source) for source in sources.tolist()]
+        curve = np.repeat(np.arange(len(t)), [len(indices) for indices in nearby])
+        index = np.concatenate(nearby)
+        through = self.patches.take(index).covers(middles[curve], 50 * self.tolerance)
+        curve, index = curve[through], index[through]
+        patch = self.patches.take(index)
+        step = 1000 * self.tolerance * np.cross(patch.normals(middles[curve]), along[curve])
+        left, right = (self.signs(index, patch.project(middles[curve] + s)) for s in (step, -step))
+        sign = np.where(left != 0, left, right)
+        return Borders(curve[sign != 0], index[sign != 0], sign[sign != 0])
+
+
+def _segment(start: np.ndarray, end: np.ndarray) -> Curves:
+    return Curves(start, end - start, 0 * start, np.array(0.0), np.array(1.0))
+
+
+def _circle(centre: np.ndarray, u: np.ndarray, v: np.ndarray) -> Curves:
+    return Curves(centre, u, v, np.array(0.0), np.array(2 * np.pi))
+
+
+def _meeting(one: Patch, other: Patch, tolerance: float) -> Curves | None:
+    """The curve in which two 3-D patches meet. The flat ones are faces of boxes."""
+    flat, ball = sorted([one, other], key=lambda patch: patch.radius)
+    if not ball.radius:
+        lower, upper = np.maximum(one.lower, other.lower), np.minimum(one.upper, other.upper)
+        long = upper - lower > tolerance
+        return _segment(lower, np.where(long, upper, lower)) if long.sum() == 1 else None
+    if flat.radius:
+        distance = norm(ball.origin - flat.origin)
+        if distance <= tolerance:
+            return None
+        axis, small = (ball.origin - flat.origin) / distance, flat
+        height = (distance**2 + flat.radius**2 - ball.radius**2) / (2 * distance)
+    else:
+        axis, small = flat.normal, ball
+        height = (flat.origin - ball.origin) @ axis
+    if abs(height) >= small.radius - tolerance:
+        return None
+    radius = np.sqrt(small.radius**2 - height**2)
+    u, v = tangents(axis)
+    return _circle(small.origin + height * axis, radius * u, radius * v)
+
+
+def _branches(patch: Patch) -> Lengths:
+    """Each patch is listed twice, once for each root."""
+    return np.repeat([-1.0, 1.0], len(patch.radius) // 2)
+
+
+def _segment_cuts(curve: Curves, patch: Patch, tolerance: float) -> Lengths:
+    """Where the line meets each plane or sphere, or else comes closest."""
+    offset, length = patch.origin - curve.origin, norm(curve.u)
+    slope = patch.normal @ curve.u
+    on_plane = dot(offset, patch.normal) / np.where(np.abs(slope) > tolerance, slope, np.inf)
+    closest = offset @ curve.u / length**2
+    miss = norm(offset - closest[:, None] * curve.u)
+    half = np.sqrt(np.where(miss < patch.radius - tolerance, patch.radius**2 - miss**2, 0.0))
+    return np.where(patch.radius > 0, closest + _branches(patch) * half / length, on_plane)
+
+
+def _circle_cuts(curve: Curves, patch: Patch, tolerance: float) -> Lengths:
+    """Where the circle meets each plane or sphere: the roots of a cos t + b sin t + c."""
+    offset, ball = curve.origin - patch.origin, patch.radius > 0
+    radius = np.where(ball, patch.radius, 1.0)
+    gradient = np.where(ball[:, None], offset / radius[:, None], patch.normal)
+    a, b = gradient @ curve.u, gradient @ curve.v
+    power = (dot(offset, offset) + curve.u @ curve.u - radius**2) / (2 * radius)
+    c = np.where(ball, power, dot(offset, patch.normal))
+    swing = np.hypot(a, b)
+    crosses = np.abs(c) < swing - tolerance
+    cosine = np.where(crosses, -c / np.maximum(swing, tolerance), -np.sign(c))
+    t = (np.arctan2(b, a) + _branches(patch) * np.arccos(cosine)) % (2 * np.pi)
+    return np.where(swing > tolerance, t, np.nan)

@@ -1,0 +1,192 @@
+"""Fill a domain with evenly spread nodes."""
+
+from functools import partial
+
+import numpy as np
+
+from .._checks import Data
+from .domains import AbstractDomain
+from .fill import DENSITY, Chart, Region, fill, scrambled
+from .nodes import Nodes, gather_boundaries
+from .outline import Curves, Outline
+from .patches import Lengths, Mask, Points, dot, norm
+from .search import Balls, build_tree, nearest_within, survivors
+from .spacing import Spacing, check_count, format_point
+from .surface import Surface, divide_curves, sample_curves, surface_nodes
+from .visibility import DomainWalls
+
+_EMPTY = (
+    "The domain is empty: nothing is left after its differences and intersections. Check the "
+    "positions and sizes of its parts, and the order of the operands of `-`."
+)
+
+
+def scatter_nodes(domain: Data, spacing: Data) -> Nodes:
+    """Evenly spread nodes in a domain of one to three dimensions, and on its boundary.
+
+    Corners get nodes, and interior nodes stay about half a spacing or more from the boundary. The
+    result is deterministic, and takes time in proportion to the number of nodes.
+
+    Args:
+        domain: A `Box`, `Ball` or `Polygon`, or a combination of them.
+        spacing: The distance between neighbours: a number, or a function of one point of shape
+            `(d,)`, written with `jax.numpy` or in plain Python. It is called only in the domain
+            and on its boundary. Where a polygon's vertices are closer, the nodes follow them.
+
+    Raises:
+        ValueError: If the domain is empty, or the spacing is not positive, too coarse for a part
+            of the domain, or so fine that the nodes would not fit in memory.
+
+    Example:
+        >>> plate = rbfx.Box((0, 0), (2, 1)) - rbfx.Ball((1, 0.5), 0.2, name="hole")
+        >>> nodes = rbfx.scatter_nodes(plate, spacing=0.05)
+        >>> list(nodes.boundaries)
+        ['xmin', 'xmax', 'ymin', 'ymax', 'hole']
+        >>> nodes.points[nodes.boundaries["hole"].indices].shape
+        (25, 2)
+    """
+    if not isinstance(domain, AbstractDomain):
+        raise ValueError(
+            f"`domain` is a {type(domain).__name__}. Give a Box, a Ball or a Polygon, or combine "
+            "them with -, | and &."
+        )
+    if domain.dimension > 3:
+        raise ValueError(
+            f"scatter_nodes works in 1 to 3 dimensions, and the domain has {domain.dimension}. "
+            "Use grid_nodes, or give your own points to Nodes."
+        )
+    sizes = Spacing(spacing, finest=2000 * domain.tolerance)
+    _check_size(domain, sizes)
+    outline = Outline(domain)
+    if domain.dimension == 1:
+        surface, interior = _intervals(outline, sizes)
+    else:
+        surface, rim = surface_nodes(outline, sizes)
+        if not len(surface.points):
+            _raise_no_boundary(outline)
+        surface = _thinned(surface, sizes(surface.points), _walls(outline, surface, sizes))
+        chart = Chart(rim.points.min(axis=0), rim.points.max(axis=0))
+        interior = fill(Region([chart], domain.inside, rim), surface.points, sizes)
+    _check_resolved(outline, surface, interior, sizes)
+    walls = _walls(outline, surface, sizes)
+    if walls is not None:
+        walls.mark_twins(surface.points, sizes(surface.points))
+    order = np.argsort(surface.patch, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(surface.patch[order])) + 1)
+    boundaries = gather_boundaries(
+        (str(outline.patches.name[surface.patch[g[0]]]), surface.node[g], surface.normals[g])
+        for g in groups
+    )
+    contains = partial(_contains, domain, surface.points)
+    return Nodes(
+        np.vstack([surface.points, interior]), boundaries, visible=walls, contains=contains
+    )
+
+
+def _contains(domain: AbstractDomain, boundary: Points, points: Data) -> np.ndarray:
+    """Like `domain.contains`, but sure of boundary nodes at even the sharpest corner."""
+    found = domain.contains(points)
+    flat, rows = np.reshape(points, (-1, domain.dimension)).astype(float), found.reshape(-1)
+    rest = np.flatnonzero(~rows & np.isfinite(flat).all(axis=1))
+    reach = np.full(len(rest), 4 * domain.tolerance)
+    rows[rest] = np.isfinite(nearest_within(build_tree(boundary), flat[rest], reach)[0])
+    return rows.reshape(found.shape)
+
+
+def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
+    """Estimate the number of nodes before making any."""
+    lower, upper = domain.bounds
+    if (upper - lower <= 8 * domain.tolerance).any():
+        raise ValueError(_EMPTY)
+    points = lower + (upper - lower) * scrambled(2048, domain.dimension)
+    sizes = spacing.requested(points[domain.inside(points)])
+    # A few samples may fall where a graded spacing is at its very finest.
+    with np.errstate(over="ignore"):
+        counts = np.sort(((upper - lower) / sizes[:, None]).prod(axis=1))[:-4]
+    check_count(float(DENSITY * counts.sum() / len(points)))
+    if spacing.constant is not None and spacing.constant < spacing.finest:
+        raise ValueError(
+            f"The spacing {spacing.constant:g} is too fine for float64 at these coordinates. Raise "
+            f"it to {spacing.finest:.1e}, or move the domain to the origin."
+        )
+
+
+def _raise_no_boundary(outline: Outline) -> None:
+    lower, upper = outline.domain.bounds
+    if outline.domain.inside(lower + (upper - lower) * scrambled(2048, len(lower))).any():
+        raise ValueError("The spacing is too coarse: no node fits on the boundary. Lower it.")
+    raise ValueError(_EMPTY)
+
+
+def _intervals(outline: Outline, spacing: Spacing) -> tuple[Surface, Points]:
+    """The boundary and interior nodes of a 1-D domain."""
+    ends = outline.patches.origin
+    signs = outline.signs(np.arange(len(ends)), ends)
+    patch = np.array([i for i in np.argsort(ends[:, 0]) if signs[i]], np.int64)
+    if not len(patch):
+        raise ValueError(_EMPTY)
+    left, right, zeros = ends[patch[::2]], ends[patch[1::2]], np.zeros(len(patch) // 2)
+    curves = Curves(left, right - left, 0 * left, zeros, zeros + 1)
+    curve, t = divide_curves(curves, sample_curves(curves, spacing))
+    surface = Surface(ends[patch], len(patch), np.arange(len(patch)), patch, signs[patch, None])
+    return surface, curves.take(curve).at(t)
+
+
+def _walls(outline: Outline, surface: Surface, spacing: Spacing) -> DomainWalls | None:
+    """The walls that have some of the domain in front of them, if there are any."""
+    points, hollow = surface.points, np.zeros(len(surface.node), bool)
+    patches = outline.patches.take(surface.patch)
+    signs = np.sign(dot(surface.normals, patches.normals(points[surface.node])))
+    for index in np.unique(surface.patch):
+        heights, rows = outline.patches.take(index).heights(points), surface.patch == index
+        front = np.where(signs[rows] > 0, heights.max(), -heights.min()) > 8 * outline.tolerance
+        hollow[rows] = front | ((signs[rows] < 0) & (patches.radius[rows] > 0))
+    if not hollow.any():
+        return None
+    centres, index = points[surface.node[hollow]], surface.patch[hollow]
+    sizes, normals = spacing(centres), surface.normals[hollow]
+    return DomainWalls(outline.domain, outline.patches, index, centres, sizes, normals)
+
+
+def _thinned(surface: Surface, sizes: Lengths, walls: DomainWalls | None) -> Surface:
+    """Drop boundary nodes that crowd an earlier one, as in a sharp wedge or at a slit's tip.
+
+    The node that stays takes over the boundaries of a corner that goes, and of any node that
+    all but coincides with it.
+    """
+    points = surface.points
+    i, j = Balls(points, 0.2 * sizes).touching(points, 0.2 * sizes)
+    same = norm(points[i] - points[j]) < 0.02 * sizes[j]
+    crowded = (i < j) & (same | (j >= surface.corners))
+    if walls is not None:
+        crowded[crowded] = walls.clear(points[i[crowded]], points[j[crowded]])
+    keep = survivors(len(points), i[crowded], j[crowded])
+    heir = np.where(keep, np.cumsum(keep) - 1, -1)
+    merged = crowded & same & keep[i] & ~keep[j]
+    heir[j[merged]] = heir[i[merged]]
+    node = heir[surface.node]
+    kept, corners = node >= 0, int(keep[: surface.corners].sum())
+    return Surface(points[keep], corners, node[kept], surface.patch[kept], surface.normals[kept])
+
+
+def _check_resolved(outline: Outline, surface: Surface, interior: Points, spacing: Spacing) -> None:
+    """Raise if a shape is smaller than the spacing, or a part of the domain has no interior."""
+    sizes = spacing.requested(surface.points)[surface.node]
+    points, patches = surface.points[surface.node], outline.patches
+    starts = np.flatnonzero(np.diff(outline.shape, prepend=-1))
+    extent = np.maximum.reduceat(patches.upper, starts) - np.minimum.reduceat(patches.lower, starts)
+    width = extent.max(axis=1)[outline.shape[surface.patch]]
+    served = np.isfinite(nearest_within(build_tree(interior), points, 4 * sizes)[0])
+    small = (width < 0.999 * sizes) & (points.shape[1] > 1)
+    starved: Mask = ~np.isin(surface.patch, surface.patch[served])
+    for bad, cause in (
+        (small, "is larger than the shape that it bounds"),
+        (starved, "leaves no room for interior nodes beside it"),
+    ):
+        if bad.any():
+            row = np.argmax(bad)
+            raise ValueError(
+                f"The spacing is too coarse for boundary {str(patches.name[surface.patch[row]])!r}:"
+                f" {sizes[row]:g} at {format_point(points[row])} {cause}. Lower the spacing, or "
+                "give a function that is finer there."
+            )

@@ -1,0 +1,98 @@
+"""The wanted distance between neighbouring nodes, as a function of position."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from .._checks import Data, as_real
+from .nodes import check_fits
+from .patches import Lengths, Points
+from .search import build_tree
+
+GROWTH = 0.25
+"""How fast the spacing grows with distance from a place that needs finer nodes."""
+
+_CHUNK = 8192
+
+
+def format_point(point: np.ndarray) -> str:
+    """A position, for an error message."""
+    return "(" + ", ".join(f"{x:.9g}" for x in point) + ")"
+
+
+def check_count(count: float) -> None:
+    """Raise if the spacing asks for more nodes than the memory can hold."""
+    check_fits(count, "The spacing is too fine: raise it, or let it vary with position.")
+
+
+class Spacing:
+    """Evaluates a user's spacing at many points, and checks the answers."""
+
+    def __init__(self, spacing: Data, finest: float) -> None:
+        self.finest = finest
+        self.constant: float | None = None
+        self._anchors = None
+        self._function, self._compiled = spacing, None
+        if callable(spacing):
+            self._compiled = jax.jit(jax.vmap(lambda x: spacing(x)))
+            return
+        value = as_real(spacing, "spacing")
+        if value.ndim or not 0 < value < np.inf:
+            raise ValueError(
+                f"`spacing` must be a positive number or a function of one point, not {spacing!r}."
+            )
+        self.constant = float(value)
+
+    @property
+    def uniform(self) -> float | None:
+        """The spacing, if it is the same everywhere."""
+        return self.constant if self._anchors is None else None
+
+    def refine(self, points: Points, sizes: Lengths) -> None:
+        """From now on, allow at most these sizes at these points."""
+        self._anchors = build_tree(points), sizes
+
+    def __call__(self, points: Points) -> Lengths:
+        sizes = self.requested(points)
+        if self._anchors is None:
+            return sizes
+        tree, limits = self._anchors
+        distances, rows = tree.query(points, k=range(1, min(4, len(limits)) + 1), eps=0.05)
+        return np.minimum(sizes, (limits[rows] + GROWTH * distances).min(axis=1))
+
+    def requested(self, points: Points) -> Lengths:
+        """The user's own spacing."""
+        if self.constant is not None or not len(points):
+            return np.full(len(points), self.constant or 1.0)
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            sizes = self._evaluate(points)
+        if sizes.size != len(points):
+            raise ValueError(
+                f"`spacing` returned shape {sizes.shape[1:]} for one point of shape "
+                f"{points.shape[1:]}. It must return one number."
+            )
+        sizes = sizes.reshape(-1)
+        bad = ~(np.isfinite(sizes) & (sizes >= self.finest))
+        if bad.any():
+            raise ValueError(
+                f"`spacing` is {sizes[bad][0]:g} at {format_point(points[bad][0])}. It must be "
+                f"finite and positive, at least {self.finest:.1e}, throughout the domain and on "
+                "its boundary."
+            )
+        return sizes
+
+    def _evaluate(self, points: Points) -> np.ndarray:
+        if self._compiled is not None:
+            try:
+                return _in_chunks(self._compiled, points)
+            except Exception:  # Plain Python cannot be traced; a true error recurs below.
+                self._compiled = None
+        return as_real([self._function(point) for point in points.copy()], "spacing")
+
+
+def _in_chunks(function: Callable[..., Data], points: Points) -> np.ndarray:
+    """Pad to one shape, so that the function compiles once."""
+    padded = np.pad(points, ((0, -len(points) % _CHUNK), (0, 0)), mode="edge")
+    parts = [function(chunk) for chunk in padded.reshape(-1, _CHUNK, points.shape[1])]
+    return np.concatenate([as_real(part, "spacing") for part in parts])[: len(points)]

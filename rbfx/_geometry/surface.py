@@ -1,0 +1,182 @@
+"""Nodes on the boundary of a domain: corners first, then curves, then faces."""
+
+import itertools
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .fill import Chart, Region, Rim, fill
+from .outline import Borders, Curves, Outline
+from .patches import Lengths, Patch, Points, Rows, norm, tangents, unit
+from .search import build_tree, expand
+from .spacing import Spacing, check_count
+
+
+class Surface(NamedTuple):
+    """Boundary nodes, corners first. Node `node[i]` is on `patch[i]`, with `normals[i]` outward."""
+
+    points: np.ndarray
+    corners: int
+    node: np.ndarray
+    patch: np.ndarray
+    normals: np.ndarray
+
+
+class Samples(NamedTuple):
+    """Parameters `t` on curves, in order, at most a quarter of the spacing apart."""
+
+    curve: np.ndarray
+    t: np.ndarray
+    sizes: np.ndarray
+
+
+def sample_curves(curves: Curves, spacing: Spacing) -> Samples:
+    """Halve steps along all curves at once until they are short against the spacing."""
+    curve, step = np.divmod(np.arange(5 * len(curves.start)), 5)
+    t = curves.start[curve] + step / 4 * (curves.stop - curves.start)[curve]
+    sizes, speed = spacing(curves.take(curve).at(t)), norm(curves.u)
+    while True:
+        steps = np.where(np.diff(curve) == 0, np.diff(t), 0.0) * speed[curve[1:]]
+        check_count(float((steps / np.maximum(sizes[1:], sizes[:-1])).sum() + len(t)))
+        long = np.flatnonzero(steps > 0.2501 * np.minimum(sizes[1:], sizes[:-1]))
+        if not len(long):
+            return Samples(curve, t, sizes)
+        middle = (t[long] + t[long + 1]) / 2
+        sizes = np.insert(sizes, long + 1, spacing(curves.take(curve[long]).at(middle)))
+        t, curve = np.insert(t, long + 1, middle), np.insert(curve, long + 1, curve[long])
+
+
+def divide_curves(curves: Curves, samples: Samples) -> tuple[Rows, Lengths]:
+    """The curve and parameter of each node between the curves' ends, in equal steps of spacing."""
+    curve, t, sizes = samples
+    steps = np.diff(t) * norm(curves.u)[curve[1:]] * (1 / sizes[1:] + 1 / sizes[:-1]) / 2
+    travelled = np.r_[0.0, np.cumsum(np.where(np.diff(curve) == 0, steps, 1.0))]
+    bounds = np.searchsorted(curve, np.arange(len(curves.start) + 1))
+    first, total = travelled[bounds[:-1]], travelled[bounds[1:] - 1] - travelled[bounds[:-1]]
+    arcs = np.where(curves.round, np.ceil((curves.stop - curves.start) / 1.05), 1)
+    parts = np.maximum(np.round(total + 0.1), arcs).astype(np.int64)
+    owner, step = expand(np.ones_like(parts), parts)
+    return owner, np.interp(first[owner] + total[owner] * step / parts[owner], travelled, t)
+
+
+def _corners(curves: Curves, tolerance: float) -> tuple[Points, Rows]:
+    """The distinct ends of the curves, and which of them each start and then each stop is."""
+    ends = np.concatenate([curves.at(curves.start), curves.at(curves.stop)])
+    i, j = build_tree(ends).query_pairs(100 * tolerance, output_type="ndarray").T
+    graph = coo_array((np.ones(len(i)), (i, j)), shape=(len(ends), len(ends)))
+    labels = connected_components(graph, directed=False)[1].astype(np.int64)
+    # The start of a segment is a vertex as the user gave it, free of rounding.
+    order = np.argsort(np.tile(curves.round, 2), kind="stable")
+    return ends[order[np.unique(labels[order], return_index=True)[1]]], labels
+
+
+def _refine_at_short_edges(curves: Curves, corners: Points, labels: Rows, spacing: Spacing) -> None:
+    """Every vertex gets a node, so where they crowd the nodes nearby must be as close."""
+    longest = np.zeros(len(corners))
+    np.maximum.at(longest, labels, np.tile(curves.lengths, 2))
+    crowded = longest < 0.5 * spacing(corners)
+    if crowded.any():
+        spacing.refine(corners[crowded], np.maximum(1.2 * longest[crowded], spacing.finest))
+
+
+def _on_patches(
+    outline: Outline, borders: Borders, curve: Rows, points: Points
+) -> tuple[Rows, Rows, Points]:
+    """Pair points on curves with the patches beside them: row, patch and outward normal."""
+    row, border = expand(*np.searchsorted(borders.curve, [curve, curve + 1]))
+    patch = borders.patch[border]
+    return row, patch, borders.sign[border, None] * outline.patches.take(patch).normals(points[row])
+
+
+def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[Surface, Rim]:
+    """The boundary nodes of a 2-D or 3-D domain, and closer samples of the same boundary."""
+    curves, borders = outline.curves()
+    dimension = outline.domain.dimension
+    if len(curves.start):
+        corners, labels = _corners(curves, outline.tolerance)
+        if dimension == 2:
+            _refine_at_short_edges(curves, corners, labels, spacing)
+        samples = sample_curves(curves, spacing)
+        curve, t = divide_curves(curves, samples)
+        points = np.vstack([corners, curves.take(curve).at(t)])
+        node = np.r_[labels, len(corners) + np.arange(len(t))]
+        curve = np.r_[np.tile(np.arange(len(curves.start)), 2), curve]
+        row, patch, normals = _on_patches(outline, borders, curve, points[node])
+        surface = Surface(points, len(corners), node[row], patch, normals)
+        close = curves.take(samples.curve).at(samples.t)
+        row, close_patch, normals = _on_patches(outline, borders, samples.curve, close)
+        rim = Rim(close[row], samples.sizes[row], -normals)
+    else:
+        nothing, close_patch = np.zeros((0, dimension)), borders.patch
+        surface = Surface(nothing, 0, close_patch, close_patch, nothing)
+        rim = Rim(nothing, np.zeros(0), nothing)
+    if dimension == 2:
+        return surface, rim
+    surface = _add_faces(outline, surface, rim, close_patch, spacing)
+    return surface, _close_samples(outline, surface, rim, spacing)
+
+
+def _add_faces(
+    outline: Outline, edges: Surface, rim: Rim, rim_patch: Rows, spacing: Spacing
+) -> Surface:
+    parts, count = [(edges.points, *edges[2:])], len(edges.points)
+    for index in range(len(outline.shape)):
+        patch, mine = outline.patches.take(index), rim_patch == index
+
+        def signs(points: np.ndarray, index: int = index) -> np.ndarray:
+            return outline.signs(np.full(len(points), index), points)
+
+        if patch.radius:
+            charts = _sphere_charts(patch)
+        elif mine.any():
+            charts = [_flat_chart(patch, rim.points[mine])]
+        else:
+            continue
+        border = Rim(rim.points[mine], rim.sizes[mine])
+        region = Region(charts, lambda points: signs(points) != 0, border, patch.project)
+        points = fill(region, edges.points[np.unique(edges.node[edges.patch == index])], spacing)
+        normals = signs(points)[:, None] * patch.normals(points)
+        parts.append((points, count + np.arange(len(points)), np.full(len(points), index), normals))
+        count += len(points)
+    points, node, patch, normals = map(np.concatenate, zip(*parts, strict=True))
+    return Surface(points, edges.corners, node, patch, normals)
+
+
+def _flat_chart(patch: Patch, rim: Points) -> Chart:
+    axis = int(np.argmax(patch.normal))
+    flat = np.delete(rim, axis, axis=1)
+    embed = partial(np.insert, obj=axis, values=patch.origin[axis], axis=1)
+    return Chart(flat.min(axis=0), flat.max(axis=0), embed)
+
+
+def _sphere_charts(patch: Patch) -> list[Chart]:
+    """The six faces of a cube around the sphere, projected from its centre."""
+    radius = float(patch.radius)
+
+    def embed(axis: int, side: float, flat: np.ndarray) -> np.ndarray:
+        return patch.origin + radius * unit(np.insert(flat, axis, side, axis=1))
+
+    def stretch(flat: np.ndarray) -> np.ndarray:
+        return (1 + norm(flat / radius) ** 2) ** -1.5
+
+    corner = np.full(2, radius)
+    faces = itertools.product(range(3), (-radius, radius))
+    return [Chart(-corner, corner, partial(embed, *face), stretch) for face in faces]
+
+
+def _close_samples(outline: Outline, surface: Surface, edges: Rim, spacing: Spacing) -> Rim:
+    """The samples of the edges, and a ring of samples around each node of a face."""
+    centres, sizes = surface.points[surface.node], spacing(surface.points)[surface.node]
+    u, v = tangents(surface.normals)
+    parts = [(edges.points, edges.sizes, edges.inward), (centres, sizes, -surface.normals)]
+    patch = outline.patches.take(surface.patch)
+    for angle in np.arange(6) * np.pi / 3 + 0.33:
+        step = 0.38 * sizes[:, None] * (np.cos(angle) * u + np.sin(angle) * v)
+        points = patch.project(centres + step)
+        signs = outline.signs(surface.patch, points)
+        inward = -signs[:, None] * patch.normals(points)
+        parts.append((points[signs != 0], sizes[signs != 0], inward[signs != 0]))
+    return Rim(*map(np.concatenate, zip(*parts, strict=True)))

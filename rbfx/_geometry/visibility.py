@@ -1,0 +1,150 @@
+"""Which nodes may share a stencil: none that face each other across a slit or a thin gap.
+
+A segment is barred if it leaves the domain through one wall and comes back through a wall that
+faces the first. A chord of a smooth hole also leaves and returns, but through walls that are
+nearly parallel, and so is allowed.
+"""
+
+import abc
+
+import numpy as np
+
+from .._checks import Data, as_real
+from .domains import AbstractDomain
+from .patches import Lengths, Mask, Patch, Points, Rows, dot, norm, unit
+from .search import Balls, batches, build_tree, expand, nearest_within
+
+_FACING = np.radians(100)  # The least angle between the normals of walls that face each other.
+
+
+class AbstractWalls(abc.ABC):
+    """The parts of a boundary that are not on its convex hull, covered by balls.
+
+    Ball i lies on wall `wall[i]`, whose outward normal there is `normals[i]`.
+    """
+
+    def __init__(
+        self, centres: Points, radii: Lengths, normals: Points, wall: Rows, tolerance: float
+    ) -> None:
+        self.balls, self.normals, self.wall = Balls(centres, radii), normals, wall
+        self.tolerance = tolerance
+        self.twins = None
+
+    @abc.abstractmethod
+    def may_enter(self, wall: Rows, origins: Points) -> Mask:
+        """Whether a ray from each origin could come into the domain through each wall."""
+
+    @abc.abstractmethod
+    def crossing(
+        self, wall: Rows, a: Points, b: Points, leaving: bool
+    ) -> tuple[Rows, Lengths, Points]:
+        """The rows whose segments leave (or enter) by their wall, how far on, and the normals."""
+
+    def mark_twins(self, points: Points, sizes: Lengths) -> None:
+        """Note the boundary nodes that nearly coincide with one across a slit.
+
+        A node in line with the slit sees both, which would make its stencil nearly singular, so
+        it is allowed neither.
+        """
+        i, j = Balls(points, 0.15 * sizes).touching(points, 0.15 * sizes)
+        barred = ~self.clear(points[i], points[j])
+        i, j = i[barred], j[barred]
+        if len(i):
+            first = np.unique(i, return_index=True)[1]
+            self.twins = build_tree(points[i[first]]), points[j[first]]
+
+    def __call__(self, a: Data, b: Data) -> np.ndarray:
+        """Whether each point of `b` may be in the stencil of the same row of `a`."""
+        dimension = self.normals.shape[1]
+        a, b = (
+            x.reshape(-1, dimension) for x in np.broadcast_arrays(as_real(a, "a"), as_real(b, "b"))
+        )
+        seen = self.clear(a, b)
+        if self.twins is not None:
+            tree, partners = self.twins
+            rows = np.flatnonzero(seen & ((b >= tree.mins) & (b <= tree.maxes)).all(axis=1))
+            distances, twin = nearest_within(tree, b[rows], np.full(len(rows), self.tolerance))
+            found = np.isfinite(distances)
+            seen[rows[found]] = ~self.clear(a[rows[found]], partners[twin[found]])
+        return seen
+
+    def clear(self, a: Points, b: Points) -> Mask:
+        """Which segments pass between no two walls that face each other."""
+        seen = np.ones(len(a), bool)
+        if not len(a):
+            return seen
+        # The rows of one stencil share their origin, and so one search for walls.
+        starts = np.flatnonzero(np.r_[True, (a[1:] != a[:-1]).any(axis=1)])
+        stops, reach = np.r_[starts[1:], len(a)], np.maximum.reduceat(norm(b - a), starts)
+        for first in range(0, len(starts), 4096):
+            part = slice(first, first + 4096)
+            group, wall = self._suspects(a[starts[part]], reach[part])
+            group += first
+            entries = np.flatnonzero(self.may_enter(wall, a[starts[group]]))
+            for batch in batches((stops - starts)[group[entries]], 1 << 17):
+                entry = entries[batch]
+                pair, row = expand(starts[group[entry]], stops[group[entry]])
+                hit, far, inward = self.crossing(wall[entry[pair]], a[row], b[row], False)
+                row, owner = row[hit], group[entry[pair[hit]]]
+                pair, other = expand(*np.searchsorted(group, [owner, owner + 1]))
+                hit, near, outward = self.crossing(wall[other], a[row[pair]], b[row[pair]], True)
+                pair = pair[hit]
+                facing = dot(outward, inward[pair]) < np.cos(_FACING)
+                seen[row[pair[facing & (near < far[pair] - self.tolerance)]]] = False
+        return seen
+
+    def _suspects(self, origins: Points, reach: Lengths) -> tuple[Rows, Rows]:
+        """The walls within reach of each origin, unless they all point much the same way."""
+        group, ball = self.balls.touching(origins, reach)
+        normals = self.normals[ball]
+        mean = np.stack([np.bincount(group, n, len(origins)) for n in normals.T], axis=1)
+        spread = np.zeros(len(origins), bool)
+        spread[group[dot(normals, unit(1.0 * mean)[group]) < np.cos(_FACING / 2)]] = True
+        count = self.wall.max() + 1
+        return np.divmod(np.unique((group * count + self.wall[ball])[spread[group]]), count)
+
+
+class DomainWalls(AbstractWalls):
+    """The exact planes and spheres of a domain, covered by balls about its boundary nodes."""
+
+    def __init__(
+        self,
+        domain: AbstractDomain,
+        patch: Patch,
+        index: Rows,
+        points: Points,
+        sizes: Lengths,
+        normals: Points,
+    ) -> None:
+        signs = np.sign(dot(normals, patch.take(index).normals(points))).astype(np.int64)
+        walls, wall = np.unique(2 * index + (signs > 0), return_inverse=True)
+        super().__init__(points, sizes, normals, wall, 4 * domain.tolerance)
+        self.domain, self.patch, self.signs = domain, patch.take(walls // 2), 2.0 * (walls % 2) - 1
+
+    def may_enter(self, wall: Rows, origins: Points) -> Mask:
+        patch = self.patch.take(wall)
+        return (patch.radius > 0) | (self.signs[wall] * patch.heights(origins) > self.tolerance)
+
+    def crossing(
+        self, wall: Rows, a: Points, b: Points, leaving: bool
+    ) -> tuple[Rows, Lengths, Points]:
+        patch, length, along = self.patch.take(wall), norm(b - a), unit(b - a)
+        way = self.signs[wall] * (1 if leaving else -1)  # +1 to cross along the patch's normal
+        start, end = way * patch.heights(a), way * patch.heights(b)
+        flat = (start <= self.tolerance) & (end >= -self.tolerance) & (end - start > self.tolerance)
+        on_plane = length * np.clip(-start / np.where(flat, end - start, 1.0), 0, 1)
+        closest = dot(patch.origin - a, along)
+        square = patch.radius**2 - norm(a - patch.origin + closest[:, None] * along) ** 2
+        on_sphere = closest + way * np.sqrt(np.maximum(square, 0))
+        slack = 1e3 * self.tolerance
+        round_ = (square > 0) & (on_sphere >= -slack) & (on_sphere <= length + slack)
+        rows = np.flatnonzero(np.where(patch.radius > 0, round_, flat) & (length > 0))
+        distance = np.where(patch.radius > 0, on_sphere, on_plane)[rows]
+        patch = patch.take(rows)
+        points = patch.project(a[rows] + distance[:, None] * along[rows])
+        normals = self.signs[wall[rows], None] * patch.normals(points)
+        real = patch.covers(points, self.tolerance)
+        for side in (-1, 1):
+            probes = points[real] + side * 2 * self.tolerance * normals[real]
+            real[real] = self.domain.closure(probes) == (side < 0)
+        return rows[real], distance[real], normals[real]
