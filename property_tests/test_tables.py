@@ -1,0 +1,63 @@
+"""Laws of reading and writing tables."""
+
+import io
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from rbfx._io.tables import DecimalMark, TableOptions, read_columns, read_table, write_csv
+
+NUMBERS = arrays(
+    np.float64,
+    st.tuples(st.integers(1, 6), st.integers(2, 4)),
+    elements=st.floats(allow_nan=False, allow_infinity=False),
+)
+NAMES = ["=east", "north, m", "höhe", "# of hits"]
+
+
+def read(folder, data, names=(), options=None):
+    (folder / "table").write_bytes(data)
+    table = read_table(folder / "table", options, names)
+    return read_columns(table, [table.find(name) for name in names] or table.numeric, options)
+
+
+@given(NUMBERS, st.permutations(NAMES))
+def test_what_is_written_reads_back_exactly(tmp_path_factory, numbers, names):
+    names = names[: numbers.shape[1]]
+    write_csv(file := io.StringIO(), names, list(numbers.T))
+    columns = read(tmp_path_factory.mktemp("table"), file.getvalue().encode(), names)
+    np.testing.assert_array_equal(columns.numbers, numbers)
+
+
+@settings(max_examples=200)
+@given(
+    NUMBERS,
+    st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from([[], ["Höhen"], ["# 1 2 3", ""]]),
+    st.booleans(),
+)
+def test_the_way_of_saving_changes_no_number(
+    tmp_path_factory, numbers, marks, line_end, encoding, above, headed
+):
+    separator, decimal = marks
+    rows = [[repr(x).replace(".", decimal) for x in row] for row in numbers.tolist()]
+    header = [list("abcd")[: numbers.shape[1]]] * headed
+    text = line_end.join(above + [separator.join(row) for row in header + rows])
+    options = TableOptions(decimal=DecimalMark.COMMA if decimal == "," else None)
+    columns = read(tmp_path_factory.mktemp("table"), text.encode(encoding), options=options)
+    np.testing.assert_array_equal(columns.numbers, numbers)
+
+
+@settings(max_examples=300)
+@given(st.text(alphabet='0123456789,,;. \t\n\n"-/:e#xNA', max_size=60))
+def test_any_text_is_read_or_refused_by_name(tmp_path_factory, text):
+    folder = tmp_path_factory.mktemp("table")
+    try:
+        assert np.isfinite(read(folder, text.encode()).numbers).all()
+    except ValueError as error:
+        assert str(error).startswith(str(folder))
+        assert "iterable" not in str(error) and "sequence" not in str(error)
