@@ -1,3 +1,21 @@
-from .bdf2 import BDF2
+"""Steady and time-dependent PDEs."""
 
-__all__ = ["BDF2"]
+from .bdf2 import BDF2
+from .conditions import Dirichlet, Neumann, Robin
+from .eigen import Spectrum, spectrum
+from .solution import Evolution, Solution
+from .steady import solve
+from .transient import evolve
+
+__all__ = [
+    "BDF2",
+    "Dirichlet",
+    "Evolution",
+    "Neumann",
+    "Robin",
+    "Solution",
+    "Spectrum",
+    "evolve",
+    "solve",
+    "spectrum",
+]

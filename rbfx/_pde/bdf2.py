@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Inexact
 
 _NEWTON_STEPS = 50
+FAILED: Any = diffrax.RESULTS.nonlinear_divergence
 
 
 class AbstractImplicitSystem(eqx.Module):
@@ -27,7 +28,7 @@ class AbstractImplicitSystem(eqx.Module):
 
 
 def iterate(
-    update: Callable[[Any], Any], start: Inexact[Array, " n"], tolerance: Any, limit: int
+    update: Callable[[Any], Any], start: Inexact[Array, " n"], tolerance: Any, limit: Any
 ) -> tuple[Inexact[Array, " n"], Bool[Array, ""]]:
     """Repeat y ← update(y) until y settles, and say whether it did."""
 
@@ -163,7 +164,5 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         bend = _mix((curve, y1), (-ratio, y0), (curve * ratio, before))
         rate = 1 / (share * jnp.where(step == 0, 1, step))
         state = (y0, _mix((rate, y1), (-rate, known)), step)
-        result = diffrax.RESULTS.where(
-            found, diffrax.RESULTS.successful, diffrax.RESULTS.nonlinear_divergence
-        )
+        result = diffrax.RESULTS.where(found, diffrax.RESULTS.successful, FAILED)
         return y1, error, {"y0": y0, "y1": y1, "bend": bend}, state, result

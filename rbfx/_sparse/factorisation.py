@@ -132,14 +132,13 @@ class Square:
         # SuperLU wants columns, so it holds the transpose of the CSR matrix.
         side = "N" if transposed else "T"
         while True:
-            if self._lu is None:
-                self._factorise()
-            solution = self._lu.solve(vector, side)
+            lu = self._lu or self._factorise()
+            solution = lu.solve(vector, side)
             remainder, residual = measure(solution)
             for _ in range(3):
                 if residual <= _GOOD_RESIDUAL:
                     break
-                solution += self._lu.solve(remainder, side)
+                solution += lu.solve(remainder, side)
                 remainder, residual = measure(solution)
             if not self._condition <= _WORST_CONDITION:
                 raise _failure(
@@ -152,14 +151,15 @@ class Square:
                 raise _failure("the direct solver lost its accuracy", residual)
             self._orderings, self._lu = self._orderings[1:], None
 
-    def _factorise(self) -> None:
+    def _factorise(self) -> Any:
         try:
             self._lu = scipy.sparse.linalg.splu(self._matrix.T, **self._orderings[0])
         except RuntimeError as error:
             raise _failure(f"the matrix is singular ({error})", np.inf) from None
         # One round of inverse iteration finds the smallest singular value if it stands apart.
-        probe = self._lu.solve(np.random.default_rng(0).random(self._matrix.shape[0]) - 0.4)
+        probe = self._lu.solve(np.random.default_rng(0).random(len(self._scale)) - 0.4)
         self._condition = float(np.linalg.norm(self._lu.solve(probe / np.linalg.norm(probe), "T")))
+        return self._lu
 
 
 class LeastSquares:
@@ -169,7 +169,7 @@ class LeastSquares:
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         self._size = _norm(matrix.data) or 1.0
-        self._matrix = matrix / self._size
+        self._matrix: Any = matrix / self._size
         self._normal: Square | None = Square(
             (self._matrix.T @ self._matrix).tocsr(), "direct", True
         )
@@ -212,7 +212,9 @@ class LeastSquares:
         if self._augmented is None:
             # The corner block is best near the smallest singular value, which is tiny here.
             blocks = [[1e-7 * scipy.sparse.eye_array(rows), self._matrix], [self._matrix.T, None]]
-            self._augmented = Square(scipy.sparse.block_array(blocks).tocsr(), "direct", True)
+            self._augmented = Square(
+                scipy.sparse.csr_array(scipy.sparse.block_array(blocks)), "direct", True
+            )
         padded = np.pad(vector, (rows, 0) if transposed else (0, columns))
         solution, residual = self._augmented.solve(padded)
         return solution[:rows] if transposed else solution[rows:], residual

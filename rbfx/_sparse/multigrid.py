@@ -37,9 +37,8 @@ class Multigrid:
     def solve(self, vector: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"] | None:
         """The solution, or None if the iteration stalls."""
         # With the preconditioner on the left, the residual that GMRES sees is close to the error.
-        system = scipy.sparse.linalg.LinearOperator(
-            self.matrix.shape, lambda x: self._cycle(self.matrix @ x), dtype=float
-        )
+        as_operator: Any = scipy.sparse.linalg.LinearOperator
+        system = as_operator(self.matrix.shape, lambda x: self._cycle(self.matrix @ x), dtype=float)
         solution = np.zeros_like(vector)
         with np.errstate(all="ignore"):
             for tolerance in _ROUNDS:

@@ -146,4 +146,4 @@ for _kind in (AbstractSparseOperator, TransposedSparseOperator):
     ):
         _structure.register(_kind, lambda operator: False)
     lx.diagonal.register(_kind, lambda operator: _band(operator, 0))
-    lx.tridiagonal.register(_kind, lambda operator: tuple(_band(operator, k) for k in (0, -1, 1)))
+    lx.tridiagonal.register(_kind, lambda op: (_band(op, 0), _band(op, -1), _band(op, 1)))

@@ -30,7 +30,7 @@ def five_point(side, shift=0.0, periodic=False):
     """−Δ − shift on a square grid of unit spacing."""
     i, j = np.divmod(np.arange(side**2), side)
     a, b = i[:, None] + [0, 1, -1, 0, 0], j[:, None] + [0, 0, 0, 1, -1]
-    inside = periodic | ((0 <= a) & (a < side) & (0 <= b) & (b < side))
+    inside = periodic | ((a >= 0) & (a < side) & (b >= 0) & (b < side))
     indices = (a % side * side + b % side).astype(np.int32)
     return rbfx.SparseOperator(indices, inside * np.array([4.0 - shift, -1, -1, -1, -1]), side**2)
 

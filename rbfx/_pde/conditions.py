@@ -1,0 +1,211 @@
+"""Boundary conditions, and which of them holds at each node."""
+
+import difflib
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._checks import Data, as_points, first_rows, is_traced
+from .._geometry import Nodes
+from .fields import Values, as_data, namespace, sample, verify
+
+
+class AbstractCondition(eqx.Module):
+    """A condition on a part of the boundary.
+
+    Its `value` is a number, an array or a function of one point; in `evolve`, of (t, x). An array
+    has one entry for each node of the boundary, in the order of its `indices`, or one for each of
+    all the nodes. Where one condition covers several boundaries, their nodes count once each, in
+    increasing order.
+    """
+
+    value: eqx.AbstractVar[Any]
+
+
+class Dirichlet(AbstractCondition):
+    """u = value. Where it meets another kind of condition, it wins.
+
+    Example:
+        >>> wall = rbfx.Dirichlet(lambda x: jnp.sin(x[0]))
+    """
+
+    value: Any
+
+    def __init__(self, value: Data) -> None:
+        self.value = as_data(value, "value")
+
+
+class Neumann(AbstractCondition):
+    """∂u/∂n = value, along the outward normal.
+
+    Example:
+        >>> insulated = rbfx.Neumann(0.0)
+    """
+
+    value: Any
+
+    def __init__(self, value: Data) -> None:
+        self.value = as_data(value, "value")
+
+
+class Robin(AbstractCondition):
+    """alpha·u + beta·∂u/∂n = value, along the outward normal.
+
+    `alpha` and `beta` take the same forms as `value`, but do not depend on time.
+
+    Example:
+        >>> convection = rbfx.Robin(750.0, 52.0, 750.0 * 20)  # h·u + k·∂u/∂n = h·ambient
+    """
+
+    alpha: Any
+    beta: Any
+    value: Any
+
+    def __init__(self, alpha: Data, beta: Data, value: Data) -> None:
+        self.alpha = as_data(alpha, "alpha")
+        self.beta = as_data(beta, "beta")
+        self.value = as_data(value, "value")
+
+
+class _Entry(NamedTuple):
+    """One condition on one named boundary; `members` are all the nodes that it was given for."""
+
+    name: str
+    condition: AbstractCondition
+    members: Int[np.ndarray, " members"]
+
+
+def _entries(nodes: Nodes, conditions: Any) -> list[_Entry]:
+    names = list(nodes.boundaries)
+    if isinstance(conditions, AbstractCondition):
+        if not any(len(boundary.indices) for boundary in nodes.boundaries.values()):
+            raise ValueError(
+                "These nodes have no boundary for the condition to hold on. Name one, as in "
+                'rbfx.Nodes(points, {"wall": rbfx.Boundary(indices)}).'
+            )
+        conditions = {"*": conditions}
+    if not isinstance(conditions, Mapping):
+        raise ValueError(
+            f"`conditions` is a {type(conditions).__name__}. Give one condition, such as "
+            f"rbfx.Dirichlet(0.0), or a dict of them by boundary name: {names}."
+        )
+    for key, condition in conditions.items():
+        if key != "*" and key not in names:
+            close = difflib.get_close_matches(str(key), names, 1)
+            raise ValueError(
+                f'There is no boundary named {key!r}. The names are {names}, and "*" stands for '
+                "the rest." + (f" Did you mean {close[0]!r}?" if close else "")
+            )
+        if not isinstance(condition, AbstractCondition):
+            raise ValueError(
+                f"The condition for {key!r} is a {type(condition).__name__}. Wrap it in "
+                "rbfx.Dirichlet, rbfx.Neumann or rbfx.Robin."
+            )
+    rest = [name for name in names if name not in conditions]
+    if rest and "*" not in conditions:
+        raise ValueError(
+            f"The boundaries {rest} have no condition. Give one for each of {names}, or one "
+            'under "*" for the rest.'
+        )
+    # The nodes' order decides, not the dict's, because JAX sorts a dict that passes through jit.
+    entries = [
+        _Entry(name, conditions[name], nodes.boundaries[name].indices)
+        for name in sorted(names)
+        if name in conditions
+    ]
+    if rest:
+        lists = [nodes.boundaries[name].indices for name in rest]
+        members = lists[0] if len(rest) == 1 else np.unique(np.concatenate(lists))
+        entries += [_Entry(name, conditions["*"], members) for name in sorted(rest)]
+    return entries
+
+
+def _check_robin(name: str, rows: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> None:
+    empty = (alpha == 0) & (beta == 0)
+    if empty.any():
+        raise ValueError(
+            f"The Robin condition on {name!r} has alpha = beta = 0 (rows "
+            f"{first_rows(np.bincount(rows[empty]) > 0)}), which says nothing. Make one nonzero."
+        )
+
+
+def _join(parts: list[Any], shape: tuple[int, ...] = (0,), dtype: Any = float) -> Any:
+    return namespace(parts).concatenate([np.zeros(shape, dtype), *parts])
+
+
+class Assignment:
+    """The conditions, sorted into fixed nodes and flux conditions.
+
+    Each flux condition at a node is a *facet*; a corner has one for each side.
+
+    Attributes:
+        fixed: The nodes whose values are given.
+        facets: The node of each facet.
+        normals, alpha, beta: One row for each facet.
+    """
+
+    def __init__(self, nodes: Any, conditions: Any) -> None:
+        if not isinstance(nodes, Nodes):
+            raise ValueError(
+                f"`nodes` is a {type(nodes).__name__}. Make nodes with rbfx.scatter_nodes, "
+                "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
+            )
+        self._points = as_points(nodes.points, "nodes")
+        self._fixed: list[tuple[_Entry, np.ndarray, Any]] = []
+        self._flux: list[tuple[_Entry, np.ndarray, Any]] = []
+        taken = np.zeros(len(self._points), bool)
+        candidates = []
+        for entry in _entries(nodes, conditions):
+            rows = np.asarray(nodes.boundaries[entry.name].indices)
+            alpha, beta = self._coefficients(entry, rows)
+            given = np.zeros(len(rows), bool) if is_traced(beta) else np.asarray(beta) == 0
+            new = given & ~taken[rows]
+            taken[rows[new]] = True
+            if new.any():
+                self._fixed.append((entry, rows[new], alpha[new]))
+            candidates.append((entry, rows, alpha, beta))
+
+        normals, alphas, betas = [], [], []
+        for entry, rows, alpha, beta in candidates:
+            left = ~taken[rows]
+            if not left.any():
+                continue
+            outward = nodes.boundaries[entry.name].normals
+            if outward is None:
+                raise ValueError(
+                    f"Boundary {entry.name!r} has no normals, and a Neumann or Robin condition "
+                    "needs them. Give them as rbfx.Boundary(indices, normals), pointing outward."
+                )
+            self._flux.append((entry, rows[left], 1.0))
+            normals.append(np.asarray(outward)[left])
+            alphas.append(alpha[left])
+            betas.append(beta[left])
+        self.fixed: Int[np.ndarray, " fixed"] = _join([p[1] for p in self._fixed], dtype=int)
+        self.facets: Int[np.ndarray, " facets"] = _join([p[1] for p in self._flux], dtype=int)
+        self.normals: Float[np.ndarray, "facets dimension"] = _join(normals, (0, nodes.dimension))
+        self.alpha: Float[Values, " facets"] = _join(alphas)
+        self.beta: Float[Values, " facets"] = _join(betas)
+        self.divisors: Float[Values, " fixed"] = _join([p[2] for p in self._fixed])
+
+    def _coefficients(self, entry: _Entry, rows: np.ndarray) -> tuple[Any, Any]:
+        """alpha and beta, with Dirichlet and Neumann as special cases of Robin."""
+        condition, ones = entry.condition, np.ones(len(rows))
+        if not isinstance(condition, Robin):
+            return (ones, 0 * ones) if isinstance(condition, Dirichlet) else (0 * ones, ones)
+        alpha, beta = (
+            sample(data, f"{label} on {entry.name}", self._points, rows, entry.members)
+            for label, data in (("alpha", condition.alpha), ("beta", condition.beta))
+        )
+        verify(functools.partial(_check_robin, entry.name, rows), alpha, beta)
+        return alpha, beta
+
+    def values(self, read: Callable[..., Any]) -> list[Any]:
+        """The conditions' values through `read`, in parts: at the fixed nodes, then the facets."""
+        return [
+            read(entry.condition.value, f"value on {entry.name}", self._points, rows, entry.members)
+            for entry, rows, _ in self._fixed + self._flux
+        ]
