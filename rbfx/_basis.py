@@ -1,0 +1,183 @@
+"""What a local approximation is made of, and choosing its ε."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ._checks import Data, as_count, as_real, check_finite, first_rows, is_traced, require_x64
+from ._kernels import AbstractKernel, InverseMultiquadric
+from ._polynomials import monomial_count
+from ._shape.choice import ShapeChoice, conditions_of, select
+from ._shape.learned import LearnedShape
+from ._shape.rules import AbstractShape
+
+__all__ = ["Basis", "choose_shape"]
+
+# (degree, size) for operators, by dimension.
+_DEFAULTS = {1: (4, 9), 2: (4, 30), 3: (3, 44)}
+
+
+def _size_for(degree: int, dimension: int) -> int:
+    """Twice as many nodes as monomials, which keeps one-sided stencils stable."""
+    return max(2 * monomial_count(degree, dimension), 3**dimension if dimension < 3 else 0)
+
+
+class Basis(eqx.Module):
+    """A kernel, a rule for its ε, a polynomial degree and a stencil size.
+
+    Args:
+        kernel: The radial kernel.
+        shape: The rule for ε.
+        degree: The degree of the added polynomials. `None` takes the task's default.
+        size: The nodes in each stencil. `None` takes the task's default.
+
+    Example:
+        >>> paper = rbfx.Basis(kernel=rbfx.Gaussian(), degree=0, size=9)
+        >>> paper.size
+        9
+    """
+
+    _: dataclasses.KW_ONLY
+    kernel: AbstractKernel = InverseMultiquadric()
+    shape: AbstractShape = LearnedShape()
+    degree: int | None = eqx.field(
+        static=True, default=None, converter=lambda n: n if n is None else as_count(n, "degree", 0)
+    )
+    size: int | None = eqx.field(
+        static=True, default=None, converter=lambda n: n if n is None else as_count(n, "size")
+    )
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.kernel, AbstractKernel):
+            raise ValueError(
+                f"`kernel` must be a kernel object such as rbfx.Gaussian(), not {self.kernel!r}."
+            )
+        if not isinstance(self.shape, AbstractShape):
+            raise ValueError(
+                f"`shape` must be a rule such as rbfx.FixedShape(2.0), not {self.shape!r}."
+            )
+
+    def resolve(
+        self, dimension: int, count: int, degree: int | None = None, size: int | None = None
+    ) -> "ResolvedBasis":
+        """This basis with its blanks filled in for `count` points.
+
+        `degree` and `size` are the task's defaults, by default those of operators. Defaults shrink
+        to fit; a choice of the user's that does not fit raises.
+        """
+        usual = _DEFAULTS.get(dimension, (2, _size_for(2, dimension)))
+        degree, size = usual[0] if degree is None else degree, usual[1] if size is None else size
+        wanted_degree, wanted_size = self.degree, self.size
+        network = self.shape.network if isinstance(self.shape, LearnedShape) else None
+        if network is not None and network.dimension == dimension:
+            if wanted_degree is None and network.degrees[0] == network.degrees[1]:
+                wanted_degree = network.degrees[0]
+            if wanted_size is None and network.sizes[0] == network.sizes[1]:
+                wanted_size = network.sizes[0]
+        if wanted_size is not None and wanted_size > count:
+            raise ValueError(
+                f"The basis needs {wanted_size} nodes for a stencil, but there are only {count}. "
+                "Lower its `size`, leave it as None, or add nodes."
+            )
+        highest = max(degree, self.kernel.min_degree) if wanted_degree is None else wanted_degree
+        if wanted_size is None:
+            wanted_size = min(size if highest == degree else _size_for(highest, dimension), count)
+        if wanted_degree is None:
+            # A degree needs spare nodes, which matter less in 1-D, where any nodes are unisolvent.
+            spare = 1.0 if dimension == 1 else 1.4
+            fitting = [
+                k
+                for k in range(highest + 1)
+                if math.floor(spare * monomial_count(k, dimension)) <= wanted_size
+            ]
+            wanted_degree = max([*fitting, self.kernel.min_degree])
+        return ResolvedBasis(self.kernel, self.shape, wanted_degree, wanted_size).checked(dimension)
+
+
+class ResolvedBasis(Basis):
+    """A basis with no blanks."""
+
+    degree: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    size: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+
+    def __init__(
+        self, kernel: AbstractKernel, shape: AbstractShape, degree: int, size: int
+    ) -> None:
+        self.kernel, self.shape, self.degree, self.size = kernel, shape, degree, size
+
+    def checked(self, dimension: int) -> "ResolvedBasis":
+        """The basis itself, if its stencils have enough nodes for its polynomials."""
+        needed = monomial_count(self.degree, dimension)
+        if needed > self.size:
+            raise ValueError(
+                f"Degree {self.degree} in {dimension}-D needs at least {needed} nodes in a "
+                f"stencil, but there are only {self.size}. Lower `degree`, or use more nodes."
+            )
+        return self
+
+
+def as_basis(basis: Any) -> Basis:
+    """The basis that a `basis` argument stands for."""
+    if not isinstance(basis, Basis | None):
+        raise ValueError(
+            f"`basis` must be an rbfx.Basis, not {basis!r}. A kernel or a shape rule goes inside "
+            "one: rbfx.Basis(kernel=..., shape=...)."
+        )
+    return Basis() if basis is None else basis
+
+
+def _check_nodes_differ(stencils: np.ndarray, suspects: np.ndarray) -> None:
+    repeated = np.zeros(len(stencils), bool)
+    for i in range(1, stencils.shape[1] if suspects.any() else 0):
+        part = stencils[suspects]
+        repeated[suspects] |= (part[:, :i] == part[:, i : i + 1]).all(axis=2).any(axis=1)
+    if repeated.any():
+        raise ValueError(
+            f"Stencils {first_rows(repeated)} hold a repeated node, so no ε makes them solvable. "
+            "Remove the repeats."
+        )
+
+
+def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
+    """Choose ε for each of many stencils.
+
+    Args:
+        stencils: Node positions of shape `(m, n, d)`. They may be traced.
+        basis: The kernel, degree and shape rule. Its size, if given, must be n.
+
+    Returns:
+        `.epsilon`, `.condition`, `.in_band` and `.corrected`, each of shape `(m,)`. Where no ε
+        reaches the band, `in_band` is false, and a guarded rule gives Hardy's ε.
+
+    Raises:
+        ValueError: For a wrong shape, NaN, or a node repeated within a stencil.
+
+    Example:
+        >>> stencils = np.random.default_rng(0).random((100, 21, 2))
+        >>> print(rbfx.choose_shape(stencils, rbfx.Basis(degree=3)).in_band.all())
+        True
+    """
+    require_x64()
+    basis, traced = as_basis(basis), is_traced(stencils)
+    stencils = jnp.asarray(stencils, float) if traced else as_real(stencils, "stencils")
+    if stencils.ndim != 3 or 0 in stencils.shape[1:] or basis.size not in (None, stencils.shape[1]):
+        raise ValueError(
+            f"`stencils` has shape {stencils.shape}, but must be (m, {basis.size or 'n'}, d): "
+            "stencils, nodes in each, dimensions. Reshape it, or change the basis's `size`."
+        )
+    if not traced:
+        check_finite(stencils, "stencils")
+    _, size, dimension = stencils.shape
+    degree = basis.degree
+    if degree is None:
+        sized = Basis(kernel=basis.kernel, shape=basis.shape, size=size)
+        degree = sized.resolve(dimension, size).degree
+    evaluate = conditions_of(stencils, basis.kernel, degree)
+    choice, _ = select(stencils, basis.shape, basis.kernel, degree, evaluate)
+    if not is_traced(choice):
+        _check_nodes_differ(stencils, np.asarray(choice.condition > 1e14))
+    return choice

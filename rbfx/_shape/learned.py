@@ -1,0 +1,96 @@
+"""The default shape rule: a network's prediction, checked by the guard."""
+
+import functools
+from pathlib import Path
+from typing import Literal
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._kernels import AbstractKernel, Gaussian, InverseMultiquadric
+from .band import BAND, Band
+from .network import Network, load_network
+from .rules import AbstractShape, guessed_epsilon
+
+SHIPPED_KERNELS: dict[type, str] = {Gaussian: "gaussian", InverseMultiquadric: "imq"}
+
+
+def shipped_path(kind: type, dimension: int) -> Path:
+    """Where the shipped network of a kernel class and dimension is kept."""
+    return Path(__file__).parent / "networks" / f"{SHIPPED_KERNELS[kind]}-{dimension}d.rbfx"
+
+
+@functools.cache
+def _shipped(kind: type, dimension: int) -> Network | None:
+    if kind not in SHIPPED_KERNELS or not shipped_path(kind, dimension).exists():
+        return None
+    return load_network(shipped_path(kind, dimension))
+
+
+def _span(limits: tuple[int, int]) -> str:
+    return str(limits[0]) if limits[0] == limits[1] else f"{limits[0]} to {limits[1]}"
+
+
+class LearnedShape(AbstractShape):
+    """ε from a network, with a guard that corrects each stencil that misses the band.
+
+    Args:
+        network: A network from `train` or `load_network`. `None` takes the shipped one; where there
+            is none for the basis, the guard starts from a closed-form guess.
+        guard: Whether to correct misses, and to back ε off where weights would be unstable.
+
+    Raises:
+        ValueError: On use, if the network was trained for another basis, or if there is neither a
+            network nor a guard.
+
+    Example:
+        >>> basis = rbfx.Basis(shape=rbfx.LearnedShape(guard=False), degree=0)
+        >>> print(rbfx.choose_shape(np.arange(10.0).reshape(1, 10, 1), basis).in_band)
+        [ True]
+    """
+
+    network: Network | None = None
+    guard: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.network, Network | None):
+            raise ValueError(
+                f"`network` must come from rbfx.train or rbfx.load_network(path), not be a "
+                f"{type(self.network).__name__}."
+            )
+
+    def prepare(
+        self, kernel: AbstractKernel, dimension: int, size: int, degree: int
+    ) -> AbstractShape:
+        network = self.network or _shipped(type(kernel), dimension)
+        if network is not None and network.serves(kernel, dimension, size, degree):
+            return LearnedShape(network, self.guard)
+        basis = f"{kernel} on {size} nodes in {dimension}-D with degree {degree}"
+        remedy = f"rbfx.train({kernel}, dimension={dimension}, size={size}, degree={degree})"
+        if self.network is not None:
+            own = self.network
+            raise ValueError(
+                f"The network was trained for {own.kernel} on {_span(own.sizes)} nodes in "
+                f"{own.dimension}-D with degree {_span(own.degrees)}, not for {basis}. "
+                f"Give the Basis those settings, or make a network with {remedy}."
+            )
+        if not self.guard:
+            raise ValueError(
+                f"No network is shipped for {basis}. Keep guard=True, or make one with {remedy}."
+            )
+        return self
+
+    def propose(
+        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
+    ) -> Float[Array, ""]:
+        if self.network is None:
+            return guessed_epsilon(stencil, kernel, BAND)
+        return self.network(stencil, degree)
+
+    @property
+    def target(self) -> Band:
+        return BAND if self.network is None else self.network.band
+
+    @property
+    def search(self) -> Literal["none", "guard", "centre"]:
+        return "guard" if self.guard else "none"

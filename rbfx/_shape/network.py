@@ -1,0 +1,176 @@
+"""The network that predicts ε, and its stored form."""
+
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._archive import read_archive, reading
+from .._kernels import AbstractKernel, kernel_from_record, kernel_record
+from .._stencil.system import normalise
+from .band import Band, as_band, flat_guess, flat_slope
+from .features import (
+    AbstractFeatures,
+    CloudFeatures,
+    CoordinateFeatures,
+    DistanceFeatures,
+    basis_features,
+)
+
+_FEATURES = {"cloud": CloudFeatures, "coordinate": CoordinateFeatures, "distance": DistanceFeatures}
+
+
+class MLP(eqx.Module):
+    """Standardisation, then dense layers with ReLU between them, to one number."""
+
+    mean: Float[Array | np.ndarray, " inputs"]
+    spread: Float[Array | np.ndarray, " inputs"]
+    weights: tuple[Any, ...]
+    biases: tuple[Any, ...]
+
+    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, ""]:
+        x = (inputs - self.mean) / self.spread
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            x = jax.nn.relu(x @ weight + bias)
+        return (x @ self.weights[-1] + self.biases[-1])[0]
+
+
+class History(eqx.Module):
+    """How training went, epoch by epoch.
+
+    Attributes:
+        training: The loss on the training stencils.
+        validation: The loss on the validation stencils. The network keeps the best epoch's weights.
+        in_band: The share of the validation stencils in the band.
+    """
+
+    training: Float[Array | np.ndarray, " epochs"]
+    validation: Float[Array | np.ndarray, " epochs"]
+    in_band: Float[Array | np.ndarray, " epochs"]
+
+
+def network_inputs(
+    features: AbstractFeatures, scale_free: bool, stencil: Float[Array, "size dimension"]
+) -> Float[Array, " features"]:
+    """Logarithms of the normalised stencil's features; or, as in the paper, inverse distances."""
+    if not scale_free:
+        return 1 / features(stencil) if features.positive else features(stencil)
+    values = features(stencil if isinstance(features, CloudFeatures) else normalise(stencil)[0])
+    return jnp.log(jnp.maximum(values, 1e-300)) if features.positive else values
+
+
+class Network(eqx.Module):
+    """A trained map from a stencil to its ε, as `train` and `load_network` return it.
+
+    Attributes:
+        kernel: The kernel that it was trained for.
+        dimension: The dimension that it was trained for.
+        sizes: The smallest and largest stencil size that it serves.
+        degrees: The lowest and highest polynomial degree that it serves.
+        band: The conditions that it aims for.
+        features: What it sees of a stencil.
+        scale_free: Whether it predicts log(ε·R) from the normalised stencil, and not, as in the
+            paper, ε itself from the stencil as it lies.
+        history: The losses during training.
+    """
+
+    mlp: MLP
+    features: AbstractFeatures
+    kernel: AbstractKernel
+    history: History
+    dimension: int = eqx.field(static=True)
+    sizes: tuple[int, int] = eqx.field(static=True)
+    degrees: tuple[int, int] = eqx.field(static=True)
+    band: Band = eqx.field(static=True)
+    scale_free: bool = eqx.field(static=True)
+
+    def __call__(
+        self, stencil: Float[Array | np.ndarray, "size dimension"], degree: int | None = None
+    ) -> Float[Array, ""]:
+        """ε for one stencil. `degree` defaults to the lowest that the network serves."""
+        stencil = jnp.asarray(stencil)
+        inputs = network_inputs(self.features, self.scale_free, stencil)
+        if not self.scale_free:
+            return jnp.abs(self.mlp(inputs)) + 1e-300  # Kernels depend on ε² alone.
+        size, dimension = stencil.shape
+        context = basis_features(size, dimension, self.degrees[0] if degree is None else degree)
+        # The MLP says by how much the closed-form guess misses the band, in log(condition).
+        output = self.mlp(jnp.concatenate([inputs, context]))
+        shift = jnp.clip(output / flat_slope(self.kernel, size, dimension), -15.0, 15.0)
+        guess = flat_guess(self.kernel, size, dimension, self.band)
+        return jnp.exp(guess + shift) / normalise(stencil)[2]
+
+    def serves(self, kernel: AbstractKernel, dimension: int, size: int, degree: int) -> bool:
+        """Whether it was trained for this basis."""
+        return (
+            kernel_record(kernel) == kernel_record(self.kernel)
+            and dimension == self.dimension
+            and self.sizes[0] <= size <= self.sizes[1]
+            and self.degrees[0] <= degree <= self.degrees[1]
+        )
+
+
+def network_record(network: Network) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A network as the header and arrays of an archive."""
+    names = {kind: name for name, kind in _FEATURES.items()}
+    if type(network.features) not in names:
+        raise ValueError(
+            f"A network with {type(network.features).__name__} cannot be stored in rbfx's format. "
+            "Use equinox.tree_serialise_leaves for it."
+        )
+    mlp, history = network.mlp, network.history
+    header = {
+        "kernel": kernel_record(network.kernel),
+        "features": names[type(network.features)],
+        "dimension": network.dimension,
+        "sizes": network.sizes,
+        "degrees": network.degrees,
+        "band": network.band,
+        "scale_free": network.scale_free,
+        "layers": len(mlp.weights),
+    }
+    arrays = {"mean": mlp.mean, "spread": mlp.spread}
+    arrays |= {name: getattr(history, name) for name in ("training", "validation", "in_band")}
+    arrays |= {f"weight{i}": weight for i, weight in enumerate(mlp.weights)}
+    arrays |= {f"bias{i}": bias for i, bias in enumerate(mlp.biases)}
+    return header, {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def network_from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Network:
+    """The network that `network_record` described."""
+    weights = tuple(arrays[f"weight{i}"] for i in range(header["layers"]))
+    biases = tuple(arrays[f"bias{i}"] for i in range(header["layers"]))
+    mlp = MLP(arrays["mean"], arrays["spread"], weights, biases)
+    widths = [len(mlp.spread), *map(len, biases)]
+    if [w.shape for w in weights] != list(zip(widths, widths[1:], strict=False)):
+        raise ValueError("its layers do not fit together")
+    if not all(np.isfinite(array).all() for array in jax.tree.leaves(mlp)):
+        raise ValueError("its weights are not finite")
+    return Network(
+        mlp=mlp,
+        features=_FEATURES[header["features"]](),
+        kernel=kernel_from_record(header["kernel"]),
+        history=History(arrays["training"], arrays["validation"], arrays["in_band"]),
+        dimension=header["dimension"],
+        sizes=(header["sizes"][0], header["sizes"][1]),
+        degrees=(header["degrees"][0], header["degrees"][1]),
+        band=as_band(header["band"]),
+        scale_free=header["scale_free"],
+    )
+
+
+def load_network(path: str | os.PathLike[str]) -> Network:
+    """Read a network that `save` or `rbfx train` wrote.
+
+    Raises:
+        ValueError: If the file is missing, damaged, of a newer format, or holds something else.
+    """
+    kind, header, arrays = read_archive(path)
+    if kind != "network":
+        raise ValueError(f"{path} holds no network but a model of kind {kind!r}. Use rbfx.load.")
+    with reading(path):
+        return network_from_record(header, arrays)

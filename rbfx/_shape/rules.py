@@ -1,0 +1,163 @@
+"""What a shape rule is, and the rules that need no network."""
+
+import abc
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import is_traced
+from .._kernels import AbstractKernel
+from .._stencil.system import normalise, square_distances, square_norm
+from .band import BAND, Band, as_band, flat_guess
+
+
+class AbstractShape(eqx.Module):
+    """A rule for ε. Subclass it and write `propose`.
+
+    Example:
+        >>> class InverseWidth(rbfx.AbstractShape):
+        ...     def propose(self, stencil, kernel, degree):
+        ...         return 1 / jnp.ptp(stencil)
+        >>> basis = rbfx.Basis(shape=InverseWidth(), degree=0)
+        >>> print(rbfx.choose_shape([[[0.0], [1.0], [4.0]]], basis).epsilon)
+        [0.25]
+    """
+
+    @abc.abstractmethod
+    def propose(
+        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
+    ) -> Float[Array, ""]:
+        """ε for one stencil, in the stencil's own units."""
+
+    def prepare(
+        self, kernel: AbstractKernel, dimension: int, size: int, degree: int
+    ) -> "AbstractShape":
+        """The rule to use for this basis; the place to refuse one."""
+        return self
+
+    @property
+    def target(self) -> Band:
+        """The band that `in_band` refers to."""
+        return BAND
+
+    @property
+    def search(self) -> Literal["none", "guard", "centre"]:
+        """What follows the proposal: nothing, a search for the band, or one for its centre."""
+        return "none"
+
+
+class FixedShape(AbstractShape):
+    """The same ε for every stencil.
+
+    Args:
+        epsilon: A positive number, in units of 1 / length. It may be traced.
+    """
+
+    epsilon: Any
+
+    def __init__(self, epsilon: Any) -> None:
+        if not is_traced(epsilon):
+            epsilon = np.asarray(epsilon)
+            if epsilon.ndim or epsilon.dtype.kind not in "iuf" or not 0 < epsilon < np.inf:
+                raise ValueError(f"`epsilon` must be one positive, finite number, not {epsilon}.")
+            epsilon = epsilon.astype(np.float64)
+        self.epsilon = epsilon
+
+    def propose(
+        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
+    ) -> Float[Array, ""]:
+        return jnp.asarray(self.epsilon, float)
+
+
+class HardyShape(AbstractShape):
+    """Hardy's rule: ε = 1 / (0.815·d), with d the mean distance to the nearest neighbour."""
+
+    def propose(
+        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
+    ) -> Float[Array, ""]:
+        squares = jnp.where(jnp.eye(len(stencil), dtype=bool), jnp.inf, square_distances(stencil))
+        return 1 / (0.815 * jnp.mean(jnp.sqrt(jnp.min(squares, axis=0))))
+
+
+def enclosing_diameter(stencil: Float[Array, "size dimension"]) -> Float[Array, ""]:
+    """The diameter of the smallest ball that holds the nodes.
+
+    Its squared radius is the largest variance of any weighting of the nodes. Each step moves
+    weight from the nearest weighted node to the farthest node, by the best amount.
+    """
+    nodes, _, radius = normalise(stencil)
+    fixed = jax.lax.stop_gradient(nodes)
+
+    def step(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        weights, _, count = state
+        squares = square_norm(fixed - weights @ fixed)
+        far, near = jnp.argmax(squares), jnp.argmin(jnp.where(weights > 0, squares, jnp.inf))
+        gap = squares[far] - squares[near]
+        move = gap / (2 * square_norm(fixed[far] - fixed[near]) + 1e-300)
+        move = jnp.minimum(move, weights[near])
+        return weights.at[far].add(move).at[near].add(-move), gap, count + 1
+
+    start = jax.nn.one_hot(jnp.argmax(square_norm(fixed)), len(fixed), dtype=float)
+    weights, _, _ = jax.lax.while_loop(
+        lambda state: (state[1] > 1e-10) & (state[2] < 2000), step, (start, jnp.ones(()), 0)
+    )
+    return 2 * radius * jnp.sqrt(weights @ square_norm(nodes - weights @ nodes))
+
+
+class FrankeShape(AbstractShape):
+    """Franke's rule: ε = 0.8·√n / D, with D the diameter of the smallest enclosing ball."""
+
+    def propose(
+        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
+    ) -> Float[Array, ""]:
+        return 0.8 * len(stencil) ** 0.5 / enclosing_diameter(stencil)
+
+
+class ModifiedFrankeShape(AbstractShape):
+    """Franke's rule with a fourth root: ε = 0.8·n^(1/4) / D."""
+
+    def propose(
+        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
+    ) -> Float[Array, ""]:
+        return 0.8 * len(stencil) ** 0.25 / enclosing_diameter(stencil)
+
+
+def guessed_epsilon(
+    stencil: Float[Array, "size dimension"], kernel: AbstractKernel, band: Band
+) -> Float[Array, ""]:
+    """Where a search starts when no network says better."""
+    size, dimension = stencil.shape
+    return jnp.exp(flat_guess(kernel, size, dimension, band)) / normalise(stencil)[2]
+
+
+class SearchedShape(AbstractShape):
+    """The ε whose true condition is the geometric centre of the band, by root-finding.
+
+    Args:
+        band: The lowest and highest acceptable condition.
+
+    Example:
+        >>> basis = rbfx.Basis(shape=rbfx.SearchedShape((1e7, 1e9)), degree=0)
+        >>> choice = rbfx.choose_shape(np.arange(7.0).reshape(1, 7, 1), basis)
+        >>> print(f"{choice.condition[0]:.0e}")
+        1e+08
+    """
+
+    band: Band = eqx.field(static=True, default=BAND, converter=as_band)
+
+    def propose(
+        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
+    ) -> Float[Array, ""]:
+        return guessed_epsilon(stencil, kernel, self.band)
+
+    @property
+    def target(self) -> Band:
+        return self.band
+
+    @property
+    def search(self) -> Literal["none", "guard", "centre"]:
+        return "centre"

@@ -1,0 +1,103 @@
+"""Running a function over many stencils, in chunks of one shape so that it compiles once."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import is_traced
+from .native import stencil_backend
+
+# Matrix entries in one block of stencils: few enough to stay in a core's own cache.
+_BLOCK_ENTRIES = 2**15
+_BLOCKS_PER_CHUNK = 32
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(function: Callable[..., Any], static: Any, arrays: list[Any], chunk: Any) -> Any:
+    structure, leaves = static
+    return function(jax.tree.unflatten(structure, eqx.combine(list(leaves), arrays)), chunk)
+
+
+def _padded(array: Any, count: int) -> Any:
+    """The array with its last row repeated up to `count` rows, so that padding is never singular."""
+    if len(array) == count:
+        return array
+    if len(array) == 0:
+        return np.zeros((count, *array.shape[1:]), array.dtype)
+    return array[np.minimum(np.arange(count), len(array) - 1)]
+
+
+def _in_sequence(function: Callable[[Any], Any], batched: Any, size: int) -> Any:
+    """`lax.map` over whole chunks. A remainder would run beside the loop, and can deadlock."""
+    count = len(jax.tree.leaves(batched)[0])
+    chunks = max(1, -(-count // size))
+    split = jax.tree.map(
+        lambda x: jnp.reshape(_padded(x, chunks * size), (chunks, size, *x.shape[1:])), batched
+    )
+    results = jax.lax.map(function, split)
+    return jax.tree.map(lambda y: y.reshape(chunks * size, *y.shape[2:])[:count], results)
+
+
+def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batched: Any, *, size: int) -> Any:
+    """Call `function(shared, chunk)` on chunks of `size` rows of `batched`, and join the results.
+
+    `function` must be hashable and compare equal between calls, or it compiles again. Concrete
+    input gives NumPy arrays, even inside `jit`; traced input gives traced arrays.
+    """
+    count = len(jax.tree.leaves(batched)[0])
+    leaves, structure = jax.tree.flatten(shared)
+    arrays, static = eqx.partition(leaves, eqx.is_array)
+    call = functools.partial(_call, function, (structure, tuple(static)))
+    if is_traced(shared, batched):
+        return _in_sequence(functools.partial(call, arrays), batched, max(1, min(size, count)))
+
+    batched = jax.tree.map(np.asarray, batched)
+    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+    def run(start: int) -> Any:
+        chunk = jax.tree.map(lambda x: _padded(x[start : start + size], size), batched)
+        # JAX's settings belong to a thread, so each worker takes them again.
+        with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):  # pyright: ignore[reportAttributeAccessIssue]
+            return jax.tree.map(lambda y: np.asarray(y)[: count - start], call(arrays, chunk))
+
+    def store(start: int, part: Any) -> None:
+        for whole, rows in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            whole[start : start + size] = rows
+
+    if count > 4 * size:
+        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+            arrays = jax.device_put(arrays)
+    first = run(0)
+    results = jax.tree.map(lambda y: np.empty((count, *y.shape[1:]), y.dtype), first)
+    store(0, first)
+    # Batched LAPACK, which the pure JAX solver uses, must not run twice at once.
+    with ThreadPoolExecutor(cores() if stencil_backend() == "native" else 1) as pool:
+        list(pool.map(lambda start: store(start, run(start)), range(size, count, size)))
+    return results
+
+
+@functools.cache
+def _blockwise(function: Callable[[Any, Any], Any], block: int) -> Callable[[Any, Any], Any]:
+    def over_chunk(shared: Any, chunk: Any) -> Any:
+        size = min(block, len(jax.tree.leaves(chunk)[0]))
+        return _in_sequence(jax.vmap(functools.partial(function, shared)), chunk, size)
+
+    return over_chunk
+
+
+def map_stencils(function: Callable[[Any, Any], Any], shared: Any, batched: Any, size: int) -> Any:
+    """Like `map_chunks`, for a `function(shared, row)` of one stencil of `size` nodes."""
+    block = int(np.clip(_BLOCK_ENTRIES // size**2 // 8 * 8, 8, 128))
+    return map_chunks(_blockwise(function, block), shared, batched, size=block * _BLOCKS_PER_CHUNK)

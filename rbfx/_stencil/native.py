@@ -1,0 +1,70 @@
+"""Loading and calling the C++ solver in csrc/."""
+
+import ctypes
+import functools
+import importlib.util
+import os
+from typing import Literal
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+_TARGET = "rbfx_solve_stencils"
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | str:
+    """The registered library, or the reason why there is none."""
+    spec = importlib.util.find_spec("rbfx._stencil._solver")
+    if spec is None or spec.origin is None:
+        return "rbfx was installed without a C++ compiler; install one and reinstall rbfx"
+    if jax.default_backend() != "cpu":
+        return "it runs on the CPU only; set JAX_PLATFORMS=cpu"
+    try:
+        library = ctypes.CDLL(spec.origin)
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.RbfxSolve), platform="cpu")
+    except (OSError, RuntimeError) as error:
+        return f"it does not load ({error}); reinstall rbfx"
+    return library
+
+
+@functools.cache
+def stencil_backend() -> Literal["native", "jax"]:
+    """Which solver takes the stencil systems: the C++ one ("native") or pure JAX ("jax").
+
+    The native solver is used where it was built and JAX runs on the CPU. To force either, set the
+    environment variable `RBFX_BACKEND` before the first solve.
+
+    Raises:
+        ValueError: If `RBFX_BACKEND` names neither, or names one that cannot be used.
+
+    Example:
+        >>> rbfx.stencil_backend() in ("native", "jax")
+        True
+    """
+    wanted = os.environ.get("RBFX_BACKEND", "")
+    if wanted not in ("", "native", "jax"):
+        raise ValueError(f"RBFX_BACKEND is {wanted!r}. Set it to native or jax, or unset it.")
+    if wanted == "jax":
+        return "jax"
+    library = _library()
+    if isinstance(library, str) and wanted == "native":
+        raise ValueError(f"RBFX_BACKEND asks for the native solver, but {library}.")
+    return "jax" if isinstance(library, str) else "native"
+
+
+def solve_natively(
+    kernel_block: Float[Array, "size size"],
+    polynomial_block: Float[Array, "size monomials"],
+    corner: Float[Array, " monomials"],
+    rhs: Float[Array, "unknowns columns"],
+    lanes: int,
+) -> tuple[Float[Array, "unknowns columns"], Float[Array, ""]]:
+    """The solution and condition of one system; `vmap` hands a whole batch to a single call."""
+    if isinstance(reason := _library(), str):
+        raise ValueError(f"The native solver cannot be used: {reason}.")
+    results = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype))
+    call = jax.ffi.ffi_call(_TARGET, results, vmap_method="broadcast_all")
+    solution, condition = call(kernel_block, polynomial_block, corner, rhs, lanes=np.int64(lanes))
+    return solution, condition

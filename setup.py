@@ -1,0 +1,33 @@
+"""Build the native stencil solver where there is a C++17 compiler; rbfx also works without it."""
+
+import importlib.util
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+jaxlib = importlib.util.find_spec("jaxlib")
+headers = [str(Path(jaxlib.origin).parent / "include")] if jaxlib and jaxlib.origin else []
+
+setup(
+    ext_modules=[
+        Extension(
+            "rbfx._stencil._solver",
+            sources=["rbfx/_stencil/csrc/ffi.cc"],
+            depends=["rbfx/_stencil/csrc/lanes.h", "rbfx/_stencil/csrc/pivoted.h"],
+            include_dirs=headers,
+            extra_compile_args=[
+                "-std=c++17",
+                "-O2",
+                "-g0",
+                "-w",
+                "-fno-math-errno",
+                "-ffp-contract=fast",
+                "-fvisibility=hidden",
+            ],
+            optional=True,
+            # The library is loaded by ctypes and uses no Python API, so one wheel serves all.
+            py_limited_api=True,
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
