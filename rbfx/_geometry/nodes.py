@@ -216,3 +216,18 @@ def check_fits(count: float, remedy: str, bytes_each: int = 1000) -> None:
             f"That would be about {count:.1e} nodes, too many to fit in this machine's "
             f"{memory / 2**30:.0f} GiB of memory. {remedy}"
         )
+
+
+def check_nodes(nodes: object, caller: str) -> Nodes:
+    """Nodes that can be drawn: in one to three dimensions."""
+    if not isinstance(nodes, Nodes):
+        raise ValueError(
+            f"{caller} needs Nodes, not a {type(nodes).__name__}. Wrap bare points as "
+            "rbfx.Nodes(points, {})."
+        )
+    if nodes.dimension > 3:
+        raise ValueError(
+            f"{caller} works in 1 to 3 dimensions, and the nodes have {nodes.dimension}. Take a "
+            "slice first."
+        )
+    return nodes

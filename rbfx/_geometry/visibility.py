@@ -6,6 +6,7 @@ nearly parallel, and so is allowed.
 """
 
 import abc
+from collections.abc import Callable
 
 import numpy as np
 
@@ -24,10 +25,16 @@ class AbstractWalls(abc.ABC):
     """
 
     def __init__(
-        self, centres: Points, radii: Lengths, normals: Points, wall: Rows, tolerance: float
+        self,
+        centres: Points,
+        radii: Lengths,
+        normals: Points,
+        wall: Rows,
+        contains: Callable[[np.ndarray], np.ndarray],
+        tolerance: float,
     ) -> None:
         self.balls, self.normals, self.wall = Balls(centres, radii), normals, wall
-        self.tolerance = tolerance
+        self.contains, self.tolerance = contains, tolerance
         self.twins = None
 
     @abc.abstractmethod
@@ -39,6 +46,12 @@ class AbstractWalls(abc.ABC):
         self, wall: Rows, a: Points, b: Points, leaving: bool
     ) -> tuple[Rows, Lengths, Points]:
         """The rows whose segments leave (or enter) by their wall, how far on, and the normals."""
+
+    def through_plane(self, start: Lengths, end: Lengths) -> tuple[Rows, Lengths]:
+        """The rows in which a height rises through zero, and at what share of the way."""
+        rises = (start <= self.tolerance) & (end >= -self.tolerance)
+        rows = np.flatnonzero(rises & (end - start > self.tolerance))
+        return rows, np.clip(start[rows] / (start[rows] - end[rows]), 0, 1)
 
     def mark_twins(self, points: Points, sizes: Lengths) -> None:
         """Note the boundary nodes that nearly coincide with one across a slit.
@@ -90,7 +103,10 @@ class AbstractWalls(abc.ABC):
                 hit, near, outward = self.crossing(wall[other], a[row[pair]], b[row[pair]], True)
                 pair = pair[hit]
                 facing = dot(outward, inward[pair]) < np.cos(_FACING)
-                seen[row[pair[facing & (near < far[pair] - self.tolerance)]]] = False
+                across = facing & (near < far[pair] - self.tolerance)
+                row, halfway = row[pair[across]], (near + far[pair])[across, None] / 2
+                # A segment along a wall, from corner to corner, never really leaves.
+                seen[row[~self.contains(a[row] + halfway * unit(b[row] - a[row]))]] = False
         return seen
 
     def _suspects(self, origins: Points, reach: Lengths) -> tuple[Rows, Rows]:
@@ -118,8 +134,8 @@ class DomainWalls(AbstractWalls):
     ) -> None:
         signs = np.sign(dot(normals, patch.take(index).normals(points))).astype(np.int64)
         walls, wall = np.unique(2 * index + (signs > 0), return_inverse=True)
-        super().__init__(points, sizes, normals, wall, 4 * domain.tolerance)
-        self.domain, self.patch, self.signs = domain, patch.take(walls // 2), 2.0 * (walls % 2) - 1
+        super().__init__(points, sizes, normals, wall, domain.closure, 4 * domain.tolerance)
+        self.patch, self.signs = patch.take(walls // 2), 2.0 * (walls % 2) - 1
 
     def may_enter(self, wall: Rows, origins: Points) -> Mask:
         patch = self.patch.take(wall)
@@ -131,14 +147,15 @@ class DomainWalls(AbstractWalls):
         patch, length, along = self.patch.take(wall), norm(b - a), unit(b - a)
         way = self.signs[wall] * (1 if leaving else -1)  # +1 to cross along the patch's normal
         start, end = way * patch.heights(a), way * patch.heights(b)
-        flat = (start <= self.tolerance) & (end >= -self.tolerance) & (end - start > self.tolerance)
-        on_plane = length * np.clip(-start / np.where(flat, end - start, 1.0), 0, 1)
+        flat, share = self.through_plane(start, end)
+        on_plane = np.full(len(a), np.nan)
+        on_plane[flat] = length[flat] * share
         closest = dot(patch.origin - a, along)
         square = patch.radius**2 - norm(a - patch.origin + closest[:, None] * along) ** 2
         on_sphere = closest + way * np.sqrt(np.maximum(square, 0))
         slack = 1e3 * self.tolerance
         round_ = (square > 0) & (on_sphere >= -slack) & (on_sphere <= length + slack)
-        rows = np.flatnonzero(np.where(patch.radius > 0, round_, flat) & (length > 0))
+        rows = np.flatnonzero(np.where(patch.radius > 0, round_, on_plane >= 0) & (length > 0))
         distance = np.where(patch.radius > 0, on_sphere, on_plane)[rows]
         patch = patch.take(rows)
         points = patch.project(a[rows] + distance[:, None] * along[rows])
@@ -146,5 +163,5 @@ class DomainWalls(AbstractWalls):
         real = patch.covers(points, self.tolerance)
         for side in (-1, 1):
             probes = points[real] + side * 2 * self.tolerance * normals[real]
-            real[real] = self.domain.closure(probes) == (side < 0)
+            real[real] = self.contains(probes) == (side < 0)
         return rows[real], distance[real], normals[real]

@@ -1,0 +1,58 @@
+"""Cells over any nodes, for pictures and export only: no solver needs them."""
+
+import itertools
+
+import numpy as np
+from scipy.spatial import Delaunay, QhullError
+
+from .cells import is_flat
+from .nodes import Nodes
+from .patches import dot, norm, unit
+from .search import build_tree
+
+
+def triangulate(nodes: Nodes) -> np.ndarray:
+    """The mesh's own cells, or else Delaunay simplices with holes and slits left open."""
+    if nodes.cells is not None:
+        return nodes.cells
+    points, dimension = nodes.points, nodes.dimension
+    outward, on_boundary = np.zeros_like(points), np.ones(len(points), bool)
+    on_boundary[nodes.interior] = False
+    for boundary in nodes.boundaries.values():
+        if boundary.normals is not None:
+            outward[boundary.indices] += boundary.normals
+    gaps = build_tree(points).query(points, k=[3])[0][:, 0]
+    if dimension == 1:
+        order = np.argsort(points[:, 0])
+        cells = np.stack([order[:-1], order[1:]], axis=1)
+    else:
+        # Drawing the boundary in a little parts the two faces of a slit.
+        shift = 0.0 if nodes.visible is None else 0.02 * gaps[:, None] * outward
+        # A slight shear cuts all the cubes of a grid the same way, so that their faces match.
+        shear = np.eye(dimension) - 1e-3
+        try:
+            cells = Delaunay((points - points.mean(axis=0) - shift) @ shear).simplices.astype(
+                np.int64
+            )
+        except (QhullError, ValueError):
+            return np.zeros((0, dimension + 1), np.int64)
+    corners = points[cells]
+    centres, rim = corners.mean(axis=1), np.flatnonzero(on_boundary[cells].all(axis=1))
+    keep = ~is_flat(corners[:, 1:] - corners[:, :1])
+    if nodes.contains is not None:
+        keep[rim] &= nodes.contains(centres[rim])
+    else:
+        offsets, normals = centres[rim, None] - corners[rim], outward[cells[rim]]
+        wide = norm(offsets).max(axis=1) > gaps[cells[rim]].min(axis=1)
+        keep[rim] &= np.where(
+            normals.any(axis=(1, 2)), dot(offsets, normals).sum(axis=1) < 0, ~wide
+        )
+    if nodes.visible is not None:
+        near = np.flatnonzero(on_boundary[cells].any(axis=1))
+        for i, j in itertools.combinations(range(dimension + 1), 2):
+            a, b = corners[near, i], corners[near, j]
+            keep[near] &= nodes.visible(a, b) | nodes.visible(b, a)
+    cells, corners = cells[keep], corners[keep]
+    inverted = np.linalg.det(unit(corners[:, 1:] - corners[:, :1])) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    return cells

@@ -1,0 +1,105 @@
+"""Pictures of values at nodes."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._archive import atomic_path
+from .._checks import Data, as_real, check_finite, optional_import
+from .._geometry.cells import outer_facets
+from .._geometry.nodes import Nodes, check_nodes
+from .._geometry.patches import unit
+from .._geometry.triangulate import triangulate
+
+
+def plot_field(
+    nodes: Data, values: Data, path: str | os.PathLike[str] | None = None, *, ax: Any = None
+) -> Any:
+    """Draw one value at each node: a curve, a coloured region with its holes open, or a solid.
+
+    A solid shows its surface, and is cut open if the values vary mainly inside.
+
+    Args:
+        nodes: `Nodes` in one to three dimensions.
+        values: Real values, shape `(N,)`.
+        path: A picture to write, such as `"u.png"`. Without it, the figure is left with pyplot.
+        ax: Matplotlib axes to draw on; in three dimensions, with `projection="3d"`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is not one finite value a node, or the picture's format is unknown.
+
+    Example:
+        >>> nodes = rbfx.scatter_nodes(rbfx.Ball((0, 0), 1) - rbfx.Ball((0, 0), 0.4), 0.1)
+        >>> rbfx.plot_field(nodes, nodes.points[:, 0], "ring.png").get_xlabel()
+        'x'
+    """
+    count, dimension = check_nodes(nodes, "plot_field").points.shape
+    field = as_real(values, "values")
+    if field.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"`values` has shape {field.shape}, and a picture needs one number for each of the "
+            f"{count} nodes. Pick one time or component."
+        )
+    check_finite(field, "values")
+    if ax is None:
+        module = optional_import(
+            "matplotlib.pyplot" if path is None else "matplotlib.figure", "plot"
+        )
+        figure = (module.figure if path is None else module.Figure)(layout="compressed")
+        ax = figure.add_subplot(projection="3d" if dimension == 3 else None)
+    elif (ax.name == "3d") != (dimension == 3):
+        raise ValueError('`ax` must have projection="3d" for 3-D nodes, and only for those.')
+    colours = (_curve, _region, _solid)[dimension - 1](ax, nodes, field.ravel())
+    ax.set(**{f"{axis}label": axis for axis in "xyz"[:dimension]})
+    if colours is not None:
+        ax.figure.colorbar(
+            colours, ax=ax, **({"shrink": 0.7, "pad": 0.12} if dimension == 3 else {})
+        )
+    if path is not None:
+        with atomic_path(path) as temporary:
+            kind = Path(path).suffix[1:] or "png"
+            ax.figure.figure.savefig(temporary, format=kind, dpi=110, bbox_inches="tight")
+    return ax
+
+
+def _curve(ax: Any, nodes: Nodes, field: np.ndarray) -> None:
+    x, order = nodes.points[:, 0], np.argsort(nodes.points[:, 0])
+    joined = np.isin(order[1:], triangulate(nodes)[:, 1]) | (nodes.cells is not None)
+    gaps = np.flatnonzero(~joined) + 1
+    ax.plot(np.insert(x[order], gaps, np.nan), np.insert(field[order], gaps, np.nan))
+
+
+def _region(ax: Any, nodes: Nodes, field: np.ndarray) -> Any:
+    cells, extent = triangulate(nodes), np.ptp(nodes.points, axis=0)
+    ax.set_aspect("equal" if extent.max() < 20 * extent.min() else "auto")
+    ax.margins(0.01)
+    if not len(cells):
+        return ax.scatter(*nodes.points.T, c=field)
+    return ax.tripcolor(*nodes.points.T, field, triangles=cells, shading="gouraud", rasterized=True)
+
+
+def _solid(ax: Any, nodes: Nodes, field: np.ndarray) -> Any:
+    points, cells = nodes.points, triangulate(nodes)
+    extent = np.ptp(points, axis=0)
+    ax.set_box_aspect(np.maximum(extent, 0.05 * extent.max()))
+    ax.locator_params(nbins=4)
+    if not len(cells):
+        return ax.scatter(*points.T, c=field)
+    surface = np.delete(field, nodes.interior)
+    if len(surface) and np.ptp(surface) < 0.3 * np.ptp(field):
+        cells = cells[points[cells, 1].max(axis=1) > points[:, 1].mean()]  # The viewer is at -y.
+    facets = outer_facets(cells)[0]
+    scale = optional_import("matplotlib.cm", "plot").ScalarMappable()
+    scale.set_array(field)
+    scale.autoscale()
+    corners, colours = points[facets], scale.to_rgba(field[facets].mean(axis=1))
+    normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+    colours[:, :3] *= 0.7 + 0.3 * np.abs(normals @ [0.2, -0.55, 0.8])[:, None]  # Light shows shape.
+    skin = ax.plot_trisurf(*points.T, triangles=facets, shade=False, antialiased=False)
+    skin.set_facecolor(colours)
+    return scale
