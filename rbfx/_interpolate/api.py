@@ -1,0 +1,146 @@
+"""`interpolate`: from points and values to an interpolant."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._basis import Basis, as_basis
+from .._checks import Data, as_points, first_rows, is_traced, require_x64
+from .._kernels import AbstractKernel
+from .auto import choose
+from .evaluate import Surface
+from .fits import solve_fits
+from .frame import make_bounds, make_frame, mean_spacing
+from .inputs import as_columns, as_names, as_smoothing, as_values
+from .interpolant import Interpolant
+from .methods import AbstractMethod, PartitionOfUnity
+from .plan import make_plan
+from .pooling import centroids, check_agreement, coincident, make_pool
+
+# Past this condition, rounding leaves a fit about one correct digit in the worst case.
+_UNTRUSTED = 1e15
+
+
+@contextlib.contextmanager
+def _stages(shown: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function that names the current stage, on standard error if `shown`."""
+    if not shown:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), "{task.description}", TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True)) as display:
+        task = display.add_task("", total=None)
+        yield lambda stage: display.update(task, description=stage)
+
+
+def _check_condition(condition: Any, kernel: AbstractKernel) -> None:
+    if is_traced(condition) or not (bad := ~(condition < _UNTRUSTED)).any():
+        return
+    cause = (
+        "ε is too flat for these nodes. Raise it, or let rbfx.LearnedShape() choose it."
+        if kernel.has_shape
+        else "Some nodes are too close together for this kernel. Add smoothing, or omit the basis."
+    )
+    warnings.warn(
+        f"{bad.sum()} of {len(bad)} local fits (fits {first_rows(bad)}) are ill-conditioned, with "
+        f"a condition of up to {condition.max():.1e}, so rounding may ruin their values. {cause}",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+
+
+def interpolate(
+    points: Data,
+    values: Data,
+    *,
+    basis: Basis | None = None,
+    method: AbstractMethod | None = None,
+    smoothing: Data = 0.0,
+    outside: str = "extend",
+    scale: Data = None,
+    names: Sequence[str] | None = None,
+    progress: bool = False,
+) -> Interpolant:
+    """Fit a function to values at scattered points.
+
+    The default passes through every value, and suits smooth functions. For measurements, pass
+    `smoothing="auto"`.
+
+    Args:
+        points: Positions of shape `(N, d)`, or `(N,)` in one dimension. They must not be traced.
+        values: Real or complex values of shape `(N, ...)`. They may be traced.
+        basis: The kernel, shape rule, degree and size of each local fit.
+        method: `PartitionOfUnity()` (the default), `NearestStencil()`, `Blocks()` or `Global()`.
+        smoothing: The amount added to the kernel matrix's diagonal: a number or one per point.
+            `"auto"` chooses it by cross-validation; with no `basis`, also the kernel, its length
+            scale and, with no `scale`, a stretch of the axes.
+        outside: What a query far from the data gives: `"extend"` for a value, or `"nan"`.
+        scale: For axes in different units, the length that counts as 1 along each, or `"auto"` for
+            the data's extents. `None` takes the extents only if an axis would otherwise vanish.
+        names: The names of the coordinates and then of the value, which are saved with the model.
+        progress: Whether to show the stage of the work on standard error.
+
+    Returns:
+        An `Interpolant`, which can be called, differentiated and saved.
+
+    Raises:
+        ValueError: For shapes that disagree, entries that are not finite, a point repeated with
+            different values and no smoothing, or a basis that needs more points than there are.
+
+    Warns:
+        RuntimeWarning: If a local fit is so ill-conditioned that rounding may ruin it.
+
+    Example:
+        >>> points = np.random.default_rng(0).random((500, 2))
+        >>> s = rbfx.interpolate(points, np.sin(points[:, 0]) * points[:, 1])
+        >>> print(f"{s([0.5, 0.5]):.5f}")
+        0.23971
+    """
+    require_x64()
+    given, points = points, as_points(points).copy()
+    values = as_values(values, np.shape(given))
+    columns, names = as_columns(values), as_names(names, points.shape[1])
+    method = PartitionOfUnity() if method is None else method
+    if not isinstance(method, AbstractMethod):
+        raise ValueError(
+            "`method` must be rbfx.PartitionOfUnity(), NearestStencil(), Blocks() or Global(), "
+            f"with its parentheses, not {method!r}."
+        )
+    if outside not in ("extend", "nan"):
+        raise ValueError(f'`outside` must be "extend" or "nan", not {outside!r}.')
+    automatic = isinstance(smoothing, str) and smoothing == "auto"
+    amounts = None if automatic else as_smoothing(smoothing, len(points))
+
+    with _stages(progress) as stage:
+        stage("Laying out local fits")
+        frame = make_frame(points, scale)
+        node = coincident(frame(points))
+        if amounts is None:
+            basis = None if basis is None else as_basis(basis)
+            choice = choose(points, columns, frame, node, basis, method, scale is None, stage)
+            frame, pool, plan, smoothing = choice
+        else:
+            pool = make_pool(node, amounts, columns)
+            check_agreement(points, columns, pool)
+            plan = make_plan(centroids(frame(points), node), as_basis(basis), method)
+            smoothing = amounts if np.ndim(smoothing) else amounts[0, ...]
+        stage("Solving")
+        coefficients, condition = solve_fits(plan.fits, pool.smoothing, pool.mean(columns))
+        stage("Fitted")
+    _check_condition(condition, plan.fits.kernel)
+
+    placed = frame(points)
+    reach = np.maximum(2 * mean_spacing(placed), 1.5 * plan.spacing) if outside == "nan" else None
+    levels_off = isinstance(method, PartitionOfUnity)
+    bounds = make_bounds(centroids(placed, np.asarray(pool.node)))
+    surface = Surface(frame, bounds, plan.locator, plan.fits, coefficients, reach, levels_off)
+    flat = np.ndim(given) == 1
+    return Interpolant(
+        points, values, smoothing, condition, pool, surface, names, type(method).__name__, flat
+    )

@@ -1,0 +1,155 @@
+"""The coordinates in which distances are measured."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import Data, as_real, first_rows, is_traced, require_x64
+from .._stencil.neighbours import build_tree
+
+# A direction is flat if the data's thickness along it is below this share of their spacing.
+_FLAT = 1e-4
+# An axis this many times shorter than the longest is suspected of having other units.
+_OTHER_UNITS = 1e3
+
+
+class Frame(eqx.Module):
+    """The map x ↦ (x − origin) @ matrix, which scales the axes and drops flat directions.
+
+    Attributes:
+        origin: The point that is moved to 0, in the data's own line or plane.
+        scale: The length that counts as 1 along each axis.
+        directions: Orthonormal columns that span the scaled data.
+    """
+
+    origin: Float[Array | np.ndarray, " dimension"]
+    scale: Float[Array | np.ndarray, " dimension"]
+    directions: Float[Array | np.ndarray, "dimension rank"]
+
+    def __call__(self, x: Any) -> Any:
+        scaled = (x - self.origin) / self.scale
+        return scaled if self.directions.shape[1] == len(self.scale) else scaled @ self.directions
+
+
+def _spacing(points: np.ndarray) -> float:
+    """The median distance between neighbouring distinct points."""
+    points = np.unique(points, axis=0)
+    sample = points[:: 1 + len(points) // 1000]
+    return float(np.median(np.asarray(build_tree(points).query(sample, 2)[0])[:, 1]))
+
+
+def _as_scale(scale: Data, offsets: np.ndarray, varies: np.ndarray) -> np.ndarray:
+    extents = np.ptp(offsets, axis=0)
+    if scale is None:
+        # A long strip has short axes too, but its neighbours are closer than its width.
+        short = varies & (extents * _OTHER_UNITS < extents.max())
+        hidden = short.any() and extents[short].min() < _spacing(offsets)
+        scale = "auto" if hidden else 1.0
+    if isinstance(scale, str) and scale == "auto":
+        return np.where(varies, extents, 1.0)
+    lengths = np.zeros(()) if isinstance(scale, str) else as_real(scale, "scale")
+    if lengths.shape not in ((), extents.shape) or not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise ValueError(
+            f'`scale` must be "auto" or a positive length for each of the {len(extents)} axes, '
+            f"not {scale!r}."
+        )
+    return lengths * np.ones(len(extents))
+
+
+def make_frame(points: Float[np.ndarray, "points dimension"], scale: Data) -> Frame:
+    """The frame of these points, with the `scale` argument of `interpolate`."""
+    origin = points.min(axis=0)
+    offsets = points - origin
+    rounding = 4 * np.spacing(np.abs(points).max(axis=0))
+    varies = offsets.max(axis=0) > rounding
+    lengths = _as_scale(scale, offsets, varies)
+    if not varies.any():
+        return Frame(origin, lengths, np.eye(len(origin))[:, :1])
+    directions = np.eye(len(origin))[:, varies]
+    scaled = (offsets / lengths)[:, varies]
+    axes = np.linalg.svd(np.linalg.qr(scaled - scaled.mean(axis=0), "r"))[2].T  # pyright: ignore
+    widths = np.ptp(scaled @ axes, axis=0)
+    blur = np.linalg.norm((rounding / lengths)[varies])
+    if widths.min() <= max(_FLAT * widths.max(), blur):
+        spanned = widths > max(_FLAT * _spacing(scaled), blur)
+        spanned[0] = True
+        if not spanned.all():
+            axes *= np.sign(axes[np.argmax(np.abs(axes) > 1e-3, axis=0), np.arange(len(axes))])
+            directions = directions @ axes[:, spanned]
+            origin = points[np.argmin(scaled @ axes[:, 0])]
+    return Frame(origin, lengths, directions)
+
+
+class Bounds(eqx.Module):
+    """The box around the data beyond which an interpolant levels off.
+
+    Attributes:
+        lower: The low corner of the data's bounding box, less one margin.
+        upper: The high corner, plus one margin.
+        margin: About one gap between points, along each axis.
+    """
+
+    lower: Float[Array | np.ndarray, " dimension"]
+    upper: Float[Array | np.ndarray, " dimension"]
+    margin: Float[Array | np.ndarray, " dimension"]
+
+    def clamp(self, x: Any) -> Any:
+        """x inside the box; outside, a C² map that comes to rest half a margin beyond it."""
+        xp = jnp if is_traced(self, x) else np
+        inner = xp.clip(x, self.lower, self.upper)
+        t = xp.clip((x - inner) / self.margin, -1.0, 1.0)
+        return inner + self.margin * t * (1 - t * t * (1 - xp.abs(t) / 2))
+
+
+def mean_spacing(points: Float[np.ndarray, "points dimension"]) -> float:
+    """The spacing of a lattice with as many points in the same bounding box."""
+    extents = np.ptp(points, axis=0)
+    if not extents.all():
+        return 1.0
+    return float(np.exp((np.log(extents).sum() - np.log(len(points))) / len(extents)))
+
+
+def make_bounds(points: Float[np.ndarray, "points dimension"]) -> Bounds:
+    """The bounds of points that have no flat direction, or of a single point."""
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    spacing = mean_spacing(points) / 2
+    if len(lower) == 1 and len(points) > 1:
+        # On a line, random points stop short of the ends by as much as their wider gaps.
+        spacing = np.quantile(np.diff(np.sort(points[:, 0])), 0.95)
+    margin = np.where(upper > lower, np.minimum(spacing, 0.1 * (upper - lower)), 1.0)
+    return Bounds(lower - margin, upper + margin, margin)
+
+
+def lonlat_to_unit(longitude: Data, latitude: Data) -> Float[Array | np.ndarray, "*shape 3"]:
+    """Longitude and latitude, in degrees, as unit vectors, which have no pole and no date line.
+
+    Args:
+        longitude: Degrees east, in any range.
+        latitude: Degrees north, from -90 to 90. Its shape broadcasts with `longitude`'s.
+
+    Returns:
+        Points of shape `(..., 3)`, for `interpolate` and for its queries.
+
+    Raises:
+        ValueError: If a latitude lies beyond a pole.
+
+    Example:
+        >>> print(rbfx.lonlat_to_unit([0.0, 90.0], [0.0, 0.0]).round(3))
+        [[1. 0. 0.]
+         [0. 1. 0.]]
+    """
+    require_x64()
+    xp: Any = jnp if is_traced(longitude, latitude) else np
+    if xp is np:
+        longitude, latitude = as_real(longitude, "longitude"), as_real(latitude, "latitude")
+        if (beyond := np.asarray(np.abs(latitude) > 90)).any():
+            raise ValueError(
+                f"`latitude` lies outside -90 to 90 in rows {first_rows(beyond)}. "
+                "Give the longitude first, and both in degrees."
+            )
+    east, north = xp.broadcast_arrays(xp.radians(longitude % 360), xp.radians(latitude))
+    ring = xp.cos(north)
+    return xp.stack([ring * xp.cos(east), ring * xp.sin(east), xp.sin(north)], axis=-1)

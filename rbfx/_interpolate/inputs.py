@@ -1,0 +1,105 @@
+"""Checks of the values, smoothing, names and queries that an interpolant is given."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import Data, as_real, check_finite, first_rows, is_traced
+
+
+def as_values(values: Data, points_shape: tuple[int, ...]) -> Any:
+    """Float64 or complex128 values with one row for each point."""
+    if is_traced(values):
+        values = jnp.asarray(values)
+        values = values.astype(complex if jnp.iscomplexobj(values) else float)
+    elif _is_complex(values):
+        values = np.ma.filled(np.ma.asarray(values).astype(complex), np.nan)
+    else:
+        values = np.array(as_real(values, "values"))
+    if values.ndim == 0 or len(values) != points_shape[0]:
+        transposed = values.shape[:1] == points_shape[1:]
+        raise ValueError(
+            f"`points` has shape {points_shape} and `values` has shape {values.shape}, but both "
+            "need one row for each point: (N, d) and (N, ...). "
+            + ("Pass points.T." if transposed else "Give them the same length.")
+        )
+    if values.size == 0:
+        raise ValueError(f"`values` has shape {values.shape}. Give each point at least one value.")
+    if not is_traced(values):
+        check_finite(values, "values")
+    return values
+
+
+def _is_complex(values: Data) -> bool:
+    try:
+        return bool(np.iscomplexobj(values))
+    except ValueError:  # Ragged input, which `as_real` explains.
+        return False
+
+
+def as_columns(values: Any) -> Any:
+    """Values as a real matrix, with the imaginary parts after the real ones."""
+    columns = values.reshape(len(values), -1)
+    if values.dtype.kind != "c":
+        return columns
+    return (jnp if is_traced(values) else np).hstack([columns.real, columns.imag])
+
+
+def from_columns(columns: Any, shape: tuple[int, ...], is_complex: bool) -> Any:
+    """The inverse of `as_columns`, in the given shape."""
+    if is_complex:
+        half = columns.shape[1] // 2
+        columns = columns[:, :half] + 1j * columns[:, half:]
+    return columns.reshape(shape)
+
+
+def as_smoothing(smoothing: Data, count: int) -> Any:
+    """One finite amount of smoothing, at least 0, for each point."""
+    if isinstance(smoothing, str | bool | None):
+        raise ValueError(f'`smoothing` is a number, one per point, or "auto", not {smoothing!r}.')
+    traced = is_traced(smoothing)
+    amounts = jnp.asarray(smoothing, float) if traced else as_real(smoothing, "smoothing")
+    if amounts.shape not in ((), (count,)):
+        raise ValueError(
+            f"`smoothing` has shape {amounts.shape}, but there are {count} points. "
+            "Give one number, or one for each point."
+        )
+    if not traced and (bad := np.asarray(~(np.isfinite(amounts) & (amounts >= 0)))).any():
+        found = f"in rows {first_rows(bad)}" if bad.ndim else f"({amounts})"
+        raise ValueError(f"`smoothing` is negative or not finite {found}. Use 0 or more.")
+    return amounts * np.ones(count)
+
+
+def as_names(names: Any, dimension: int) -> tuple[str, ...] | None:
+    """The names of the coordinates and then of the value."""
+    if names is None:
+        return None
+    found = tuple(names) if np.iterable(names) and not isinstance(names, str) else ()
+    if len(found) <= dimension or not all(isinstance(name, str) for name in found):
+        raise ValueError(
+            f"`names` must be strings: {dimension} for the coordinates, then one for the value. "
+            f"Found {names!r}."
+        )
+    return tuple(map(str, found))
+
+
+def as_queries(query: Data, dimension: int, flat: bool) -> tuple[Any, tuple[int, ...]]:
+    """Queries as rows of shape (M, d), and the shape in which they came.
+
+    `flat` says that the data's points came as (N,), so that a query of shape (1,) is a list of one
+    point, and not the coordinates of one point.
+    """
+    array = jnp.asarray(query, float) if is_traced(query) else as_real(query, "query")
+    if array.shape == (0,):
+        shape = (0,)
+    elif array.shape[-1:] == (dimension,) and not (flat and array.ndim == 1):
+        shape = array.shape[:-1]
+    elif dimension == 1 and (flat or array.ndim < 2):
+        shape = array.shape
+    else:
+        raise ValueError(
+            f"`query` has shape {array.shape}, but the points have {dimension} coordinate(s). Put "
+            f"the coordinates last: ({dimension},), (M, {dimension}) or (a, b, {dimension})."
+        )
+    return array.reshape(array.size // dimension, dimension), shape

@@ -1,0 +1,71 @@
+"""Finding the local fits that count at a point."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._stencil.neighbours import nearest
+
+
+class AbstractLocator(eqx.Module):
+    """Says which local fits, or patches, count at a point, and how much."""
+
+    @abc.abstractmethod
+    def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
+        """Every pair of a row of `x` and a patch that counts there."""
+
+    @abc.abstractmethod
+    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Array, "queries slots"]:
+        """The patches that count at each point, padded with -1."""
+
+    def weight(self, x: Any, patch: Any) -> Any:
+        """How much a patch that was found counts, before the weights are normalised."""
+        return jnp.ones(jnp.shape(patch))
+
+    def owners(self, x: Float[np.ndarray, "queries dimension"]) -> Int[np.ndarray, " queries"]:
+        """The one patch that suits each point best."""
+        return self.find(x)[1]
+
+
+class Intervals(AbstractLocator):
+    """Patch i lies between `breaks[i - 1]` and `breaks[i]`. With no breaks, one patch has it all."""
+
+    breaks: Float[Array | np.ndarray, " breaks"]
+
+    def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(len(x)), np.searchsorted(np.asarray(self.breaks), x[:, 0])
+
+    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Array, "queries slots"]:
+        return jnp.searchsorted(self.breaks, x[:, :1])
+
+
+def _nearest_batched(nodes: Any, x: Any) -> np.ndarray:
+    """`nearest`, with the leading axes that `vmap` adds: of length 1 where it does not map."""
+    nodes, x = np.asarray(nodes), np.asarray(x)
+    batch = np.broadcast_shapes(nodes.shape[:-2], x.shape[:-2])
+    x = np.broadcast_to(x, (*batch, *x.shape[-2:]))
+    if nodes[..., 0, 0].size == 1:
+        found = nearest(nodes.reshape(nodes.shape[-2:]), x.reshape(-1, x.shape[-1]), 1)
+    else:
+        nodes = np.broadcast_to(nodes, (*batch, *nodes.shape[-2:]))
+        found = np.array([nearest(nodes[i], x[i], 1) for i in np.ndindex(batch)])
+    return found.reshape(*x.shape[:-1], 1)
+
+
+class Nearest(AbstractLocator):
+    """Patch i counts wherever node i is the nearest."""
+
+    nodes: Float[Array | np.ndarray, "nodes dimension"]
+
+    def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(len(x)), nearest(np.asarray(self.nodes), x, 1)[:, 0]
+
+    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Array, "queries slots"]:
+        # JAX has no k-d tree, and comparing with every node would take quadratic time.
+        result = jax.ShapeDtypeStruct((len(x), 1), jnp.int32)
+        return jax.pure_callback(_nearest_batched, result, self.nodes, x, vmap_method="expand_dims")

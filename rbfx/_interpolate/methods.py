@@ -1,0 +1,194 @@
+"""The interpolation methods: each divides the nodes among local fits in its own way."""
+
+import abc
+import contextlib
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._basis import Basis, ResolvedBasis
+from .._polynomials import monomial_count
+from .._stencil.neighbours import Neighbourhoods, build_tree
+from .cover import build_cover
+from .frame import make_bounds
+from .locators import AbstractLocator, Intervals, Nearest
+from .patches import fill_patches, pad_groups
+
+# The share of a patch's nodes that may lie in its support; the others steady its edges.
+_SUPPORT_SHARE = 0.6
+# Matrices of N × N float64 that a dense fit holds at once.
+_DENSE_COPIES = 7
+_MOST_DENSE_NODES = 20_000
+
+
+class Layout(NamedTuple):
+    """The nodes of each local fit, and where each fit counts."""
+
+    stencils: Int[np.ndarray, "patches size"]
+    locator: AbstractLocator
+
+
+def local_spacing(nodes: Float[np.ndarray, "nodes dimension"]) -> Float[np.ndarray, " nodes"]:
+    """Each node's distance to its neighbour number 2d + 2: a little over one step on a grid."""
+    rank = min(2 * nodes.shape[1] + 3, 9, len(nodes))
+    if rank == 1:
+        return np.ones(1)
+    # In many dimensions an exact search takes quadratic time, and a rough answer will do.
+    slack = 0.0 if nodes.shape[1] <= 3 else 2.0
+    found = build_tree(nodes).query(nodes, [rank], eps=slack, workers=-1)
+    return np.asarray(found[0])[:, 0]
+
+
+def _everything(count: int) -> Layout:
+    return Layout(np.arange(count, dtype=np.int32)[None], Intervals(np.empty(0)))
+
+
+class AbstractMethod(eqx.Module):
+    """A way to divide the nodes among local fits."""
+
+    @abc.abstractmethod
+    def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
+        """The basis with this method's defaults filled in."""
+
+    @abc.abstractmethod
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+        """The stencils and their locator, for distinct nodes with this `local_spacing`."""
+
+
+class PartitionOfUnity(AbstractMethod):
+    """Overlapping local fits, blended into one function with two continuous derivatives.
+
+    The default method. Time and memory grow in proportion to the points and the queries. Just
+    outside the data's bounding box the function levels off.
+
+    Example:
+        >>> x = np.linspace(0, 3, 100)
+        >>> s = rbfx.interpolate(x, np.sin(x), method=rbfx.PartitionOfUnity())
+        >>> print(f"{s.apply(rbfx.Derivative(0), 1.0):.5f}")
+        0.54030
+    """
+
+    def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
+        usual = {1: (5, 12), 2: (5, 48), 3: (4, 80)}.get(dimension)
+        degree = 2 if monomial_count(2, dimension) <= 45 else 1
+        size = max(96, 2 * monomial_count(degree, dimension))
+        return basis.resolve(dimension, count, *(usual or (degree, size)))
+
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+        # Rounded and sorted unit coordinates break ties alike for any units and any row order.
+        width = np.ptp(nodes, axis=0).max() or 1.0
+        unit = np.round(nodes / width * 2.0**36) / 2.0**36
+        order = np.lexsort(unit.T).astype(np.int32)
+        unit, box = unit[order], make_bounds(unit)
+        whole = basis.size == len(nodes)
+        capacity = basis.size if whole else max(1, int(_SUPPORT_SHARE * basis.size))
+        rim = np.full(len(nodes), np.inf) if whole else spacing[order] / width
+        cover = build_cover(
+            unit, box.lower - box.margin / 2, box.upper + box.margin / 2, capacity, rim
+        )
+        members, patches = cover.find(unit)
+        lower, upper = cover.supports()
+        required = pad_groups(patches, members, len(lower), basis.size)
+        radii = np.linalg.norm(upper - lower, axis=1) / 2
+        stencils = order[fill_patches(unit, required, (lower + upper) / 2, radii)]
+        corners = cover.lower * width, cover.upper * width
+        return Layout(stencils, eqx.tree_at(lambda c: (c.lower, c.upper), cover, corners))
+
+
+class NearestStencil(AbstractMethod):
+    """Each query takes the fit on the stencil of its nearest node: the paper's method in 2-D.
+
+    The function jumps, by about its error, where the nearest node changes.
+
+    Example:
+        >>> x = np.stack(np.meshgrid(*2 * [np.linspace(0, 1, 20)]), axis=-1).reshape(-1, 2)
+        >>> paper = rbfx.Basis(degree=0, size=9)
+        >>> s = rbfx.interpolate(x, x.prod(axis=1), basis=paper, method=rbfx.NearestStencil())
+        >>> print(f"{s([0.5, 0.5]):.3f}")
+        0.250
+    """
+
+    def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
+        return basis.resolve(dimension, count)
+
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+        stencils = Neighbourhoods(nodes).around(np.arange(len(nodes)), basis.size)
+        return Layout(stencils, Nearest(nodes))
+
+
+class Blocks(AbstractMethod):
+    """Runs of consecutive nodes that share their end nodes: the paper's method in 1-D.
+
+    The function is continuous, and its slope is not. Nodes left over at the right end take the fit
+    on the last `size` nodes.
+
+    Example:
+        >>> x = np.linspace(0, 1, 19)
+        >>> s = rbfx.interpolate(x, x**2, basis=rbfx.Basis(degree=0, size=10), method=rbfx.Blocks())
+        >>> len(s.epsilon)
+        2
+    """
+
+    def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
+        if dimension != 1:
+            raise ValueError(
+                f"Blocks() needs points on a line, but these span {dimension} dimensions. "
+                "Use NearestStencil() or the default method."
+            )
+        if basis.size == 1 and count > 1:
+            raise ValueError("A block has a node at each end. Give the basis a size of 2 or more.")
+        return basis.resolve(dimension, count, 3, 10)
+
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+        if len(nodes) == 1:
+            return _everything(1)
+        order = np.argsort(nodes[:, 0]).astype(np.int32)
+        starts = np.arange(0, len(nodes) - 1, basis.size - 1)
+        blocks = np.minimum(starts, len(nodes) - basis.size)[:, None] + np.arange(basis.size)
+        return Layout(order[blocks], Intervals(nodes[order[starts[1:]], 0]))
+
+
+def _memory() -> float:
+    """The machine's memory in bytes, or its container's if that is less."""
+    limits = [np.inf]
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+class Global(AbstractMethod):
+    """One dense system on all the points: memory grows like N², and time like N³.
+
+    Raises:
+        ValueError: On use, for more than 20,000 points, or if the system cannot fit in memory.
+
+    Example:
+        >>> spline = rbfx.Basis(kernel=rbfx.Polyharmonic(1))
+        >>> print(rbfx.interpolate([0, 1, 2], [0, 4, 0], basis=spline, method=rbfx.Global())(0.25))
+        1.0
+    """
+
+    def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
+        needed = _DENSE_COPIES * 8 * count**2
+        if count > _MOST_DENSE_NODES or needed > _memory():
+            raise ValueError(
+                f"Global() on {count} points needs about {needed / 2**30:,.0f} GiB of memory. It "
+                f"takes at most {_MOST_DENSE_NODES} points, within the {_memory() / 2**30:.0f} GiB "
+                "here. Use the default method, PartitionOfUnity(), whose memory grows like N."
+            )
+        if basis.size not in (None, count):
+            raise ValueError(
+                f"Global() fits all {count} points at once, but the basis has size {basis.size}. "
+                "Leave `size` as None, or use a local method."
+            )
+        whole = Basis(kernel=basis.kernel, shape=basis.shape, degree=basis.degree, size=count)
+        return whole.resolve(dimension, count, 0 if not basis.kernel.has_shape else 1)
+
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+        return _everything(len(nodes))

@@ -1,0 +1,83 @@
+"""Which points each local fit uses.
+
+A patch holds every point of its support, so that the blend interpolates. The rest of its places go
+to the surroundings, thinned in proportion to their distance. On even data those are simply the
+nearest points. Beside a survey track or a cluster they reach across the gap to the next one.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from .._stencil.neighbours import build_tree
+from .pooling import cube_keys
+
+# Points at a distance r are thinned to a spacing between r / _REACH and 2 r / _REACH.
+_REACH = 9.0
+_BLOCK = 16384
+
+
+def _thin(points: np.ndarray, kept: np.ndarray, spacing: float) -> np.ndarray:
+    """Of the rows `kept`, the one nearest to the middle of each cube of a lattice."""
+    cubes, within = np.divmod(points[kept] / spacing, 1.0)
+    keys = cube_keys(cubes)
+    order = np.argsort(np.square(within - 0.5).sum(axis=1), kind="stable")
+    return kept[np.sort(order[np.unique(keys[order], return_index=True)[1]])]
+
+
+def _append(chosen: np.ndarray, rows: np.ndarray, offers: np.ndarray) -> None:
+    """Fill the free places (-1) of `chosen[rows]` with the first offers that are new."""
+    size = chosen.shape[1]
+    both = np.concatenate([chosen[rows], offers], axis=1).astype(np.int64)
+    keys = np.sort(both << 16 | np.arange(both.shape[1]), axis=1)
+    row, column = np.nonzero(np.diff(keys >> 16, axis=1) == 0)
+    both[row, keys[row, column + 1] & 0xFFFF] = -1
+    order = np.argsort(both < 0, axis=1, kind="stable")[:, :size]
+    chosen[rows] = np.take_along_axis(both, order, axis=1)
+
+
+def fill_patches(
+    points: Float[np.ndarray, "points dimension"],
+    chosen: Int[np.ndarray, "patches size"],
+    centres: Float[np.ndarray, "patches dimension"],
+    radii: Float[np.ndarray, " patches"],
+) -> Int[np.ndarray, "patches size"]:
+    """Replace each -1 in `chosen` by a point from around that patch's ball."""
+    chosen, size = chosen.copy(), chosen.shape[1]
+
+    def offer(tree: KDTree, kept: np.ndarray, wanted: np.ndarray, reach: float) -> None:
+        rows = np.flatnonzero(wanted & (chosen[:, -1] < 0))
+        for start in range(0, len(rows), _BLOCK):
+            block = rows[start : start + _BLOCK]
+            near = tree.query(centres[block], size, distance_upper_bound=reach, workers=-1)[1]
+            _append(chosen, block, np.append(kept, -1)[near].reshape(len(block), size))
+
+    def search(kept: np.ndarray) -> tuple[KDTree, np.ndarray]:
+        return build_tree(points[kept]), kept
+
+    first = np.ceil(np.log2(radii / _REACH)).astype(int)
+    last = max(first.max(), int(np.ceil(np.log2(2 * np.ptp(points, axis=0).max() / _REACH))))
+    kept = np.arange(len(points))
+    searches = [search(kept)]
+    for level in range(first.min(), last + 1):
+        if chosen.min() >= 0:
+            break
+        kept = _thin(points, kept, 2.0**level)
+        if len(kept) < 0.9 * len(searches[-1][1]):
+            searches.append(search(kept))
+        offer(*searches[-1], first <= level, _REACH * 2.0**level)
+    # With few points in all, thinning leaves places free.
+    for tree, kept in reversed(searches):
+        offer(tree, kept, np.ones(len(chosen), bool), np.inf)
+    return chosen
+
+
+def pad_groups(
+    groups: Int[np.ndarray, " pairs"], items: Int[np.ndarray, " pairs"], count: int, width: int
+) -> Int[np.ndarray, "count width"]:
+    """A table with the items of each group in its row, padded with -1."""
+    order = np.argsort(groups, kind="stable")
+    groups, sizes = groups[order], np.bincount(groups, minlength=count)
+    table = np.full((count, width), -1, np.int32)
+    table[groups, np.arange(len(groups)) - (np.cumsum(sizes) - sizes)[groups]] = items[order]
+    return table

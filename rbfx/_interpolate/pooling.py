@@ -1,0 +1,130 @@
+"""Merging rows that stand at one place into a single node."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .._checks import first_rows, is_traced
+from .._stencil.neighbours import build_tree
+
+# Points closer than this share of the data's width are one node: float64 cannot keep them apart
+# in a stencil system.
+_RESOLUTION = 2.0**-30
+
+
+class Pool(eqx.Module):
+    """How rows of data are averaged into nodes.
+
+    A node with the harmonic sum of its rows' smoothing and their weighted mean value gives the
+    same fit as the rows themselves.
+
+    Attributes:
+        node: Each row's node.
+        share: Each row's share in its node's value.
+        smoothing: Each node's smoothing.
+    """
+
+    node: Int[Array | np.ndarray, " points"]
+    share: Float[Array | np.ndarray, " points"]
+    smoothing: Float[Array | np.ndarray, " nodes"]
+
+    def mean(self, columns: Any) -> Any:
+        """The values at the nodes."""
+        if len(self.node) == len(self.smoothing):
+            return columns
+        return _totals(self.share[:, None] * columns, self.node, len(self.smoothing))
+
+
+def _totals(rows: Any, node: Any, count: int) -> Any:
+    if is_traced(rows, node):
+        return jax.ops.segment_sum(rows, node, count)
+    totals = np.zeros((count, *rows.shape[1:]))
+    np.add.at(totals, np.asarray(node), np.asarray(rows))
+    return totals
+
+
+def cube_keys(cubes: Float[np.ndarray, "points dimension"]) -> Int[np.ndarray, " points"]:
+    """A hash of each row of whole numbers."""
+    mixers = np.random.default_rng(0).integers(2**62, size=cubes.shape[1]) * 2 + 1
+    return cubes.astype(np.int64) @ mixers
+
+
+def number_groups(keys: Int[np.ndarray, " points"]) -> Int[np.ndarray, " points"]:
+    """Number the distinct keys in the order of their first appearance."""
+    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[groups].astype(np.int32)
+
+
+def _leaders(node: np.ndarray) -> np.ndarray:
+    """The first row of each node."""
+    return np.unique(node, return_index=True)[1]
+
+
+def coincident(points: Float[np.ndarray, "points dimension"]) -> Int[np.ndarray, " points"]:
+    """Each row's node, with one node for all rows that are equal or nearly so."""
+    scaled = points / (_RESOLUTION * np.ptp(points, axis=0).max() or 1.0)
+    node = number_groups(cube_keys(np.round(scaled)))
+    count = int(node.max()) + 1
+    pairs = build_tree(scaled[_leaders(node)]).query_pairs(1.0, output_type="ndarray")
+    if len(pairs) == 0:
+        return node
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return number_groups(connected_components(links, directed=False)[1][node])
+
+
+def centroids(
+    points: Float[np.ndarray, "points dimension"], node: Int[np.ndarray, " points"]
+) -> Float[np.ndarray, "nodes dimension"]:
+    """The mean position of each node's rows."""
+    counts = np.bincount(node)
+    if len(counts) == len(points):
+        return points
+    first = points[_leaders(node)]
+    return first + _totals(points - first[node], node, len(counts)) / counts[:, None]
+
+
+def _differing(columns: np.ndarray, node: np.ndarray) -> np.ndarray:
+    """Which rows belong to a node whose rows disagree by more than rounding."""
+    spread = np.abs(columns - columns[_leaders(node)][node])
+    differs = (spread > 1e-12 * np.abs(columns).max(axis=0)).any(axis=1)
+    return np.bincount(node, differs)[node] > 0
+
+
+def make_pool(node: Int[np.ndarray, " points"], smoothing: Any, columns: Any) -> Pool:
+    """The pool of these rows. A reading that is merely listed twice counts once."""
+    count = int(node.max()) + 1
+    if count == len(node):
+        return Pool(node, np.ones(count), smoothing)
+    xp = jnp if is_traced(smoothing) else np
+    exact = smoothing == 0
+    pinned = _totals(exact * 1.0, node, count) > 0
+    weight = xp.where(pinned[node], exact, 1 / xp.where(exact, 1.0, smoothing))
+    if not is_traced(columns):
+        weight = weight / np.where(_differing(columns, node), 1, np.bincount(node)[node])
+    total = _totals(weight, node, count)
+    return Pool(node, weight / total[node], xp.where(pinned, 0.0, 1 / total))
+
+
+def check_agreement(points: Any, columns: Any, pool: Pool) -> None:
+    """Raise if rows at the very same point must be met exactly, but differ."""
+    if is_traced(points, columns, pool) or len(pool.node) == len(pool.smoothing):
+        return
+    rows = np.flatnonzero((np.asarray(pool.smoothing)[pool.node] == 0) & (pool.share > 0))
+    if len(rows) == 0:
+        return
+    groups = np.unique(np.asarray(points)[rows] + 0.0, axis=0, return_inverse=True)[1].ravel()
+    bad = np.zeros(len(points), bool)
+    bad[rows] = _differing(columns[rows], groups)
+    if bad.any():
+        same = (points == points[np.argmax(bad)]).all(axis=1)
+        raise ValueError(
+            f"{bad.sum()} rows repeat a point with different values (rows {first_rows(bad)}; the "
+            f"first such point is in rows {first_rows(np.asarray(same))}), so no function passes "
+            'through them all. Pass smoothing="auto" or a positive smoothing, or average them.'
+        )

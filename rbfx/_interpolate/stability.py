@@ -1,0 +1,137 @@
+"""Keeping each local fit of a partition of unity bounded, judged by its nodes alone.
+
+A flat kernel with high-degree polynomials is the most accurate fit for smooth values, and the
+wildest for rough ones. A fit's *risk* is its error on a Brownian surface, over the amount by which
+that surface varies across the patch. Each patch goes down a ladder of ever tamer fits until its
+risk is acceptable. The values play no part, so the interpolant stays linear in them.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._basis import Basis
+from .._kernels import InverseMultiquadric
+from .._polynomials import exponents
+from .._shape import LearnedShape
+from .._stencil.chunks import map_stencils
+from .._stencil.system import basis_functions, solve_system, square_distances
+from .cover import Cover
+from .fits import Fits, kernel_of, square_distances_to, system_of
+
+# With the default degree, polynomials supply the accuracy. Raising the band's ε by this factor
+# then costs smooth data little, and cuts the error on rough data several times.
+_FIRMER = 4.0
+# The risk allowed where a cell is filled with nodes, and where it lies in a gap. A cell is filled
+# if no probe is more than `_FILLED` local spacings from a node.
+_RISK_FILLED, _RISK_IN_GAP, _FILLED = 50.0, 1.0, 2.0
+_WORST_CONDITION = 1e13
+
+
+class Rung(NamedTuple):
+    """A fit: its degree, and a factor on the rule's ε or, if conical, its own ε·R."""
+
+    degree: int
+    factor: float
+    conical: bool = False
+
+
+def ladder(basis: Basis, degree: int) -> list[Rung]:
+    """The fits to try, in order. They keep to whatever the user's basis states."""
+    guarded = isinstance(basis.shape, LearnedShape) and basis.shape.guard and basis.kernel.has_shape
+    if basis.degree is not None:
+        return [Rung(degree, factor) for factor in (1, 2, 4, 16)] if guarded else []
+    factor = _FIRMER if guarded else 1.0
+    degrees = range(degree, basis.kernel.min_degree - 1, -1)
+    if not (guarded and isinstance(basis.kernel, InverseMultiquadric)):
+        return [Rung(k, factor) for k in degrees]
+    # As ε·R grows, a multiquadric turns into the cone ‖x‖, whose fits hardly overshoot at all.
+    cones = [(2, 5.0), (1, 20.0), (1, np.inf), (0, np.inf)]
+    smooth = [Rung(k, factor) for k in degrees if k == degree or k >= 3]
+    return smooth + [Rung(min(k, degree), sharpness, True) for k, sharpness in cones]
+
+
+def _probes(cover: Cover, nodes: np.ndarray) -> Float[np.ndarray, "patches probes dimension"]:
+    """Points that span each cell; on the sphere if all the nodes are."""
+    centres, half = cover.cells()
+    dimension = centres.shape[1]
+    if dimension <= 3:
+        ticks = np.linspace(-1, 1, {1: 8, 2: 3, 3: 2}[dimension])
+        pattern = np.array(list(itertools.product(ticks, repeat=dimension)))
+    else:
+        pattern = np.random.default_rng(0).uniform(-0.7, 0.7, (8, dimension))
+    probes = centres[:, None] + half[:, None] * pattern
+    if dimension == 3 and len(nodes) > 9:
+        width = np.ptp(nodes)
+        design, squares = (
+            np.c_[2 * nodes / width, np.ones(len(nodes))],
+            np.square(nodes / width).sum(1),
+        )
+        sphere = np.linalg.lstsq(design, squares)[0]
+        if np.abs(design @ sphere - squares).max() < 1e-6:
+            middle = sphere[:3] * width
+            lengths = np.linalg.norm(probes - middle, axis=2, keepdims=True)
+            probes = middle + (probes - middle) * np.linalg.norm(nodes[0] - middle) / (
+                lengths + 1e-300
+            )
+    return probes
+
+
+def _assess(_: None, row: Any) -> tuple[Array, Array]:
+    """One patch's risk, and the longest way from a probe to its nearest node."""
+    fit, probes = row
+    units, nodes = (probes - fit.centre) / fit.radius, fit.nodes.T
+    at = jax.vmap(basis_functions, (None, None, None, None, 0))
+    rhs = at(kernel_of(fit), nodes, fit.epsilon * fit.radius, fit.degree, units)
+    solution, condition = solve_system(system_of(fit), rhs.T)
+    weights = solution[: len(nodes)].T
+    to_probes = jnp.sqrt(jax.vmap(square_distances_to, (None, 0))(fit, units))
+    between = jnp.sqrt(square_distances(nodes))
+    variance = jnp.sum(weights * (to_probes - weights @ between / 2), axis=1)
+    risk = jnp.where(condition < _WORST_CONDITION, jnp.sqrt(jnp.abs(variance).max()), jnp.inf)
+    return risk, to_probes.min(axis=1).max() * fit.radius
+
+
+def _on_rung(fits: Fits, rung: Rung) -> Fits:
+    dropped = fits.dropped | (
+        exponents(fits.degree, fits.centre.shape[1]).sum(axis=1) > rung.degree
+    )
+    if not rung.conical:
+        return fits.changed(dropped=dropped, epsilon=fits.epsilon * rung.factor)
+    sharpness = rung.factor
+    if sharpness == np.inf:
+        sharpness = np.maximum(
+            3 / map_stencils(_closest_pair, None, fits.nodes, fits.nodes.shape[2]), 100
+        )
+    return fits.changed(dropped=dropped, epsilon=sharpness / fits.radius, conical=~fits.conical)
+
+
+def _closest_pair(_: None, nodes: Float[Array, "dimension size"]) -> Float[Array, ""]:
+    squares = square_distances(nodes.T)
+    return jnp.sqrt(jnp.min(jnp.where(squares > 0, squares, 1.0)))
+
+
+def stabilise(
+    fits: Fits, rungs: list[Rung], cover: Cover, nodes: np.ndarray, spacing: np.ndarray
+) -> Fits:
+    """Put each patch on its first rung of acceptable risk, or else on its least risky one."""
+    count, size = fits.stencils.shape
+    probes, typical = _probes(cover, nodes), np.median(spacing[fits.stencils], axis=1)
+    result = jax.tree.map(np.copy, fits)
+    patches, least = np.arange(count), np.full(count, np.inf)
+    for rung in rungs:
+        trial = _on_rung(fits.take(patches), rung)
+        risk, gap = map_stencils(_assess, None, (trial, probes[patches]), size)
+        better = ~(risk > least[patches])
+        for field in ("epsilon", "dropped", "conical"):
+            getattr(result, field)[patches[better]] = getattr(trial, field)[better]
+        least[patches[better]] = risk[better]
+        filled = _FILLED * typical[patches] / np.maximum(gap, _FILLED * typical[patches])
+        patches = patches[risk > np.maximum(_RISK_FILLED * filled**6, _RISK_IN_GAP)]
+        if len(patches) == 0:
+            break
+    return result
