@@ -17,7 +17,7 @@ _REACH = 9.0
 _BLOCK = 16384
 
 
-def _thin(points: np.ndarray, kept: np.ndarray, spacing: float) -> np.ndarray:
+def thin(points: np.ndarray, kept: np.ndarray, spacing: float) -> np.ndarray:
     """Of the rows `kept`, the one nearest to the middle of each cube of a lattice."""
     cubes, within = np.divmod(points[kept] / spacing, 1.0)
     keys = cube_keys(cubes)
@@ -62,7 +62,7 @@ def fill_patches(
     for level in range(first.min(), last + 1):
         if chosen.min() >= 0:
             break
-        kept = _thin(points, kept, 2.0**level)
+        kept = thin(points, kept, 2.0**level)
         if len(kept) < 0.9 * len(searches[-1][1]):
             searches.append(search(kept))
         offer(*searches[-1], first <= level, _REACH * 2.0**level)

@@ -3,11 +3,12 @@
 If B·c = y, leaving node i out gives the error c_i / (B⁻¹)_ii there (Rippa, 1999).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
 from .._stencil.chunks import map_stencils
 from .._stencil.system import solve_system
@@ -15,17 +16,7 @@ from .fits import Fits, system_of
 from .locators import AbstractLocator
 from .pooling import Pool
 
-_SAMPLE = 2048
-
-
-def sample_patches(
-    stencils: Any, locator: AbstractLocator, nodes: np.ndarray, most: int
-) -> tuple[Int[np.ndarray, " sample"], Bool[np.ndarray, "sample size"]]:
-    """Up to `most` patches spread over the data, and the nodes that each is the best patch for."""
-    owners = locator.owners(nodes)
-    patches = np.unique(owners)
-    patches = np.sort(np.random.default_rng(0).permutation(patches)[:most])
-    return patches, owners[np.asarray(stencils)[patches]] == patches[:, None]
+_SAMPLE = 1024
 
 
 def _errors(_: None, row: Any) -> Array:
@@ -35,10 +26,30 @@ def _errors(_: None, row: Any) -> Array:
     return inverse[:size] @ (values - values[0]) / jnp.diag(inverse)[:, None]
 
 
-def leave_one_out(fits: Fits, smoothing: Any, values: Any) -> np.ndarray:
-    """Each node's value less its prediction from the rest of its patch: (patches, size, columns)."""
-    rows = fits, smoothing[fits.stencils], values[fits.stencils]
-    return map_stencils(_errors, None, rows, fits.stencils.shape[1])
+def leave_one_out_at(
+    fits: Fits, locator: AbstractLocator, nodes: np.ndarray, wanted: np.ndarray | None = None
+) -> Callable[[Any, Any], tuple[np.ndarray, np.ndarray]]:
+    """A function from the nodes' smoothing and values to some nodes and their errors.
+
+    These include the nodes marked in `wanted`, or else are a sample. Each is predicted from the
+    rest of the patch that suits it best.
+    """
+    owners = locator.owners(nodes)
+    patches = np.unique(owners if wanted is None else owners[wanted])
+    if wanted is None:
+        patches = np.random.default_rng(0).permutation(patches)[:_SAMPLE]
+    sample = fits.take(patches)
+    stencils, dropped = np.asarray(sample.stencils), np.asarray(sample.dropped)
+    owned = owners[stencils] == patches[:, None]
+    # Polynomials that need every node leave none to spare, and then the constant predicts alone.
+    needed = np.sum(~dropped, axis=1, keepdims=True) >= stencils.shape[1]
+    sample = sample.changed(dropped=dropped | needed & (np.arange(dropped.shape[1]) > 0))
+
+    def errors(smoothing: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows = sample, smoothing[stencils], values[stencils]
+        return stencils[owned], map_stencils(_errors, None, rows, stencils.shape[1])[owned]
+
+    return errors
 
 
 def leave_one_out_error(
@@ -47,15 +58,8 @@ def leave_one_out_error(
     """The RMS error over the rows of data, each predicted without its own node."""
     if len(nodes) == 1:
         return np.nan
-    patches, owned = sample_patches(fits.stencils, locator, nodes, _SAMPLE)
-    sample, means = fits.take(patches), np.asarray(pool.mean(columns))
-    # Polynomials that need every node leave none to spare, and the constant is then left to predict.
-    needed = np.sum(~np.asarray(sample.dropped), axis=1, keepdims=True) >= owned.shape[1]
-    sample = sample.changed(
-        dropped=sample.dropped | needed & (np.arange(fits.dropped.shape[1]) > 0)
-    )
-    predicted, tested = means.copy(), np.zeros(len(nodes), bool)
-    targets = np.asarray(sample.stencils)[owned]
-    predicted[targets] -= leave_one_out(sample, pool.smoothing, means)[owned]
+    predicted, tested = np.array(pool.mean(columns)), np.zeros(len(nodes), bool)
+    targets, errors = leave_one_out_at(fits, locator, nodes)(pool.smoothing, predicted)
+    predicted[targets] -= errors
     tested[targets] = True
     return float(np.sqrt(np.mean(np.square(columns - predicted[pool.node])[tested[pool.node]])))
