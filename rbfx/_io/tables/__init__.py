@@ -1,9 +1,9 @@
 """Tables as people save them. Nothing here imports JAX, so a bad file is reported at once."""
 
-from rbfx._io.tables.columns import Columns, read_columns
-from rbfx._io.tables.options import DateOrder, DecimalMark, TableOptions
-from rbfx._io.tables.table import Table, read_table
-from rbfx._io.tables.writing import write_csv
+from .columns import Columns, read_columns
+from .options import DateOrder, DecimalMark, TableOptions
+from .table import Table, read_table
+from .writing import write_csv
 
 __all__ = [
     "Columns",

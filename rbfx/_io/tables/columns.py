@@ -7,11 +7,11 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from rbfx._io.tables.dates import is_date, parse_date
-from rbfx._io.tables.layout import SAMPLE
-from rbfx._io.tables.numbers import is_missing, is_number, marks_shown, parse_number
-from rbfx._io.tables.options import DateOrder, DecimalMark, TableOptions
-from rbfx._io.tables.table import Table
+from .dates import is_date, parse_date
+from .layout import SAMPLE
+from .numbers import is_missing, is_number, marks_shown, parse_number
+from .options import DateOrder, DecimalMark, TableOptions
+from .table import Table
 
 _Style = TypeVar("_Style", DecimalMark, DateOrder)
 _SENTINELS = (-99.99, -999.0, -999.25, -999.9, -9999.0, -99999.0, -32768.0)
@@ -184,5 +184,6 @@ def _readings(
 
 def _first_difference(readings: dict[_Style, Float[np.ndarray, " rows"]]) -> int | None:
     first, *others = readings.values()
-    rows = [row for other in others for row in np.flatnonzero(np.abs(first - other) > 0)[:1]]
+    known = ~np.isnan(first)
+    rows = [row for other in others for row in np.flatnonzero(known & (first != other))[:1]]
     return int(rows[0]) if rows else None

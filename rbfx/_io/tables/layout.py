@@ -4,9 +4,9 @@ import re
 import statistics
 from collections.abc import Sequence
 
-from rbfx._io.tables.numbers import is_missing
-from rbfx._io.tables.rows import SPACES, Row, is_value, split_line
-from rbfx._io.tables.text import name_key
+from .numbers import is_missing
+from .rows import SPACES, Row, is_value, split_line
+from .text import name_key
 
 SAMPLE = 500
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%].*|[kcmµnd]?[mgsl]|ft|h|min|deg\w*|pp[mb]|units?|-", re.I)

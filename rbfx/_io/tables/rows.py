@@ -6,9 +6,9 @@ import statistics
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from rbfx._io.tables.dates import is_date
-from rbfx._io.tables.numbers import SPREADSHEET_ERROR, is_number
-from rbfx._io.tables.text import name_key
+from .dates import is_date
+from .numbers import SPREADSHEET_ERROR, is_number
+from .text import name_key
 
 SPACES = " "
 ONE_COLUMN = "\x1f"
@@ -44,7 +44,8 @@ def split_text(text: str, wanted: Sequence[str]) -> tuple[list[Row], list[Row], 
 def split_line(line: str, separator: str) -> list[str]:
     """The cells of a single line."""
     if separator != SPACES:
-        cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+        line = line[: csv.field_size_limit()].replace("\n", " ")
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         return [cell.strip() for cell in cells]
     line = line.partition(" #")[0]
     if '"' in line or ":" in line:

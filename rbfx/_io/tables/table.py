@@ -8,11 +8,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from rbfx._io.tables.layout import SAMPLE, data_range, filled_width, find_header, value_columns
-from rbfx._io.tables.options import TableOptions
-from rbfx._io.tables.rows import Row, split_text
-from rbfx._io.tables.text import decode, name_key
-from rbfx._io.tables.workbook import read_workbook
+from .layout import SAMPLE, data_range, filled_width, find_header, value_columns
+from .options import TableOptions
+from .rows import Row, split_text
+from .text import decode, name_key
+from .workbook import read_workbook
 
 
 @dataclasses.dataclass(frozen=True)

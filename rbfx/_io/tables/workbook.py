@@ -5,8 +5,8 @@ import io
 import warnings
 from typing import Any
 
-from rbfx._io.tables.rows import Row, is_value
-from rbfx._io.tables.text import name_key
+from .rows import Row, is_value
+from .text import name_key
 
 
 def read_workbook(data: bytes, sheet: str | None) -> tuple[list[Row], list[str]]:
@@ -31,7 +31,7 @@ def _holds_values(rows: list[Row]) -> bool:
 
 
 def _read_sheets(data: bytes) -> dict[str, list[Row]]:
-    from rbfx._checks import optional_import
+    from ..._checks import optional_import
 
     openpyxl = optional_import("openpyxl", "excel")
     sheets = {}

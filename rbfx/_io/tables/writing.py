@@ -7,7 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
-from rbfx._io.tables.rows import is_value
+from .rows import is_value
 
 _BLOCK = 65_536
 

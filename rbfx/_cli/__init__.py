@@ -1,0 +1,5 @@
+"""The `rbfx` command. JAX is imported only once there is something to compute."""
+
+from .app import main
+
+__all__ = ["main"]

@@ -1,0 +1,61 @@
+"""`rbfx evaluate`: values from a saved fit."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument
+
+import rbfx
+
+from .._io.tables import TableOptions
+from . import options
+from .axes import Axes
+from .console import say
+from .outputs import Outputs
+from .queries import Request
+from .runtime import start_jax
+
+
+def evaluate(
+    model: Annotated[
+        Path, Argument(metavar="MODEL", help="A file from rbfx interpolate --save or rbfx.save.")
+    ],
+    at: options.At = None,
+    grid: options.Grid = None,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    bounds: options.Bounds = None,
+    at_coords: options.AtCoords = None,
+    missing: options.Missing = None,
+    decimal: options.Decimal = None,
+    dates: options.Dates = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    no_cache: options.NoCache = False,
+) -> None:
+    """Evaluate a saved fit at new points or on a grid.
+
+    \b
+    Examples:
+      rbfx evaluate seabed.rbfx --at route.csv
+      rbfx evaluate seabed.rbfx --grid 500x500 -o grid.csv --plot map.png
+    """
+    request = Request(at, at_coords, grid, bounds)
+    request.check()
+    outputs = Outputs(output, plot)
+    outputs.check([model, at])
+
+    start_jax(cache=not no_cache)
+    fit: Any = rbfx.load(model)
+    if not isinstance(fit, rbfx.Interpolant):
+        raise ValueError(
+            f"{model} holds a network that chooses shape parameters, not a fit to data. "
+            "Make a fit with rbfx interpolate DATA --save MODEL."
+        )
+    placed = np.asarray(fit.points)
+    axes = Axes.from_model_names(fit.names, placed.shape[1])
+    say(f"{model}: {axes.value} against {', '.join(axes.names)}, from {len(placed):,} points")
+    outputs.check_axes(axes)
+    reading = TableOptions(encoding, sheet, decimal, dates, tuple(missing or ()))
+    outputs.write(fit, axes, request.resolve(axes, axes.from_model(placed), reading))

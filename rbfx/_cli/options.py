@@ -1,0 +1,83 @@
+"""The options that several commands share."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from .._io.tables.options import DateOrder, DecimalMark
+
+At = Annotated[
+    str | None,
+    Option(
+        "--at",
+        metavar="POINTS",
+        help="Evaluate at the points of this table, which has the coordinates under the same "
+        "names, or as its only columns.",
+    ),
+]
+AtCoords = Annotated[
+    str | None,
+    Option("--at-coords", metavar="X,Y", help="The columns of POINTS, if they have other names."),
+]
+Grid = Annotated[
+    str | None,
+    Option(
+        "--grid",
+        metavar="200x200",
+        help="Evaluate on a grid with this many points along each axis. One number serves "
+        "for every axis.",
+    ),
+]
+Bounds = Annotated[
+    str | None,
+    Option(
+        "--bounds",
+        metavar="XMIN,XMAX,...",
+        help="The extent of the grid, if it is not that of the data.",
+    ),
+]
+Output = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="OUT", help="Write the CSV here, not to standard output."),
+]
+Plot = Annotated[
+    Path | None,
+    Option("--plot", metavar="PICTURE", help="Draw a curve or a map, as .png, .svg or .pdf."),
+]
+Decimal = Annotated[
+    DecimalMark | None,
+    Option("--decimal", help="The decimal mark, where a number such as 1,234 leaves it open."),
+]
+Dates = Annotated[
+    DateOrder | None,
+    Option("--dates", help="The order, where a date such as 01/02/2024 leaves it open."),
+]
+Missing = Annotated[
+    list[str] | None,
+    Option("--missing", metavar="MARK", help="Also skip rows with this mark, such as -9999."),
+]
+Encoding = Annotated[
+    str | None,
+    Option("--encoding", metavar="NAME", help="The tables' code page, such as cp1251."),
+]
+Sheet = Annotated[
+    str | None, Option("--sheet", metavar="NAME", help="The sheet of an .xlsx workbook.")
+]
+NoCache = Annotated[
+    bool,
+    Option(
+        "--no-cache",
+        envvar="RBFX_NO_CACHE",
+        help="Do not keep compiled programs in the user's cache folder.",
+    ),
+]
+
+
+def number(text: str) -> float:
+    """The number in an option, or NaN, which fails any check of its range."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

@@ -1,0 +1,159 @@
+"""`rbfx train`: a network that chooses the shape parameter for another basis or cloud."""
+
+import enum
+import math
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+from typer import Option
+
+import rbfx
+
+from .._io.tables import TableOptions
+from . import options
+from .console import say
+from .inputs import read_points
+from .outputs import check_targets
+from .runtime import start_jax
+
+
+class Kernel(enum.StrEnum):
+    """The kernels that have a shape parameter."""
+
+    IMQ = "imq"
+    GAUSSIAN = "gaussian"
+    MQ = "mq"
+    IQ = "iq"
+    MATERN = "matern"
+
+
+class Features(enum.StrEnum):
+    """What the network sees of a stencil."""
+
+    CLOUD = "cloud"
+    DISTANCE = "distance"
+    COORDINATE = "coordinate"
+
+
+class Recipe(enum.StrEnum):
+    """How the network is trained."""
+
+    BAND = "band"
+    PAPER = "paper"
+
+
+def train(
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="NETWORK", help="Write the network here.")
+    ],
+    kernel: Annotated[
+        Kernel,
+        Option(
+            case_sensitive=False,
+            help="Inverse multiquadric, Gaussian, multiquadric, inverse quadratic or Matern.",
+        ),
+    ] = Kernel.IMQ,
+    nu: Annotated[
+        float | None, Option(help="Matern's smoothness, a half-integer.  [default: 2.5]")
+    ] = None,
+    dimension: Annotated[
+        int | None, Option(min=1, help="The number of coordinates, unless --points gives it.")
+    ] = None,
+    size: Annotated[int | None, Option(min=2, help="The nodes in a stencil.")] = None,
+    degree: Annotated[int | None, Option(min=0, help="The degree of the polynomials.")] = None,
+    band: Annotated[
+        str, Option(metavar="LOW,HIGH", help="The condition numbers to aim for.")
+    ] = "1e10,1e12",
+    points: Annotated[
+        str | None,
+        Option("--points", metavar="POINTS", help="Train on the stencils of this table's points."),
+    ] = None,
+    coords: Annotated[
+        str | None,
+        Option("--coords", metavar="X,Y", help="The columns of POINTS, if not all of them."),
+    ] = None,
+    features: Annotated[
+        Features | None, Option(help="What the network sees; the last two are the paper's.")
+    ] = None,
+    recipe: Annotated[
+        Recipe, Option(help="band reaches the band; paper is the paper's method as printed.")
+    ] = Recipe.BAND,
+    samples: Annotated[int | None, Option(min=1, help="The stencils to train on.")] = None,
+    epochs: Annotated[int | None, Option(min=1, help="The most passes over them.")] = None,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same network.")] = 0,
+    missing: options.Missing = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    no_cache: options.NoCache = False,
+) -> None:
+    """Train a network that chooses the shape parameter.
+
+    rbfx ships networks for the Gaussian and the inverse multiquadric. Train one for another
+    kernel, size, degree or band, or for your own nodes, and use it in Python as
+    LearnedShape(load_network(NETWORK)).
+
+    \b
+    Examples:
+      rbfx train --kernel mq --dimension 2 --size 21 --degree 3 -o mq.rbfx
+      rbfx train --points nodes.csv --band 1e8,1e10 -o nodes.rbfx
+    """
+    limits = [options.number(part) for part in band.split(",")]
+    if len(limits) != 2 or not 1 < limits[0] < limits[1] < math.inf:
+        raise typer.BadParameter(f"--band is two rising numbers such as 1e10,1e12, not {band!r}.")
+    if nu is not None and kernel is not Kernel.MATERN:
+        raise typer.BadParameter("--nu needs --kernel matern.")
+    if coords is not None and points is None:
+        raise typer.BadParameter("--coords needs --points.")
+    check_targets([output], [points])
+    cloud = None
+    if points is not None:
+        reading = TableOptions(encoding, sheet, decimal, None, tuple(missing or ()))
+        cloud = np.unique(read_points(points, coords, reading).numbers, axis=0)
+        say(f"{points}: {len(cloud):,} distinct points with {cloud.shape[1]} coordinates")
+
+    start_jax(cache=not no_cache)
+    network = rbfx.train(
+        _kernel(kernel, nu),
+        dimension=dimension,
+        size=size,
+        degree=degree,
+        band=(limits[0], limits[1]),
+        points=cloud,
+        features=None if features is None else _features(features),
+        recipe=rbfx.PaperRecipe() if recipe is Recipe.PAPER else rbfx.BandRecipe(),
+        samples=samples,
+        epochs=epochs,
+        seed=seed,
+        progress=sys.stderr.isatty(),
+    )
+    rbfx.save(output, network)
+    history = network.history
+    share = history.in_band[np.nanargmin(history.validation)]  # The best epoch is the one kept.
+    say(
+        f"after {len(history.validation)} epochs, the network alone puts {share:.1%} of the "
+        "validation stencils in the band"
+    )
+    say(f"wrote {output}")
+
+
+def _kernel(kernel: Kernel, nu: float | None) -> Any:
+    if kernel is Kernel.MATERN:
+        return rbfx.Matern(2.5 if nu is None else nu)
+    return {
+        Kernel.IMQ: rbfx.InverseMultiquadric,
+        Kernel.GAUSSIAN: rbfx.Gaussian,
+        Kernel.MQ: rbfx.Multiquadric,
+        Kernel.IQ: rbfx.InverseQuadratic,
+    }[kernel]()
+
+
+def _features(features: Features) -> Any:
+    return {
+        Features.CLOUD: rbfx.CloudFeatures,
+        Features.DISTANCE: rbfx.DistanceFeatures,
+        Features.COORDINATE: rbfx.CoordinateFeatures,
+    }[features]()
