@@ -35,18 +35,18 @@ def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, Rows]:
 
 def mesh_nodes(points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarray]) -> Nodes:
     """Nodes from simplices that use every point, with named groups of facets as boundaries."""
-    points = _open_cracks(points, cells)
     tolerance = float(4e-14 * np.ptp(points, axis=0).max() + 4e-15 * np.abs(points).max())
     facets, behind = outer_facets(cells)
-    corners = points[facets]
-    normals = _facet_normals(corners)
-    depth = dot(corners[:, 0] - points[behind], normals)
+    normals = _facet_normals(points[facets])
+    depth = dot(points[facets[:, 0]] - points[behind], normals)
     if not len(facets) or not depth.all():
         raise ValueError(
             "The mesh has cells of zero size on its surface, or no surface at all (at nodes "
             f"{first_rows(np.isin(np.arange(len(points)), facets[depth == 0]))}). Mesh it again."
         )
-    normals *= np.sign(depth)[:, None]
+    points = _open_cracks(points, facets, normals * np.sign(depth)[:, None])
+    corners = points[facets]
+    normals = _facet_normals(corners) * np.sign(depth)[:, None]
     labels = row_labels(np.concatenate([facets, *groups.values()]))
     own, *tagged = np.split(labels, np.cumsum([len(facets), *map(len, groups.values())])[:-1])
     members = {name: np.isin(own, tags) for name, tags in zip(groups, tagged, strict=True)}
@@ -70,17 +70,25 @@ def mesh_nodes(points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarra
     return Nodes(points, boundaries, cells=cells, visible=walls, contains=contains)
 
 
-def _open_cracks(points: Points, cells: np.ndarray) -> Points:
-    """Move nodes that coincide, as on the two faces of a crack, slightly into their own cells."""
-    _, slot, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    doubled = counts[slot.ravel()] > 1
+def _open_cracks(points: Points, facets: np.ndarray, normals: Points) -> Points:
+    """Part nodes that coincide, as on the two faces of a crack, by 1e-7 of a cell."""
+    _, place, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    doubled = counts[place.ravel()] > 1
     if not doubled.any():
         return points
-    pull = np.zeros_like(points)
-    np.add.at(pull, cells, points[cells].mean(axis=1, keepdims=True) - points[cells])
-    pull /= np.bincount(cells.ravel())[:, None]
-    step = np.maximum(1e-7 * norm(pull), 1e-13 * np.abs(points).max())
-    return points + (doubled * step)[:, None] * unit(pull)
+    labels = row_labels(place.ravel()[facets])
+    cracked = np.bincount(labels)[labels] > 1
+    # Where parts touch only at a point or an edge, every facet there gives way.
+    yields = cracked[:, None] | ~np.isin(facets, facets[cracked])
+    # Move inward from the crack's faces, but along any other wall, so that it stays flat.
+    gram, pull = np.zeros((*points.shape, points.shape[1])), np.zeros_like(points)
+    np.add.at(gram, facets, (normals[:, :, None] * normals[:, None])[:, None])
+    np.add.at(pull, facets, -normals[:, None] * yields[..., None])
+    way = np.einsum("nij,nj->ni", np.linalg.pinv(gram[doubled], rcond=1e-6), pull[doubled])
+    size = norm(points[facets[:, 0]] - points[facets[:, -1]])[doubled[facets].any(axis=1)].min()
+    opened = points.copy()
+    opened[doubled] += max(1e-7 * size, 1e-12 * np.abs(points).max()) * unit(way)
+    return opened
 
 
 def _facet_normals(corners: np.ndarray) -> Points:
@@ -110,7 +118,7 @@ def _boundary(points: Points, facets: np.ndarray, normals: Points) -> Boundary:
         return total
 
     even = average(angles)
-    cancelled = norm(even)[slot] < 1e-12  # At a crack's tip, outward is along the crack.
+    cancelled = norm(even)[slot] < 1e-5  # At a crack's tip, outward is along the crack.
     even[slot[cancelled]] = unit(one + other + 1e-9 * normals[:, None])[cancelled]
     creased = np.zeros(len(members), bool)
     creased[slot[dot(unit(even)[slot], normals[:, None]) < np.cos(np.radians(35))]] = True

@@ -154,7 +154,7 @@ class Box(AbstractDomain):
         return np.array(self.lower), np.array(self.upper)
 
     def inside(self, points: Points) -> Mask:
-        return ((points >= self.lower) & (points <= self.upper)).all(axis=1)
+        return np.asarray(((points >= self.lower) & (points <= self.upper)).all(axis=1))
 
     def shapes(self) -> list[list[Patch]]:
         faces = []

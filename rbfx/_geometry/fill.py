@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .patches import Lengths, Mask, Points, norm, unit
-from .search import build_tree, nearest_within, survivors
+from .search import build_tree, nearest, nearest_within, survivors
 from .spacing import GROWTH, Spacing, check_count
 
 DENSITY = 2 / math.sqrt(3)
@@ -133,16 +133,16 @@ def _graded_seeds(chart: Chart, region: Region, spacing: Spacing) -> Points:
         side /= 2
         children = (centres[pending, None] + side * offsets).reshape(-1, dimension)
         copies = np.where(pending, len(offsets), 1)
-        centres, sides, shares, fresh = (
-            np.repeat(array, copies, axis=0) for array in (centres, sides, shares, pending)
-        )
+        centres, sides, shares = (np.repeat(a, copies, axis=0) for a in (centres, sides, shares))
+        fresh = np.repeat(pending, copies)
         centres[fresh], sides[fresh] = children, side
         sizes = _sizes_around(chart.embed(children), side * math.sqrt(dimension), region, spacing)
         stretch = 1.0 if chart.stretch is None else chart.stretch(children)
         shares[fresh] = DENSITY * stretch * (side / sizes) ** dimension
         # Coarse cells say too little about a spacing that changes quickly.
         pending = fresh & (shares > (1.0 if len(centres) > 200 else 0.0))
-        centres, sides, shares, pending = (a[shares > 0] for a in (centres, sides, shares, pending))
+        keep = shares > 0
+        centres, sides, shares, pending = centres[keep], sides[keep], shares[keep], pending[keep]
     chosen = np.diff(np.floor(np.cumsum(shares) + 0.5), prepend=0) > 0
     jitter = 0.3 * (scrambled(int(chosen.sum()), dimension) - 0.5)
     return chart.embed(centres[chosen] + jitter * sides[chosen, None])
@@ -178,7 +178,7 @@ def _gap_fillers(region: Region, nodes: Points, spacing: Spacing) -> Points:
     points, sizes = _clear(points, region, spacing, 0.5)
     if len(points) < 2:
         return points
-    distances, rows = build_tree(points).query(points, k=range(1, min(32, len(points)) + 1))
+    distances, rows = nearest(build_tree(points), points, 32)
     i, column = np.nonzero(distances < 0.9 * sizes[:, None])
     return points[survivors(len(points), i, rows[i, column])]
 
@@ -188,7 +188,9 @@ def _repel(points: Points, sizes: Lengths, count: int, dimension: int) -> Points
     neighbours = min(8 if dimension == 2 else 16, len(points) - 1)
     if not count or not neighbours:
         return points[:count]
-    rows = build_tree(points).query(points[:count], k=range(2, neighbours + 2))[1].T
+    rows = np.ascontiguousarray(
+        nearest(build_tree(points), points[:count], neighbours + 1)[1].T[1:]
+    )
     # Offsets in units of the spacing need no more than single precision.
     own = sizes[:count]
     rest = (0.5 + 0.5 * sizes[rows] / own).astype(np.float32)

@@ -24,7 +24,7 @@ class Curves(NamedTuple):
 
     @property
     def round(self) -> np.ndarray:
-        return self.v.any(axis=-1)
+        return np.asarray(self.v.any(axis=-1))
 
     @property
     def lengths(self) -> np.ndarray:

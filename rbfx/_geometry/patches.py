@@ -14,12 +14,12 @@ Rows: TypeAlias = Int[np.ndarray, " _"]
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Inner products along the last axis."""
-    return np.einsum("...i,...i->...", a, b)
+    return np.asarray(np.einsum("...i,...i->...", a, b))
 
 
 def norm(a: np.ndarray) -> np.ndarray:
     """Lengths along the last axis."""
-    return np.sqrt(dot(a, a))
+    return np.asarray(np.sqrt(dot(a, a)))
 
 
 def unit(a: np.ndarray) -> np.ndarray:

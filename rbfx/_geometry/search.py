@@ -55,6 +55,13 @@ class Balls:
         return i[order], j[order]
 
 
+def nearest(tree: KDTree, points: Points, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances and rows of each point's `count` nearest neighbours, or of all there are."""
+    count = min(count, tree.n)
+    distances, rows = tree.query(points, count)
+    return np.reshape(distances, (-1, count)), np.reshape(rows, (-1, count))
+
+
 def nearest_within(tree: KDTree, points: Points, reach: Lengths) -> tuple[Lengths, Rows]:
     """The distance to each point's nearest neighbour and its row; infinity and 0 beyond reach."""
     distances, rows = np.full(len(points), np.inf), np.zeros(len(points), np.int64)

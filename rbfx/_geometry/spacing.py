@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import Data, as_real
 from .nodes import check_fits
 from .patches import Lengths, Points
-from .search import build_tree
+from .search import build_tree, nearest
 
 GROWTH = 0.25
 """How fast the spacing grows with distance from a place that needs finer nodes."""
@@ -58,7 +58,7 @@ class Spacing:
         if self._anchors is None:
             return sizes
         tree, limits = self._anchors
-        distances, rows = tree.query(points, k=range(1, min(4, len(limits)) + 1), eps=0.05)
+        distances, rows = nearest(tree, points, 4)
         return np.minimum(sizes, (limits[rows] + GROWTH * distances).min(axis=1))
 
     def requested(self, points: Points) -> Lengths:

@@ -138,6 +138,9 @@ def _add_faces(
         border = Rim(rim.points[mine], rim.sizes[mine])
         region = Region(charts, lambda points: signs(points) != 0, border, patch.project)
         points = fill(region, edges.points[np.unique(edges.node[edges.patch == index])], spacing)
+        if not len(points) and not mine.any():  # A sphere far too small must not vanish unseen.
+            pole = patch.origin[None] + patch.radius * np.eye(3)[0]
+            points = pole[signs(pole) != 0]
         normals = signs(points)[:, None] * patch.normals(points)
         parts.append((points, count + np.arange(len(points)), np.full(len(points), index), normals))
         count += len(points)

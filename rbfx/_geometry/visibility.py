@@ -49,9 +49,9 @@ class AbstractWalls(abc.ABC):
 
     def through_plane(self, start: Lengths, end: Lengths) -> tuple[Rows, Lengths]:
         """The rows in which a height rises through zero, and at what share of the way."""
-        rises = (start <= self.tolerance) & (end >= -self.tolerance)
-        rows = np.flatnonzero(rises & (end - start > self.tolerance))
-        return rows, np.clip(start[rows] / (start[rows] - end[rows]), 0, 1)
+        start, end = (np.where(np.abs(x) <= self.tolerance, 0.0, x) for x in (start, end))
+        rows = np.flatnonzero((start <= 0) & (end >= 0) & (start < end))
+        return rows, start[rows] / (start[rows] - end[rows])
 
     def mark_twins(self, points: Points, sizes: Lengths) -> None:
         """Note the boundary nodes that nearly coincide with one across a slit.

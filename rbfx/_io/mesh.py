@@ -142,12 +142,12 @@ def _groups(mesh: Any, dimension: int) -> dict[str, np.ndarray]:
         for name, value in mesh.field_data.items()
         if np.shape(value) == (2,) and value[1] == dimension
     }
-    tags = mesh.cell_data.get("gmsh:physical", mesh.cell_data.get("medit:ref"))
+    tags = mesh.cell_data.get("gmsh:physical", mesh.cell_data.get("medit:ref", []))
     groups: dict[str, list[np.ndarray]] = {}
     for index, block in enumerate(mesh.cells):
         if block.dim != dimension or block.type not in _SPLITS:
             continue
-        for tag in [] if tags is None else np.setdiff1d(tags[index], [0]).astype(int).tolist():
+        for tag in np.setdiff1d(tags[index : index + 1], [0]).astype(int).tolist():
             rows = np.ravel(tags[index]) == tag
             groups.setdefault(names.get(tag, str(tag)), []).append(_split(block, rows))
         for name, sets in mesh.cell_sets.items():

@@ -1,0 +1,86 @@
+"""Laws of scattered nodes, on random combinations of shapes whose faces often coincide."""
+
+import numpy as np
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from matplotlib.path import Path
+from scipy.spatial import KDTree
+
+from rbfx import Ball, Box, Polygon, scatter_nodes
+
+
+@st.composite
+def shapes(draw, dimension):
+    """A box or a ball on a coarse grid, with an independent signed distance."""
+    centre = np.array(draw(st.tuples(*[st.integers(0, 4)] * dimension))) * 0.2
+    if draw(st.booleans()):
+        radius = draw(st.integers(2, 3)) * 0.2
+        return Ball(centre, radius), lambda x: np.linalg.norm(x - centre, axis=1) - radius
+    half = np.array(draw(st.tuples(*[st.integers(1, 3)] * dimension))) * 0.2
+    return Box(centre - half, centre + half), lambda x: (abs(x - centre) - half).max(axis=1)
+
+
+@st.composite
+def filled_domains(draw):
+    dimension = draw(st.sampled_from([1, 2, 2, 3]))
+    (a, f), (b, g) = draw(shapes(dimension)), draw(shapes(dimension))
+    domain, level = draw(
+        st.sampled_from(
+            [
+                (a - b, lambda x: np.maximum(f(x), -g(x))),
+                (a | b, lambda x: np.minimum(f(x), g(x))),
+                (a & b, lambda x: np.maximum(f(x), g(x))),
+            ]
+        )
+    )
+    spacing = 0.04 * dimension
+    probes = np.random.default_rng(0).uniform(-0.6, 1.4, (20000, dimension))
+    assume((level(probes) < -spacing).any())
+    try:
+        nodes = scatter_nodes(domain, spacing)
+    except ValueError as error:  # A difference may leave a sliver beside the main part.
+        assume("no room" not in str(error))
+        raise
+    return domain, level, spacing, nodes, probes[level(probes) < 0]
+
+
+@given(filled_domains())
+def test_nodes_cover_the_domain_and_stay_in_it(case):
+    domain, level, spacing, nodes, probes = case
+    tree = KDTree(nodes.points)
+    assert level(nodes.points).max() < 1e-12 and nodes.contains(nodes.points).all()
+    assert tree.query(probes)[0].max() < spacing
+    assert tree.query(nodes.points[nodes.interior], 2)[0][:, 1].min() > 0.4 * spacing
+    np.testing.assert_array_equal(scatter_nodes(domain, spacing).points, nodes.points)
+
+
+@given(filled_domains())
+def test_normals_point_outward(case):
+    _, level, _, nodes, _ = case
+    memberships = np.bincount(np.concatenate([b.indices for b in nodes.boundaries.values()]))
+    for boundary in nodes.boundaries.values():
+        alone = memberships[boundary.indices] == 1
+        points, normals = nodes.points[boundary.indices[alone]], boundary.normals[alone]
+        np.testing.assert_allclose(level(points), 0, atol=1e-12)
+        assert (level(points + 1e-7 * normals) > -1e-12).all()
+        assert (level(points - 1e-7 * normals) < 1e-12).all()
+
+
+@given(st.lists(st.floats(0.2, 1.0), min_size=3, max_size=30), st.booleans())
+def test_a_polygon_contains_what_matplotlib_says(radii, reverse):
+    angles = np.linspace(0, 2 * np.pi, len(radii), endpoint=False) * (-1 if reverse else 1)
+    vertices = np.stack([radii * np.cos(angles), radii * np.sin(angles)], axis=1)
+    probes = np.random.default_rng(0).uniform(-1, 1, (500, 2))
+    expected = Path(vertices).contains_points(probes)
+    np.testing.assert_array_equal(Polygon(vertices).contains(probes), expected)
+
+
+@given(st.floats(0, 2 * np.pi), st.floats(-10, -2))
+def test_a_slit_at_any_angle_parts_its_two_sides(angle, exponent):
+    width = 10**exponent
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    outline = [(-1, -1), (1, -1), (1, -width), (0, 0), (1, width), (1, 1), (-1, 1)]
+    nodes = scatter_nodes(Polygon(outline @ turn), 0.15)
+    near = nodes.points[nodes.points @ turn[0] > 0.01]
+    a, b = np.repeat(near, len(near), axis=0), np.tile(near, (len(near), 1))
+    np.testing.assert_array_equal(nodes.visible(a, b), (a @ turn[1]) * (b @ turn[1]) > 0)

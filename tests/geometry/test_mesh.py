@@ -1,0 +1,220 @@
+"""Mesh files in, and VTK files and pictures out."""
+
+import itertools
+
+import meshio
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy.spatial import ConvexHull
+
+import rbfx
+from rbfx import Ball, Box
+
+SQUARE_41 = """$MeshFormat
+4.1 0 8
+$EndMeshFormat
+$PhysicalNames
+2
+1 1 "floor"
+1 2 "walls"
+$EndPhysicalNames
+$Entities
+0 3 1 0
+1 0 0 0 1 0 0 2 1 2 0
+2 1 0 0 1 1 0 1 2 0
+3 0 1 0 1 1 0 0 0
+1 0 0 0 1 1 0 0 0
+$EndEntities
+$Nodes
+1 6 1 6
+2 1 0 6
+1 2 3 4 5 6
+9 9 0
+0 0 0
+1 0 0
+1 1 0
+0 1 0
+0.5 0.5 0
+$EndNodes
+$Elements
+4 7 1 7
+1 1 1 1
+1 3 2
+1 2 1 1
+2 3 4
+1 3 1 1
+3 4 5
+2 1 2 4
+4 2 3 6
+5 4 3 6
+6 4 5 6
+7 2 5 6
+$EndElements
+"""
+
+
+def bricks(counts, upper):
+    """A box of simplices, half of them inside out."""
+    points = rbfx.grid_nodes(Box([0] * len(counts), upper), counts).points
+    index = np.arange(len(points)).reshape(counts)
+    first, strides = index[(slice(-1),) * len(counts)].ravel(), np.array(index.strides) // 8
+    paths = [np.cumsum([0, *order]) for order in itertools.permutations(strides)]
+    return points, np.concatenate([first[:, None] + path for path in paths])
+
+
+def read(tmp_path, points, cells, **data):
+    meshio.write(tmp_path / "part.vtu", meshio.Mesh(points, cells, **data))
+    return rbfx.read_mesh(tmp_path / "part.vtu")
+
+
+def test_the_gmsh_annulus(shared, capfd):
+    nodes = rbfx.read_mesh(shared("data/annulus.msh"))
+    assert nodes.points.shape == (60, 2) and set(nodes.boundaries) == {"inter", "exter"}
+    for name, radius in (("inter", -0.1), ("exter", 0.5)):
+        boundary = nodes.boundaries[name]
+        ring = nodes.points[boundary.indices]
+        np.testing.assert_allclose(boundary.normals, ring / radius, atol=1e-8)
+    edges = nodes.points[nodes.cells]
+    assert nodes.visible(edges.reshape(-1, 2), np.roll(edges, 1, axis=1).reshape(-1, 2)).all()
+    assert nodes.contains([[0, 0], [0.3, 0], [0.6, 0]]).tolist() == [False, True, False]
+    assert capfd.readouterr() == ("", "")
+
+
+def test_gmsh_41_with_overlapping_groups_untagged_entities_and_an_unused_point(tmp_path):
+    (tmp_path / "square.msh").write_text(SQUARE_41)
+    nodes = rbfx.read_mesh(tmp_path / "square.msh")
+    found = {name: boundary.indices.tolist() for name, boundary in nodes.boundaries.items()}
+    assert found == {"floor": [0, 1], "walls": [0, 1, 2], "boundary": [0, 2, 3]}
+    expected = [[0, -1], [0.5**0.5, -(0.5**0.5)], [1, 0]]
+    np.testing.assert_allclose(nodes.boundaries["walls"].normals, expected)
+    assert nodes.points.shape == (5, 2) and nodes.visible is None
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_gmsh_22_thin_plate_with_repeated_cells(tmp_path, binary):
+    points, cells = bricks((5, 4, 2), (1, 1, 1e-3))
+    faces = np.concatenate([np.delete(cells, corner, axis=1) for corner in range(4)])
+    top, end = (faces[(points[faces, axis] == at).all(axis=1)] for axis, at in ((2, 1e-3), (0, 0)))
+    blocks = [("triangle", top), ("triangle", end), ("tetra", cells), ("tetra", cells)]
+    tags = [np.full(len(data), tag) for (_, data), tag in zip(blocks, (1, 7, 1, 2), strict=True)]
+    mesh = meshio.Mesh(
+        points,
+        blocks,
+        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
+        field_data={"boundary": np.array([1, 2]), "solid": np.array([1, 3])},
+    )
+    meshio.write(tmp_path / "plate.msh", mesh, file_format="gmsh22", binary=binary)
+    nodes = rbfx.read_mesh(tmp_path / "plate.msh")
+    assert list(nodes.boundaries) == ["boundary", "7", "boundary2"]
+    np.testing.assert_allclose(nodes.boundaries["boundary"].normals, [[0, 0, 1]] * 20)
+    np.testing.assert_allclose(nodes.boundaries["7"].normals, [[-1, 0, 0]] * 8)
+    assert nodes.contains(points).all() and not nodes.contains(points + [0, 0, 2e-3]).any()
+
+
+def test_normals_are_exact_on_an_uneven_sphere(tmp_path):
+    points = np.random.default_rng(0).normal(size=(600, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    cells = np.pad(ConvexHull(points).simplices, ((0, 0), (0, 1)), constant_values=600)
+    nodes = read(tmp_path, np.vstack([points, [0, 0, 0]]), [("tetra", cells)])
+    np.testing.assert_allclose(nodes.boundaries["boundary"].normals, points, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["triangle6", "tetra10"])
+def test_quadratic_cells_keep_their_middle_nodes(tmp_path, kind):
+    dimension = 2 + (kind == "tetra10")
+    points, cells = bricks((3,) * dimension, [1] * dimension)
+    pairs = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)][: 3 * (dimension - 1)]
+    full = np.concatenate([points[cells], points[cells[:, pairs]].mean(axis=2)], axis=1)
+    points, cells = np.unique(full.reshape(-1, dimension), axis=0, return_inverse=True)
+    nodes = read(tmp_path, points, [(kind, cells.reshape(len(full), -1))])
+    assert (len(nodes.points), len(nodes.interior)) == (5**dimension, 3**dimension)
+    corners = nodes.points[nodes.cells]
+    np.testing.assert_allclose(abs(np.linalg.det(corners[:, 1:] - corners[:, :1])), 4.0**-dimension)
+
+
+@pytest.mark.parametrize("width", [0.0, 1e-9, 1e-2])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_no_pair_sees_across_a_crack(tmp_path, width, dimension):
+    points, cells = bricks((7, 7, 3)[:dimension], [1] * dimension)
+    crack = (points[:, 1] == 0.5) & (points[:, 0] > 0.4)
+    above = points[cells, 1].mean(axis=1, keepdims=True) > 0.5
+    cells = np.where(above & crack[cells], len(points) + cells, cells)
+    lifted = points + width * np.eye(dimension)[1]
+    nodes = read(
+        tmp_path, np.vstack([points, lifted]), [(("triangle", "tetra")[dimension - 2], cells)]
+    )
+    near = nodes.points[nodes.points[:, 0] > 0.4]
+    a, b = np.repeat(near, len(near), axis=0), np.tile(near, (len(near), 1))
+    np.testing.assert_array_equal(nodes.visible(a, b), (a[:, 1] > 0.5) == (b[:, 1] > 0.5))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("empty.msh", ""),
+        ("cut.msh", SQUARE_41[:-40]),
+        ("letters.msh", SQUARE_41.replace("0.5 0.5", "a b")),
+        ("index.msh", SQUARE_41.replace("7 2 5 6", "7 2 5 66")),
+        ("words.vtu", "not a mesh"),
+        ("words.vtk", "not a mesh"),
+        ("table.csv", "x,y"),
+    ],
+)
+def test_a_damaged_file_is_one_quiet_error(tmp_path, capfd, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match=f"{name} is damaged"):
+        rbfx.read_mesh(tmp_path / name)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_meshes_that_fill_no_region_are_refused(tmp_path):
+    corners = np.array(list(np.ndindex(2, 2, 2)), float)
+    with pytest.raises(ValueError, match="no file"):
+        rbfx.read_mesh(tmp_path / "absent.msh")
+    with pytest.raises(ValueError, match="do not fill a region"):
+        read(tmp_path, corners, [("triangle", ConvexHull(corners).simplices)])
+    with pytest.raises(ValueError, match="hexahedron"):
+        read(tmp_path, corners, [("hexahedron", [[0, 4, 6, 2, 1, 5, 7, 3]])])
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "vtk"])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_vtk_holds_the_fields_and_cells_that_leave_a_notch_open(tmp_path, suffix, dimension):
+    ones, path = np.ones(dimension), tmp_path / f"out.{suffix}"
+    nodes = rbfx.scatter_nodes(Box(0 * ones, ones) - Box(ones / 2, ones), 0.125)
+    x = nodes.points[:, 0]
+    rbfx.write_vtk(path, nodes, {"u": x + 2j * x, "flux": nodes.points})
+    mesh = meshio.read(path)
+    np.testing.assert_array_equal(mesh.points[:, :dimension], nodes.points)
+    np.testing.assert_array_equal(mesh.point_data["u_imag"], 2 * x)
+    assert mesh.point_data["flux"].size == len(x) * (1 if dimension == 1 else 3)
+    corners = nodes.points[mesh.cells[0].data]
+    volume = np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / (1, 2, 6)[dimension - 1]
+    assert volume == pytest.approx(1 - 0.5**dimension, rel=1e-2)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="one row a node"):
+        rbfx.write_vtk(path, nodes, {"u": x[1:]})
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_picture_leaves_the_hole_open(tmp_path, own):
+    nodes = rbfx.scatter_nodes(Ball((0, 0), 1) - Ball((0, 0), 0.5), 0.1)
+    nodes = rbfx.Nodes(nodes.points, nodes.boundaries) if own else nodes
+    ax = rbfx.plot_field(nodes, nodes.points[:, 0])
+    ax.figure.savefig(tmp_path / "ring.png")
+    pixels = imread(tmp_path / "ring.png")[::-1, :, :3]
+    hole, low, high = (
+        pixels[j, i] for i, j in ax.transData.transform([(0, 0), (-0.9, 0), (0.9, 0)]).astype(int)
+    )
+    assert hole.min() == 1 and low[2] > low[1] and high[1] > high[2]
+
+
+@pytest.mark.parametrize("dimension", [1, 3])
+def test_curves_and_solids_are_drawn(tmp_path, dimension):
+    nodes = rbfx.scatter_nodes(Ball([0] * dimension, 1), 0.3)
+    rbfx.plot_field(nodes, (nodes.points**2).sum(axis=1), tmp_path / "ball.png")
+    assert np.ptp(imread(tmp_path / "ball.png")[..., :3], axis=2).mean() > 1e-3  # It has colour.
+    with pytest.raises(ValueError, match="one number for each"):
+        rbfx.plot_field(nodes, [1.0, 2.0])
