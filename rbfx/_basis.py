@@ -1,7 +1,6 @@
 """What a local approximation is made of, and choosing its ε."""
 
 import dataclasses
-import math
 from typing import Any
 
 import equinox as eqx
@@ -12,18 +11,11 @@ from ._checks import Data, as_count, as_real, check_finite, first_rows, is_trace
 from ._kernels import AbstractKernel, InverseMultiquadric
 from ._polynomials import monomial_count
 from ._shape.choice import ShapeChoice, conditions_of, select
+from ._shape.defaults import degree_for, operator_defaults, size_for
 from ._shape.learned import LearnedShape
 from ._shape.rules import AbstractShape
 
 __all__ = ["Basis", "choose_shape"]
-
-# (degree, size) for operators, by dimension.
-_DEFAULTS = {1: (4, 9), 2: (4, 30), 3: (3, 44)}
-
-
-def _size_for(degree: int, dimension: int) -> int:
-    """Twice as many nodes as monomials, which keeps one-sided stencils stable."""
-    return max(2 * monomial_count(degree, dimension), 3**dimension if dimension < 3 else 0)
 
 
 class Basis(eqx.Module):
@@ -69,7 +61,7 @@ class Basis(eqx.Module):
         `degree` and `size` are the task's defaults, by default those of operators. Defaults shrink
         to fit; a choice of the user's that does not fit raises.
         """
-        usual = _DEFAULTS.get(dimension, (2, _size_for(2, dimension)))
+        usual = operator_defaults(dimension)
         degree, size = usual[0] if degree is None else degree, usual[1] if size is None else size
         wanted_degree, wanted_size = self.degree, self.size
         network = self.shape.network if isinstance(self.shape, LearnedShape) else None
@@ -85,16 +77,9 @@ class Basis(eqx.Module):
             )
         highest = max(degree, self.kernel.min_degree) if wanted_degree is None else wanted_degree
         if wanted_size is None:
-            wanted_size = min(size if highest == degree else _size_for(highest, dimension), count)
+            wanted_size = min(size if highest == degree else size_for(highest, dimension), count)
         if wanted_degree is None:
-            # A degree needs spare nodes, which matter less in 1-D, where any nodes are unisolvent.
-            spare = 1.0 if dimension == 1 else 1.4
-            fitting = [
-                k
-                for k in range(highest + 1)
-                if math.floor(spare * monomial_count(k, dimension)) <= wanted_size
-            ]
-            wanted_degree = max([*fitting, self.kernel.min_degree])
+            wanted_degree = max(degree_for(wanted_size, dimension, highest), self.kernel.min_degree)
         return ResolvedBasis(self.kernel, self.shape, wanted_degree, wanted_size).checked(dimension)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ._basis import Basis, ResolvedBasis, as_basis
 from ._checks import Data, as_points, check_distinct, first_rows, is_traced, require_x64
 from ._operators import AbstractDifferential, AbstractOperator, Laplacian, check_operator
-from ._shape.backoff import back_off, instability
+from ._shape.backoff import back_off, stability
 from ._shape.band import flat_slope
 from ._shape.choice import ShapeChoice, select, within
 from ._shape.search import Trial, array_module
@@ -32,7 +32,7 @@ _HOPELESS = 1e16
 
 
 def _weights(shared: Any, row: Any) -> tuple[Array, tuple[Array, Array]]:
-    """One stencil's condition, its weights for each differential at `at`, and its instability."""
+    """One stencil's condition, its weights for each differential at `at`, and its stability."""
     (kernel, degree, differentials, probe), (stencil, at, epsilon) = shared, row
     nodes, centre, radius = normalise(stencil)
 
@@ -49,7 +49,7 @@ def _weights(shared: Any, row: Any) -> tuple[Array, tuple[Array, Array]]:
     solution = solution[: len(nodes)].T
     weights = jnp.stack([solution[i] / radius**d.order for i, d in enumerate(differentials)])
     laplacian = solution[differentials.index(Laplacian()) if shares else -1]
-    return condition, (weights, instability(laplacian, nodes) if probe else jnp.zeros(()))
+    return condition, (weights, stability(laplacian))
 
 
 def _solve_stencils(
@@ -136,6 +136,17 @@ def _undetermined(nodes: np.ndarray, basis: ResolvedBasis) -> ValueError:
     )
 
 
+def _check_extent(points: Float[np.ndarray, "points dimension"]) -> None:
+    offsets = np.ascontiguousarray(points.T) - points[0][:, None]
+    offsets /= np.maximum(np.abs(offsets).max(axis=1, keepdims=True), 1e-300)
+    rank = np.linalg.matrix_rank(np.einsum("an,bn->ab", offsets, offsets), rtol=1e-13)
+    if rank < points.shape[1]:
+        raise ValueError(
+            f"The nodes span only {rank} of their {points.shape[1]} dimensions, so they cannot "
+            "determine what happens across the rest. Give coordinates within their line or plane."
+        )
+
+
 def _check_conditions(condition: np.ndarray, basis: ResolvedBasis) -> None:
     hopeless = condition > _HOPELESS
     if not hopeless.any():
@@ -215,6 +226,8 @@ def discretize(
     check_distinct(points)
     resolved = as_basis(basis).resolve(dimension, count)
     check_operator(operator, dimension, resolved.kernel)
+    if operator.order > 0 or resolved.degree > 0:
+        _check_extent(points)
     neighbourhoods, centres = Neighbourhoods(points), np.arange(count)
     if at is not None:
         single = dimension > 1 and not is_traced(at) and np.shape(at) == (dimension,)

@@ -4,6 +4,7 @@ from .choice import ShapeChoice
 from .features import AbstractFeatures, CloudFeatures, CoordinateFeatures, DistanceFeatures
 from .learned import LearnedShape
 from .network import History, Network, load_network, network_from_record, network_record
+from .recipes import BandRecipe, PaperRecipe, band_loss, paper_loss
 from .rules import (
     AbstractShape,
     FixedShape,
@@ -12,8 +13,14 @@ from .rules import (
     ModifiedFrankeShape,
     SearchedShape,
 )
+from .training import train
 
 __all__ = [
+    "BandRecipe",
+    "PaperRecipe",
+    "band_loss",
+    "paper_loss",
+    "train",
     "AbstractFeatures",
     "AbstractShape",
     "CloudFeatures",

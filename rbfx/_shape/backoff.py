@@ -1,4 +1,7 @@
-"""The stability back-off: the band bounds rounding, but a flat kernel can still give wild weights."""
+"""The stability back-off: the band bounds rounding, but a flat kernel can give wild weights.
+
+Stability is judged on the Laplacian's weights w at the stencil's centre node, whatever the operator.
+"""
 
 import math
 from typing import Any
@@ -8,25 +11,42 @@ from jaxtyping import Array, Float
 
 from .search import Evaluate, Trial, array_module, retried, search
 
-_LADDER = (1e9, 1e7, 1e5)
-_CAUTIOUS = 1e6
+# The condition for stencils that hold a ghost node; flatter ones give growing modes.
+_GHOST_CONDITION = 1e6
+# A stencil is safe when its centre weight is at most −_DOMINANCE·‖w‖₁.
+_DOMINANCE = 0.1
+# Each rung divides the condition by about 100, and none starts below this condition.
+_RUNGS, _RUNG, _FLOOR = 3, 6.0, 1e5
+# A one-sided stencil is never dominant; it may keep a ‖w‖₁ this many times the last rung's.
+_GROWTH = 1.5
 
 
-def instability(
-    laplacian: Float[Array, " size"], nodes: Float[Array, "size dimension"]
-) -> Float[Array, ""]:
-    """Above 1 where the Laplacian's weights at the first node are unsafe."""
-    return 1.1 + laplacian[0] / jnp.sum(jnp.abs(laplacian))
+def stability(laplacian: Float[Array, " size"]) -> Float[Array, " 2"]:
+    """The centre weight and ‖w‖₁."""
+    return jnp.stack([laplacian[0], jnp.sum(jnp.abs(laplacian))])
 
 
-def back_off(trial: Trial, cautious: Any, evaluate: Evaluate, slope: float) -> tuple[Trial, Any]:
-    """Raise ε where the weights are unsafe. `trial.extras[1]` is each stencil's instability."""
+def back_off(trial: Trial, ghostly: Any, evaluate: Evaluate, slope: float) -> tuple[Trial, Any]:
+    """Raise ε where the weights are unsafe, and say where. `trial.extras[1]` is their `stability`.
+
+    A safe stencil costs nothing. An unsafe one takes the first safe rung; failing that, the
+    flattest rung whose weights are not much larger than the last one's.
+    """
     xp = array_module(trial)
-    moved = cautious & (trial.condition > _CAUTIOUS)
-    trial = search(trial, moved, evaluate, math.log(_CAUTIOUS), 1.0, slope)
-    for target in _LADDER:
-        unsafe = (trial.extras[1] > 1) & (trial.condition > 10 * target)
-        ratio = xp.minimum(trial.condition / target, 1e3)
-        trial = retried(trial, unsafe, trial.epsilon * ratio ** (1 / slope), evaluate)
-        moved = moved | unsafe
-    return trial, moved
+    start = trial.epsilon.copy()
+    ghostly = ghostly & (trial.condition > _GHOST_CONDITION)
+    trial = search(trial, ghostly, evaluate, math.log(_GHOST_CONDITION), 1.0, slope)
+    epsilons, norms = [], []
+    for rung in range(_RUNGS + 1):
+        centre, norm = trial.extras[1].T
+        unsafe = centre > -_DOMINANCE * norm
+        epsilons.append(trial.epsilon.copy())
+        norms.append(norm.copy())
+        if rung < _RUNGS:
+            steeper = trial.epsilon * math.exp(_RUNG / slope)
+            trial = retried(trial, unsafe & (trial.condition > 10 * _FLOOR), steeper, evaluate)
+    best = epsilons[-1]
+    for epsilon, norm in zip(epsilons[::-1], norms[::-1], strict=True):
+        best = xp.where(unsafe & (norm <= _GROWTH * norms[-1]), epsilon, best)  # pyright: ignore[reportPossiblyUnboundVariable]
+    trial = retried(trial, best != trial.epsilon, best, evaluate)
+    return trial, trial.epsilon != start

@@ -1,15 +1,20 @@
 """What a network sees of a stencil."""
 
 import abc
+import functools
+import itertools
 import math
+from collections import Counter
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._polynomials import monomial_count
-from .._stencil.system import normalise, square_distances, square_norm
+from .._stencil.chunks import batch_last
 from .band import flat_degree
 
 
@@ -74,47 +79,66 @@ class CloudFeatures(AbstractFeatures):
     """
 
     def __call__(self, stencil: Float[Array, "size dimension"]) -> Float[Array, " features"]:
-        nodes, _, _ = normalise(stencil)
-        return jnp.concatenate([_crowding(nodes), _outline(nodes)])
+        return _invariants(jnp.asarray(stencil).T)
 
 
-def _crowding(nodes: Float[Array, "size dimension"]) -> Float[Array, " crowding"]:
+@batch_last
+def _invariants(stencil: Float[Array, "dimension size *batch"]) -> Float[Array, "features *batch"]:
+    offsets = [x - x[0] for x in stencil]
+    axes = [x - jnp.mean(x, axis=0) for x in offsets]
+    radial = functools.reduce(jnp.add, [x * x for x in axes])
+    shrink = 1 / (jnp.max(radial, axis=0) + 1e-300)
+    axes, radial = [x * jnp.sqrt(shrink) for x in axes], radial * shrink
+    return jnp.stack([*_crowding(axes, radial), *_outline(axes, radial)])
+
+
+def _crowding(axes: list[Array], radial: Array) -> list[Array]:
     """How near the nodes come to each other, from close pairs to the whole cloud."""
-    size, dimension = nodes.shape
-    own = np.eye(size, dtype=bool)
-    squares = square_distances(nodes) + 1e-28
+    size, dimension = len(radial), len(axes)
     spacing = size ** (-2 / dimension)
-    closest = jnp.min(jnp.where(own, 4.0, squares), axis=0) / spacing
-    # In 1-D, the inverse products are the squared barycentric weights, which fix the flat limit.
-    whole = jnp.prod(jnp.where(own, 1.0, (4 if dimension == 1 else 2) * squares), axis=0)
-    local = jnp.prod(jnp.where(own, 1.0, jnp.minimum(squares / (6 * spacing), 1.0)), axis=0)
-    root = 1 / jnp.sqrt(jnp.clip(whole, 1e-100, 1e100))
-    local = jnp.maximum(local, 1e-100)
-    fourth, local_root = jnp.sqrt(root), jnp.sqrt(local)
-    radial = square_norm(nodes)
-    terms = [1 / closest, jnp.sqrt(closest), closest, closest**2, (radial + 0.02) / closest]
-    terms += [root**2, root, fourth, jnp.sqrt(fourth), 1 / jnp.sqrt(fourth), 1 / fourth]
-    terms += [1 / local, 1 / local_root, 1 / jnp.sqrt(local_root), jnp.sqrt(local_root), local]
-    terms += [closest / local, radial, radial**2, radial**4]
-    return jnp.mean(jnp.stack(terms, axis=1), axis=0)
+    index = np.arange(size).reshape(-1, *[1] * (radial.ndim - 1))
+
+    def meet(j: Array, carry: Any) -> Any:
+        closest, whole, local = carry
+        squares = sum((x - x[j]) ** 2 for x in axes) + jnp.where(index == j, 1.0, 1e-28)
+        return (
+            jnp.minimum(closest, squares),
+            whole * squares * (4 if dimension == 1 else 2),
+            local * jnp.minimum(squares * (1 / (6 * spacing)), 1.0),
+        )
+
+    closest, whole, local = jax.lax.fori_loop(0, size, meet, (jnp.ones_like(radial),) * 3)
+    closest, local = closest * (1 / spacing), jnp.maximum(local, 1e-100)
+    # In 1-D these are the barycentric weights, which fix the condition in the flat limit.
+    weight = 1 / jnp.sqrt(jnp.clip(whole, 1e-100, 1e100))
+    root, crowd = jnp.sqrt(weight), 1 / jnp.sqrt(local)
+    terms = [1 / closest, closest, closest**2, (radial + 0.02) / closest]
+    terms += [weight**2, weight, root, jnp.sqrt(root), 1 / root]
+    terms += [crowd**2, crowd, jnp.sqrt(crowd), local, closest * crowd**2, radial, radial**3]
+    return [jnp.mean(term, axis=0) for term in terms]
 
 
-def _outline(nodes: Float[Array, "size dimension"]) -> Float[Array, " outline"]:
+def _outline(axes: list[Array], radial: Array) -> list[Array]:
     """How thin, lopsided and many-cornered the cloud is: the norms of its moment tensors."""
-    size, dimension = nodes.shape
-    dots = sum(column[:, None] * column for column in nodes.T)
-    second = dots * dots
-    radial = square_norm(nodes)
-    moments = [jnp.sum(power, axis=0) for power in (second, second * dots, second * second)]
-    moments.append(jnp.sum(dots * radial[:, None], axis=0) * radial)
-    m2, m3, m4, skew = jnp.sum(jnp.stack(moments, axis=1), axis=0) / size**2
-    trace = jnp.mean(radial) + 1e-30
-    # 1 − m2 / trace² vanishes on a line; the determinant of the covariance does on a plane.
-    terms = [1 - m2 / trace**2 + 1e-6, m3 / trace**3 + 1e-3, m4 / trace**4, skew / trace**3 + 1e-3]
-    if dimension == 3:
-        c = jnp.mean(nodes[:, :, None] * nodes[:, None, :], axis=0) / trace
-        terms.append(jnp.sum(c[0] * jnp.cross(c[1], c[2])) + 1e-8)
-    return jnp.maximum(jnp.stack(terms), 1e-9)
+
+    @functools.cache
+    def moment(*which: int) -> Array:
+        return jnp.mean(functools.reduce(jnp.multiply, [axes[a] for a in which]), axis=0)
+
+    def square_norm(order: int) -> Array:
+        entries = Counter(tuple(sorted(e)) for e in itertools.product(every, repeat=order))
+        return sum(copies * moment(*e) ** 2 for e, copies in entries.items()) / trace**order
+
+    every = range(len(axes))
+    trace = jnp.mean(radial, axis=0) + 1e-30
+    skew = sum(sum(moment(*sorted((a, b, b))) for b in every) ** 2 for a in every) / trace**3
+    # The first term vanishes on a line, and the covariance's determinant on a plane.
+    terms = [1 - square_norm(2) + 1e-4, square_norm(3) + 1e-3, square_norm(4) + 1e-30, skew + 1e-3]
+    if len(axes) == 3:
+        xx, xy, xz, yy, yz, zz = (moment(a, b) for a in every for b in every[a:])
+        volume = xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2
+        terms.append(volume / trace**3 + 1e-6)
+    return terms
 
 
 def basis_features(size: int, dimension: int, degree: int) -> Float[np.ndarray, " basis"]:

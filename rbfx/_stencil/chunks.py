@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
-from .native import stencil_backend
+from .native import LARGE, stencil_backend
 
 # Matrix entries in one block of stencils: few enough to stay in a core's own cache.
 _BLOCK_ENTRIES = 2**15
@@ -99,5 +99,24 @@ def _blockwise(function: Callable[[Any, Any], Any], block: int) -> Callable[[Any
 
 def map_stencils(function: Callable[[Any, Any], Any], shared: Any, batched: Any, size: int) -> Any:
     """Like `map_chunks`, for a `function(shared, row)` of one stencil of `size` nodes."""
+    if size > LARGE:
+        return map_chunks(_blockwise(function, 1), shared, batched, size=1)
     block = int(np.clip(_BLOCK_ENTRIES // size**2 // 8 * 8, 8, 128))
     return map_chunks(_blockwise(function, block), shared, batched, size=block * _BLOCKS_PER_CHUNK)
+
+
+def batch_last(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Make `vmap` pass its axis last, to a function of one array that broadcasts over later axes.
+
+    XLA vectorises only the last axis, and a stencil's own axes are too short for that.
+    """
+    batched = jax.custom_batching.custom_vmap(function)
+
+    @batched.def_vmap
+    def rule(count: int, mapped: Any, x: Any) -> tuple[Any, bool]:
+        return jnp.moveaxis(batched(jnp.moveaxis(x, 0, -1)), -1, 0), True
+
+    # `custom_vmap` has no reverse mode, so derivatives take the plain function.
+    wrapped = jax.custom_jvp(lambda x: batched(x))
+    wrapped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return wrapped

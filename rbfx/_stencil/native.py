@@ -10,6 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+# A stencil with more nodes than this is solved alone, and faster by LAPACK.
+LARGE = 128
+
 _TARGET = "rbfx_solve_stencils"
 
 

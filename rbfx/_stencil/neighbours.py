@@ -54,9 +54,14 @@ def nearest(
     """The indices of the `count` points nearest to each query, nearest first."""
     tree = points if isinstance(points, KDTree) else build_tree(points)
     indices = np.empty((len(queries), count), np.int32)
+    if len(queries) == 0:
+        return indices
+    # One query tells how many spare neighbours it takes to see the end of a typical tie.
+    sample: Any = tree.query(queries[len(queries) * 5 // 13], np.arange(count, 2 * count + 1))[0]
+    spare = int(np.sum(sample <= sample[0] * (1 + _TIE)))
     step = max(1, _BATCH // count)
     for start in range(0, len(queries), step):
-        indices[start : start + step] = _nearest(tree, queries[start : start + step], count, 1)
+        indices[start : start + step] = _nearest(tree, queries[start : start + step], count, spare)
     return indices
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
-from .native import solve_natively, stencil_backend
+from .native import LARGE, solve_natively, stencil_backend
 
 
 class StencilSystem(eqx.Module):
@@ -103,6 +103,6 @@ class PivotedSolver(AbstractStencilSolver):
         return solution, jnp.linalg.norm(matrix) * jnp.linalg.norm(inverse)
 
 
-def default_solver() -> AbstractStencilSolver:
-    """The solver that `stencil_backend` names."""
-    return NativeSolver() if stencil_backend() == "native" else PivotedSolver()
+def default_solver(size: int) -> AbstractStencilSolver:
+    """The solver for a stencil of `size` nodes."""
+    return NativeSolver() if size <= LARGE and stencil_backend() == "native" else PivotedSolver()

@@ -78,7 +78,8 @@ def solve_system(
     Gradients pass through the solution, not through the condition.
     """
     operator = StencilOperator(system, rhs.shape[1])
-    solution = lx.linear_solve(operator, rhs, solver or default_solver(), throw=False)
+    solver = solver or default_solver(len(system.kernel_block))
+    solution = lx.linear_solve(operator, rhs, solver, throw=False)
     condition = jax.lax.stop_gradient(solution.stats["condition"])
     return jnp.where(jnp.isfinite(condition), solution.value, jnp.nan), condition
 

@@ -1,0 +1,105 @@
+"""Fitting an MLP by mini-batch descent, with early stopping."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .._kernels import AbstractKernel
+from .._progress import tracked
+from .band import Band
+from .choice import within
+from .network import MLP, History
+from .recipes import AbstractRecipe
+
+
+class Objective(eqx.Module):
+    """The loss of a recipe for one kernel and band."""
+
+    recipe: AbstractRecipe
+    kernel: AbstractKernel
+    degree: int
+    band: Band
+
+    def __call__(self, mlp: MLP, examples: Any) -> tuple[Array, Array]:
+        """The mean loss with its penalty, and the share of the stencils in the band."""
+
+        def condition(inputs: Array, example: Any) -> Array:
+            return self.recipe.condition(mlp(inputs), example, self.kernel, self.degree)
+
+        conditions = jax.vmap(condition)(*examples)
+        squares = sum(jnp.sum(array**2) for array in (*mlp.weights, *mlp.biases))
+        loss = jnp.mean(self.recipe.loss(conditions, self.band)) + self.recipe.penalty * squares
+        return loss, jnp.mean(within(conditions, self.band), dtype=float)
+
+
+def initial_mlp(
+    rng: np.random.Generator, inputs: np.ndarray, recipe: AbstractRecipe, dimension: int
+) -> MLP:
+    """Standardisation from the training inputs, and He's random weights."""
+    # The paper divides by the variance, not by the standard deviation.
+    spread = inputs.std(axis=0) if recipe.scale_free else inputs.var(axis=0)
+    widths = [inputs.shape[1], *recipe.widths(dimension), 1]
+    weights = [rng.normal(0, (2 / a) ** 0.5, (a, b)) for a, b in itertools.pairwise(widths)]
+    biases = [np.full(width, 0.01) for width in widths[1:]]
+    if recipe.scale_free:
+        weights[-1] *= 0.1  # Start at the closed-form guess, near the band.
+    spread = np.where(inputs.std(axis=0) > 1e-6, spread, 1.0)
+    return MLP(inputs.mean(axis=0), spread, tuple(weights), tuple(biases))
+
+
+@eqx.filter_jit
+def _epoch(
+    objective: Objective, steps: int, mlp: MLP, state: Any, examples: Any, batches: Any
+) -> tuple[MLP, Any, Array]:
+    optimiser = objective.recipe.optimiser(steps)
+
+    def with_layers(layers: Any) -> MLP:
+        return MLP(mlp.mean, mlp.spread, *layers)
+
+    def step(carry: Any, rows: Array) -> tuple[Any, Array]:
+        layers, state = carry
+        batch = jax.tree.map(lambda x: x[rows], examples)
+        loss, slope = jax.value_and_grad(lambda w: objective(with_layers(w), batch)[0])(layers)
+        # A stencil that is singular to rounding has no gradient to offer.
+        slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0.0), slope)
+        updates, state = optimiser.update(slope, state, layers)
+        return (optax.apply_updates(layers, updates), state), loss
+
+    (layers, state), losses = jax.lax.scan(step, ((mlp.weights, mlp.biases), state), batches)
+    return with_layers(layers), state, jnp.mean(losses)
+
+
+_score = eqx.filter_jit(Objective.__call__)
+
+
+def descend(
+    rng: np.random.Generator,
+    objective: Objective,
+    mlp: MLP,
+    training: Any,
+    validation: Any,
+    epochs: int,
+    progress: bool,
+) -> tuple[MLP, History]:
+    """The MLP of the epoch with the lowest validation loss, and the history of all epochs."""
+    recipe, count = objective.recipe, len(training[0])
+    shape = -(-count // recipe.batch_size), min(recipe.batch_size, count)
+    steps = epochs * shape[0]
+    mlp, training, validation = jax.device_put((mlp, training, validation))
+    state = recipe.optimiser(steps).init((mlp.weights, mlp.biases))
+    records, best, best_epoch, best_loss = [], mlp, 0, np.inf
+    for epoch in tracked(range(epochs), "Training", progress):
+        batches = np.resize(rng.permutation(count), shape)
+        mlp, state, loss = _epoch(objective, steps, mlp, state, training, batches)
+        records.append([float(x) for x in (loss, *_score(objective, mlp, validation))])
+        if records[-1][1] < best_loss:
+            best, best_epoch, best_loss = mlp, epoch, records[-1][1]
+        elif epoch - best_epoch >= recipe.patience:
+            break
+    return jax.tree.map(np.asarray, best), History(*np.array(records).T.copy())

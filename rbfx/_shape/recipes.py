@@ -1,0 +1,223 @@
+"""The two ways to train: the paper's as printed, and the one that reaches the band."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from .._kernels import AbstractKernel
+from .._stencil.chunks import map_stencils
+from .._stencil.system import build_system, condition_number, normalise
+from .band import BAND, Band, flat_guess, flat_slope, log_centre
+from .choice import conditions_of
+from .features import AbstractFeatures, CloudFeatures, DistanceFeatures, basis_features
+from .network import network_inputs
+from .samples import rectangles, sample_stencils
+from .search import search
+
+
+def paper_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
+    """The paper's piecewise loss, entry by entry: zero in the band, logarithmic outside it.
+
+    Example:
+        >>> print(rbfx.paper_loss(jnp.array([1e5, 1e11, 1e14])).round(2))
+        [ 2.3   0.   32.24]
+    """
+    low, high = band
+    condition = jnp.minimum(jnp.asarray(condition, float), 1e300)
+    below = jnp.maximum(low - condition, 0.0)
+    above = jnp.where(condition > 10 * high, condition, 10 / 9 * jnp.maximum(condition - high, 0.0))
+    return 0.1 * jnp.log1p(below) + jnp.log1p(above)
+
+
+def band_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
+    """A loss on log(condition) that pulls to the band's centre, and harder from near its edges.
+
+    Example:
+        >>> print(rbfx.band_loss(jnp.array([1e9, 1e11, 1e13])).round(2))
+        [1.9 0.  1.9]
+    """
+    miss = (jnp.log(condition) - log_centre(band)) / (math.log(band[1] / band[0]) / 2)
+    # Both terms level off, so that a few hopeless stencils cannot drag the rest.
+    return 0.5 * jnp.log1p(miss**2) + jnp.log1p(jnp.maximum(jnp.abs(miss) - 0.6, 0.0) ** 2)
+
+
+def _inputs(shared: Any, stencil: Float[Array, "size dimension"]) -> tuple[Array, Array]:
+    return network_inputs(*shared, stencil), normalise(stencil)[2]
+
+
+class AbstractRecipe(eqx.Module):
+    """The data, layers, loss and optimiser of `train`."""
+
+    scale_free: eqx.AbstractClassVar[bool]
+    features: eqx.AbstractClassVar[AbstractFeatures]
+    samples: eqx.AbstractClassVar[int]
+    epochs: eqx.AbstractClassVar[int]
+    batch_size: eqx.AbstractVar[int]
+    patience: eqx.AbstractVar[int]
+    penalty: eqx.AbstractVar[float]
+
+    @abc.abstractmethod
+    def draw(
+        self, rng: np.random.Generator, count: int, size: int, dimension: int, features: Any
+    ) -> np.ndarray:
+        """Training stencils."""
+
+    @abc.abstractmethod
+    def examples(
+        self, stencils: np.ndarray, features: Any, kernel: AbstractKernel, degree: int, band: Band
+    ) -> tuple[np.ndarray, Any]:
+        """The MLP's inputs, and whatever `condition` needs to know of each stencil."""
+
+    @abc.abstractmethod
+    def condition(self, output: Array, example: Any, kernel: AbstractKernel, degree: int) -> Array:
+        """One stencil's condition at the MLP's output."""
+
+    @abc.abstractmethod
+    def loss(self, condition: Array, band: Band) -> Array:
+        """Each stencil's loss."""
+
+    @abc.abstractmethod
+    def widths(self, dimension: int) -> tuple[int, ...]:
+        """The hidden layers."""
+
+    @abc.abstractmethod
+    def optimiser(self, steps: int) -> optax.GradientTransformation:
+        """The optimiser for a run of at most `steps` batches."""
+
+
+class PaperRecipe(AbstractRecipe):
+    """The paper's training as printed. It seldom reaches the band: see the manual.
+
+    It draws 4400 + 1100 uniformly random 1-D stencils or 3×3 rectangles, divides centred inverse
+    distances by their variance, and predicts ε itself with hidden layers of 14 (2-D: 16), 8 and 3.
+
+    Args:
+        learning_rate: The step of the gradient descent.
+        penalty: β, the weight of the squared parameters in the loss.
+        batch_size: Stencils in one step.
+        patience: Epochs without a better validation loss after which training stops.
+        method: Makes the optax optimiser from the learning rate.
+    """
+
+    learning_rate: float = 1e-4
+    penalty: float = 1e-5
+    batch_size: int = 500
+    patience: int = 100
+    method: Callable[[float], optax.GradientTransformation] = optax.sgd
+
+    scale_free: ClassVar[bool] = False
+    features: ClassVar[AbstractFeatures] = DistanceFeatures()
+    samples: ClassVar[int] = 5500
+    epochs: ClassVar[int] = 1000
+
+    def draw(
+        self, rng: np.random.Generator, count: int, size: int, dimension: int, features: Any
+    ) -> np.ndarray:
+        if dimension == 1:
+            return np.sort(rng.random((count, size, 1)), axis=1)
+        if (size, dimension) != (9, 2):
+            raise ValueError(
+                f"The paper trains on 1-D stencils and 3×3 grids, not on {size} nodes in "
+                f"{dimension}-D. Use BandRecipe, or pass `points`."
+            )
+        return rectangles(rng.random((count, 2)))
+
+    def examples(
+        self, stencils: np.ndarray, features: Any, kernel: AbstractKernel, degree: int, band: Band
+    ) -> tuple[np.ndarray, Any]:
+        return map_stencils(_inputs, (features, False), stencils, stencils.shape[1])[0], stencils
+
+    def condition(self, output: Array, example: Any, kernel: AbstractKernel, degree: int) -> Array:
+        nodes, _, radius = normalise(example)
+        return condition_number(build_system(kernel, nodes, output * radius, degree))
+
+    def loss(self, condition: Array, band: Band) -> Array:
+        return paper_loss(condition, band)
+
+    def widths(self, dimension: int) -> tuple[int, ...]:
+        return (14 if dimension == 1 else 16, 8, 3)
+
+    def optimiser(self, steps: int) -> optax.GradientTransformation:
+        return self.method(self.learning_rate)
+
+
+class BandRecipe(AbstractRecipe):
+    """The default training: scale-free inputs, an output of log(ε·R), and `band_loss`.
+
+    Each stencil's condition is tabulated once, at three ε around the band, and interpolated during
+    training. A step then costs no solve, never meets the noise of conditions above 1e16, and can
+    mix stencil sizes. Stencils that no ε brings into the band are left out.
+
+    Args:
+        hidden: The widths of the hidden layers.
+        learning_rate: Adam's peak step, from which it decays along a cosine.
+        penalty: The weight of the squared parameters in the loss.
+        batch_size: Stencils in one step.
+        patience: Epochs without a better validation loss after which training stops.
+    """
+
+    hidden: tuple[int, ...] = (48, 32, 16)
+    learning_rate: float = 5e-3
+    penalty: float = 1e-6
+    batch_size: int = 500
+    patience: int = 100
+
+    scale_free: ClassVar[bool] = True
+    features: ClassVar[AbstractFeatures] = CloudFeatures()
+    samples: ClassVar[int] = 40_000
+    epochs: ClassVar[int] = 100
+
+    def draw(
+        self, rng: np.random.Generator, count: int, size: int, dimension: int, features: Any
+    ) -> np.ndarray:
+        families = ("grid",) if isinstance(features, DistanceFeatures) and dimension > 1 else None
+        stencils = sample_stencils(rng, count, size, dimension, families)
+        if (size, dimension) == (9, 2):  # The paper's blocks, up to an aspect ratio of 11.
+            stencils[::4] = rectangles(11 ** rng.random((len(stencils[::4]), 2)))
+        return stencils
+
+    def examples(
+        self, stencils: np.ndarray, features: Any, kernel: AbstractKernel, degree: int, band: Band
+    ) -> tuple[np.ndarray, Any]:
+        count, size, dimension = stencils.shape
+        inputs, radius = map_stencils(_inputs, (features, True), stencils, size)
+        slope, centre = flat_slope(kernel, size, dimension), log_centre(band)
+        guess = math.exp(flat_guess(kernel, size, dimension, band)) / radius
+        evaluate, everything = conditions_of(stencils, kernel, degree), slice(None)
+        trial = evaluate(guess.copy(), everything)
+        missed = np.abs(np.log(trial.condition) - centre) > 1
+        trial = search(trial, missed, evaluate, centre, 1.0, slope)
+        epsilons = trial.epsilon * np.exp(np.array([[-2.5], [0.0], [2.5]]) / slope)
+        flatter, steeper = (evaluate(e, everything).condition for e in epsilons[::2])
+        outputs = slope * np.log(epsilons / guess).T
+        logs = np.log(np.stack([flatter, trial.condition, steeper], axis=1))
+        usable = (np.abs(logs[:, 1] - centre) <= 1) & np.isfinite(logs).all(axis=1)
+        usable[usable] = (np.diff(logs[usable], axis=1) < -0.1).all(axis=1)
+        context = np.tile(basis_features(size, dimension, degree), (count, 1))
+        return np.hstack([inputs, context])[usable], (outputs[usable], logs[usable])
+
+    def condition(self, output: Array, example: Any, kernel: AbstractKernel, degree: int) -> Array:
+        outputs, logs = example
+        left, right = jnp.diff(logs) / jnp.diff(outputs)
+        offset = output - outputs[1]
+        log = logs[1] + jnp.where(offset < 0, left, right) * offset
+        return jnp.exp(jnp.clip(log, -300, 300))
+
+    def loss(self, condition: Array, band: Band) -> Array:
+        return band_loss(condition, band)
+
+    def widths(self, dimension: int) -> tuple[int, ...]:
+        return self.hidden
+
+    def optimiser(self, steps: int) -> optax.GradientTransformation:
+        warmup = steps // 50
+        return optax.adam(
+            optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, warmup, steps + 1)
+        )
