@@ -1,0 +1,1 @@
+"""The experiments of the paper, written on the public API of rbfx alone."""

@@ -1,0 +1,91 @@
+"""What each method name in the results stands for, and the networks that some of them need."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import rbfx
+from reproduction.results import Cell, Outcome
+
+KERNELS = {"imq": rbfx.InverseMultiquadric(), "gaussian": rbfx.Gaussian()}
+CLASSIC_RULES = {
+    "hardy": rbfx.HardyShape(),
+    "franke": rbfx.FrankeShape(),
+    "modified_franke": rbfx.ModifiedFrankeShape(),
+}
+ADDED_METHODS = {
+    "nn_retrained": "the paper's features for that table, trained by rbfx's default recipe",
+    "nn_printed": "the paper's features for that table, trained by the recipe as printed",
+    "nn_degree2": "the shipped network, with polynomials of degree 2 on the same nodes",
+}
+STENCIL_SIZES = {1: 10, 2: 9}
+
+
+@dataclasses.dataclass
+class Study:
+    """The settings of a run, and the networks trained for it so far."""
+
+    folder: Path
+    largest: float = math.inf
+    networks: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def network(self, method: str, kernel: str, features: str, dimension: int) -> Any:
+        """The network of `nn_printed` or `nn_retrained`, trained once for each output folder."""
+        name = f"{method}_{kernel}_{features}_{dimension}d"
+        path = self.folder / "networks" / f"{name}.rbfx"
+        if name not in self.networks and not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            seen = rbfx.DistanceFeatures() if features == "distance" else rbfx.CoordinateFeatures()
+            trained = rbfx.train(
+                KERNELS[kernel],
+                dimension=dimension,
+                size=STENCIL_SIZES[dimension],
+                degree=0,
+                features=seen,
+                recipe=rbfx.PaperRecipe() if method == "nn_printed" else rbfx.BandRecipe(),
+            )
+            rbfx.save(path, trained)
+        if name not in self.networks:
+            self.networks[name] = rbfx.load_network(path)
+        return self.networks[name]
+
+    def basis(self, cell: Cell) -> Any:
+        """The basis of a cell. Every network works alone, with no guard behind it."""
+        dimension = 2 if cell.nodes == "grid" else 1
+        method, _, number = cell.method.partition("=")
+        if method == "eps":
+            shape = rbfx.FixedShape(float(number))
+        elif method in CLASSIC_RULES:
+            shape = CLASSIC_RULES[method]
+        elif method in ("nn_printed", "nn_retrained"):
+            network = self.network(method, cell.kernel, cell.features, dimension)
+            shape = rbfx.LearnedShape(network, guard=False)
+        else:
+            shape = rbfx.LearnedShape(guard=False)
+        return rbfx.Basis(
+            kernel=KERNELS[cell.kernel],
+            shape=shape,
+            degree=2 if method == "nn_degree2" else 0,
+            size=int(number) if method == "nn_size" else STENCIL_SIZES[dimension],
+        )
+
+
+def share_in_band(history: Any) -> float:
+    """The share of the validation stencils in the band, at the epoch whose weights were kept."""
+    return float(history.in_band[np.nanargmin(history.validation)])
+
+
+def attempt(measure: Callable[[], float], limit: float = math.inf) -> Outcome:
+    """Run one measurement. If rbfx refuses, or the error reaches `limit`, it blew up."""
+    try:
+        # The fixed shape parameters are meant to be pushed past what float64 can bear.
+        with warnings.catch_warnings(action="ignore"):
+            value = float(measure())
+    except (ValueError, RuntimeError) as error:
+        return Outcome(None, "blew up: " + " ".join(str(error).split())[:160])
+    return Outcome(value) if value < limit else Outcome(None, f"blew up: the error is {value:.1e}")
