@@ -10,8 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ._basis import Basis, ResolvedBasis, as_basis
-from ._checks import Data, as_points, check_distinct, first_rows, is_traced, require_x64
-from ._operators import AbstractDifferential, AbstractOperator, Laplacian, check_operator
+from ._checks import Data, as_points, as_real, check_distinct, first_rows, is_traced, require_x64
+from ._operators import (
+    AbstractDifferential,
+    AbstractOperator,
+    Laplacian,
+    check_operator,
+    combine,
+    differentials,
+)
 from ._shape.backoff import back_off, stability
 from ._shape.band import flat_slope
 from ._shape.choice import ShapeChoice, select, within
@@ -33,27 +40,27 @@ _HOPELESS = 1e16
 
 def _weights(shared: Any, row: Any) -> tuple[Array, tuple[Array, Array]]:
     """One stencil's condition, its weights for each differential at `at`, and its stability."""
-    (kernel, degree, differentials, probe), (stencil, at, epsilon) = shared, row
+    (kernel, degree, wanted, probe), (stencil, at, epsilon) = shared, row
     nodes, centre, radius = normalise(stencil)
 
     def functions(x: Array) -> Array:
         return basis_functions(kernel, nodes, epsilon * radius, degree, x)
 
     x = nodes[0] if at is None else (at - centre) / radius
-    columns = [differential(functions)(x) for differential in differentials]
-    shares = at is None and Laplacian() in differentials
+    columns = [differential(functions)(x) for differential in wanted]
+    shares = at is None and Laplacian() in wanted
     if probe and not shares:
         columns.append(Laplacian()(functions)(nodes[0]))
     system = build_system(kernel, nodes, epsilon * radius, degree)
     solution, condition = solve_system(system, jnp.stack(columns, axis=1))
     solution = solution[: len(nodes)].T
-    weights = jnp.stack([solution[i] / radius**d.order for i, d in enumerate(differentials)])
-    laplacian = solution[differentials.index(Laplacian()) if shares else -1]
+    weights = jnp.stack([solution[i] / radius**d.order for i, d in enumerate(wanted)])
+    laplacian = solution[wanted.index(Laplacian()) if shares else -1]
     return condition, (weights, stability(laplacian))
 
 
 def _solve_stencils(
-    differentials: tuple[AbstractDifferential, ...],
+    wanted: tuple[AbstractDifferential, ...],
     stencils: Float[np.ndarray, "rows size dimension"],
     at: Float[np.ndarray, "rows dimension"] | None,
     basis: ResolvedBasis,
@@ -62,7 +69,7 @@ def _solve_stencils(
     kernel, degree, (_, size, dimension) = basis.kernel, basis.degree, stencils.shape
     guarded = basis.shape.search == "guard" and kernel.has_shape
     probe = guarded and degree >= 1 and kernel.smoothness >= 2
-    shared = kernel, degree, differentials, probe
+    shared = kernel, degree, wanted, probe
 
     def evaluate(epsilon: Any, rows: Any) -> Trial:
         batch = stencils[rows], None if at is None else at[rows], epsilon
@@ -77,7 +84,7 @@ def _solve_stencils(
 
 
 def stencil_weights(
-    differentials: tuple[AbstractDifferential, ...],
+    wanted: tuple[AbstractDifferential, ...],
     neighbourhoods: Neighbourhoods,
     centres: Int[np.ndarray, " rows"],
     at: Float[np.ndarray, "rows dimension"] | None,
@@ -95,7 +102,7 @@ def stencil_weights(
     def solved(indices: np.ndarray, at: np.ndarray | None) -> tuple[Any, Any, ShapeChoice]:
         cautious = np.zeros(len(indices), bool) if ghosts is None else ghosts[indices].any(axis=1)
         stencils = points.take(indices, axis=0)
-        return indices, *_solve_stencils(tuple(differentials), stencils, at, basis, cautious)
+        return indices, *_solve_stencils(tuple(wanted), stencils, at, basis, cautious)
 
     def batch(rows: slice) -> tuple[Any, Any, ShapeChoice]:
         here = None if at is None else at[rows]
@@ -194,6 +201,46 @@ class Discretization(AbstractSparseOperator):
         return self.choice.summary()
 
 
+class Rows:
+    """The checked input of `discretize`, from which any rows can be computed."""
+
+    def __init__(self, operator: Any, points: Data, at: Data | None, basis: Any) -> None:
+        require_x64()
+        points = as_points(points)
+        count, dimension = points.shape
+        if dimension > count:
+            raise ValueError(
+                f"`points` has shape {points.shape}: {count} nodes in {dimension} dimensions. "
+                "Give one node a row; it may need transposing."
+            )
+        check_distinct(points)
+        self.operator, self.basis = operator, as_basis(basis).resolve(dimension, count)
+        check_operator(operator, dimension, self.basis.kernel)
+        if operator.order > 0 or self.basis.degree > 0:
+            _check_extent(points)
+        self.neighbourhoods, self.centres, self.at = Neighbourhoods(points), np.arange(count), None
+        if at is not None:
+            at = as_real(at, "at")
+            self.at = as_points(at[None] if at.shape in ((), (dimension,)) else at, "at")
+            if self.at.shape[1] != dimension:
+                raise ValueError(
+                    f"`at` has shape {at.shape}, but `points` has shape {points.shape}. "
+                    f"Give `at` as (M, {dimension})."
+                )
+            self.centres = nearest(points, self.at, 1)[:, 0]
+
+    def take(self, rows: slice | np.ndarray) -> Discretization:
+        """These rows of the matrix."""
+        points, centres = self.neighbourhoods.points, self.centres[rows]
+        at, needed = None if self.at is None else self.at[rows], differentials(self.operator)
+        indices, weights, choice = stencil_weights(
+            needed, self.neighbourhoods, centres, at, self.basis
+        )
+        known = dict(zip(needed, weights, strict=True))
+        weights = combine(self.operator, known, points[centres] if at is None else at)
+        return Discretization(indices, weights, len(points), choice)
+
+
 def discretize(
     operator: AbstractOperator, points: Data, *, at: Data | None = None, basis: Basis | None = None
 ) -> Discretization:
@@ -215,34 +262,4 @@ def discretize(
         >>> np.allclose(slope.mv(np.sin(x)), np.cos(x), atol=1e-7)
         True
     """
-    require_x64()
-    points = as_points(points)
-    count, dimension = points.shape
-    if dimension > count:
-        raise ValueError(
-            f"`points` has shape {points.shape}: {count} nodes in {dimension} dimensions. "
-            "Give one node a row; it may need transposing."
-        )
-    check_distinct(points)
-    resolved = as_basis(basis).resolve(dimension, count)
-    check_operator(operator, dimension, resolved.kernel)
-    if operator.order > 0 or resolved.degree > 0:
-        _check_extent(points)
-    neighbourhoods, centres = Neighbourhoods(points), np.arange(count)
-    if at is not None:
-        single = dimension > 1 and not is_traced(at) and np.shape(at) == (dimension,)
-        at = as_points(np.reshape(at, (1, -1)) if single else at, "at")
-        if at.shape[1] != dimension:
-            raise ValueError(
-                f"`at` has shape {at.shape}, but `points` has shape {points.shape}. "
-                f"Give `at` as (M, {dimension})."
-            )
-        centres = nearest(points, at, 1)[:, 0]
-    terms = operator.terms()
-    differentials = tuple(dict.fromkeys(term.differential for term in terms))
-    indices, weights, choice = stencil_weights(differentials, neighbourhoods, centres, at, resolved)
-    parts = [weights[differentials.index(term.differential)] for term in terms]
-    for i, term in enumerate(terms):
-        if term.factors:
-            parts[i] = term.coefficients(points if at is None else at)[:, None] * parts[i]
-    return Discretization(indices, sum(parts[1:], parts[0]), count, choice)
+    return Rows(operator, points, at, basis).take(slice(None))

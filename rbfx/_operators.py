@@ -215,6 +215,26 @@ class Combination(AbstractOperator):
         return max(term.differential.order for term in self.parts)
 
 
+def differentials(operator: AbstractOperator) -> tuple[AbstractDifferential, ...]:
+    """The distinct differentials in an operator."""
+    return tuple(dict.fromkeys(term.differential for term in operator.terms()))
+
+
+def combine(
+    operator: AbstractOperator,
+    weights: dict[Any, Any],
+    points: Float[Array | np.ndarray, "rows dimension"],
+) -> Float[Array | np.ndarray, "rows size"]:
+    """The operator's weights at the points, from those of its differentials."""
+    parts: list[Any] = [
+        term.coefficients(points)[:, None] * weights[term.differential]
+        if term.factors
+        else weights[term.differential]
+        for term in operator.terms()
+    ]
+    return sum(parts[1:], parts[0])
+
+
 def check_operator(operator: Any, dimension: int, kernel: AbstractKernel) -> None:
     """Raise unless `operator` is an operator that this dimension and kernel allow."""
     if not isinstance(operator, AbstractOperator):

@@ -22,7 +22,9 @@ class AbstractFeatures(eqx.Module):
     """A map from one stencil to a vector."""
 
     @abc.abstractmethod
-    def __call__(self, stencil: Float[Array, "size dimension"]) -> Float[Array, " features"]:
+    def __call__(
+        self, stencil: Float[Array | np.ndarray, "size dimension"]
+    ) -> Float[Array, " features"]:
         """The features of one stencil."""
 
     @property
@@ -39,7 +41,9 @@ class DistanceFeatures(AbstractFeatures):
         [1. 2.]
     """
 
-    def __call__(self, stencil: Float[Array, "size dimension"]) -> Float[Array, " features"]:
+    def __call__(
+        self, stencil: Float[Array | np.ndarray, "size dimension"]
+    ) -> Float[Array, " features"]:
         gaps = jnp.diff(jnp.sort(stencil, axis=0), axis=0)
         if stencil.shape[1] == 1:
             return gaps[:, 0]
@@ -56,7 +60,9 @@ class DistanceFeatures(AbstractFeatures):
 class CoordinateFeatures(AbstractFeatures):
     """The paper's coordinates: sorted positions in 1-D, otherwise offsets from the centroid."""
 
-    def __call__(self, stencil: Float[Array, "size dimension"]) -> Float[Array, " features"]:
+    def __call__(
+        self, stencil: Float[Array | np.ndarray, "size dimension"]
+    ) -> Float[Array, " features"]:
         ordered = stencil[jnp.lexsort(stencil.T[::-1])]
         centred = ordered if stencil.shape[1] == 1 else ordered - jnp.mean(ordered, axis=0)
         return centred.T.ravel()
@@ -78,7 +84,9 @@ class CloudFeatures(AbstractFeatures):
         True
     """
 
-    def __call__(self, stencil: Float[Array, "size dimension"]) -> Float[Array, " features"]:
+    def __call__(
+        self, stencil: Float[Array | np.ndarray, "size dimension"]
+    ) -> Float[Array, " features"]:
         return _invariants(jnp.asarray(stencil).T)
 
 

@@ -1,0 +1,95 @@
+"""Laws of the features, the networks, the guard and the losses."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import rbfx
+
+seeds = st.integers(0, 2**32 - 1)
+scales = st.floats(-5, 3).map(lambda power: 10**power)
+shifts = st.floats(-100, 100)
+families = st.sampled_from(["jittered", "packed", "halton", "random", "graded"])
+bases = pytest.mark.parametrize("dimension, size, degree", [(1, 10, 0), (2, 13, 2), (3, 20, 2)])
+ALONE = rbfx.LearnedShape(guard=False)
+cloud_features = jax.jit(jax.vmap(rbfx.CloudFeatures()))
+
+
+@given(arrays(float, 9, elements=st.floats(0.01, 1)), shifts, st.permutations(range(10)))
+def test_distance_features_are_the_gaps_wherever_the_stencil_lies(gaps, shift, order):
+    stencil = shift + np.cumsum([0, *gaps])[order, None]
+    np.testing.assert_allclose(rbfx.DistanceFeatures()(stencil), gaps, atol=1e-12)
+
+
+@bases
+@given(seeds, families, scales, shifts)
+def test_similar_stencils_have_equal_features_and_scaled_epsilon(
+    clouds, dimension, size, degree, seed, family, scale, shift
+):
+    rng = np.random.default_rng(seed)
+    stencils = clouds(seed, family, size, dimension)
+    turn = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0] * rng.choice([-1, 1])
+    similar = scale * (stencils[:, rng.permutation(size)] @ turn + shift)
+    np.testing.assert_allclose(cloud_features(similar), cloud_features(stencils), rtol=1e-6)
+    basis = rbfx.Basis(shape=ALONE, degree=degree)
+    before, after = (rbfx.choose_shape(s, basis).epsilon for s in (stencils, similar))
+    np.testing.assert_allclose(after * scale, before, rtol=1e-6)
+
+
+@bases
+@given(seeds, families, scales)
+def test_the_network_alone_keeps_the_condition_in_the_band(
+    clouds, dimension, size, degree, seed, family, scale
+):
+    stencils = scale * clouds(seed, family, size, dimension, count=240)
+    condition = rbfx.choose_shape(stencils, rbfx.Basis(shape=ALONE, degree=degree)).condition
+    assert np.mean((condition >= 1e10) & (condition <= 1e12)) >= 0.8
+    assert 3e10 < np.median(condition) < 3e11
+
+
+@bases
+@given(seeds, families, scales, st.floats(-11, 0))
+def test_the_guard_reaches_the_band_however_close_two_nodes_are(
+    clouds, dimension, size, degree, seed, family, scale, closeness
+):
+    stencils = clouds(seed, family, size, dimension)
+    stencils -= stencils[:, :1].copy()
+    stencils[:, 1] *= 10**closeness
+    basis = rbfx.Basis(degree=degree)
+    choice = rbfx.choose_shape(scale * stencils, basis)
+    # A very steep kernel leaves the polynomials' own condition, which no ε can lower.
+    steep = rbfx.choose_shape(stencils, rbfx.Basis(shape=rbfx.FixedShape(1e15), degree=degree))
+    reachable = steep.condition < 1e11
+    assert ((choice.condition >= 1e10) & (choice.condition <= 1e12))[reachable].all()
+    assert choice.in_band[reachable].all() and reachable.any()
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [rbfx.HardyShape(), rbfx.FrankeShape(), rbfx.ModifiedFrankeShape(), rbfx.SearchedShape()],
+)
+@given(seeds, scales, shifts)
+def test_every_rule_scales_like_one_over_length(rule, seed, scale, shift):
+    rng = np.random.default_rng(seed)
+    stencils, basis = rng.random((4, 13, 2)), rbfx.Basis(shape=rule, degree=2)
+    moved = scale * (stencils[:, rng.permutation(13)] + shift)
+    before, after = (rbfx.choose_shape(s, basis) for s in (stencils, moved))
+    np.testing.assert_allclose(after.epsilon * scale, before.epsilon, rtol=1e-3)
+    np.testing.assert_allclose(after.condition, before.condition, rtol=1e-2)
+
+
+@given(st.sampled_from([1e10, 1e12, 1e13]) | st.floats(1, 1e15), st.floats(-0.5, 0.5))
+def test_the_papers_loss_is_continuous(condition, step):
+    change = rbfx.paper_loss(condition + step) - rbfx.paper_loss(condition)
+    assert abs(change) <= 10 / 9 * (abs(step) + np.spacing(condition)) + 1e-13
+
+
+@given(st.floats(0, 8), st.floats(0.01, 1), st.sampled_from([-1, 1]))
+def test_the_losses_grow_away_from_the_band(decades, step, side):
+    near, far = 10 ** (11 + side * decades), 10 ** (11 + side * (decades + step))
+    assert 0 < rbfx.band_loss(far) - rbfx.band_loss(near) < 2 * step
+    assert rbfx.paper_loss(far) >= rbfx.paper_loss(near)
+    assert (rbfx.paper_loss(far) == 0) == (1e10 <= far <= 1e12)
