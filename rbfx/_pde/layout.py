@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .._basis import ResolvedBasis, as_basis
+from .._basis import Basis, ResolvedBasis, as_basis
 from .._checks import is_traced
 from .._discretize import _weights, stencil_weights
 from .._geometry import Nodes
@@ -41,12 +41,15 @@ class Layout:
     def __init__(
         self,
         nodes: Nodes,
-        basis: ResolvedBasis,
+        basis: Basis,
         fixed: Int[np.ndarray, " fixed"],
         parents: Int[np.ndarray, " ghosts"],
         normals: Float[np.ndarray, "ghosts dimension"],
     ) -> None:
-        self.nodes, self.basis, self.count = nodes, basis, len(nodes.points)
+        self.nodes, self.count = nodes, len(nodes.points)
+        self.basis = basis.resolve(nodes.dimension, self.count)
+        lowest = max(2, basis.kernel.min_degree)
+        self._lowest_degree = lowest if basis.degree is None else basis.degree
         self.fixed, self.parents = fixed, parents
         self.free = np.delete(np.arange(self.count), fixed)
         if len(self.free) == 0:
@@ -75,9 +78,18 @@ class Layout:
     ) -> dict[AbstractDifferential, Float[Values, "free size"]]:
         """The weights of these differentials, and of the identity, at the free nodes."""
         new = tuple(d for d in dict.fromkeys(differentials) if d not in (*self._known, Identity()))
-        if new or not hasattr(self, "stencils"):
-            self.stencils, weights, self.shape = self._solve(new or (Identity(),), self.free)
-            self._known.update(zip(new, weights, strict=False))
+        while new or not hasattr(self, "stencils"):
+            try:
+                self.stencils, weights, self.shape = self._solve(new or (Identity(),), self.free)
+            except ValueError:
+                # A plate three nodes thick determines no cubics, so a default degree steps down.
+                old = self.basis
+                if hasattr(self, "stencils") or old.degree <= self._lowest_degree:
+                    raise
+                self.basis = ResolvedBasis(old.kernel, old.shape, old.degree - 1, old.size)
+            else:
+                self._known.update(zip(new, weights, strict=False))
+                break
         identity = np.broadcast_to(np.eye(1, self.basis.size), self.stencils.shape)
         return {**self._known, Identity(): identity}
 
@@ -143,11 +155,11 @@ def find_layout(
     normals: Float[np.ndarray, "ghosts dimension"],
 ) -> Layout:
     """The layout of an earlier problem with the same geometry and basis, or else a new one."""
-    resolved = as_basis(basis).resolve(nodes.dimension, len(nodes.points))
-    make = functools.partial(Layout, nodes, resolved, np.sort(fixed), parents, normals)
-    if is_traced(resolved):
+    basis = as_basis(basis)
+    make = functools.partial(Layout, nodes, basis, np.sort(fixed), parents, normals)
+    if is_traced(basis):
         return make()
-    leaves, structure = jax.tree.flatten((resolved, nodes.points, nodes.boundaries, nodes.cells))
+    leaves, structure = jax.tree.flatten((basis, nodes.points, nodes.boundaries, nodes.cells))
     arrays = fingerprint(np.sort(fixed), parents, normals, *filter(eqx.is_array, leaves))
     others = tuple(leaf for leaf in leaves if not eqx.is_array(leaf))
     # The layout holds the nodes, so the ids of their functions cannot be reused while it lives.

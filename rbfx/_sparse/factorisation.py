@@ -15,7 +15,7 @@ Method: TypeAlias = Literal["auto", "direct", "multigrid"]
 Vector: TypeAlias = Float[np.ndarray, " _"]
 
 # Bounds on the residual over ‖A‖‖x‖ + ‖b‖, and on the condition, both with rows scaled to 1.
-_GOOD_RESIDUAL = 1e-14
+_GOOD_RESIDUAL = 1e-13
 _WORST_RESIDUAL = 1e-11
 _WORST_CONDITION = 1e14
 # LU costs about the cube of the graph's width. These are the widths at which multigrid overtakes
@@ -83,7 +83,7 @@ class Square:
         self._iterate = method == "multigrid" or (
             method == "auto" and len(lengths) > 8 * limit and _width(matrix) > limit
         )
-        self._multigrids: dict[bool, Multigrid] = {}
+        self._multigrid: Multigrid | None = None
         weak = np.abs(matrix.diagonal()) < 1e-3
         # The symmetric ordering fills in badly once many pivots leave the diagonal.
         self._orderings = [_PIVOT_FREELY] if weak.mean() > 0.05 else [_KEEP_DIAGONAL, _PIVOT_FREELY]
@@ -100,7 +100,7 @@ class Square:
     def nbytes(self) -> int:
         """Roughly the memory held."""
         entries = self._matrix.nnz + (0 if self._lu is None else self._lu.nnz)
-        return 12 * entries + sum(grid.nbytes for grid in list(self._multigrids.values()))
+        return 12 * entries + getattr(self._multigrid, "nbytes", 0)
 
     def solve(self, vector: Vector, transposed: bool = False) -> tuple[Vector, float]:
         """The solution and its relative residual."""
@@ -120,14 +120,12 @@ class Square:
             return remainder, _norm(remainder) / (_norm(solution) + _norm(vector) + 1e-300)
 
         if self._iterate:
-            if transposed not in self._multigrids:
-                self._multigrids[transposed] = Multigrid(matrix.tocsr())
-            solution = self._multigrids[transposed].solve(vector)
-            if solution is not None and _norm(solution) <= 1e10 * _norm(vector):
+            self._multigrid = self._multigrid or Multigrid(self._matrix)
+            for solution in self._multigrid.approximations(vector, transposed):
                 residual = measure(solution)[1]
-                if residual <= _WORST_RESIDUAL:
+                if residual <= _WORST_RESIDUAL and _norm(solution) <= 1e10 * _norm(vector):
                     return solution, residual
-            self._iterate, self._multigrids = False, {}
+            self._iterate, self._multigrid = False, None
 
         # SuperLU wants columns, so it holds the transpose of the CSR matrix.
         side = "N" if transposed else "T"
