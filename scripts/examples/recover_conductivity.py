@@ -1,0 +1,60 @@
+"""Find a buried inclusion from 36 noisy temperatures, by differentiating through the solver."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+
+import rbfx
+
+jax.config.update("jax_enable_x64", True)
+
+square = rbfx.Box((0, 0), (1, 1))
+conditions = {"xmin": rbfx.Dirichlet(1.0), "xmax": rbfx.Dirichlet(0.0), "*": rbfx.Neumann(0.0)}
+sensors = rbfx.grid_nodes(rbfx.Box((0.1, 0.1), (0.9, 0.9)), 6).points
+
+
+def log_conductivity(inclusion, x):
+    strength, centre = inclusion[0], inclusion[1:]
+    return strength * jnp.exp(-jnp.sum((x - centre) ** 2) / 0.2**2)
+
+
+def readings(inclusion, nodes):
+    # ∇·(k ∇u) = 0 is Δu + ∇(log k)·∇u = 0.
+    slope = jax.grad(lambda x: log_conductivity(inclusion, x))
+    drift = (lambda x: slope(x)[0]) * rbfx.Derivative(0) + (
+        lambda x: slope(x)[1]
+    ) * rbfx.Derivative(1)
+    return rbfx.solve(rbfx.Laplacian() + drift, 0.0, nodes, conditions)(sensors)
+
+
+# The data come from finer nodes than the model has, so the fit cannot match them by construction.
+truth = jnp.array([1.5, 0.62, 0.35])
+noise = np.random.default_rng(0).normal(0, 1e-3, len(sensors))
+measured = readings(truth, rbfx.scatter_nodes(square, 0.025)) + noise
+nodes, optimiser = rbfx.scatter_nodes(square, 0.05), optax.adam(0.05, b1=0.7)
+
+
+@jax.jit
+def step(guess, state):
+    gradient = jax.grad(lambda p: jnp.sum((readings(p, nodes) - measured) ** 2))(guess)
+    update, state = optimiser.update(gradient, state)
+    return guess + update, state
+
+
+path = [jnp.array([0.5, 0.3, 0.6])]
+state = optimiser.init(path[0])
+for _ in range(100):
+    guess, state = step(path[-1], state)
+    path.append(guess)
+
+print(f"strength and centre {np.round(path[-1], 3)}, truth {truth}")
+assert np.abs(path[-1] - truth).max() < 0.03
+
+conductivity = jnp.exp(jax.vmap(log_conductivity, (None, 0))(path[-1], nodes.points))
+ax = rbfx.plot_field(nodes, conductivity)
+ax.plot(*sensors.T, "w+", label="sensors")
+ax.plot(*np.array(path)[:, 1:].T, ".-", color="tomato", label="estimated centre")
+ax.legend(loc="upper right", facecolor="silver")
+plt.savefig("recover_conductivity.png", bbox_inches="tight")
