@@ -136,7 +136,7 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
 
     Returns:
         `.epsilon`, `.condition`, `.in_band` and `.corrected`, each of shape `(m,)`. Where no ε
-        reaches the band, `in_band` is false, and a guarded rule gives Hardy's ε.
+        reaches the band, `in_band` is false, and a guarded rule gives a safe ε.
 
     Raises:
         ValueError: For a wrong shape, NaN, or a node repeated within a stencil.

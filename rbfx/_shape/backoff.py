@@ -1,6 +1,6 @@
 """The stability back-off: the band bounds rounding, but a flat kernel can give wild weights.
 
-Stability is judged on the Laplacian's weights w at the stencil's centre node, whatever the operator.
+Whatever the operator, it is judged by the Laplacian's weights w at the stencil's centre node.
 """
 
 import math

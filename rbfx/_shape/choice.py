@@ -14,10 +14,12 @@ from .._stencil.chunks import map_stencils
 from .._stencil.system import build_system, condition_number, normalise
 from .band import BAND, Band, flat_slope, log_centre
 from .rules import AbstractShape, HardyShape
-from .search import Evaluate, Trial, array_module, retried, search
+from .search import Evaluate, Trial, array_module, retried, search, search_valley
 
 # The root-finder's tolerance on log(condition); rounding alone moves it by 1e-5 at 1e11.
 _ROOT_TOLERANCE = 1e-3
+# Above this condition the polynomials are undetermined to rounding, whatever ε is.
+_SINGULAR = 1e24
 
 
 class ShapeChoice(eqx.Module):
@@ -100,7 +102,7 @@ def select(
     xp = array_module(trial)
     nothing = missed = xp.zeros(count, bool)
     if rule.search != "none":
-        # Rounding moves a condition by about 1e-16 of its square, so the very edge is no place to stay.
+        # Rounding moves a condition by about 1e-16 of its square, so the very edge is a miss.
         margin = min(1 + 1e-15 * band[1], (band[1] / band[0]) ** 0.1)
         missed = ~within(trial.condition, (band[0] * margin, band[1] / margin))
         tolerance = math.log(band[1] / band[0]) / 4
@@ -110,6 +112,8 @@ def select(
         trial = search(trial, missed, evaluate, log_centre(band), tolerance, slope)
         lost = ~within(trial.condition, band) & (size > 1)
         trial = _made_safe(trial, lost, stencils, kernel, evaluate)
+        too_high = lost & (trial.condition > band[1]) & (trial.condition < _SINGULAR)
+        trial = search_valley(trial, too_high, evaluate, log_centre(band))
     corrected = missed if rule.search == "guard" else nothing
     in_band = within(trial.condition, band)
     return ShapeChoice(trial.epsilon, trial.condition, in_band, corrected, nothing), trial

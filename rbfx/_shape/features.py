@@ -91,7 +91,7 @@ class CloudFeatures(AbstractFeatures):
 
 
 @batch_last
-def _invariants(stencil: Float[Array, "dimension size *batch"]) -> Float[Array, "features *batch"]:
+def _invariants(stencil: Float[Array, "dimension size *batch"]) -> Float[Array, " features *batch"]:
     offsets = [x - x[0] for x in stencil]
     axes = [x - jnp.mean(x, axis=0) for x in offsets]
     radial = functools.reduce(jnp.add, [x * x for x in axes])

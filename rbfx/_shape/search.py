@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import is_traced
 
 _MAX_STEPS = 40
-# How far log(ε) may move from its start: enough for nodes 1e-12 apart, and for a kernel with a cusp.
+# How far log(ε) may move from its start: enough for nodes 1e-12 apart, or a kernel with a cusp.
 _REACH = 30.0
 # A computed condition saturates near 1e16, where its slope means nothing.
 _SATURATED = 3e15
@@ -49,7 +49,7 @@ def retried(trial: Trial, mask: Any, epsilon: Any, evaluate: Evaluate) -> Trial:
 
 
 class _State(NamedTuple):
-    """t is log(ε / the first ε), and the miss is log(condition / target), which falls as t grows."""
+    """t is log(ε / the first ε). The miss, log(condition / target), falls as t grows."""
 
     t: Any
     miss: Any
@@ -142,3 +142,38 @@ def search(
     state = carry[0]
     best = start * np.exp(state.best_t)
     return retried(trial, spread(state.best_t != state.t), spread(best), evaluate)
+
+
+def search_valley(trial: Trial, mask: Any, evaluate: Evaluate, log_target: float) -> Trial:
+    """Scan smaller ε, then refine, for the condition nearest to the target.
+
+    Where the nodes barely determine the polynomials, the condition rises on both sides of a narrow
+    valley, which root-finding steps over.
+    """
+    xp = array_module(trial, mask)
+    if xp is np and not mask.any():
+        return trial
+    rows = slice(None) if xp is jnp else np.flatnonzero(mask)
+    start, condition = trial.epsilon[rows], trial.condition[rows]
+    if xp is jnp:
+        start, condition = jax.lax.stop_gradient((start, condition))
+    steps = np.concatenate(
+        [-0.25 * np.arange(1, 25), np.outer(0.5 ** np.arange(3, 8), [1, -1]).flat]
+    )
+
+    def tried(carry: Any, step: Any) -> tuple[Any, None]:
+        best, miss = carry
+        epsilon = xp.where(step <= -0.25, start, best) * xp.exp(step)
+        new = xp.abs(xp.log(evaluate(epsilon, rows).condition) - log_target)
+        return (xp.where(new < miss, epsilon, best), xp.minimum(new, miss)), None
+
+    # A floor that is itself near saturation is noise, and no reason to leave the start.
+    carry = start, xp.abs(xp.log(xp.minimum(condition, _SATURATED / 30)) - log_target)
+    if xp is jnp:
+        best = jax.lax.stop_gradient(jax.lax.scan(tried, carry, steps)[0][0])
+        return retried(trial, mask, best, evaluate)
+    for step in steps:
+        carry, _ = tried(carry, step)
+    best = trial.epsilon.copy()
+    best[rows] = carry[0]
+    return retried(trial, mask, best, evaluate)

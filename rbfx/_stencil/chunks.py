@@ -31,7 +31,7 @@ def _call(function: Callable[..., Any], static: Any, arrays: list[Any], chunk: A
 
 
 def _padded(array: Any, count: int) -> Any:
-    """The array with its last row repeated up to `count` rows, so that padding is never singular."""
+    """The array with its last row repeated up to `count` rows: such padding is not singular."""
     if len(array) == count:
         return array
     if len(array) == 0:
@@ -91,14 +91,25 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batched: Any, *
 @functools.cache
 def _blockwise(function: Callable[[Any, Any], Any], block: int) -> Callable[[Any, Any], Any]:
     def over_chunk(shared: Any, chunk: Any) -> Any:
-        size = min(block, len(jax.tree.leaves(chunk)[0]))
-        return _in_sequence(jax.vmap(functools.partial(function, shared)), chunk, size)
+        rows, numbers = chunk
+        # Padding repeats the last row's number. Blocks that hold nothing else are skipped.
+        real = numbers == numbers[0] + jnp.arange(len(numbers))
+        compute = jax.jit(jax.vmap(functools.partial(function, shared)))
+
+        def skip(part: Any) -> Any:
+            return jax.tree.map(jnp.zeros_like, compute.eval_shape(part))
+
+        def step(part: Any) -> Any:
+            return jax.lax.cond(part[1][0], compute, skip, part[0])
+
+        return _in_sequence(step, (rows, real), min(block, len(numbers)))
 
     return over_chunk
 
 
 def map_stencils(function: Callable[[Any, Any], Any], shared: Any, batched: Any, size: int) -> Any:
     """Like `map_chunks`, for a `function(shared, row)` of one stencil of `size` nodes."""
+    batched = batched, np.arange(len(jax.tree.leaves(batched)[0]))
     if size > LARGE:
         return map_chunks(_blockwise(function, 1), shared, batched, size=1)
     block = int(np.clip(_BLOCK_ENTRIES // size**2 // 8 * 8, 8, 128))

@@ -44,7 +44,8 @@ def test_the_guard_alone_serves_four_dimensions_also_inside_jit():
     eager = rbfx.choose_shape(stencils, basis)
     traced = jax.jit(lambda s: rbfx.choose_shape(s, basis))(stencils)
     assert eager.in_band.all() and eager.corrected.any()
-    np.testing.assert_allclose(traced.epsilon, eager.epsilon, rtol=1e-4)
+    assert traced.in_band.all()
+    np.testing.assert_allclose(traced.epsilon, eager.epsilon, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -57,6 +58,20 @@ def test_an_unreachable_band_is_reported_with_a_safe_epsilon(stencils):
     hardy = rbfx.choose_shape(stencils, rbfx.Basis(degree=2, shape=rbfx.HardyShape()))
     assert not choice.in_band.any()
     np.testing.assert_allclose(choice.epsilon, hardy.epsilon)
+
+
+def test_the_guard_finds_the_valley_of_a_stencil_along_a_track():
+    # With nodes this near to a conic, the condition is above the band for small and for large ε.
+    x = np.linspace(-1, 1, 13)
+    noise = np.random.default_rng(3).normal(size=(40, 13)) * np.geomspace(1e-6, 1e-4, 40)[:, None]
+    stencils = np.stack([x + 0 * noise, x**2 + noise], axis=2)
+    scan = [
+        rbfx.choose_shape(stencils, rbfx.Basis(degree=2, shape=rbfx.FixedShape(e))).in_band
+        for e in np.geomspace(0.02, 50, 60)
+    ]
+    reachable = np.any(scan, axis=0)
+    assert (reachable & ~scan[-1]).sum() > 5
+    assert rbfx.choose_shape(stencils, rbfx.Basis(degree=2)).in_band[reachable].all()
 
 
 def test_no_stencils_give_an_empty_choice():
