@@ -22,6 +22,7 @@ __all__ = [
     "Matern",
     "Multiquadric",
     "Polyharmonic",
+    "TensionSpline",
 ]
 
 # Below this r, differentiating through √(r²) cancels digits, and a Taylor series takes over.
@@ -148,6 +149,36 @@ class InverseQuadratic(_AbstractAnalyticKernel):
 
     def of_square(self, s: Any) -> Float[Array, "..."]:
         return jnp.reciprocal(1.0 + s)
+
+
+class TensionSpline(_AbstractAnalyticKernel):
+    """φ(r) = ln(1 + tension · (1 + r²)^(power / 2)) / tension.
+
+    It is smooth below r = 1, then grows like r^power, and far out like ln r. The logarithm is a
+    stretched membrane's kernel, which does not carry a slope on into a gap.
+
+    Args:
+        power: The roughness, above 0 and at most 2: 1 is a cone, and 2 nears a thin plate.
+        tension: A positive number; the logarithm takes over where r^power = 1 / tension.
+
+    Example:
+        >>> print(f"{rbfx.TensionSpline(1.0, 1e-9).phi(0.75):.4f}")
+        1.2500
+    """
+
+    power: float = eqx.field(static=True, converter=float)
+    tension: float = eqx.field(static=True, converter=float)
+
+    def __check_init__(self) -> None:
+        if not (0 < self.power <= 2 and 0 < self.tension < math.inf):
+            raise ValueError(
+                f"TensionSpline needs 0 < power <= 2 and tension > 0, not {self.power} and "
+                f"{self.tension}."
+            )
+
+    def of_square(self, s: Any) -> Float[Array, "..."]:
+        growth = jnp.sqrt(1 + s) if self.power == 1 else jnp.exp(self.power / 2 * jnp.log(1 + s))
+        return jnp.log1p(self.tension * growth) / self.tension
 
 
 class Matern(AbstractKernel):

@@ -24,6 +24,8 @@ _WHOLE = 300
 # readings are then averaged in bins, so that a patch of the same size spans more of them.
 _STARVED = 0.1
 _MOST_COLUMNS = 8
+# An error of this share of the values' spread is not worth giving up the default fit for.
+_NEGLIGIBLE = 1e-5
 # What an exact fit may lose, in log(error), and still be preferred: in general, and if the best
 # fit leaves so little error (a share of the values' spread) and smooths so little that it is clean.
 _EXACT_SLACK, _CLEAN_SLACK, _CLEAN_ERROR, _CLEAN_FREEDOM = 0.01, 0.3, 0.05, 0.9
@@ -105,7 +107,8 @@ def _beats(plan: Plan, search: Search, rival: Candidate) -> bool:
     )
     errors_at = leave_one_out_at(plan.fits, plan.locator, search.nodes, weights > 0)
     targets, errors = errors_at(np.zeros(len(weights)), search.values)
-    return bool(np.sqrt(weights[targets] @ np.square(errors).sum(axis=1)) < rival.error + 1e-10)
+    allowed = rival.error + min(4 * rival.error, _NEGLIGIBLE) + 1e-10
+    return bool(np.sqrt(weights[targets] @ np.square(errors).sum(axis=1)) < allowed)
 
 
 def choose(

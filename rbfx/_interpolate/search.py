@@ -1,32 +1,41 @@
-"""The search for the kernel, ε, smoothing and axis stretch with the least cross-validated error."""
+"""The search for the kernel, ε, smoothing and axis stretch with the least cross-validated error.
+
+One rough kernel, which suits most measurements, is the choice to beat. Any other is charged for the
+sampling error of its lead, and so cannot win through a few lucky points or outliers.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import AbstractKernel, Gaussian, Matern, Multiquadric
+from .._kernels import AbstractKernel, Gaussian, Matern, Multiquadric, TensionSpline
 from .trials import Trials, spectrum
 
-# From rough to smooth. All have two derivatives; a sharp multiquadric stands in for the cone ‖x‖.
-# Beside each, the range of log2(ε · point spacing) and where its search starts.
+# All the kernels have two derivatives. Lengths are searched as t = log2(ε · point spacing); at
+# t = _SHARP the rounding of a kernel's tip hardly shows.
+_SHARP = 6
+# Halfway between the cone and the thin plate; and a cone for four spacings, then a membrane.
+_FRACTAL, _MEMBRANE = TensionSpline(1.5, 2.0**-16), TensionSpline(1.0, 2.0**-8)
+# Each kernel with its lowest, first and highest t.
 _KERNELS = (
-    (Multiquadric(), -12, 2, 6),
+    (Multiquadric(), -12, 0, _SHARP),
     (Matern(1.5), -12, -3, 1),
     (Matern(2.5), -12, -3, 1),
     (Gaussian(), -12, -2, 1),
 )
+_STANDARD_ERRORS = 1.5
 # Smoothing, over the size of the kernel matrix. The first keeps any system solvable.
 _AMOUNTS = 10.0 ** np.arange(-13, 1.1, 0.2)
 # How much the error in the gaps counts, beside the error near the data.
-_GAP_SHARE = 0.4
-# A smoother kernel overshoots more where the trials do not look, so it must win by this much.
-_HANDICAP = 0.01
+_GAP_SHARE = 0.3
+# Among clustered data a smooth kernel overshoots where no trial looks, so it must win by this much.
+_CAUTION = 0.04
 _MOST_STRETCHED_AXES = 16
 
 
 class Candidate(NamedTuple):
-    """A kernel, its ε and a smoothing, with the logarithm of their RMS error."""
+    """A kernel, its ε and a smoothing, with a score: about the logarithm of their error."""
 
     score: float
     kernel: AbstractKernel
@@ -53,6 +62,10 @@ class Search:
         self.nodes, self.values, self.counts, self.spacing = nodes, values, counts, spacing
         self.near, self.gaps = near, gaps
         self.exact: Candidate | None = None
+        self.reference: np.ndarray | None = None
+        # In two or more dimensions even a cone carries slopes into a gap, and tension stops that.
+        self.gappy = gaps is not None and nodes.shape[1] > 1
+        self.usual = self.score(_MEMBRANE if self.gappy else _FRACTAL, 2**_SHARP / spacing)
 
     def score(
         self, kernel: AbstractKernel, epsilon: float, stretch: np.ndarray | None = None
@@ -61,11 +74,19 @@ class Search:
         data = self.nodes * epsilon / (1 if stretch is None else stretch), self.values, self.counts
         near = spectrum(self.near, kernel, *data)
         amounts = _AMOUNTS * near.magnitude
-        errors = np.sqrt(near.square_errors(amounts) + 1e-30)
-        scores = np.log(errors)
+        parts = near.square_errors(amounts)
+        errors = np.sqrt(parts.sum(axis=0))
+        scores, terms = _log_error(parts, self.near.shares())
         if self.gaps is not None:
             far = spectrum(self.gaps, kernel, *data).square_errors(amounts)
-            scores += _GAP_SHARE * (np.log(far + 1e-30) / 2 - scores)
+            far_scores, far_terms = _log_error(far, None)
+            scores += _GAP_SHARE * (far_scores - scores)
+            terms = np.vstack([(1 - _GAP_SHARE) * terms, _GAP_SHARE * far_terms])
+        if self.gappy and kernel is not _MEMBRANE:
+            scores += _CAUTION
+        if self.reference is None:
+            self.reference = terms[:, [np.argmin(scores)]]
+        scores += _STANDARD_ERRORS * np.linalg.norm(terms - self.reference, axis=0)
 
         def candidate(i: int) -> Candidate:
             freedom = float(np.mean(near.eigenvalues / (near.eigenvalues + amounts[i])))
@@ -78,14 +99,18 @@ class Search:
 
     def best(self) -> Candidate:
         """The best candidate of all the kernels."""
-        found = []
-        for kernel, low, start, high in _KERNELS:
-            found.append(
-                _descend(lambda t, k=kernel: self.score(k, 2**t / self.spacing), low, start, high)[
-                    1
-                ]
-            )
-        return found[int(np.argmin([c.score + _HANDICAP * i for i, c in enumerate(found)]))]
+
+        def along(kernel: AbstractKernel) -> Callable[[float], Candidate]:
+            return lambda t: self.score(kernel, 2**t / self.spacing)
+
+        found = [self.usual]
+        if self.gappy:
+            found = [_descend(along(_MEMBRANE), _SHARP, _SHARP, 9, (1,), self.usual)[1]]
+            found.append(along(_FRACTAL)(_SHARP))
+        found += [
+            _descend(along(kernel), low, start, high)[1] for kernel, low, start, high in _KERNELS
+        ]
+        return min(found, key=lambda candidate: candidate.score)
 
     def stretch(self, best: Candidate) -> np.ndarray | None:
         """Lengths for the axes that lower the error by more than chance would, if there are any."""
@@ -107,6 +132,19 @@ class Search:
                 lengths, score = lengths * 2.0 ** (t * along), found.score
         worthwhile = score < best.score - chance and lengths.max() > 1.5 * lengths.min()
         return lengths / np.exp(np.log(lengths).mean()) if worthwhile else None
+
+
+def _log_error(parts: np.ndarray, shares: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithm of the RMS error, and independent terms that add up to its sampling error.
+
+    With the parts' `shares` of the data, each part's own logarithm counts too, so that the few
+    roughest patches do not choose for all the others.
+    """
+    total = parts.sum(axis=0)
+    if shares is None:
+        return np.log(total) / 2, parts / total / 2
+    local = np.log(parts / shares[:, None] + 0.01 * total)
+    return (np.log(total) + shares @ local) / 4, parts / total / 4
 
 
 def _descend(

@@ -20,9 +20,10 @@ from .patches import thin
 
 # Matrix entries in all the sampled patches together, which bounds the time of one score.
 _BUDGET = 400_000
+_MANY = 30
 _GAP_TRIALS, _GAP_SIZE = 128, 32
 # Data are clustered if a typical place among them is this many point spacings from a point.
-_CLUSTERED = 2.0
+_CLUSTERED = 1.6
 
 
 class Trials(NamedTuple):
@@ -30,6 +31,10 @@ class Trials(NamedTuple):
 
     stencils: Int[np.ndarray, "trials size"]
     weights: Float[np.ndarray, "trials size"]
+
+    def shares(self) -> Float[np.ndarray, " trials"] | None:
+        """Each trial's share of the data, if the trials are many."""
+        return self.weights.sum(axis=1) if len(self.weights) >= _MANY else None
 
 
 def nearby_trials(
@@ -77,7 +82,7 @@ def gap_trials(nodes: np.ndarray) -> Trials | None:
     tree = build_tree(nodes)
     gaps, targets = map(np.asarray, tree.query(places))
     spacing = np.median(np.asarray(tree.query(nodes[targets], 2)[0])[:, 1])
-    if np.median(gaps) < _CLUSTERED * spacing:
+    if np.sqrt(np.mean(gaps**2)) < _CLUSTERED * spacing:
         return None
     levels, stencils = np.floor(np.log2(np.maximum(gaps, spacing) / 3)), []
     kept = np.arange(len(nodes))
@@ -116,15 +121,17 @@ class Spectrum(NamedTuple):
     weights: Float[np.ndarray, "trials size"]
     magnitude: float
 
-    def square_errors(
-        self, smoothings: Float[np.ndarray, " amounts"]
-    ) -> Float[np.ndarray, " amounts"]:
-        """The weighted mean of the squared leave-one-out errors, for each smoothing."""
+    def square_errors(self, smoothings: np.ndarray) -> Float[np.ndarray, "parts amounts"]:
+        """For each smoothing, the mean squared leave-one-out error, split into independent parts.
+
+        A part is a trial, or a node where the trials are few.
+        """
         inverse = 1 / (self.eigenvalues[:, :, None] + smoothings)
         weights = self.weights[:, :, None] / np.square(np.square(self.vectors) @ inverse)
         columns = np.moveaxis(self.amplitudes, 2, 0)[..., None]
         squares = sum(np.square(self.vectors @ (inverse * column)) for column in columns)
-        return np.sum(weights * squares, axis=(0, 1))
+        parts = weights * squares + 1e-40
+        return parts.sum(axis=1) if len(parts) >= _MANY else parts.reshape(-1, len(smoothings))
 
 
 def spectrum(
