@@ -137,6 +137,11 @@ class _Watched(diffrax.AbstractWrappedSolver):
     def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.interpolation_cls
 
+    @property
+    def root_finder(self) -> Any:
+        """diffrax reads this from a wrapper of an implicit solver."""
+        return self.solver.root_finder  # pyright: ignore[reportAttributeAccessIssue]
+
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return self.solver.func(terms, t0, y0, args)
 

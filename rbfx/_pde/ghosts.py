@@ -109,9 +109,10 @@ class GhostedNeighbourhoods(Neighbourhoods):
         real = self._real = Neighbourhoods(np.asarray(nodes.points), nodes.visible)
         self._shared, self._normals = np.ones(len(parents), bool), normals
         self._twins = np.full(len(real.points), -1)
+        self.on_grid = real.positions is not real.points
         if len(parents) == 0:
             ghosts = positions = normals
-        elif real.positions is real.points:
+        elif not self.on_grid:
             spacing, self._twins = _survey(real, parents, normals)
             ghosts, self._shared = _step_out(nodes, parents, normals, _OFFSET * spacing)
             positions = ghosts

@@ -58,7 +58,7 @@ class Layout:
                 "for. Use a finer spacing, so that some nodes lie inside the domain."
             )
         self._search = GhostedNeighbourhoods(nodes, parents, normals)
-        self.points = self._search.points
+        self.points, self.on_grid = self._search.points, self._search.on_grid
         self.unknowns = np.concatenate([self.free, np.arange(self.count, len(self.points))])
         self._known: dict[AbstractDifferential, Any] = {}
 
@@ -67,7 +67,10 @@ class Layout:
         """Roughly the memory held."""
         return self.count * self.basis.size * (8 + 8 * len(self._known))
 
-    def _solve(self, differentials: tuple[AbstractDifferential, ...], centres: np.ndarray) -> Any:
+    def solve_stencils(
+        self, differentials: tuple[AbstractDifferential, ...], centres: np.ndarray
+    ) -> Any:
+        """The nodes, weights and ε of the stencils around these nodes, computed afresh."""
         ghosts = np.arange(len(self.points)) >= self.count if len(self.parents) else None
         return stencil_weights(
             differentials, self._search, centres, None, self.basis, ghosts=ghosts
@@ -80,7 +83,9 @@ class Layout:
         new = tuple(d for d in dict.fromkeys(differentials) if d not in (*self._known, Identity()))
         while new or not hasattr(self, "stencils"):
             try:
-                self.stencils, weights, self.shape = self._solve(new or (Identity(),), self.free)
+                self.stencils, weights, self.shape = self.solve_stencils(
+                    new or (Identity(),), self.free
+                )
             except ValueError:
                 # A plate three nodes thick determines no cubics, so a default degree steps down.
                 old = self.basis
@@ -98,7 +103,7 @@ class Layout:
         """A tree of the nodes, and the stencil and ε of each, fixed ones included."""
         stencils, epsilon = self.stencils, self.shape.epsilon
         if len(self.fixed):
-            more, _, shape = self._solve((*self._known,) or (Identity(),), self.fixed)
+            more, _, shape = self.solve_stencils((*self._known,) or (Identity(),), self.fixed)
             order = np.argsort(np.concatenate([self.free, self.fixed]))
             stencils = np.concatenate([stencils, more])[order]
             epsilon = namespace(epsilon).concatenate([epsilon, shape.epsilon])[order]

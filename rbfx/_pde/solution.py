@@ -10,10 +10,9 @@ from jaxtyping import Array, Float
 
 from .._checks import Data, as_real, is_traced, require_x64
 from .._geometry import Nodes
-from .._operators import Identity, check_operator
+from .._operators import Identity, check_operator, combine, differentials
 from .fields import Values, as_data, namespace
 from .layout import Layout
-from .system import combine, differentials
 
 # Weights times value sets that are held at once.
 _BATCH = 2**22

@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._checks import Data, as_points, is_traced, require_x64
-from .._operators import AbstractOperator
+from .._operators import AbstractOperator, combine, differentials
 from .._sparse import SparseOperator
 from .._sparse.solver import Inverse
 from .conditions import Assignment
 from .fields import Values, as_data, namespace, sample, verify
 from .layout import Layout
 from .solution import Solution
-from .system import System, assemble, combine, differentials, product, restrict, stack
+from .system import System, assemble, product, restrict, stack
 
 # In least squares a flux condition weighs this much more than the PDE at one point.
 _FLUX_WEIGHT = 10.0
@@ -69,24 +69,24 @@ def solve(
     matrix = stack(system.interior, system.flux)
     vector = namespace(forcing, flux).concatenate([forcing, flux])
 
-    floats, shift = _floats(operator, layout, assignment), 0.0
+    floating, shift = floats(operator, layout, assignment), 0.0
     square = restrict(matrix, layout.unknowns)
-    if floats:
+    if floating:
         square, shift = _anchor(square, vector, layout)
         vector = vector - shift * (np.arange(len(vector)) < len(forcing))
     if extra is None:
         unknowns = Inverse(square)(vector - product(matrix, known))
     else:
         more, values = _more_rows(operator, source, layout, extra)
-        matrix, vector = _weigh(system, more, vector, values - shift, floats)
+        matrix, vector = _weigh(system, more, vector, values - shift, floating)
         unknowns = Inverse(restrict(matrix, layout.unknowns))(vector - product(matrix, known))
     values = system.spread(unknowns, fixed)
-    if floats:
+    if floating:
         values = values - values[: layout.count].mean()
     return Solution.of(values, layout)
 
 
-def _floats(operator: AbstractOperator, layout: Layout, assignment: Assignment) -> bool:
+def floats(operator: AbstractOperator, layout: Layout, assignment: Assignment) -> bool:
     """Whether adding a constant to u changes no equation."""
     if len(assignment.fixed):
         return False
@@ -183,7 +183,7 @@ def _more_rows(
 
 
 def _weigh(
-    system: System, more: SparseOperator, vector: Any, values: Any, floats: bool
+    system: System, more: SparseOperator, vector: Any, values: Any, floating: bool
 ) -> tuple[SparseOperator, Any]:
     """All the rows of the least-squares problem, scaled so that units and spacing do not matter."""
     matrix = stack(stack(system.interior, system.flux), more)
@@ -193,7 +193,7 @@ def _weigh(
     scale = scale / xp.sqrt((matrix.weights**2).sum(axis=1))
     matrix = SparseOperator(matrix.indices, scale[:, None] * matrix.weights, matrix.columns)
     vector = scale * xp.concatenate([vector, values])
-    if floats:
+    if floating:
         size = matrix.indices.shape[1]
         level = SparseOperator(matrix.indices[:1], np.eye(1, size), matrix.columns)
         matrix, vector = stack(matrix, level), xp.append(vector, 0.0)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._checks import is_traced
-from .._operators import AbstractOperator, Derivative, Identity, check_operator
+from .._operators import Derivative, Identity, check_operator, combine, differentials
 from .._sparse import SparseOperator
 from .conditions import Assignment
 from .fields import Values, namespace
@@ -39,20 +39,16 @@ def stack(upper: SparseOperator, lower: SparseOperator) -> SparseOperator:
     return SparseOperator(indices, weights, upper.columns)
 
 
-def combine(
-    operator: AbstractOperator, weights: dict[Any, Any], points: Float[Values, "rows dimension"]
-) -> Float[Values, "rows size"]:
-    """The operator's weights at the points, from those of its differentials."""
-    terms: list[Any] = [weights[term.differential] for term in operator.terms()]
-    for i, term in enumerate(operator.terms()):
-        if term.factors:
-            terms[i] = term.coefficients(points)[:, None] * terms[i]
-    return sum(terms[1:], terms[0])
-
-
-def differentials(operator: AbstractOperator) -> tuple[Any, ...]:
-    """The distinct differentials in an operator."""
-    return tuple(dict.fromkeys(term.differential for term in operator.terms()))
+def boundary_values(
+    shares: Float[Values, "ghosts sides"],
+    sides: Int[Values, "ghosts sides"],
+    divisors: Float[Values, " fixed"],
+    parts: list[Any],
+) -> tuple[Float[Values, " fixed"], Float[Values, " ghosts"]]:
+    """The fixed values and the flux rows' right-hand side, from `Assignment.values`."""
+    values = namespace(shares, sides, parts).concatenate([*parts, np.zeros(1)])
+    count = len(divisors)
+    return values[:count] / divisors, (shares * values[count:][sides]).sum(1)
 
 
 class System(eqx.Module):
@@ -61,7 +57,7 @@ class System(eqx.Module):
     Attributes:
         interior: The operator at each free node.
         flux: The condition at each ghost's parent. At a corner it is the sum of the sides'
-            conditions, each scaled to order 1.
+            conditions, each scaled like a second derivative.
         sides, shares: The facets in each row of `flux`, and their scales.
         divisors: What a fixed node's value is divided by: alpha, if it is a Robin condition's.
         order: Puts (free, ghost, fixed) values in the order of the columns.
@@ -78,9 +74,7 @@ class System(eqx.Module):
         self, parts: list[Any]
     ) -> tuple[Float[Values, " fixed"], Float[Values, " ghosts"]]:
         """The fixed values and the right-hand side of `flux`, from `Assignment.values`."""
-        values = namespace(self, parts).concatenate([*parts, np.zeros(1)])
-        count = len(self.divisors)
-        return values[:count] / self.divisors, (self.shares * values[count:][self.sides]).sum(1)
+        return boundary_values(self.shares, self.sides, self.divisors, parts)
 
     def spread(
         self, unknowns: Float[Values, " unknowns"], fixed: Float[Values, " fixed"]
@@ -90,10 +84,10 @@ class System(eqx.Module):
         return namespace(self, unknowns, fixed).concatenate([unknowns, missing, fixed])[self.order]
 
 
-def assemble(
+def prepare(
     operator: Any, nodes: Any, conditions: Any, basis: Any
-) -> tuple[Layout, Assignment, System]:
-    """Check a problem and build its equations. Only the coefficients may be traced."""
+) -> tuple[Layout, Assignment, Int[np.ndarray, "ghosts sides"]]:
+    """Check a problem and place its ghosts, computing no weights. Also gives each ghost's facets."""
     assignment = Assignment(nodes, conditions)
     parents, sides, normals = group_facets(assignment.facets, assignment.normals)
     layout = find_layout(nodes, basis, assignment.fixed, parents, normals)
@@ -104,25 +98,43 @@ def assemble(
             "boundary. Split it into second-order problems, or use rbfx.discretize and add the "
             "conditions yourself."
         )
+    return layout, assignment, sides
+
+
+def flux_shares(
+    layout: Layout, assignment: Assignment, sides: Int[np.ndarray, "ghosts sides"]
+) -> tuple[Float[Values, "ghosts sides"], Float[Values, "ghosts terms"]]:
+    """Each facet's scale, and each flux row's factors of u and of its first derivatives."""
+    xp = namespace(assignment.alpha, assignment.beta)
+    # The padding of `sides` picks the entries appended here.
+    alpha, beta = xp.append(assignment.alpha, 0.0)[sides], xp.append(assignment.beta, 1.0)[sides]
+    outward = np.pad(assignment.normals, ((0, 1), (0, 0)))[sides]
+    offsets = (layout.points[layout.count :] - layout.points[layout.parents])[:, None]
+    depth = np.linalg.norm(offsets, axis=2)
+    if layout.on_grid:
+        # Sides count by their area, as in a finite volume. That matters in flat cells.
+        across = np.abs(np.sum(offsets * outward, axis=2))
+        depth = np.where(across > 0, across, depth)
+    sign = (sides >= 0) * xp.where(beta < 0, -1.0, 1.0)
+    shares = sign / (depth * (abs(alpha) * depth + abs(beta)))
+    slopes = ((shares * beta)[:, :, None] * outward).sum(1)
+    return shares, xp.concatenate([(shares * alpha).sum(1)[:, None], slopes], axis=1)
+
+
+def assemble(
+    operator: Any, nodes: Any, conditions: Any, basis: Any
+) -> tuple[Layout, Assignment, System]:
+    """Check a problem and build its equations. Only the coefficients may be traced."""
+    layout, assignment, sides = prepare(operator, nodes, conditions, basis)
     columns = len(layout.points)
-    slopes = tuple(map(Derivative, range(nodes.dimension))) if len(parents) else ()
+    slopes = tuple(map(Derivative, range(nodes.dimension))) if len(sides) else ()
     known = layout.weights(differentials(operator) + slopes)
     weights = combine(operator, known, layout.points[layout.free])
     interior = SparseOperator(layout.stencils, weights, columns)
 
-    rows = np.searchsorted(layout.free, parents)
-    xp = namespace(assignment.alpha, assignment.beta)
-    # The padding of `sides` picks the entries appended here.
-    alpha, beta = xp.append(assignment.alpha, 0.0)[sides], xp.append(assignment.beta, 1.0)[sides]
-    outward = np.concatenate([assignment.normals, np.zeros((1, nodes.dimension))])[sides]
-    spacing = np.linalg.norm(layout.points[layout.count :] - layout.points[parents], axis=1)[
-        :, None
-    ]
-    shares = (sides >= 0) * xp.where(beta < 0, -1.0, 1.0) / (abs(alpha) * spacing + abs(beta))
-    flux = (shares * alpha).sum(1)[:, None] * known[Identity()][rows]
-    for axis, slope in enumerate(slopes):
-        along = (shares * beta * outward[:, :, axis]).sum(1)
-        flux = flux + along[:, None] * known[slope][rows]
+    rows = np.searchsorted(layout.free, layout.parents)
+    shares, factors = flux_shares(layout, assignment, sides)
+    terms = [factors[:, i, None] * known[d][rows] for i, d in enumerate((Identity(), *slopes))]
+    flux = SparseOperator(layout.stencils[rows], sum(terms[1:], terms[0]), columns)
     order = np.argsort(np.concatenate([layout.unknowns, assignment.fixed]))
-    flux = SparseOperator(layout.stencils[rows], flux, columns)
     return layout, assignment, System(interior, flux, sides, shares, assignment.divisors, order)

@@ -1,5 +1,6 @@
 """The sparse solvers as one lineax solver."""
 
+import dataclasses
 import functools
 from typing import Any, TypeAlias, get_args
 
@@ -19,14 +20,19 @@ from .operator import AbstractSparseOperator, TransposedSparseOperator, to_csr
 FACTORISATIONS = Cache(entries=256, nbytes=2**29, keep=2)
 
 
+# Up to this size, a product with the dense inverse costs far less than a call to the host.
+_SMALL = 256
+
+
 class _State(eqx.Module):
-    """The matrix, and the fingerprint under which the host keeps its factorisation."""
+    """The matrix, the fingerprint of its factorisation on the host, and perhaps its inverse."""
 
     key: Any
     indices: Any
     weights: Any
     columns: int = eqx.field(static=True)
     transposed: bool = eqx.field(static=True)
+    inverse: Any = None
 
 
 _Solved: TypeAlias = tuple[Float[np.ndarray, "..."], Any]
@@ -72,7 +78,7 @@ def _solve_one(solver: "SparseSolver", state: _State, vector: np.ndarray) -> _So
 def _solve_batch(solver: "SparseSolver", strict: bool, state: _State, vectors: Any) -> _Solved:
     """Solve along the leading axes that `vmap` adds, which have length 1 where it shares."""
     vectors = np.asarray(vectors)
-    state = jax.tree.map(np.asarray, state)
+    state = jax.tree.map(np.asarray, dataclasses.replace(state, inverse=None))
     batch = np.broadcast_shapes(vectors.shape[:-1], state.key.shape[:-1])
     length = state.indices.shape[-2] if state.transposed else state.columns
     solutions, residuals = np.full((*batch, length), np.nan), np.empty(batch)
@@ -142,6 +148,9 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
     def compute(
         self, state: _State, vector: Any, options: dict[str, Any]
     ) -> tuple[Array, lx.RESULTS, dict[str, Any]]:
+        if state.inverse is not None:
+            inverse = state.inverse.T if state.transposed else state.inverse
+            return inverse @ vector, lx.RESULTS.successful, {}
         length = len(state.indices) if state.transposed else state.columns
         solution, residual = jax.pure_callback(
             functools.partial(_solve_batch, self, options.get("strict", False)),
@@ -154,8 +163,7 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
         return solution, lx.RESULTS.successful, {"residual": residual}
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
-        flipped = not state.transposed
-        return _State(state.key, state.indices, state.weights, state.columns, flipped), options
+        return dataclasses.replace(state, transposed=not state.transposed), options
 
     def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
         return state, options
@@ -176,7 +184,13 @@ class Inverse(eqx.Module):
     ) -> None:
         self.operator = operator
         self.solver = SparseSolver(repeated=repeated)
-        self.state = self.solver.init(operator, {})
+        state = self.solver.init(operator, {})
+        if repeated and len(state.indices) == state.columns <= _SMALL and not is_traced(state):
+            # One checked solve shows that the matrix can be inverted.
+            _solve_batch(self.solver, True, state, np.ones(state.columns))
+            matrix = to_csr(np.asarray(state.indices), np.asarray(state.weights), state.columns)
+            state = dataclasses.replace(state, inverse=np.linalg.inv(matrix.toarray()))
+        self.state = state
 
     def __call__(
         self, vector: Float[Array | np.ndarray, " rows"]
