@@ -10,8 +10,11 @@ from .nodes import check_fits
 from .patches import Lengths, Points
 from .search import build_tree, nearest
 
-GROWTH = 0.25
-"""How fast the spacing grows with distance from a place that needs finer nodes."""
+GROWTH = 0.15
+"""How fast the spacing grows with distance from a place that needs finer nodes.
+
+Any faster, and the nearest neighbours of a node crowd on its finer side.
+"""
 
 _CHUNK = 8192
 

@@ -6,6 +6,8 @@ root mean square at the nodes.
 """
 
 import itertools
+import time
+from collections.abc import Callable
 
 import numpy as np
 from harness import measure
@@ -48,17 +50,31 @@ def with_elements(count: int, order: int) -> tuple[int, float]:
     return len(truth), float(np.sqrt(np.mean((u - truth) ** 2)))
 
 
+def sweep(
+    function: Callable[..., tuple[int, float]], counts: tuple[int, ...], *arguments: int
+) -> list[tuple[int, float, float]]:
+    """The unknowns, error and seconds at each size."""
+    rows = []
+    for count in counts:
+        start = time.perf_counter()
+        rows.append((*function(count, *arguments), time.perf_counter() - start))
+    return rows
+
+
 def main() -> None:
     methods = {
-        "rbfx": (with_rbfx, (), (20, 40, 80, 160)),
-        "scikit-fem, linear": (with_elements, (1,), (40, 160, 320)),
-        "scikit-fem, quadratic": (with_elements, (2,), (40, 80, 160, 320)),
+        "scikit-fem, linear": (with_elements, (40, 160, 320), 1),
+        "scikit-fem, quadratic": (with_elements, (40, 80, 160, 320), 2),
+        "rbfx": (with_rbfx, (20, 40, 80, 160)),
     }
-    print(f"| Method | unknowns | error | cold (s) | warm (s) |\n{'|---' * 5}|")
-    for name, (function, arguments, counts) in methods.items():
-        for count in counts:
-            (unknowns, error), cold, warm, _ = measure(function, count, *arguments, repeats=1)
-            print(f"| {name} | {unknowns:,} | {error:.1e} | {cold:.2f} | {warm:.3f} |", flush=True)
+    print(f"| Method | unknowns | error | warm (s) |\n{'|---' * 4}|")
+    notes = []
+    for name, arguments in methods.items():
+        rows, cold, warm, _ = measure(sweep, *arguments, repeats=1)
+        for unknowns, error, seconds in rows:
+            print(f"| {name} | {unknowns:,} | {error:.1e} | {seconds:.3f} |", flush=True)
+        notes.append(f"{name} {cold - warm:.1f} s")
+    print(f"\nA first run takes longer, for imports and compilation: {'; '.join(notes)}.")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ jax.config.update("jax_enable_x64", True)
 diffusivity, age = 0.002, 3.0
 
 
-def exact(t, x):
+def exact(t: float, x: jax.Array) -> jax.Array:
     centre = 0.4 * jnp.array([jnp.cos(t), jnp.sin(t)])
     return age / (age + t) * jnp.exp(-jnp.sum((x - centre) ** 2) / (4 * diffusivity * (age + t)))
 

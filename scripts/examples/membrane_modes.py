@@ -10,7 +10,7 @@ import rbfx
 jax.config.update("jax_enable_x64", True)
 
 ell = rbfx.Polygon([(-1, -1), (1, -1), (1, 0), (0, 0), (0, 1), (-1, 1)])
-nodes = rbfx.scatter_nodes(ell, lambda x: jnp.minimum(0.05, 1e-4 + 0.15 * jnp.linalg.norm(x)))
+nodes = rbfx.scatter_nodes(ell, lambda x: jnp.minimum(0.05, 2e-4 + 0.12 * jnp.linalg.norm(x)))
 membrane = rbfx.spectrum(rbfx.Laplacian(), nodes, rbfx.Dirichlet(0.0), count=4)
 
 # The third mode is sin(πx) sin(πy); the others are known from high-precision computations.

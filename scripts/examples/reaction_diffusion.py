@@ -10,7 +10,7 @@ import rbfx
 jax.config.update("jax_enable_x64", True)
 
 
-def front(t, x):
+def front(t: float, x: jax.Array) -> jax.Array:
     """The exact wave of speed 5 / √6."""
     return (1 + jnp.exp(x[0] / np.sqrt(6) - 5 * t / 6)) ** -2
 

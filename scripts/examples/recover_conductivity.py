@@ -15,17 +15,16 @@ conditions = {"xmin": rbfx.Dirichlet(1.0), "xmax": rbfx.Dirichlet(0.0), "*": rbf
 sensors = rbfx.grid_nodes(rbfx.Box((0.1, 0.1), (0.9, 0.9)), 6).points
 
 
-def log_conductivity(inclusion, x):
+def log_conductivity(inclusion: jax.Array, x: jax.Array) -> jax.Array:
     strength, centre = inclusion[0], inclusion[1:]
     return strength * jnp.exp(-jnp.sum((x - centre) ** 2) / 0.2**2)
 
 
-def readings(inclusion, nodes):
+def readings(inclusion: jax.Array, nodes: rbfx.Nodes) -> jax.Array:
     # ∇·(k ∇u) = 0 is Δu + ∇(log k)·∇u = 0.
     slope = jax.grad(lambda x: log_conductivity(inclusion, x))
-    drift = (lambda x: slope(x)[0]) * rbfx.Derivative(0) + (
-        lambda x: slope(x)[1]
-    ) * rbfx.Derivative(1)
+    drift = (lambda x: slope(x)[0]) * rbfx.Derivative(0)
+    drift += (lambda x: slope(x)[1]) * rbfx.Derivative(1)
     return rbfx.solve(rbfx.Laplacian() + drift, 0.0, nodes, conditions)(sensors)
 
 
@@ -37,7 +36,7 @@ nodes, optimiser = rbfx.scatter_nodes(square, 0.05), optax.adam(0.05, b1=0.7)
 
 
 @jax.jit
-def step(guess, state):
+def step(guess: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
     gradient = jax.grad(lambda p: jnp.sum((readings(p, nodes) - measured) ** 2))(guess)
     update, state = optimiser.update(gradient, state)
     return guess + update, state
