@@ -87,7 +87,7 @@ class System(eqx.Module):
 def prepare(
     operator: Any, nodes: Any, conditions: Any, basis: Any
 ) -> tuple[Layout, Assignment, Int[np.ndarray, "ghosts sides"]]:
-    """Check a problem and place its ghosts, computing no weights. Also gives each ghost's facets."""
+    """Check a problem and place its ghosts, with no weights yet; and list each ghost's facets."""
     assignment = Assignment(nodes, conditions)
     parents, sides, normals = group_facets(assignment.facets, assignment.normals)
     layout = find_layout(nodes, basis, assignment.fixed, parents, normals)

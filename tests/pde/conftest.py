@@ -17,7 +17,7 @@ def rod():
 
 @pytest.fixture(scope="session")
 def manufacture():
-    """A function's values, and conditions that it meets, of kinds D, N and R in turn by boundary."""
+    """A function's values, and conditions that it meets, of kinds D, N or R by boundary."""
 
     def make(exact, nodes, kinds):
         values, slopes = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(exact)))(nodes.points))
