@@ -26,12 +26,13 @@ _COLOURS |= {"hardy": "C1", "franke": "C4", "modified_franke": "C5"}
 _COLOURS |= {"eps=1": "C8", "eps=5": "C5", "eps=10": "C1", "eps=100": "C4", "eps=1000": "C7"}
 
 
-def style(method: str) -> dict[str, str]:
+def style(method: str) -> dict[str, Any]:
     """A method's label, colour and line: solid for the networks and dashed for the rest."""
     return {
         "label": _LABELS.get(method, method.replace("eps=", "ε = ")),
         "color": _COLOURS[method],
         "linestyle": "-" if method.startswith("nn") else "--",
+        "linewidth": 3.5 if method == "nn" else 1.3,  # The retrained network lies on top of it.
     }
 
 

@@ -1,9 +1,10 @@
 """The experiments that give numbers: which cells each has, and how a cell is measured."""
 
+import contextlib
 import itertools
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from reproduction.methods import (
     Study,
     attempt,
     share_in_band,
+    within_patience,
 )
 from reproduction.problems import CURVES, Array, heat_solution, line_nodes, square_grid
 from reproduction.results import Cell, Outcome, published
@@ -95,23 +97,29 @@ def _heat_error(study: Study, cell: Cell) -> Outcome:
 
 def _poisson_error(study: Study, cell: Cell) -> Outcome:
     basis = study.basis(cell)
-    return attempt(lambda: _mean_error(*solve_poisson(cell.n, basis)))
+    return attempt(lambda: _mean_error(*within_patience(cell.n, basis, solve_poisson)))
+
+
+def _time_solve(n: int, basis: Any, problem: str) -> float:
+    def solve(count: int, side: float) -> None:
+        if problem == "poisson":
+            solve_poisson(count, basis, side)
+        else:
+            solve_heat(problem, np.linspace(0, side, count), basis)
+
+    # A first run compiles. The domains are stretched so that no factorisation is used again.
+    with contextlib.suppress(ValueError):
+        solve(min(n, 160), 1.002)
+    start = time.perf_counter()
+    solve(n, 1.001)
+    return time.perf_counter() - start
 
 
 def _seconds(study: Study, cell: Cell) -> Outcome:
     basis = study.basis(cell)
-
-    def solve(side: float) -> float:
-        start = time.perf_counter()
-        if cell.problem == "poisson":
-            solve_poisson(cell.n, basis, side)
-        else:
-            solve_heat(cell.problem, side * line_nodes(cell.nodes, cell.n), basis)
-        return time.perf_counter() - start
-
-    # A first run compiles. Its domain differs, so that no factorisation can be used again.
-    attempt(lambda: solve(1.002))
-    return attempt(lambda: solve(1.001))
+    if cell.problem == "poisson":
+        return attempt(lambda: within_patience(cell.n, basis, _time_solve, cell.problem))
+    return attempt(lambda: _time_solve(cell.n, basis, cell.problem))
 
 
 def _shape_cells(study: Study) -> list[Cell]:

@@ -11,7 +11,7 @@ import numpy as np
 import rbfx
 from reproduction.drawing import panels, shade_band, style
 from reproduction.experiments import FIXED_1D
-from reproduction.methods import Study, attempt, share_in_band
+from reproduction.methods import Study, attempt, share_in_band, within_patience
 from reproduction.problems import CURVES
 from reproduction.results import Cell
 from reproduction.solvers import fit_curve, fit_surface, solve_poisson
@@ -75,7 +75,7 @@ def interpolants(study: Study, problem: str) -> None:
             for method in (*FIXED_1D[::-1], "nn"):
                 with _or_blow_up(panel):
                     curve = fit_curve(problem, x, _basis(study, method), at)
-                    panel.plot(at, curve, linewidth=1, **style(method))
+                    panel.plot(at, curve, **(style(method) | {"linewidth": 1}))
             panel.plot(x, CURVES[problem](x), "k.", label="nodes")
             panel.set(xlabel="x", title=f"{problem}, N = {count}, IMQ")
 
@@ -89,7 +89,7 @@ def solutions(study: Study, problem: str) -> None:
             title = f"{problem}, {n}² nodes, {style(method)['label']}"
             panel.set_title(title, size=10)
             with _or_blow_up(panel):
-                computed, exact = solve(n, _basis(study, method, "grid"))
+                computed, exact = within_patience(n, _basis(study, method, "grid"), solve)
                 field = computed.reshape(round(len(computed) ** 0.5), -1).T
                 panel.figure.colorbar(panel.imshow(field, origin="lower", extent=(0, 1, 0, 1)))
                 panel.set_title(f"{title}\nerror {np.abs(computed - exact).mean():.1e}", size=10)

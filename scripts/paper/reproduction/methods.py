@@ -2,14 +2,17 @@
 
 import dataclasses
 import math
+import multiprocessing
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 import rbfx
+from reproduction.problems import square_grid
 from reproduction.results import Cell, Outcome
 
 KERNELS = {"imq": rbfx.InverseMultiquadric(), "gaussian": rbfx.Gaussian()}
@@ -24,6 +27,8 @@ ADDED_METHODS = {
     "nn_degree2": "the shipped network, with polynomials of degree 2 on the same nodes",
 }
 STENCIL_SIZES = {1: 10, 2: 9}
+_PATIENCE = 30
+_Result = TypeVar("_Result")
 
 
 @dataclasses.dataclass
@@ -78,6 +83,29 @@ class Study:
 def share_in_band(history: Any) -> float:
     """The share of the validation stencils in the band, at the epoch whose weights were kept."""
     return float(history.in_band[np.nanargmin(history.validation)])
+
+
+def within_patience(n: int, basis: Any, solve: Callable[..., _Result], *more: Any) -> _Result:
+    """`solve(n, basis, *more)` on a grid, giving up if a singular stencil makes it drag on.
+
+    Past a condition of 1e15 the weights are rounding noise, and the sparse LU of such a matrix can
+    fill in without bound. On the finest grid those solves get a process that can be stopped.
+    """
+    block = square_grid(np.arange(3.0))[None] / (n - 1)
+    if n <= 320 or rbfx.choose_shape(block, basis).condition[0] < 1e15:
+        return solve(n, basis, *more)
+    with multiprocessing.get_context("spawn").Pool(1, _start_worker) as pool:
+        try:
+            return pool.apply_async(solve, (n, basis, *more)).get(_PATIENCE)
+        except multiprocessing.TimeoutError:
+            raise RuntimeError(
+                f"the stencils are singular in float64, and the solve was stopped at {_PATIENCE} s"
+            ) from None
+
+
+def _start_worker() -> None:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
 
 
 def attempt(measure: Callable[[], float], limit: float = math.inf) -> Outcome:
