@@ -1,5 +1,6 @@
 """Evaluating the blend of local fits, and its derivatives, at many points."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,8 @@ from jaxtyping import Array, Float
 
 from .._checks import is_traced
 from .._operators import AbstractDifferential
-from .._stencil.chunks import map_chunks
+from .._stencil.chunks import cores, map_chunks
+from .cover import Cover
 from .fits import Fits, square_distances_to, value_of
 from .frame import Bounds, Frame
 from .locators import AbstractLocator
@@ -18,7 +20,8 @@ from .patches import pad_groups
 
 # Kernel values in one chunk of queries, and queries that are looked up at once.
 _CHUNK_ENTRIES = 2**19
-_LOOKUP = 2**17
+_LOOKUP = 2**15
+_MANY_QUERIES = 100_000
 
 
 class Surface(eqx.Module):
@@ -86,22 +89,40 @@ def _with_slots(surface: Surface, differential: AbstractDifferential, x: Any, sl
     return map_chunks(_chunk, (surface, differential), (x, slots), size=size)
 
 
-def _slots(surface: Surface, x: np.ndarray) -> np.ndarray:
+def _look_up(
+    surface: Surface, x: np.ndarray, least: int
+) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """Rows of `x` and their slots, grouped by the number of slots: a power of 2, from `least`."""
     rows, patches = surface.locator.find(np.asarray(surface.place(x)))
-    most = int(np.bincount(rows).max())
-    return pad_groups(rows, patches, len(x), most if len(rows) == len(x) else max(4, _power(most)))
-
-
-def _power(count: int) -> int:
-    return 1 << (count - 1).bit_length()
+    counts = np.bincount(rows)
+    widths = np.maximum(2 ** np.ceil(np.log2(counts)).astype(int), least)
+    table = pad_groups(rows, patches, len(x), int(widths.max()))
+    groups = {int(width): np.flatnonzero(widths == width) for width in np.unique(widths)}
+    return {width: (members, table[members, :width]) for width, members in groups.items()}
 
 
 def evaluate(surface: Surface, differential: AbstractDifferential, x: Any) -> Any:
     """A derivative of the surface at finite points `x`, with shape (queries, columns)."""
-    if len(x) == 0:
-        return np.zeros((0, surface.coefficients.shape[1]))
     if is_traced(x, surface.locator, surface.frame, surface.bounds):
         locator, y = jax.lax.stop_gradient((surface.locator, surface.place(jnp.asarray(x))))
         return _with_slots(surface, differential, x, locator.find_traced(y))
-    slots = _slots(surface, x)
-    return _with_slots(surface, differential, x, slots)
+    # Each number of slots compiles anew, which pays only for many queries.
+    blended = isinstance(surface.locator, Cover) and len(surface.coefficients) > 1
+    least = 8 if blended and len(x) < _MANY_QUERIES else 1
+    starts = range(0, len(x), _LOOKUP)
+    with ThreadPoolExecutor(cores()) as pool:
+        blocks = list(pool.map(lambda i: _look_up(surface, x[i : i + _LOOKUP], least), starts))
+    order, results = [], []
+    for width in sorted(set().union(*blocks)):
+        found = [
+            (i, *block[width]) for i, block in zip(starts, blocks, strict=True) if width in block
+        ]
+        rows = np.concatenate([i + members for i, members, _ in found])
+        slots = np.concatenate([table for _, _, table in found])
+        # Neighbours in a row use the same patches, which then stay in the cache.
+        nearby = np.argsort(slots[:, 0].astype(np.uint16), kind="stable")
+        order.append(rows[nearby])
+        results.append(_with_slots(surface, differential, x[order[-1]], slots[nearby]))
+    position = np.empty(len(x), np.intp)
+    position[np.concatenate(order)] = np.arange(len(x))
+    return (jnp if is_traced(results) else np).concatenate(results)[position]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._basis import Basis, ResolvedBasis, choose_shape
 from .._checks import is_traced
-from .._kernels import AbstractKernel, Multiquadric
+from .._kernels import AbstractKernel, InverseMultiquadric
 from .._polynomials import monomial_count, monomials
 from .._stencil.chunks import map_stencils
 from .._stencil.solvers import StencilSystem
@@ -22,16 +22,15 @@ _DEPENDENT = 1e-6
 
 
 class _Either(AbstractKernel):
-    """One patch's kernel: the multiquadric if the patch is conical, and `usual` if not."""
+    """One patch's kernel: the multiquadric if the patch is conical, and its inverse if not."""
 
-    usual: AbstractKernel
     conical: Any
 
     def phi(self, r: Any) -> Float[Array, "..."]:
         return self.of_square(r**2)
 
     def of_square(self, s: Any) -> Float[Array, "..."]:
-        return jnp.where(self.conical, Multiquadric().of_square(s), self.usual.of_square(s))
+        return jnp.where(self.conical, 1 + s, 1.0) * jax.lax.rsqrt(1.0 + s)
 
 
 class Fits(eqx.Module):
@@ -44,7 +43,7 @@ class Fits(eqx.Module):
         nodes: Their positions, less the centre and over R, with the coordinate axis first.
         epsilon: ε, in units of 1 / length.
         dropped: The monomials that a patch does without.
-        conical: The patches that use a multiquadric in place of `kernel`, to stay bounded.
+        conical: The patches that use a multiquadric in place of its inverse, to stay bounded.
         kernel: The kernel.
         degree: The highest degree of the monomials.
     """
@@ -122,7 +121,7 @@ def make_fits(nodes: np.ndarray, stencils: np.ndarray, basis: ResolvedBasis) -> 
 
 def kernel_of(fit: Fits) -> AbstractKernel:
     """The kernel of one patch."""
-    return _Either(fit.kernel, fit.conical)
+    return _Either(fit.conical) if fit.kernel == InverseMultiquadric() else fit.kernel
 
 
 def smoothing_sign(kernel: AbstractKernel) -> Any:

@@ -47,7 +47,7 @@ def ladder(basis: Basis, degree: int) -> list[Rung]:
         return [Rung(degree, factor) for factor in (1, 2, 4, 16)] if guarded else []
     factor = _FIRMER if guarded else 1.0
     degrees = range(degree, basis.kernel.min_degree - 1, -1)
-    if not (guarded and isinstance(basis.kernel, InverseMultiquadric)):
+    if not (guarded and basis.kernel == InverseMultiquadric()):
         return [Rung(k, factor) for k in degrees]
     # As ε·R grows, a multiquadric turns into the cone ‖x‖, whose fits hardly overshoot at all.
     cones = [(2, 5.0), (1, 20.0), (1, np.inf), (0, np.inf)]

@@ -1,0 +1,56 @@
+"""rbfx as a scikit-learn regressor. It needs the `sklearn` extra."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._basis import Basis
+from ._checks import Data, optional_import
+from ._interpolate import AbstractMethod, interpolate
+
+_base: Any = optional_import("sklearn.base", "sklearn")
+_validation: Any = optional_import("sklearn.utils.validation", "sklearn")
+
+__all__ = ["RBFRegressor"]
+
+
+class RBFRegressor(_base.MultiOutputMixin, _base.RegressorMixin, _base.BaseEstimator):
+    """`rbfx.interpolate` for pipelines and cross-validation.
+
+    The arguments are those of `interpolate`, but smoothing is automatic by default. It switches
+    JAX to float64 for its own calls, so it also works in worker processes.
+
+    Attributes:
+        interpolant_: The fitted `Interpolant`.
+
+    Example:
+        >>> from rbfx.sklearn import RBFRegressor
+        >>> x = np.linspace(0, 3, 100)[:, None]
+        >>> print(RBFRegressor(smoothing=0.0).fit(x, np.sin(x[:, 0])).predict([[1.0]]).round(4))
+        [0.8415]
+    """
+
+    def __init__(
+        self,
+        *,
+        smoothing: Data = "auto",
+        basis: Basis | None = None,
+        method: AbstractMethod | None = None,
+        scale: Data = None,
+    ) -> None:
+        self.smoothing, self.basis, self.method, self.scale = smoothing, basis, method, scale
+
+    def fit(self, X: Data, y: Data) -> "RBFRegressor":
+        """Fit targets `y` of shape `(N,)` or `(N, k)` at the rows of `X`, and return self."""
+        X, y = _validation.validate_data(self, X, y, multi_output=True, y_numeric=True)
+        with jax.enable_x64(True):
+            self.interpolant_ = interpolate(X, y, **self.get_params(deep=False))
+        return self
+
+    def predict(self, X: Data) -> np.ndarray:
+        """The fitted values at the rows of `X`."""
+        _validation.check_is_fitted(self)
+        X = _validation.validate_data(self, X, reset=False)
+        with jax.enable_x64(True):
+            return np.array(self.interpolant_(X))
