@@ -59,6 +59,17 @@ def _as_scale(scale: Data, offsets: np.ndarray, varies: np.ndarray) -> np.ndarra
     return lengths * np.ones(len(extents))
 
 
+def _aligned(axes: np.ndarray) -> np.ndarray:
+    """Orthonormal columns of the same span that follow the coordinate axes, as data tend to."""
+    shadows, columns = axes @ axes.T, []
+    for _ in axes.T:
+        lengths = np.linalg.norm(shadows, axis=0)
+        first = np.argmax(lengths > 0.3 * lengths.max())
+        columns.append(shadows[:, first] / lengths[first])
+        shadows = shadows - np.outer(columns[-1], columns[-1] @ shadows)
+    return np.stack(columns, axis=1)
+
+
 def make_frame(points: Float[np.ndarray, "points dimension"], scale: Data) -> Frame:
     """The frame of these points, with the `scale` argument of `interpolate`."""
     origin = points.min(axis=0)
@@ -77,9 +88,8 @@ def make_frame(points: Float[np.ndarray, "points dimension"], scale: Data) -> Fr
         spanned = widths > max(_FLAT * _spacing(scaled), blur)
         spanned[0] = True
         if not spanned.all():
-            axes *= np.sign(axes[np.argmax(np.abs(axes) > 1e-3, axis=0), np.arange(len(axes))])
-            directions = directions @ axes[:, spanned]
-            origin = points[np.argmin(scaled @ axes[:, 0])]
+            directions = directions @ _aligned(axes[:, spanned])
+            origin = points[np.lexsort(points.T)[0]]
     return Frame(origin, lengths, directions)
 
 

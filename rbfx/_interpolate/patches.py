@@ -43,6 +43,8 @@ def fill_patches(
     radii: Float[np.ndarray, " patches"],
 ) -> Int[np.ndarray, "patches size"]:
     """Replace each -1 in `chosen` by a point from around that patch's ball."""
+    if chosen.min() >= 0:
+        return chosen
     chosen, size = chosen.copy(), chosen.shape[1]
 
     def offer(tree: KDTree, kept: np.ndarray, wanted: np.ndarray, reach: float) -> None:
