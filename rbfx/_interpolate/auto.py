@@ -24,8 +24,8 @@ _WHOLE = 300
 # readings are then averaged in bins, so that a patch of the same size spans more of them.
 _STARVED = 0.1
 _MOST_COLUMNS = 8
-# An error of this share of the values' spread is not worth giving up the default fit for.
-_NEGLIGIBLE = 1e-5
+# An error of this share of the values' spread is not worth giving up an exact fit for.
+_NEGLIGIBLE = 1e-4
 # What an exact fit may lose, in log(error), and still be preferred: in general, and if the best
 # fit leaves so little error (a share of the values' spread) and smooths so little that it is clean.
 _EXACT_SLACK, _CLEAN_SLACK, _CLEAN_ERROR, _CLEAN_FREEDOM = 0.01, 0.3, 0.05, 0.9
@@ -169,6 +169,7 @@ def choose(
 
     clean = best.error < _CLEAN_ERROR and best.freedom > _CLEAN_FREEDOM
     slack = _CLEAN_SLACK if clean else _EXACT_SLACK
+    slack = max(slack, np.log(_NEGLIGIBLE / best.error))
     exact = search.exact is not None and not binned and search.exact.score < best.score + slack
     best = search.exact if exact and search.exact else best
     size = _patch_size(search.nodes) if isinstance(method, PartitionOfUnity) else None

@@ -132,7 +132,7 @@ def smoothing_sign(kernel: AbstractKernel) -> Any:
 
 
 def system_of(fit: Fits, smoothing: Any = None) -> StencilSystem:
-    """One patch's system. Smoothing has the meaning that it has for the nodes as they were given."""
+    """One patch's system. Smoothing means what it would for the nodes in their own units."""
     scaled_epsilon = fit.epsilon * fit.radius
     if smoothing is not None:
         unit = smoothing_sign(fit.kernel)

@@ -33,7 +33,7 @@ class AbstractLocator(eqx.Module):
 
 
 class Intervals(AbstractLocator):
-    """Patch i lies between `breaks[i - 1]` and `breaks[i]`. With no breaks, one patch has it all."""
+    """Patch i lies between `breaks[i - 1]` and `breaks[i]`. No breaks make a single patch."""
 
     breaks: Float[Array | np.ndarray, " breaks"]
 

@@ -73,10 +73,13 @@ class PartitionOfUnity(AbstractMethod):
     """
 
     def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
-        usual = {1: (5, 12), 2: (5, 48), 3: (4, 80)}.get(dimension)
+        usual = {1: (5, 12), 2: (6, 52), 3: (4, 80)}.get(dimension)
         degree = 2 if monomial_count(2, dimension) <= 45 else 1
         size = max(96, 2 * monomial_count(degree, dimension))
-        return basis.resolve(dimension, count, *(usual or (degree, size)))
+        degree, size = usual or (degree, size)
+        # A lower degree of the user's keeps the usual size, which smoothing needs.
+        degree = degree if basis.degree is None else min(degree, basis.degree)
+        return basis.resolve(dimension, count, degree, size)
 
     def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
         # Rounded and sorted unit coordinates break ties alike for any units and any row order.

@@ -28,9 +28,9 @@ _STANDARD_ERRORS = 1.5
 # Smoothing, over the size of the kernel matrix. The first keeps any system solvable.
 _AMOUNTS = 10.0 ** np.arange(-13, 1.1, 0.2)
 # How much the error in the gaps counts, beside the error near the data.
-_GAP_SHARE = 0.3
+_GAP_SHARE = 0.4
 # Among clustered data a smooth kernel overshoots where no trial looks, so it must win by this much.
-_CAUTION = 0.04
+_CAUTION = 0.1
 _MOST_STRETCHED_AXES = 16
 
 
