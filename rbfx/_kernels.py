@@ -30,6 +30,11 @@ _SERIES_RADIUS = 1e-3
 _SERIES_ORDER = 5
 
 
+def inverse_root(x: Any) -> Float[Array, "..."]:
+    """1 / √x. XLA turns that spelling into an `rsqrt`, which it does not vectorise with AVX2."""
+    return jnp.sqrt(x) / x
+
+
 def _root_power(s: Float[Array, "*shape"], k: int) -> Float[Array, "*shape"]:
     """r^k from s = r², with zero derivatives at s = 0 for odd k."""
     if k % 2 == 0:
@@ -134,7 +139,7 @@ class InverseMultiquadric(_AbstractAnalyticKernel):
     """φ(r) = 1 / √(1 + r²), the default kernel."""
 
     def of_square(self, s: Any) -> Float[Array, "..."]:
-        return 1 / jnp.sqrt(1 + s)
+        return inverse_root(1 + s)
 
 
 class Multiquadric(_AbstractAnalyticKernel):

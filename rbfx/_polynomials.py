@@ -30,10 +30,11 @@ def monomials(
     x: Float[Array | np.ndarray, " dimension"], degree: int
 ) -> Float[Array, " monomials"]:
     """Every monomial up to `degree` at one point."""
-    # Plain products keep all derivatives exact at 0 and fuse into a single loop.
-    powers = exponents(degree, len(x))
-    product = jnp.ones(len(powers), x.dtype)
-    for axis in range(len(x)):
-        for power in range(degree):
-            product = product * jnp.where(powers[:, axis] > power, x[axis], 1.0)
+    # Each is a product of `degree` factors picked from (1, x, y, ...). Plain sums and products keep
+    # all derivatives exact at 0, and fuse into one vectorised loop.
+    picks = np.array(list(itertools.combinations_with_replacement(range(len(x) + 1), degree)))
+    product = jnp.ones(len(picks), x.dtype)
+    for pick in picks.T:
+        factor = 1.0 * (pick == 0) + sum(1.0 * (pick == a + 1) * x[a] for a in range(len(x)))
+        product = product * factor
     return product

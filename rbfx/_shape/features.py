@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._kernels import inverse_root
 from .._polynomials import monomial_count
 from .._stencil.chunks import batch_last
 from .band import flat_degree
@@ -118,8 +119,8 @@ def _crowding(axes: list[Array], radial: Array) -> list[Array]:
     closest, whole, local = jax.lax.fori_loop(0, size, meet, (jnp.ones_like(radial),) * 3)
     closest, local = closest * (1 / spacing), jnp.maximum(local, 1e-100)
     # In 1-D these are the barycentric weights, which fix the condition in the flat limit.
-    weight = 1 / jnp.sqrt(jnp.clip(whole, 1e-100, 1e100))
-    root, crowd = jnp.sqrt(weight), 1 / jnp.sqrt(local)
+    weight = inverse_root(jnp.clip(whole, 1e-100, 1e100))
+    root, crowd = jnp.sqrt(weight), inverse_root(local)
     terms = [1 / closest, closest, closest**2, (radial + 0.02) / closest]
     terms += [weight**2, weight, root, jnp.sqrt(root), 1 / root]
     terms += [crowd**2, crowd, jnp.sqrt(crowd), local, closest * crowd**2, radial, radial**3]

@@ -1,0 +1,67 @@
+"""Sharded stencils and queries."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._basis import Basis
+from .._checks import Data, as_real
+from .._discretize import Rows
+from .._operators import AbstractOperator
+from .operator import ShardedOperator
+from .rows import as_mesh, gather, shard_rows
+
+
+def discretize_sharded(
+    operator: AbstractOperator,
+    points: Data,
+    *,
+    at: Data | None = None,
+    basis: Basis | None = None,
+    devices: Sequence[Any] | None = None,
+) -> ShardedOperator:
+    """`discretize`, with each device computing and holding an equal share of the rows.
+
+    Every process must make the call, with the same arguments. `devices` defaults to all of them.
+
+    Example:
+        >>> x = np.linspace(0, 1, 50)
+        >>> slope = rbfx.discretize_sharded(rbfx.Derivative(0), x)
+        >>> np.allclose(rbfx.gather(slope.mv(x**2)), 2 * x)
+        True
+    """
+    rows = Rows(operator, points, at, basis)
+
+    def compute(part: np.ndarray) -> tuple[Any, Any]:
+        matrix = rows.take(part)
+        return matrix.indices, matrix.weights
+
+    indices, weights = shard_rows(compute, len(rows.centres), as_mesh(devices))
+    return ShardedOperator(indices, weights, len(rows.neighbourhoods.points), len(rows.centres))
+
+
+def evaluate_sharded(
+    function: Callable[[Any], Any], query: Data, *, devices: Sequence[Any] | None = None
+) -> np.ndarray:
+    """`function(query)`, with each device taking an equal share of the query's rows.
+
+    Every process must make the call, with the same arguments, and each gets the whole result.
+
+    Args:
+        function: An interpolant, a solution, or any function that works row by row.
+        query: Points of shape `(M, d)`, or `(M,)` in one dimension.
+        devices: By default, those of all processes.
+
+    Example:
+        >>> line = rbfx.interpolate([0.0, 1.0, 2.0, 3.0], [0.0, 2.0, 4.0, 6.0])
+        >>> rbfx.evaluate_sharded(line, [1.0, 2.0]).round(6)
+        array([2., 4.])
+    """
+    query = as_real(query, "query")
+    if query.ndim == 0:
+        raise ValueError("`query` is one number. Give an array with one point a row.")
+    result = shard_rows(
+        lambda rows: np.asarray(function(query[rows])), len(query), as_mesh(devices)
+    )
+    return gather(result)[: len(query)]
