@@ -96,7 +96,7 @@ class Layout:
                 self._known.update(zip(new, weights, strict=False))
                 break
         identity = np.broadcast_to(np.eye(1, self.basis.size), self.stencils.shape)
-        return {**self._known, Identity(): identity}
+        return {**self._known, Identity(): identity}  # pyright: ignore[reportUnhashable]
 
     @functools.cached_property
     def _everywhere(self) -> tuple[KDTree, Int[np.ndarray, "nodes size"], Float[Values, " nodes"]]:

@@ -153,17 +153,17 @@ class Evolution(AbstractSolution):
         (101, 2) 1.0000
     """
 
-    ts: Float[Array, "*batch times"]
     values: Float[Array, "*batch times nodes"]
     _ghost_values: Float[Array, "*batch times ghosts"]
     _layout: Layout = eqx.field(static=True)
+    ts: Float[Array, "*batch times"]
 
     @classmethod
     def of(
         cls, ts: Float[Values, " times"], values: Float[Values, "times columns"], layout: Layout
     ) -> "Evolution":
         """From the values at the nodes and then the ghosts."""
-        return cls(jnp.asarray(ts), *_split(values, layout.count), layout)
+        return cls(*_split(values, layout.count), layout, jnp.asarray(ts))
 
     def __len__(self) -> int:
         return self.ts.shape[-1]

@@ -23,9 +23,11 @@ _WORST_CONDITION = 1e14
 _WIDTH_ONCE = 250
 _WIDTH_REPEATED = 1500
 
+# Pivots that leave the diagonal make the symmetric ordering fill in without bound. So none does,
+# and the residual decides whether to start again with free pivoting.
 _KEEP_DIAGONAL = {
     "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0.01,
+    "diag_pivot_thresh": 0.0,
     "options": {"SymmetricMode": True},
 }
 _PIVOT_FREELY = {"permc_spec": "COLAMD"}
@@ -85,7 +87,6 @@ class Square:
         )
         self._multigrid: Multigrid | None = None
         weak = np.abs(matrix.diagonal()) < 1e-3
-        # The symmetric ordering fills in badly once many pivots leave the diagonal.
         self._orderings = [_PIVOT_FREELY] if weak.mean() > 0.05 else [_KEEP_DIAGONAL, _PIVOT_FREELY]
         self._lu: Any = None
         self._condition = 0.0
@@ -138,7 +139,8 @@ class Square:
                     break
                 solution += lu.solve(remainder, side)
                 remainder, residual = measure(solution)
-            if not self._condition <= _WORST_CONDITION:
+            trusted = residual <= _WORST_RESIDUAL or len(self._orderings) == 1
+            if trusted and not self._condition <= _WORST_CONDITION:
                 raise _failure(
                     f"the matrix is singular or nearly so, with condition {self._condition:.1e}",
                     _norm(remainder) / (_norm(vector) + 1e-300),

@@ -168,3 +168,13 @@ def test_the_cache_is_bounded_and_keeps_what_was_used_last():
     for key in "abc":
         cache.get(key, lambda: np.zeros(1000))
     assert len(cache) == 1
+
+
+def test_a_matrix_of_noise_fills_in_no_more_than_pivoted_lu():
+    grid = five_point(80)
+    noise = grid.weights * np.random.default_rng(0).normal(size=grid.weights.shape)
+    matrix = rbfx.SparseOperator(grid.indices, noise, grid.columns).to_scipy()
+    solver = Square(matrix.copy(), "direct", False)
+    found, _ = solver.solve(matrix @ np.ones(6400))
+    np.testing.assert_allclose(found, 1, atol=1e-6)
+    assert solver.nbytes <= 12 * (matrix.nnz + scipy.sparse.linalg.splu(matrix.tocsc()).nnz)
