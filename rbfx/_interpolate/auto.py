@@ -107,7 +107,7 @@ def _beats(plan: Plan, search: Search, rival: Candidate) -> bool:
     )
     errors_at = leave_one_out_at(plan.fits, plan.locator, search.nodes, weights > 0)
     targets, errors = errors_at(np.zeros(len(weights)), search.values)
-    allowed = rival.error + min(4 * rival.error, _NEGLIGIBLE) + 1e-10
+    allowed = 10 * _NEGLIGIBLE if rival.error < _NEGLIGIBLE else rival.error
     return bool(np.sqrt(weights[targets] @ np.square(errors).sum(axis=1)) < allowed)
 
 
