@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._geometry import Nodes
 from .._stencil.neighbours import Neighbourhoods, build_tree, nearest
+from .grading import GradedNeighbourhoods
 
 # A ghost is crowded when another node is nearer than this share of its distance from its parent.
 _CLEARANCE = 0.6
@@ -106,7 +107,7 @@ class GhostedNeighbourhoods(Neighbourhoods):
         parents: Int[np.ndarray, " ghosts"],
         normals: Float[np.ndarray, "ghosts dimension"],
     ) -> None:
-        real = self._real = Neighbourhoods(np.asarray(nodes.points), nodes.visible)
+        real = self._real = GradedNeighbourhoods(np.asarray(nodes.points), nodes.visible)
         self._shared, self._normals = np.ones(len(parents), bool), normals
         self._twins = np.full(len(real.points), -1)
         self.on_grid = real.positions is not real.points
