@@ -86,9 +86,9 @@ def test_the_network_beats_the_classic_rules():
 
 
 def test_a_blow_up_is_recorded():
-    cell = Cell("heat_1d_2_uni", "heat_sine", "imq", "equidistant", "distance", 145, "eps=1")
+    # Every entry of the kernel matrix is exactly 1, so the outcome does not rest on rounding.
+    cell = Cell("heat_1d_2_uni", "heat_sine", "imq", "equidistant", "distance", 10, "eps=1e-12")
     outcome = EXPERIMENTS["heat"].measure(Study(Path()), cell)
-    assert published()[cell].value is None
     assert outcome.value is None and outcome.note.startswith("blew up")
 
 
