@@ -24,10 +24,39 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def in_parallel(task: Callable[[int], None], starts: range, parallel: bool = True) -> None:
+    """Call `task` for each start, with a thread for each core."""
+    if parallel and len(starts) > 1:
+        with ThreadPoolExecutor(cores()) as pool:
+            list(pool.map(task, starts))
+    else:
+        for start in starts:
+            task(start)
+
+
 def _call(function: Callable[..., Any], static: Any, arrays: list[Any], chunk: Any) -> Any:
     structure, leaves = static
     return function(jax.tree.unflatten(structure, eqx.combine(list(leaves), arrays)), chunk)
+
+
+_traced_call = jax.jit(_call, static_argnums=(0, 1))
+
+
+@functools.cache
+def _concrete_call() -> Any:
+    """`_call`, compiled for one core where chunks already run side by side on all of them."""
+    options = {
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    if stencil_backend() != "native":
+        return _traced_call
+    try:
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:  # XLA's options change between releases.
+        return _traced_call
+    return jax.jit(_call, static_argnums=(0, 1), compiler_options=options)
 
 
 def _padded(array: Any, count: int) -> Any:
@@ -59,9 +88,10 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batched: Any, *
     count = len(jax.tree.leaves(batched)[0])
     leaves, structure = jax.tree.flatten(shared)
     arrays, static = eqx.partition(leaves, eqx.is_array)
-    call = functools.partial(_call, function, (structure, tuple(static)))
+    fixed = function, (structure, tuple(static))
     if is_traced(shared, batched):
-        return _in_sequence(functools.partial(call, arrays), batched, max(1, min(size, count)))
+        call = functools.partial(_traced_call, *fixed, arrays)
+        return _in_sequence(call, batched, max(1, min(size, count)))
 
     batched = jax.tree.map(np.asarray, batched)
     device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
@@ -70,7 +100,8 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batched: Any, *
         chunk = jax.tree.map(lambda x: _padded(x[start : start + size], size), batched)
         # JAX's settings belong to a thread, so each worker takes them again.
         with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):  # pyright: ignore[reportAttributeAccessIssue]
-            return jax.tree.map(lambda y: np.asarray(y)[: count - start], call(arrays, chunk))
+            results = _concrete_call()(*fixed, arrays, chunk)
+            return jax.tree.map(lambda y: np.asarray(y)[: count - start], results)
 
     def store(start: int, part: Any) -> None:
         for whole, rows in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
@@ -83,8 +114,8 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batched: Any, *
     results = jax.tree.map(lambda y: np.empty((count, *y.shape[1:]), y.dtype), first)
     store(0, first)
     # Batched LAPACK, which the pure JAX solver uses, must not run twice at once.
-    with ThreadPoolExecutor(cores() if stencil_backend() == "native" else 1) as pool:
-        list(pool.map(lambda start: store(start, run(start)), range(size, count, size)))
+    parallel = stencil_backend() == "native"
+    in_parallel(lambda start: store(start, run(start)), range(size, count, size), parallel)
     return results
 
 

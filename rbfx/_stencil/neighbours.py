@@ -12,12 +12,15 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from .._polynomials import exponents
+from .chunks import in_parallel
 
 Visible: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _TIE = 1e-9
 # Entries of a neighbour table that are held at once.
 _BATCH = 2**21
+# And those that one thread searches for at once, which stay in cache.
+_TASK = 2**16
 
 
 def build_tree(points: Float[np.ndarray, "points dimension"]) -> KDTree:
@@ -25,10 +28,15 @@ def build_tree(points: Float[np.ndarray, "points dimension"]) -> KDTree:
     return KDTree(points, leafsize=16, balanced_tree=False, compact_nodes=False)
 
 
-def _nearest(tree: KDTree, queries: np.ndarray, count: int, spare: int) -> np.ndarray:
+def _nearest(
+    tree: KDTree, queries: np.ndarray, count: int, spare: int, bound: float = np.inf
+) -> np.ndarray:
     width = min(count + spare, tree.n)
-    found: Any = tree.query(queries, width, workers=-1 if len(queries) > 1000 else 1)
-    distances, indices = (array.reshape(len(queries), width) for array in found)
+    found: Any = tree.query(queries, np.arange(1, width + 1), distance_upper_bound=bound)
+    distances, indices = found
+    beyond = np.flatnonzero(np.isinf(distances[:, -1]))
+    if len(beyond):
+        distances[beyond], indices[beyond] = tree.query(queries[beyond], np.arange(1, width + 1))
     # Far from the origin, the coordinates themselves are rounded by more than the tie.
     rounding = 8 * np.spacing(max(np.abs(tree.mins).max(), np.abs(tree.maxes).max()))
     reach = distances[:, count - 1 : count]
@@ -54,14 +62,18 @@ def nearest(
     """The indices of the `count` points nearest to each query, nearest first."""
     tree = points if isinstance(points, KDTree) else build_tree(points)
     indices = np.empty((len(queries), count), np.int32)
-    if len(queries) == 0:
-        return indices
-    # One query tells how many spare neighbours it takes to see the end of a typical tie.
-    sample: Any = tree.query(queries[len(queries) * 5 // 13], np.arange(count, 2 * count + 1))[0]
-    spare = int(np.sum(sample <= sample[0] * (1 + _TIE)))
-    step = max(1, _BATCH // count)
-    for start in range(0, len(queries), step):
-        indices[start : start + step] = _nearest(tree, queries[start : start + step], count, spare)
+    step = max(1, _TASK // count)
+
+    def fill(start: int) -> None:
+        part = queries[start : start + step]
+        # A sample tells how many spare neighbours a typical tie takes, and how far most stencils
+        # reach: a bound that prunes the search.
+        sample: Any = tree.query(part[:: -(-len(part) // 17)], np.arange(count, count + 13))[0]
+        spare = int(np.median(np.sum(sample <= sample[:, :1] * (1 + _TIE), axis=1)))
+        bound = 1.15 * np.quantile(sample[:, min(spare, 12)], 0.8, method="lower")
+        indices[start : start + step] = _nearest(tree, part, count, spare, bound)
+
+    in_parallel(fill, range(0, len(queries), step))
     return indices
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rbfx
-from rbfx._stencil.chunks import _call
+from rbfx._stencil.chunks import _concrete_call
 
 POINTS = np.random.default_rng(0).random((300, 2))
 SMALL = rbfx.Basis(degree=2, size=13)
@@ -103,11 +103,11 @@ def test_ties_go_to_the_lower_index_at_any_offset():
 
 def test_a_new_node_count_compiles_nothing():
     rbfx.discretize(rbfx.Laplacian(), POINTS, basis=rbfx.Basis(shape=rbfx.HardyShape(), size=13))
-    compiled = _call._cache_size()
+    compiled = _concrete_call()._cache_size()
     # The pure JAX path can deadlock on this many systems unless they come in whole chunks.
     many = np.random.default_rng(1).random((22_000, 2))
     rbfx.discretize(rbfx.Laplacian(), many, basis=rbfx.Basis(shape=rbfx.HardyShape(), size=13))
-    assert _call._cache_size() == compiled
+    assert _concrete_call()._cache_size() == compiled
 
 
 def test_transformations_pass_through_coefficients_and_epsilon():
