@@ -63,7 +63,7 @@ def as_real(data: Data, name: str) -> Float[np.ndarray, "..."]:
 def check_finite(array: np.ndarray, name: str) -> None:
     """Raise if any row holds NaN or an infinity."""
     if not np.isfinite(array).all():
-        bad = ~np.isfinite(array).reshape(len(array), -1).all(axis=1)
+        bad = np.asarray(~np.isfinite(array).reshape(len(array), -1).all(axis=1))
         raise ValueError(
             f"`{name}` has NaN, infinite or masked entries in {bad.sum()} of its {len(bad)} rows "
             f"(rows {first_rows(bad)}). Remove those rows or fill them in."

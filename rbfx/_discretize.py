@@ -64,7 +64,7 @@ def _solve_stencils(
     stencils: Float[np.ndarray, "rows size dimension"],
     at: Float[np.ndarray, "rows dimension"] | None,
     basis: ResolvedBasis,
-    cautious: Bool[np.ndarray, " rows"],
+    ghostly: Bool[np.ndarray, " rows"],
 ) -> tuple[Any, ShapeChoice]:
     kernel, degree, (_, size, dimension) = basis.kernel, basis.degree, stencils.shape
     guarded = basis.shape.search == "guard" and kernel.has_shape
@@ -77,7 +77,7 @@ def _solve_stencils(
 
     choice, trial = select(stencils, basis.shape, kernel, degree, evaluate)
     if probe:
-        trial, moved = back_off(trial, cautious, evaluate, flat_slope(kernel, size, dimension))
+        trial, moved = back_off(trial, ghostly, evaluate, flat_slope(kernel, size, dimension))
         in_band = within(trial.condition, basis.shape.target)
         choice = ShapeChoice(trial.epsilon, trial.condition, in_band, choice.corrected, moved)
     return trial.extras[0], choice
@@ -100,9 +100,9 @@ def stencil_weights(
     points = neighbourhoods.points
 
     def solved(indices: np.ndarray, at: np.ndarray | None) -> tuple[Any, Any, ShapeChoice]:
-        cautious = np.zeros(len(indices), bool) if ghosts is None else ghosts[indices].any(axis=1)
+        ghostly: Any = np.zeros(len(indices), bool) if ghosts is None else ghosts[indices].any(1)
         stencils = points.take(indices, axis=0)
-        return indices, *_solve_stencils(tuple(wanted), stencils, at, basis, cautious)
+        return indices, *_solve_stencils(tuple(wanted), stencils, at, basis, ghostly)
 
     def batch(rows: slice) -> tuple[Any, Any, ShapeChoice]:
         here = None if at is None else at[rows]

@@ -232,7 +232,7 @@ def combine(
         else weights[term.differential]
         for term in operator.terms()
     ]
-    return sum(parts[1:], parts[0])
+    return functools.reduce(lambda total, part: total + part, parts)
 
 
 def check_operator(operator: Any, dimension: int, kernel: AbstractKernel) -> None:

@@ -37,7 +37,12 @@ FAULTS = {
     ),
     "loss": ("_shape/recipes.py", "10 / 9 * jnp", "jnp", "test_shape.py -k loss"),
     "guard": ("_shape/search.py", "_MAX_STEPS = 40", "_MAX_STEPS = 1", "test_shape.py -k guard"),
-    "BDF2": ("_pde/bdf2.py", "@@A@@", "@@B@@", "test_pde.py"),
+    "BDF2": (
+        "_pde/bdf2.py",
+        "share = (1 + ratio) / (1 + 2 * ratio)",
+        "share = (1 + ratio) / (1 + 2.01 * ratio)",
+        "test_pde.py -k bdf2",
+    ),
 }
 
 

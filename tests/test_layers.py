@@ -4,8 +4,28 @@ import sys
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "rbfx"
-LAYERS = """_checks _archive _progress _geometry _polynomials _kernels _operators _stencil _shape
-_sparse _basis _discretize _interpolate _pde _io _sharded sklearn _cli __main__ __init__""".split()
+LAYERS = [
+    "_checks",
+    "_archive",
+    "_progress",
+    "_geometry",
+    "_polynomials",
+    "_kernels",
+    "_operators",
+    "_stencil",
+    "_shape",
+    "_sparse",
+    "_basis",
+    "_discretize",
+    "_interpolate",
+    "_pde",
+    "_io",
+    "_sharded",
+    "sklearn",
+    "_cli",
+    "__main__",
+    "__init__",
+]
 
 
 def test_imports_point_down():

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._basis import Basis, ResolvedBasis, choose_shape
 from .._checks import is_traced
-from .._kernels import AbstractKernel, InverseMultiquadric
+from .._kernels import AbstractKernel, InverseMultiquadric, inverse_root
 from .._polynomials import monomial_count, monomials
 from .._stencil.chunks import map_stencils
 from .._stencil.solvers import StencilSystem
@@ -30,7 +30,7 @@ class _Either(AbstractKernel):
         return self.of_square(r**2)
 
     def of_square(self, s: Any) -> Float[Array, "..."]:
-        return jnp.where(self.conical, 1 + s, 1.0) * jax.lax.rsqrt(1.0 + s)
+        return jnp.where(self.conical, 1 + s, 1.0) * inverse_root(1.0 + s)
 
 
 class Fits(eqx.Module):
@@ -139,9 +139,8 @@ def system_of(fit: Fits, smoothing: Any = None) -> StencilSystem:
         if not fit.kernel.has_shape:
             unit = unit / fit.radius ** (fit.kernel.smoothness + 1)
         smoothing = smoothing * jnp.where(fit.conical, -scaled_epsilon, unit)
-    return build_system(
-        kernel_of(fit), fit.nodes.T, scaled_epsilon, fit.degree, smoothing, fit.dropped
-    )
+    nodes, dropped = jnp.asarray(fit.nodes).T, jnp.asarray(fit.dropped)
+    return build_system(kernel_of(fit), nodes, scaled_epsilon, fit.degree, smoothing, dropped)
 
 
 def _solve(_: None, row: Any) -> tuple[Array, Array]:

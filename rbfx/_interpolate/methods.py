@@ -90,9 +90,8 @@ class PartitionOfUnity(AbstractMethod):
         whole = basis.size == len(nodes)
         capacity = basis.size if whole else max(1, int(_SUPPORT_SHARE * basis.size))
         rim = np.full(len(nodes), np.inf) if whole else spacing[order] / width
-        cover = build_cover(
-            unit, box.lower - box.margin / 2, box.upper + box.margin / 2, capacity, rim
-        )
+        low, high = np.array([box.lower - box.margin / 2, box.upper + box.margin / 2])
+        cover = build_cover(unit, low, high, capacity, rim)
         members, patches = cover.find(unit)
         lower, upper = cover.supports()
         required = pad_groups(patches, members, len(lower), basis.size)
@@ -173,8 +172,9 @@ class Global(AbstractMethod):
 
     Example:
         >>> spline = rbfx.Basis(kernel=rbfx.Polyharmonic(1))
-        >>> print(rbfx.interpolate([0, 1, 2], [0, 4, 0], basis=spline, method=rbfx.Global())(0.25))
-        1.0
+        >>> s = rbfx.interpolate([0, 1, 2], [0, 4, 0], basis=spline, method=rbfx.Global())
+        >>> print(f"{s(0.25):.3f}")
+        1.000
     """
 
     def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:

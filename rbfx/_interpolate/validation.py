@@ -22,7 +22,7 @@ _SAMPLE = 1024
 def _errors(_: None, row: Any) -> Array:
     fit, smoothing, values = row
     size = len(values)
-    inverse, _ = solve_system(system_of(fit, smoothing), jnp.eye(size + len(fit.dropped), size))
+    inverse = solve_system(system_of(fit, smoothing), jnp.eye(size + len(fit.dropped), size))[0]
     return inverse[:size] @ (values - values[0]) / jnp.diag(inverse)[:, None]
 
 

@@ -41,7 +41,7 @@ def band_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
 
     Example:
         >>> print(rbfx.band_loss(jnp.array([1e9, 1e11, 1e13])).round(2))
-        [1.9 0.  1.9]
+        [1.89 0.   1.89]
     """
     miss = (jnp.log(condition) - log_centre(band)) / (math.log(band[1] / band[0]) / 2)
     # Both terms level off, so that a few hopeless stencils cannot drag the rest.
@@ -49,7 +49,7 @@ def band_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
 
 
 def _inputs(shared: Any, stencil: Float[Array, "size dimension"]) -> tuple[Array, Array]:
-    return network_inputs(*shared, stencil), normalise(stencil)[2]
+    return network_inputs(shared[0], shared[1], stencil), normalise(stencil)[2]
 
 
 class AbstractRecipe(eqx.Module):

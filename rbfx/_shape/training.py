@@ -107,8 +107,8 @@ def train(
     cloud = None if points is None else np.unique(as_points(points), axis=0)
     if cloud is not None and dimension not in (None, cloud.shape[1]):
         raise ValueError(f"`points` are {cloud.shape[1]}-D, not {dimension}-D. Drop `dimension`.")
-    dimension = as_count(2 if dimension is None else dimension, "dimension")
-    dimension = dimension if cloud is None else cloud.shape[1]
+    usual = 2 if cloud is None else cloud.shape[1]
+    dimension = as_count(usual if dimension is None else dimension, "dimension")
     mix = _bases(dimension, size, degree, mix)
     if len(mix) > 1 and not (recipe.scale_free and isinstance(features, CloudFeatures)):
         raise ValueError("A `mix` of bases needs BandRecipe and CloudFeatures, the defaults.")

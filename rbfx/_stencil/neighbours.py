@@ -23,13 +23,13 @@ _BATCH = 2**21
 _TASK = 2**16
 
 
-def build_tree(points: Float[np.ndarray, "points dimension"]) -> KDTree:
+def build_tree(points: Float[np.ndarray, "points dimension"]) -> Any:
     """A tree for `nearest`, to be reused between calls."""
     return KDTree(points, leafsize=16, balanced_tree=False, compact_nodes=False)
 
 
 def _nearest(
-    tree: KDTree, queries: np.ndarray, count: int, spare: int, bound: float = np.inf
+    tree: Any, queries: np.ndarray, count: int, spare: int, bound: float = np.inf
 ) -> np.ndarray:
     width = min(count + spare, tree.n)
     found: Any = tree.query(queries, np.arange(1, width + 1), distance_upper_bound=bound)
@@ -60,7 +60,7 @@ def nearest(
     count: int,
 ) -> Int[np.ndarray, "queries count"]:
     """The indices of the `count` points nearest to each query, nearest first."""
-    tree = points if isinstance(points, KDTree) else build_tree(points)
+    tree: Any = points if isinstance(points, KDTree) else build_tree(points)
     indices = np.empty((len(queries), count), np.int32)
     step = max(1, _TASK // count)
 

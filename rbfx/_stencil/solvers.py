@@ -99,7 +99,7 @@ class PivotedSolver(AbstractStencilSolver):
         matrix = system.as_matrix()
         # One solve gives the inverse too: two batched LAPACK calls side by side can deadlock.
         both = jnp.linalg.solve(matrix, jnp.hstack([jnp.eye(len(matrix)), rhs]))
-        inverse, solution = jnp.hsplit(both, [len(matrix)])
+        inverse, solution = both[:, : len(matrix)], both[:, len(matrix) :]
         return solution, jnp.linalg.norm(matrix) * jnp.linalg.norm(inverse)
 
 

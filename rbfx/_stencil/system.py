@@ -1,5 +1,6 @@
 """The mathematics of one stencil. `vmap` makes it a batch."""
 
+import functools
 from typing import Any
 
 import jax
@@ -14,13 +15,13 @@ from .solvers import AbstractStencilSolver, StencilOperator, StencilSystem, defa
 
 def square_norm(x: Float[Array, "*shape dimension"]) -> Float[Array, "*shape"]:
     """‖x‖² over the last axis, written out because XLA reduces so short an axis slowly."""
-    return sum((x[..., axis] ** 2 for axis in range(1, x.shape[-1])), x[..., 0] ** 2)
+    return functools.reduce(jnp.add, [x[..., axis] ** 2 for axis in range(x.shape[-1])])
 
 
 def square_distances(nodes: Float[Array, "size dimension"]) -> Float[Array, "size size"]:
     """‖x_i − x_j‖² for each pair of nodes."""
     squares = [(column[:, None] - column) ** 2 for column in nodes.T]
-    return sum(squares[1:], squares[0])
+    return functools.reduce(jnp.add, squares)
 
 
 def normalise(
