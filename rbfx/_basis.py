@@ -27,7 +27,7 @@ class Basis(eqx.Module):
         degree: The degree of the added polynomials. `None` takes the task's default.
         size: The nodes in each stencil. `None` takes the task's default.
 
-    Example:
+    Examples:
         >>> paper = rbfx.Basis(kernel=rbfx.Gaussian(), degree=0, size=9)
         >>> paper.size
         9
@@ -141,7 +141,7 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
     Raises:
         ValueError: For a wrong shape, NaN, or a node repeated within a stencil.
 
-    Example:
+    Examples:
         >>> stencils = np.random.default_rng(0).random((100, 21, 2))
         >>> print(rbfx.choose_shape(stencils, rbfx.Basis(degree=3)).in_band.all())
         True

@@ -256,7 +256,7 @@ def discretize(
     Raises:
         ValueError: For wrong shapes, NaN, repeated nodes, or too few nodes for the basis.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 50)
         >>> slope = rbfx.discretize(rbfx.Derivative(0), x)
         >>> np.allclose(slope.mv(np.sin(x)), np.cos(x), atol=1e-7)

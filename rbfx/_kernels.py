@@ -45,7 +45,7 @@ def _root_power(s: Float[Array, "*shape"], k: int) -> Float[Array, "*shape"]:
 class AbstractKernel(eqx.Module):
     """A radial kernel. Subclass it and write `phi`; all derivatives follow, also at r = 0.
 
-    Example:
+    Examples:
         >>> class Sech(rbfx.AbstractKernel):
         ...     def phi(self, r):
         ...         return 1 / jnp.cosh(r)
@@ -166,7 +166,7 @@ class TensionSpline(_AbstractAnalyticKernel):
         power: The roughness, above 0 and at most 2: 1 is a cone, and 2 nears a thin plate.
         tension: A positive number; the logarithm takes over where r^power = 1 / tension.
 
-    Example:
+    Examples:
         >>> print(f"{rbfx.TensionSpline(1.0, 1e-9).phi(0.75):.4f}")
         1.2500
     """
@@ -192,7 +192,7 @@ class Matern(AbstractKernel):
     Args:
         nu: ν, one of 0.5, 1.5, 2.5, ... The kernel has 2ν − 1 derivatives at r = 0.
 
-    Example:
+    Examples:
         >>> rbfx.Matern(2.5).smoothness
         4
     """
@@ -231,7 +231,7 @@ class Polyharmonic(AbstractKernel):
     Args:
         k: The power, at least 1. The kernel has k − 1 derivatives at r = 0.
 
-    Example:
+    Examples:
         >>> print(rbfx.Polyharmonic(3).phi(2.0))
         8.0
     """

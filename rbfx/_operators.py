@@ -25,7 +25,7 @@ class AbstractOperator(eqx.Module):
     Operators combine with `+`, `-` and `c * operator`, where `c` is a number, a traced scalar or
     a function of one point. `operator(f)` applies one to a JAX function of one point.
 
-    Example:
+    Examples:
         >>> operator = rbfx.Laplacian() + (lambda x: x[1]) * rbfx.Derivative(0)
         >>> print(operator(lambda x: x[0] ** 2)(jnp.array([3.0, 2.0])))
         14.0
@@ -125,7 +125,7 @@ class Identity(AbstractDifferential):
 class Derivative(AbstractDifferential):
     """A partial derivative: `Derivative(0)` is ∂/∂x, and `Derivative(0, 1)` is ∂²/∂x∂y.
 
-    Example:
+    Examples:
         >>> print(rbfx.Derivative(0, 1)(lambda x: x[0] * x[1] ** 2)(jnp.array([1.0, 3.0])))
         6.0
     """

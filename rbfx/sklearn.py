@@ -24,7 +24,7 @@ class RBFRegressor(_base.MultiOutputMixin, _base.RegressorMixin, _base.BaseEstim
     Attributes:
         interpolant_: The fitted `Interpolant`.
 
-    Example:
+    Examples:
         >>> from rbfx.sklearn import RBFRegressor
         >>> x = np.linspace(0, 3, 100)[:, None]
         >>> print(RBFRegressor(smoothing=0.0).fit(x, np.sin(x[:, 0])).predict([[1.0]]).round(4))

@@ -69,14 +69,17 @@ def terrain(axes: Axes) -> None:
     known = np.zeros(heights.shape, bool)
     known[::3, ::3] = True
     points, values = everywhere[known], heights[known]
-    rebuilt = np.asarray(rbfx.interpolate(points, values)(everywhere))
+    plain = rbfx.interpolate(points, values)(everywhere[~known])
+    rebuilt = np.asarray(rbfx.interpolate(points, values, smoothing="auto")(everywhere))
     peer = RBFInterpolator(points, values, neighbors=30)(everywhere[~known])
     print(
         f"\nJacksboro terrain from {known.sum():,} samples; RMS error on the other {len(peer):,}\n"
     )
-    for name, found in (("rbfx", rebuilt[~known]), ("SciPy, neighbors=30", peer)):
-        print(f"{name:>21}  {np.sqrt(np.mean((found - heights[~known]) ** 2)):.2f} m")
-    axes.imshow(LightSource().shade(rebuilt, plt.get_cmap("terrain"), "soft", vert_exag=0.05))
+    fits = {"rbfx": plain, 'rbfx, smoothing="auto"': rebuilt[~known], "SciPy, neighbors=30": peer}
+    for name, found in fits.items():
+        print(f"{name:>24}  {np.sqrt(np.mean((found - heights[~known]) ** 2)):.2f} m")
+    colours = plt.get_cmap("terrain")
+    axes.imshow(LightSource().shade(rebuilt, colours, blend_mode="soft", vert_exag=0.05))
     axes.set(title="Terrain rebuilt from one sample in nine", xticks=[], yticks=[])
 
 

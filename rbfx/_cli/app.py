@@ -47,7 +47,7 @@ def _overview(
     """Turn a table of scattered measurements into a curve, a map or a grid.
 
     \b
-    Example:
+    Examples:
       rbfx interpolate survey.csv --grid 200x200 -o grid.csv --plot map.png
     """
 

@@ -19,7 +19,7 @@ class AbstractDomain(eqx.Module):
     The result keeps the name of each boundary that survives. Boundaries of equal name become one.
     Where faces of two operands coincide, the left operand names them.
 
-    Example:
+    Examples:
         >>> plate = rbfx.Box((0, 0), (2, 1)) - rbfx.Ball((1, 0.5), 0.2, name="hole")
         >>> plate.contains([[0.5, 0.5], [1.0, 0.5], [1.2, 0.5]])
         array([ True, False,  True])
@@ -125,7 +125,7 @@ class Box(AbstractDomain):
     Raises:
         ValueError: If the corners differ in length, or the box is empty.
 
-    Example:
+    Examples:
         >>> rbfx.Box((0, 0), (2, 1)).names
         ('xmin', 'xmax', 'ymin', 'ymax')
     """
@@ -177,7 +177,7 @@ class Ball(AbstractDomain):
     Raises:
         ValueError: If the radius is not a positive number.
 
-    Example:
+    Examples:
         >>> ring = rbfx.Ball((0, 0), 1, name="outer") - rbfx.Ball((0, 0), 0.5, name="inner")
         >>> ring.contains([[0, 0], [0.75, 0]])
         array([False,  True])

@@ -22,7 +22,7 @@ def grid_nodes(box: Data, counts: Data) -> Nodes:
     Raises:
         ValueError: If `box` is not a `Box`, or the counts do not fit it or the memory.
 
-    Example:
+    Examples:
         >>> nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (2, 1)), (3, 2))
         >>> nodes.points[nodes.boundaries["xmax"].indices]
         array([[2., 0.],

@@ -42,7 +42,7 @@ class Boundary(eqx.Module):
     Raises:
         ValueError: If an index is repeated, a normal is zero, or the shapes do not match.
 
-    Example:
+    Examples:
         >>> rbfx.Boundary([0, 1], normals=[0, -2]).normals
         array([[ 0., -1.],
                [ 0., -1.]])
@@ -103,7 +103,7 @@ class Nodes(eqx.Module):
     Raises:
         ValueError: If points repeat or are not finite, or a boundary does not fit the points.
 
-    Example:
+    Examples:
         >>> ends = {"left": rbfx.Boundary([0], [[-1]]), "right": rbfx.Boundary([4], [[1]])}
         >>> rbfx.Nodes(np.linspace(0, 1, 5), ends).interior
         array([1, 2, 3])

@@ -24,7 +24,7 @@ class Polygon(AbstractDomain):
     Raises:
         ValueError: If the polygon has fewer than three vertices, or crosses or touches itself.
 
-    Example:
+    Examples:
         >>> ell = rbfx.Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
         >>> ell.contains([[0.5, 1.5], [1.5, 1.5]])
         array([ True, False])

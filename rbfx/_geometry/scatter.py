@@ -37,7 +37,7 @@ def scatter_nodes(domain: Data, spacing: Data) -> Nodes:
         ValueError: If the domain is empty, or the spacing is not positive, too coarse for a part
             of the domain, or so fine that the nodes would not fit in memory.
 
-    Example:
+    Examples:
         >>> plate = rbfx.Box((0, 0), (2, 1)) - rbfx.Ball((1, 0.5), 0.2, name="hole")
         >>> nodes = rbfx.scatter_nodes(plate, spacing=0.05)
         >>> list(nodes.boundaries)

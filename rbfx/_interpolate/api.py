@@ -96,7 +96,7 @@ def interpolate(
     Warns:
         RuntimeWarning: If a local fit is so ill-conditioned that rounding may ruin it.
 
-    Example:
+    Examples:
         >>> points = np.random.default_rng(0).random((500, 2))
         >>> s = rbfx.interpolate(points, np.sin(points[:, 0]) * points[:, 1])
         >>> print(f"{s([0.5, 0.5]):.5f}")

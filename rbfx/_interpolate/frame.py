@@ -146,7 +146,7 @@ def lonlat_to_unit(longitude: Data, latitude: Data) -> Float[Array | np.ndarray,
     Raises:
         ValueError: If a latitude lies beyond a pole.
 
-    Example:
+    Examples:
         >>> print(rbfx.lonlat_to_unit([0.0, 90.0], [0.0, 0.0]).round(3))
         [[1. 0. 0.]
          [0. 1. 0.]]

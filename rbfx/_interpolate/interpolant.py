@@ -30,7 +30,7 @@ class Interpolant(eqx.Module):
         condition: The condition of each local fit's system.
         names: The names of the coordinates and then of the value, or None.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 3, 100)
         >>> sine = rbfx.interpolate(x, np.sin(x))
         >>> cosine = sine.with_values(np.cos(x))

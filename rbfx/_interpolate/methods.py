@@ -65,7 +65,7 @@ class PartitionOfUnity(AbstractMethod):
     The default method. Time and memory grow in proportion to the points and the queries. Just
     outside the data's bounding box the function levels off.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 3, 100)
         >>> s = rbfx.interpolate(x, np.sin(x), method=rbfx.PartitionOfUnity())
         >>> print(f"{s.apply(rbfx.Derivative(0), 1.0):.5f}")
@@ -106,7 +106,7 @@ class NearestStencil(AbstractMethod):
 
     The function jumps, by about its error, where the nearest node changes.
 
-    Example:
+    Examples:
         >>> x = np.stack(np.meshgrid(*2 * [np.linspace(0, 1, 20)]), axis=-1).reshape(-1, 2)
         >>> paper = rbfx.Basis(degree=0, size=9)
         >>> s = rbfx.interpolate(x, x.prod(axis=1), basis=paper, method=rbfx.NearestStencil())
@@ -128,7 +128,7 @@ class Blocks(AbstractMethod):
     The function is continuous, and its slope is not. Nodes left over at the right end take the fit
     on the last `size` nodes.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 19)
         >>> s = rbfx.interpolate(x, x**2, basis=rbfx.Basis(degree=0, size=10), method=rbfx.Blocks())
         >>> len(s.epsilon)
@@ -170,7 +170,7 @@ class Global(AbstractMethod):
     Raises:
         ValueError: On use, for more than 20,000 points, or if the system cannot fit in memory.
 
-    Example:
+    Examples:
         >>> spline = rbfx.Basis(kernel=rbfx.Polyharmonic(1))
         >>> s = rbfx.interpolate([0, 1, 2], [0, 4, 0], basis=spline, method=rbfx.Global())
         >>> print(f"{s(0.25):.3f}")

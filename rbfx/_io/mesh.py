@@ -57,7 +57,7 @@ def read_mesh(path: str | os.PathLike[str]) -> Nodes:
     Raises:
         ValueError: If the file is missing or damaged, or its cells do not fill a region.
 
-    Example:
+    Examples:
         >>> rbfx.write_vtk("square.vtu", rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), 4), {})
         >>> nodes = rbfx.read_mesh("square.vtu")
         >>> nodes.points.shape, len(nodes.boundaries["boundary"].indices)
@@ -171,7 +171,7 @@ def write_vtk(path: str | os.PathLike[str], nodes: Data, fields: Data) -> None:
     Raises:
         ValueError: If the suffix is another, or a field does not have one row for each node.
 
-    Example:
+    Examples:
         >>> nodes = rbfx.scatter_nodes(rbfx.Ball((0, 0), 1), 0.2)
         >>> rbfx.write_vtk("disc.vtu", nodes, {"x": nodes.points[:, 0]})
     """

@@ -126,7 +126,7 @@ def save(path: str | os.PathLike[str], model: Interpolant | Network) -> None:
     Raises:
         ValueError: If `model` is neither, or the file's folder does not exist.
 
-    Example:
+    Examples:
         >>> rbfx.save("line.rbfx", rbfx.interpolate([0.0, 1.0], [2.0, 4.0]))
         >>> print(rbfx.load("line.rbfx")(0.5))
         3.0

@@ -33,7 +33,7 @@ def plot_field(
     Raises:
         ValueError: If there is not one finite value a node, or the picture's format is unknown.
 
-    Example:
+    Examples:
         >>> nodes = rbfx.scatter_nodes(rbfx.Ball((0, 0), 1) - rbfx.Ball((0, 0), 0.4), 0.1)
         >>> rbfx.plot_field(nodes, nodes.points[:, 0], "ring.png").get_xlabel()
         'x'

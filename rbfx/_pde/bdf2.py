@@ -105,7 +105,7 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
     estimate serves adaptive controllers. Dense output is quadratic. On its own it solves each step
     by Newton's method with a dense Jacobian; inside `evolve` it reuses a sparse factorisation.
 
-    Example:
+    Examples:
         >>> import diffrax
         >>> term = diffrax.ODETerm(lambda t, y, args: -1e6 * (y - jnp.cos(t)))
         >>> result = diffrax.diffeqsolve(term, rbfx.BDF2(), 0.0, 1.0, 0.1, 0.0)

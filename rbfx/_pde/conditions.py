@@ -29,7 +29,7 @@ class AbstractCondition(eqx.Module):
 class Dirichlet(AbstractCondition):
     """u = value. Where it meets another kind of condition, it wins.
 
-    Example:
+    Examples:
         >>> wall = rbfx.Dirichlet(lambda x: jnp.sin(x[0]))
     """
 
@@ -42,7 +42,7 @@ class Dirichlet(AbstractCondition):
 class Neumann(AbstractCondition):
     """∂u/∂n = value, along the outward normal.
 
-    Example:
+    Examples:
         >>> insulated = rbfx.Neumann(0.0)
     """
 
@@ -57,7 +57,7 @@ class Robin(AbstractCondition):
 
     `alpha` and `beta` take the same forms as `value`, but do not depend on time.
 
-    Example:
+    Examples:
         >>> convection = rbfx.Robin(750.0, 52.0, 750.0 * 20)  # h·u + k·∂u/∂n = h·ambient
     """
 

@@ -66,7 +66,7 @@ def spectrum(
     Raises:
         ValueError: If the input is malformed, or all eigenvalues of too many nodes are asked for.
 
-    Example:
+    Examples:
         >>> string = rbfx.grid_nodes(rbfx.Box((0,), (np.pi,)), (41,))
         >>> result = rbfx.spectrum(rbfx.Laplacian(), string, rbfx.Dirichlet(0.0), count=3)
         >>> print(result.eigenvalues.real.round(2))

@@ -108,7 +108,7 @@ class Solution(AbstractSolution):
     Attributes:
         values: The solution at `nodes.points`, shape `(N,)`.
 
-    Example:
+    Examples:
         >>> rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), (21,))
         >>> u = rbfx.solve(rbfx.Laplacian(), 2.0, rod, rbfx.Dirichlet(0.0))
         >>> print(f"{u(0.5):.4f} {u.apply(rbfx.Derivative(0), 1.0):.4f}")
@@ -146,7 +146,7 @@ class Evolution(AbstractSolution):
         ts: The times, shape `(T,)`.
         values: The solution at those times and `nodes.points`, shape `(T, N)`.
 
-    Example:
+    Examples:
         >>> rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), (21,))
         >>> u = rbfx.evolve(rbfx.Laplacian(), 0.0, rod, rbfx.Dirichlet(1.0), t1=2.0, steps=100)
         >>> print(u([0.25, 0.5]).shape, f"{u[-1](0.5):.4f}")

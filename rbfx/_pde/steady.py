@@ -54,7 +54,7 @@ def solve(
             incompatible with the source, or the problem is singular. Under `jit`, an error that
             depends on traced values is JAX's runtime error, with the same message.
 
-    Example:
+    Examples:
         >>> nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), (21, 21))
         >>> u = rbfx.solve(rbfx.Laplacian(), -1.0, nodes, rbfx.Dirichlet(0.0))
         >>> print(f"{u([0.5, 0.5]):.3f}")

@@ -62,7 +62,7 @@ def evolve(
         ValueError: If the input is malformed, or the solution stops being finite. Under `jit` the
             latter is JAX's runtime error, with the same message.
 
-    Example:
+    Examples:
         >>> nodes = rbfx.grid_nodes(rbfx.Box((0,), (np.pi,)), (21,))
         >>> sine = lambda x: jnp.sin(x[0])
         >>> u = rbfx.evolve(rbfx.Laplacian(), sine, nodes, rbfx.Dirichlet(0.0), t1=1.0, steps=100)

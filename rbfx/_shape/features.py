@@ -37,7 +37,7 @@ class AbstractFeatures(eqx.Module):
 class DistanceFeatures(AbstractFeatures):
     """The paper's distances: the gaps of a 1-D stencil, or eight lengths of a grid's 3×3 block.
 
-    Example:
+    Examples:
         >>> print(rbfx.DistanceFeatures()(jnp.array([[0.0], [3.0], [1.0]])))
         [1. 2.]
     """
@@ -78,7 +78,7 @@ class CloudFeatures(AbstractFeatures):
 
     They do not change when the nodes are moved, rotated, reflected, scaled or put in another order.
 
-    Example:
+    Examples:
         >>> stencil = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0], [3.0, 1.0]])
         >>> features = rbfx.CloudFeatures()
         >>> bool(jnp.allclose(features(stencil), features(5 - 3 * stencil[::-1, ::-1])))

@@ -43,7 +43,7 @@ class LearnedShape(AbstractShape):
         ValueError: On use, if the network was trained for another basis, or if there is neither a
             network nor a guard.
 
-    Example:
+    Examples:
         >>> basis = rbfx.Basis(shape=rbfx.LearnedShape(guard=False), degree=0)
         >>> print(rbfx.choose_shape(np.arange(10.0).reshape(1, 10, 1), basis).in_band)
         [ True]

@@ -25,7 +25,7 @@ from .search import search
 def paper_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
     """The paper's piecewise loss, entry by entry: zero in the band, logarithmic outside it.
 
-    Example:
+    Examples:
         >>> print(rbfx.paper_loss(jnp.array([1e5, 1e11, 1e14])).round(2))
         [ 2.3   0.   32.24]
     """
@@ -39,7 +39,7 @@ def paper_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
 def band_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
     """A loss on log(condition) that pulls to the band's centre, and harder from near its edges.
 
-    Example:
+    Examples:
         >>> print(rbfx.band_loss(jnp.array([1e9, 1e11, 1e13])).round(2))
         [1.89 0.   1.89]
     """

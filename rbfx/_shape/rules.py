@@ -18,7 +18,7 @@ from .band import BAND, Band, as_band, flat_guess
 class AbstractShape(eqx.Module):
     """A rule for ε. Subclass it and write `propose`.
 
-    Example:
+    Examples:
         >>> class InverseWidth(rbfx.AbstractShape):
         ...     def propose(self, stencil, kernel, degree):
         ...         return 1 / jnp.ptp(stencil)
@@ -140,7 +140,7 @@ class SearchedShape(AbstractShape):
     Args:
         band: The lowest and highest acceptable condition.
 
-    Example:
+    Examples:
         >>> basis = rbfx.Basis(shape=rbfx.SearchedShape((1e7, 1e9)), degree=0)
         >>> choice = rbfx.choose_shape(np.arange(7.0).reshape(1, 7, 1), basis)
         >>> print(f"{choice.condition[0]:.0e}")

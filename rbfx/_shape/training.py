@@ -94,7 +94,7 @@ def train(
     Raises:
         ValueError: If the kernel has no ε, or no ε brings the stencils into the band.
 
-    Example:
+    Examples:
         >>> network = rbfx.train(rbfx.Matern(2.5), dimension=1, size=6, degree=1, samples=2000)
         >>> bool(network.history.in_band[-1] > 0.95)
         True

@@ -25,7 +25,7 @@ def discretize_sharded(
 
     Every process must make the call, with the same arguments. `devices` defaults to all of them.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 50)
         >>> slope = rbfx.discretize_sharded(rbfx.Derivative(0), x)
         >>> np.allclose(rbfx.gather(slope.mv(x**2)), 2 * x)
@@ -53,7 +53,7 @@ def evaluate_sharded(
         query: Points of shape `(M, d)`, or `(M,)` in one dimension.
         devices: By default, those of all processes.
 
-    Example:
+    Examples:
         >>> line = rbfx.interpolate([0.0, 1.0, 2.0, 3.0], [0.0, 2.0, 4.0, 6.0])
         >>> rbfx.evaluate_sharded(line, [1.0, 2.0]).round(6)
         array([2., 4.])

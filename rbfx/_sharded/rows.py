@@ -53,7 +53,7 @@ def _unchanged(array: jax.Array) -> jax.Array:
 def gather(array: jax.Array) -> np.ndarray:
     """The whole of a sharded array, on every process. All processes must call it.
 
-    Example:
+    Examples:
         >>> rbfx.gather(jnp.arange(3))
         array([0, 1, 2])
     """

@@ -44,7 +44,7 @@ def solve_sharded(
     Raises:
         ValueError: For bad input, or if the iteration does not reach the tolerance.
 
-    Example:
+    Examples:
         >>> nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), (21, 21))
         >>> values = rbfx.solve_sharded(rbfx.Laplacian(), -1.0, nodes, rbfx.Dirichlet(0.0))
         >>> print(f"{values.max():.3f}")

@@ -111,7 +111,7 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
         method: "auto", "direct" or "multigrid".
         repeated: Whether many right-hand sides will follow, which makes "auto" favour SuperLU.
 
-    Example:
+    Examples:
         >>> import lineax
         >>> x = np.linspace(0, 1, 20)
         >>> matrix = rbfx.discretize(rbfx.Identity(), x, at=np.linspace(0, 1, 50))

@@ -42,7 +42,7 @@ def stencil_backend() -> Literal["native", "jax"]:
     Raises:
         ValueError: If `RBFX_BACKEND` names neither, or names one that cannot be used.
 
-    Example:
+    Examples:
         >>> rbfx.stencil_backend() in ("native", "jax")
         True
     """
