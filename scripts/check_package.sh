@@ -32,7 +32,8 @@ basis = rbfx.Basis(shape=rbfx.LearnedShape(guard=False), degree=0)
 assert rbfx.choose_shape(np.arange(10.0).reshape(1, 10, 1), basis).in_band.all()
 PYTHON
   PYTHONPATH=$work/$backend XDG_CACHE_HOME=$work "$backend/bin/rbfx" interpolate table.csv \
-    --grid 5 --smoothing 0 2>cli.log | grep -q '^x,y' || { cat cli.log; exit 1; }
+    --grid 5 --smoothing 0 >grid.csv 2>cli.log || { cat cli.log; exit 1; }
+  awk -F, 'NR == 4 && ($2 - 4) ^ 2 < 1e-12 { right = 1 } END { exit !right }' grid.csv
   echo "The wheel works with the $backend solver."
 }
 
