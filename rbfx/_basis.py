@@ -15,8 +15,6 @@ from ._shape.defaults import degree_for, operator_defaults, size_for
 from ._shape.learned import LearnedShape
 from ._shape.rules import AbstractShape
 
-__all__ = ["Basis", "choose_shape"]
-
 
 class Basis(eqx.Module):
     """A kernel, a rule for its ε, a polynomial degree and a stencil size.

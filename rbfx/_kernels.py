@@ -14,17 +14,6 @@ from jaxtyping import Array, Float
 
 from ._checks import as_count
 
-__all__ = [
-    "AbstractKernel",
-    "Gaussian",
-    "InverseMultiquadric",
-    "InverseQuadratic",
-    "Matern",
-    "Multiquadric",
-    "Polyharmonic",
-    "TensionSpline",
-]
-
 # Below this r, differentiating through √(r²) cancels digits, and a Taylor series takes over.
 _SERIES_RADIUS = 1e-3
 _SERIES_ORDER = 5

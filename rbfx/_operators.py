@@ -14,8 +14,6 @@ from jaxtyping import Array, Float
 from ._checks import as_count, check_finite, is_traced
 from ._kernels import AbstractKernel
 
-__all__ = ["AbstractOperator", "Derivative", "Identity", "Laplacian"]
-
 Function: TypeAlias = Callable[[Any], Any]
 
 

@@ -16,6 +16,7 @@ LAYERS = [
     "_shape",
     "_sparse",
     "_basis",
+    "_weights",
     "_discretize",
     "_interpolate",
     "_pde",

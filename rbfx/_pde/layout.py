@@ -12,13 +12,13 @@ from scipy.spatial import KDTree
 
 from .._basis import Basis, ResolvedBasis, as_basis
 from .._checks import is_traced
-from .._discretize import _weights, stencil_weights
 from .._geometry import Nodes
 from .._operators import AbstractDifferential, Identity
 from .._shape.choice import ShapeChoice
 from .._sparse.cache import Cache, fingerprint
 from .._stencil.chunks import map_stencils
 from .._stencil.neighbours import build_tree, nearest
+from .._weights import stencil_weights, weights_of
 from .fields import Values, namespace
 from .ghosts import GhostedNeighbourhoods
 
@@ -149,7 +149,7 @@ def _weights_within_reach(shared: Any, row: Any) -> Any:
     square = jnp.sum((at - stencil[0]) ** 2)
     drawn = stencil[0] + (at - stencil[0]) * jnp.sqrt(reach / jnp.maximum(square, reach))
     at = jnp.where(square > reach, drawn, at)
-    return _weights((*shared, False), (stencil, at, epsilon))[1][0]
+    return weights_of((*shared, False), (stencil, at, epsilon))[1][0]
 
 
 def find_layout(
