@@ -1,5 +1,6 @@
 """Results as CSV."""
 
+import io
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -12,7 +13,9 @@ from .rows import is_value
 _BLOCK = 65_536
 
 
-def write_csv(file: TextIO, names: Sequence[str], columns: Sequence[np.ndarray]) -> None:
+def write_csv(
+    file: TextIO | io.TextIOBase, names: Sequence[str], columns: Sequence[np.ndarray]
+) -> None:
     """Write a header and columns of floats or datetimes. A float reads back to the same bits."""
     file.write(",".join(map(_header_cell, names)) + "\n")
     for start in range(0, len(columns[0]), _BLOCK):
