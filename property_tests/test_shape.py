@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -81,10 +81,15 @@ def test_every_rule_scales_like_one_over_length(rule, seed, scale, shift):
     np.testing.assert_allclose(after.condition, before.condition, rtol=1e-2)
 
 
+@example(1e10, -0.01)
+@example(1e12, 0.01)
+@example(1e13, 0.01)
 @given(st.sampled_from([1e10, 1e12, 1e13]) | st.floats(1, 1e15), st.floats(-0.5, 0.5))
 def test_the_papers_loss_is_continuous(condition, step):
     change = rbfx.paper_loss(condition + step) - rbfx.paper_loss(condition)
-    assert abs(change) <= 10 / 9 * (abs(step) + np.spacing(condition)) + 1e-13
+    # A logarithm's slope falls with the distance from the band, so only a jump can exceed this.
+    slope = 10 / 9 / max(1e10 - condition, condition - 1e12, 1)
+    assert abs(change) <= slope * (abs(step) + np.spacing(condition)) + 1e-13
 
 
 @given(st.floats(0, 8), st.floats(0.01, 1), st.sampled_from([-1, 1]))

@@ -45,7 +45,10 @@ def test_the_guard_alone_serves_four_dimensions_also_inside_jit():
     traced = jax.jit(lambda s: rbfx.choose_shape(s, basis))(stencils)
     assert eager.in_band.all() and eager.corrected.any()
     assert traced.in_band.all()
-    np.testing.assert_allclose(traced.epsilon, eager.epsilon, rtol=1e-3)
+    np.testing.assert_array_equal(traced.corrected, eager.corrected)
+    # A search that starts from a saturated condition may end anywhere in the band's inner half.
+    assert (np.abs(np.log10(traced.condition[:3]) - 11) <= 0.5).all()
+    np.testing.assert_allclose(traced.epsilon[3:], eager.epsilon[3:], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
