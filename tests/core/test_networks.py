@@ -84,7 +84,7 @@ def test_a_newer_file_asks_for_an_upgrade(tmp_path):
 
 
 def test_a_version_1_network_keeps_its_prediction():
-    network = rbfx.load(Path(__file__).with_name("network-v1.rbfx"))
+    network = rbfx.load(Path(__file__).parents[1] / "release" / "network-v1.rbfx")
     k = np.arange(13.0)
     stencil = np.stack([np.sin(k * k), np.cos(3 * k)], axis=1)
     assert float(network(stencil, 2)) == pytest.approx(0.08574968444453056, rel=1e-9)

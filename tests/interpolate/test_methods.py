@@ -85,7 +85,7 @@ def test_far_too_flat_warns_and_computes():
 
 
 def test_version_1_file_stays_readable():
-    s = rbfx.load(Path(__file__).with_name("sine-v1.rbfx"))
+    s = rbfx.load(Path(__file__).parents[1] / "release" / "sine-v1.rbfx")
     x = np.linspace(0, 3, 50)
     assert s.names == ("t", "sine")
     assert_allclose(s(x), np.sin(x), atol=1e-5)
@@ -93,7 +93,7 @@ def test_version_1_file_stays_readable():
 
 
 def test_damaged_and_newer_files(tmp_path, monkeypatch):
-    whole, path = Path(__file__).with_name("sine-v1.rbfx"), tmp_path / "model"
+    whole, path = Path(__file__).parents[1] / "release" / "sine-v1.rbfx", tmp_path / "model"
     path.write_bytes(whole.read_bytes()[:3000])
     with pytest.raises(ValueError, match="damaged"):
         rbfx.load(path)

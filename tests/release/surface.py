@@ -1,0 +1,81 @@
+"""Describes the public names, members, signatures and flags of the installed rbfx.
+
+`python tests/release/surface.py` prints the description, which is stored for each release.
+"""
+
+import dataclasses
+import enum
+import inspect
+import json
+
+import typer
+
+import rbfx
+import rbfx.sklearn
+from rbfx._cli.app import app
+
+# These only take or give private types, or, like the constructors of results, need them.
+PRIVATE = {
+    "Evolution": {"__init__", "of"},
+    "Interpolant": {"__init__", "pool", "surface"},
+    "Solution": {"__init__", "of"},
+    "Spectrum": {"__init__"},
+}
+
+
+def _default(value):
+    value = value.value if isinstance(value, enum.Enum) else value
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def _choices(default):
+    return sorted(c.value for c in type(default)) if isinstance(default, enum.Enum) else []
+
+
+def _parameters(function):
+    """Each parameter as "name kind" or "name kind default"."""
+    return [
+        f"{p.name} {p.kind.name}" + ("" if p.default is p.empty else f" {_default(p.default)}")
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
+
+
+def members(kind):
+    """The names that rbfx defines on a class: public ones, and operators such as `__call__`."""
+    own = [base for base in kind.__mro__ if base.__module__.startswith("rbfx")]
+    names = {name for base in own for name in vars(base) if name[0] != "_"}
+    special = "init call len getitem add radd sub neg mul rmul truediv or and".split()
+    names |= {name for s in special for base in own if (name := f"__{s}__") in vars(base)}
+    if dataclasses.is_dataclass(kind):
+        names |= {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"}
+    return sorted(names - PRIVATE.get(kind.__name__, set()))
+
+
+def python_surface():
+    """The parameters of each callable, and None for each attribute, by dotted name."""
+    found = {}
+    public = {name: getattr(rbfx, name) for name in rbfx.__all__}
+    for name, thing in (public | {"sklearn.RBFRegressor": rbfx.sklearn.RBFRegressor}).items():
+        found[name] = None if inspect.isclass(thing) else _parameters(thing)
+        for member in members(thing) if inspect.isclass(thing) else ():
+            value = getattr(thing, member, None)
+            is_method = inspect.isfunction(value) and member in dir(thing)
+            found[f"{name}.{member}"] = _parameters(value) if is_method else None
+    return found
+
+
+def command_surface():
+    """Each flag and argument of each command, with its default and choices."""
+    root = typer.main.get_command(app)
+    return {
+        f"{name} {flag}": [_default(p.default), *_choices(p.default)]
+        for name, command in {"rbfx": root, **root.commands}.items()
+        for p in command.params
+        for flag in (*p.opts, *p.secondary_opts)
+    }
+
+
+if __name__ == "__main__":
+    entries = sorted((python_surface() | command_surface()).items())
+    print("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in entries) + "\n}")
