@@ -14,7 +14,7 @@ from ._operators import AbstractDifferential, Laplacian
 from ._shape.backoff import back_off, stability
 from ._shape.band import flat_slope
 from ._shape.choice import ShapeChoice, select, within
-from ._shape.search import Trial, array_module
+from ._shape.guard import Trial, array_module
 from ._stencil.chunks import map_stencils
 from ._stencil.neighbours import Neighbourhoods
 from ._stencil.system import basis_functions, build_system, normalise, solve_system

@@ -36,7 +36,7 @@ FAULTS = {
         "test_weights.py",
     ),
     "loss": ("_shape/recipes.py", "10 / 9 * jnp", "jnp", "test_shape.py -k loss"),
-    "guard": ("_shape/search.py", "_MAX_STEPS = 40", "_MAX_STEPS = 1", "test_shape.py -k guard"),
+    "guard": ("_shape/guard.py", "_MAX_STEPS = 40", "_MAX_STEPS = 1", "test_shape.py -k guard"),
     "BDF2": (
         "_pde/bdf2.py",
         "share = (1 + ratio) / (1 + 2 * ratio)",

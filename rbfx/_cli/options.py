@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from .._io.tables.options import DateOrder, DecimalMark
+from .._io.tables.table_options import DateOrder, DecimalMark
 
 At = Annotated[
     str | None,

@@ -11,7 +11,7 @@ from scipy.spatial import ConvexHull
 from .._checks import Data, as_real, first_rows
 from .nodes import Boundary, Nodes
 from .patches import Lengths, Mask, Points, Rows, dot, norm, unit
-from .search import Balls
+from .proximity import Balls
 from .visibility import AbstractWalls
 
 

@@ -83,13 +83,13 @@ class AbstractDomain(eqx.Module):
         return found
 
     def __sub__(self, other: Any) -> "AbstractDomain":
-        return Combination("-", self, other)
+        return CompositeDomain("-", self, other)
 
     def __or__(self, other: Any) -> "AbstractDomain":
-        return Combination("|", self, other)
+        return CompositeDomain("|", self, other)
 
     def __and__(self, other: Any) -> "AbstractDomain":
-        return Combination("&", self, other)
+        return CompositeDomain("&", self, other)
 
 
 def _as_position(data: Data, name: str) -> tuple[float, ...]:
@@ -99,7 +99,7 @@ def _as_position(data: Data, name: str) -> tuple[float, ...]:
     return tuple(array.tolist())
 
 
-def as_names(names: Any, defaults: list[str], what: str) -> tuple[str, ...]:
+def boundary_names(names: Any, defaults: list[str], what: str) -> tuple[str, ...]:
     """One boundary name for each face, from nothing, one name for all, or a name each."""
     if names is None:
         return tuple(defaults)
@@ -147,7 +147,9 @@ class Box(AbstractDomain):
                 "`upper` on every axis."
             )
         axes = ["xyz"[axis] if axis < 3 else f"x{axis}" for axis in range(len(self.lower))]
-        self.names = as_names(name, [a + end for a in axes for end in ("min", "max")], "faces")
+        self.names = boundary_names(
+            name, [a + end for a in axes for end in ("min", "max")], "faces"
+        )
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -214,7 +216,7 @@ class Ball(AbstractDomain):
         return [[Patch(self.name, center, np.zeros_like(center), self.radius, *self.bounds)]]
 
 
-class Combination(AbstractDomain):
+class CompositeDomain(AbstractDomain):
     """The difference, union or intersection of two domains."""
 
     operation: str = eqx.field(static=True)
@@ -234,7 +236,7 @@ class Combination(AbstractDomain):
     def _chain(self) -> tuple[AbstractDomain, list[tuple[str, AbstractDomain]]]:
         """The leftmost operand and the steps after it, so that a thousand holes do not recurse."""
         first, steps = self, []
-        while isinstance(first, Combination):
+        while isinstance(first, CompositeDomain):
             steps.append((first.operation, first.right))
             first = first.left
         return first, steps[::-1]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .patches import Lengths, Mask, Points, norm, unit
-from .search import build_tree, nearest, nearest_within, survivors
+from .proximity import build_tree, nearest_within, neighbours_of, survivors
 from .spacing import GROWTH, Spacing, check_count
 
 DENSITY = 2 / math.sqrt(3)
@@ -178,7 +178,7 @@ def _gap_fillers(region: Region, nodes: Points, spacing: Spacing) -> Points:
     points, sizes = _clear(points, region, spacing, 0.5)
     if len(points) < 2:
         return points
-    distances, rows = nearest(build_tree(points), points, 32)
+    distances, rows = neighbours_of(build_tree(points), points, 32)
     i, column = np.nonzero(distances < 0.9 * sizes[:, None])
     return points[survivors(len(points), i, rows[i, column])]
 
@@ -189,7 +189,7 @@ def _repel(points: Points, sizes: Lengths, count: int, dimension: int) -> Points
     if not count or not neighbours:
         return points[:count]
     rows = np.ascontiguousarray(
-        nearest(build_tree(points), points[:count], neighbours + 1)[1].T[1:]
+        neighbours_of(build_tree(points), points[:count], neighbours + 1)[1].T[1:]
     )
     # Offsets in units of the spacing need no more than single precision.
     own = sizes[:count]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .domains import AbstractDomain
 from .patches import Lengths, Patch, Points, Rows, dot, norm, tangents, unit
-from .search import Balls, build_tree, survivors
+from .proximity import Balls, build_tree, survivors
 
 
 class Curves(NamedTuple):

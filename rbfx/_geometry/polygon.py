@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._checks import Data, as_points, first_rows
-from .domains import AbstractDomain, as_names
+from .domains import AbstractDomain, boundary_names
 from .patches import Mask, Patch, Points, Vector, dot, norm, unit
-from .search import Balls, batches, expand
+from .proximity import Balls, batches, expand
 
 
 class Polygon(AbstractDomain):
@@ -44,7 +44,7 @@ class Polygon(AbstractDomain):
                 "the plane, one a row: shape (M, 2)."
             )
         self.vertices.flags.writeable = False
-        self.names = as_names(names, [f"edge{i}" for i in range(len(self.vertices))], "edges")
+        self.names = boundary_names(names, [f"edge{i}" for i in range(len(self.vertices))], "edges")
         _check_simple(self.vertices, float(tolerance))
 
     @property

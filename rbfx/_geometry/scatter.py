@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from .._checks import Data
+from .boundary_nodes import BoundaryNodes, divide_curves, sample_curves, surface_nodes
 from .domains import AbstractDomain
 from .fill import DENSITY, Chart, Region, fill, scrambled
 from .nodes import Nodes, gather_boundaries
 from .outline import Curves, Outline
 from .patches import Lengths, Mask, Points, dot, norm
-from .search import Balls, build_tree, nearest_within, survivors
+from .proximity import Balls, build_tree, nearest_within, survivors
 from .spacing import Spacing, check_count, format_point
-from .surface import Surface, divide_curves, sample_curves, surface_nodes
 from .visibility import DomainWalls
 
 _EMPTY = (
@@ -118,7 +118,7 @@ def _raise_no_boundary(outline: Outline) -> None:
     raise ValueError(_EMPTY)
 
 
-def _intervals(outline: Outline, spacing: Spacing) -> tuple[Surface, Points]:
+def _intervals(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Points]:
     """The boundary and interior nodes of a 1-D domain."""
     ends = outline.patches.origin
     signs = outline.signs(np.arange(len(ends)), ends)
@@ -128,11 +128,13 @@ def _intervals(outline: Outline, spacing: Spacing) -> tuple[Surface, Points]:
     left, right, zeros = ends[patch[::2]], ends[patch[1::2]], np.zeros(len(patch) // 2)
     curves = Curves(left, right - left, 0 * left, zeros, zeros + 1)
     curve, t = divide_curves(curves, sample_curves(curves, spacing))
-    surface = Surface(ends[patch], len(patch), np.arange(len(patch)), patch, signs[patch, None])
+    surface = BoundaryNodes(
+        ends[patch], len(patch), np.arange(len(patch)), patch, signs[patch, None]
+    )
     return surface, curves.take(curve).at(t)
 
 
-def _walls(outline: Outline, surface: Surface, spacing: Spacing) -> DomainWalls | None:
+def _walls(outline: Outline, surface: BoundaryNodes, spacing: Spacing) -> DomainWalls | None:
     """The walls that have some of the domain in front of them, if there are any."""
     points, hollow = surface.points, np.zeros(len(surface.node), bool)
     patches = outline.patches.take(surface.patch)
@@ -148,7 +150,7 @@ def _walls(outline: Outline, surface: Surface, spacing: Spacing) -> DomainWalls 
     return DomainWalls(outline.domain, outline.patches, index, centres, sizes, normals)
 
 
-def _thinned(surface: Surface, sizes: Lengths, walls: DomainWalls | None) -> Surface:
+def _thinned(surface: BoundaryNodes, sizes: Lengths, walls: DomainWalls | None) -> BoundaryNodes:
     """Drop boundary nodes that crowd an earlier one, as in a sharp wedge or at a slit's tip.
 
     The node that stays takes over the boundaries of a corner that goes, and of any node that
@@ -166,10 +168,14 @@ def _thinned(surface: Surface, sizes: Lengths, walls: DomainWalls | None) -> Sur
     heir[j[merged]] = heir[i[merged]]
     node = heir[surface.node]
     kept, corners = node >= 0, int(keep[: surface.corners].sum())
-    return Surface(points[keep], corners, node[kept], surface.patch[kept], surface.normals[kept])
+    return BoundaryNodes(
+        points[keep], corners, node[kept], surface.patch[kept], surface.normals[kept]
+    )
 
 
-def _check_resolved(outline: Outline, surface: Surface, interior: Points, spacing: Spacing) -> None:
+def _check_resolved(
+    outline: Outline, surface: BoundaryNodes, interior: Points, spacing: Spacing
+) -> None:
     """Raise if a shape is smaller than the spacing, or a part of the domain has no interior."""
     sizes = spacing.requested(surface.points)[surface.node]
     points, patches = surface.points[surface.node], outline.patches

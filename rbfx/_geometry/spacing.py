@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import Data, as_real
 from .nodes import check_fits
 from .patches import Lengths, Points
-from .search import build_tree, nearest
+from .proximity import build_tree, neighbours_of
 
 GROWTH = 0.15
 """How fast the spacing grows with distance from a place that needs finer nodes.
@@ -61,7 +61,7 @@ class Spacing:
         if self._anchors is None:
             return sizes
         tree, limits = self._anchors
-        distances, rows = nearest(tree, points, 4)
+        distances, rows = neighbours_of(tree, points, 4)
         return np.minimum(sizes, (limits[rows] + GROWTH * distances).min(axis=1))
 
     def requested(self, points: Points) -> Lengths:

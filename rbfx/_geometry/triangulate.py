@@ -8,7 +8,7 @@ from scipy.spatial import Delaunay, QhullError
 from .cells import is_flat
 from .nodes import Nodes
 from .patches import dot, norm, unit
-from .search import build_tree, nearest
+from .proximity import build_tree, neighbours_of
 
 
 def triangulate(nodes: Nodes) -> np.ndarray:
@@ -21,7 +21,7 @@ def triangulate(nodes: Nodes) -> np.ndarray:
     for boundary in nodes.boundaries.values():
         if boundary.normals is not None:
             outward[boundary.indices] += boundary.normals
-    gaps = nearest(build_tree(points), points, 3)[0][:, -1]
+    gaps = neighbours_of(build_tree(points), points, 3)[0][:, -1]
     if dimension == 1:
         order = np.argsort(points[:, 0])
         cells = np.stack([order[:-1], order[1:]], axis=1)

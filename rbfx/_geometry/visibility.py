@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import Data, as_real
 from .domains import AbstractDomain
 from .patches import Lengths, Mask, Patch, Points, Rows, dot, norm, unit
-from .search import Balls, batches, build_tree, expand, nearest_within
+from .proximity import Balls, batches, build_tree, expand, nearest_within
 
 _FACING = np.radians(100)  # The least angle between the normals of walls that face each other.
 

@@ -10,15 +10,15 @@ import numpy as np
 from .._basis import Basis, as_basis
 from .._checks import Data, as_points, first_rows, is_traced, require_x64
 from .._kernels import AbstractKernel
+from .arguments import as_columns, as_names, as_smoothing, as_values
 from .auto import choose
-from .evaluate import Surface
 from .fits import solve_fits
 from .frame import make_bounds, make_frame, mean_spacing
-from .inputs import as_columns, as_names, as_smoothing, as_values
 from .interpolant import Interpolant
 from .methods import AbstractMethod, PartitionOfUnity
 from .plan import make_plan
 from .pooling import centroids, check_agreement, coincident, make_pool
+from .surface import Surface
 
 # Past this condition, rounding leaves a fit about one correct digit in the worst case.
 _UNTRUSTED = 1e15

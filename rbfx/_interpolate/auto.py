@@ -14,7 +14,7 @@ from .frame import Frame
 from .methods import AbstractMethod, PartitionOfUnity, local_spacing
 from .plan import Plan, make_plan
 from .pooling import Pool, centroids, cube_keys, make_pool, number_groups
-from .search import Candidate, Search
+from .scoring import Candidate, Search
 from .trials import gap_trials, nearby_trials
 from .validation import leave_one_out_at
 

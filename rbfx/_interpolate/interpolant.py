@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Inexact
 from .._checks import Data, is_traced, require_x64
 from .._kernels import AbstractKernel
 from .._operators import AbstractOperator, Identity, check_operator
-from .evaluate import Surface, evaluate
+from .arguments import as_columns, as_queries, as_values, from_columns
 from .fits import solve_fits
-from .inputs import as_columns, as_queries, as_values, from_columns
 from .pooling import Pool, centroids, check_agreement
+from .surface import Surface, evaluate_surface
 from .validation import leave_one_out_error
 
 
@@ -76,7 +76,7 @@ class Interpolant(eqx.Module):
         x = xp.where(finite, x, self.points[0])
         total = np.zeros((len(x), self.surface.coefficients.shape[1]))
         for term in operator.terms() if len(x) else ():
-            total = total + term.coefficients(x)[:, None] * evaluate(
+            total = total + term.coefficients(x)[:, None] * evaluate_surface(
                 self.surface, term.differential, x
             )
         total = (jnp if is_traced(total) else np).where(finite, total, np.nan)

@@ -16,7 +16,7 @@ from .._stencil.neighbours import Neighbourhoods, build_tree
 from .cover import build_cover
 from .frame import make_bounds
 from .locators import AbstractLocator, Intervals, Nearest
-from .patches import fill_patches, pad_groups
+from .members import fill_patches, pad_groups
 
 # The share of a patch's nodes that may lie in its support; the others steady its edges.
 _SUPPORT_SHARE = 0.6
@@ -25,7 +25,7 @@ _DENSE_COPIES = 7
 _MOST_DENSE_NODES = 20_000
 
 
-class Layout(NamedTuple):
+class Patchwork(NamedTuple):
     """The nodes of each local fit, and where each fit counts."""
 
     stencils: Int[np.ndarray, "patches size"]
@@ -43,8 +43,8 @@ def local_spacing(nodes: Float[np.ndarray, "nodes dimension"]) -> Float[np.ndarr
     return np.asarray(found[0])[:, 0]
 
 
-def _everything(count: int) -> Layout:
-    return Layout(np.arange(count, dtype=np.int32)[None], Intervals(np.empty(0)))
+def _everything(count: int) -> Patchwork:
+    return Patchwork(np.arange(count, dtype=np.int32)[None], Intervals(np.empty(0)))
 
 
 class AbstractMethod(eqx.Module):
@@ -55,7 +55,7 @@ class AbstractMethod(eqx.Module):
         """The basis with this method's defaults filled in."""
 
     @abc.abstractmethod
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
         """The stencils and their locator, for distinct nodes with this `local_spacing`."""
 
 
@@ -81,7 +81,7 @@ class PartitionOfUnity(AbstractMethod):
         degree = degree if basis.degree is None else min(degree, basis.degree)
         return basis.resolve(dimension, count, degree, size)
 
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
         # Rounded and sorted unit coordinates break ties alike for any units and any row order.
         width = np.ptp(nodes, axis=0).max() or 1.0
         unit = np.round(nodes / width * 2.0**36) / 2.0**36
@@ -98,7 +98,7 @@ class PartitionOfUnity(AbstractMethod):
         radii = np.linalg.norm(upper - lower, axis=1) / 2
         stencils = order[fill_patches(unit, required, (lower + upper) / 2, radii)]
         corners = cover.lower * width, cover.upper * width
-        return Layout(stencils, eqx.tree_at(lambda c: (c.lower, c.upper), cover, corners))
+        return Patchwork(stencils, eqx.tree_at(lambda c: (c.lower, c.upper), cover, corners))
 
 
 class NearestStencil(AbstractMethod):
@@ -117,9 +117,9 @@ class NearestStencil(AbstractMethod):
     def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
         return basis.resolve(dimension, count)
 
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
         stencils = Neighbourhoods(nodes).around(np.arange(len(nodes)), basis.size)
-        return Layout(stencils, Nearest(nodes))
+        return Patchwork(stencils, Nearest(nodes))
 
 
 class Blocks(AbstractMethod):
@@ -145,13 +145,13 @@ class Blocks(AbstractMethod):
             raise ValueError("A block has a node at each end. Give the basis a size of 2 or more.")
         return basis.resolve(dimension, count, 3, 10)
 
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
         if len(nodes) == 1:
             return _everything(1)
         order = np.argsort(nodes[:, 0]).astype(np.int32)
         starts = np.arange(0, len(nodes) - 1, basis.size - 1)
         blocks = np.minimum(starts, len(nodes) - basis.size)[:, None] + np.arange(basis.size)
-        return Layout(order[blocks], Intervals(nodes[order[starts[1:]], 0]))
+        return Patchwork(order[blocks], Intervals(nodes[order[starts[1:]], 0]))
 
 
 def _memory() -> float:
@@ -193,5 +193,5 @@ class Global(AbstractMethod):
         whole = Basis(kernel=basis.kernel, shape=basis.shape, degree=basis.degree, size=count)
         return whole.resolve(dimension, count, 0 if not basis.kernel.has_shape else 1)
 
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Layout:
+    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
         return _everything(len(nodes))

@@ -15,8 +15,8 @@ from .._kernels import AbstractKernel
 from .._stencil.chunks import cores, map_chunks
 from .._stencil.neighbours import build_tree, nearest
 from .fits import smoothing_sign
-from .methods import Layout
-from .patches import thin
+from .members import thin
+from .methods import Patchwork
 
 # Matrix entries in all the sampled patches together, which bounds the time of one score.
 _BUDGET = 400_000
@@ -38,7 +38,7 @@ class Trials(NamedTuple):
 
 
 def nearby_trials(
-    layout: Layout, nodes: np.ndarray, values: np.ndarray, counts: np.ndarray
+    layout: Patchwork, nodes: np.ndarray, values: np.ndarray, counts: np.ndarray
 ) -> Trials:
     """A sample of the patches, which measures the error close to the data.
 
@@ -112,7 +112,7 @@ def _eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
-class Spectrum(NamedTuple):
+class Eigenbasis(NamedTuple):
     """The trials' kernel matrices, diagonalised on the values that have no constant part."""
 
     eigenvalues: Float[np.ndarray, "trials modes"]
@@ -134,13 +134,13 @@ class Spectrum(NamedTuple):
         return parts.sum(axis=1) if len(parts) >= _MANY else parts.reshape(-1, len(smoothings))
 
 
-def spectrum(
+def diagonalise(
     trials: Trials,
     kernel: AbstractKernel,
     scaled: np.ndarray,
     values: np.ndarray,
     counts: np.ndarray,
-) -> Spectrum:
+) -> Eigenbasis:
     """The spectrum for nodes `scaled` by ε, each of which averages `counts` readings."""
     stencils, roots = trials.stencils, np.sqrt(counts[trials.stencils])
     squares = sum(np.square(x[stencils][:, None] - x[stencils][:, :, None]) for x in scaled.T)
@@ -158,6 +158,6 @@ def spectrum(
     rows = np.arange(len(order))[:, None]
     magnitude = float(np.median(np.abs(matrices).max(axis=(1, 2)))) * stencils.shape[1]
     weights = (trials.weights / roots**2)[rows, order]
-    return Spectrum(
+    return Eigenbasis(
         np.maximum(eigenvalues, 0), vectors[rows, order], amplitudes, weights, magnitude
     )

@@ -8,12 +8,12 @@ import numpy as np
 from .._archive import read_archive, reading, write_archive
 from .._checks import is_traced
 from .._interpolate.cover import Cover
-from .._interpolate.evaluate import Surface
 from .._interpolate.fits import Fits, normalised
 from .._interpolate.frame import Bounds, Frame
 from .._interpolate.interpolant import Interpolant
 from .._interpolate.locators import Intervals, Nearest
 from .._interpolate.pooling import Pool, centroids
+from .._interpolate.surface import Surface
 from .._kernels import kernel_from_record, kernel_record
 from .._polynomials import monomial_count
 from .._shape import Network, network_from_record, network_record

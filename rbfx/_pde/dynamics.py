@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from .._sparse import SparseOperator
 from .._sparse.solver import Inverse
 from .bdf2 import FAILED, AbstractImplicitSystem, iterate
+from .equations import System
 from .fields import Field, Values
-from .system import System
 
 
 class Dynamics(AbstractImplicitSystem):

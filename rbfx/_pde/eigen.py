@@ -12,9 +12,9 @@ from jaxtyping import Complex
 
 from .._checks import Data, as_count, is_traced, require_x64
 from .._sparse.factorisation import Square
-from .layout import Layout
+from .equations import assemble, restrict, stack
 from .solution import Solution
-from .system import assemble, restrict, stack
+from .space import Layout
 
 _DENSE_LIMIT = 6000
 

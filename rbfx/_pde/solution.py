@@ -12,7 +12,7 @@ from .._checks import Data, as_real, is_traced, require_x64
 from .._geometry import Nodes
 from .._operators import Identity, check_operator, combine, differentials
 from .fields import Values, as_data, namespace
-from .layout import Layout
+from .space import Layout
 
 # Weights times value sets that are held at once.
 _BATCH = 2**22

@@ -12,10 +12,10 @@ from .._operators import AbstractOperator, combine, differentials
 from .._sparse import SparseOperator
 from .._sparse.solver import Inverse
 from .conditions import Assignment
+from .equations import System, assemble, product, restrict, stack
 from .fields import Values, as_data, namespace, sample, verify
-from .layout import Layout
 from .solution import Solution
-from .system import System, assemble, product, restrict, stack
+from .space import Layout
 
 # In least squares a flux condition weighs this much more than the PDE at one point.
 _FLUX_WEIGHT = 10.0

@@ -13,9 +13,9 @@ from .._checks import Data, as_count, first_rows, require_x64
 from .._sparse.solver import Inverse
 from .bdf2 import BDF2
 from .dynamics import Dynamics, integrate, step_matrix
+from .equations import assemble, restrict, stack
 from .fields import NOT_JAX, argument_count, as_data, namespace, sample, sample_in_time, verify
 from .solution import Evolution
-from .system import assemble, restrict, stack
 
 
 def evolve(

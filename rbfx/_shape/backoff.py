@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .search import Evaluate, Trial, array_module, retried, search
+from .guard import Evaluate, Trial, array_module, retried, search
 
 # The condition for stencils that hold a ghost node; flatter ones give growing modes.
 _GHOST_CONDITION = 1e6

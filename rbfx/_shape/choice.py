@@ -13,8 +13,8 @@ from .._kernels import AbstractKernel
 from .._stencil.chunks import map_stencils
 from .._stencil.system import build_system, condition_number, normalise
 from .band import BAND, Band, flat_slope, log_centre
+from .guard import Evaluate, Trial, array_module, retried, search, search_valley
 from .rules import AbstractShape, HardyShape
-from .search import Evaluate, Trial, array_module, retried, search, search_valley
 
 # The root-finder's tolerance on log(condition); rounding alone moves it by 1e-5 at 1e11.
 _ROOT_TOLERANCE = 1e-3

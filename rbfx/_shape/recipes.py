@@ -17,9 +17,9 @@ from .._stencil.system import build_system, condition_number, normalise
 from .band import BAND, Band, flat_guess, flat_slope, log_centre
 from .choice import conditions_of
 from .features import AbstractFeatures, CloudFeatures, DistanceFeatures, basis_features
+from .guard import search
 from .network import network_inputs
 from .samples import rectangles, sample_stencils
-from .search import search
 
 
 def paper_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:

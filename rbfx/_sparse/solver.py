@@ -11,8 +11,8 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import Cache, fingerprint
 from .._checks import first_rows, is_traced
-from .cache import Cache, fingerprint
 from .factorisation import LeastSquares, Method, SolveError, Square
 from .operator import AbstractSparseOperator, TransposedSparseOperator, to_csr
 

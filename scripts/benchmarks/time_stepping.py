@@ -20,7 +20,7 @@ def with_rbfx(side: int, steps: int) -> float:
     import jax
 
     import rbfx
-    from rbfx._pde.layout import LAYOUTS
+    from rbfx._pde.space import LAYOUTS
     from rbfx._sparse.solver import FACTORISATIONS
 
     jax.config.update("jax_enable_x64", True)

@@ -8,7 +8,7 @@ import pytest
 
 import rbfx
 from rbfx import Derivative, Dirichlet, Neumann, Robin
-from rbfx._pde import layout
+from rbfx._pde import space as layout
 
 LAPLACIAN = rbfx.Laplacian()
 

@@ -7,6 +7,7 @@ import dataclasses
 import enum
 import inspect
 import json
+import re
 
 import typer
 
@@ -21,6 +22,7 @@ PRIVATE = {
     "Solution": {"__init__", "of"},
     "Spectrum": {"__init__"},
 }
+SPECIAL = re.compile("__(init|call|len|getitem|r?add|sub|neg|r?mul|truediv|or|and)__")
 
 
 def _default(value):
@@ -41,14 +43,16 @@ def _parameters(function):
     ]
 
 
+def fields(kind):
+    return [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+
+
 def members(kind):
     """The names that rbfx defines on a class: public ones, and operators such as `__call__`."""
     own = [base for base in kind.__mro__ if base.__module__.startswith("rbfx")]
     names = {name for base in own for name in vars(base) if name[0] != "_"}
-    special = "init call len getitem add radd sub neg mul rmul truediv or and".split()
-    names |= {name for s in special for base in own if (name := f"__{s}__") in vars(base)}
-    if dataclasses.is_dataclass(kind):
-        names |= {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"}
+    names |= {name for base in own for name in vars(base) if SPECIAL.fullmatch(name)}
+    names |= {name for name in fields(kind) if name[0] != "_"}
     return sorted(names - PRIVATE.get(kind.__name__, set()))
 
 
@@ -60,7 +64,7 @@ def python_surface():
         found[name] = None if inspect.isclass(thing) else _parameters(thing)
         for member in members(thing) if inspect.isclass(thing) else ():
             value = getattr(thing, member, None)
-            is_method = inspect.isfunction(value) and member in dir(thing)
+            is_method = inspect.isfunction(value) and member not in fields(thing)
             found[f"{name}.{member}"] = _parameters(value) if is_method else None
     return found
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse.linalg
 
 import rbfx
-from rbfx._sparse.cache import Cache
+from rbfx._cache import Cache
 from rbfx._sparse.factorisation import Square
 from rbfx._sparse.solver import FACTORISATIONS, Inverse
 

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 from .dates import is_date, parse_date
 from .layout import SAMPLE
 from .numbers import is_missing, is_number, marks_shown, parse_number
-from .options import DateOrder, DecimalMark, TableOptions
 from .table import Table
+from .table_options import DateOrder, DecimalMark, TableOptions
 
 _Style = TypeVar("_Style", DecimalMark, DateOrder)
 _SENTINELS = (-99.99, -999.0, -999.25, -999.9, -9999.0, -99999.0, -32768.0)

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from .options import DateOrder
+from .table_options import DateOrder
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from .options import DecimalMark
+from .table_options import DecimalMark
 
 _MISSING_WORDS = "na n/a n.a. nan -nan nat <na> null none nil missing nd n.d. - -- --- – — ? . *"
 _MISSING = frozenset(["", *_MISSING_WORDS.split()])

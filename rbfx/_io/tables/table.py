@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .layout import SAMPLE, data_range, filled_width, find_header, value_columns
-from .options import TableOptions
 from .rows import Row, split_text
+from .table_options import TableOptions
 from .text import decode, name_key
 from .workbook import read_workbook
 

@@ -12,7 +12,7 @@ from .._sparse import SparseOperator
 from .conditions import Assignment
 from .fields import Values, namespace
 from .ghosts import group_facets
-from .layout import Layout, find_layout
+from .space import Layout, find_layout
 
 
 def product(matrix: SparseOperator, vector: Float[Values, " columns"]) -> Float[Values, " rows"]:

@@ -11,11 +11,11 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from .._basis import Basis, ResolvedBasis, as_basis
+from .._cache import Cache, fingerprint
 from .._checks import is_traced
 from .._geometry import Nodes
 from .._operators import AbstractDifferential, Identity
 from .._shape.choice import ShapeChoice
-from .._sparse.cache import Cache, fingerprint
 from .._stencil.chunks import map_stencils
 from .._stencil.neighbours import build_tree, nearest
 from .._weights import stencil_weights, weights_of

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .._checks import Data
 from .._sparse import SparseOperator, SparseSolver
 from .._sparse.operator import AbstractSparseOperator, to_csr
-from .rows import AXIS, gather
+from .devices import AXIS, gather
 
 _RESTART = 40
 _CYCLES = 50
@@ -79,7 +79,7 @@ def _on_each_device(function: Any, mesh: Mesh) -> Any:
 
 
 @eqx.filter_jit
-def iterate(
+def solve_by_blocks(
     matrix: SparseOperator, vector: Array, mesh: Mesh, tolerance: float
 ) -> tuple[Array, Array]:
     """GMRES on a square sharded system: the solution, and its relative residual.

@@ -8,13 +8,13 @@ from jaxtyping import Float
 
 from .._checks import Data, require_x64
 from .._operators import Derivative, Identity, combine, differentials
+from .._pde.equations import boundary_values, flux_shares, prepare
 from .._pde.fields import sample
 from .._pde.steady import floats
-from .._pde.system import boundary_values, flux_shares, prepare
 from .._sparse import SparseOperator
 from .._stencil.neighbours import build_tree
-from .operator import iterate
-from .rows import as_mesh, gather, shard_rows
+from .devices import as_mesh, gather, shard_rows
+from .matrix import solve_by_blocks
 
 
 def solve_sharded(
@@ -97,7 +97,9 @@ def solve_sharded(
 
     padded = -(-len(unknowns) // mesh.size) * mesh.size
     indices, weights, vector = shard_rows(equations, padded, mesh)
-    solution, residual = iterate(SparseOperator(indices, weights, padded), vector, mesh, tolerance)
+    solution, residual = solve_by_blocks(
+        SparseOperator(indices, weights, padded), vector, mesh, tolerance
+    )
     if not gather(residual) <= tolerance:
         raise ValueError(
             f"The sharded solve stalled at a relative residual of {gather(residual):.1e}. Check "

@@ -16,7 +16,7 @@ from .cover import Cover
 from .fits import Fits, square_distances_to, value_of
 from .frame import Bounds, Frame
 from .locators import AbstractLocator
-from .patches import pad_groups
+from .members import pad_groups
 
 # Kernel values in one chunk of queries, and queries that are looked up at once.
 _CHUNK_ENTRIES = 2**19
@@ -101,7 +101,7 @@ def _look_up(
     return {width: (members, table[members, :width]) for width, members in groups.items()}
 
 
-def evaluate(surface: Surface, differential: AbstractDifferential, x: Any) -> Any:
+def evaluate_surface(surface: Surface, differential: AbstractDifferential, x: Any) -> Any:
     """A derivative of the surface at finite points `x`, with shape (queries, columns)."""
     if is_traced(x, surface.locator, surface.frame, surface.bounds):
         locator, y = jax.lax.stop_gradient((surface.locator, surface.place(jnp.asarray(x))))

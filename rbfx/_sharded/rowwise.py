@@ -9,8 +9,8 @@ from .._basis import Basis
 from .._checks import Data, as_real
 from .._discretize import Rows
 from .._operators import AbstractOperator
-from .operator import ShardedOperator
-from .rows import as_mesh, gather, shard_rows
+from .devices import as_mesh, gather, shard_rows
+from .matrix import ShardedOperator
 
 
 def discretize_sharded(

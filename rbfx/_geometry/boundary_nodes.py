@@ -11,11 +11,11 @@ from scipy.sparse.csgraph import connected_components
 from .fill import Chart, Region, Rim, fill
 from .outline import Borders, Curves, Outline
 from .patches import Lengths, Patch, Points, Rows, norm, tangents, unit
-from .search import build_tree, expand
+from .proximity import build_tree, expand
 from .spacing import Spacing, check_count
 
 
-class Surface(NamedTuple):
+class BoundaryNodes(NamedTuple):
     """Boundary nodes, corners first. Node `node[i]` is on `patch[i]`, with `normals[i]` outward."""
 
     points: np.ndarray
@@ -91,7 +91,7 @@ def _on_patches(
     return row, patch, borders.sign[border, None] * outline.patches.take(patch).normals(points[row])
 
 
-def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[Surface, Rim]:
+def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Rim]:
     """The boundary nodes of a 2-D or 3-D domain, and closer samples of the same boundary."""
     curves, borders = outline.curves()
     dimension = outline.domain.dimension
@@ -105,13 +105,13 @@ def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[Surface, Rim]:
         node = np.r_[labels, len(corners) + np.arange(len(t))]
         curve = np.r_[np.tile(np.arange(len(curves.start)), 2), curve]
         row, patch, normals = _on_patches(outline, borders, curve, points[node])
-        surface = Surface(points, len(corners), node[row], patch, normals)
+        surface = BoundaryNodes(points, len(corners), node[row], patch, normals)
         close = curves.take(samples.curve).at(samples.t)
         row, close_patch, normals = _on_patches(outline, borders, samples.curve, close)
         rim = Rim(close[row], samples.sizes[row], -normals)
     else:
         nothing, close_patch = np.zeros((0, dimension)), borders.patch
-        surface = Surface(nothing, 0, close_patch, close_patch, nothing)
+        surface = BoundaryNodes(nothing, 0, close_patch, close_patch, nothing)
         rim = Rim(nothing, np.zeros(0), nothing)
     if dimension == 2:
         return surface, rim
@@ -120,8 +120,8 @@ def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[Surface, Rim]:
 
 
 def _add_faces(
-    outline: Outline, edges: Surface, rim: Rim, rim_patch: Rows, spacing: Spacing
-) -> Surface:
+    outline: Outline, edges: BoundaryNodes, rim: Rim, rim_patch: Rows, spacing: Spacing
+) -> BoundaryNodes:
     parts, count = [(edges.points, *edges[2:])], len(edges.points)
     for index in range(len(outline.shape)):
         patch, mine = outline.patches.take(index), rim_patch == index
@@ -145,7 +145,7 @@ def _add_faces(
         parts.append((points, count + np.arange(len(points)), np.full(len(points), index), normals))
         count += len(points)
     points, node, patch, normals = map(np.concatenate, zip(*parts, strict=True))
-    return Surface(points, edges.corners, node, patch, normals)
+    return BoundaryNodes(points, edges.corners, node, patch, normals)
 
 
 def _flat_chart(patch: Patch, rim: Points) -> Chart:
@@ -170,7 +170,7 @@ def _sphere_charts(patch: Patch) -> list[Chart]:
     return [Chart(-corner, corner, partial(embed, *face), stretch) for face in faces]
 
 
-def _close_samples(outline: Outline, surface: Surface, edges: Rim, spacing: Spacing) -> Rim:
+def _close_samples(outline: Outline, surface: BoundaryNodes, edges: Rim, spacing: Spacing) -> Rim:
     """The samples of the edges, and a ring of samples around each node of a face."""
     centres, sizes = surface.points[surface.node], spacing(surface.points)[surface.node]
     u, v = tangents(surface.normals)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import AbstractKernel, Gaussian, Matern, Multiquadric, TensionSpline
-from .trials import Trials, spectrum
+from .trials import Trials, diagonalise
 
 # All the kernels have two derivatives. Lengths are searched as t = log2(ε · point spacing); at
 # t = _SHARP the rounding of a kernel's tip hardly shows.
@@ -72,13 +72,13 @@ class Search:
     ) -> Candidate:
         """The candidate with the best smoothing, for axes that are divided by `stretch`."""
         data = self.nodes * epsilon / (1 if stretch is None else stretch), self.values, self.counts
-        near = spectrum(self.near, kernel, *data)
+        near = diagonalise(self.near, kernel, *data)
         amounts = _AMOUNTS * near.magnitude
         parts = near.square_errors(amounts)
         errors = np.sqrt(parts.sum(axis=0))
         scores, terms = _log_error(parts, self.near.shares())
         if self.gaps is not None:
-            far = spectrum(self.gaps, kernel, *data).square_errors(amounts)
+            far = diagonalise(self.gaps, kernel, *data).square_errors(amounts)
             far_scores, far_terms = _log_error(far, None)
             scores += _GAP_SHARE * (far_scores - scores)
             terms = np.vstack([(1 - _GAP_SHARE) * terms, _GAP_SHARE * far_terms])

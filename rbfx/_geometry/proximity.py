@@ -55,7 +55,7 @@ class Balls:
         return i[order], j[order]
 
 
-def nearest(tree: KDTree, points: Points, count: int) -> tuple[np.ndarray, np.ndarray]:
+def neighbours_of(tree: KDTree, points: Points, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The distances and rows of each point's `count` nearest neighbours, or of all there are."""
     count = min(count, tree.n)
     distances, rows = tree.query(points, count)
