@@ -41,6 +41,7 @@ from ._pde import Evolution as Evolution
 from ._pde import Neumann as Neumann
 from ._pde import Robin as Robin
 from ._pde import Solution as Solution
+from ._pde import Space as Space
 from ._pde import Spectrum as Spectrum
 from ._pde import evolve as evolve
 from ._pde import solve as solve

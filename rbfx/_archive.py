@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import os
 import secrets
 import shutil
@@ -42,7 +43,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_archive(
-    path: str | os.PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: str | os.PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, object]
 ) -> None:
     """Write a model atomically. The same model gives the same bytes."""
     record = {"version": FORMAT_VERSION, "kind": kind, "arrays": list(arrays), "header": header}
@@ -67,12 +68,24 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
         TypeError,
         AttributeError,
         RuntimeError,
+        ArithmeticError,
         ValueError,
     ) as error:
         raise ValueError(
             f"{path} is damaged or is not an rbfx model ({error}). "
             "Restore it from a copy, or save the model again."
         ) from error
+
+
+def _read_array(data: bytes) -> np.ndarray:
+    """An .npy member. NumPy's own reader would first allocate whatever its header claims."""
+    file = io.BytesIO(data)
+    np.lib.format.read_magic(file)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+    if dtype.kind not in "biufc" or math.prod(shape) * dtype.itemsize != len(data) - file.tell():
+        raise ValueError(f"an array claims to be {dtype} of shape {shape}")
+    array = np.frombuffer(data, dtype, offset=file.tell())
+    return array.reshape(shape, order="F" if fortran else "C").copy(order="K")
 
 
 def read_archive(
@@ -84,11 +97,8 @@ def read_archive(
     with open(path, "rb") as file, reading(path), zipfile.ZipFile(file) as archive:
         record = json.loads(archive.read(_HEADER))
         if record["version"] <= FORMAT_VERSION:
-            arrays = {
-                name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
-                for name in record["arrays"]
-            }
-            return record["kind"], record["header"], arrays
+            arrays = {name: _read_array(archive.read(f"{name}.npy")) for name in record["arrays"]}
+            return str(record["kind"]), record["header"], arrays
     raise ValueError(
         f"{path} has format version {record['version']}, and this rbfx reads up to version "
         f"{FORMAT_VERSION}. Upgrade rbfx to open it."

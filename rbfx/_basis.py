@@ -1,19 +1,18 @@
 """What a local approximation is made of, and choosing its ε."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
-from ._checks import Data, as_count, as_real, check_finite, first_rows, is_traced, require_x64
+from ._checks import Data, as_array, as_count, check_finite, first_rows, require_x64
 from ._kernels import AbstractKernel, InverseMultiquadric
 from ._polynomials import monomial_count
 from ._shape.choice import ShapeChoice, conditions_of, select
 from ._shape.defaults import degree_for, operator_defaults, size_for
 from ._shape.learned import LearnedShape
 from ._shape.rules import AbstractShape
+from ._tracing import known
 
 
 class Basis(eqx.Module):
@@ -103,7 +102,7 @@ class ResolvedBasis(Basis):
         return self
 
 
-def as_basis(basis: Any) -> Basis:
+def as_basis(basis: Basis | None) -> Basis:
     """The basis that a `basis` argument stands for."""
     if not isinstance(basis, Basis | None):
         raise ValueError(
@@ -145,22 +144,19 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
         True
     """
     require_x64()
-    basis, traced = as_basis(basis), is_traced(stencils)
-    stencils = jnp.asarray(stencils, float) if traced else as_real(stencils, "stencils")
+    basis, stencils = as_basis(basis), as_array(stencils, "stencils")
     if stencils.ndim != 3 or 0 in stencils.shape[1:] or basis.size not in (None, stencils.shape[1]):
         raise ValueError(
             f"`stencils` has shape {stencils.shape}, but must be (m, {basis.size or 'n'}, d): "
             "stencils, nodes in each, dimensions. Reshape it, or change the basis's `size`."
         )
-    if not traced:
-        check_finite(stencils, "stencils")
+    check_finite(known(stencils, 0.0), "stencils")
     _, size, dimension = stencils.shape
     degree = basis.degree
     if degree is None:
         sized = Basis(kernel=basis.kernel, shape=basis.shape, size=size)
         degree = sized.resolve(dimension, size).degree
-    evaluate = conditions_of(stencils, basis.kernel, degree)
-    choice, _ = select(stencils, basis.shape, basis.kernel, degree, evaluate)
-    if not is_traced(choice):
-        _check_nodes_differ(stencils, np.asarray(choice.condition > 1e14))
+    batch = conditions_of(stencils, basis.kernel, degree)
+    choice, _ = select(batch, basis.shape, basis.kernel, degree)
+    _check_nodes_differ(known(stencils, np.nan), known(choice.condition, 1.0) > 1e14)
     return choice

@@ -1,15 +1,18 @@
-"""A bounded store for results that are costly to make, found by the content of their inputs."""
+"""A bounded store for the immutable results of costly pure functions."""
 
 import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Generic, Protocol, TypeVar, runtime_checkable
 
+import jax
 import numpy as np
 
+from ._tracing import Tree, Values
 
-def fingerprint(*arrays: Any) -> bytes:
+
+def fingerprint(*arrays: Values | np.generic) -> bytes:
     """32 bytes that identify the shapes, types and entries of concrete arrays."""
     digest = hashlib.sha256()
     for array in map(np.ascontiguousarray, arrays):
@@ -18,36 +21,64 @@ def fingerprint(*arrays: Any) -> bytes:
     return digest.digest()
 
 
-class Cache:
-    """Keeps the most recently used objects, each of which reports its size as `nbytes`.
+def sealed(tree: Tree) -> Tree:
+    """The tree, whose NumPy arrays nobody else may hold, with those made read-only."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray):
+            leaf.flags.writeable = False
+    return tree
 
-    The newest `keep` objects stay whatever their size.
-    """
 
-    def __init__(self, *, entries: int, nbytes: int, keep: int = 1) -> None:
-        self._entries, self._nbytes, self._keep = entries, nbytes, keep
-        self._items: OrderedDict[Hashable, Any] = OrderedDict()
+def snapshot(array: Tree) -> Tree:
+    """The array, or a read-only copy if someone could still write to it."""
+    if isinstance(array, np.ndarray) and (array.flags.writeable or array.base is not None):
+        return sealed(array.copy())
+    return array
+
+
+@runtime_checkable
+class Sized(Protocol):
+    """Something that knows roughly how much memory it holds."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+
+Item = TypeVar("Item", bound=Sized)
+
+
+class Cache(Generic[Item]):
+    """Keeps the most recently used results, within a number of entries and of bytes."""
+
+    def __init__(self, *, entries: int, nbytes: int) -> None:
+        self._entries, self._nbytes = entries, nbytes
+        self._items: OrderedDict[Hashable, Item] = OrderedDict()
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
         return len(self._items)
 
-    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """The object stored under `key`, made first if there is none."""
+    @property
+    def nbytes(self) -> int:
+        """The memory held."""
+        return sum(item.nbytes for item in list(self._items.values()))
+
+    def get(self, key: Hashable, make: Callable[[], Item], keep: int = 1) -> Item:
+        """The result under `key`, made first if need be. The newest `keep` stay at any size."""
         with self._lock:
             if key in self._items:
                 self._items.move_to_end(key)
                 return self._items[key]
-            # Making room first keeps a large old object and its successor from coexisting.
-            while len(self._items) >= self._keep and (
-                len(self._items) >= self._entries
-                or sum(item.nbytes for item in self._items.values()) > self._nbytes
-            ):
-                self._items.popitem(last=False)
+            self._trim(keep - 1)  # An oversized result and its successor should not coexist.
         item = make()
         with self._lock:
             self._items[key] = item
+            self._trim(keep)
         return item
+
+    def _trim(self, keep: int) -> None:
+        while len(self) > keep and (len(self) > self._entries or self.nbytes > self._nbytes):
+            self._items.popitem(last=False)
 
     def clear(self) -> None:
         """Forget everything."""

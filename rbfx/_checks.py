@@ -2,15 +2,30 @@
 
 import importlib
 import numbers
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-Data: TypeAlias = Any
-"""Unchecked input: a NumPy or JAX array, a number, nested lists or pandas columns."""
+from ._tracing import Values, is_traced
+
+
+@runtime_checkable
+class SupportsArray(Protocol):
+    """A NumPy or JAX array, pandas columns, or anything else that NumPy can convert."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Data: TypeAlias = SupportsArray | Sequence[Any] | complex | float | int
+"""Unchecked numbers: an array, nested lists, or one number."""
+
+Field: TypeAlias = Data | Callable[..., Data]
+"""One number, an array with one for each node, or a function of one point."""
 
 
 def require_x64() -> None:
@@ -22,35 +37,36 @@ def require_x64() -> None:
         )
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+def require_concrete(tree: object, message: str) -> None:
+    """Raise with this message if `jit`, `vmap` or `grad` is tracing any of the tree."""
+    if is_traced(tree):
+        raise ValueError(message)
 
 
-def first_rows(mask: Bool[np.ndarray, "..."], limit: int = 5) -> str:
+def first_rows(mask: Values, limit: int = 5) -> str:
     """The first indices at which a mask is true, as text: "3, 7, 9"."""
     rows = np.flatnonzero(mask)
     return ", ".join(map(str, rows[:limit])) + (", ..." if len(rows) > limit else "")
 
 
-def as_count(value: Any, name: str, minimum: int = 1) -> int:
+def as_count(value: object, name: str, minimum: int = 1) -> int:
     """A whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
-def as_real(data: Data, name: str) -> Float[np.ndarray, "..."]:
+def as_real(data: object, name: str) -> Float[np.ndarray, "..."]:
     """A concrete float64 array, with NaN for masked entries."""
-    if is_traced(data):
-        raise ValueError(
-            f"`{name}` is traced by jit, vmap or grad, but finding neighbours needs concrete "
-            f"positions. Make `{name}` outside the transformed function and close over it."
-        )
+    require_concrete(
+        data,
+        f"`{name}` is traced by jit, vmap or grad, but finding neighbours needs concrete "
+        f"positions. Make `{name}` outside the transformed function and close over it.",
+    )
     try:
-        if np.iscomplexobj(data):
+        if np.iscomplexobj(data):  # pyright: ignore[reportArgumentType]
             raise TypeError("found complex numbers")
-        if np.ma.isMaskedArray(data):
+        if isinstance(data, np.ma.MaskedArray):
             return np.ma.filled(data.astype(np.float64), np.nan)
         return np.asarray(data, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -58,6 +74,16 @@ def as_real(data: Data, name: str) -> Float[np.ndarray, "..."]:
             f"`{name}` must be a rectangular array of real numbers ({error}). "
             "Convert it to numbers first."
         ) from None
+
+
+def as_array(data: object, name: str) -> Float[Values, "..."]:
+    """Like `as_real`, for data that may be traced."""
+    if not is_traced(data):
+        return as_real(data, name)
+    array = jnp.asarray(data)
+    if array.dtype.kind == "c":
+        raise ValueError(f"`{name}` is complex, and must be real. Take its two parts in turn.")
+    return array.astype(float)
 
 
 def check_finite(array: np.ndarray, name: str) -> None:

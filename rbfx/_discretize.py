@@ -1,23 +1,20 @@
 """From points to the sparse RBF-FD matrix of an operator."""
 
-from typing import Any
+import dataclasses
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, Int
 
-from ._basis import Basis, as_basis
+from ._basis import Basis, ResolvedBasis, as_basis
 from ._checks import Data, as_points, as_real, check_distinct, require_x64
-from ._operators import (
-    AbstractOperator,
-    check_operator,
-    combine,
-    differentials,
-)
+from ._operators import AbstractOperator, check_operator, combine, differentials
 from ._shape.choice import ShapeChoice
 from ._sparse.operator import AbstractSparseOperator
-from ._stencil.neighbours import Neighbourhoods, nearest
-from ._weights import stencil_weights
+from ._stencil.neighbours import nearest
+from ._stencil.selection import Neighbourhoods, neighbourhoods
+from ._tracing import Selection, Values, take
+from ._weights import check_conditions, stencil_rows
 
 
 def _check_extent(points: Float[np.ndarray, "points dimension"]) -> None:
@@ -40,18 +37,18 @@ class Discretization(AbstractSparseOperator):
         choice: How each row's ε was chosen.
     """
 
-    indices: Any
-    weights: Any
+    indices: Int[Values, "rows size"]
+    weights: Float[Values, "rows size"]
     columns: int = eqx.field(static=True)
     choice: ShapeChoice
 
     @property
-    def epsilon(self) -> Float[Array | np.ndarray, " rows"]:
+    def epsilon(self) -> Float[Values, " rows"]:
         """The ε of each row's stencil."""
         return self.choice.epsilon
 
     @property
-    def condition(self) -> Float[Array | np.ndarray, " rows"]:
+    def condition(self) -> Float[Values, " rows"]:
         """The condition of each row's stencil."""
         return self.choice.condition
 
@@ -60,44 +57,51 @@ class Discretization(AbstractSparseOperator):
         return self.choice.summary()
 
 
-class Rows:
-    """The checked input of `discretize`, from which any rows can be computed."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class RowPlan:
+    """Where each row of a matrix is centred, from which any of the rows can be computed."""
 
-    def __init__(self, operator: Any, points: Data, at: Data | None, basis: Any) -> None:
-        require_x64()
-        points = as_points(points)
-        count, dimension = points.shape
-        if dimension > count:
-            raise ValueError(
-                f"`points` has shape {points.shape}: {count} nodes in {dimension} dimensions. "
-                "Give one node a row; it may need transposing."
-            )
-        check_distinct(points)
-        self.operator, self.basis = operator, as_basis(basis).resolve(dimension, count)
-        check_operator(operator, dimension, self.basis.kernel)
-        if operator.order > 0 or self.basis.degree > 0:
-            _check_extent(points)
-        self.neighbourhoods, self.centres, self.at = Neighbourhoods(points), np.arange(count), None
-        if at is not None:
-            at = as_real(at, "at")
-            self.at = as_points(at[None] if at.shape in ((), (dimension,)) else at, "at")
-            if self.at.shape[1] != dimension:
-                raise ValueError(
-                    f"`at` has shape {at.shape}, but `points` has shape {points.shape}. "
-                    f"Give `at` as (M, {dimension})."
-                )
-            self.centres = nearest(points, self.at, 1)[:, 0]
+    picker: Neighbourhoods
+    basis: ResolvedBasis
+    centres: Int[np.ndarray, " rows"]
+    at: Float[np.ndarray, "rows dimension"] | None
 
-    def take(self, rows: slice | np.ndarray) -> Discretization:
-        """These rows of the matrix."""
-        points, centres = self.neighbourhoods.points, self.centres[rows]
-        at, needed = None if self.at is None else self.at[rows], differentials(self.operator)
-        indices, weights, choice = stencil_weights(
-            needed, self.neighbourhoods, centres, at, self.basis
+    def apply(self, operator: AbstractOperator, rows: Selection) -> Discretization:
+        """These rows of the operator's matrix."""
+        points, (centres, at) = self.picker.points, take((self.centres, self.at), rows)
+        found = stencil_rows(differentials(operator), self.picker, centres, at, self.basis)
+        check_conditions(found.choice, self.basis)
+        weights = combine(operator, found.by_differential(), points[centres] if at is None else at)
+        return Discretization(found.indices, weights, len(points), found.choice)
+
+
+def plan_rows(
+    operator: AbstractOperator, points: Data, at: Data | None, basis: Basis | None
+) -> RowPlan:
+    """Check the input of `discretize`, and find each row's centre."""
+    require_x64()
+    points = as_points(points)
+    count, dimension = points.shape
+    if dimension > count:
+        raise ValueError(
+            f"`points` has shape {points.shape}: {count} nodes in {dimension} dimensions. "
+            "Give one node a row; it may need transposing."
         )
-        known = dict(zip(needed, weights, strict=True))
-        weights = combine(self.operator, known, points[centres] if at is None else at)
-        return Discretization(indices, weights, len(points), choice)
+    check_distinct(points)
+    basis = as_basis(basis).resolve(dimension, count)
+    check_operator(operator, dimension, basis.kernel)
+    if operator.order > 0 or basis.degree > 0:
+        _check_extent(points)
+    if at is None:
+        return RowPlan(neighbourhoods(points), basis, np.arange(count), None)
+    at = as_real(at, "at")
+    rows = as_points(at[None] if at.shape in ((), (dimension,)) else at, "at")
+    if rows.shape[1] != dimension:
+        raise ValueError(
+            f"`at` has shape {at.shape}, but `points` has shape {points.shape}. "
+            f"Give `at` as (M, {dimension})."
+        )
+    return RowPlan(neighbourhoods(points), basis, nearest(points, rows, 1)[:, 0], rows)
 
 
 def discretize(
@@ -121,4 +125,4 @@ def discretize(
         >>> np.allclose(slope.mv(np.sin(x)), np.cos(x), atol=1e-7)
         True
     """
-    return Rows(operator, points, at, basis).take(slice(None))
+    return plan_rows(operator, points, at, basis).apply(operator, slice(None))

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ._checks import as_count
 
@@ -19,7 +19,7 @@ _SERIES_RADIUS = 1e-3
 _SERIES_ORDER = 5
 
 
-def inverse_root(x: Any) -> Float[Array, "..."]:
+def inverse_root(x: ArrayLike) -> Float[Array, "..."]:
     """1 / √x. XLA turns that spelling into an `rsqrt`, which it does not vectorise with AVX2."""
     return jnp.sqrt(x) / x
 
@@ -43,10 +43,10 @@ class AbstractKernel(eqx.Module):
     """
 
     @abc.abstractmethod
-    def phi(self, r: Any) -> Float[Array, "..."]:
+    def phi(self, r: ArrayLike) -> Float[Array, "..."]:
         """φ at r = ε‖x − y‖, entry by entry."""
 
-    def of_square(self, s: Any) -> Float[Array, "..."]:
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         """φ(√s), in a form that automatic differentiation can follow through s = 0."""
         s = jnp.asarray(s)
         near = s < _SERIES_RADIUS**2
@@ -76,7 +76,7 @@ class AbstractKernel(eqx.Module):
         return _taylor_series(structure, tuple(jax.tree.map(_hashable, leaves)))
 
 
-def _hashable(leaf: Any) -> Any:
+def _hashable(leaf: Any) -> object:
     try:
         return leaf.item() if eqx.is_array(leaf) else leaf
     except (TypeError, ValueError):
@@ -86,7 +86,7 @@ def _hashable(leaf: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _taylor_series(structure: Any, leaves: tuple[Any, ...]) -> tuple[float, ...]:
+def _taylor_series(structure: Any, leaves: tuple[object, ...]) -> tuple[float, ...]:
     kernel = jax.tree.unflatten(structure, leaves)
     derivatives = [kernel.phi]
     for _ in range(_SERIES_ORDER):
@@ -107,9 +107,9 @@ class _AbstractAnalyticKernel(AbstractKernel):
     """A kernel that is a smooth function of r², and is written as one."""
 
     @abc.abstractmethod
-    def of_square(self, s: Any) -> Float[Array, "..."]: ...
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]: ...
 
-    def phi(self, r: Any) -> Float[Array, "..."]:
+    def phi(self, r: ArrayLike) -> Float[Array, "..."]:
         return self.of_square(jnp.square(r))
 
     @property
@@ -120,28 +120,28 @@ class _AbstractAnalyticKernel(AbstractKernel):
 class Gaussian(_AbstractAnalyticKernel):
     """φ(r) = exp(−r²)."""
 
-    def of_square(self, s: Any) -> Float[Array, "..."]:
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return jnp.exp(-s)
 
 
 class InverseMultiquadric(_AbstractAnalyticKernel):
     """φ(r) = 1 / √(1 + r²), the default kernel."""
 
-    def of_square(self, s: Any) -> Float[Array, "..."]:
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return inverse_root(1 + s)
 
 
 class Multiquadric(_AbstractAnalyticKernel):
     """φ(r) = √(1 + r²)."""
 
-    def of_square(self, s: Any) -> Float[Array, "..."]:
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return jnp.sqrt(1 + s)
 
 
 class InverseQuadratic(_AbstractAnalyticKernel):
     """φ(r) = 1 / (1 + r²)."""
 
-    def of_square(self, s: Any) -> Float[Array, "..."]:
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return jnp.reciprocal(1.0 + s)
 
 
@@ -170,7 +170,7 @@ class TensionSpline(_AbstractAnalyticKernel):
                 f"{self.tension}."
             )
 
-    def of_square(self, s: Any) -> Float[Array, "..."]:
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         growth = jnp.sqrt(1 + s) if self.power == 1 else jnp.exp(self.power / 2 * jnp.log(1 + s))
         return jnp.log1p(self.tension * growth) / self.tension
 
@@ -196,8 +196,8 @@ class Matern(AbstractKernel):
         p = int(self.nu)
         return [Fraction(math.comb(p, k) * 2**k, math.perm(2 * p, k)) for k in range(p + 1)]
 
-    def phi(self, r: Any) -> Float[Array, "..."]:
-        t = math.sqrt(2 * self.nu) * r
+    def phi(self, r: ArrayLike) -> Float[Array, "..."]:
+        t = jnp.multiply(math.sqrt(2 * self.nu), r)
         return sum(float(c) * t**k for k, c in enumerate(self._polynomial())) * jnp.exp(-t)
 
     @property
@@ -230,10 +230,10 @@ class Polyharmonic(AbstractKernel):
     def __init__(self, k: int) -> None:
         self.k = as_count(k, "k")
 
-    def phi(self, r: Any) -> Float[Array, "..."]:
+    def phi(self, r: ArrayLike) -> Float[Array, "..."]:
         return self.of_square(jnp.square(r))
 
-    def of_square(self, s: Any) -> Float[Array, "..."]:
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         power = _root_power(jnp.asarray(s, float), self.k)
         return power if self.k % 2 else power * jnp.log(jnp.where(s > 0, s, 1.0)) / 2
 

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._checks import as_count, check_finite, is_traced
+from ._checks import Data, Field, as_array, as_count, check_finite
 from ._kernels import AbstractKernel
+from ._pointwise import at_points
+from ._tracing import Values, known
 
-Function: TypeAlias = Callable[[Any], Any]
+Function: TypeAlias = Callable[..., Any]
 
 
 class AbstractOperator(eqx.Module):
@@ -45,7 +47,7 @@ class AbstractOperator(eqx.Module):
     def order(self) -> int:
         """The order of the highest derivative."""
 
-    def __add__(self, other: Any) -> "AbstractOperator":
+    def __add__(self, other: "AbstractOperator") -> "AbstractOperator":
         if not isinstance(other, AbstractOperator):
             raise ValueError(
                 f"Only operators can be added to an operator, not {type(other).__name__}. "
@@ -53,26 +55,27 @@ class AbstractOperator(eqx.Module):
             )
         return Combination(self.terms() + other.terms())
 
-    def __radd__(self, other: Any) -> "AbstractOperator":
-        return self if isinstance(other, int) and other == 0 else self + other  # 0 starts `sum`.
+    def __radd__(self, other: "AbstractOperator | int") -> "AbstractOperator":
+        starts_sum = isinstance(other, int) and other == 0
+        return self if starts_sum else self + other  # pyright: ignore[reportOperatorIssue]
 
-    def __sub__(self, other: Any) -> "AbstractOperator":
+    def __sub__(self, other: "AbstractOperator") -> "AbstractOperator":
         return self + (-other if isinstance(other, AbstractOperator) else other)
 
     def __neg__(self) -> "AbstractOperator":
         return -1.0 * self
 
-    def __mul__(self, factor: Any) -> "AbstractOperator":
-        factor = _as_factor(factor)
-        return Combination(tuple(Term((factor, *t.factors), t.differential) for t in self.terms()))
+    def __mul__(self, factor: Field) -> "AbstractOperator":
+        first = _as_factor(factor)
+        return Combination(tuple(Term((first, *t.factors), t.differential) for t in self.terms()))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "AbstractOperator":
+    def __truediv__(self, divisor: float | Values) -> "AbstractOperator":
         return self * (1 / divisor)
 
 
-def _as_factor(factor: Any) -> Any:
+def _as_factor(factor: Field) -> Values | Callable[..., Data]:
     if isinstance(factor, AbstractOperator):
         raise ValueError(
             "Operators cannot be multiplied together. Write a repeated derivative in one go, "
@@ -80,18 +83,16 @@ def _as_factor(factor: Any) -> Any:
         )
     if callable(factor):
         return factor
-    value = factor if is_traced(factor) else np.asarray(factor)
-    if np.ndim(value) != 0 or value.dtype.kind not in "biuf":
+    value = as_array(factor, "coefficient")
+    if value.ndim:
         raise ValueError(
-            "An operator's coefficient must be one real number or a function of one point, not "
-            f"{value.dtype} of shape {value.shape}. For values at the nodes, pass "
-            "rbfx.interpolate(points, values) as the function."
+            "An operator's coefficient must be one real number or a function of one point, not of "
+            f"shape {value.shape}. For values at the nodes, pass rbfx.interpolate(points, values) "
+            "as the function."
         )
-    if is_traced(value):
-        return value
-    if not np.isfinite(value):
-        raise ValueError(f"An operator's coefficient is {value}. Give a finite number.")
-    return value.astype(np.float64)
+    if not np.isfinite(known(value, 0.0)):
+        raise ValueError(f"An operator's coefficient is {factor}. Give a finite number.")
+    return value.copy()
 
 
 class AbstractDifferential(AbstractOperator):
@@ -102,7 +103,7 @@ class AbstractDifferential(AbstractOperator):
 
 
 def _along(f: Function, axis: int) -> Function:
-    def derivative(x: Any) -> Any:
+    def derivative(x: Values) -> Array:
         x = jnp.asarray(x, float)
         return jax.jvp(f, (x,), (jnp.asarray(np.eye(len(x))[axis], x.dtype),))[1]
 
@@ -154,42 +155,19 @@ class Laplacian(AbstractDifferential):
         return 2
 
 
-def _at_points(function: Function, points: Any) -> Any:
-    """A coefficient function at every point, whether it is written in JAX or in plain Python."""
-    try:
-        if is_traced(points):
-            values = jax.vmap(function)(points)
-        else:
-            with jax.ensure_compile_time_eval():
-                values = jax.vmap(function)(jnp.asarray(points))
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
-        if is_traced(points):
-            raise
-        values = np.array([function(x) for x in np.asarray(points)])
-    if values.size != len(points) or jnp.iscomplexobj(values):
-        raise ValueError(
-            "A coefficient function must return one real number for one point, not "
-            f"{values.dtype} of shape {values.shape[1:]}. Write one term for each component."
-        )
-    if not is_traced(values):
-        values = np.asarray(values)
-        check_finite(values, "coefficient")
-    return values.reshape(len(points))
-
-
 class Term(eqx.Module):
     """A product of numbers and functions of one point, times a differential."""
 
-    factors: tuple[Any, ...]
+    factors: tuple[Values | Callable[..., Data], ...]
     differential: AbstractDifferential
 
-    def coefficients(
-        self, points: Float[Array | np.ndarray, "points dimension"]
-    ) -> Float[Array | np.ndarray, " points"]:
+    def coefficients(self, points: Float[Values, "points dimension"]) -> Float[Values, " points"]:
         """The product of the factors at each point; a NumPy array unless something is traced."""
         product = np.ones(len(points))
         for factor in self.factors:
-            product = product * (_at_points(factor, points) if callable(factor) else factor)
+            value = at_points(factor, "coefficient", points) if callable(factor) else factor
+            product = product * value
+        check_finite(known(product, 0.0), "coefficient")
         return product
 
 
@@ -202,9 +180,10 @@ class Combination(AbstractOperator):
         return self.parts
 
     def __call__(self, f: Function) -> Function:
-        def applied(x: Any) -> Any:
+        def applied(x: Values) -> Array:
             x = jnp.asarray(x, float)
-            return sum(t.coefficients(x[None])[0] * t.differential(f)(x) for t in self.parts)
+            parts = [t.coefficients(x[None])[0] * t.differential(f)(x) for t in self.parts]
+            return functools.reduce(jnp.add, parts)
 
         return applied
 
@@ -220,11 +199,11 @@ def differentials(operator: AbstractOperator) -> tuple[AbstractDifferential, ...
 
 def combine(
     operator: AbstractOperator,
-    weights: dict[Any, Any],
-    points: Float[Array | np.ndarray, "rows dimension"],
-) -> Float[Array | np.ndarray, "rows size"]:
+    weights: Mapping[AbstractDifferential, Values],
+    points: Float[Values, "rows dimension"],
+) -> Float[Values, "rows size"]:
     """The operator's weights at the points, from those of its differentials."""
-    parts: list[Any] = [
+    parts = [
         term.coefficients(points)[:, None] * weights[term.differential]
         if term.factors
         else weights[term.differential]
@@ -233,7 +212,7 @@ def combine(
     return functools.reduce(lambda total, part: total + part, parts)
 
 
-def check_operator(operator: Any, dimension: int, kernel: AbstractKernel) -> None:
+def check_operator(operator: object, dimension: int, kernel: AbstractKernel) -> None:
     """Raise unless `operator` is an operator that this dimension and kernel allow."""
     if not isinstance(operator, AbstractOperator):
         raise ValueError(

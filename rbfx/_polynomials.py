@@ -1,6 +1,5 @@
 """The monomials that augment a kernel."""
 
-import functools
 import itertools
 import math
 
@@ -14,16 +13,10 @@ def monomial_count(degree: int, dimension: int) -> int:
     return math.comb(degree + dimension, dimension)
 
 
-@functools.cache
 def exponents(degree: int, dimension: int) -> Int[np.ndarray, "monomials dimension"]:
     """The power of each axis in each monomial, by rising degree: 1, x, y, x², xy, y², ..."""
-    return np.array(
-        [
-            [axes.count(axis) for axis in range(dimension)]
-            for total in range(degree + 1)
-            for axes in itertools.combinations_with_replacement(range(dimension), total)
-        ]
-    )
+    picks = itertools.combinations_with_replacement(range(dimension + 1), degree)
+    return np.array([[pick.count(axis + 1) for axis in range(dimension)] for pick in picks])
 
 
 def monomials(

@@ -1,138 +1,164 @@
 """The RBF-FD weights of many stencils, with ε chosen and degenerate stencils widened."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ._basis import ResolvedBasis
-from ._checks import first_rows, is_traced
-from ._operators import AbstractDifferential, Laplacian
+from ._checks import first_rows
+from ._kernels import AbstractKernel
+from ._operators import AbstractDifferential, Identity, Laplacian
 from ._shape.backoff import back_off, stability
 from ._shape.band import flat_slope
-from ._shape.choice import ShapeChoice, select, within
-from ._shape.guard import Trial, array_module
-from ._stencil.chunks import map_stencils
-from ._stencil.neighbours import Neighbourhoods
-from ._stencil.system import basis_functions, build_system, normalise, solve_system
+from ._shape.choice import ShapeChoice, conditions_of, select, within
+from ._shape.guard import Batch, Trial
+from ._shape.learned import LearnedShape
+from ._stencil.selection import Picker, determines, widened
+from ._stencil.system import LocalSystem
+from ._tracing import Values, amended, known, namespace, take
 
 # Node coordinates that are gathered at once, which bounds the working memory.
 _BATCH = 2**23
-# Above this condition a stencil may be failing to determine its polynomials.
+# A stencil that some ε brings below this condition determines its polynomials.
 _SUSPECT = 1e12
 # Above this one, float64 leaves no digit of the solution.
 _HOPELESS = 1e16
 
 
-def weights_of(shared: Any, row: Any) -> tuple[Array, tuple[Array, Array]]:
-    """One stencil's condition, its weights for each differential at `at`, and its stability."""
-    (kernel, degree, wanted, probe), (stencil, at, epsilon) = shared, row
-    nodes, centre, radius = normalise(stencil)
+class UndeterminedError(ValueError):
+    """The nodes cannot determine polynomials of the degree that was asked for."""
 
-    def functions(x: Array) -> Array:
-        return basis_functions(kernel, nodes, epsilon * radius, degree, x)
-
-    x = nodes[0] if at is None else (at - centre) / radius
-    columns = [differential(functions)(x) for differential in wanted]
-    shares = at is None and Laplacian() in wanted
-    if probe and not shares:
-        columns.append(Laplacian()(functions)(nodes[0]))
-    system = build_system(kernel, nodes, epsilon * radius, degree)
-    solution, condition = solve_system(system, jnp.stack(columns, axis=1))
-    solution = solution[: len(nodes)].T
-    weights = jnp.stack([solution[i] / radius**d.order for i, d in enumerate(wanted)])
-    laplacian = solution[wanted.index(Laplacian()) if shares else -1]
-    return condition, (weights, stability(laplacian))
+    def __init__(
+        self, message: str = "The nodes cannot determine the basis's polynomials."
+    ) -> None:
+        super().__init__(
+            f"{message} Lower the basis's `degree`, add nodes across the thin direction, or drop "
+            "a coordinate that does not vary."
+        )
 
 
-def _solve_stencils(
+class StencilRows(eqx.Module):
+    """The nodes, the weights of some differentials, and the ε of each of many stencils."""
+
+    differentials: tuple[AbstractDifferential, ...] = eqx.field(static=True)
+    indices: Int[np.ndarray, "rows size"]
+    weights: Float[Values, "rows terms size"]
+    choice: ShapeChoice
+
+    def by_differential(self) -> dict[AbstractDifferential, Float[Values, "rows size"]]:
+        """The weights of each differential. Unless it is one, the identity picks the centre."""
+        parts = zip(self.differentials, self.weights.swapaxes(0, 1), strict=True)
+        identity = np.broadcast_to(np.eye(1, self.indices.shape[1]), self.indices.shape)
+        return dict([(Identity(), identity), *parts])
+
+
+class Weigher(eqx.Module):
+    """One stencil's weights at `at` or else at its first node; with `probe`, its stability too."""
+
+    kernel: AbstractKernel
+    degree: int = eqx.field(static=True)
+    wanted: tuple[AbstractDifferential, ...]
+    probe: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, stencil: Array, epsilon: Array, at: Array | None) -> Trial:
+        system = LocalSystem.on(stencil, self.kernel, self.degree, epsilon)
+        functionals = [
+            (d, system.nodes[:1] if at is None else system.unit(at[None])) for d in self.wanted
+        ]
+        shared = at is None and Laplacian() in self.wanted
+        if self.probe and not shared:
+            functionals.append((Laplacian(), system.nodes[:1]))
+        weights, condition = system.weights(functionals)
+        laplacian = weights[self.wanted.index(Laplacian()) if shared else -1]
+        judged = stability(laplacian) if self.probe else None
+        return Trial(epsilon, condition, weights[: len(self.wanted)], judged)
+
+
+def _weighed(
     wanted: tuple[AbstractDifferential, ...],
     stencils: Float[np.ndarray, "rows size dimension"],
     at: Float[np.ndarray, "rows dimension"] | None,
     basis: ResolvedBasis,
     ghostly: Bool[np.ndarray, " rows"],
-) -> tuple[Any, ShapeChoice]:
+) -> tuple[Values, ShapeChoice]:
     kernel, degree, (_, size, dimension) = basis.kernel, basis.degree, stencils.shape
     guarded = basis.shape.search == "guard" and kernel.has_shape
     probe = guarded and degree >= 1 and kernel.smoothness >= 2
-    shared = kernel, degree, wanted, probe
-
-    def evaluate(epsilon: Any, rows: Any) -> Trial:
-        batch = stencils[rows], None if at is None else at[rows], epsilon
-        return Trial(epsilon, *map_stencils(weights_of, shared, batch, size))
-
-    choice, trial = select(stencils, basis.shape, kernel, degree, evaluate)
+    batch = Batch(Weigher(kernel, degree, wanted, probe), stencils, at)
+    choice, trial = select(batch, basis.shape, kernel, degree)
     if probe:
-        trial, moved = back_off(trial, ghostly, evaluate, flat_slope(kernel, size, dimension))
-        in_band = within(trial.condition, basis.shape.target)
+        trial = back_off(batch, trial, ghostly, flat_slope(kernel, size, dimension))
+        in_band, moved = (
+            within(trial.condition, basis.shape.target),
+            trial.epsilon != choice.epsilon,
+        )
         choice = ShapeChoice(trial.epsilon, trial.condition, in_band, choice.corrected, moved)
-    return trial.extras[0], choice
+    assert trial.weights is not None
+    return trial.weights, choice
 
 
-def stencil_weights(
-    wanted: tuple[AbstractDifferential, ...],
-    neighbourhoods: Neighbourhoods,
+def _degenerate(
+    stencils: Float[np.ndarray, "rows size dimension"], basis: ResolvedBasis, condition: Values
+) -> Bool[np.ndarray, " rows"]:
+    """The stencils that barely determine their polynomials, and that no ε makes well conditioned.
+
+    That is a matter of geometry. The condition at the rule's own ε only saves work.
+    """
+    kernel, degree, reached = basis.kernel, basis.degree, known(condition, np.nan)
+    found = ~(reached <= _SUSPECT) & (degree > 0)
+    found[found] = ~determines(stencils[found], degree)
+    searched = ~np.isnan(reached) & (basis.shape.search != "none" or not kernel.has_shape)
+    if (open_ := found & ~searched).any():
+        batch = conditions_of(stencils[open_], kernel, degree)
+        found[open_] = select(batch, LearnedShape(), kernel, degree)[0].condition > _SUSPECT
+    return found
+
+
+def stencil_rows(
+    wanted: Sequence[AbstractDifferential],
+    picker: Picker,
     centres: Int[np.ndarray, " rows"],
     at: Float[np.ndarray, "rows dimension"] | None,
     basis: ResolvedBasis,
-    *,
-    ghosts: Bool[np.ndarray, " points"] | None = None,
-) -> tuple[Int[np.ndarray, "rows size"], Float[Array | np.ndarray, "terms rows size"], ShapeChoice]:
-    """The nodes, weights and ε of the stencil around each centre.
+    first_ghost: float = np.inf,
+) -> StencilRows:
+    """The stencil around each centre, and each differential at that row of `at` or at the centre.
 
-    Row m gives each differential at `at[m]`, or at its centre if `at` is None. A stencil that holds
-    one of the `ghosts` takes a well-conditioned kernel.
+    Points from `first_ghost` on are ghosts, and stencils that hold one take a steeper kernel.
     """
-    points = neighbourhoods.points
+    points = picker.points
 
-    def solved(indices: np.ndarray, at: np.ndarray | None) -> tuple[Any, Any, ShapeChoice]:
-        ghostly: Any = np.zeros(len(indices), bool) if ghosts is None else ghosts[indices].any(1)
-        stencils = points.take(indices, axis=0)
-        return indices, *_solve_stencils(tuple(wanted), stencils, at, basis, ghostly)
+    def weighed(indices: np.ndarray, stencils: np.ndarray, at: np.ndarray | None) -> tuple:
+        return _weighed(tuple(wanted), stencils, at, basis, indices.max(axis=1) >= first_ghost)
 
-    def batch(rows: slice) -> tuple[Any, Any, ShapeChoice]:
-        here = None if at is None else at[rows]
-        result = solved(neighbourhoods.around(centres[rows], basis.size), here)
-        if basis.degree == 0 or is_traced(result):
-            return result
-        suspects = np.flatnonzero(result[2].condition > _SUSPECT)
-        wider, complete = neighbourhoods.widened(result[0][suspects], basis.degree)
-        if not complete.all():
-            raise _undetermined(
-                np.isin(np.arange(len(points)), result[0][suspects[~complete], 0]), basis
+    def batch(rows: slice) -> StencilRows:
+        indices, here = picker.around(centres[rows], basis.size), take(at, rows)
+        result = weighed(indices, stencils := points.take(indices, axis=0), here)
+        if (degenerate := _degenerate(stencils, basis, result[1].condition)).any():
+            indices[degenerate], failed = widened(picker, indices[degenerate], basis.degree)
+            if failed.any():
+                around = first_rows(np.bincount(indices[degenerate, 0], failed))
+                raise UndeterminedError(
+                    f"The nodes around nodes {around} cannot determine polynomials of degree "
+                    f"{basis.degree}: they lie on too few lines, planes or curves."
+                )
+            result = amended(
+                result, degenerate, lambda r: weighed(indices[r], points[indices[r]], take(here, r))
             )
-        changed = (wider != result[0][suspects]).any(axis=1)
-        if changed.any():
-            again = suspects[changed]
-            mended = solved(wider[changed], None if here is None else here[again])
-            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(mended), strict=True):
-                whole[again] = part
-        return result
+        return StencilRows(tuple(wanted), indices, *result)
 
     step = _BATCH // (basis.size * points.shape[1])
     parts = [batch(slice(start, start + step)) for start in range(0, max(len(centres), 1), step)]
-    join = array_module(parts).concatenate
-    indices = np.concatenate([part[0] for part in parts])
-    weights, choice = jax.tree.map(
-        lambda *x: x[0] if len(x) == 1 else join(x), *[p[1:] for p in parts]
-    )
-    if not is_traced(choice):
-        _check_conditions(np.asarray(choice.condition), basis)
-    return indices, weights.swapaxes(0, 1), choice
+    return jax.tree.map(lambda *x: x[0] if len(x) == 1 else namespace(x).concatenate(x), *parts)
 
 
-def _undetermined(nodes: np.ndarray, basis: ResolvedBasis) -> ValueError:
-    return ValueError(
-        f"The nodes around nodes {first_rows(nodes)} cannot determine polynomials of degree "
-        f"{basis.degree}: they lie on too few lines, planes or curves. Lower the basis's `degree`, "
-        "add nodes across the thin direction, or drop a coordinate that does not vary."
-    )
-
-
-def _check_conditions(condition: np.ndarray, basis: ResolvedBasis) -> None:
+def check_conditions(choice: ShapeChoice, basis: ResolvedBasis) -> None:
+    """Warn of weights that rounding has ruined, and raise if there are none at all."""
+    condition = known(choice.condition, 1.0)
     hopeless = condition > _HOPELESS
     if not hopeless.any():
         return

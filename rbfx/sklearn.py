@@ -1,6 +1,6 @@
 """rbfx as a scikit-learn regressor. It needs the `sklearn` extra."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -34,10 +34,10 @@ class RBFRegressor(_base.MultiOutputMixin, _base.RegressorMixin, _base.BaseEstim
     def __init__(
         self,
         *,
-        smoothing: Data = "auto",
+        smoothing: Data | Literal["auto"] = "auto",
         basis: Basis | None = None,
         method: AbstractMethod | None = None,
-        scale: Data = None,
+        scale: Data | Literal["auto"] | None = None,
     ) -> None:
         self.smoothing, self.basis, self.method, self.scale = smoothing, basis, method, scale
 

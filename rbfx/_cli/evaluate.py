@@ -1,7 +1,7 @@
 """`rbfx evaluate`: values from a saved fit."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from typer import Argument
@@ -47,7 +47,7 @@ def evaluate(
     outputs.check([model, at])
 
     start_jax(cache=not no_cache)
-    fit: Any = rbfx.load(model)
+    fit = rbfx.load(model)
     if not isinstance(fit, rbfx.Interpolant):
         raise ValueError(
             f"{model} holds a network that chooses shape parameters, not a fit to data. "

@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
@@ -61,7 +61,7 @@ class Outputs:
         if self.picture is not None:
             check_picture(self.picture, axes)
 
-    def write(self, model: Any, axes: Axes, queries: Queries | None) -> None:
+    def write(self, model: "rbfx.Interpolant", axes: Axes, queries: Queries | None) -> None:
         """Evaluate and write. The files take their places only when all of them are complete."""
         result = None if queries is None else (queries, _evaluate(model, axes, queries))
         with contextlib.ExitStack() as files:
@@ -86,7 +86,7 @@ class Outputs:
             _write_table(sys.stdout, axes, *result)
 
 
-def _evaluate(model: Any, axes: Axes, queries: Queries) -> np.ndarray:
+def _evaluate(model: "rbfx.Interpolant", axes: Axes, queries: Queries) -> np.ndarray:
     """The values, of shape (queries, ...). A model made in Python may have several a point."""
     blocks = []
     with progress("Evaluating", len(queries.points)) as advance:

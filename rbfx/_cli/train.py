@@ -4,7 +4,7 @@ import enum
 import math
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
@@ -140,7 +140,7 @@ def train(
     say(f"wrote {output}")
 
 
-def _kernel(kernel: Kernel, nu: float | None) -> Any:
+def _kernel(kernel: Kernel, nu: float | None) -> "rbfx.AbstractKernel":
     if kernel is Kernel.MATERN:
         return rbfx.Matern(2.5 if nu is None else nu)
     return {
@@ -151,7 +151,7 @@ def _kernel(kernel: Kernel, nu: float | None) -> Any:
     }[kernel]()
 
 
-def _features(features: Features) -> Any:
+def _features(features: Features) -> "rbfx.AbstractFeatures":
     return {
         Features.CLOUD: rbfx.CloudFeatures,
         Features.DISTANCE: rbfx.DistanceFeatures,

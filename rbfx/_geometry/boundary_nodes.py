@@ -1,5 +1,6 @@
 """Nodes on the boundary of a domain: corners first, then curves, then faces."""
 
+import dataclasses
 import itertools
 from functools import partial
 from typing import NamedTuple
@@ -73,13 +74,17 @@ def _corners(curves: Curves, tolerance: float) -> tuple[Points, Rows]:
     return ends[order[np.unique(labels[order], return_index=True)[1]]], labels
 
 
-def _refine_at_short_edges(curves: Curves, corners: Points, labels: Rows, spacing: Spacing) -> None:
+def _refine_at_short_edges(
+    curves: Curves, corners: Points, labels: Rows, spacing: Spacing
+) -> Spacing:
     """Every vertex gets a node, so where they crowd the nodes nearby must be as close."""
     longest = np.zeros(len(corners))
     np.maximum.at(longest, labels, np.tile(curves.lengths, 2))
     crowded = longest < 0.5 * spacing(corners)
-    if crowded.any():
-        spacing.refine(corners[crowded], np.maximum(1.2 * longest[crowded], spacing.finest))
+    if not crowded.any():
+        return spacing
+    limits = np.maximum(1.2 * longest[crowded], spacing.finest)
+    return dataclasses.replace(spacing, anchors=(build_tree(corners[crowded]), limits))
 
 
 def _on_patches(
@@ -91,14 +96,14 @@ def _on_patches(
     return row, patch, borders.sign[border, None] * outline.patches.take(patch).normals(points[row])
 
 
-def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Rim]:
-    """The boundary nodes of a 2-D or 3-D domain, and closer samples of the same boundary."""
+def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Rim, Spacing]:
+    """The boundary nodes of a 2-D or 3-D domain, closer samples of it, and the refined spacing."""
     curves, borders = outline.curves()
     dimension = outline.domain.dimension
     if len(curves.start):
         corners, labels = _corners(curves, outline.tolerance)
         if dimension == 2:
-            _refine_at_short_edges(curves, corners, labels, spacing)
+            spacing = _refine_at_short_edges(curves, corners, labels, spacing)
         samples = sample_curves(curves, spacing)
         curve, t = divide_curves(curves, samples)
         points = np.vstack([corners, curves.take(curve).at(t)])
@@ -114,9 +119,9 @@ def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Ri
         surface = BoundaryNodes(nothing, 0, close_patch, close_patch, nothing)
         rim = Rim(nothing, np.zeros(0), nothing)
     if dimension == 2:
-        return surface, rim
+        return surface, rim, spacing
     surface = _add_faces(outline, surface, rim, close_patch, spacing)
-    return surface, _close_samples(outline, surface, rim, spacing)
+    return surface, _close_samples(outline, surface, rim, spacing), spacing
 
 
 def _add_faces(

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Int
@@ -12,7 +11,7 @@ from .._checks import Data, as_real, first_rows
 from .nodes import Boundary, Nodes
 from .patches import Lengths, Mask, Points, Rows, dot, norm, unit
 from .proximity import Balls
-from .visibility import AbstractWalls
+from .visibility import AbstractWalls, Visibility
 
 
 def row_labels(rows: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, " rows"]:
@@ -63,11 +62,10 @@ def mesh_nodes(points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarra
     hollow = _faces_something(corners[:, 0], normals, surface, tolerance)
     contains = InCells(points, cells, tolerance)
     walls = MeshWalls(corners[hollow], normals[hollow], contains) if hollow.any() else None
-    if walls is not None:
-        sizes = np.zeros(len(points))
-        np.maximum.at(sizes, facets, norm(corners - np.roll(corners, 1, axis=1)))
-        walls.mark_twins(surface, sizes[np.unique(facets)])
-    return Nodes(points, boundaries, cells=cells, visible=walls, contains=contains)
+    sizes = np.zeros(len(points))
+    np.maximum.at(sizes, facets, norm(corners - np.roll(corners, 1, axis=1)))
+    visible = walls and Visibility(walls, surface, sizes[np.unique(facets)])
+    return Nodes(points, boundaries, cells=cells, visible=visible, contains=contains)
 
 
 def _open_cracks(points: Points, facets: np.ndarray, normals: Points) -> Points:
@@ -153,10 +151,7 @@ class InCells:
 
     def __init__(self, points: Points, cells: np.ndarray, tolerance: float) -> None:
         self.points, self.cells, self.tolerance = points, cells, tolerance
-
-    @cached_property
-    def balls(self) -> Balls:
-        return Balls(*_enclosing_balls(self.points[self.cells], self.tolerance))
+        self.balls = Balls(*_enclosing_balls(points[cells], tolerance))
 
     def __call__(self, points: Data) -> np.ndarray:
         query = as_real(points, "points").reshape(-1, self.points.shape[1])

@@ -2,7 +2,8 @@
 
 import abc
 import itertools
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +12,8 @@ from jaxtyping import Bool
 from .._checks import Data, as_real
 from .nodes import check_name
 from .patches import Mask, Patch, Points, Vector, norm, unit
+
+Names: TypeAlias = str | Iterable[str] | None
 
 
 class AbstractDomain(eqx.Module):
@@ -82,13 +85,13 @@ class AbstractDomain(eqx.Module):
             found[rows] = hits.reshape(probes.shape[:2]).any(axis=1)
         return found
 
-    def __sub__(self, other: Any) -> "AbstractDomain":
+    def __sub__(self, other: "AbstractDomain") -> "AbstractDomain":
         return CompositeDomain("-", self, other)
 
-    def __or__(self, other: Any) -> "AbstractDomain":
+    def __or__(self, other: "AbstractDomain") -> "AbstractDomain":
         return CompositeDomain("|", self, other)
 
-    def __and__(self, other: Any) -> "AbstractDomain":
+    def __and__(self, other: "AbstractDomain") -> "AbstractDomain":
         return CompositeDomain("&", self, other)
 
 
@@ -99,7 +102,7 @@ def _as_position(data: Data, name: str) -> tuple[float, ...]:
     return tuple(array.tolist())
 
 
-def boundary_names(names: Any, defaults: list[str], what: str) -> tuple[str, ...]:
+def boundary_names(names: Names, defaults: list[str], what: str) -> tuple[str, ...]:
     """One boundary name for each face, from nothing, one name for all, or a name each."""
     if names is None:
         return tuple(defaults)
@@ -134,7 +137,7 @@ class Box(AbstractDomain):
     upper: tuple[float, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, lower: Data, upper: Data, *, name: Any = None) -> None:
+    def __init__(self, lower: Data, upper: Data, *, name: Names = None) -> None:
         self.lower, self.upper = _as_position(lower, "lower"), _as_position(upper, "upper")
         if len(self.lower) != len(self.upper):
             raise ValueError(
@@ -189,7 +192,7 @@ class Ball(AbstractDomain):
     radius: float = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __init__(self, center: Data, radius: Data, *, name: Any = "surface") -> None:
+    def __init__(self, center: Data, radius: float, *, name: str = "surface") -> None:
         self.center = _as_position(center, "center")
         size = as_real(radius, "radius")
         if size.ndim or not 0 < size < np.inf:
@@ -223,7 +226,7 @@ class CompositeDomain(AbstractDomain):
     left: AbstractDomain
     right: AbstractDomain
 
-    def __init__(self, operation: str, left: AbstractDomain, right: Any) -> None:
+    def __init__(self, operation: str, left: AbstractDomain, right: AbstractDomain) -> None:
         if not isinstance(right, AbstractDomain):
             raise ValueError(f"`{operation}` combines two domains, and {right!r} is not one.")
         if left.dimension != right.dimension:

@@ -1,16 +1,17 @@
 """Nodes on a regular grid."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from .._checks import Data, as_count
+from .._checks import as_count
 from .domains import Box
 from .nodes import Nodes, check_fits, gather_boundaries
 
 
-def grid_nodes(box: Data, counts: Data) -> Nodes:
+def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
     """Nodes on a regular grid that includes the faces of a box.
 
     The last axis varies fastest, so `values.reshape(counts)` is indexed `[i, j]` for x and y.

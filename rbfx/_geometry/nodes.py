@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._cache import snapshot
 from .._checks import Data, as_points, as_real, check_distinct, check_finite, first_rows
 from .patches import norm
 
@@ -22,13 +23,6 @@ def _as_indices(data: Data, name: str) -> Int[np.ndarray, "..."]:
             "negative or not whole numbers."
         )
     return array.astype(np.int64)
-
-
-def _frozen(array: np.ndarray) -> np.ndarray:
-    """A read-only copy, so that stencils made for these nodes cannot go stale."""
-    array = array.copy()
-    array.flags.writeable = False
-    return array
 
 
 class Boundary(eqx.Module):
@@ -51,7 +45,7 @@ class Boundary(eqx.Module):
     indices: Int[np.ndarray, " members"]
     normals: Float[np.ndarray, "members dimension"] | None
 
-    def __init__(self, indices: Data, normals: Data = None) -> None:
+    def __init__(self, indices: Data, normals: Data | None = None) -> None:
         rows = np.atleast_1d(_as_indices(indices, "indices"))
         if rows.ndim != 1:
             raise ValueError(f"`indices` has shape {rows.shape}. Give a flat list of row numbers.")
@@ -61,8 +55,8 @@ class Boundary(eqx.Module):
             raise ValueError(
                 f"`indices` repeats nodes (entries {first_rows(repeated)}). List each node once."
             )
-        self.indices = _frozen(rows)
-        self.normals = None if normals is None else _frozen(_unit_normals(normals, len(rows)))
+        self.indices = snapshot(rows)
+        self.normals = None if normals is None else snapshot(_unit_normals(normals, len(rows)))
 
 
 def _unit_normals(normals: Data, count: int) -> Float[np.ndarray, "members dimension"]:
@@ -118,13 +112,13 @@ class Nodes(eqx.Module):
     def __init__(
         self,
         points: Data,
-        boundaries: Data,
+        boundaries: Mapping[str, Boundary],
         *,
-        cells: Data = None,
+        cells: Data | None = None,
         visible: Callable[..., np.ndarray] | None = None,
         contains: Callable[..., np.ndarray] | None = None,
     ) -> None:
-        self.points = _frozen(as_points(points))
+        self.points = snapshot(as_points(points))
         count, dimension = self.points.shape
         if not isinstance(boundaries, Mapping):
             raise ValueError(
@@ -136,7 +130,7 @@ class Nodes(eqx.Module):
         check_distinct(self.points)
         self.boundaries = dict(boundaries)
         if cells is not None:
-            cells = _frozen(_as_indices(cells, "cells"))
+            cells = snapshot(_as_indices(cells, "cells"))
             if cells.shape[1:] != (dimension + 1,) or cells.max(initial=0) >= count:
                 raise ValueError(
                     f"`cells` must have shape (C, {dimension + 1}) and entries below {count}. It "

@@ -51,7 +51,7 @@ class Patch(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def take(self, index: Any) -> "Patch":
+    def take(self, index: np.ndarray | np.integer | int) -> "Patch":
         """Some of a stack of patches."""
         return Patch(*(field[index] for field in self))
 

@@ -1,13 +1,11 @@
 """Simple polygons, convex or not."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from .._checks import Data, as_points, first_rows
-from .domains import AbstractDomain, boundary_names
+from .domains import AbstractDomain, Names, boundary_names
 from .patches import Mask, Patch, Points, Vector, dot, norm, unit
 from .proximity import Balls, batches, expand
 
@@ -33,7 +31,7 @@ class Polygon(AbstractDomain):
     vertices: Float[np.ndarray, "vertices 2"]
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, vertices: Data, *, names: Any = None) -> None:
+    def __init__(self, vertices: Data, *, names: Names = None) -> None:
         points = as_points(vertices, "vertices")
         tolerance = 1e-14 * np.ptp(points, axis=0).max() + 1e-15 * np.abs(points).max()
         closed = len(points) > 3 and norm(points[-1] - points[0]) <= tolerance

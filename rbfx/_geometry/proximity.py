@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 from .patches import Lengths, Points, Rows
 
 
-def build_tree(points: Points) -> KDTree:
+def build_tree(points: Points, leafsize: int = 10) -> KDTree:
     """A tree that is quick to build."""
-    return KDTree(points, balanced_tree=False, compact_nodes=False)
+    return KDTree(points, leafsize, balanced_tree=False, compact_nodes=False)
 
 
 def expand(starts: Rows, stops: Rows) -> tuple[Rows, Rows]:

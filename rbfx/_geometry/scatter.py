@@ -1,5 +1,6 @@
 """Fill a domain with evenly spread nodes."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,8 +13,8 @@ from .nodes import Nodes, gather_boundaries
 from .outline import Curves, Outline
 from .patches import Lengths, Mask, Points, dot, norm
 from .proximity import Balls, build_tree, nearest_within, survivors
-from .spacing import Spacing, check_count, format_point
-from .visibility import DomainWalls
+from .spacing import Spacing, as_spacing, check_count, format_point
+from .visibility import DomainWalls, Visibility
 
 _EMPTY = (
     "The domain is empty: nothing is left after its differences and intersections. Check the "
@@ -21,7 +22,7 @@ _EMPTY = (
 )
 
 
-def scatter_nodes(domain: Data, spacing: Data) -> Nodes:
+def scatter_nodes(domain: AbstractDomain, spacing: float | Callable[..., Data]) -> Nodes:
     """Evenly spread nodes in a domain of one to three dimensions, and on its boundary.
 
     Corners get nodes, and interior nodes stay about half a spacing or more from the boundary. The
@@ -55,13 +56,13 @@ def scatter_nodes(domain: Data, spacing: Data) -> Nodes:
             f"scatter_nodes works in 1 to 3 dimensions, and the domain has {domain.dimension}. "
             "Use grid_nodes, or give your own points to Nodes."
         )
-    sizes = Spacing(spacing, finest=2000 * domain.tolerance)
+    sizes = as_spacing(spacing, domain.dimension, finest=2000 * domain.tolerance)
     _check_size(domain, sizes)
     outline = Outline(domain)
     if domain.dimension == 1:
         surface, interior = _intervals(outline, sizes)
     else:
-        surface, rim = surface_nodes(outline, sizes)
+        surface, rim, sizes = surface_nodes(outline, sizes)
         if not len(surface.points):
             _raise_no_boundary(outline)
         surface = _thinned(surface, sizes(surface.points), _walls(outline, surface, sizes))
@@ -69,8 +70,7 @@ def scatter_nodes(domain: Data, spacing: Data) -> Nodes:
         interior = fill(Region([chart], domain.inside, rim), surface.points, sizes)
     _check_resolved(outline, surface, interior, sizes)
     walls = _walls(outline, surface, sizes)
-    if walls is not None:
-        walls.mark_twins(surface.points, sizes(surface.points))
+    visible = walls and Visibility(walls, surface.points, sizes(surface.points))
     order = np.argsort(surface.patch, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(surface.patch[order])) + 1)
     boundaries = gather_boundaries(
@@ -79,7 +79,7 @@ def scatter_nodes(domain: Data, spacing: Data) -> Nodes:
     )
     contains = partial(_contains, domain, surface.points)
     return Nodes(
-        np.vstack([surface.points, interior]), boundaries, visible=walls, contains=contains
+        np.vstack([surface.points, interior]), boundaries, visible=visible, contains=contains
     )
 
 

@@ -1,14 +1,17 @@
 """The wanted distance between neighbouring nodes, as a function of position."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
 import numpy as np
+from scipy.spatial import KDTree
 
-from .._checks import Data, as_real
+from .._checks import Data, Field, as_real
 from .nodes import check_fits
 from .patches import Lengths, Points
-from .proximity import build_tree, neighbours_of
+from .proximity import neighbours_of
 
 GROWTH = 0.15
 """How fast the spacing grows with distance from a place that needs finer nodes.
@@ -29,47 +32,39 @@ def check_count(count: float) -> None:
     check_fits(count, "The spacing is too fine: raise it, or let it vary with position.")
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Spacing:
-    """Evaluates a user's spacing at many points, and checks the answers."""
+    """Evaluates a user's spacing at many points, and checks the answers.
 
-    def __init__(self, spacing: Data, finest: float) -> None:
-        self.finest = finest
-        self.constant: float | None = None
-        self._anchors = None
-        self._function, self._compiled = spacing, None
-        if callable(spacing):
-            self._compiled = jax.jit(jax.vmap(lambda x: spacing(x)))
-            return
-        value = as_real(spacing, "spacing")
-        if value.ndim or not 0 < value < np.inf:
-            raise ValueError(
-                f"`spacing` must be a positive number or a function of one point, not {spacing!r}."
-            )
-        self.constant = float(value)
+    Attributes:
+        function: The spacing at many points, unless it is `constant`.
+        anchors: A tree of points, and the largest spacing that each allows.
+    """
+
+    finest: float
+    constant: float | None
+    function: Callable[[Points], np.ndarray] | None = None
+    anchors: tuple[KDTree, Lengths] | None = None
 
     @property
     def uniform(self) -> float | None:
         """The spacing, if it is the same everywhere."""
-        return self.constant if self._anchors is None else None
-
-    def refine(self, points: Points, sizes: Lengths) -> None:
-        """From now on, allow at most these sizes at these points."""
-        self._anchors = build_tree(points), sizes
+        return self.constant if self.anchors is None else None
 
     def __call__(self, points: Points) -> Lengths:
         sizes = self.requested(points)
-        if self._anchors is None:
+        if self.anchors is None:
             return sizes
-        tree, limits = self._anchors
+        tree, limits = self.anchors
         distances, rows = neighbours_of(tree, points, 4)
         return np.minimum(sizes, (limits[rows] + GROWTH * distances).min(axis=1))
 
     def requested(self, points: Points) -> Lengths:
         """The user's own spacing."""
-        if self.constant is not None or not len(points):
+        if self.function is None or not len(points):
             return np.full(len(points), self.constant or 1.0)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            sizes = self._evaluate(points)
+            sizes = self.function(points)
         if sizes.size != len(points):
             raise ValueError(
                 f"`spacing` returned shape {sizes.shape[1:]} for one point of shape "
@@ -85,13 +80,23 @@ class Spacing:
             )
         return sizes
 
-    def _evaluate(self, points: Points) -> np.ndarray:
-        if self._compiled is not None:
-            try:
-                return _in_chunks(self._compiled, points)
-            except Exception:  # Plain Python cannot be traced; a true error recurs below.
-                self._compiled = None
-        return as_real([self._function(point) for point in points.copy()], "spacing")
+
+def as_spacing(spacing: Field, dimension: int, finest: float) -> Spacing:
+    """The `spacing` argument of `scatter_nodes`."""
+    if not callable(spacing):
+        value = as_real(spacing, "spacing")
+        if value.ndim or not 0 < value < np.inf:
+            raise ValueError(
+                f"`spacing` must be a positive number or a function of one point, not {spacing!r}."
+            )
+        return Spacing(finest, float(value))
+    compiled = jax.jit(jax.vmap(lambda x: spacing(x)))
+    try:
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            compiled.eval_shape(np.zeros((_CHUNK, dimension)))
+    except Exception:  # Plain Python cannot be traced; a true error recurs when it is called.
+        return Spacing(finest, None, lambda at: as_real(list(map(spacing, at.copy())), "spacing"))
+    return Spacing(finest, None, functools.partial(_in_chunks, compiled))
 
 
 def _in_chunks(function: Callable[..., Data], points: Points) -> np.ndarray:

@@ -35,7 +35,6 @@ class AbstractWalls(abc.ABC):
     ) -> None:
         self.balls, self.normals, self.wall = Balls(centres, radii), normals, wall
         self.contains, self.tolerance = contains, tolerance
-        self.twins = None
 
     @abc.abstractmethod
     def may_enter(self, wall: Rows, origins: Points) -> Mask:
@@ -52,34 +51,6 @@ class AbstractWalls(abc.ABC):
         start, end = (np.where(np.abs(x) <= self.tolerance, 0.0, x) for x in (start, end))
         rows = np.flatnonzero((start <= 0) & (end >= 0) & (start < end))
         return rows, start[rows] / (start[rows] - end[rows])
-
-    def mark_twins(self, points: Points, sizes: Lengths) -> None:
-        """Note the boundary nodes that nearly coincide with one across a slit.
-
-        A node in line with the slit sees both, which would make its stencil nearly singular, so
-        it is allowed neither.
-        """
-        i, j = Balls(points, 0.15 * sizes).touching(points, 0.15 * sizes)
-        barred = ~self.clear(points[i], points[j])
-        i, j = i[barred], j[barred]
-        if len(i):
-            first = np.unique(i, return_index=True)[1]
-            self.twins = build_tree(points[i[first]]), points[j[first]]
-
-    def __call__(self, a: Data, b: Data) -> np.ndarray:
-        """Whether each point of `b` may be in the stencil of the same row of `a`."""
-        dimension = self.normals.shape[1]
-        a, b = (
-            x.reshape(-1, dimension) for x in np.broadcast_arrays(as_real(a, "a"), as_real(b, "b"))
-        )
-        seen = self.clear(a, b)
-        if self.twins is not None:
-            tree, partners = self.twins
-            rows = np.flatnonzero(seen & ((b >= tree.mins) & (b <= tree.maxes)).all(axis=1))
-            distances, twin = nearest_within(tree, b[rows], np.full(len(rows), self.tolerance))
-            found = np.isfinite(distances)
-            seen[rows[found]] = ~self.clear(a[rows[found]], partners[twin[found]])
-        return seen
 
     def clear(self, a: Points, b: Points) -> Mask:
         """Which segments pass between no two walls that face each other."""
@@ -118,6 +89,35 @@ class AbstractWalls(abc.ABC):
         spread[group[dot(normals, unit(1.0 * mean)[group]) < np.cos(_FACING / 2)]] = True
         count = self.wall.max() + 1
         return np.divmod(np.unique((group * count + self.wall[ball])[spread[group]]), count)
+
+
+class Visibility:
+    """Says which nodes may share a stencil, given the walls and the nodes on them.
+
+    Two of those that nearly coincide across a slit are *twins*. A node in line with the slit sees
+    both, which would make its stencil nearly singular, so it is allowed neither.
+    """
+
+    def __init__(self, walls: AbstractWalls, points: Points, sizes: Lengths) -> None:
+        i, j = Balls(points, 0.15 * sizes).touching(points, 0.15 * sizes)
+        barred = ~walls.clear(points[i], points[j])
+        i, first = np.unique(i[barred], return_index=True)
+        self.walls, self.partners = walls, points[j[barred][first]]
+        self.twins = build_tree(points[i]) if len(i) else None
+
+    def __call__(self, a: Data, b: Data) -> np.ndarray:
+        """Whether each point of `b` may be in the stencil of the same row of `a`."""
+        walls, tree, dimension = self.walls, self.twins, self.partners.shape[1]
+        a, b = (
+            x.reshape(-1, dimension) for x in np.broadcast_arrays(as_real(a, "a"), as_real(b, "b"))
+        )
+        seen = walls.clear(a, b)
+        if tree is not None:
+            rows = np.flatnonzero(seen & ((b >= tree.mins) & (b <= tree.maxes)).all(axis=1))
+            distances, twin = nearest_within(tree, b[rows], np.full(len(rows), walls.tolerance))
+            found = np.isfinite(distances)
+            seen[rows[found]] = ~walls.clear(a[rows[found]], self.partners[twin[found]])
+        return seen
 
 
 class DomainWalls(AbstractWalls):

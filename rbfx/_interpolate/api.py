@@ -3,13 +3,14 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from .._basis import Basis, as_basis
-from .._checks import Data, as_points, first_rows, is_traced, require_x64
+from .._checks import Data, as_points, first_rows, require_x64
 from .._kernels import AbstractKernel
+from .._tracing import Values, known
 from .arguments import as_columns, as_names, as_smoothing, as_values
 from .auto import choose
 from .fits import solve_fits
@@ -17,7 +18,7 @@ from .frame import make_bounds, make_frame, mean_spacing
 from .interpolant import Interpolant
 from .methods import AbstractMethod, PartitionOfUnity
 from .plan import make_plan
-from .pooling import centroids, check_agreement, coincident, make_pool
+from .pooling import centroids, coincident, make_pool, node_values
 from .surface import Surface
 
 # Past this condition, rounding leaves a fit about one correct digit in the worst case.
@@ -39,8 +40,9 @@ def _stages(shown: bool) -> Iterator[Callable[[str], None]]:
         yield lambda stage: display.update(task, description=stage)
 
 
-def _check_condition(condition: Any, kernel: AbstractKernel) -> None:
-    if is_traced(condition) or not (bad := ~(condition < _UNTRUSTED)).any():
+def _check_condition(condition: Values, kernel: AbstractKernel) -> None:
+    condition = known(condition, 1.0)
+    if not (bad := ~(condition < _UNTRUSTED)).any():
         return
     cause = (
         "ε is too flat for these nodes. Raise it, or let rbfx.LearnedShape() choose it."
@@ -61,9 +63,9 @@ def interpolate(
     *,
     basis: Basis | None = None,
     method: AbstractMethod | None = None,
-    smoothing: Data = 0.0,
-    outside: str = "extend",
-    scale: Data = None,
+    smoothing: Data | Literal["auto"] = 0.0,
+    outside: Literal["extend", "nan"] = "extend",
+    scale: Data | Literal["auto"] | None = None,
     names: Sequence[str] | None = None,
     progress: bool = False,
 ) -> Interpolant:
@@ -127,11 +129,11 @@ def interpolate(
             frame, pool, plan, smoothing = choice
         else:
             pool = make_pool(node, amounts, columns)
-            check_agreement(points, columns, pool)
             plan = make_plan(centroids(frame(points), node), as_basis(basis), method)
             smoothing = amounts if np.ndim(smoothing) else amounts[0, ...]
         stage("Solving")
-        coefficients, condition = solve_fits(plan.fits, pool.smoothing, pool.mean(columns))
+        means = pool.mean(columns) if automatic else node_values(points, columns, pool)
+        coefficients, condition = solve_fits(plan.fits, pool.smoothing, means)
         stage("Fitted")
     _check_condition(condition, plan.fits.kernel)
 

@@ -1,22 +1,22 @@
 """Checks of the values, smoothing, names and queries that an interpolant is given."""
 
-from typing import Any
+from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 
-from .._checks import Data, as_real, check_finite, first_rows, is_traced
+from .._checks import Data, as_array, check_finite, first_rows
+from .._host import verified
+from .._tracing import Values, known, namespace
 
 
-def as_values(values: Data, points_shape: tuple[int, ...]) -> Any:
-    """Float64 or complex128 values with one row for each point."""
-    if is_traced(values):
-        values = jnp.asarray(values)
-        values = values.astype(complex if jnp.iscomplexobj(values) else float)
-    elif _is_complex(values):
-        values = np.ma.filled(np.ma.asarray(values).astype(complex), np.nan)
+def as_values(values: Data, points_shape: tuple[int, ...]) -> Values:
+    """A float64 or complex128 copy of values with one row for each point."""
+    if not _is_complex(values):
+        values = as_array(values, "values").copy()
+    elif isinstance(values, np.ma.MaskedArray):
+        values = values.astype(complex).filled(np.nan)
     else:
-        values = np.array(as_real(values, "values"))
+        values = namespace(values).array(values, complex)
     if values.ndim == 0 or len(values) != points_shape[0]:
         transposed = values.shape[:1] == points_shape[1:]
         raise ValueError(
@@ -26,27 +26,26 @@ def as_values(values: Data, points_shape: tuple[int, ...]) -> Any:
         )
     if values.size == 0:
         raise ValueError(f"`values` has shape {values.shape}. Give each point at least one value.")
-    if not is_traced(values):
-        check_finite(values, "values")
+    check_finite(known(values, 0.0), "values")
     return values
 
 
 def _is_complex(values: Data) -> bool:
     try:
-        return bool(np.iscomplexobj(values))
+        return bool(namespace(values).iscomplexobj(namespace(values).asarray(values)))
     except ValueError:  # Ragged input, which `as_real` explains.
         return False
 
 
-def as_columns(values: Any) -> Any:
+def as_columns(values: Values) -> Values:
     """Values as a real matrix, with the imaginary parts after the real ones."""
     columns = values.reshape(len(values), -1)
     if values.dtype.kind != "c":
         return columns
-    return (jnp if is_traced(values) else np).hstack([columns.real, columns.imag])
+    return namespace(values).hstack([columns.real, columns.imag])
 
 
-def from_columns(columns: Any, shape: tuple[int, ...], is_complex: bool) -> Any:
+def from_columns(columns: Values, shape: tuple[int, ...], is_complex: bool) -> Values:
     """The inverse of `as_columns`, in the given shape."""
     if is_complex:
         half = columns.shape[1] // 2
@@ -54,24 +53,26 @@ def from_columns(columns: Any, shape: tuple[int, ...], is_complex: bool) -> Any:
     return columns.reshape(shape)
 
 
-def as_smoothing(smoothing: Data, count: int) -> Any:
+def as_smoothing(smoothing: Data, count: int) -> Values:
     """One finite amount of smoothing, at least 0, for each point."""
     if isinstance(smoothing, str | bool | None):
         raise ValueError(f'`smoothing` is a number, one per point, or "auto", not {smoothing!r}.')
-    traced = is_traced(smoothing)
-    amounts = jnp.asarray(smoothing, float) if traced else as_real(smoothing, "smoothing")
+    amounts = as_array(smoothing, "smoothing")
     if amounts.shape not in ((), (count,)):
         raise ValueError(
             f"`smoothing` has shape {amounts.shape}, but there are {count} points. "
             "Give one number, or one for each point."
         )
-    if not traced and (bad := np.asarray(~(np.isfinite(amounts) & (amounts >= 0)))).any():
-        found = f"in rows {first_rows(bad)}" if bad.ndim else f"({amounts})"
+    return verified(amounts * np.ones(count), _check_amounts, amounts)
+
+
+def _check_amounts(amounts: np.ndarray) -> None:
+    if (bad := ~(np.isfinite(amounts) & (amounts >= 0))).any():
+        found = f"in rows {first_rows(np.asarray(bad))}" if bad.ndim else f"({amounts})"
         raise ValueError(f"`smoothing` is negative or not finite {found}. Use 0 or more.")
-    return amounts * np.ones(count)
 
 
-def as_names(names: Any, dimension: int) -> tuple[str, ...] | None:
+def as_names(names: Sequence[str] | None, dimension: int) -> tuple[str, ...] | None:
     """The names of the coordinates and then of the value."""
     if names is None:
         return None
@@ -84,13 +85,13 @@ def as_names(names: Any, dimension: int) -> tuple[str, ...] | None:
     return tuple(map(str, found))
 
 
-def as_queries(query: Data, dimension: int, flat: bool) -> tuple[Any, tuple[int, ...]]:
+def as_queries(query: Data, dimension: int, flat: bool) -> tuple[Values, tuple[int, ...]]:
     """Queries as rows of shape (M, d), and the shape in which they came.
 
     `flat` says that the data's points came as (N,), so that a query of shape (1,) is a list of one
     point, and not the coordinates of one point.
     """
-    array = jnp.asarray(query, float) if is_traced(query) else as_real(query, "query")
+    array = as_array(query, "query")
     if array.shape == (0,):
         shape = (0,)
     elif array.shape[-1:] == (dimension,) and not (flat and array.ndim == 1):

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._basis import Basis
-from .._checks import is_traced
+from .._checks import require_concrete
 from .._shape import FixedShape
+from .._tracing import Values, detached
 from .frame import Frame
 from .methods import AbstractMethod, PartitionOfUnity, local_spacing
 from .plan import Plan, make_plan
@@ -61,7 +61,8 @@ def _search(points: np.ndarray, values: np.ndarray, node: np.ndarray) -> Search:
     method = PartitionOfUnity()
     basis = Basis(degree=0, size=_patch_size(nodes)).resolve(nodes.shape[1], len(nodes))
     near = nearby_trials(method.layout(nodes, basis, spacing), nodes, means, counts)
-    return Search(nodes, means, counts, float(np.median(spacing)) / 1.5, near, gap_trials(nodes))
+    step = float(np.median(spacing)) / 1.5
+    return Search(nodes, means, counts, step, near, gap_trials(nodes)).with_usual()
 
 
 def _binned(search: Search) -> np.ndarray:
@@ -113,7 +114,7 @@ def _beats(plan: Plan, search: Search, rival: Candidate) -> bool:
 
 def choose(
     points: np.ndarray,
-    columns: Any,
+    columns: Values,
     frame: Frame,
     node: np.ndarray,
     basis: Basis | None,
@@ -122,13 +123,11 @@ def choose(
     stage: Callable[[str], None],
 ) -> Choice:
     """Choose the smoothing and, with no `basis`, everything else."""
-    if is_traced(columns):
-        columns = jax.lax.stop_gradient(columns)
-    if is_traced(columns):
-        raise ValueError(
-            'smoothing="auto" looks at the values, and these are traced by jit or vmap. Call '
-            "interpolate once outside, on typical values, and use its `with_values` inside."
-        )
+    require_concrete(
+        columns := detached(columns),
+        'smoothing="auto" looks at the values, and these are traced by jit or vmap. Call '
+        "interpolate once outside, on typical values, and use its `with_values` inside.",
+    )
     columns, nodes = np.asarray(columns), centroids(frame(points), node)
     values, ones = _standardised(columns), np.ones(len(node))
     method.resolve(basis or Basis(), nodes.shape[1], len(nodes))  # Refuses before the long search.
@@ -170,8 +169,8 @@ def choose(
     clean = best.error < _CLEAN_ERROR and best.freedom > _CLEAN_FREEDOM
     slack = _CLEAN_SLACK if clean else _EXACT_SLACK
     slack = max(slack, np.log(_NEGLIGIBLE / best.error))
-    exact = search.exact is not None and not binned and search.exact.score < best.score + slack
-    best = search.exact if exact and search.exact else best
+    exact = best.exact is not None and not binned and best.exact.score < best.score + slack
+    best = best.exact if exact and best.exact else best
     size = _patch_size(search.nodes) if isinstance(method, PartitionOfUnity) else None
     chosen = Basis(kernel=best.kernel, shape=FixedShape(best.epsilon), degree=0, size=size)
     stage("Laying out local fits")

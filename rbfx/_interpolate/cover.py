@@ -4,9 +4,8 @@ The data's bounding box is halved until each cell, widened by a margin into its 
 enough points. Cells are therefore small where points are dense and large in the gaps.
 """
 
+import functools
 import itertools
-import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._tracing import Values
 from .locators import AbstractLocator
 
 # The supports cover each point about this many times, whatever the dimension.
@@ -37,13 +37,13 @@ class Cover(AbstractLocator):
         overlap: An upper bound on the number of supports that hold one point.
     """
 
-    lower: Float[Array | np.ndarray, "boxes dimension"]
-    upper: Float[Array | np.ndarray, "boxes dimension"]
-    axis: Int[Array | np.ndarray, " boxes"]
-    child: Int[Array | np.ndarray, " boxes"]
-    escape: Int[Array | np.ndarray, " boxes"]
-    patch: Int[Array | np.ndarray, " boxes"]
-    leaf: Int[Array | np.ndarray, " patches"]
+    lower: Float[Values, "boxes dimension"]
+    upper: Float[Values, "boxes dimension"]
+    axis: Int[Values, " boxes"]
+    child: Int[Values, " boxes"]
+    escape: Int[Values, " boxes"]
+    patch: Int[Values, " boxes"]
+    leaf: Int[Values, " patches"]
     ramp: float = eqx.field(static=True)
     overlap: int = eqx.field(static=True)
 
@@ -54,7 +54,7 @@ class Cover(AbstractLocator):
         boxes = jax.tree.map(jnp.asarray, self)
 
         def walk(point: Array) -> Array:
-            def step(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            def step(state: tuple) -> tuple:
                 box, count, found = state
                 inside = jnp.all((boxes.lower[box] < point) & (point < boxes.upper[box]))
                 hit = inside & (boxes.child[box] < 0)
@@ -72,21 +72,35 @@ class Cover(AbstractLocator):
 
         return jax.vmap(walk)(x)
 
-    def supports(self) -> tuple[Any, Any]:
+    def is_sound(self) -> bool:
+        """Whether the links are those of a tree, so that every walk ends. A file's may not be."""
+        parents = np.flatnonzero(self.child >= 0)
+        first = 1 + 2 * np.arange(len(parents))
+        return (
+            len(self.child) == 2 * len(parents) + 1
+            and np.array_equal(self.child[parents], first)
+            and bool((first > parents).all() and self.escape[0] == -1)
+            and np.array_equal(self.escape[first], first + 1)
+            and np.array_equal(self.escape[first + 1], self.escape[parents])
+            and 0 < self.ramp < 1
+            and 0 < self.overlap < len(self.leaf) + 4
+        )
+
+    def supports(self) -> tuple[Values, Values]:
         """The low and the high corner of each patch's support."""
         return self.lower[self.leaf], self.upper[self.leaf]
 
-    def cells(self) -> tuple[Any, Any]:
+    def cells(self) -> tuple[Values, Values]:
         """The centre and the half sides of each patch's cell. The cells tile the box."""
         lower, upper = self.supports()
         return (lower + upper) / 2, (upper - lower) * (1 - self.ramp) / 2
 
-    def weight(self, x: Any, patch: Any) -> Any:
+    def weight(self, x: Values, patch: Values) -> Values:
         """A bump with two continuous derivatives that vanishes outside the patch's support."""
         lower, upper = self.lower[self.leaf[patch]], self.upper[self.leaf[patch]]
         t = jnp.clip(jnp.minimum(x - lower, upper - x) / (self.ramp * (upper - lower)), 0.0, 1.0)
         rises = t**3 * (10 + t * (6 * t - 15))
-        return math.prod(rises[..., axis] for axis in range(len(x)))
+        return functools.reduce(jnp.multiply, [rises[..., axis] for axis in range(len(x))])
 
     def owners(self, x: Float[np.ndarray, "queries dimension"]) -> Int[np.ndarray, " queries"]:
         rows, patches = self.find(x)

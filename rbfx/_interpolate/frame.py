@@ -1,14 +1,12 @@
 """The coordinates in which distances are measured."""
 
-from typing import Any
-
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._checks import Data, as_real, first_rows, is_traced, require_x64
-from .._stencil.neighbours import build_tree
+from .._checks import Data, as_array, as_real, first_rows, require_x64
+from .._stencil.neighbours import ranked_distance, stencil_tree
+from .._tracing import Values, known, namespace
 
 # A direction is flat if the data's thickness along it is below this share of their spacing.
 _FLAT = 1e-4
@@ -25,11 +23,11 @@ class Frame(eqx.Module):
         directions: Orthonormal columns that span the scaled data.
     """
 
-    origin: Float[Array | np.ndarray, " dimension"]
-    scale: Float[Array | np.ndarray, " dimension"]
-    directions: Float[Array | np.ndarray, "dimension rank"]
+    origin: Float[Values, " dimension"]
+    scale: Float[Values, " dimension"]
+    directions: Float[Values, "dimension rank"]
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Values) -> Values:
         scaled = (x - self.origin) / self.scale
         return scaled if self.directions.shape[1] == len(self.scale) else scaled @ self.directions
 
@@ -38,10 +36,10 @@ def _spacing(points: np.ndarray) -> float:
     """The median distance between neighbouring distinct points."""
     points = np.unique(points, axis=0)
     sample = points[:: 1 + len(points) // 1000]
-    return float(np.median(np.asarray(build_tree(points).query(sample, 2)[0])[:, 1]))
+    return float(np.median(ranked_distance(stencil_tree(points), sample, 1)))
 
 
-def _as_scale(scale: Data, offsets: np.ndarray, varies: np.ndarray) -> np.ndarray:
+def _as_scale(scale: Data | None, offsets: np.ndarray, varies: np.ndarray) -> np.ndarray:
     extents = np.ptp(offsets, axis=0)
     if scale is None:
         # A long strip has short axes too, but its neighbours are closer than its width.
@@ -70,7 +68,7 @@ def _aligned(axes: np.ndarray) -> np.ndarray:
     return np.stack(columns, axis=1)
 
 
-def make_frame(points: Float[np.ndarray, "points dimension"], scale: Data) -> Frame:
+def make_frame(points: Float[np.ndarray, "points dimension"], scale: Data | None) -> Frame:
     """The frame of these points, with the `scale` argument of `interpolate`."""
     origin = points.min(axis=0)
     offsets = points - origin
@@ -102,13 +100,13 @@ class Bounds(eqx.Module):
         margin: About one gap between points, along each axis.
     """
 
-    lower: Float[Array | np.ndarray, " dimension"]
-    upper: Float[Array | np.ndarray, " dimension"]
-    margin: Float[Array | np.ndarray, " dimension"]
+    lower: Float[Values, " dimension"]
+    upper: Float[Values, " dimension"]
+    margin: Float[Values, " dimension"]
 
-    def clamp(self, x: Any) -> Any:
+    def clamp(self, x: Values) -> Values:
         """x inside the box; outside, a C² map that comes to rest half a margin beyond it."""
-        xp = jnp if is_traced(self, x) else np
+        xp = namespace(self, x)
         inner = xp.clip(x, self.lower, self.upper)
         t = xp.clip((x - inner) / self.margin, -1.0, 1.0)
         return inner + self.margin * t * (1 - t * t * (1 - xp.abs(t) / 2))
@@ -133,7 +131,7 @@ def make_bounds(points: Float[np.ndarray, "points dimension"]) -> Bounds:
     return Bounds(lower - margin, upper + margin, margin)
 
 
-def lonlat_to_unit(longitude: Data, latitude: Data) -> Float[Array | np.ndarray, "*shape 3"]:
+def lonlat_to_unit(longitude: Data, latitude: Data) -> Float[Values, "*shape 3"]:
     """Longitude and latitude, in degrees, as unit vectors, which have no pole and no date line.
 
     Args:
@@ -152,14 +150,13 @@ def lonlat_to_unit(longitude: Data, latitude: Data) -> Float[Array | np.ndarray,
          [0. 1. 0.]]
     """
     require_x64()
-    xp: Any = jnp if is_traced(longitude, latitude) else np
-    if xp is np:
-        longitude, latitude = as_real(longitude, "longitude"), as_real(latitude, "latitude")
-        if (beyond := np.asarray(np.abs(latitude) > 90)).any():
-            raise ValueError(
-                f"`latitude` lies outside -90 to 90 in rows {first_rows(beyond)}. "
-                "Give the longitude first, and both in degrees."
-            )
+    longitude, latitude = as_array(longitude, "longitude"), as_array(latitude, "latitude")
+    if (beyond := np.asarray(np.abs(known(latitude, 0.0)) > 90)).any():
+        raise ValueError(
+            f"`latitude` lies outside -90 to 90 in rows {first_rows(beyond)}. "
+            "Give the longitude first, and both in degrees."
+        )
+    xp = namespace(longitude, latitude)
     east, north = xp.broadcast_arrays(xp.radians(longitude % 360), xp.radians(latitude))
     ring = xp.cos(north)
     return xp.stack([ring * xp.cos(east), ring * xp.sin(east), xp.sin(north)], axis=-1)

@@ -1,19 +1,19 @@
 """What `interpolate` returns."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import Data, is_traced, require_x64
+from .._checks import Data, require_x64
 from .._kernels import AbstractKernel
 from .._operators import AbstractOperator, Identity, check_operator
+from .._tracing import Values, namespace
 from .arguments import as_columns, as_queries, as_values, from_columns
 from .fits import solve_fits
-from .pooling import Pool, centroids, check_agreement
+from .pooling import Pool, centroids, node_values
 from .surface import Surface, evaluate_surface
 from .validation import leave_one_out_error
 
@@ -38,10 +38,10 @@ class Interpolant(eqx.Module):
         0.54030 0.54030
     """
 
-    points: Float[Array | np.ndarray, "points dimension"]
-    values: Inexact[Array | np.ndarray, "points ..."]
-    smoothing: Float[Array | np.ndarray, "..."]
-    condition: Float[Array | np.ndarray, " patches"]
+    points: Float[Values, "points dimension"]
+    values: Inexact[Values, "points ..."]
+    smoothing: Float[Values, "..."]
+    condition: Float[Values, " patches"]
     pool: Pool
     surface: Surface
     names: tuple[str, ...] | None = eqx.field(static=True)
@@ -71,7 +71,7 @@ class Interpolant(eqx.Module):
         require_x64()
         check_operator(operator, self.points.shape[1], self.surface.fits.kernel)
         x, shape = as_queries(query, self.points.shape[1], self.flat)
-        xp: Any = jnp if is_traced(x, self.points) else np
+        xp = namespace(x, self.points)
         finite = xp.isfinite(x).all(axis=1, keepdims=True)
         x = xp.where(finite, x, self.points[0])
         total = np.zeros((len(x), self.surface.coefficients.shape[1]))
@@ -79,7 +79,7 @@ class Interpolant(eqx.Module):
             total = total + term.coefficients(x)[:, None] * evaluate_surface(
                 self.surface, term.differential, x
             )
-        total = (jnp if is_traced(total) else np).where(finite, total, np.nan)
+        total = namespace(total).where(finite, total, np.nan)
         is_complex = self.values.dtype.kind == "c"
         return jnp.asarray(from_columns(total, (*shape, *self.values.shape[1:]), is_complex))
 
@@ -90,15 +90,13 @@ class Interpolant(eqx.Module):
         """
         require_x64()
         values = as_values(values, self.points.shape)
-        columns = as_columns(values)
-        check_agreement(self.points, columns, self.pool)
-        fits = self.surface.fits
-        coefficients, _ = solve_fits(fits, self.pool.smoothing, self.pool.mean(columns))
+        means = node_values(self.points, as_columns(values), self.pool)
+        coefficients, _ = solve_fits(self.surface.fits, self.pool.smoothing, means)
         surface = dataclasses.replace(self.surface, coefficients=coefficients)
         return dataclasses.replace(self, values=values, surface=surface)
 
     @property
-    def epsilon(self) -> Float[Array | np.ndarray, " patches"]:
+    def epsilon(self) -> Float[Values, " patches"]:
         """ε of each local fit, in units of 1 / length, after the axes are divided by `scale`."""
         return self.surface.fits.epsilon
 
@@ -108,7 +106,7 @@ class Interpolant(eqx.Module):
         return self.surface.fits.kernel
 
     @property
-    def scale(self) -> Float[Array | np.ndarray, " dimension"]:
+    def scale(self) -> Float[Values, " dimension"]:
         """The length that counts as 1 along each axis."""
         return self.surface.frame.scale
 
@@ -147,6 +145,6 @@ class Interpolant(eqx.Module):
         return "\n".join(f"{name:<22} {text}" for name, text in lines.items() if text)
 
 
-def _span(numbers: Any) -> str:
+def _span(numbers: Values) -> str:
     low, high = f"{np.min(numbers):.3g}", f"{np.max(numbers):.3g}"
     return low if low == high else f"{low} to {high}"

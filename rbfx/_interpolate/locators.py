@@ -1,7 +1,6 @@
 """Finding the local fits that count at a point."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._host import on_host
 from .._stencil.neighbours import nearest
+from .._tracing import Values
 
 
 class AbstractLocator(eqx.Module):
@@ -20,10 +21,10 @@ class AbstractLocator(eqx.Module):
         """Every pair of a row of `x` and a patch that counts there."""
 
     @abc.abstractmethod
-    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Array, "queries slots"]:
+    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:
         """The patches that count at each point, padded with -1."""
 
-    def weight(self, x: Any, patch: Any) -> Any:
+    def weight(self, x: Values, patch: Values) -> Values:
         """How much a patch that was found counts, before the weights are normalised."""
         return jnp.ones(jnp.shape(patch))
 
@@ -35,18 +36,17 @@ class AbstractLocator(eqx.Module):
 class Intervals(AbstractLocator):
     """Patch i lies between `breaks[i - 1]` and `breaks[i]`. No breaks make a single patch."""
 
-    breaks: Float[Array | np.ndarray, " breaks"]
+    breaks: Float[Values, " breaks"]
 
     def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(x)), np.searchsorted(np.asarray(self.breaks), x[:, 0])
 
-    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Array, "queries slots"]:
+    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:
         return jnp.searchsorted(self.breaks, x[:, :1])
 
 
-def _nearest_batched(nodes: Any, x: Any) -> np.ndarray:
+def _nearest_batched(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
     """`nearest`, with the leading axes that `vmap` adds: of length 1 where it does not map."""
-    nodes, x = np.asarray(nodes), np.asarray(x)
     batch = np.broadcast_shapes(nodes.shape[:-2], x.shape[:-2])
     x = np.broadcast_to(x, (*batch, *x.shape[-2:]))
     if nodes[..., 0, 0].size == 1:
@@ -60,12 +60,12 @@ def _nearest_batched(nodes: Any, x: Any) -> np.ndarray:
 class Nearest(AbstractLocator):
     """Patch i counts wherever node i is the nearest."""
 
-    nodes: Float[Array | np.ndarray, "nodes dimension"]
+    nodes: Float[Values, "nodes dimension"]
 
     def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(x)), nearest(np.asarray(self.nodes), x, 1)[:, 0]
 
-    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Array, "queries slots"]:
+    def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:
         # JAX has no k-d tree, and comparing with every node would take quadratic time.
         result = jax.ShapeDtypeStruct((len(x), 1), jnp.int32)
-        return jax.pure_callback(_nearest_batched, result, self.nodes, x, vmap_method="expand_dims")
+        return on_host(_nearest_batched, result, self.nodes, x, vmap_method="expand_dims")

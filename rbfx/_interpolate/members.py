@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .._stencil.neighbours import build_tree
+from .._stencil.neighbours import stencil_tree
 from .pooling import cube_keys
 
 # Points at a distance r are thinned to a spacing between r / _REACH and 2 r / _REACH.
@@ -55,7 +55,7 @@ def fill_patches(
             _append(chosen, block, np.append(kept, -1)[near].reshape(len(block), size))
 
     def search(kept: np.ndarray) -> tuple[KDTree, np.ndarray]:
-        return build_tree(points[kept]), kept
+        return stencil_tree(points[kept]), kept
 
     first = np.ceil(np.log2(radii / _REACH)).astype(int)
     last = max(first.max(), int(np.ceil(np.log2(2 * np.ptp(points, axis=0).max() / _REACH))))

@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 
 from .._basis import Basis, ResolvedBasis
 from .._polynomials import monomial_count
-from .._stencil.neighbours import Neighbourhoods, build_tree
+from .._stencil.neighbours import ranked_distance, stencil_tree
+from .._stencil.selection import neighbourhoods
 from .cover import build_cover
 from .frame import make_bounds
 from .locators import AbstractLocator, Intervals, Nearest
@@ -34,13 +35,11 @@ class Patchwork(NamedTuple):
 
 def local_spacing(nodes: Float[np.ndarray, "nodes dimension"]) -> Float[np.ndarray, " nodes"]:
     """Each node's distance to its neighbour number 2d + 2: a little over one step on a grid."""
-    rank = min(2 * nodes.shape[1] + 3, 9, len(nodes))
-    if rank == 1:
+    if len(nodes) == 1:
         return np.ones(1)
     # In many dimensions an exact search takes quadratic time, and a rough answer will do.
     slack = 0.0 if nodes.shape[1] <= 3 else 2.0
-    found = build_tree(nodes).query(nodes, [rank], eps=slack, workers=-1)
-    return np.asarray(found[0])[:, 0]
+    return ranked_distance(stencil_tree(nodes), nodes, min(2 * nodes.shape[1] + 2, 8), slack)
 
 
 def _everything(count: int) -> Patchwork:
@@ -118,7 +117,7 @@ class NearestStencil(AbstractMethod):
         return basis.resolve(dimension, count)
 
     def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
-        stencils = Neighbourhoods(nodes).around(np.arange(len(nodes)), basis.size)
+        stencils = neighbourhoods(nodes).around(np.arange(len(nodes)), basis.size)
         return Patchwork(stencils, Nearest(nodes))
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._basis import Basis
-from .._checks import is_traced
 from .cover import Cover
 from .fits import Fits, make_fits
 from .locators import AbstractLocator
@@ -27,6 +26,6 @@ def make_plan(nodes: np.ndarray, basis: Basis, method: AbstractMethod) -> Plan:
     spacing = local_spacing(nodes)
     stencils, locator = method.layout(nodes, resolved, spacing)
     fits, rungs = make_fits(nodes, stencils, resolved), ladder(basis, resolved.degree)
-    if isinstance(locator, Cover) and len(rungs) > 1 and not is_traced(fits):
+    if isinstance(locator, Cover) and len(rungs) > 1:
         fits = stabilise(fits, rungs, locator, nodes, spacing)
     return Plan(fits, locator, spacing)

@@ -1,17 +1,16 @@
 """Merging rows that stand at one place into a single node."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .._checks import first_rows, is_traced
-from .._stencil.neighbours import build_tree
+from .._checks import first_rows
+from .._host import verified
+from .._stencil.neighbours import stencil_tree
+from .._tracing import Values, detached, is_traced, namespace
 
 # Points closer than this share of the data's width are one node: float64 cannot keep them apart
 # in a stencil system.
@@ -30,18 +29,18 @@ class Pool(eqx.Module):
         smoothing: Each node's smoothing.
     """
 
-    node: Int[Array | np.ndarray, " points"]
-    share: Float[Array | np.ndarray, " points"]
-    smoothing: Float[Array | np.ndarray, " nodes"]
+    node: Int[Values, " points"]
+    share: Float[Values, " points"]
+    smoothing: Float[Values, " nodes"]
 
-    def mean(self, columns: Any) -> Any:
+    def mean(self, columns: Values) -> Values:
         """The values at the nodes."""
         if len(self.node) == len(self.smoothing):
             return columns
         return _totals(self.share[:, None] * columns, self.node, len(self.smoothing))
 
 
-def _totals(rows: Any, node: Any, count: int) -> Any:
+def _totals(rows: Values, node: Values, count: int) -> Values:
     if is_traced(rows, node):
         return jax.ops.segment_sum(rows, node, count)
     totals = np.zeros((count, *rows.shape[1:]))
@@ -71,7 +70,7 @@ def coincident(points: Float[np.ndarray, "points dimension"]) -> Int[np.ndarray,
     scaled = points / (_RESOLUTION * np.ptp(points, axis=0).max() or 1.0)
     node = number_groups(cube_keys(np.round(scaled)))
     count = int(node.max()) + 1
-    pairs = build_tree(scaled[_leaders(node)]).query_pairs(1.0, output_type="ndarray")
+    pairs = stencil_tree(scaled[_leaders(node)]).query_pairs(1.0, output_type="ndarray")
     if len(pairs) == 0:
         return node
     links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
@@ -89,32 +88,36 @@ def centroids(
     return first + _totals(points - first[node], node, len(counts)) / counts[:, None]
 
 
-def _differing(columns: np.ndarray, node: np.ndarray) -> np.ndarray:
+def _differing(columns: Values, node: np.ndarray) -> Values:
     """Which rows belong to a node whose rows disagree by more than rounding."""
-    spread = np.abs(columns - columns[_leaders(node)][node])
-    differs = (spread > 1e-12 * np.abs(columns).max(axis=0)).any(axis=1)
-    return np.bincount(node, differs)[node] > 0
+    spread = abs(columns - columns[_leaders(node)][node])
+    differs = (spread > 1e-12 * abs(columns).max(axis=0)).any(axis=1)
+    return _totals(differs * 1.0, node, int(node.max()) + 1)[node] > 0
 
 
-def make_pool(node: Int[np.ndarray, " points"], smoothing: Any, columns: Any) -> Pool:
+def make_pool(node: Int[np.ndarray, " points"], smoothing: Values, columns: Values) -> Pool:
     """The pool of these rows. A reading that is merely listed twice counts once."""
     count = int(node.max()) + 1
     if count == len(node):
         return Pool(node, np.ones(count), smoothing)
-    xp = jnp if is_traced(smoothing) else np
+    columns = detached(columns)
+    xp = namespace(smoothing, columns)
     exact = smoothing == 0
     pinned = _totals(exact * 1.0, node, count) > 0
     weight = xp.where(pinned[node], exact, 1 / xp.where(exact, 1.0, smoothing))
-    if not is_traced(columns):
-        weight = weight / np.where(_differing(columns, node), 1, np.bincount(node)[node])
+    weight = weight / xp.where(_differing(columns, node), 1, np.bincount(node)[node])
     total = _totals(weight, node, count)
     return Pool(node, weight / total[node], xp.where(pinned, 0.0, 1 / total))
 
 
-def check_agreement(points: Any, columns: Any, pool: Pool) -> None:
-    """Raise if rows at the very same point must be met exactly, but differ."""
-    if is_traced(points, columns, pool) or len(pool.node) == len(pool.smoothing):
-        return
+def node_values(points: Values, columns: Values, pool: Pool) -> Values:
+    """The values at the nodes. Rows at the very same point that must be met exactly must agree."""
+    if len(pool.node) == len(pool.smoothing):
+        return columns
+    return verified(pool.mean(columns), _check_agreement, points, columns, pool)
+
+
+def _check_agreement(points: np.ndarray, columns: np.ndarray, pool: Pool) -> None:
     rows = np.flatnonzero((np.asarray(pool.smoothing)[pool.node] == 0) & (pool.share > 0))
     if len(rows) == 0:
         return
@@ -125,6 +128,6 @@ def check_agreement(points: Any, columns: Any, pool: Pool) -> None:
         same = (points == points[np.argmax(bad)]).all(axis=1)
         raise ValueError(
             f"{bad.sum()} rows repeat a point with different values (rows {first_rows(bad)}; the "
-            f"first such point is in rows {first_rows(np.asarray(same))}), so no function passes "
+            f"first such point is in rows {first_rows(same)}), so no function passes "
             'through them all. Pass smoothing="auto" or a positive smoothing, or average them.'
         )

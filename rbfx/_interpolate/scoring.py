@@ -4,6 +4,7 @@ One rough kernel, which suits most measurements, is the choice to beat. Any othe
 sampling error of its lead, and so cannot win through a few lucky points or outliers.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,33 +46,39 @@ class Candidate(NamedTuple):
     """The RMS error near the data alone."""
     freedom: float
     """The fit's degrees of freedom per node: 1 when it is exact."""
+    terms: np.ndarray
+    """Independent parts of the score's sampling error."""
+    exact: "Candidate | None" = None
+    """Its rival with no smoothing to speak of, if rounding allows one."""
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Search:
-    """Scores candidates on fixed trials, and remembers the best one that is exact."""
+    """Scores candidates on fixed trials, against the `usual` one."""
 
-    def __init__(
-        self,
-        nodes: np.ndarray,
-        values: np.ndarray,
-        counts: np.ndarray,
-        spacing: float,
-        near: Trials,
-        gaps: Trials | None,
-    ) -> None:
-        self.nodes, self.values, self.counts, self.spacing = nodes, values, counts, spacing
-        self.near, self.gaps = near, gaps
-        self.exact: Candidate | None = None
-        self.reference: np.ndarray | None = None
-        # In two or more dimensions even a cone carries slopes into a gap, and tension stops that.
-        self.gappy = gaps is not None and nodes.shape[1] > 1
-        self.usual = self.score(_MEMBRANE if self.gappy else _FRACTAL, 2**_SHARP / spacing)
+    nodes: np.ndarray
+    values: np.ndarray
+    counts: np.ndarray
+    spacing: float
+    near: Trials
+    gaps: Trials | None
+    usual: Candidate | None = None
+
+    @property
+    def gappy(self) -> bool:
+        """In two or more dimensions even a cone carries slopes into a gap; tension stops that."""
+        return self.gaps is not None and self.nodes.shape[1] > 1
+
+    def with_usual(self) -> "Search":
+        """The search with its choice to beat."""
+        usual = self.score(_MEMBRANE if self.gappy else _FRACTAL, 2**_SHARP / self.spacing)
+        return dataclasses.replace(self, usual=usual)
 
     def score(
         self, kernel: AbstractKernel, epsilon: float, stretch: np.ndarray | None = None
     ) -> Candidate:
         """The candidate with the best smoothing, for axes that are divided by `stretch`."""
-        data = self.nodes * epsilon / (1 if stretch is None else stretch), self.values, self.counts
+        data = epsilon, self.nodes / (1 if stretch is None else stretch), self.values, self.counts
         near = diagonalise(self.near, kernel, *data)
         amounts = _AMOUNTS * near.magnitude
         parts = near.square_errors(amounts)
@@ -84,24 +91,29 @@ class Search:
             terms = np.vstack([(1 - _GAP_SHARE) * terms, _GAP_SHARE * far_terms])
         if self.gappy and kernel is not _MEMBRANE:
             scores += _CAUTION
-        if self.reference is None:
-            self.reference = terms[:, [np.argmin(scores)]]
-        scores += _STANDARD_ERRORS * np.linalg.norm(terms - self.reference, axis=0)
+        reference = terms[:, np.argmin(scores)] if self.usual is None else self.usual.terms
+        scores += _STANDARD_ERRORS * np.linalg.norm(terms - reference[:, None], axis=0)
 
         def candidate(i: int) -> Candidate:
             freedom = float(np.mean(near.eigenvalues / (near.eigenvalues + amounts[i])))
-            return Candidate(scores[i], kernel, epsilon, amounts[i], errors[i], freedom)
+            return Candidate(
+                scores[i], kernel, epsilon, amounts[i], errors[i], freedom, terms[:, i]
+            )
 
-        met = stretch is None and near.eigenvalues.min() > 100 * amounts[0]
-        if met and (self.exact is None or scores[0] < self.exact.score):
-            self.exact = candidate(0)
-        return candidate(int(np.argmin(scores)))
+        exact = candidate(0) if near.eigenvalues.min() > 100 * amounts[0] else None
+        return candidate(int(np.argmin(scores)))._replace(exact=exact)
 
     def best(self) -> Candidate:
-        """The best candidate of all the kernels."""
+        """The best candidate of all the kernels, with the best exact one that was met."""
+        assert self.usual is not None
+        met = [self.usual]
 
         def along(kernel: AbstractKernel) -> Callable[[float], Candidate]:
-            return lambda t: self.score(kernel, 2**t / self.spacing)
+            def at(t: float) -> Candidate:
+                met.append(self.score(kernel, 2**t / self.spacing))
+                return met[-1]
+
+            return at
 
         found = [self.usual]
         if self.gappy:
@@ -110,7 +122,8 @@ class Search:
         found += [
             _descend(along(kernel), low, start, high)[1] for kernel, low, start, high in _KERNELS
         ]
-        return min(found, key=lambda candidate: candidate.score)
+        exact = min((c.exact for c in met if c.exact), key=lambda c: c.score, default=None)
+        return min(found, key=lambda c: c.score)._replace(exact=exact)
 
     def stretch(self, best: Candidate) -> np.ndarray | None:
         """Lengths for the axes that lower the error by more than chance would, if there are any."""

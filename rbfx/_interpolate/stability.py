@@ -6,22 +6,24 @@ that surface varies across the patch. Each patch goes down a ladder of ever tame
 risk is acceptable. The values play no part, so the interpolant stays linear in them.
 """
 
+import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._basis import Basis
 from .._kernels import InverseMultiquadric
+from .._operators import Identity
 from .._polynomials import exponents
 from .._shape import LearnedShape
 from .._stencil.chunks import map_stencils
-from .._stencil.system import basis_functions, solve_system, square_distances
+from .._stencil.system import square_distances, square_norm
+from .._tracing import Selection, amended, detached, namespace, take
 from .cover import Cover
-from .fits import Fits, kernel_of, square_distances_to, system_of
+from .fits import Fits
 
 # With the default degree, polynomials supply the accuracy. Raising the band's ε by this factor
 # then costs smooth data little, and cuts the error on rough data several times.
@@ -81,16 +83,13 @@ def _probes(cover: Cover, nodes: np.ndarray) -> Float[np.ndarray, "patches probe
     return probes
 
 
-def _assess(_: None, row: Any) -> tuple[Array, Array]:
+def _assess(fit: Fits, probes: Array) -> tuple[Array, Array]:
     """One patch's risk, and the longest way from a probe to its nearest node."""
-    fit, probes = row
-    units, nodes = (probes - fit.centre) / fit.radius, fit.nodes.T
-    at = jax.vmap(basis_functions, (None, None, None, None, 0))
-    rhs = at(kernel_of(fit), nodes, fit.epsilon * fit.radius, fit.degree, units)
-    solution, condition = solve_system(system_of(fit), rhs.T)
-    weights = solution[: len(nodes)].T
-    to_probes = jnp.sqrt(jax.vmap(square_distances_to, (None, 0))(fit, units))
-    between = jnp.sqrt(square_distances(nodes))
+    system = fit.system()
+    units = system.unit(probes)
+    weights, condition = system.weights([(Identity(), units)])
+    to_probes = jnp.sqrt(square_norm(units[:, None] - system.nodes))
+    between = jnp.sqrt(square_distances(system.nodes))
     variance = jnp.sum(weights * (to_probes - weights @ between / 2), axis=1)
     risk = jnp.where(condition < _WORST_CONDITION, jnp.sqrt(jnp.abs(variance).max()), jnp.inf)
     return risk, to_probes.min(axis=1).max() * fit.radius
@@ -101,16 +100,18 @@ def _on_rung(fits: Fits, rung: Rung) -> Fits:
         exponents(fits.degree, fits.centre.shape[1]).sum(axis=1) > rung.degree
     )
     if not rung.conical:
-        return fits.changed(dropped=dropped, epsilon=fits.epsilon * rung.factor)
+        return dataclasses.replace(fits, dropped=dropped, epsilon=fits.epsilon * rung.factor)
     sharpness = rung.factor
     if sharpness == np.inf:
         sharpness = np.maximum(
-            3 / map_stencils(_closest_pair, None, fits.nodes, fits.nodes.shape[2]), 100
+            3 / map_stencils(_closest_pair, fits.nodes, size=fits.nodes.shape[2]), 100
         )
-    return fits.changed(dropped=dropped, epsilon=sharpness / fits.radius, conical=~fits.conical)
+    return dataclasses.replace(
+        fits, dropped=dropped, epsilon=sharpness / fits.radius, conical=~fits.conical
+    )
 
 
-def _closest_pair(_: None, nodes: Float[Array, "dimension size"]) -> Float[Array, ""]:
+def _closest_pair(nodes: Float[Array, "dimension size"]) -> Float[Array, ""]:
     squares = square_distances(nodes.T)
     return jnp.sqrt(jnp.min(jnp.where(squares > 0, squares, 1.0)))
 
@@ -121,17 +122,19 @@ def stabilise(
     """Put each patch on its first rung of acceptable risk, or else on its least risky one."""
     count, size = fits.stencils.shape
     probes, typical = _probes(cover, nodes), np.median(spacing[fits.stencils], axis=1)
-    result = jax.tree.map(np.copy, fits)
-    patches, least = np.arange(count), np.full(count, np.inf)
+    xp, fields = namespace(fits), ("epsilon", "dropped", "conical")
+    # The fields of each patch's best rung so far, that rung's risk, and whether it must go on.
+    state = [getattr(fits, name) for name in fields], np.full(count, np.inf), np.ones(count, bool)
     for rung in rungs:
-        trial = _on_rung(fits.take(patches), rung)
-        risk, gap = map_stencils(_assess, None, (trial, probes[patches]), size)
-        better = ~(risk > least[patches])
-        for field in ("epsilon", "dropped", "conical"):
-            getattr(result, field)[patches[better]] = getattr(trial, field)[better]
-        least[patches[better]] = risk[better]
-        filled = _FILLED * typical[patches] / np.maximum(gap, _FILLED * typical[patches])
-        patches = patches[risk > np.maximum(_RISK_FILLED * filled**6, _RISK_IN_GAP)]
-        if len(patches) == 0:
-            break
-    return result
+
+        def step(rows: Selection, rung: Rung = rung, state: tuple = state) -> tuple:
+            trial, (best, least, _) = _on_rung(take(fits, rows), rung), take(state, rows)
+            risk, gap = map_stencils(_assess, detached(trial), probes[rows], size=size)
+            better, new = ~(risk > least), [getattr(trial, name) for name in fields]
+            best = [xp.where(better, a.T, b.T).T for a, b in zip(new, best, strict=True)]
+            filled = _FILLED * typical[rows] / xp.maximum(gap, _FILLED * typical[rows])
+            risky = risk > xp.maximum(_RISK_FILLED * filled**6, _RISK_IN_GAP)
+            return best, xp.where(better, risk, least), risky
+
+        state = amended(state, state[2], step)
+    return dataclasses.replace(fits, **dict(zip(fields, state[0], strict=True)))

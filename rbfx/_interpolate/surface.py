@@ -1,19 +1,17 @@
 """Evaluating the blend of local fits, and its derivatives, at many points."""
 
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import is_traced
 from .._operators import AbstractDifferential
-from .._stencil.chunks import cores, map_chunks
+from .._stencil.chunks import in_parallel, map_chunks
+from .._stencil.system import square_norm
+from .._tracing import Values, detached, is_traced, namespace, take
 from .cover import Cover
-from .fits import Fits, square_distances_to, value_of
+from .fits import Fits
 from .frame import Bounds, Frame
 from .locators import AbstractLocator
 from .members import pad_groups
@@ -41,20 +39,19 @@ class Surface(eqx.Module):
     bounds: Bounds
     locator: AbstractLocator
     fits: Fits
-    coefficients: Float[Array | np.ndarray, "patches columns unknowns"]
-    reach: Float[Array | np.ndarray, " nodes"] | None
+    coefficients: Float[Values, "patches columns unknowns"]
+    reach: Float[Values, " nodes"] | None
     levels_off: bool = eqx.field(static=True)
 
-    def place(self, x: Any) -> Any:
+    def place(self, x: Values) -> Values:
         """Where the fits are evaluated for the query x."""
         return self.bounds.clamp(self.frame(x)) if self.levels_off else self.frame(x)
 
     def blend(self, x: Array, slots: Array) -> Array:
         """The value at x, from the patches in `slots`, which are padded with -1."""
         y, patches = self.place(x), jnp.where(slots < 0, slots[0], slots)
-        values = jax.vmap(value_of, (0, 0, None))(
-            self.fits.take(patches), self.coefficients[patches], y
-        )
+        fits, coefficients = take((self.fits, self.coefficients), patches)
+        values = jax.vmap(lambda fit, own: fit.system().value(own, y))(fits, coefficients)
         if len(slots) == 1:
             return values[0]
         weights = jnp.where(slots < 0, 0.0, self.locator.weight(y, patches))
@@ -62,17 +59,15 @@ class Surface(eqx.Module):
 
     def supported(self, x: Array, slots: Array, reach: Array) -> Array:
         """Whether x lies in the bounds, and within reach of a node."""
-        y, fits = self.frame(x), self.fits.take(jnp.where(slots < 0, slots[0], slots))
-        squares = jax.vmap(square_distances_to)(fits, (y - fits.centre) / fits.radius[:, None])
+        y, fits = self.frame(x), take(self.fits, jnp.where(slots < 0, slots[0], slots))
+        squares = square_norm(((y - fits.centre) / fits.radius[:, None])[:, None] - fits.nodes.mT)
         near = jnp.any(squares * fits.radius[:, None] ** 2 <= reach[fits.stencils] ** 2)
         aside = (x - self.frame.origin) / self.frame.scale - self.frame.directions @ y
         level = jnp.linalg.norm(aside) <= self.bounds.margin.max()
         return near & level & jnp.all((self.bounds.lower <= y) & (y <= self.bounds.upper))
 
 
-def _chunk(shared: Any, chunk: Any) -> Array:
-    surface, differential = shared
-
+def _chunk(surface: Surface, differential: AbstractDifferential, x: Array, slots: Array) -> Array:
     def at(x: Array, slots: Array) -> Array:
         value = differential(lambda x: surface.blend(x, slots))(x)
         if surface.reach is None:
@@ -80,13 +75,15 @@ def _chunk(shared: Any, chunk: Any) -> Array:
         inside = surface.supported(jax.lax.stop_gradient(x), slots, surface.reach)
         return jnp.where(inside, value, jnp.nan)
 
-    return jax.vmap(at)(*chunk)
+    return jax.vmap(at)(x, slots)
 
 
-def _with_slots(surface: Surface, differential: AbstractDifferential, x: Any, slots: Any) -> Any:
+def _with_slots(
+    surface: Surface, differential: AbstractDifferential, x: Values, slots: Values
+) -> Values:
     _, columns, unknowns = surface.coefficients.shape
     size = max(1, _CHUNK_ENTRIES // (slots.shape[1] * unknowns * -(-columns // 4)))
-    return map_chunks(_chunk, (surface, differential), (x, slots), size=size)
+    return map_chunks(eqx.Partial(_chunk, surface, differential), x, slots, size=size)
 
 
 def _look_up(
@@ -101,17 +98,16 @@ def _look_up(
     return {width: (members, table[members, :width]) for width, members in groups.items()}
 
 
-def evaluate_surface(surface: Surface, differential: AbstractDifferential, x: Any) -> Any:
+def evaluate_surface(surface: Surface, differential: AbstractDifferential, x: Values) -> Values:
     """A derivative of the surface at finite points `x`, with shape (queries, columns)."""
     if is_traced(x, surface.locator, surface.frame, surface.bounds):
-        locator, y = jax.lax.stop_gradient((surface.locator, surface.place(jnp.asarray(x))))
-        return _with_slots(surface, differential, x, locator.find_traced(y))
+        locator, y = detached((surface.locator, surface.place(jnp.asarray(x))))
+        return _with_slots(surface, differential, x, locator.find_traced(jnp.asarray(y)))
     # Each number of slots compiles anew, which pays only for many queries.
     blended = isinstance(surface.locator, Cover) and len(surface.coefficients) > 1
     least = 8 if blended and len(x) < _MANY_QUERIES else 1
     starts = range(0, len(x), _LOOKUP)
-    with ThreadPoolExecutor(cores()) as pool:
-        blocks = list(pool.map(lambda i: _look_up(surface, x[i : i + _LOOKUP], least), starts))
+    blocks = in_parallel(lambda i: _look_up(surface, np.asarray(x[i : i + _LOOKUP]), least), starts)
     order, results = [], []
     for width in sorted(set().union(*blocks)):
         found = [
@@ -125,4 +121,4 @@ def evaluate_surface(surface: Surface, differential: AbstractDifferential, x: An
         results.append(_with_slots(surface, differential, x[order[-1]], slots[nearby]))
     position = np.empty(len(x), np.intp)
     position[np.concatenate(order)] = np.arange(len(x))
-    return (jnp if is_traced(results) else np).concatenate(results)[position]
+    return namespace(results).concatenate(results)[position]

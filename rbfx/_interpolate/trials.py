@@ -4,16 +4,17 @@ One eigendecomposition of a patch's kernel matrix gives its leave-one-out errors
 smoothing at once.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.spatial import Delaunay, QhullError
 
 from .._kernels import AbstractKernel
-from .._stencil.chunks import cores, map_chunks
-from .._stencil.neighbours import build_tree, nearest
+from .._stencil.chunks import cores, in_parallel, map_chunks
+from .._stencil.neighbours import nearest, ranked_distance, stencil_tree
+from .._stencil.system import LocalSystem
 from .fits import smoothing_sign
 from .members import thin
 from .methods import Patchwork
@@ -79,9 +80,9 @@ def gap_trials(nodes: np.ndarray) -> Trials | None:
     """
     if nodes.shape[1] > 3 or len(nodes) < 4 * _GAP_SIZE or len(places := _places_among(nodes)) < 16:
         return None
-    tree = build_tree(nodes)
+    tree = stencil_tree(nodes)
     gaps, targets = map(np.asarray, tree.query(places))
-    spacing = np.median(np.asarray(tree.query(nodes[targets], 2)[0])[:, 1])
+    spacing = np.median(ranked_distance(tree, nodes[targets], 1))
     if np.sqrt(np.mean(gaps**2)) < _CLUSTERED * spacing:
         return None
     levels, stencils = np.floor(np.log2(np.maximum(gaps, spacing) / 3)), []
@@ -102,13 +103,12 @@ def gap_trials(nodes: np.ndarray) -> Trials | None:
     )
 
 
-def _signed_kernel(kernel: AbstractKernel, squares: Any) -> Any:
+def _signed_kernel(kernel: AbstractKernel, squares: Array) -> Array:
     return smoothing_sign(kernel) * kernel.of_square(squares)
 
 
 def _eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    with ThreadPoolExecutor(cores()) as pool:
-        parts = list(pool.map(np.linalg.eigh, np.array_split(matrices, cores())))
+    parts = in_parallel(np.linalg.eigh, np.array_split(matrices, cores()))
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
@@ -137,14 +137,16 @@ class Eigenbasis(NamedTuple):
 def diagonalise(
     trials: Trials,
     kernel: AbstractKernel,
-    scaled: np.ndarray,
+    epsilon: float,
+    nodes: np.ndarray,
     values: np.ndarray,
     counts: np.ndarray,
 ) -> Eigenbasis:
-    """The spectrum for nodes `scaled` by ε, each of which averages `counts` readings."""
+    """The trials' eigenbasis, for nodes each of which averages `counts` readings."""
     stencils, roots = trials.stencils, np.sqrt(counts[trials.stencils])
-    squares = sum(np.square(x[stencils][:, None] - x[stencils][:, :, None]) for x in scaled.T)
-    matrices = map_chunks(_signed_kernel, kernel, np.ravel(squares), size=2**17)
+    squares = LocalSystem.on(nodes[stencils], kernel, 0, epsilon).arguments()
+    # As one flat array, so that trials of any size share a compiled kernel.
+    matrices = map_chunks(eqx.Partial(_signed_kernel, kernel), squares.ravel(), size=2**17)
     matrices = matrices.reshape(np.shape(squares)) * roots[:, None] * roots[:, :, None]
     # A Householder reflection turns the constant into the first axis, which is then left out.
     mirror = roots + np.linalg.norm(roots, axis=1, keepdims=True) * np.eye(1, roots.shape[1])

@@ -1,34 +1,27 @@
-"""Leave-one-out errors of local fits, without refitting.
+"""Leave-one-out errors of local fits, without refitting."""
 
-If B·c = y, leaving node i out gives the error c_i / (B⁻¹)_ii there (Rippa, 1999).
-"""
-
+import dataclasses
 from collections.abc import Callable
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._stencil.chunks import map_stencils
-from .._stencil.system import solve_system
-from .fits import Fits, system_of
+from .._tracing import Values, take
+from .fits import Fits
 from .locators import AbstractLocator
 from .pooling import Pool
 
 _SAMPLE = 1024
 
 
-def _errors(_: None, row: Any) -> Array:
-    fit, smoothing, values = row
-    size = len(values)
-    inverse = solve_system(system_of(fit, smoothing), jnp.eye(size + len(fit.dropped), size))[0]
-    return inverse[:size] @ (values - values[0]) / jnp.diag(inverse)[:, None]
+def _errors(fit: Fits, smoothing: Array, values: Array) -> Array:
+    return fit.system(smoothing).leave_one_out(values)
 
 
 def leave_one_out_at(
     fits: Fits, locator: AbstractLocator, nodes: np.ndarray, wanted: np.ndarray | None = None
-) -> Callable[[Any, Any], tuple[np.ndarray, np.ndarray]]:
+) -> Callable[[Values, Values], tuple[np.ndarray, np.ndarray]]:
     """A function from the nodes' smoothing and values to some nodes and their errors.
 
     These include the nodes marked in `wanted`, or else are a sample. Each is predicted from the
@@ -38,16 +31,18 @@ def leave_one_out_at(
     patches = np.unique(owners if wanted is None else owners[wanted])
     if wanted is None:
         patches = np.random.default_rng(0).permutation(patches)[:_SAMPLE]
-    sample = fits.take(patches)
+    sample = take(fits, patches)
     stencils, dropped = np.asarray(sample.stencils), np.asarray(sample.dropped)
     owned = owners[stencils] == patches[:, None]
     # Polynomials that need every node leave none to spare, and then the constant predicts alone.
     needed = np.sum(~dropped, axis=1, keepdims=True) >= stencils.shape[1]
-    sample = sample.changed(dropped=dropped | needed & (np.arange(dropped.shape[1]) > 0))
+    sample = dataclasses.replace(
+        sample, dropped=dropped | needed & (np.arange(dropped.shape[1]) > 0)
+    )
 
-    def errors(smoothing: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    def errors(smoothing: Values, values: Values) -> tuple[np.ndarray, np.ndarray]:
         rows = sample, smoothing[stencils], values[stencils]
-        return stencils[owned], map_stencils(_errors, None, rows, stencils.shape[1])[owned]
+        return stencils[owned], map_stencils(_errors, *rows, size=stencils.shape[1])[owned]
 
     return errors
 

@@ -1,12 +1,9 @@
 """Meshes in and VTK out, through meshio."""
 
-import contextlib
-import io
 import os
 import re
 import tempfile
-import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,17 +30,6 @@ _SPLITS = {
     "tetra": "0123",
     "tetra10": "0467 4158 6529 7893 4678 4568 6789 5698",
 }
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """meshio prints its warnings and errors, and rbfx never prints unasked."""
-    with (
-        contextlib.redirect_stdout(io.StringIO()),
-        contextlib.redirect_stderr(io.StringIO()),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        yield
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Nodes:
@@ -98,18 +84,21 @@ def _load(path: Path) -> Any:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check the name and the folder.")
     try:
-        with _quietly():
-            # ANSYS files, which start with a bracket, share Gmsh's suffix.
-            text = path.read_bytes() if path.suffix.lower() == ".msh" else b"("
-            if text.lstrip().startswith(b"("):
-                return meshio.read(path)
-            if b"$EndElements" not in text:
-                raise EOFError("it ends before its elements do")
-            with tempfile.TemporaryDirectory() as folder:
-                (copy := Path(folder) / "mesh.msh").write_bytes(_tag_every_entity(text))
-                return meshio.gmsh.read(copy)
-    except (Exception, SystemExit) as error:  # Its parsers fail in every way, even by exiting.
-        reason = f" ({error})" if isinstance(error, Exception) and str(error) else ""
+        # `meshio.read` prints its errors and exits, so each format's own reader is called.
+        suffixes = ("".join(path.suffixes[start:]).lower() for start in range(len(path.suffixes)))
+        formats = [name for s in suffixes for name in meshio.extension_to_filetypes.get(s, ())]
+        if not formats:
+            raise LookupError("its suffix is unknown")
+        # ANSYS files, which start with a bracket, share Gmsh's suffix.
+        if "gmsh" not in formats or (text := path.read_bytes()).lstrip().startswith(b"("):
+            return getattr(meshio, formats[0].removesuffix("-xml").replace("-", "")).read(str(path))
+        if b"$EndElements" not in text:
+            raise EOFError("it ends before its elements do")
+        with tempfile.TemporaryDirectory() as folder:
+            (copy := Path(folder) / "mesh.msh").write_bytes(_tag_every_entity(text))
+            return meshio.gmsh.read(copy)
+    except Exception as error:  # Its parsers fail in every way.
+        reason = f" ({error})" if str(error) else ""
         raise ValueError(
             f"{path} is damaged or is not a mesh that meshio can read{reason}. Export it again, "
             "for example as Gmsh .msh or as .vtu."
@@ -130,7 +119,7 @@ def _tag_every_entity(text: bytes) -> bytes:
     return text[: section.start(1)] + lines + text[section.end(1) :]
 
 
-def _split(block: Any, rows: Any = slice(None)) -> np.ndarray:
+def _split(block: Any, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
     pattern = np.array([list(map(int, word)) for word in _SPLITS[block.type].split()])
     return np.asarray(block.data, np.int64)[rows][:, pattern].reshape(-1, pattern.shape[1])
 
@@ -156,7 +145,7 @@ def _groups(mesh: Any, dimension: int) -> dict[str, np.ndarray]:
     return {name: np.concatenate(parts) for name, parts in groups.items()}
 
 
-def write_vtk(path: str | os.PathLike[str], nodes: Data, fields: Data) -> None:
+def write_vtk(path: str | os.PathLike[str], nodes: Nodes, fields: Mapping[str, Data]) -> None:
     """Write values at nodes for ParaView or VisIt. The file appears whole or not at all.
 
     Nodes from a mesh keep its cells. Nodes in a domain are joined by Delaunay cells that leave its
@@ -194,7 +183,7 @@ def write_vtk(path: str | os.PathLike[str], nodes: Data, fields: Data) -> None:
                     f"Field {name!r} has shape {array.shape}, and there are {count} nodes. Give "
                     "one row a node."
                 )
-            if array.shape[1:] == (dimension,) == (2,):
+            if array.shape[1:] == (2,) and (dimension == 2 or suffix == ".vtk"):
                 array = np.pad(array, ((0, 0), (0, 1)))
             # Both formats store names raw: the old one between spaces, the new one inside XML.
             label = re.sub(r"\s" if suffix == ".vtk" else '[<>&"]', "_", f"{name}{ending}")
@@ -204,6 +193,6 @@ def write_vtk(path: str | os.PathLike[str], nodes: Data, fields: Data) -> None:
     else:
         cells = triangulate(nodes)
     points = np.pad(nodes.points, ((0, 0), (0, 3 - dimension)))
-    with atomic_path(path) as temporary, _quietly():
+    with atomic_path(path) as temporary:
         mesh = meshio.Mesh(points, [(_SIMPLICES[cells.shape[1] - 1], cells)], point_data=data)
         meshio.write(temporary, mesh, file_format=suffix[1:])

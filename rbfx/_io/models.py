@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._archive import read_archive, reading, write_archive
-from .._checks import is_traced
+from .._checks import require_concrete
 from .._interpolate.cover import Cover
-from .._interpolate.fits import Fits, normalised
+from .._interpolate.fits import Fits
 from .._interpolate.frame import Bounds, Frame
 from .._interpolate.interpolant import Interpolant
 from .._interpolate.locators import Intervals, Nearest
@@ -40,6 +40,10 @@ _ARRAYS = {
     "intervals": {"breaks": "I"},
     "nearest": {"nodes": "Pr"},
 }
+# The arrays of indices, with the least that each may hold and the axis that it counts along.
+_INDICES = {"pool.node": (0, "M"), "fits.stencils": (0, "M"), "cover.leaf": (0, "B")}
+_INDICES |= {"cover.axis": (0, "r"), "cover.patch": (-1, "P")}
+_INDICES |= {"cover.child": (-1, "B"), "cover.escape": (-1, "B")}
 _LOCATORS = {"cover": Cover, "intervals": Intervals, "nearest": Nearest}
 
 
@@ -67,7 +71,7 @@ def _interpolant_record(model: Interpolant) -> tuple[dict[str, Any], dict[str, A
     return header, {name: array for name, array in arrays.items() if array is not None}
 
 
-def _check_shapes(arrays: dict[str, np.ndarray], degree: int) -> None:
+def _check_arrays(arrays: dict[str, np.ndarray], degree: int) -> None:
     sizes: dict[str, int] = {}
     for key, array in arrays.items():
         part, _, name = key.partition(".")
@@ -77,13 +81,25 @@ def _check_shapes(arrays: dict[str, np.ndarray], degree: int) -> None:
             raise ValueError(f"{key} has the shape {array.shape}")
     if not sizes["Q"] == sizes["U"] - sizes["K"] == monomial_count(degree, sizes["r"]):
         raise ValueError("its coefficients do not match its degree")
+    for key, array in arrays.items():
+        least, axis = _INDICES.get(key, (0, ""))
+        kinds = "i" if axis else "b" if key in ("fits.dropped", "fits.conical") else "fc"
+        if (
+            array.dtype.kind not in kinds
+            or axis
+            and not least <= array.min() <= array.max() < sizes[axis]
+        ):
+            raise ValueError(f"{key} holds values of the wrong type, or out of range")
+    columns = arrays["data.values"].size * (1 + (arrays["data.values"].dtype.kind == "c"))
+    if columns != sizes["N"] * sizes["C"] or arrays["pool.node"].max() + 1 != sizes["M"]:
+        raise ValueError("its coefficients do not match its data")
 
 
 def _interpolant_from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Interpolant:
     def part(name: str) -> dict[str, Any]:
         return {field: arrays[f"{name}.{field}"] for field in _ARRAYS[name]}
 
-    _check_shapes(arrays, header["degree"])
+    _check_arrays(arrays, header["degree"])
     data, stored, frame, pool = (
         part("data"),
         part("fits"),
@@ -91,17 +107,21 @@ def _interpolant_from_record(header: dict[str, Any], arrays: dict[str, np.ndarra
         Pool(**part("pool")),
     )
     nodes = centroids(frame(data["points"]), arrays["pool.node"])
+    offsets = nodes[stored["stencils"]] - stored["centre"][:, None]
     fits = Fits(
         **stored,
-        nodes=normalised(nodes, stored["stencils"], stored["centre"], stored["radius"]),
+        nodes=(offsets / stored["radius"][:, None, None]).swapaxes(1, 2).copy(),
         kernel=kernel_from_record(header["kernel"]),
         degree=header["degree"],
     )
     kind = header["locator"]
+    locator = _LOCATORS[kind](**part(kind), **header.get(kind, {}))
+    if isinstance(locator, Cover) and not locator.is_sound():
+        raise ValueError("its boxes do not form a tree")
     surface = Surface(
         frame=frame,
         bounds=Bounds(**part("bounds")),
-        locator=_LOCATORS[kind](**part(kind), **header.get(kind, {})),
+        locator=locator,
         fits=fits,
         coefficients=arrays["surface.coefficients"],
         reach=arrays.get("surface.reach"),
@@ -131,8 +151,7 @@ def save(path: str | os.PathLike[str], model: Interpolant | Network) -> None:
         >>> print(rbfx.load("line.rbfx")(0.5))
         3.0
     """
-    if is_traced(model):
-        raise ValueError("A model cannot be saved inside jit, vmap or grad. Return it first.")
+    require_concrete(model, "A model cannot be saved inside jit, vmap or grad. Return it first.")
     if isinstance(model, Interpolant):
         write_archive(path, "interpolant", *_interpolant_record(model))
     elif isinstance(model, Network):
@@ -144,7 +163,7 @@ def save(path: str | os.PathLike[str], model: Interpolant | Network) -> None:
         )
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Interpolant | Network:
     """Read the interpolant or network that `save` wrote. It gives the same values as before.
 
     Raises:

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -13,10 +13,19 @@ from .._geometry.nodes import Nodes, check_nodes
 from .._geometry.patches import unit
 from .._geometry.triangulate import triangulate
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
+else:
+    Panel = TypeVar("matplotlib.axes.Axes")  # matplotlib is optional, and slow to import.
+
 
 def plot_field(
-    nodes: Data, values: Data, path: str | os.PathLike[str] | None = None, *, ax: Any = None
-) -> Any:
+    nodes: Nodes,
+    values: Data,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    ax: Panel | None = None,
+) -> Panel:
     """Draw one value at each node: a curve, a coloured region with its holes open, or a solid.
 
     A solid shows its surface, and is cut open if the values vary mainly inside.
@@ -51,20 +60,22 @@ def plot_field(
             "matplotlib.pyplot" if path is None else "matplotlib.figure", "plot"
         )
         figure = (module.figure if path is None else module.Figure)(layout="compressed")
-        ax = figure.add_subplot(projection="3d" if dimension == 3 else None)
+        panel = figure.add_subplot(projection="3d" if dimension == 3 else None)
     elif (ax.name == "3d") != (dimension == 3):
         raise ValueError('`ax` must have projection="3d" for 3-D nodes, and only for those.')
-    colours = (_curve, _region, _solid)[dimension - 1](ax, nodes, field.ravel())
-    ax.set(**{f"{axis}label": axis for axis in "xyz"[:dimension]})
+    else:
+        panel: Any = ax
+    colours = (_curve, _region, _solid)[dimension - 1](panel, nodes, field.ravel())
+    panel.set(**{f"{axis}label": axis for axis in "xyz"[:dimension]})
     if colours is not None:
-        ax.figure.colorbar(
-            colours, ax=ax, **({"shrink": 0.7, "pad": 0.12} if dimension == 3 else {})
+        panel.figure.colorbar(
+            colours, ax=panel, **({"shrink": 0.7, "pad": 0.12} if dimension == 3 else {})
         )
     if path is not None:
         with atomic_path(path) as temporary:
             kind = Path(path).suffix[1:] or "png"
-            ax.figure.figure.savefig(temporary, format=kind, dpi=110, bbox_inches="tight")
-    return ax
+            panel.figure.figure.savefig(temporary, format=kind, dpi=110, bbox_inches="tight")
+    return panel
 
 
 def _curve(ax: Any, nodes: Nodes, field: np.ndarray) -> None:

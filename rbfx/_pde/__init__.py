@@ -4,6 +4,7 @@ from .bdf2 import BDF2
 from .conditions import Dirichlet, Neumann, Robin
 from .eigen import Spectrum, spectrum
 from .solution import Evolution, Solution
+from .space import Space
 from .steady import solve
 from .transient import evolve
 
@@ -14,6 +15,7 @@ __all__ = [
     "Neumann",
     "Robin",
     "Solution",
+    "Space",
     "Spectrum",
     "evolve",
     "solve",

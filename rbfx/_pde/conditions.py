@@ -1,17 +1,19 @@
 """Boundary conditions, and which of them holds at each node."""
 
+import dataclasses
 import difflib
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._checks import Data, as_points, first_rows, is_traced
+from .._checks import Field, as_points, first_rows
 from .._geometry import Nodes
-from .fields import Values, as_data, namespace, sample, verify
+from .._host import verified
+from .._tracing import Tree, Values, is_traced, namespace
+from .fields import as_field, sample
 
 
 class AbstractCondition(eqx.Module):
@@ -23,7 +25,7 @@ class AbstractCondition(eqx.Module):
     increasing order.
     """
 
-    value: eqx.AbstractVar[Any]
+    value: eqx.AbstractVar[Field]
 
 
 class Dirichlet(AbstractCondition):
@@ -33,10 +35,10 @@ class Dirichlet(AbstractCondition):
         >>> wall = rbfx.Dirichlet(lambda x: jnp.sin(x[0]))
     """
 
-    value: Any
+    value: Field
 
-    def __init__(self, value: Data) -> None:
-        self.value = as_data(value, "value")
+    def __init__(self, value: Field) -> None:
+        self.value = as_field(value, "value")
 
 
 class Neumann(AbstractCondition):
@@ -46,10 +48,10 @@ class Neumann(AbstractCondition):
         >>> insulated = rbfx.Neumann(0.0)
     """
 
-    value: Any
+    value: Field
 
-    def __init__(self, value: Data) -> None:
-        self.value = as_data(value, "value")
+    def __init__(self, value: Field) -> None:
+        self.value = as_field(value, "value")
 
 
 class Robin(AbstractCondition):
@@ -61,14 +63,17 @@ class Robin(AbstractCondition):
         >>> convection = rbfx.Robin(750.0, 52.0, 750.0 * 20)  # h·u + k·∂u/∂n = h·ambient
     """
 
-    alpha: Any
-    beta: Any
-    value: Any
+    alpha: Field
+    beta: Field
+    value: Field
 
-    def __init__(self, alpha: Data, beta: Data, value: Data) -> None:
-        self.alpha = as_data(alpha, "alpha")
-        self.beta = as_data(beta, "beta")
-        self.value = as_data(value, "value")
+    def __init__(self, alpha: Field, beta: Field, value: Field) -> None:
+        self.alpha = as_field(alpha, "alpha")
+        self.beta = as_field(beta, "beta")
+        self.value = as_field(value, "value")
+
+
+Conditions: TypeAlias = AbstractCondition | Mapping[str, AbstractCondition]
 
 
 class _Entry(NamedTuple):
@@ -79,7 +84,7 @@ class _Entry(NamedTuple):
     members: Int[np.ndarray, " members"]
 
 
-def _entries(nodes: Nodes, conditions: Any) -> list[_Entry]:
+def _entries(nodes: Nodes, conditions: Conditions) -> list[_Entry]:
     names = list(nodes.boundaries)
     if isinstance(conditions, AbstractCondition):
         if not any(len(boundary.indices) for boundary in nodes.boundaries.values()):
@@ -133,79 +138,82 @@ def _check_robin(name: str, rows: np.ndarray, alpha: np.ndarray, beta: np.ndarra
         )
 
 
-def _join(parts: list[Any], shape: tuple[int, ...] = (0,), dtype: Any = float) -> Any:
-    return namespace(parts).concatenate([np.zeros(shape, dtype), *parts])
+def _coefficients(entry: _Entry, points: np.ndarray, rows: np.ndarray) -> tuple[Values, Values]:
+    """alpha and beta, with Dirichlet and Neumann as special cases of Robin."""
+    condition, ones = entry.condition, np.ones(len(rows))
+    if not isinstance(condition, Robin):
+        return (ones, 0 * ones) if isinstance(condition, Dirichlet) else (0 * ones, ones)
+    alpha, beta = (
+        sample(data, f"{label} on {entry.name}", points, rows, entry.members)
+        for label, data in (("alpha", condition.alpha), ("beta", condition.beta))
+    )
+    return verified(alpha, _check_robin, entry.name, rows, alpha, beta), beta
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Assignment:
     """The conditions, sorted into fixed nodes and flux conditions.
 
     Each flux condition at a node is a *facet*; a corner has one for each side.
 
     Attributes:
+        parts: Each condition with its nodes: first those that fix values, then the others.
         fixed: The nodes whose values are given.
+        divisors: What each of those values is divided by: alpha, for a Robin condition.
         facets: The node of each facet.
         normals, alpha, beta: One row for each facet.
     """
 
-    def __init__(self, nodes: Any, conditions: Any) -> None:
-        if not isinstance(nodes, Nodes):
-            raise ValueError(
-                f"`nodes` is a {type(nodes).__name__}. Make nodes with rbfx.scatter_nodes, "
-                "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
-            )
-        self._points = as_points(nodes.points, "nodes")
-        self._fixed: list[tuple[_Entry, np.ndarray, Any]] = []
-        self._flux: list[tuple[_Entry, np.ndarray, Any]] = []
-        taken = np.zeros(len(self._points), bool)
-        candidates = []
-        for entry in _entries(nodes, conditions):
-            rows = np.asarray(nodes.boundaries[entry.name].indices)
-            alpha, beta = self._coefficients(entry, rows)
-            given = np.zeros(len(rows), bool) if is_traced(beta) else np.asarray(beta) == 0
-            new = given & ~taken[rows]
-            taken[rows[new]] = True
-            if new.any():
-                self._fixed.append((entry, rows[new], alpha[new]))
-            candidates.append((entry, rows, alpha, beta))
+    points: Float[np.ndarray, "nodes dimension"]
+    parts: tuple[tuple[_Entry, np.ndarray], ...]
+    fixed: Int[np.ndarray, " fixed"]
+    divisors: Float[Values, " fixed"]
+    facets: Int[np.ndarray, " facets"]
+    normals: Float[np.ndarray, "facets dimension"]
+    alpha: Float[Values, " facets"]
+    beta: Float[Values, " facets"]
 
-        normals, alphas, betas = [], [], []
-        for entry, rows, alpha, beta in candidates:
-            left = ~taken[rows]
-            if not left.any():
-                continue
-            outward = nodes.boundaries[entry.name].normals
-            if outward is None:
-                raise ValueError(
-                    f"Boundary {entry.name!r} has no normals, and a Neumann or Robin condition "
-                    "needs them. Give them as rbfx.Boundary(indices, normals), pointing outward."
-                )
-            self._flux.append((entry, rows[left], 1.0))
-            normals.append(np.asarray(outward)[left])
-            alphas.append(alpha[left])
-            betas.append(beta[left])
-        self.fixed: Int[np.ndarray, " fixed"] = _join([p[1] for p in self._fixed], dtype=int)
-        self.facets: Int[np.ndarray, " facets"] = _join([p[1] for p in self._flux], dtype=int)
-        self.normals: Float[np.ndarray, "facets dimension"] = _join(normals, (0, nodes.dimension))
-        self.alpha: Float[Values, " facets"] = _join(alphas)
-        self.beta: Float[Values, " facets"] = _join(betas)
-        self.divisors: Float[Values, " fixed"] = _join([p[2] for p in self._fixed])
-
-    def _coefficients(self, entry: _Entry, rows: np.ndarray) -> tuple[Any, Any]:
-        """alpha and beta, with Dirichlet and Neumann as special cases of Robin."""
-        condition, ones = entry.condition, np.ones(len(rows))
-        if not isinstance(condition, Robin):
-            return (ones, 0 * ones) if isinstance(condition, Dirichlet) else (0 * ones, ones)
-        alpha, beta = (
-            sample(data, f"{label} on {entry.name}", self._points, rows, entry.members)
-            for label, data in (("alpha", condition.alpha), ("beta", condition.beta))
-        )
-        verify(functools.partial(_check_robin, entry.name, rows), alpha, beta)
-        return alpha, beta
-
-    def values(self, read: Callable[..., Any]) -> list[Any]:
+    def values(self, read: Callable[..., Tree]) -> list[Tree]:
         """The conditions' values through `read`, in parts: at the fixed nodes, then the facets."""
         return [
-            read(entry.condition.value, f"value on {entry.name}", self._points, rows, entry.members)
-            for entry, rows, _ in self._fixed + self._flux
+            read(entry.condition.value, f"value on {entry.name}", self.points, rows, entry.members)
+            for entry, rows in self.parts
         ]
+
+
+def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
+    """Check the conditions, and settle which holds at each node."""
+    if not isinstance(nodes, Nodes):
+        raise ValueError(
+            f"`nodes` is a {type(nodes).__name__}. Make nodes with rbfx.scatter_nodes, "
+            "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
+        )
+    points = as_points(nodes.points, "nodes")
+    taken, parts, candidates = np.zeros(len(points), bool), [], []
+    fixed: list[tuple] = [(np.zeros(0, int), np.zeros(0))]
+    for entry in _entries(nodes, conditions):
+        rows = np.asarray(nodes.boundaries[entry.name].indices)
+        alpha, beta = _coefficients(entry, points, rows)
+        # A beta that may change needs the slope in its equation, even where it is 0 for now.
+        given = np.zeros(len(rows), bool) if is_traced(beta) else np.asarray(beta) == 0
+        new = given & ~taken[rows]
+        taken[rows[new]] = True
+        if new.any():
+            parts.append((entry, rows[new]))
+            fixed.append((rows[new], alpha[new]))
+        candidates.append((entry, rows, alpha, beta))
+
+    facets: list[tuple] = [(np.zeros(0, int), points[:0], np.zeros(0), np.zeros(0))]
+    for entry, rows, alpha, beta in candidates:
+        left, outward = ~taken[rows], nodes.boundaries[entry.name].normals
+        if not left.any():
+            continue
+        if outward is None:
+            raise ValueError(
+                f"Boundary {entry.name!r} has no normals, and a Neumann or Robin condition "
+                "needs them. Give them as rbfx.Boundary(indices, normals), pointing outward."
+            )
+        parts.append((entry, rows[left]))
+        facets.append((rows[left], np.asarray(outward)[left], alpha[left], beta[left]))
+    columns = [*zip(*fixed, strict=True), *zip(*facets, strict=True)]
+    return Assignment(points, tuple(parts), *(namespace(x).concatenate(x) for x in columns))

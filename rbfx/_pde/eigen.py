@@ -6,15 +6,19 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Complex
 
-from .._checks import Data, as_count, is_traced, require_x64
-from .._sparse.factorisation import Square
-from .equations import assemble, restrict, stack
-from .solution import Solution
-from .space import Layout
+from .._basis import Basis
+from .._checks import as_count, require_concrete, require_x64
+from .._geometry import Nodes
+from .._operators import AbstractOperator
+from .._sparse import SparseOperator
+from .._sparse.solver import Inverse
+from .conditions import Conditions
+from .equations import assemble, restrict, stack, with_weights
+from .solution import Solution, split_values
+from .space import Space
 
 _DENSE_LIMIT = 6000
 
@@ -25,29 +29,30 @@ class Spectrum(eqx.Module):
     Attributes:
         eigenvalues: Shape `(K,)`, complex, by decreasing real part.
         modes: Their eigenfunctions at the nodes, shape `(K, N)`, each with a largest entry of 1.
+        space: The stencils, for reuse.
     """
 
     eigenvalues: Complex[np.ndarray, " count"]
     _vectors: Complex[np.ndarray, "count columns"]
-    _layout: Layout = eqx.field(static=True)
+    space: Space
 
     @property
     def modes(self) -> Complex[np.ndarray, "count nodes"]:
-        return self._vectors[:, : self._layout.count]
+        return self._vectors[:, : self.space.scaffold.count]
 
     def mode(self, index: int) -> Solution:
         """The real part of one eigenfunction, to evaluate or plot."""
-        return Solution.of(self._vectors[index].real, self._layout)
+        return Solution(*split_values(self._vectors[index].real, self.space), self.space)
 
 
 def spectrum(
-    operator: Data,
-    nodes: Data,
-    conditions: Data,
+    operator: AbstractOperator,
+    nodes: Nodes | Space,
+    conditions: Conditions,
     *,
-    count: Data = None,
-    near: Data = 0.0,
-    basis: Data = None,
+    count: int | None = None,
+    near: float = 0.0,
+    basis: Basis | None = None,
 ) -> Spectrum:
     """Solve operator(u) = λu, with the Dirichlet and ghost nodes eliminated.
 
@@ -73,22 +78,21 @@ def spectrum(
         [-1. -4. -9.]
     """
     require_x64()
-    layout, _, system = assemble(operator, nodes, conditions, basis)
-    if is_traced(system):
-        raise ValueError(
-            "`spectrum` needs concrete coefficients. Call it outside jit, vmap or grad."
-        )
+    space, _, equations = assemble(operator, nodes, conditions, basis)
+    require_concrete(
+        equations, "`spectrum` needs concrete coefficients. Call it outside jit, vmap or grad."
+    )
     if not isinstance(near, numbers.Real) or not np.isfinite(float(near)):
         raise ValueError(f"`near` must be a finite real number, not {near!r}.")
-    free = len(layout.free)
+    scaffold, free = space.scaffold, len(space.scaffold.free)
     count = free if count is None else as_count(count, "count")
     if count > free:
         raise ValueError(f"There are {free} eigenvalues, one a free node, and `count` is {count}.")
-    matrix = restrict(stack(system.interior, system.flux), layout.unknowns).to_scipy()
+    matrix = restrict(stack(equations.interior, equations.flux), scaffold.unknowns)
     if 4 * count < free:
-        values, vectors = _few(matrix, free, count, float(near), layout)
+        values, vectors = _few(matrix, free, count, float(near), space.nodes.dimension)
     elif free <= _DENSE_LIMIT:
-        values, vectors = _all(matrix.toarray(), free)
+        values, vectors = _all(matrix.to_scipy().toarray(), free)
     else:
         raise ValueError(
             f"{count} eigenvalues on {free} free nodes need a dense matrix, which is limited to "
@@ -96,28 +100,30 @@ def spectrum(
         )
     keep = np.argsort(np.abs(values - near), kind="stable")[:count]
     keep = keep[np.argsort(-values[keep].real, kind="stable")]
-    modes = np.zeros((count, len(layout.points)), complex)
-    modes[:, layout.unknowns] = vectors[:, keep].T
-    peaks = np.abs(modes[:, : layout.count]).argmax(axis=1)
-    return Spectrum(values[keep] + 0j, modes / modes[np.arange(count), peaks, None], layout)
+    modes = np.zeros((count, len(scaffold.points)), complex)
+    modes[:, scaffold.unknowns] = vectors[:, keep].T
+    peaks = np.abs(modes[:, : scaffold.count]).argmax(axis=1)
+    return Spectrum(values[keep] + 0j, modes / modes[np.arange(count), peaks, None], space)
 
 
-def _all(matrix: np.ndarray, free: int) -> tuple[Any, Any]:
+def _all(matrix: np.ndarray, free: int) -> tuple[np.ndarray, np.ndarray]:
     ghosts = -np.linalg.solve(matrix[free:, free:], matrix[free:, :free])
     found: Any = scipy.linalg.eig(matrix[:free, :free] + matrix[:free, free:] @ ghosts)
     return found[0], np.concatenate([found[1], ghosts @ found[1]])
 
 
-def _few(matrix: Any, free: int, count: int, near: float, layout: Layout) -> tuple[Any, Any]:
+def _few(
+    matrix: SparseOperator, free: int, count: int, near: float, dimension: int
+) -> tuple[np.ndarray, np.ndarray]:
     # The nudge keeps the shifted matrix regular when `near` is itself an eigenvalue.
-    shift = near + 1e-3 * np.median(np.abs(matrix.diagonal()[:free])) / free ** (
-        2 / layout.points.shape[1]
-    )
-    mass = 1.0 * (np.arange(matrix.shape[0]) < free)
-    inverse = Square((matrix - shift * scipy.sparse.diags_array(mass)).tocsr(), "auto", True)
+    shift = near + 1e-3 * np.median(np.abs(matrix.weights[:free, 0])) / free ** (2 / dimension)
+    mass = 1.0 * (np.arange(matrix.columns) < free)
+    diagonal = mass[:, None] * np.eye(1, matrix.indices.shape[1])
+    inverse = Inverse(with_weights(matrix, matrix.weights - shift * diagonal), repeated=True)
+    inverse.check()
     iteration: Any = scipy.sparse.linalg.LinearOperator
     start = np.random.default_rng(0).random(len(mass))
     found: Any = scipy.sparse.linalg.eigs(
-        iteration(matrix.shape, lambda x: inverse.solve(mass * x)[0], dtype=float), count, v0=start
+        iteration(matrix.shape, lambda x: inverse(mass * x), dtype=float), count, v0=start
     )
     return shift + 1 / found[0], found[1]

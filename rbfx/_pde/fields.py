@@ -3,39 +3,20 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from .._checks import Data, as_real, first_rows, is_traced
-
-Values: TypeAlias = Array | np.ndarray
-
-NOT_JAX = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+from .._checks import Data, Field, as_array, first_rows
+from .._host import on_host, verified
+from .._pointwise import NOT_JAX, at_points, in_python, one_each
+from .._tracing import Values
 
 
-def namespace(*trees: Any) -> Any:
-    """NumPy for concrete input, which spares JAX a compilation for each shape; else jax.numpy."""
-    return jnp if is_traced(trees) else np
-
-
-def verify(check: Callable[..., None], *arrays: Any) -> None:
-    """Call a check that may raise: now, or when traced arrays get their values."""
-    if is_traced(arrays):
-        jax.debug.callback(lambda *values: check(*map(np.asarray, values)), *arrays)
-    else:
-        check(*map(np.asarray, arrays))
-
-
-def argument_count(function: Callable[..., Any]) -> int | None:
+def argument_count(function: Callable[..., object]) -> int | None:
     """How many positional arguments a function requires, or None if it does not say."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -46,40 +27,12 @@ def argument_count(function: Callable[..., Any]) -> int | None:
     return sum(p.kind < p.VAR_POSITIONAL and p.default is p.empty for p in parameters)
 
 
-def as_data(data: Data, name: str) -> Any:
+def as_field(data: Field, name: str) -> Values | Callable[..., Data]:
     """A function as it is, and anything else as a real array."""
-    if callable(data):
-        return data
-    if not is_traced(data):
-        return as_real(data, name)
-    return _real(jnp.asarray(data), name)
+    return data if callable(data) else as_array(data, name)
 
 
-def _real(array: Any, name: str) -> Any:
-    if array.dtype.kind not in "biuf":
-        raise ValueError(
-            f"`{name}` has type {array.dtype}, and must be real. For complex data, solve for the "
-            "real and imaginary parts in turn."
-        )
-    return array.astype(np.float64)
-
-
-def _one_each(values: Any, count: int, name: str) -> Any:
-    values = namespace(values).asarray(values)
-    if values.size != count:
-        raise ValueError(
-            f"The function for `{name}` returns shape {values.shape[1:]} at one point, and must "
-            "return one number. It is given one point x of shape (d,): write x[0] for x."
-        )
-    return _real(values.reshape(count), name)
-
-
-def _in_python(function: Callable[..., Any], name: str, points: Any, *t: Any) -> Any:
-    values = [function(*map(float, t), x) for x in np.asarray(points)]
-    return _one_each(values, len(values), name)
-
-
-def check_values(name: str, rows: np.ndarray, values: np.ndarray) -> None:
+def _check_values(name: str, rows: np.ndarray, values: np.ndarray) -> None:
     """Raise if any of the values at these nodes is not finite."""
     bad = ~np.isfinite(values)
     if bad.any():
@@ -91,7 +44,7 @@ def check_values(name: str, rows: np.ndarray, values: np.ndarray) -> None:
 
 
 def sample(
-    data: Data,
+    data: Field,
     name: str,
     points: Float[np.ndarray, "points dimension"],
     rows: Int[np.ndarray, " rows"],
@@ -101,9 +54,14 @@ def sample(
 
     An array has one entry for each of `members`, which include `rows`, or for each point.
     """
-    data = as_data(data, name)
+    data = as_field(data, name)
     if callable(data):
-        values = _call(data, name, points[rows])
+        if argument_count(data) not in (1, None):
+            raise ValueError(
+                f"The function for `{name}` takes {argument_count(data)} arguments, and must take "
+                "one: a point x of shape (d,). In `evolve`, sources and conditions take (t, x)."
+            )
+        values = at_points(data, name, points[rows])
     elif data.shape in ((), (1,)):
         values = data * np.ones(len(rows))
     elif members is not None and data.shape == members.shape:
@@ -117,69 +75,48 @@ def sample(
             f"`{name}` has shape {data.shape}, and there are {count} nodes for it. Give one "
             f"number, an array of shape ({count},), or a function of one point."
         )
-    verify(functools.partial(check_values, name, rows), values)
-    return values
+    return verified(values, _check_values, name, rows, values)
 
 
-def _call(function: Callable[..., Any], name: str, points: np.ndarray) -> Any:
-    if argument_count(function) not in (1, None):
-        raise ValueError(
-            f"The function for `{name}` takes {argument_count(function)} arguments, and must take "
-            "one: a point x of shape (d,). In `evolve`, sources and boundary values take (t, x)."
-        )
-    if len(points) == 0:
-        return np.zeros(0)
-    # Few lengths mean few compilations of each operation in the function.
-    step = 2 ** max(10, len(points).bit_length() - 2)
-    padded = points[np.minimum(np.arange(-(-len(points) // step) * step), len(points) - 1)]
-    try:
-        with jax.ensure_compile_time_eval():
-            values = jax.vmap(function)(jnp.asarray(padded))
-    except NOT_JAX:
-        return _in_python(function, name, points)
-    return _one_each(values, len(padded), name)[: len(points)]
-
-
-class Field(eqx.Module):
+class TimeField(eqx.Module):
     """Values at fixed nodes as a function of time."""
 
-    function: Callable[..., Any] | None
+    function: Callable[..., Values] | None
     data: Float[Values, "rows ..."]
 
-    def __call__(self, t: Any) -> Float[Values, " rows"]:
+    def __call__(self, t: float | Values) -> Float[Values, " rows"]:
         if self.function is None:
             return self.data
         return self.function(jnp.asarray(t, float), self.data)
 
 
 def sample_in_time(
-    data: Data,
+    data: Field,
     name: str,
     points: Float[np.ndarray, "points dimension"],
     rows: Int[np.ndarray, " rows"],
     members: Int[np.ndarray, " members"] | None = None,
-) -> Field:
+) -> TimeField:
     """Like `sample`, for data that may also be a function of (t, x)."""
     if not callable(data) or argument_count(data) == 1 or len(rows) == 0:
-        return Field(None, sample(data if len(rows) else 0.0, name, points, rows, members))
+        return TimeField(None, sample(data if len(rows) else 0.0, name, points, rows, members))
     if argument_count(data) not in (2, None):
         raise ValueError(
             f"The function for `{name}` takes {argument_count(data)} arguments, and must take "
             "(t, x): a time, and one point of shape (d,)."
         )
 
-    def in_jax(t: Any, at: Any) -> Any:
-        return _one_each(jax.vmap(lambda x: data(t, x))(at), len(rows), name)
+    def in_jax(t: Values, at: Values) -> Values:
+        return one_each(jax.vmap(lambda x: data(t, x))(at), len(rows), name)
 
-    def on_host(t: Any, at: Any) -> Any:
+    def outside_jax(t: Values, at: Values) -> Values:
         shape = jax.ShapeDtypeStruct((len(rows),), np.float64)
-        call = functools.partial(_in_python, data, name)
-        return jax.pure_callback(call, shape, at, t, vmap_method="sequential")
+        return on_host(functools.partial(in_python, data, name), shape, at, t)
 
     # Tracing now turns what the function closes over into data that gradients can reach.
     example = (np.zeros(()), points[rows])
     try:
-        return Field(eqx.filter_closure_convert(in_jax, *example), points[rows])
+        return TimeField(eqx.filter_closure_convert(in_jax, *example), points[rows])
     except NOT_JAX:
-        _in_python(data, name, points[rows[:1]], 0.0)
-        return Field(on_host, points[rows])
+        in_python(data, name, points[rows[:1]], np.zeros(()))
+        return TimeField(outside_jax, points[rows])

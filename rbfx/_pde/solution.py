@@ -1,26 +1,28 @@
 """Results, which can be evaluated and differentiated anywhere in the domain."""
 
 import os
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Data, as_real, is_traced, require_x64
+from .._checks import Data, as_array, require_x64
 from .._geometry import Nodes
-from .._operators import Identity, check_operator, combine, differentials
-from .fields import Values, as_data, namespace
-from .space import Layout
+from .._io.mesh import write_vtk
+from .._io.plot import Panel, plot_field
+from .._operators import AbstractOperator, Identity, check_operator, combine, differentials
+from .._tracing import Values, namespace
+from .sampling import weights_at
+from .space import Space
 
 # Weights times value sets that are held at once.
 _BATCH = 2**22
 
 
-def _as_query(query: Data, dimension: int) -> tuple[Any, tuple[int, ...]]:
+def _as_query(query: Data, dimension: int) -> tuple[Values, tuple[int, ...]]:
     """The query as rows, and the shape of its result."""
-    query = as_data(query, "query") if is_traced(query) else as_real(query, "query")
+    query = as_array(query, "query")
     shape = query.shape
     if dimension == 1 and (len(shape) < 2 or shape[-1] != 1):
         return query.reshape(-1, 1), shape
@@ -32,8 +34,9 @@ def _as_query(query: Data, dimension: int) -> tuple[Any, tuple[int, ...]]:
     return query.reshape(-1, dimension), shape if shape == (0,) else shape[:-1]
 
 
-def _split(values: Any, count: int) -> tuple[Array, Array]:
-    values = values if is_traced(values) else np.asarray(values)
+def split_values(values: Float[Values, "*batch columns"], space: Space) -> tuple[Array, Array]:
+    """The values at the nodes, and those at the ghosts."""
+    values, count = namespace(values).asarray(values), space.scaffold.count
     return jnp.asarray(values[..., :count]), jnp.asarray(values[..., count:])
 
 
@@ -42,13 +45,13 @@ class AbstractSolution(eqx.Module):
 
     values: eqx.AbstractVar[Float[Array, "*batch nodes"]]
     _ghost_values: eqx.AbstractVar[Float[Array, "*batch ghosts"]]
-    _layout: eqx.AbstractVar[Layout]
+    space: eqx.AbstractVar[Space]
 
     def __call__(self, query: Data) -> Float[Array, "..."]:
         """The solution at points of shape `(..., d)`."""
         return self.apply(Identity(), query)
 
-    def apply(self, operator: Data, query: Data) -> Float[Array, "..."]:
+    def apply(self, operator: AbstractOperator, query: Data) -> Float[Array, "..."]:
         """An operator applied to the solution, at points of shape `(..., d)`.
 
         Each point uses the stencil of its nearest node, so it is accurate up to the boundary. A
@@ -56,21 +59,21 @@ class AbstractSolution(eqx.Module):
         point gets NaN. Leading axes of `values`, such as time, lead the result too.
         """
         require_x64()
-        layout = self._layout
-        check_operator(operator, layout.points.shape[1], layout.basis.kernel)
-        points, shape = _as_query(query, layout.points.shape[1])
+        space, dimension = self.space, self.space.nodes.dimension
+        check_operator(operator, dimension, space.basis.kernel)
+        points, shape = _as_query(query, dimension)
         xp = namespace(self, operator, points)
         values = xp.concatenate([xp.asarray(self.values), xp.asarray(self._ghost_values)], axis=-1)
         finite = namespace(points).isfinite(points).all(axis=1)
-        points = namespace(points).where(finite[:, None], points, layout.points[0])
+        points = namespace(points).where(finite[:, None], points, space.scaffold.points[0])
 
         sets = values.size // values.shape[-1]
-        step = max(1, _BATCH // (max(1, sets) * layout.stencils.shape[1]))
+        step = max(1, _BATCH // (max(1, sets) * space.basis.size))
         step = step if xp is np else max(1, len(points))
         parts = [np.zeros((*values.shape[:-1], 0))]
         for start in range(0, len(points), step):
             part = points[start : start + step]
-            indices, weights = layout.weights_at(differentials(operator), part)
+            indices, weights = weights_at(space, differentials(operator), part)
             parts.append((combine(operator, weights, part) * values[..., indices]).sum(axis=-1))
         xp = namespace(parts)
         result = xp.where(finite, xp.concatenate(parts, axis=-1), np.nan)
@@ -79,27 +82,21 @@ class AbstractSolution(eqx.Module):
     @property
     def nodes(self) -> Nodes:
         """The nodes that `values` belong to."""
-        return self._layout.nodes
+        return self.space.nodes
 
     @property
     def epsilon(self) -> Float[Values, " stencils"]:
         """The shape parameter at each node that has no Dirichlet value, in the nodes' order."""
-        return self._layout.shape.epsilon
+        return self.space.epsilon
 
     @property
     def condition(self) -> Float[Values, " stencils"]:
         """The condition of each of those stencils."""
-        return self._layout.shape.condition
+        return self.space.condition
 
     def summary(self) -> str:
         """A few lines on the nodes, the basis and the shape parameters that were chosen."""
-        layout = self._layout
-        return (
-            f"{layout.count} nodes, of which {layout.count - len(layout.free)} have a Dirichlet "
-            f"condition and {len(layout.parents)} a flux condition\n"
-            f"{type(layout.basis.kernel).__name__} with degree {layout.basis.degree} on "
-            f"{layout.stencils.shape[1]} nodes\n{layout.shape.summary()}"
-        )
+        return self.space.summary()
 
 
 class Solution(AbstractSolution):
@@ -107,6 +104,7 @@ class Solution(AbstractSolution):
 
     Attributes:
         values: The solution at `nodes.points`, shape `(N,)`.
+        space: The stencils, which a later call may take in place of the nodes.
 
     Examples:
         >>> rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), (21,))
@@ -117,23 +115,17 @@ class Solution(AbstractSolution):
 
     values: Float[Array, "*batch nodes"]
     _ghost_values: Float[Array, "*batch ghosts"]
-    _layout: Layout = eqx.field(static=True)
+    space: Space
 
-    @classmethod
-    def of(cls, values: Float[Values, "*batch columns"], layout: Layout) -> "Solution":
-        """From the values at the nodes and then the ghosts."""
-        return cls(*_split(values, layout.count), layout)
+    # `jax.jit(solution)` hashes its function, and arrays have no hash.
+    __hash__ = object.__hash__
 
-    def plot(self, path: str | os.PathLike | None = None, *, ax: Any = None) -> Any:
+    def plot(self, path: str | os.PathLike | None = None, *, ax: Panel | None = None) -> Panel:
         """Draw the solution, and save the picture if there is a path. Needs matplotlib."""
-        from .._io.plot import plot_field
-
         return plot_field(self.nodes, self.values, path, ax=ax)
 
     def to_vtk(self, path: str | os.PathLike, *, name: str = "u") -> None:
         """Write the solution for ParaView. Needs meshio."""
-        from .._io.mesh import write_vtk
-
         write_vtk(path, self.nodes, {name: self.values})
 
 
@@ -145,6 +137,7 @@ class Evolution(AbstractSolution):
     Attributes:
         ts: The times, shape `(T,)`.
         values: The solution at those times and `nodes.points`, shape `(T, N)`.
+        space: The stencils, for reuse.
 
     Examples:
         >>> rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), (21,))
@@ -155,25 +148,20 @@ class Evolution(AbstractSolution):
 
     values: Float[Array, "*batch times nodes"]
     _ghost_values: Float[Array, "*batch times ghosts"]
-    _layout: Layout = eqx.field(static=True)
+    space: Space
     ts: Float[Array, "*batch times"]
 
-    @classmethod
-    def of(
-        cls, ts: Float[Values, " times"], values: Float[Values, "times columns"], layout: Layout
-    ) -> "Evolution":
-        """From the values at the nodes and then the ghosts."""
-        return cls(*_split(values, layout.count), layout, jnp.asarray(ts))
+    __hash__ = object.__hash__
 
     def __len__(self) -> int:
         return self.ts.shape[-1]
 
-    def __getitem__(self, level: Any) -> Solution:
+    def __getitem__(self, level: int | np.integer | slice | Values) -> Solution:
         if isinstance(level, int | np.integer) and not -len(self) <= level < len(self):
             raise IndexError(f"There are {len(self)} times, and no level {level}.")
-        return Solution(self.values[..., level, :], self._ghost_values[..., level, :], self._layout)
+        return Solution(self.values[..., level, :], self._ghost_values[..., level, :], self.space)
 
-    def plot(self, path: str | os.PathLike | None = None, *, ax: Any = None) -> Any:
+    def plot(self, path: str | os.PathLike | None = None, *, ax: Panel | None = None) -> Panel:
         """Draw the solution at the last of `ts`. For another time use `result[k].plot`."""
         return self[-1].plot(path, ax=ax)
 

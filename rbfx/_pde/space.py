@@ -1,171 +1,169 @@
-"""The part of a problem that only geometry decides: ghosts, stencils and their weights."""
+"""The plan of a PDE: its stencils, their ε and their weights, which no coefficient changes."""
 
-import functools
+import dataclasses
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.spatial import KDTree
+from jaxtyping import Float
 
 from .._basis import Basis, ResolvedBasis, as_basis
-from .._cache import Cache, fingerprint
-from .._checks import is_traced
+from .._cache import Cache, fingerprint, sealed, snapshot
 from .._geometry import Nodes
-from .._operators import AbstractDifferential, Identity
-from .._shape.choice import ShapeChoice
+from .._operators import AbstractDifferential
 from .._stencil.chunks import map_stencils
-from .._stencil.neighbours import build_tree, nearest
-from .._weights import stencil_weights, weights_of
-from .fields import Values, namespace
-from .ghosts import GhostedNeighbourhoods
-
-LAYOUTS = Cache(entries=16, nbytes=2**28)
+from .._tracing import Values, is_traced
+from .._weights import StencilRows, Weigher, check_conditions
+from .scaffold import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
 
 
-class Layout:
-    """The stencils of a node set with given kinds of condition. It keeps what it has computed.
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Space:
+    """Nodes with their stencils, ε and weights: the `.space` of a solution or a spectrum.
+
+    Pass it in place of the nodes to `solve`, `evolve`, `spectrum` or `solve_sharded`, and nothing
+    is planned again. The operator and all values may change, as long as the same nodes have
+    Dirichlet conditions. It is frozen, and a constant to `jit`, `vmap` and `grad` even as an
+    argument.
 
     Attributes:
-        points: The `count` nodes and then the ghosts.
-        free: The nodes with no Dirichlet value.
-        unknowns: Those, and then the ghosts.
-        stencils, shape: One row for each free node, once `weights` has been called.
+        nodes: The `Nodes`.
+        basis: The basis, with the degree and size that were used.
+
+    Examples:
+        >>> rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), (21,))
+        >>> space = rbfx.solve(rbfx.Laplacian(), 2.0, rod, rbfx.Dirichlet(0.0)).space
+        >>> print(f"{rbfx.solve(2 * rbfx.Laplacian(), 2.0, space, rbfx.Dirichlet(1.0))(0.5):.4f}")
+        0.8750
     """
 
-    stencils: Int[np.ndarray, "free size"]
-    shape: ShapeChoice
+    nodes: Nodes
+    basis: ResolvedBasis
+    scaffold: Scaffold
+    rows: StencilRows
+    # What it was planned from. With a traced basis it is None, and ε and the weights are leaves.
+    key: Hashable | None
 
-    def __init__(
-        self,
-        nodes: Nodes,
-        basis: Basis,
-        fixed: Int[np.ndarray, " fixed"],
-        parents: Int[np.ndarray, " ghosts"],
-        normals: Float[np.ndarray, "ghosts dimension"],
-    ) -> None:
-        self.nodes, self.count = nodes, len(nodes.points)
-        self.basis = basis.resolve(nodes.dimension, self.count)
-        lowest = max(2, basis.kernel.min_degree)
-        self._lowest_degree = lowest if basis.degree is None else basis.degree
-        self.fixed, self.parents = fixed, parents
-        self.free = np.delete(np.arange(self.count), fixed)
-        if len(self.free) == 0:
-            raise ValueError(
-                f"All {self.count} nodes have a Dirichlet condition, so there is nothing to solve "
-                "for. Use a finer spacing, so that some nodes lie inside the domain."
-            )
-        self._search = GhostedNeighbourhoods(nodes, parents, normals)
-        self.points, self.on_grid = self._search.points, self._search.on_grid
-        self.unknowns = np.concatenate([self.free, np.arange(self.count, len(self.points))])
-        self._known: dict[AbstractDifferential, Any] = {}
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Space) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        return f"Space({self.scaffold.count} nodes, {len(self.scaffold.roles.parents)} ghosts)"
+
+    @property
+    def _identity(self) -> Hashable:
+        return self.scaffold if self.key is None else self.key
+
+    def tree_flatten(self) -> tuple[tuple, "Space"]:
+        if self.key is not None:
+            return (), self
+        blank: Any = None
+        rows = dataclasses.replace(self.rows, weights=blank, choice=blank)
+        leaves = self.basis, self.rows.weights, self.rows.choice
+        return leaves, dataclasses.replace(self, basis=blank, rows=rows)
+
+    @classmethod
+    def tree_unflatten(cls, space: "Space", leaves: Sequence[Any]) -> "Space":
+        if space.key is not None:
+            return space
+        rows = dataclasses.replace(space.rows, weights=leaves[1], choice=leaves[2])
+        return dataclasses.replace(space, basis=leaves[0], rows=rows)
+
+    @property
+    def epsilon(self) -> Float[Values, " stencils"]:
+        """The shape parameter at each node that has no Dirichlet value, in the nodes' order."""
+        return self.rows.choice.epsilon.copy()
+
+    @property
+    def condition(self) -> Float[Values, " stencils"]:
+        """The condition of each of those stencils."""
+        return self.rows.choice.condition.copy()
 
     @property
     def nbytes(self) -> int:
         """Roughly the memory held."""
-        return self.count * self.basis.size * (8 + 8 * len(self._known))
+        rows = sum(array.nbytes for array in jax.tree.leaves(self.rows))
+        return rows + 8 * self.scaffold.points.nbytes
 
-    def solve_stencils(
-        self, differentials: tuple[AbstractDifferential, ...], centres: np.ndarray
-    ) -> Any:
-        """The nodes, weights and ε of the stencils around these nodes, computed afresh."""
-        ghosts = np.arange(len(self.points)) >= self.count if len(self.parents) else None
-        return stencil_weights(
-            differentials, self._search, centres, None, self.basis, ghosts=ghosts
+    def summary(self) -> str:
+        """A few lines on the nodes, the basis and the shape parameters that were chosen."""
+        basis, (fixed, parents, _) = self.basis, self.scaffold.roles
+        return (
+            f"{self.scaffold.count} nodes, of which {len(fixed)} have a Dirichlet condition and "
+            f"{len(parents)} a flux condition\n{type(basis.kernel).__name__} with degree "
+            f"{basis.degree} on {basis.size} nodes\n{self.rows.choice.summary()}"
         )
 
-    def weights(
-        self, differentials: tuple[AbstractDifferential, ...]
-    ) -> dict[AbstractDifferential, Float[Values, "free size"]]:
-        """The weights of these differentials, and of the identity, at the free nodes."""
-        new = tuple(d for d in dict.fromkeys(differentials) if d not in (*self._known, Identity()))
-        while new or not hasattr(self, "stencils"):
-            try:
-                self.stencils, weights, self.shape = self.solve_stencils(
-                    new or (Identity(),), self.free
-                )
-            except ValueError:
-                # A plate three nodes thick determines no cubics, so a default degree steps down.
-                old = self.basis
-                if hasattr(self, "stencils") or old.degree <= self._lowest_degree:
-                    raise
-                self.basis = ResolvedBasis(old.kernel, old.shape, old.degree - 1, old.size)
-            else:
-                self._known.update(zip(new, weights, strict=False))
-                break
-        identity = np.broadcast_to(np.eye(1, self.basis.size), self.stencils.shape)
-        return {**self._known, Identity(): identity}  # pyright: ignore[reportUnhashable]
 
-    @functools.cached_property
-    def _everywhere(self) -> tuple[KDTree, Int[np.ndarray, "nodes size"], Float[Values, " nodes"]]:
-        """A tree of the nodes, and the stencil and ε of each, fixed ones included."""
-        stencils, epsilon = self.stencils, self.shape.epsilon
-        if len(self.fixed):
-            more, _, shape = self.solve_stencils((*self._known,) or (Identity(),), self.fixed)
-            order = np.argsort(np.concatenate([self.free, self.fixed]))
-            stencils = np.concatenate([stencils, more])[order]
-            epsilon = namespace(epsilon).concatenate([epsilon, shape.epsilon])[order]
-        return build_tree(self.points[: self.count]), stencils, epsilon
+@dataclasses.dataclass(frozen=True)
+class _Same:
+    """Stands for any object in a key, by its identity."""
 
-    def _nearest(self, query: Any) -> Int[np.ndarray, "..."]:
-        """The nearest node to each point that is not across a slit from it."""
-        tree, query = self._everywhere[0], np.asarray(query)
-        points = query.reshape(-1, query.shape[-1])
-        found = nearest(tree, points, 1)[:, 0]
-        if (visible := self.nodes.visible) is not None:
-            hidden = np.flatnonzero(~np.asarray(visible(points, self.points[found])))
-            for other in nearest(tree, points[hidden], min(8, self.count)).T[:0:-1]:
-                if len(hidden):
-                    seen = np.asarray(visible(points[hidden], self.points[other]))
-                    found[hidden[seen]] = other[seen]
-        return found.reshape(query.shape[:-1])
+    thing: object
 
-    def weights_at(
-        self, differentials: tuple[AbstractDifferential, ...], at: Float[Values, "rows dimension"]
-    ) -> tuple[Int[Values, "rows size"], dict[AbstractDifferential, Float[Values, "rows size"]]]:
-        """The stencil of the node nearest to each point, and its weights there."""
-        xp = namespace(at)
-        stencils, epsilon = (xp.asarray(x) if xp is jnp else x for x in self._everywhere[1:])
-        if xp is np:
-            at = np.asarray(at)
-            centres = self._nearest(at)
-        else:
-            shape = jax.ShapeDtypeStruct(at.shape[:1], np.int32)
-            query = jax.lax.stop_gradient(at)
-            centres = jax.pure_callback(self._nearest, shape, query, vmap_method="expand_dims")
-        indices = stencils[centres]
-        batch = xp.asarray(self.points)[indices], at, epsilon[centres]
-        shared = self.basis.kernel, self.basis.degree, differentials
-        weights = map_stencils(_weights_within_reach, shared, batch, self.basis.size)
-        return indices, dict(zip(differentials, weights.swapaxes(0, 1), strict=True))
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.thing is self.thing
+
+    def __hash__(self) -> int:
+        return id(self.thing)
 
 
-def _weights_within_reach(shared: Any, row: Any) -> Any:
-    """One stencil's weights at a point, drawn in to its farthest node to keep polynomials tame."""
-    stencil, at, epsilon = row
-    reach = jnp.sum((stencil - stencil[0]) ** 2, axis=1).max()
-    square = jnp.sum((at - stencil[0]) ** 2)
-    drawn = stencil[0] + (at - stencil[0]) * jnp.sqrt(reach / jnp.maximum(square, reach))
-    at = jnp.where(square > reach, drawn, at)
-    return weights_of((*shared, False), (stencil, at, epsilon))[1][0]
+SPACES: Cache[Space] = Cache(entries=16, nbytes=2**28)
 
 
-def find_layout(
-    nodes: Nodes,
-    basis: Any,
-    fixed: Int[np.ndarray, " fixed"],
-    parents: Int[np.ndarray, " ghosts"],
-    normals: Float[np.ndarray, "ghosts dimension"],
-) -> Layout:
-    """The layout of an earlier problem with the same geometry and basis, or else a new one."""
+def check_serves(space: Space, roles: Roles, basis: Basis | None) -> None:
+    """Raise unless a space that was passed back suits this problem."""
+    if basis is not None:
+        raise ValueError("A Space has its basis already. Leave out `basis`, or pass `space.nodes`.")
+    if not all(map(np.array_equal, roles, space.scaffold.roles)):
+        raise ValueError(
+            "The Space was planned for other kinds of condition: Dirichlet conditions must cover "
+            "the same nodes as then. Pass `space.nodes` to plan a new one."
+        )
+
+
+def space_for(
+    nodes: Nodes | Space, roles: Roles, basis: Basis | None, needed: Sequence[AbstractDifferential]
+) -> Space:
+    """The space with these differentials' weights: the one given, a remembered one or a new one."""
+    if isinstance(nodes, Space):
+        return _extended(nodes, needed)
     basis = as_basis(basis)
-    make = functools.partial(Layout, nodes, basis, np.sort(fixed), parents, normals)
+
+    def plan(key: Hashable | None) -> Space:
+        scaffold, own = make_scaffold(nodes, roles), jax.tree.map(snapshot, basis)
+        resolved, rows = at_highest_degree(
+            own, scaffold, lambda basis: scaffold.rows(needed, scaffold.free, basis)
+        )
+        return Space(nodes, resolved, scaffold, sealed(rows), key)
+
     if is_traced(basis):
-        return make()
-    leaves, structure = jax.tree.flatten((basis, nodes.points, nodes.boundaries, nodes.cells))
-    arrays = fingerprint(np.sort(fixed), parents, normals, *filter(eqx.is_array, leaves))
-    others = tuple(leaf for leaf in leaves if not eqx.is_array(leaf))
-    # The layout holds the nodes, so the ids of their functions cannot be reused while it lives.
-    return LAYOUTS.get((structure, arrays, others, id(nodes.visible), id(nodes.contains)), make)
+        space = plan(None)
+    else:
+        leaves, structure = jax.tree.flatten(
+            (basis, roles, nodes.points, nodes.boundaries, nodes.cells)
+        )
+        arrays, others = eqx.partition(leaves, eqx.is_array)
+        functions = _Same(nodes.visible), _Same(nodes.contains)
+        key = structure, fingerprint(*jax.tree.leaves(arrays)), tuple(others), functions
+        space = SPACES.get((key, to_solve(needed)), lambda: plan(key))
+    check_conditions(space.rows.choice, space.basis)
+    return dataclasses.replace(space, nodes=nodes)
+
+
+def _extended(space: Space, needed: Sequence[AbstractDifferential]) -> Space:
+    """The space with any weights that it lacks, from its own stencils and ε."""
+    rows, basis = space.rows, space.basis
+    if rows.by_differential().keys() >= set(needed):
+        return space
+    weigher = Weigher(basis.kernel, basis.degree, to_solve((*rows.differentials, *needed)))
+    stencils = space.scaffold.points.take(rows.indices, axis=0)
+    trial = map_stencils(weigher, stencils, rows.choice.epsilon, None, size=basis.size)
+    rows = StencilRows(weigher.wanted, rows.indices, sealed(trial.weights), rows.choice)
+    return dataclasses.replace(space, rows=rows)

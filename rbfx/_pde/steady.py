@@ -1,35 +1,38 @@
 """Boundary-value problems."""
 
-import functools
 import numbers
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import Data, as_points, is_traced, require_x64
+from .._basis import Basis
+from .._checks import Data, Field, as_points, require_x64
+from .._geometry import Nodes
+from .._host import verified
 from .._operators import AbstractOperator, combine, differentials
 from .._sparse import SparseOperator
 from .._sparse.solver import Inverse
-from .conditions import Assignment
-from .equations import System, assemble, product, restrict, stack
-from .fields import Values, as_data, namespace, sample, verify
-from .solution import Solution
-from .space import Layout
+from .._tracing import Values, known, namespace
+from .conditions import Assignment, Conditions
+from .equations import Equations, assemble, product, restrict, stack, with_weights
+from .fields import as_field, sample
+from .sampling import weights_at
+from .solution import Solution, split_values
+from .space import Space
 
 # In least squares a flux condition weighs this much more than the PDE at one point.
 _FLUX_WEIGHT = 10.0
 
 
 def solve(
-    operator: Data,
-    source: Data,
-    nodes: Data,
-    conditions: Data,
+    operator: AbstractOperator,
+    source: Field,
+    nodes: Nodes | Space,
+    conditions: Conditions,
     *,
-    basis: Data = None,
-    at: Data = None,
-    oversampling: Data = None,
+    basis: Basis | None = None,
+    at: Data | Nodes | None = None,
+    oversampling: float | None = None,
 ) -> Solution:
     """Solve operator(u) = source.
 
@@ -41,7 +44,7 @@ def solve(
     Args:
         operator: A linear operator of order 2 at most.
         source: A number, an array of shape `(N,)`, or a function of one point.
-        nodes: The `Nodes`.
+        nodes: The `Nodes`, or the `.space` of an earlier result, to reuse its stencils.
         conditions: One condition for the whole boundary, or a dict by boundary name in which
             `"*"` means the rest.
         basis: The local approximation. The default converges at about fourth order.
@@ -51,8 +54,9 @@ def solve(
 
     Raises:
         ValueError: If the input is malformed, a boundary has no condition, Neumann data are
-            incompatible with the source, or the problem is singular. Under `jit`, an error that
-            depends on traced values is JAX's runtime error, with the same message.
+            incompatible with the source, or the problem is singular. Under `jit`, a failure that
+            depends on traced values makes the result NaN, and JAX raises a runtime error with the
+            same message.
 
     Examples:
         >>> nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), (21, 21))
@@ -61,41 +65,38 @@ def solve(
         0.074
     """
     require_x64()
-    layout, assignment, system = assemble(operator, nodes, conditions, basis)
-    extra = _extra_points(layout, at, oversampling)
-    fixed, flux = system.boundary(assignment.values(sample))
-    forcing = sample(source, "source", layout.points[: layout.count], layout.free)
-    known = system.spread(np.zeros(0), fixed)
-    matrix = stack(system.interior, system.flux)
+    space, assignment, equations = assemble(operator, nodes, conditions, basis)
+    free, unknowns = space.scaffold.free, space.scaffold.unknowns
+    extra = _extra_points(space, at, oversampling)
+    fixed, flux = equations.boundary(assignment.values(sample))
+    forcing = sample(source, "source", assignment.points, free)
+    given = equations.spread(np.zeros(0), fixed)
+    matrix = stack(equations.interior, equations.flux)
     vector = namespace(forcing, flux).concatenate([forcing, flux])
 
-    floating, shift = floats(operator, layout, assignment), 0.0
-    square = restrict(matrix, layout.unknowns)
-    if floating:
-        square, shift = _anchor(square, vector, layout)
+    square, shift, floating = restrict(matrix, unknowns), 0.0, floats(operator, assignment)
+    if may_float := bool(known(floating, True)):
+        square, shift = _anchor(square, vector, space, floating)
         vector = vector - shift * (np.arange(len(vector)) < len(forcing))
     if extra is None:
-        unknowns = Inverse(square)(vector - product(matrix, known))
+        found = Inverse(square)(vector - product(matrix, given))
     else:
-        more, values = _more_rows(operator, source, layout, extra)
-        matrix, vector = _weigh(system, more, vector, values - shift, floating)
-        unknowns = Inverse(restrict(matrix, layout.unknowns))(vector - product(matrix, known))
-    values = system.spread(unknowns, fixed)
-    if floating:
-        values = values - values[: layout.count].mean()
-    return Solution.of(values, layout)
+        more, values = _more_rows(operator, source, space, extra)
+        matrix, vector = _weigh(equations, more, vector, values - shift, floating)
+        found = Inverse(restrict(matrix, unknowns))(vector - product(matrix, given))
+    values = equations.spread(found, fixed)
+    if may_float:
+        values = values - floating * values[: space.scaffold.count].mean()
+    return Solution(*split_values(values, space), space)
 
 
-def floats(operator: AbstractOperator, layout: Layout, assignment: Assignment) -> bool:
-    """Whether adding a constant to u changes no equation."""
-    if len(assignment.fixed):
-        return False
-    levels = [assignment.alpha] + [
-        term.coefficients(layout.points[layout.free])
-        for term in operator.terms()
-        if term.differential.order == 0
-    ]
-    return not is_traced(levels) and not any(np.any(level) for level in levels)
+def floats(operator: AbstractOperator, assignment: Assignment) -> Values | np.bool_:
+    """Whether adding a constant to u changes no equation. It is as traced as the coefficients."""
+    if len(assignment.fixed) or known(assignment.alpha, 0.0).any():
+        return np.False_
+    terms = [term for term in operator.terms() if term.differential.order == 0]
+    level = sum((term.coefficients(assignment.points) for term in terms), np.zeros(1))
+    return (level == 0).all() & (assignment.alpha == 0).all()
 
 
 def _check_balance(tolerance: float, shift: np.ndarray, imbalance: np.ndarray) -> None:
@@ -109,42 +110,47 @@ def _check_balance(tolerance: float, shift: np.ndarray, imbalance: np.ndarray) -
 
 
 def _anchor(
-    matrix: SparseOperator, vector: Float[Values, " rows"], layout: Layout
-) -> tuple[SparseOperator, Any]:
+    matrix: SparseOperator,
+    vector: Float[Values, " rows"],
+    space: Space,
+    floating: Values | np.bool_,
+) -> tuple[SparseOperator, Values]:
     """A regular matrix in place of one with constants in its null space, and the source's excess.
 
     Changing one diagonal entry keeps the matrix sparse. Once the excess is taken off the source,
-    the solution is zero at that node, and so solves the unchanged equations too.
+    the solution is zero at that node, and so solves the unchanged equations too. Where
+    `floating` is false, nothing changes and there is no excess.
     """
-    points = layout.points[: layout.count]
-    # The node deepest inside, as far as a sample can tell, has a safely nonzero quadrature weight.
-    inner = np.flatnonzero((layout.stencils < layout.count).all(axis=1))
-    inner = inner if len(inner) else layout.free
+    points, count = np.asarray(space.nodes.points), space.scaffold.count
+    # The left null vector below is a quadrature rule, and must not vanish at this node. It is
+    # safely positive away from the walls, so take the most central node with no ghost in reach.
+    inner = np.flatnonzero((space.rows.indices < count).all(axis=1))
+    inner = inner if len(inner) else space.scaffold.free
     node = inner[np.argmin(np.linalg.norm(points[inner] - points.mean(axis=0), axis=1))]
     unit = 1.0 * (np.arange(len(vector)) == node)
-    centre = np.arange(matrix.indices.shape[1]) == 0
-    doubled = matrix.weights * (1 + unit[:, None] * centre)
-    anchored = SparseOperator(matrix.indices, doubled, matrix.columns)
+    diagonal = unit[:, None] * np.eye(1, matrix.indices.shape[1])
+    anchored = with_weights(matrix, matrix.weights * (1 + floating * diagonal))
 
-    # This is the left null vector: a quadrature rule over the domain and its boundary.
     quadrature = Inverse(anchored.transpose())(unit)
-    excess = (quadrature * vector).sum()
-    shift = excess / quadrature[: layout.count].sum()
+    excess = floating * (quadrature * vector).sum()
+    shift = excess / namespace(excess).where(floating, quadrature[:count].sum(), 1.0)
     # Discretisation alone upsets the balance, by about a layer of nodes if the data jump.
-    tolerance = min(0.1, layout.count ** (-1 / points.shape[1]))
+    tolerance = min(0.1, count ** (-1 / points.shape[1]))
     imbalance = abs(excess) / (abs(quadrature * vector).sum() + 1e-300)
-    verify(functools.partial(_check_balance, tolerance), shift, imbalance)
-    return anchored, shift
+    return anchored, verified(shift, _check_balance, tolerance, shift, imbalance)
 
 
-def _extra_points(layout: Layout, at: Data, oversampling: Data) -> np.ndarray | None:
+def _extra_points(
+    space: Space, at: Data | Nodes | None, oversampling: float | None
+) -> np.ndarray | None:
+    scaffold = space.scaffold
     if at is not None and oversampling is not None:
         raise ValueError("Give `at` or `oversampling`, not both.")
     if at is not None:
         extra = as_points(getattr(at, "points", at), "at")
-        if extra.shape[1] != layout.points.shape[1]:
+        if extra.shape[1] != scaffold.points.shape[1]:
             raise ValueError(
-                f"`at` has shape {extra.shape}, and the nodes have {layout.points.shape[1]} "
+                f"`at` has shape {extra.shape}, and the nodes have {scaffold.points.shape[1]} "
                 "dimension(s). Give one point a row."
             )
         return extra
@@ -152,28 +158,28 @@ def _extra_points(layout: Layout, at: Data, oversampling: Data) -> np.ndarray | 
         return None
     if not isinstance(oversampling, numbers.Real) or not 1 <= float(oversampling) <= 100:
         raise ValueError(f"`oversampling` must be a number from 1 to 100, not {oversampling!r}.")
-    count = round((float(oversampling) - 1) * len(layout.free))
+    count = round((float(oversampling) - 1) * len(scaffold.free))
     if count == 0:
         return None
     # Each new point lies less than half way from a node to one of its nearest neighbours.
     sequence = np.arange(count)
-    stencils = layout.stencils[sequence * len(layout.free) // count]
-    turn = 1 + sequence % min(2 * layout.points.shape[1], stencils.shape[1] - 1)
+    stencils = space.rows.indices[sequence * len(scaffold.free) // count]
+    turn = 1 + sequence % min(2 * scaffold.points.shape[1], stencils.shape[1] - 1)
     ends = stencils[sequence, turn]
-    ends = np.where(ends < layout.count, ends, stencils[:, 0])
-    starts = layout.points[stencils[:, 0]]
+    ends = np.where(ends < scaffold.count, ends, stencils[:, 0])
+    starts = scaffold.points[stencils[:, 0]]
     return starts + (0.25 + 0.24 * (sequence * 0.618034 % 1))[:, None] * (
-        layout.points[ends] - starts
+        scaffold.points[ends] - starts
     )
 
 
 def _more_rows(
-    operator: AbstractOperator, source: Data, layout: Layout, extra: np.ndarray
-) -> tuple[SparseOperator, Any]:
+    operator: AbstractOperator, source: Field, space: Space, extra: np.ndarray
+) -> tuple[SparseOperator, Values]:
     """The operator and the source at points that are not nodes."""
-    indices, weights = layout.weights_at(differentials(operator), extra)
-    rows = SparseOperator(indices, combine(operator, weights, extra), len(layout.points))
-    source = as_data(source, "source")
+    indices, weights = weights_at(space, differentials(operator), extra)
+    rows = SparseOperator(indices, combine(operator, weights, extra), len(space.scaffold.points))
+    source = as_field(source, "source")
     if not callable(source) and source.size > 1:
         raise ValueError(
             "With `at` or `oversampling` the source is needed between the nodes too. Give a number "
@@ -183,18 +189,22 @@ def _more_rows(
 
 
 def _weigh(
-    system: System, more: SparseOperator, vector: Any, values: Any, floating: bool
-) -> tuple[SparseOperator, Any]:
+    equations: Equations,
+    more: SparseOperator,
+    vector: Values,
+    values: Values,
+    floating: Values | np.bool_,
+) -> tuple[SparseOperator, Values]:
     """All the rows of the least-squares problem, scaled so that units and spacing do not matter."""
-    matrix = stack(stack(system.interior, system.flux), more)
+    matrix = stack(stack(equations.interior, equations.flux), more)
     xp = namespace(matrix, vector, values)
     scale = np.ones(len(matrix.indices))
-    scale[len(system.interior.indices) : len(vector)] = _FLUX_WEIGHT
+    scale[len(equations.interior.indices) : len(vector)] = _FLUX_WEIGHT
     scale = scale / xp.sqrt((matrix.weights**2).sum(axis=1))
-    matrix = SparseOperator(matrix.indices, scale[:, None] * matrix.weights, matrix.columns)
+    matrix = with_weights(matrix, scale[:, None] * matrix.weights)
     vector = scale * xp.concatenate([vector, values])
-    if floating:
-        size = matrix.indices.shape[1]
-        level = SparseOperator(matrix.indices[:1], np.eye(1, size), matrix.columns)
+    if known(floating, True):  # One more row holds the level.
+        weights = floating * np.eye(1, matrix.indices.shape[1])
+        level = SparseOperator(matrix.indices[:1], weights, matrix.columns)
         matrix, vector = stack(matrix, level), xp.append(vector, 0.0)
     return matrix, vector

@@ -4,19 +4,20 @@ Whatever the operator, it is judged by the Laplacian's weights w at the stencil'
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .guard import Evaluate, Trial, array_module, retried, search
+from .._tracing import Selection, Values, amended, namespace, take
+from .guard import Batch, Trial, search
 
 # The condition for stencils that hold a ghost node; flatter ones give growing modes.
 _GHOST_CONDITION = 1e6
 # A stencil is safe when its centre weight is at most −_DOMINANCE·‖w‖₁.
 _DOMINANCE = 0.1
-# Each rung divides the condition by about 100, and none starts below this condition.
-_RUNGS, _RUNG, _FLOOR = 3, 6.0, 1e5
+# An unsafe stencil's ε is raised up to _RUNGS times, while its condition is above _FLOOR. Each
+# rung lowers log(condition) by about _RUNG, a factor of 400.
+_RUNGS, _RUNG, _FLOOR = 3, 6.0, 1e6
 # A one-sided stencil is never dominant; it may keep a ‖w‖₁ this many times the last rung's.
 _GROWTH = 1.5
 
@@ -26,27 +27,31 @@ def stability(laplacian: Float[Array, " size"]) -> Float[Array, " 2"]:
     return jnp.stack([laplacian[0], jnp.sum(jnp.abs(laplacian))])
 
 
-def back_off(trial: Trial, ghostly: Any, evaluate: Evaluate, slope: float) -> tuple[Trial, Any]:
-    """Raise ε where the weights are unsafe, and say where. `trial.extras[1]` is their `stability`.
+def _judged(trial: Trial) -> tuple[Values, Values]:
+    """Which stencils are unsafe, and each one's ‖w‖₁."""
+    assert trial.stability is not None
+    centre, norm = trial.stability.T
+    return centre > -_DOMINANCE * norm, norm
 
-    A safe stencil costs nothing. An unsafe one takes the first safe rung; failing that, the
-    flattest rung whose weights are not much larger than the last one's.
+
+def back_off(batch: Batch, trial: Trial, ghostly: Values, slope: float) -> Trial:
+    """Raise ε in the stencils that hold a ghost, and in those whose weights are unsafe.
+
+    An unsafe stencil takes the first safe rung; failing that, the flattest rung whose weights are
+    not much larger than the last one's.
     """
-    xp = array_module(trial)
-    start = trial.epsilon.copy()
     ghostly = ghostly & (trial.condition > _GHOST_CONDITION)
-    trial = search(trial, ghostly, evaluate, math.log(_GHOST_CONDITION), 1.0, slope)
-    epsilons, norms = [], []
-    for rung in range(_RUNGS + 1):
-        centre, norm = trial.extras[1].T
-        unsafe = centre > -_DOMINANCE * norm
-        epsilons.append(trial.epsilon.copy())
-        norms.append(norm.copy())
-        if rung < _RUNGS:
-            steeper = trial.epsilon * math.exp(_RUNG / slope)
-            trial = retried(trial, unsafe & (trial.condition > 10 * _FLOOR), steeper, evaluate)
-    best = epsilons[-1]
-    for epsilon, norm in zip(epsilons[::-1], norms[::-1], strict=True):
-        best = xp.where(unsafe & (norm <= _GROWTH * norms[-1]), epsilon, best)  # pyright: ignore[reportPossiblyUnboundVariable]
-    trial = retried(trial, best != trial.epsilon, best, evaluate)
-    return trial, trial.epsilon != start
+
+    def climb(rows: Selection) -> Trial:
+        part, target = batch[rows], math.log(_GHOST_CONDITION)
+        rungs = [last := search(part, take(trial, rows), ghostly[rows], target, 1.0, slope)]
+        for _ in range(_RUNGS):
+            moving = _judged(last)[0] & (last.condition > _FLOOR)
+            rungs.append(last := part.retried(last, moving, last.epsilon * math.exp(_RUNG / slope)))
+        (unsafe, norm), best = _judged(last), last.epsilon
+        for rung in reversed(rungs):
+            enough = unsafe & (_judged(rung)[1] <= _GROWTH * norm)
+            best = namespace(last).where(enough, rung.epsilon, best)
+        return part.retried(last, best != last.epsilon, best)
+
+    return amended(trial, ghostly | _judged(trial)[0], climb)

@@ -1,7 +1,8 @@
 """The band of condition numbers, and what the flat limit says about reaching it."""
 
 import math
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import TypeAlias
 
 from .._kernels import AbstractKernel
 from .._polynomials import monomial_count
@@ -11,7 +12,7 @@ Band: TypeAlias = tuple[float, float]
 BAND: Band = (1e10, 1e12)
 
 
-def as_band(band: Any) -> Band:
+def as_band(band: Iterable[float | str]) -> Band:
     """A checked pair of condition numbers."""
     try:
         low, high = map(float, band)

@@ -1,19 +1,19 @@
 """From a rule to each stencil's ε: the proposal, then the guard."""
 
 import math
-from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import first_rows, is_traced
+from .._checks import first_rows
 from .._kernels import AbstractKernel
 from .._stencil.chunks import map_stencils
-from .._stencil.system import build_system, condition_number, normalise
+from .._stencil.solvers import condition_number
+from .._stencil.system import LocalSystem, normalise
+from .._tracing import Selection, Values, amended, detached, known
 from .band import BAND, Band, flat_slope, log_centre
-from .guard import Evaluate, Trial, array_module, retried, search, search_valley
+from .guard import Batch, Trial, search, search_valley
 from .rules import AbstractShape, HardyShape
 
 # The root-finder's tolerance on log(condition); rounding alone moves it by 1e-5 at 1e11.
@@ -33,11 +33,11 @@ class ShapeChoice(eqx.Module):
         backed_off: Whether ε was raised for stability, taking the condition below the band.
     """
 
-    epsilon: Float[Array | np.ndarray, " stencils"]
-    condition: Float[Array | np.ndarray, " stencils"]
-    in_band: Bool[Array | np.ndarray, " stencils"]
-    corrected: Bool[Array | np.ndarray, " stencils"]
-    backed_off: Bool[Array | np.ndarray, " stencils"]
+    epsilon: Float[Values, " stencils"]
+    condition: Float[Values, " stencils"]
+    in_band: Bool[Values, " stencils"]
+    corrected: Bool[Values, " stencils"]
+    backed_off: Bool[Values, " stencils"]
 
     def summary(self) -> str:
         """A few lines on ε, the conditions and the corrections."""
@@ -54,81 +54,78 @@ class ShapeChoice(eqx.Module):
         return "\n".join(lines)
 
 
-def _proposal(shared: Any, stencil: Float[Array, "size dimension"]) -> Float[Array, ""]:
-    rule, kernel, degree = shared
-    if not kernel.has_shape:
-        return 1 / normalise(stencil)[2]
-    return rule.propose(stencil, kernel, degree)
+class _Proposer(eqx.Module):
+    """A rule's ε for one stencil."""
+
+    rule: AbstractShape
+    kernel: AbstractKernel
+    degree: int = eqx.field(static=True)
+
+    def __call__(self, stencil: Float[Array, "size dimension"]) -> Float[Values, ""]:
+        if not self.kernel.has_shape:
+            return 1 / normalise(stencil)[2]
+        return self.rule.propose(stencil, self.kernel, self.degree)
 
 
-def _condition(shared: Any, row: Any) -> Float[Array, ""]:
-    (kernel, degree), (stencil, epsilon) = shared, row
-    nodes, _, radius = normalise(stencil)
-    return condition_number(build_system(kernel, nodes, epsilon * radius, degree))
+class _Conditioner(eqx.Module):
+    """One stencil's condition and nothing else."""
+
+    kernel: AbstractKernel
+    degree: int = eqx.field(static=True)
+
+    def __call__(self, stencil: Array, epsilon: Array, at: None) -> Trial:
+        system = LocalSystem.on(stencil, self.kernel, self.degree, epsilon)
+        return Trial(epsilon, condition_number(system.matrix()))
 
 
-def conditions_of(stencils: Any, kernel: AbstractKernel, degree: int) -> Evaluate:
-    """The `Evaluate` that measures the condition and nothing else."""
-
-    def evaluate(epsilon: Any, rows: Any) -> Trial:
-        batch = stencils[rows], epsilon
-        size = stencils.shape[1]
-        return Trial(epsilon, map_stencils(_condition, (kernel, degree), batch, size), ())
-
-    return evaluate
+def conditions_of(stencils: Values, kernel: AbstractKernel, degree: int) -> Batch:
+    """The batch that measures these stencils' conditions."""
+    return Batch(_Conditioner(kernel, degree), stencils)
 
 
-def within(condition: Any, band: Band) -> Any:
+def within(condition: Values, band: Band) -> Values:
     """Whether each condition lies in the band."""
     return (condition >= band[0]) & (condition <= band[1])
 
 
 def select(
-    stencils: Any, rule: AbstractShape, kernel: AbstractKernel, degree: int, evaluate: Evaluate
+    batch: Batch, rule: AbstractShape, kernel: AbstractKernel, degree: int
 ) -> tuple[ShapeChoice, Trial]:
     """Each stencil's ε and last solve. A stencil that lands in the band is solved just once."""
-    count, size, dimension = stencils.shape
+    count, size, dimension = batch.stencils.shape
     rule = rule.prepare(kernel, dimension, size, degree) if kernel.has_shape else HardyShape()
     band = rule.target if kernel.has_shape else BAND
-    proposal = map_stencils(_proposal, (rule, kernel, degree), stencils, size)
+    proposal = map_stencils(_Proposer(rule, kernel, degree), batch.stencils, size=size)
     if size == 1:  # A single node has no length, and any ε gives the same constant.
-        proposal = array_module(proposal).ones_like(proposal)
-    if not is_traced(proposal) and (bad := ~(np.isfinite(proposal) & (proposal > 0))).any():
+        proposal = np.ones(count)
+    seen = known(proposal, 1.0)
+    if (bad := ~(np.isfinite(seen) & (seen > 0))).any():
         raise ValueError(
             f"{type(rule).__name__} gave no positive, finite ε for stencils {first_rows(bad)}. "
             "Check that their nodes are distinct, or use another shape rule."
         )
-    trial = evaluate(proposal, slice(None))
-    xp = array_module(trial)
-    nothing = missed = xp.zeros(count, bool)
+
+    def safe(rows: Selection) -> Trial:
+        """Where no ε reaches the band, Hardy's keeps the kernel block well conditioned."""
+        hardy, part = _Proposer(HardyShape(), kernel, 0), batch[rows]
+        return part.tried(map_stencils(hardy, detached(part.stencils), size=size))
+
+    trial, missed = batch.tried(proposal), np.ones(count, bool)
     if rule.search != "none":
-        # Rounding moves a condition by about 1e-16 of its square, so the very edge is a miss.
-        margin = min(1 + 1e-15 * band[1], (band[1] / band[0]) ** 0.1)
-        missed = ~within(trial.condition, (band[0] * margin, band[1] / margin))
         tolerance = math.log(band[1] / band[0]) / 4
         if rule.search == "centre":
-            missed, tolerance = ~nothing, min(tolerance, _ROOT_TOLERANCE)
+            tolerance = min(tolerance, _ROOT_TOLERANCE)
+        else:
+            # Rounding moves a condition by about 1e-16 of its square, so the very edge is a miss.
+            margin = min(1 + 1e-15 * band[1], (band[1] / band[0]) ** 0.1)
+            missed = ~within(trial.condition, (band[0] * margin, band[1] / margin))
         slope = flat_slope(kernel, size, dimension)
-        trial = search(trial, missed, evaluate, log_centre(band), tolerance, slope)
+        trial = search(batch, trial, missed, log_centre(band), tolerance, slope)
         lost = ~within(trial.condition, band) & (size > 1)
-        trial = _made_safe(trial, lost, stencils, kernel, evaluate)
+        trial = amended(trial, lost, safe)
         too_high = lost & (trial.condition > band[1]) & (trial.condition < _SINGULAR)
-        trial = search_valley(trial, too_high, evaluate, log_centre(band))
-    corrected = missed if rule.search == "guard" else nothing
-    in_band = within(trial.condition, band)
-    return ShapeChoice(trial.epsilon, trial.condition, in_band, corrected, nothing), trial
-
-
-def _made_safe(
-    trial: Trial, lost: Any, stencils: Any, kernel: AbstractKernel, evaluate: Evaluate
-) -> Trial:
-    """Where no ε reaches the band, take Hardy's, which keeps the kernel block well conditioned."""
-    shared, size = (HardyShape(), kernel, 0), stencils.shape[1]
-    if is_traced(trial):
-        epsilon = map_stencils(_proposal, shared, jax.lax.stop_gradient(stencils), size)
-    elif lost.any():
-        epsilon = np.zeros(len(lost))
-        epsilon[lost] = map_stencils(_proposal, shared, stencils[lost], size)
-    else:
-        return trial
-    return retried(trial, lost, epsilon, evaluate)
+        trial = search_valley(batch, trial, too_high, log_centre(band))
+    corrected, in_band = missed & (rule.search == "guard"), within(trial.condition, band)
+    return ShapeChoice(
+        trial.epsilon, trial.condition, in_band, corrected, np.zeros(count, bool)
+    ), trial

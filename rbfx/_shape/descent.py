@@ -1,21 +1,20 @@
 """Fitting an MLP by mini-batch descent, with early stopping."""
 
 import itertools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._kernels import AbstractKernel
 from .._progress import tracked
 from .band import Band
 from .choice import within
 from .network import MLP, History
-from .recipes import AbstractRecipe
+from .recipes import AbstractRecipe, Examples
 
 
 class Objective(eqx.Module):
@@ -26,10 +25,10 @@ class Objective(eqx.Module):
     degree: int
     band: Band
 
-    def __call__(self, mlp: MLP, examples: Any) -> tuple[Array, Array]:
+    def __call__(self, mlp: MLP, examples: Examples) -> tuple[Array, Array]:
         """The mean loss with its penalty, and the share of the stencils in the band."""
 
-        def condition(inputs: Array, example: Any) -> Array:
+        def condition(inputs: Array, example: PyTree) -> Array:
             return self.recipe.condition(mlp(inputs), example, self.kernel, self.degree)
 
         conditions = jax.vmap(condition)(*examples)
@@ -55,14 +54,19 @@ def initial_mlp(
 
 @eqx.filter_jit
 def _epoch(
-    objective: Objective, steps: int, mlp: MLP, state: Any, examples: Any, batches: Any
-) -> tuple[MLP, Any, Array]:
+    objective: Objective,
+    steps: int,
+    mlp: MLP,
+    state: optax.OptState,
+    examples: Examples,
+    batches: np.ndarray | Array,
+) -> tuple[MLP, optax.OptState, Array]:
     optimiser = objective.recipe.optimiser(steps)
 
-    def with_layers(layers: Any) -> MLP:
+    def with_layers(layers: PyTree) -> MLP:
         return MLP(mlp.mean, mlp.spread, *layers)
 
-    def step(carry: Any, rows: Array) -> tuple[Any, Array]:
+    def step(carry: tuple, rows: Array) -> tuple[tuple, Array]:
         layers, state = carry
         batch = jax.tree.map(lambda x: x[rows], examples)
         loss, slope = jax.value_and_grad(lambda w: objective(with_layers(w), batch)[0])(layers)
@@ -82,8 +86,8 @@ def descend(
     rng: np.random.Generator,
     objective: Objective,
     mlp: MLP,
-    training: Any,
-    validation: Any,
+    training: Examples,
+    validation: Examples,
     epochs: int,
     progress: bool,
 ) -> tuple[MLP, History]:

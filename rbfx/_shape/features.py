@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 from collections import Counter
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +15,7 @@ from jaxtyping import Array, Float
 from .._kernels import inverse_root
 from .._polynomials import monomial_count
 from .._stencil.chunks import batch_last
+from .._tracing import Values
 from .band import flat_degree
 
 
@@ -23,9 +23,7 @@ class AbstractFeatures(eqx.Module):
     """A map from one stencil to a vector."""
 
     @abc.abstractmethod
-    def __call__(
-        self, stencil: Float[Array | np.ndarray, "size dimension"]
-    ) -> Float[Array, " features"]:
+    def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
         """The features of one stencil."""
 
     @property
@@ -42,9 +40,7 @@ class DistanceFeatures(AbstractFeatures):
         [1. 2.]
     """
 
-    def __call__(
-        self, stencil: Float[Array | np.ndarray, "size dimension"]
-    ) -> Float[Array, " features"]:
+    def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
         gaps = jnp.diff(jnp.sort(stencil, axis=0), axis=0)
         if stencil.shape[1] == 1:
             return gaps[:, 0]
@@ -61,9 +57,7 @@ class DistanceFeatures(AbstractFeatures):
 class CoordinateFeatures(AbstractFeatures):
     """The paper's coordinates: sorted positions in 1-D, otherwise offsets from the centroid."""
 
-    def __call__(
-        self, stencil: Float[Array | np.ndarray, "size dimension"]
-    ) -> Float[Array, " features"]:
+    def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
         ordered = stencil[jnp.lexsort(stencil.T[::-1])]
         centred = ordered if stencil.shape[1] == 1 else ordered - jnp.mean(ordered, axis=0)
         return centred.T.ravel()
@@ -85,9 +79,7 @@ class CloudFeatures(AbstractFeatures):
         True
     """
 
-    def __call__(
-        self, stencil: Float[Array | np.ndarray, "size dimension"]
-    ) -> Float[Array, " features"]:
+    def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
         return _invariants(jnp.asarray(stencil).T)
 
 
@@ -107,7 +99,7 @@ def _crowding(axes: list[Array], radial: Array) -> list[Array]:
     spacing = size ** (-2 / dimension)
     index = np.arange(size).reshape(-1, *[1] * (radial.ndim - 1))
 
-    def meet(j: Array, carry: Any) -> Any:
+    def meet(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         closest, whole, local = carry
         squares = sum((x - x[j]) ** 2 for x in axes) + jnp.where(index == j, 1.0, 1e-28)
         return (

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._archive import read_archive, reading
 from .._kernels import AbstractKernel, kernel_from_record, kernel_record
 from .._stencil.system import normalise
+from .._tracing import Values
 from .band import Band, as_band, flat_guess, flat_slope
 from .features import (
     AbstractFeatures,
@@ -27,10 +28,10 @@ _FEATURES = {"cloud": CloudFeatures, "coordinate": CoordinateFeatures, "distance
 class MLP(eqx.Module):
     """Standardisation, then dense layers with ReLU between them, to one number."""
 
-    mean: Float[Array | np.ndarray, " inputs"]
-    spread: Float[Array | np.ndarray, " inputs"]
-    weights: tuple[Any, ...]
-    biases: tuple[Any, ...]
+    mean: Float[Values, " inputs"]
+    spread: Float[Values, " inputs"]
+    weights: tuple[Values, ...]
+    biases: tuple[Values, ...]
 
     def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, ""]:
         x = (inputs - self.mean) / self.spread
@@ -48,9 +49,9 @@ class History(eqx.Module):
         in_band: The share of the validation stencils in the band.
     """
 
-    training: Float[Array | np.ndarray, " epochs"]
-    validation: Float[Array | np.ndarray, " epochs"]
-    in_band: Float[Array | np.ndarray, " epochs"]
+    training: Float[Values, " epochs"]
+    validation: Float[Values, " epochs"]
+    in_band: Float[Values, " epochs"]
 
 
 def network_inputs(
@@ -89,7 +90,7 @@ class Network(eqx.Module):
     scale_free: bool = eqx.field(static=True)
 
     def __call__(
-        self, stencil: Float[Array | np.ndarray, "size dimension"], degree: int | None = None
+        self, stencil: Float[Values, "size dimension"], degree: int | None = None
     ) -> Float[Array, ""]:
         """ε for one stencil. `degree` defaults to the lowest that the network serves."""
         stencil = jnp.asarray(stencil)

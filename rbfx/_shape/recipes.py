@@ -3,17 +3,19 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._kernels import AbstractKernel
 from .._stencil.chunks import map_stencils
-from .._stencil.system import build_system, condition_number, normalise
+from .._stencil.solvers import condition_number
+from .._stencil.system import LocalSystem, normalise
+from .._tracing import Values
 from .band import BAND, Band, flat_guess, flat_slope, log_centre
 from .choice import conditions_of
 from .features import AbstractFeatures, CloudFeatures, DistanceFeatures, basis_features
@@ -21,8 +23,11 @@ from .guard import search
 from .network import network_inputs
 from .samples import rectangles, sample_stencils
 
+Examples: TypeAlias = tuple[Values, PyTree]
+"""The MLP's inputs, and whatever a recipe's `condition` needs to know of each stencil."""
 
-def paper_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
+
+def paper_loss(condition: float | Values, band: Band = BAND) -> Float[Array, "..."]:
     """The paper's piecewise loss, entry by entry: zero in the band, logarithmic outside it.
 
     Examples:
@@ -36,7 +41,7 @@ def paper_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
     return 0.1 * jnp.log1p(below) + jnp.log1p(above)
 
 
-def band_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
+def band_loss(condition: float | Values, band: Band = BAND) -> Float[Array, "..."]:
     """A loss on log(condition) that pulls to the band's centre, and harder from near its edges.
 
     Examples:
@@ -48,8 +53,9 @@ def band_loss(condition: Any, band: Band = BAND) -> Float[Array, "..."]:
     return 0.5 * jnp.log1p(miss**2) + jnp.log1p(jnp.maximum(jnp.abs(miss) - 0.6, 0.0) ** 2)
 
 
-def _inputs(shared: Any, stencil: Float[Array, "size dimension"]) -> tuple[Array, Array]:
-    return network_inputs(shared[0], shared[1], stencil), normalise(stencil)[2]
+def _inputs(stencils: np.ndarray, features: AbstractFeatures, scale_free: bool) -> np.ndarray:
+    inputs = eqx.Partial(network_inputs, features, scale_free)
+    return map_stencils(inputs, stencils, size=stencils.shape[1])
 
 
 class AbstractRecipe(eqx.Module):
@@ -65,18 +71,30 @@ class AbstractRecipe(eqx.Module):
 
     @abc.abstractmethod
     def draw(
-        self, rng: np.random.Generator, count: int, size: int, dimension: int, features: Any
+        self,
+        rng: np.random.Generator,
+        count: int,
+        size: int,
+        dimension: int,
+        features: AbstractFeatures,
     ) -> np.ndarray:
         """Training stencils."""
 
     @abc.abstractmethod
     def examples(
-        self, stencils: np.ndarray, features: Any, kernel: AbstractKernel, degree: int, band: Band
-    ) -> tuple[np.ndarray, Any]:
-        """The MLP's inputs, and whatever `condition` needs to know of each stencil."""
+        self,
+        stencils: np.ndarray,
+        features: AbstractFeatures,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
+    ) -> Examples:
+        """What training takes from these stencils."""
 
     @abc.abstractmethod
-    def condition(self, output: Array, example: Any, kernel: AbstractKernel, degree: int) -> Array:
+    def condition(
+        self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int
+    ) -> Array:
         """One stencil's condition at the MLP's output."""
 
     @abc.abstractmethod
@@ -118,7 +136,12 @@ class PaperRecipe(AbstractRecipe):
     epochs: ClassVar[int] = 1000
 
     def draw(
-        self, rng: np.random.Generator, count: int, size: int, dimension: int, features: Any
+        self,
+        rng: np.random.Generator,
+        count: int,
+        size: int,
+        dimension: int,
+        features: AbstractFeatures,
     ) -> np.ndarray:
         if dimension == 1:
             return np.sort(rng.random((count, size, 1)), axis=1)
@@ -130,13 +153,19 @@ class PaperRecipe(AbstractRecipe):
         return rectangles(rng.random((count, 2)))
 
     def examples(
-        self, stencils: np.ndarray, features: Any, kernel: AbstractKernel, degree: int, band: Band
-    ) -> tuple[np.ndarray, Any]:
-        return map_stencils(_inputs, (features, False), stencils, stencils.shape[1])[0], stencils
+        self,
+        stencils: np.ndarray,
+        features: AbstractFeatures,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
+    ) -> Examples:
+        return _inputs(stencils, features, False), stencils
 
-    def condition(self, output: Array, example: Any, kernel: AbstractKernel, degree: int) -> Array:
-        nodes, _, radius = normalise(example)
-        return condition_number(build_system(kernel, nodes, output * radius, degree))
+    def condition(
+        self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int
+    ) -> Array:
+        return condition_number(LocalSystem.on(example, kernel, degree, output).matrix())
 
     def loss(self, condition: Array, band: Band) -> Array:
         return paper_loss(condition, band)
@@ -175,7 +204,12 @@ class BandRecipe(AbstractRecipe):
     epochs: ClassVar[int] = 100
 
     def draw(
-        self, rng: np.random.Generator, count: int, size: int, dimension: int, features: Any
+        self,
+        rng: np.random.Generator,
+        count: int,
+        size: int,
+        dimension: int,
+        features: AbstractFeatures,
     ) -> np.ndarray:
         families = ("grid",) if isinstance(features, DistanceFeatures) and dimension > 1 else None
         stencils = sample_stencils(rng, count, size, dimension, families)
@@ -184,18 +218,23 @@ class BandRecipe(AbstractRecipe):
         return stencils
 
     def examples(
-        self, stencils: np.ndarray, features: Any, kernel: AbstractKernel, degree: int, band: Band
-    ) -> tuple[np.ndarray, Any]:
+        self,
+        stencils: np.ndarray,
+        features: AbstractFeatures,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
+    ) -> Examples:
         count, size, dimension = stencils.shape
-        inputs, radius = map_stencils(_inputs, (features, True), stencils, size)
+        inputs, radius = _inputs(stencils, features, True), normalise(stencils)[2]
         slope, centre = flat_slope(kernel, size, dimension), log_centre(band)
         guess = math.exp(flat_guess(kernel, size, dimension, band)) / radius
-        evaluate, everything = conditions_of(stencils, kernel, degree), slice(None)
-        trial = evaluate(guess.copy(), everything)
+        batch = conditions_of(stencils, kernel, degree)
+        trial = batch.tried(guess)
         missed = np.abs(np.log(trial.condition) - centre) > 1
-        trial = search(trial, missed, evaluate, centre, 1.0, slope)
+        trial = search(batch, trial, missed, centre, 1.0, slope)
         epsilons = trial.epsilon * np.exp(np.array([[-2.5], [0.0], [2.5]]) / slope)
-        flatter, steeper = (evaluate(e, everything).condition for e in epsilons[::2])
+        flatter, steeper = (batch.tried(e).condition for e in epsilons[::2])
         outputs = slope * np.log(epsilons / guess).T
         logs = np.log(np.stack([flatter, trial.condition, steeper], axis=1))
         usable = (np.abs(logs[:, 1] - centre) <= 1) & np.isfinite(logs).all(axis=1)
@@ -203,7 +242,9 @@ class BandRecipe(AbstractRecipe):
         context = np.tile(basis_features(size, dimension, degree), (count, 1))
         return np.hstack([inputs, context])[usable], (outputs[usable], logs[usable])
 
-    def condition(self, output: Array, example: Any, kernel: AbstractKernel, degree: int) -> Array:
+    def condition(
+        self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int
+    ) -> Array:
         outputs, logs = example
         left, right = jnp.diff(logs) / jnp.diff(outputs)
         offset = output - outputs[1]

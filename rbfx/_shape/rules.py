@@ -1,7 +1,7 @@
 """What a shape rule is, and the rules that need no network."""
 
 import abc
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import is_traced
+from .._checks import as_array
 from .._kernels import AbstractKernel
 from .._stencil.system import normalise, square_distances, square_norm
+from .._tracing import Values, known
 from .band import BAND, Band, as_band, flat_guess
 
 
@@ -57,15 +58,12 @@ class FixedShape(AbstractShape):
         epsilon: A positive number, in units of 1 / length. It may be traced.
     """
 
-    epsilon: Any
+    epsilon: Float[Values, ""]
 
-    def __init__(self, epsilon: Any) -> None:
-        if not is_traced(epsilon):
-            epsilon = np.asarray(epsilon)
-            if epsilon.ndim or epsilon.dtype.kind not in "iuf" or not 0 < epsilon < np.inf:
-                raise ValueError(f"`epsilon` must be one positive, finite number, not {epsilon}.")
-            epsilon = epsilon.astype(np.float64)
-        self.epsilon = epsilon
+    def __init__(self, epsilon: float | Values) -> None:
+        self.epsilon = as_array(epsilon, "epsilon").copy()
+        if self.epsilon.ndim or not 0 < known(self.epsilon, 1.0) < np.inf:
+            raise ValueError(f"`epsilon` must be one positive, finite number, not {epsilon}.")
 
     def propose(
         self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
@@ -92,7 +90,7 @@ def enclosing_diameter(stencil: Float[Array, "size dimension"]) -> Float[Array, 
     nodes, _, radius = normalise(stencil)
     fixed = jax.lax.stop_gradient(nodes)
 
-    def step(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def step(state: tuple) -> tuple:
         weights, _, count = state
         squares = square_norm(fixed - weights @ fixed)
         far, near = jnp.argmax(squares), jnp.argmin(jnp.where(weights > 0, squares, jnp.inf))

@@ -9,7 +9,7 @@ from .._checks import Data, as_count, as_points, require_x64
 from .._kernels import AbstractKernel, InverseMultiquadric
 from .._polynomials import monomial_count
 from .._progress import tracked
-from .._stencil.neighbours import Neighbourhoods
+from .._stencil.selection import neighbourhoods
 from .band import BAND, Band, as_band
 from .defaults import operator_defaults
 from .descent import Objective, descend, initial_mlp
@@ -29,7 +29,7 @@ def _own_stencils(
             f"Training on stencils of {size} nodes needs at least {max(size, 10)} distinct points, "
             f"but there are only {len(points)}. Leave out `points` to train on generated clouds."
         )
-    return points[Neighbourhoods(points).around(rng.permutation(len(points))[:count], size)]
+    return points[neighbourhoods(points).around(rng.permutation(len(points))[:count], size)]
 
 
 def _bases(

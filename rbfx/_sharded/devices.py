@@ -1,16 +1,19 @@
 """Arrays whose rows are dealt out to devices, each process computing only its own."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+Devices: TypeAlias = Sequence[jax.Device] | np.ndarray | None  # pyright: ignore[reportInvalidTypeForm]
 
 AXIS = "rows"
 
 
-def as_mesh(devices: Sequence[Any] | None) -> Mesh:
+def as_mesh(devices: Devices) -> Mesh:
     """A line of devices, by default those of all processes."""
     line = np.array(jax.devices() if devices is None else devices, dtype=object).ravel()
     if not any(getattr(device, "process_index", None) == jax.process_index() for device in line):
@@ -21,7 +24,7 @@ def as_mesh(devices: Sequence[Any] | None) -> Mesh:
     return Mesh(line, (AXIS,))
 
 
-def shard_rows(compute: Callable[[np.ndarray], Any], count: int, mesh: Mesh) -> Any:
+def shard_rows(compute: Callable[[np.ndarray], PyTree], count: int, mesh: Mesh) -> PyTree:
     """Sharded arrays with `compute(rows)` as the rows of each device, padded with zeros to a
     whole number of rows for each. `compute` returns a pytree of arrays."""
     share = max(1, -(-count // mesh.size))
@@ -32,7 +35,7 @@ def shard_rows(compute: Callable[[np.ndarray], Any], count: int, mesh: Mesh) -> 
             with jax.default_device(device):
                 part = compute(rows)
 
-            def placed(array: Any, device: Any = device) -> jax.Array:
+            def placed(array: np.ndarray, device: Any = device) -> jax.Array:
                 padding = [(0, share - len(array))] + [(0, 0)] * (array.ndim - 1)
                 return jax.device_put(np.pad(array, padding), device)
 
@@ -61,3 +64,8 @@ def gather(array: jax.Array) -> np.ndarray:
         return np.asarray(array)
     everywhere = NamedSharding(array.sharding.mesh, PartitionSpec())
     return np.asarray(jax.jit(_unchanged, out_shardings=everywhere)(array))
+
+
+def anywhere(flag: bool, mesh: Mesh) -> bool:
+    """Whether the flag is set in any process. All processes must call it."""
+    return bool(gather(shard_rows(lambda rows: np.full(len(rows), flag), mesh.size, mesh)).any())

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import scipy.sparse
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import Data
 from .._sparse import SparseOperator, SparseSolver
@@ -27,8 +27,8 @@ class ShardedOperator(AbstractSparseOperator):
     `shape` and `mv` leave those out. Every process must make each call.
     """
 
-    indices: Any
-    weights: Any
+    indices: Int[Array, "padded size"]
+    weights: Float[Array, "padded size"]
     columns: int = eqx.field(static=True)
     rows: int = eqx.field(static=True)
 
@@ -36,22 +36,16 @@ class ShardedOperator(AbstractSparseOperator):
     def shape(self) -> tuple[int, int]:
         return self.rows, self.columns
 
-    def mv(self, vector: Data) -> Any:
+    def mv(self, vector: Data) -> Array:
         return _first_rows(super().mv(vector), self.rows)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> scipy.sparse.csr_array:
         """The whole matrix in SciPy's CSR format, on every process."""
         parts = gather(self.indices)[: self.rows], gather(self.weights)[: self.rows]
         return to_csr(*parts, self.columns)
 
-    def _unpadded(self) -> SparseOperator:
-        return SparseOperator(self.indices[: self.rows], self.weights[: self.rows], self.columns)
-
-    def as_matrix(self) -> Float[Array, "rows columns"]:
-        return self._unpadded().as_matrix()
-
-    def transpose(self) -> Any:
-        return self._unpadded().transpose()
+    def entries(self) -> tuple[Array, Array]:
+        return _first_rows(self.indices, self.rows), _first_rows(self.weights, self.rows)
 
 
 @eqx.filter_jit
@@ -59,11 +53,11 @@ def _first_rows(array: Array, count: int) -> Array:
     return array[:count]
 
 
-def _block_inverse(matrix: SparseOperator, mesh: Mesh) -> Callable[[Any], Array]:
+def _block_inverse(matrix: SparseOperator, mesh: Mesh) -> Callable[[Array], Array]:
     """The preconditioner: each device solves with its own diagonal block, factorised once."""
     solver = SparseSolver(repeated=True)
 
-    def block(indices: Array, weights: Array) -> Any:
+    def block(indices: Array, weights: Array) -> PyTree:
         local = indices - jax.lax.axis_index(AXIS) * len(indices)
         inside = (local >= 0) & (local < len(indices))
         return solver.init(SparseOperator(local * inside, weights * inside, len(indices)), {})
@@ -73,7 +67,7 @@ def _block_inverse(matrix: SparseOperator, mesh: Mesh) -> Callable[[Any], Array]
     return functools.partial(solve, _on_each_device(block, mesh)(matrix.indices, matrix.weights))
 
 
-def _on_each_device(function: Any, mesh: Mesh) -> Any:
+def _on_each_device(function: Callable[..., PyTree], mesh: Mesh) -> Callable[..., PyTree]:
     rows = PartitionSpec(AXIS)
     return jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
 

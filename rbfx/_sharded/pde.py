@@ -1,30 +1,34 @@
 """Boundary-value problems with the stencils and the matrix spread over devices."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import Data, require_x64
-from .._operators import Derivative, Identity, combine, differentials
-from .._pde.equations import boundary_values, flux_shares, prepare
+from .._basis import Basis, ResolvedBasis, as_basis
+from .._checks import Field, require_x64
+from .._geometry import Nodes
+from .._operators import AbstractOperator, combine
+from .._pde.conditions import Conditions
+from .._pde.equations import boundary_values, flux_shares, flux_weights, prepare
 from .._pde.fields import sample
+from .._pde.scaffold import at_highest_degree, make_scaffold
+from .._pde.space import Space, space_for
 from .._pde.steady import floats
 from .._sparse import SparseOperator
-from .._stencil.neighbours import build_tree
-from .devices import as_mesh, gather, shard_rows
+from .._stencil.neighbours import stencil_tree
+from .._tracing import take
+from .._weights import UndeterminedError, check_conditions
+from .devices import Devices, anywhere, as_mesh, gather, shard_rows
 from .matrix import solve_by_blocks
 
 
 def solve_sharded(
-    operator: Data,
-    source: Data,
-    nodes: Data,
-    conditions: Data,
+    operator: AbstractOperator,
+    source: Field,
+    nodes: Nodes | Space,
+    conditions: Conditions,
     *,
-    basis: Data = None,
-    devices: Sequence[Any] | None = None,
+    basis: Basis | None = None,
+    devices: Devices = None,
     tolerance: float = 1e-10,
 ) -> Float[np.ndarray, " nodes"]:
     """The values of `solve`, with each device holding the equations of one compact region.
@@ -35,7 +39,7 @@ def solve_sharded(
     Args:
         operator: As for `solve`, like the source, nodes, conditions and basis.
         source: The right-hand side.
-        nodes: The `Nodes`.
+        nodes: The `Nodes`, whose stencils the devices share out, or a `Space` that has them.
         conditions: The boundary conditions. Something must fix the level of u.
         basis: The local approximation.
         devices: By default, those of all processes.
@@ -54,40 +58,44 @@ def solve_sharded(
     if not 0 < tolerance < 1:
         raise ValueError(f"`tolerance` must lie between 0 and 1, such as 1e-10, not {tolerance}.")
     mesh = as_mesh(devices)
-    layout, assignment, sides = prepare(operator, nodes, conditions, basis)
-    if floats(operator, layout, assignment):
+    assignment, roles, sides, needed = prepare(operator, nodes, conditions, basis)
+    if floats(operator, assignment):
         raise ValueError(
             "With Neumann conditions alone, nothing fixes the level of u. Put a Dirichlet or Robin "
             "condition on a part of the boundary, or use rbfx.solve."
         )
-    points, count = layout.points, layout.count
-    shares, factors = flux_shares(layout, assignment, sides)
+    space = space_for(nodes, roles, basis, needed) if isinstance(nodes, Space) else None
+    scaffold = nodes.scaffold if isinstance(nodes, Space) else make_scaffold(nodes, roles)
+    points, count = scaffold.points, scaffold.count
+    shares, factors = flux_shares(scaffold, assignment, sides)
     fixed, flux = boundary_values(shares, sides, assignment.divisors, assignment.values(sample))
-    known = np.zeros(len(points))
-    known[assignment.fixed] = fixed
+    given = np.zeros(len(points))
+    given[assignment.fixed] = fixed
 
     # A k-d tree's order keeps regions together, and each ghost follows its parent.
-    anchors = np.concatenate([np.arange(count), layout.parents])
-    rank = np.argsort(build_tree(points[:count]).indices)
-    unknowns = layout.unknowns[np.argsort(rank[anchors[layout.unknowns]], kind="stable")]
+    anchors = np.concatenate([np.arange(count), roles.parents])
+    rank = np.argsort(stencil_tree(points[:count]).indices)
+    unknowns = scaffold.unknowns[np.argsort(rank[anchors[scaffold.unknowns]], kind="stable")]
     place = np.full(len(points), -1, np.int32)
     place[unknowns] = np.arange(len(unknowns))
-    slopes = (Identity(), *map(Derivative, range(points.shape[1]))) if len(flux) else ()
-    needed = tuple(dict.fromkeys(differentials(operator) + slopes))
+    padded = -(-len(unknowns) // mesh.size) * mesh.size
 
-    def equations(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def equations(rows: np.ndarray, basis: ResolvedBasis) -> tuple[np.ndarray, ...]:
         own = unknowns[np.minimum(rows, len(unknowns) - 1)]
         centres, ghostly = anchors[own], own >= count
-        stencils, stacked, _ = layout.solve_stencils(needed, centres)
-        parts = dict(zip(needed, stacked, strict=True))
+        if space is None:
+            found = scaffold.rows(needed, centres, basis)
+            check_conditions(found.choice, basis)
+        else:
+            found = take(space.rows, np.searchsorted(scaffold.free, centres))
+        stencils, parts, ghosts = found.indices, found.by_differential(), own[ghostly] - count
         weights = np.array(combine(operator, parts, points[centres]))
         vector = np.array(sample(source, "source", points[:count], centres))
-        ghosts = own[ghostly] - count
-        vector[ghostly] = flux[ghosts]
-        weights[ghostly] = sum(
-            factors[ghosts, k, None] * parts[s][ghostly] for k, s in enumerate(slopes)
+        weights[ghostly], vector[ghostly] = (
+            flux_weights(factors[ghosts], parts, ghostly),
+            flux[ghosts],
         )
-        vector -= (weights * known[stencils]).sum(axis=1)
+        vector -= (weights * given[stencils]).sum(axis=1)
         columns = place[stencils]
         weights *= columns >= 0
         # The rows that pad the last device say that their own unknowns are zero.
@@ -95,8 +103,19 @@ def solve_sharded(
         columns[spare], weights[spare], vector[spare] = rows[spare, None], 1.0, 0.0
         return np.maximum(columns, 0), weights, vector
 
-    padded = -(-len(unknowns) // mesh.size) * mesh.size
-    indices, weights, vector = shard_rows(equations, padded, mesh)
+    def everywhere(basis: ResolvedBasis) -> tuple:
+        """The sharded equations. Where any process must lower the degree, all of them do."""
+        try:
+            found = shard_rows(lambda rows: equations(rows, basis), padded, mesh)
+        except UndeterminedError:
+            anywhere(True, mesh)
+            raise
+        if anywhere(False, mesh):
+            raise UndeterminedError
+        return found
+
+    basis = as_basis(basis) if space is None else space.basis
+    _, (indices, weights, vector) = at_highest_degree(basis, scaffold, everywhere)
     solution, residual = solve_by_blocks(
         SparseOperator(indices, weights, padded), vector, mesh, tolerance
     )
@@ -105,5 +124,5 @@ def solve_sharded(
             f"The sharded solve stalled at a relative residual of {gather(residual):.1e}. Check "
             "that the problem has one solution; then raise `tolerance`, or use rbfx.solve."
         )
-    known[unknowns] = gather(solution)[: len(unknowns)]
-    return known[:count]
+    given[unknowns] = gather(solution)[: len(unknowns)]
+    return given[:count]

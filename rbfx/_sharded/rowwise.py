@@ -1,15 +1,15 @@
 """Sharded stencils and queries."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from .._basis import Basis
 from .._checks import Data, as_real
-from .._discretize import Rows
+from .._discretize import plan_rows
 from .._operators import AbstractOperator
-from .devices import as_mesh, gather, shard_rows
+from .._tracing import Values
+from .devices import Devices, as_mesh, gather, shard_rows
 from .matrix import ShardedOperator
 
 
@@ -19,7 +19,7 @@ def discretize_sharded(
     *,
     at: Data | None = None,
     basis: Basis | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Devices = None,
 ) -> ShardedOperator:
     """`discretize`, with each device computing and holding an equal share of the rows.
 
@@ -31,18 +31,18 @@ def discretize_sharded(
         >>> np.allclose(rbfx.gather(slope.mv(x**2)), 2 * x)
         True
     """
-    rows = Rows(operator, points, at, basis)
+    plan = plan_rows(operator, points, at, basis)
 
-    def compute(part: np.ndarray) -> tuple[Any, Any]:
-        matrix = rows.take(part)
+    def compute(part: np.ndarray) -> tuple[Values, Values]:
+        matrix = plan.apply(operator, part)
         return matrix.indices, matrix.weights
 
-    indices, weights = shard_rows(compute, len(rows.centres), as_mesh(devices))
-    return ShardedOperator(indices, weights, len(rows.neighbourhoods.points), len(rows.centres))
+    indices, weights = shard_rows(compute, len(plan.centres), as_mesh(devices))
+    return ShardedOperator(indices, weights, len(plan.picker.points), len(plan.centres))
 
 
 def evaluate_sharded(
-    function: Callable[[Any], Any], query: Data, *, devices: Sequence[Any] | None = None
+    function: Callable[[np.ndarray], Data], query: Data, *, devices: Devices = None
 ) -> np.ndarray:
     """`function(query)`, with each device taking an equal share of the query's rows.
 

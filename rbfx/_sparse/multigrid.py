@@ -8,12 +8,14 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Float
 
+from .superlu import Factors
+
 _RESTART = 50
 _STRONG = 0.25
 _ERROR = 2e-13
 
 
-def _diffusion_like(matrix: Any) -> Any:
+def _diffusion_like(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """The M-matrix of each row's strong negative entries, with the same size of row sum.
 
     High-order weights change sign, which breaks multigrid's coarsening. This matrix acts much like
@@ -45,30 +47,28 @@ class Multigrid:
             max_coarse=300,
         )
         self._matrix, self._levels = matrix, hierarchy.levels
-        self._operators = {False: [level.A for level in self._levels]}
         self.nbytes = 30 * sum(level.A.nnz for level in self._levels)
         coarsest = self._levels[-1].A
-        self._coarse: Any = None
+        self._coarse = None
         try:
-            lu = scipy.sparse.linalg.splu(coarsest.tocsc())
+            lu = Factors(coarsest.tocsc())
         except RuntimeError:
             return
         # A singular matrix shows on the coarsest level. The iteration would hide it.
         if np.abs(lu.solve(coarsest.diagonal())).max() < 1e10:
             self._coarse = lu
 
-    def _cycle(self, vector: np.ndarray, transposed: bool, depth: int = 0) -> np.ndarray:
+    def _cycle(self, operators: list, vector: np.ndarray, transposed: bool) -> np.ndarray:
         """One V-cycle from zero. pyamg's own also computes residual norms, at twice the cost."""
         from pyamg.relaxation.relaxation import gauss_seidel
 
-        if depth == len(self._levels) - 1:
+        if len(operators) == 1 and self._coarse is not None:
             return self._coarse.solve(vector, "T" if transposed else "N")
-        level, operator = self._levels[depth], self._operators[transposed][depth]
-        result = np.zeros_like(vector)
-        gauss_seidel(operator, result, vector, sweep="forward")
-        remainder = level.R @ (vector - operator @ result)
-        result += level.P @ self._cycle(remainder, transposed, depth + 1)
-        gauss_seidel(operator, result, vector, sweep="backward")
+        level, result = self._levels[-len(operators)], np.zeros_like(vector)
+        gauss_seidel(operators[0], result, vector, sweep="forward")
+        remainder = level.R @ (vector - operators[0] @ result)
+        result += level.P @ self._cycle(operators[1:], remainder, transposed)
+        gauss_seidel(operators[0], result, vector, sweep="backward")
         return result
 
     def approximations(
@@ -77,20 +77,19 @@ class Multigrid:
         """The converged solution and then one refinement of it; nothing if the iteration stalls."""
         if self._coarse is None:
             return
-        if transposed not in self._operators:
-            self._operators[True] = [level.A.T.tocsr() for level in self._levels]
+        operators = [level.A.T.tocsr() if transposed else level.A for level in self._levels]
         matrix = self._matrix.T if transposed else self._matrix
         # With the preconditioner on the left, the residual that GMRES sees is close to the error.
         as_operator: Any = scipy.sparse.linalg.LinearOperator
         system = as_operator(
-            matrix.shape, lambda x: self._cycle(matrix @ x, transposed), dtype=float
+            matrix.shape, lambda x: self._cycle(operators, matrix @ x, transposed), dtype=float
         )
         solution = np.zeros_like(vector)
         # Each round starts from the true residual, which clears the rounding of the one before.
         for done, (reduction, error) in enumerate([(1e-7, 0), (1e-9, _ERROR), (1e-3, 0)]):
             step, stalled = scipy.sparse.linalg.gmres(
                 system,
-                self._cycle(vector - matrix @ solution, transposed),
+                self._cycle(operators, vector - matrix @ solution, transposed),
                 rtol=reduction,
                 atol=error * float(np.linalg.norm(solution)),
                 restart=_RESTART,

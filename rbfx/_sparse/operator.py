@@ -1,7 +1,5 @@
 """Sparse matrices with the same number of entries in every row, as lineax operators."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,13 +8,25 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._checks import Data, is_traced
+from .._checks import Data, first_rows, require_concrete
+from .._tracing import Values, known
+
+
+def _check_indices(indices: np.ndarray, columns: int) -> None:
+    # JAX clips an index that is out of range, and SciPy reads outside its arrays.
+    if indices.size and not 0 <= indices.min() <= indices.max() < columns:
+        bad = ((indices < 0) | (indices >= columns)).any(axis=-1)
+        raise ValueError(
+            f"`indices` must lie from 0 to {columns - 1}, and rows {first_rows(bad)} do not. Count "
+            "columns from 0, and wrap periodic ones with `indices % columns`."
+        )
 
 
 def to_csr(
     indices: Int[np.ndarray, "rows size"], weights: Float[np.ndarray, "rows size"], columns: int
 ) -> scipy.sparse.csr_array:
     """A new CSR matrix with sorted columns, repeated entries summed and zeros left out."""
+    _check_indices(indices, columns)
     rows, size = indices.shape
     starts = np.arange(rows + 1, dtype=np.int32 if indices.size < 2**31 else np.int64) * size
     matrix = scipy.sparse.csr_array(
@@ -48,8 +58,8 @@ class AbstractSparseOperator(lx.AbstractLinearOperator):
     Entries in the same row and column add up.
     """
 
-    indices: eqx.AbstractVar[Int[Array | np.ndarray, "rows size"]]
-    weights: eqx.AbstractVar[Float[Array | np.ndarray, "rows size"]]
+    indices: eqx.AbstractVar[Int[Values, "rows size"]]
+    weights: eqx.AbstractVar[Float[Values, "rows size"]]
     columns: eqx.AbstractVar[int]
 
     @property
@@ -63,17 +73,21 @@ class AbstractSparseOperator(lx.AbstractLinearOperator):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix in SciPy's CSR format."""
-        if is_traced(self.indices, self.weights):
-            raise ValueError(
-                "The weights are traced by jit, vmap or grad, and SciPy needs concrete numbers. "
-                "Use .mv(u) there, or call .to_scipy() outside the transformed function."
-            )
-        return to_csr(np.asarray(self.indices), np.asarray(self.weights), self.columns)
+        require_concrete(
+            (self.indices, self.weights),
+            "The weights are traced by jit, vmap or grad, and SciPy needs concrete numbers. "
+            "Use .mv(u) there, or call .to_scipy() outside the transformed function.",
+        )
+        return to_csr(*map(np.asarray, self.entries()), self.columns)
+
+    def entries(self) -> tuple[Values, Values]:
+        """`indices` and `weights`, without any rows of padding."""
+        return self.indices, self.weights
 
     def as_matrix(self) -> Float[Array, "rows columns"]:
         """The dense matrix."""
-        rows = jnp.arange(self.shape[0])[:, None]
-        return jnp.zeros(self.shape).at[rows, self.indices].add(self.weights)
+        (indices, weights), rows = self.entries(), jnp.arange(self.shape[0])[:, None]
+        return jnp.zeros(self.shape).at[rows, indices].add(weights)
 
     def transpose(self) -> "TransposedSparseOperator":
         return TransposedSparseOperator(self)
@@ -86,11 +100,24 @@ class AbstractSparseOperator(lx.AbstractLinearOperator):
 
 
 class SparseOperator(AbstractSparseOperator):
-    """A plain sparse matrix: row m holds `weights[m]` in the columns `indices[m]`."""
+    """A plain sparse matrix: row m holds `weights[m]` in the columns `indices[m]`.
 
-    indices: Int[Array | np.ndarray, "rows size"]
-    weights: Float[Array | np.ndarray, "rows size"]
+    Raises:
+        ValueError: If the two differ in shape, or an index is not one of the `columns`.
+    """
+
+    indices: Int[Values, "rows size"]
+    weights: Float[Values, "rows size"]
     columns: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        indices, shape = known(self.indices, 0), np.shape(self.weights)
+        if indices.dtype.kind not in "iu" or indices.shape != shape:
+            raise ValueError(
+                f"`indices` is {indices.dtype} of shape {indices.shape}, and `weights` has shape "
+                f"{shape}. Give whole numbers, and both in one shape (rows, entries in a row)."
+            )
+        _check_indices(indices, self.columns)
 
 
 class TransposedSparseOperator(lx.AbstractLinearOperator):
@@ -101,9 +128,10 @@ class TransposedSparseOperator(lx.AbstractLinearOperator):
     def mv(self, vector: Data) -> Inexact[Array, "columns ..."]:
         """The product with values of shape (rows, ...)."""
         vector = _as_vector(vector, self.operator.shape[0])
-        entries = jnp.einsum("mn,m...->mn...", self.operator.weights, vector)
+        indices, weights = self.operator.entries()
+        entries = jnp.einsum("mn,m...->mn...", weights, vector)
         total = jnp.zeros((self.operator.columns, *vector.shape[1:]), entries.dtype)
-        return total.at[self.operator.indices].add(entries)
+        return total.at[indices].add(entries)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix in SciPy's CSR format."""
@@ -122,13 +150,13 @@ class TransposedSparseOperator(lx.AbstractLinearOperator):
         return self.operator.in_structure()
 
 
-def _band(operator: Any, offset: int) -> Array:
+def _band(operator: AbstractSparseOperator | TransposedSparseOperator, offset: int) -> Array:
     """The entries (i, i + offset)."""
     if isinstance(operator, TransposedSparseOperator):
         return _band(operator.operator, -offset)
-    rows, columns = operator.shape
-    on_band = operator.indices == jnp.arange(rows)[:, None] + offset
-    return jnp.where(on_band, operator.weights, 0).sum(1)[max(0, -offset) : columns - offset]
+    (rows, columns), (indices, weights) = operator.shape, operator.entries()
+    on_band = indices == jnp.arange(rows)[:, None] + offset
+    return jnp.where(on_band, weights, 0).sum(1)[max(0, -offset) : columns - offset]
 
 
 for _kind in (AbstractSparseOperator, TransposedSparseOperator):

@@ -1,24 +1,23 @@
 """The sparse solvers as one lineax solver."""
 
 import dataclasses
-import functools
-from typing import Any, TypeAlias, get_args
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._cache import Cache, fingerprint
-from .._checks import first_rows, is_traced
-from .factorisation import LeastSquares, Method, SolveError, Square
+from .._cache import Cache, fingerprint, snapshot
+from .._checks import first_rows
+from .._host import MESSAGE, as_message, on_host, reported
+from .._tracing import Values, is_traced
+from .factorisation import AbstractFactorisation, Method, SolveError, Stage, factorise
 from .operator import AbstractSparseOperator, TransposedSparseOperator, to_csr
 
-# Two are always kept because a time step alternates between its own matrix and the ghost nodes'.
-FACTORISATIONS = Cache(entries=256, nbytes=2**29, keep=2)
-
+FACTORISATIONS: Cache[AbstractFactorisation] = Cache(entries=256, nbytes=2**29)
 
 # Up to this size, a product with the dense inverse costs far less than a call to the host.
 _SMALL = 256
@@ -27,73 +26,80 @@ _SMALL = 256
 class _State(eqx.Module):
     """The matrix, the fingerprint of its factorisation on the host, and perhaps its inverse."""
 
-    key: Any
-    indices: Any
-    weights: Any
+    key: Values
+    indices: Values
+    weights: Values
     columns: int = eqx.field(static=True)
     transposed: bool = eqx.field(static=True)
-    inverse: Any = None
+    inverse: Values | None = None
 
 
-_Solved: TypeAlias = tuple[Float[np.ndarray, "..."], Any]
+def _key(indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.frombuffer(fingerprint(indices, weights), np.uint8)
 
 
-def _keys(indices: Any, weights: Any) -> np.ndarray:
-    """The fingerprint of each matrix in a batch."""
-    indices, weights = np.broadcast_arrays(np.asarray(indices), np.asarray(weights))
-    keys = np.empty((*weights.shape[:-2], 32), np.uint8)
-    for at in np.ndindex(keys.shape[:-1]):
-        keys[at] = np.frombuffer(fingerprint(indices[at], weights[at]), np.uint8)
-    return keys
+def _fallback(error: SolveError, state: _State, stage: Stage) -> Stage:
+    """The stage to try after this failure, which is raised if there is none."""
+    if len(state.indices) != state.columns and stage != "pivoted":
+        return "pivoted"  # Whatever ails the normal equations, the matrix itself may be sound.
+    if error.fallback is None:
+        raise error
+    return error.fallback
 
 
-def _solve_one(solver: "SparseSolver", state: _State, vector: np.ndarray) -> _Solved:
-    rows, columns = len(state.indices), state.columns
-
-    def factorise() -> Square | LeastSquares:
-        if not np.isfinite(state.weights).all():
-            bad = first_rows(~np.isfinite(state.weights).all(axis=1))
-            raise SolveError(
-                f"The sparse matrix has NaN or infinite entries (rows {bad}). Check the "
-                "coefficients and the basis."
-            )
-        matrix = to_csr(state.indices, state.weights.astype(np.float64, copy=False), columns)
-        if rows == columns:
-            return Square(matrix, solver.method, solver.repeated)
-        return LeastSquares(matrix if rows > columns else matrix.T.tocsr())
-
-    size = np.abs(vector).max()
-    if not np.isfinite(size):
-        return np.full(rows if state.transposed else columns, np.nan), np.nan
-    key = (state.key.tobytes(), columns, solver.method, solver.repeated)
-    # Scaling by a power of two is exact, and keeps huge and tiny vectors clear of overflow.
-    exponent = np.frexp(size)[1]
-    solution, residual = FACTORISATIONS.get(key, factorise).solve(
-        np.ldexp(vector.astype(np.float64), -exponent), state.transposed != (rows < columns)
-    )
-    with np.errstate(over="ignore"):
-        return np.ldexp(solution, exponent), residual
-
-
-def _solve_batch(solver: "SparseSolver", strict: bool, state: _State, vectors: Any) -> _Solved:
-    """Solve along the leading axes that `vmap` adds, which have length 1 where it shares."""
-    vectors = np.asarray(vectors)
-    state = jax.tree.map(np.asarray, dataclasses.replace(state, inverse=None))
-    batch = np.broadcast_shapes(vectors.shape[:-1], state.key.shape[:-1])
-    length = state.indices.shape[-2] if state.transposed else state.columns
-    solutions, residuals = np.full((*batch, length), np.nan), np.empty(batch)
-    for at in np.ndindex(batch):
-        one, vector = jax.tree.map(
-            lambda x, at=at: x[tuple(i % n for i, n in zip(at, x.shape, strict=False))],
-            (state, vectors),
+def _factorised(state: _State, stage: Stage, repeated: bool) -> AbstractFactorisation:
+    if not np.isfinite(state.weights).all():
+        bad = first_rows(~np.isfinite(state.weights).all(axis=1))
+        raise ValueError(
+            f"The sparse matrix has NaN or infinite entries (rows {bad}). Check the "
+            "coefficients and the basis."
         )
+    matrix = to_csr(np.asarray(state.indices), np.asarray(state.weights, float), state.columns)
+    matrix = matrix if len(state.indices) >= state.columns else matrix.T.tocsr()
+    try:
+        found = factorise(matrix, stage, repeated)
+        if repeated:  # A trial now spares each of many solves a stage that fails.
+            found.solve(np.cos(np.arange(matrix.shape[0])))
+        return found
+    except SolveError as error:
+        return _factorised(state, _fallback(error, state, stage), repeated)
+
+
+def _solved(state: _State, vector: np.ndarray, stage: Stage, repeated: bool) -> tuple:
+    """Every solve starts at the same stage, so none depends on those before it."""
+    key = np.asarray(state.key).tobytes(), state.columns, stage, repeated
+    # A time step alternates between two matrices, and a sharded solve has one for each device.
+    keep = max(2, jax.local_device_count())
+    found = FACTORISATIONS.get(key, lambda: _factorised(state, stage, repeated), keep)
+    try:
+        return found.solve(vector, state.transposed != (len(state.indices) < state.columns))
+    except SolveError as error:
+        return _solved(state, vector, _fallback(error, state, stage), repeated)
+
+
+def _attempt(solver: "SparseSolver", state: _State, vector: np.ndarray) -> tuple:
+    """The solution, its residual and a message. A failure gives NaN, and raises nothing."""
+    solution = np.full(len(state.indices) if state.transposed else state.columns, np.nan)
+    size, residual, failure = np.abs(vector).max(), np.nan, ""
+    if np.isfinite(size):
+        # Scaling by a power of two is exact, and keeps huge and tiny vectors clear of overflow.
+        exponent = np.frexp(size)[1]
+        scaled = np.ldexp(vector.astype(np.float64), -exponent)
         try:
-            solutions[at], residuals[at] = _solve_one(solver, one, vector)
-        except SolveError as error:
-            if strict:
-                raise
-            residuals[at] = error.residual
-    return solutions.astype(vectors.dtype, copy=False), residuals.astype(vectors.dtype)
+            solution, residual = _solved(state, scaled, solver.method, solver.repeated)
+        except ValueError as error:
+            residual, failure = getattr(error, "residual", np.inf), str(error)
+        with np.errstate(over="ignore"):
+            solution = np.ldexp(solution, exponent)
+    dtype = vector.dtype
+    return solution.astype(dtype, copy=False), np.asarray(residual, dtype), as_message(failure)
+
+
+def _dense_inverse(solver: "SparseSolver", state: _State) -> np.ndarray:
+    if _attempt(solver, state, np.ones(state.columns))[2][0]:
+        return np.full((state.columns, state.columns), np.nan)
+    matrix = to_csr(np.asarray(state.indices), np.asarray(state.weights), state.columns)
+    return np.linalg.inv(matrix.toarray())
 
 
 class SparseSolver(lx.AbstractLinearSolver[_State]):
@@ -136,29 +142,21 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
                 f"not {type(operator).__name__}. Combine the differential operators before "
                 "discretizing, or use one of lineax's own solvers."
             )
-        indices, weights = operator.indices, operator.weights
-        if is_traced(indices, weights):
-            weights = jax.lax.stop_gradient(weights)
-            shape = jax.ShapeDtypeStruct((32,), np.uint8)
-            key = jax.pure_callback(_keys, shape, indices, weights, vmap_method="expand_dims")
-        else:
-            key = _keys(indices, weights)
+        indices, weights = map(snapshot, operator.entries())
+        key = on_host(_key, jax.ShapeDtypeStruct((32,), np.uint8), indices, weights)
         return _State(key, indices, weights, operator.columns, False)
 
     def compute(
-        self, state: _State, vector: Any, options: dict[str, Any]
-    ) -> tuple[Array, lx.RESULTS, dict[str, Any]]:
+        self, state: _State, vector: Values, options: dict[str, Any]
+    ) -> tuple[Any, lx.RESULTS, dict[str, Any]]:
         if state.inverse is not None:
             inverse = state.inverse.T if state.transposed else state.inverse
             return inverse @ vector, lx.RESULTS.successful, {}
         length = len(state.indices) if state.transposed else state.columns
-        solution, residual = jax.pure_callback(
-            functools.partial(_solve_batch, self, options.get("strict", False)),
-            (jax.ShapeDtypeStruct((length,), vector.dtype), jax.ShapeDtypeStruct((), vector.dtype)),
-            state,
-            vector,
-            vmap_method="expand_dims",
-        )
+        shapes = [jax.ShapeDtypeStruct(shape, vector.dtype) for shape in ((length,), ())]
+        solution, residual, failure = on_host(_attempt, (*shapes, MESSAGE), self, state, vector)
+        if options.get("strict", False):
+            solution = reported(solution, failure)
         # lineax reports the NaN of a failed solve as `singular`.
         return solution, lx.RESULTS.successful, {"residual": residual}
 
@@ -173,35 +171,42 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
 
 
 class Inverse(eqx.Module):
-    """The map b ↦ A⁻¹b, which raises on failure, and skips JAX when nothing is traced."""
+    """The map b ↦ A⁻¹b, which gives NaN on failure, and raises too if it is `strict`."""
 
     operator: AbstractSparseOperator | TransposedSparseOperator
     solver: SparseSolver
     state: _State
+    strict: bool = eqx.field(static=True)
 
     def __init__(
-        self, operator: AbstractSparseOperator | TransposedSparseOperator, *, repeated: bool = False
+        self,
+        operator: AbstractSparseOperator | TransposedSparseOperator,
+        *,
+        repeated: bool = False,
+        strict: bool = True,
     ) -> None:
-        self.operator = operator
-        self.solver = SparseSolver(repeated=repeated)
+        self.operator, self.solver, self.strict = operator, SparseSolver(repeated=repeated), strict
         state = self.solver.init(operator, {})
-        if repeated and len(state.indices) == state.columns <= _SMALL and not is_traced(state):
-            # One checked solve shows that the matrix can be inverted.
-            _solve_batch(self.solver, True, state, np.ones(state.columns))
-            matrix = to_csr(np.asarray(state.indices), np.asarray(state.weights), state.columns)
-            state = dataclasses.replace(state, inverse=np.linalg.inv(matrix.toarray()))
+        if repeated and len(state.indices) == state.columns <= _SMALL:
+            shape = jax.ShapeDtypeStruct((state.columns, state.columns), np.float64)
+            inverse = on_host(_dense_inverse, shape, self.solver, state)
+            state = dataclasses.replace(state, inverse=inverse)
         self.state = state
 
-    def __call__(
-        self, vector: Float[Array | np.ndarray, " rows"]
-    ) -> Float[Array | np.ndarray, " columns"]:
-        if not is_traced(self, vector):
-            return _solve_batch(self.solver, True, self.state, vector)[0]
+    def __call__(self, vector: Float[Values, " rows"]) -> Float[Values, " columns"]:
+        options = {"strict": self.strict}
+        if not is_traced(self, vector):  # lineax would compile for each size.
+            return self.solver.compute(self.state, np.asarray(vector), options)[0]
         return lx.linear_solve(
             self.operator,
             jnp.asarray(vector),
             self.solver,
             state=self.state,
-            options={"strict": True},
+            options=options,
             throw=False,
         ).value
+
+    def check(self) -> None:
+        """Raise if the matrix, which must be concrete, cannot be solved with."""
+        state = dataclasses.replace(self.state, inverse=None)
+        self.solver.compute(state, np.ones(state.columns), {"strict": True})

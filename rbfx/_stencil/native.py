@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.util
 import os
+import warnings
 from typing import Literal
 
 import jax
@@ -28,7 +29,12 @@ def _library() -> ctypes.CDLL | str:
         library = ctypes.CDLL(spec.origin)
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.RbfxSolve), platform="cpu")
     except (OSError, RuntimeError) as error:
-        return f"it does not load ({error}); reinstall rbfx"
+        reason = f"it does not load ({error}); reinstall rbfx"
+        message = (
+            f"rbfx falls back on its slower JAX solver. The native one was built, but {reason}."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return reason
     return library
 
 
@@ -37,7 +43,8 @@ def stencil_backend() -> Literal["native", "jax"]:
     """Which solver takes the stencil systems: the C++ one ("native") or pure JAX ("jax").
 
     The native solver is used where it was built and JAX runs on the CPU. To force either, set the
-    environment variable `RBFX_BACKEND` before the first solve.
+    environment variable `RBFX_BACKEND` before the first solve. If it was built and does not load,
+    there is a warning.
 
     Raises:
         ValueError: If `RBFX_BACKEND` names neither, or names one that cannot be used.

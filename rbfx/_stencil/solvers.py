@@ -1,4 +1,4 @@
-"""A stencil system as a lineax operator, and the two lineax solvers for it."""
+"""A stencil's matrix as a lineax operator, its two solvers, and its condition."""
 
 import abc
 from typing import Any
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .native import LARGE, solve_natively, stencil_backend
 
 
-class StencilSystem(eqx.Module):
+class StencilMatrix(eqx.Module):
     """B = [[A, P], [Pᵀ, diag(corner)]]. The corner is zero but for dropped monomials."""
 
     kernel_block: Float[Array, "size size"]
@@ -27,7 +27,7 @@ class StencilSystem(eqx.Module):
 class StencilOperator(lx.AbstractLinearOperator):
     """B acting on several columns at once, so that they share one factorisation."""
 
-    system: StencilSystem
+    system: StencilMatrix
     columns: int = eqx.field(static=True)
 
     def mv(self, vector: Float[Array, "unknowns columns"]) -> Float[Array, "unknowns columns"]:
@@ -51,19 +51,20 @@ lx.is_symmetric.register(StencilOperator, lambda _: True)
 lx.linearise.register(StencilOperator, lambda operator: operator)
 
 
-class AbstractStencilSolver(lx.AbstractLinearSolver[StencilSystem]):
+class AbstractStencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
     """Solves B X = rhs, and gives ‖B‖_F ‖B⁻¹‖_F as `stats["condition"]`."""
 
     @abc.abstractmethod
-    def solve(self, system: StencilSystem, rhs: Array) -> tuple[Array, Array]:
+    def solve(self, system: StencilMatrix, rhs: Array) -> tuple[Array, Array]:
         """The solution and the condition."""
 
-    def init(self, operator: Any, options: dict[str, Any]) -> StencilSystem:
+    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> StencilMatrix:
+        assert isinstance(operator, StencilOperator)
         return operator.system
 
     def compute(
-        self, state: StencilSystem, vector: Any, options: dict[str, Any]
-    ) -> tuple[Any, Any, dict[str, Any]]:
+        self, state: StencilMatrix, vector: Array, options: dict[str, Any]
+    ) -> tuple[Array, lx.RESULTS, dict[str, Any]]:
         solution, condition = self.solve(state, vector)
         # lineax raises from a gradient when any lane is not finite, so a singular system returns
         # zeros here, and its condition tells of the failure.
@@ -72,8 +73,8 @@ class AbstractStencilSolver(lx.AbstractLinearSolver[StencilSystem]):
         return jnp.where(solved, solution, 0.0), lx.RESULTS.successful, stats
 
     def transpose(
-        self, state: StencilSystem, options: dict[str, Any]
-    ) -> tuple[StencilSystem, dict[str, Any]]:
+        self, state: StencilMatrix, options: dict[str, Any]
+    ) -> tuple[StencilMatrix, dict[str, Any]]:
         return state, options
 
     conj = transpose
@@ -87,7 +88,7 @@ class NativeSolver(AbstractStencilSolver):
 
     lanes: int = eqx.field(static=True, default=8)
 
-    def solve(self, system: StencilSystem, rhs: Array) -> tuple[Array, Array]:
+    def solve(self, system: StencilMatrix, rhs: Array) -> tuple[Array, Array]:
         blocks = system.kernel_block, system.polynomial_block, system.corner
         return solve_natively(*blocks, rhs, self.lanes)
 
@@ -95,7 +96,7 @@ class NativeSolver(AbstractStencilSolver):
 class PivotedSolver(AbstractStencilSolver):
     """LU with row pivoting, in pure JAX."""
 
-    def solve(self, system: StencilSystem, rhs: Array) -> tuple[Array, Array]:
+    def solve(self, system: StencilMatrix, rhs: Array) -> tuple[Array, Array]:
         matrix = system.as_matrix()
         # One solve gives the inverse too: two batched LAPACK calls side by side can deadlock.
         both = jnp.linalg.solve(matrix, jnp.hstack([jnp.eye(len(matrix)), rhs]))
@@ -103,6 +104,31 @@ class PivotedSolver(AbstractStencilSolver):
         return solution, jnp.linalg.norm(matrix) * jnp.linalg.norm(inverse)
 
 
-def default_solver(size: int) -> AbstractStencilSolver:
-    """The solver for a stencil of `size` nodes."""
-    return NativeSolver() if size <= LARGE and stencil_backend() == "native" else PivotedSolver()
+def solve_stencil(
+    matrix: StencilMatrix,
+    rhs: Float[Array, "unknowns columns"],
+    solver: AbstractStencilSolver | None = None,
+) -> tuple[Float[Array, "unknowns columns"], Float[Array, ""]]:
+    """B⁻¹·rhs and B's condition; NaN and infinity if B is singular.
+
+    Gradients pass through the solution, not through the condition.
+    """
+    native = len(matrix.kernel_block) <= LARGE and stencil_backend() == "native"
+    solver = solver or (NativeSolver() if native else PivotedSolver())
+    solution = lx.linear_solve(StencilOperator(matrix, rhs.shape[1]), rhs, solver, throw=False)
+    condition = jax.lax.stop_gradient(solution.stats["condition"])
+    return jnp.where(jnp.isfinite(condition), solution.value, jnp.nan), condition
+
+
+@jax.custom_jvp
+def condition_number(matrix: StencilMatrix) -> Float[Array, ""]:
+    """‖B‖_F ‖B⁻¹‖_F, with a gradient."""
+    return solve_stencil(matrix, jnp.zeros((sum(matrix.polynomial_block.shape), 1)))[1]
+
+
+@condition_number.defjvp
+def _condition_number_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    matrix, change = jax.jvp(StencilMatrix.as_matrix, primals, tangents)
+    inverse, condition = solve_stencil(primals[0], jnp.eye(len(matrix)))
+    slope = matrix / jnp.sum(matrix**2) - inverse @ inverse @ inverse / jnp.sum(inverse**2)
+    return condition, jnp.sum(jnp.where(jnp.isfinite(condition), condition * slope, 0.0) * change)

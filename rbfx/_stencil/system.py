@@ -1,99 +1,144 @@
 """The mathematics of one stencil. `vmap` makes it a batch."""
 
 import functools
-from typing import Any
+import operator
+from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._kernels import AbstractKernel
+from .._operators import AbstractDifferential
 from .._polynomials import monomials
-from .solvers import AbstractStencilSolver, StencilOperator, StencilSystem, default_solver
+from .._tracing import Values, namespace
+from .solvers import StencilMatrix, solve_stencil
 
 
-def square_norm(x: Float[Array, "*shape dimension"]) -> Float[Array, "*shape"]:
+def square_norm(x: Float[Values, "*shape dimension"]) -> Float[Values, "*shape"]:
     """‖x‖² over the last axis, written out because XLA reduces so short an axis slowly."""
-    return functools.reduce(jnp.add, [x[..., axis] ** 2 for axis in range(x.shape[-1])])
+    return functools.reduce(operator.add, [x[..., axis] ** 2 for axis in range(x.shape[-1])])
 
 
-def square_distances(nodes: Float[Array, "size dimension"]) -> Float[Array, "size size"]:
+def square_distances(
+    nodes: Float[Values, "*batch size dimension"],
+) -> Float[Values, "*batch size size"]:
     """‖x_i − x_j‖² for each pair of nodes."""
-    squares = [(column[:, None] - column) ** 2 for column in nodes.T]
-    return functools.reduce(jnp.add, squares)
+    axes = [nodes[..., axis] for axis in range(nodes.shape[-1])]
+    return functools.reduce(operator.add, [(x[..., None] - x[..., None, :]) ** 2 for x in axes])
 
 
 def normalise(
-    stencil: Float[Array, "size dimension"],
-) -> tuple[Float[Array, "size dimension"], Float[Array, " dimension"], Float[Array, ""]]:
+    stencil: Float[Values, "*batch size dimension"],
+) -> tuple[Float[Values, "*batch size dimension"], Float[Values, "*batch dimension"], Values]:
     """The nodes with their centroid moved to 0 and divided by R; the centroid; and R."""
-    centre = stencil[0] + jnp.mean(stencil - stencil[0], axis=0)  # Exact far from the origin.
-    square = jnp.max(square_norm(stencil - centre))
-    radius = jnp.sqrt(jnp.where(square > 0, square, 1.0))
-    return (stencil - centre) / radius, centre, radius
+    xp, first = namespace(stencil), stencil[..., :1, :]
+    centre = first + (stencil - first).mean(axis=-2, keepdims=True)  # Exact far from the origin.
+    square = square_norm(stencil - centre).max(axis=-1, keepdims=True)
+    radius = xp.sqrt(xp.where(square > 0, square, 1.0))
+    return (stencil - centre) / radius[..., None], centre[..., 0, :], radius[..., 0]
 
 
-def build_system(
-    kernel: AbstractKernel,
-    nodes: Float[Array, "size dimension"],
-    scaled_epsilon: Any,
-    degree: int,
-    smoothing: Any = None,
-    dropped: Bool[Array, " monomials"] | None = None,
-) -> StencilSystem:
-    """The system of normalised nodes, for `scaled_epsilon` = ε·R.
+def undetermined(
+    nodes: Float[Array, "size dimension"], degree: int, tolerance: float
+) -> Bool[Array, " monomials"]:
+    """The monomials that earlier ones match at these normalised nodes, to an RMS `tolerance`."""
+    block = jax.vmap(lambda x: monomials(x, degree), out_axes=1)(nodes)
 
-    `smoothing`, one number or one per node, is added to A's diagonal. The monomials marked in
-    `dropped` get zero coefficients.
+    def eliminate(block: Array, k: Array) -> tuple[Array, Array]:  # A step of Gram–Schmidt.
+        products = jnp.mean(block * block[k], axis=1)
+        matched = products[k] < tolerance**2
+        return block - jnp.outer(jnp.where(matched, 0.0, products / products[k]), block[k]), matched
+
+    return jax.lax.scan(eliminate, block, jnp.arange(len(block)))[1]
+
+
+class LocalSystem(eqx.Module):
+    """The approximation on one stencil: a kernel at each node, plus polynomials.
+
+    Weights, a fit's coefficients and its leave-one-out errors are all solves with its matrix
+    B = [[A, P], [Pᵀ, 0]]. Those that solve also give the condition ‖B‖_F ‖B⁻¹‖_F.
+
+    Attributes:
+        nodes, centre, radius: What `normalise` gives.
+        epsilon: ε, in units of 1 / length.
+        smoothing: What is added to A's diagonal.
+        dropped: The monomials whose coefficients are held at zero.
     """
-    kernel_block = kernel.of_square(scaled_epsilon**2 * square_distances(nodes))
-    if smoothing is not None:
-        kernel_block += jnp.where(jnp.eye(len(nodes), dtype=bool), smoothing, 0.0)
-    polynomial_block = jax.vmap(lambda x: monomials(x, degree))(nodes)
-    if dropped is None:
-        return StencilSystem(kernel_block, polynomial_block, jnp.zeros(polynomial_block.shape[1]))
-    polynomial_block = jnp.where(dropped, 0.0, polynomial_block)
-    return StencilSystem(kernel_block, polynomial_block, jnp.asarray(dropped, float))
 
+    kernel: AbstractKernel
+    degree: int = eqx.field(static=True)
+    nodes: Float[Values, "*batch size dimension"]
+    centre: Float[Values, "*batch dimension"]
+    radius: Float[Values, "*batch"]
+    epsilon: ArrayLike
+    smoothing: ArrayLike | None = None
+    dropped: Bool[Values, "*batch monomials"] | None = None
 
-def basis_functions(
-    kernel: AbstractKernel,
-    nodes: Float[Array, "size dimension"],
-    scaled_epsilon: Any,
-    degree: int,
-    x: Float[Array, " dimension"],
-) -> Float[Array, " unknowns"]:
-    """Each node's kernel and then each monomial, at a normalised point."""
-    kernels = kernel.of_square(scaled_epsilon**2 * square_norm(x - nodes))
-    return jnp.concatenate([kernels, monomials(x, degree)])
+    @classmethod
+    def on(
+        cls, stencil: Values, kernel: AbstractKernel, degree: int, epsilon: ArrayLike
+    ) -> "LocalSystem":
+        """The system of nodes in their own units."""
+        return cls(kernel, degree, *normalise(stencil), epsilon)
 
+    def unit(self, x: Float[Values, "*points dimension"]) -> Float[Values, "*points dimension"]:
+        """Points in the coordinates of `nodes`."""
+        return (x - self.centre) / self.radius
 
-def solve_system(
-    system: StencilSystem,
-    rhs: Float[Array, "unknowns columns"],
-    solver: AbstractStencilSolver | None = None,
-) -> tuple[Float[Array, "unknowns columns"], Float[Array, ""]]:
-    """B⁻¹·rhs and B's condition; NaN and infinity if B is singular.
+    def arguments(self) -> Float[Values, "*batch size size"]:
+        """ε²‖x_i − x_j‖², at which the kernel gives A. Fields may have leading axes here."""
+        return (self.radius * self.epsilon)[..., None, None] ** 2 * square_distances(self.nodes)
 
-    Gradients pass through the solution, not through the condition.
-    """
-    operator = StencilOperator(system, rhs.shape[1])
-    solver = solver or default_solver(len(system.kernel_block))
-    solution = lx.linear_solve(operator, rhs, solver, throw=False)
-    condition = jax.lax.stop_gradient(solution.stats["condition"])
-    return jnp.where(jnp.isfinite(condition), solution.value, jnp.nan), condition
+    def matrix(self) -> StencilMatrix:
+        """B."""
+        kernels = self.kernel.of_square(self.arguments())
+        if self.smoothing is not None:
+            kernels += jnp.where(jnp.eye(len(self.nodes), dtype=bool), self.smoothing, 0.0)
+        powers = jax.vmap(lambda x: monomials(x, self.degree))(self.nodes)
+        if self.dropped is None:
+            return StencilMatrix(kernels, powers, jnp.zeros(powers.shape[1]))
+        corner = jnp.asarray(self.dropped, float)
+        return StencilMatrix(kernels, jnp.where(self.dropped, 0.0, powers), corner)
 
+    def _terms(self, unit: Float[Values, " dimension"]) -> tuple[Array, Array]:
+        """Each node's kernel, and each monomial, at a normalised point."""
+        squares = (self.radius * self.epsilon) ** 2 * square_norm(unit - self.nodes)
+        return self.kernel.of_square(squares), monomials(unit, self.degree)
 
-@jax.custom_jvp
-def condition_number(system: StencilSystem) -> Float[Array, ""]:
-    """‖B‖_F ‖B⁻¹‖_F, with a gradient."""
-    return solve_system(system, jnp.zeros((sum(system.polynomial_block.shape), 1)))[1]
+    def weights(
+        self, functionals: Sequence[tuple[AbstractDifferential, Values]]
+    ) -> tuple[Float[Array, "functionals size"], Float[Array, ""]]:
+        """The nodes' weights in each differential, at each of its normalised points."""
 
+        def basis(x: Array) -> Array:
+            return jnp.concatenate(self._terms(x))
 
-@condition_number.defjvp
-def _condition_number_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    matrix, change = jax.jvp(StencilSystem.as_matrix, primals, tangents)
-    inverse, condition = solve_system(primals[0], jnp.eye(len(matrix)))
-    slope = matrix / jnp.sum(matrix**2) - inverse @ inverse @ inverse / jnp.sum(inverse**2)
-    return condition, jnp.sum(jnp.where(jnp.isfinite(condition), condition * slope, 0.0) * change)
+        rhs = jnp.concatenate([jax.vmap(d(basis), out_axes=1)(at) for d, at in functionals], axis=1)
+        solution, condition = solve_stencil(self.matrix(), rhs)
+        units = jnp.concatenate([jnp.full(len(at), self.radius**d.order) for d, at in functionals])
+        return (solution[: len(self.nodes)] / units).T, condition
+
+    def coefficients(
+        self, values: Float[Array, "size columns"]
+    ) -> tuple[Float[Array, "columns unknowns"], Float[Array, ""]]:
+        """The fit to values at the nodes."""
+        matrix = self.matrix()
+        # The constant takes the common part, which would otherwise drown the rest in rounding.
+        rhs = jnp.pad(values - values[0], ((0, len(matrix.corner)), (0, 0)))
+        solution, condition = solve_stencil(matrix, rhs)
+        return solution.at[len(values)].add(values[0]).T, condition
+
+    def value(
+        self, coefficients: Float[Array, "columns unknowns"], x: Float[Array, " dimension"]
+    ) -> Float[Array, " columns"]:
+        """A fit at one point."""
+        (kernels, powers), size = self._terms(self.unit(x)), len(self.nodes)
+        return (coefficients[:, :size] * kernels).sum(1) + (coefficients[:, size:] * powers).sum(1)
+
+    def leave_one_out(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
+        """Each value less the fit to the others: c_i / (B⁻¹)_ii, where B·c = y (Rippa, 1999)."""
+        matrix, size = self.matrix(), len(values)
+        inverse = solve_stencil(matrix, jnp.eye(size + len(matrix.corner), size))[0][:size]
+        return inverse @ (values - values[0]) / jnp.diag(inverse)[:, None]

@@ -29,12 +29,12 @@ def with_rbfx(side: int, jitter: float, size: int, degree: int) -> float:
     import jax
 
     import rbfx
-    from rbfx._pde.space import LAYOUTS
+    from rbfx._pde.space import SPACES
     from rbfx._sparse.solver import FACTORISATIONS
 
     jax.config.update("jax_enable_x64", True)
     # A warm run may keep compiled code, but not the stencils or the factorisation.
-    LAYOUTS.clear()
+    SPACES.clear()
     FACTORISATIONS.clear()
     points, edge, source = problem(side, jitter)
     nodes = rbfx.Nodes(points, {"edge": rbfx.Boundary(np.flatnonzero(edge))})

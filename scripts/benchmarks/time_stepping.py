@@ -20,12 +20,12 @@ def with_rbfx(side: int, steps: int) -> float:
     import jax
 
     import rbfx
-    from rbfx._pde.space import LAYOUTS
+    from rbfx._pde.space import SPACES
     from rbfx._sparse.solver import FACTORISATIONS
 
     jax.config.update("jax_enable_x64", True)
     # A warm run may keep compiled code, but not the stencils or the factorisation.
-    LAYOUTS.clear()
+    SPACES.clear()
     FACTORISATIONS.clear()
     points, edge, _ = problem(side, 0.25)
     nodes = rbfx.Nodes(points, {"edge": rbfx.Boundary(np.flatnonzero(edge))})

@@ -3,7 +3,6 @@
 import datetime
 import io
 import warnings
-from typing import Any
 
 from .rows import Row, is_value
 from .text import name_key
@@ -59,7 +58,7 @@ def _read_sheets(data: bytes) -> dict[str, list[Row]]:
     return sheets
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: object) -> str:
     if isinstance(cell, datetime.date):
         return cell.isoformat()
     if isinstance(cell, float):

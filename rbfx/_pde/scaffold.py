@@ -1,0 +1,104 @@
+"""What geometry alone decides: the unknowns of a problem, and how their stencils are picked."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._basis import Basis, ResolvedBasis
+from .._cache import sealed, snapshot
+from .._geometry import Nodes
+from .._operators import AbstractDifferential, Identity
+from .._stencil.selection import Indices, Neighbourhoods, in_sight, metric_for, one_twin
+from .._tracing import Tree
+from .._weights import StencilRows, UndeterminedError, stencil_rows
+from .ghosts import Ghosts, place_ghosts
+
+
+class Roles(NamedTuple):
+    """The nodes with a Dirichlet value; those with a flux condition, and their outward normals."""
+
+    fixed: Int[np.ndarray, " fixed"]
+    parents: Int[np.ndarray, " ghosts"]
+    normals: Float[np.ndarray, "ghosts dimension"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scaffold:
+    """Nodes and ghosts, among which stencils are picked.
+
+    Attributes:
+        free: The nodes with no Dirichlet value.
+        unknowns: Those, and then the ghosts.
+    """
+
+    roles: Roles
+    picker: Neighbourhoods
+    ghosts: Ghosts
+    free: Int[np.ndarray, " free"]
+    unknowns: Int[np.ndarray, " unknowns"]
+
+    @property
+    def count(self) -> int:
+        """The number of nodes."""
+        return len(self.picker.points)
+
+    @property
+    def points(self) -> Float[np.ndarray, "columns dimension"]:
+        """The nodes and then the ghosts."""
+        return self.ghosts.points
+
+    def around(self, centres: Int[np.ndarray, " stencils"], size: int) -> Indices:
+        """Each centre, its ghost, and then the nearest nodes and ghosts."""
+        return self.ghosts.join(self.picker.around(centres, size), size)
+
+    def rows(
+        self, needed: Iterable[AbstractDifferential], centres: np.ndarray, basis: ResolvedBasis
+    ) -> StencilRows:
+        """The stencils, ε and weights at these nodes."""
+        return stencil_rows(to_solve(needed), self, centres, None, basis, self.count)
+
+
+def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferential, ...]:
+    """The differentials in one order. At a node the identity needs no solve, but ε needs one."""
+    return tuple(sorted({d for d in needed if d.order}, key=repr)) or (Identity(),)
+
+
+def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:
+    """Set up the metric and the filters, and place the ghosts."""
+    points = snapshot(np.asarray(nodes.points))
+    free = np.delete(np.arange(len(points)), roles.fixed)
+    if len(free) == 0:
+        raise ValueError(
+            f"All {len(points)} nodes have a Dirichlet condition, so there is nothing to solve "
+            "for. Use a finer spacing, so that some nodes lie inside the domain."
+        )
+    filters = () if nodes.visible is None else (functools.partial(in_sight, points, nodes.visible),)
+    picker = Neighbourhoods(points, metric_for(points, graded=True), filters)
+    ghosts = place_ghosts(nodes, picker, roles.parents, roles.normals)
+    if ghosts.twins.max() >= 0:
+        filters = (*filters, functools.partial(one_twin, ghosts.twins))
+    unknowns = np.concatenate([free, np.arange(len(points), len(ghosts.points))])
+    picker = dataclasses.replace(picker, filters=filters)
+    return Scaffold(sealed(roles), picker, ghosts, *sealed((free, unknowns)))
+
+
+def at_highest_degree(
+    basis: Basis, scaffold: Scaffold, attempt: Callable[[ResolvedBasis], Tree]
+) -> tuple[ResolvedBasis, Tree]:
+    """The basis of the highest degree that the nodes determine, and the attempt with it.
+
+    A plate three nodes thick determines no cubics, so a default degree steps down, as far as 2.
+    """
+    resolved = basis.resolve(scaffold.points.shape[1], scaffold.count)
+    lowest = max(2, basis.kernel.min_degree) if basis.degree is None else basis.degree
+    while True:
+        try:
+            return resolved, attempt(resolved)
+        except UndeterminedError:
+            if resolved.degree <= lowest:
+                raise
+        resolved = dataclasses.replace(resolved, degree=resolved.degree - 1)

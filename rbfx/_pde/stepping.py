@@ -1,0 +1,160 @@
+"""Running diffrax on a discretised PDE."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._tracing import Values
+from .bdf2 import BDF2, FAILED, Time
+from .dynamics import Dynamics
+
+
+class EqualStepBDF2(BDF2):
+    """`BDF2` with the sparse factorisations of a `Dynamics`, which hold for its one step size."""
+
+    def _solve_step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        args: PyTree,
+        known: PyTree,
+        share: Array,
+    ) -> tuple[PyTree, Array]:
+        return args.solve_step(t1, known, y0, share == 1)
+
+
+def _innermost(solver: diffrax.AbstractSolver) -> Any:
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver
+
+
+def as_solver(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
+    """The solver to run for the `solver` argument of `evolve`."""
+    # Not `isinstance`, which diffrax passes on through wrappers that take steps of other sizes.
+    if solver is None or type(solver) is BDF2:
+        return EqualStepBDF2()
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(
+            f"`solver` must be a diffrax solver such as diffrax.Tsit5(), not {solver}."
+        )
+    inner = _innermost(solver)
+    if not (
+        isinstance(inner.term_structure, type) and issubclass(diffrax.ODETerm, inner.term_structure)
+    ):
+        raise ValueError(
+            f"{type(inner).__name__} needs an equation split into several terms, and `evolve` has "
+            "one. Use the default, or a solver such as diffrax.Kvaerno3() or diffrax.Tsit5()."
+        )
+    if isinstance(inner, diffrax.AbstractImplicitSolver):
+        # These take their tolerances from an adaptive controller, and there is none here.
+        for name, value in (("rtol", 1e-9), ("atol", 1e-9), ("norm", _largest)):
+            given = getattr(inner.root_finder, name, 0.0)
+            if not (callable(given) or isinstance(given, float | int) or eqx.is_array(given)):
+                where = lambda s, name=name: getattr(_innermost(s).root_finder, name)  # noqa: E731
+                solver = eqx.tree_at(where, solver, value)
+    return solver
+
+
+def _largest(y: Array) -> Array:
+    return jnp.abs(y).max()
+
+
+def as_adjoint(adjoint: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint:
+    """The adjoint for the `adjoint` argument of `evolve`."""
+    if adjoint is None:
+        return diffrax.RecursiveCheckpointAdjoint()
+    unfit = diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint
+    if not isinstance(adjoint, diffrax.AbstractAdjoint) or isinstance(adjoint, unfit):
+        raise ValueError(
+            f"`adjoint` must differentiate the steps themselves, and {type(adjoint).__name__} does "
+            "not: diffusion cannot be run backwards, nor is the last state a steady one. Leave it "
+            "out, or use diffrax.DirectAdjoint() or diffrax.ForwardMode()."
+        )
+    return adjoint
+
+
+class _Watched(diffrax.AbstractWrappedSolver):
+    """A solver that injects the boundary values if asked to, and stops at a NaN or an infinity."""
+
+    solver: diffrax.AbstractSolver
+
+    @property
+    def term_structure(self) -> PyTree:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.term_structure
+
+    @property
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.interpolation_cls
+
+    @property
+    def root_finder(self) -> object:
+        """diffrax reads this from a wrapper of an implicit solver."""
+        return _innermost(self).root_finder
+
+    def func(self, terms: PyTree, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
+        return self.solver.func(terms, t0, y0, args)
+
+    def init(self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def step(
+        self,
+        terms: PyTree,
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: bool | Values,
+    ) -> tuple:
+        y1, _, dense, state, result = self.solver.step(
+            terms, t0, t1, y0, args, solver_state, made_jump
+        )
+        y1 = args.overwrite(t1, y1) if args.inject else y1
+        return y1, None, dense, state, diffrax.RESULTS.where(jnp.isfinite(y1).all(), result, FAILED)
+
+
+def _rate(t: Time, y: Array, dynamics: Dynamics) -> Array:
+    return dynamics.rate(t, y)
+
+
+@eqx.filter_jit
+def integrate(
+    dynamics: Dynamics,
+    initial: Float[Values, " nodes"],
+    levels: Float[Values, " levels"],
+    ts: Float[Values, " times"] | None,
+    solver: diffrax.AbstractSolver,
+    adjoint: diffrax.AbstractAdjoint,
+) -> tuple[Float[Array, "_ columns"], Int[Array, ""]]:
+    """All values at `ts`, or else at every level; and the level that failed, or 0."""
+    order = jnp.arange(len(levels)) if ts is None else jnp.argsort(ts)
+    times = jnp.asarray(levels if ts is None else ts)[order]
+    result = diffrax.diffeqsolve(
+        diffrax.ODETerm(_rate),
+        _Watched(solver),
+        levels[0],
+        levels[-1],
+        None,
+        dynamics.overwrite(levels[0], jnp.asarray(initial)),
+        dynamics,
+        saveat=diffrax.SaveAt(t0=True, steps=True) if ts is None else diffrax.SaveAt(ts=times),
+        stepsize_controller=diffrax.StepTo(levels),
+        adjoint=adjoint,
+        max_steps=len(levels) - 1,
+        throw=False,
+    )
+    values = jax.vmap(lambda t, y: dynamics.complete(t, dynamics.overwrite(t, y)))(times, result.ys)
+    failed = jnp.where(result.result == diffrax.RESULTS.successful, 0, result.stats["num_steps"])
+    # The ghosts' values come after the steps, and can fail on their own.
+    broken = ~jnp.isfinite(values).all(axis=1)
+    level = jnp.maximum(jnp.searchsorted(levels, times[jnp.argmax(broken)]), 1)
+    failed = jnp.where((failed == 0) & broken.any(), level, failed)
+    return values if ts is None else values[jnp.argsort(order)], failed

@@ -1,0 +1,55 @@
+"""A user's function of one point, written in JAX or in plain Python, read at many points."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ._checks import Data
+from ._tracing import Values, is_traced, namespace
+
+NOT_JAX = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def one_each(results: Data, count: int, name: str) -> Float[Values, " points"]:
+    """A function's results at `count` points, checked to be one real number each."""
+    values = namespace(results).asarray(results)
+    if values.size != count or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The function for `{name}` returns {values.dtype} of shape {values.shape[1:]} at one "
+            "point, and must return one number. It is given one point x of shape (d,): write x[0] "
+            "for x. Each component, or real and imaginary part, takes one real number of its own."
+        )
+    return values.reshape(count).astype(np.float64)
+
+
+def in_python(
+    function: Callable[..., Data], name: str, points: Values, *t: np.ndarray
+) -> Float[Values, " points"]:
+    """`function(x)` or `function(t, x)`, one point at a time."""
+    return one_each([function(*map(float, t), x) for x in np.array(points)], len(points), name)
+
+
+def at_points(
+    function: Callable[..., Data], name: str, points: Float[Values, "points dimension"]
+) -> Float[Values, " points"]:
+    """The function's values, which are concrete unless it or the points are traced."""
+    count, padded = len(points), points
+    if count == 0:
+        return np.zeros(0)
+    if not is_traced(points):
+        # Few lengths mean few compilations of each operation in the function.
+        step = 2 ** max(10, count.bit_length() - 2)
+        padded = np.pad(points, ((0, -count % step), (0, 0)), "edge")
+    try:
+        with jax.ensure_compile_time_eval():
+            values = jax.vmap(function)(jnp.asarray(padded))
+    except NOT_JAX:
+        return in_python(function, name, points)
+    return one_each(values, len(padded), name)[:count]

@@ -1,0 +1,80 @@
+"""One formula for concrete and traced arrays.
+
+Run one operation at a time, JAX compiles each for every new shape. So concrete arrays go through
+NumPy and Python, and traced ones through JAX. Both ways compute the same thing.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+Values: TypeAlias = Array | np.ndarray
+Selection: TypeAlias = np.ndarray | slice
+Tree = TypeVar("Tree")
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: object) -> ModuleType:
+    """The array library for these operands."""
+    return jnp if is_traced(trees) else np
+
+
+def detached(tree: Tree) -> Tree:
+    """The tree with no gradient. What only `grad` was tracing becomes concrete again."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def known(array: Values | np.generic | float, unknown: float) -> np.ndarray:
+    """The array's values, or `unknown` in each place if they exist only at run time.
+
+    It serves early checks and short cuts, for which `unknown` is the cautious answer.
+    """
+    array = detached(array)
+    return np.full(np.shape(array), unknown) if is_traced(array) else np.asarray(array)
+
+
+def take(tree: Tree, rows: Values | slice) -> Tree:
+    """These rows of each array."""
+    xp = namespace(rows)
+    return jax.tree.map(lambda x: (xp.asarray(x) if isinstance(x, np.ndarray) else x)[rows], tree)
+
+
+def amended(old: Tree, mask: Bool[Values, " rows"], compute: Callable[[Selection], Tree]) -> Tree:
+    """`old`, with `compute(rows)` in the rows where `mask` is true.
+
+    Concrete arrays compute those rows alone. Traced ones have fixed shapes, and compute them all.
+    """
+    if is_traced(old, mask):
+        return jax.tree.map(lambda a, b: jnp.where(mask, a.T, b.T).T, compute(slice(None)), old)
+    rows = np.flatnonzero(mask)
+    if len(rows) == 0:
+        return old
+
+    def merged(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        whole = np.array(whole)
+        whole[rows] = part
+        return whole
+
+    return (
+        compute(slice(None)) if len(rows) == len(mask) else jax.tree.map(merged, compute(rows), old)
+    )
+
+
+def repeat(unfinished: Callable[[Tree], object], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Apply `step` while the state is unfinished. The result has no gradient."""
+    state = detached(state)
+    if is_traced(state):
+        return jax.lax.while_loop(unfinished, lambda state: detached(step(state)), state)
+    while unfinished(state):
+        state = detached(step(state))
+    return state
