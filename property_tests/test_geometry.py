@@ -1,5 +1,7 @@
 """Laws of scattered nodes, on random combinations of shapes whose faces often coincide."""
 
+from functools import partial
+
 import numpy as np
 from hypothesis import assume, given
 from hypothesis import strategies as st
@@ -11,30 +13,41 @@ from rbfx import Ball, Box, Polygon, scatter_nodes
 
 @st.composite
 def shapes(draw, dimension):
-    """A box or a ball on a coarse grid, with an independent signed distance."""
+    """How to make a box or a ball on a coarse grid, and an independent signed distance.
+
+    The library must not run inside a strategy: checking its annotations draws from `random`.
+    """
     centre = np.array(draw(st.tuples(*[st.integers(0, 4)] * dimension))) * 0.2
     if draw(st.booleans()):
         radius = draw(st.integers(2, 3)) * 0.2
-        return Ball(centre, radius), lambda x: np.linalg.norm(x - centre, axis=1) - radius
+        return partial(Ball, centre, radius), lambda x: np.linalg.norm(x - centre, axis=1) - radius
     half = np.array(draw(st.tuples(*[st.integers(1, 3)] * dimension))) * 0.2
-    return Box(centre - half, centre + half), lambda x: (abs(x - centre) - half).max(axis=1)
+    return partial(Box, centre - half, centre + half), lambda x: (abs(x - centre) - half).max(
+        axis=1
+    )
 
 
 @st.composite
-def filled_domains(draw):
+def domains(draw):
     dimension = draw(st.sampled_from([1, 2, 2, 3]))
     (a, f), (b, g) = draw(shapes(dimension)), draw(shapes(dimension))
     domain, level = draw(
         st.sampled_from(
             [
-                (a - b, lambda x: np.maximum(f(x), -g(x))),
-                (a | b, lambda x: np.minimum(f(x), g(x))),
-                (a & b, lambda x: np.maximum(f(x), g(x))),
+                (lambda: a() - b(), lambda x: np.maximum(f(x), -g(x))),
+                (lambda: a() | b(), lambda x: np.minimum(f(x), g(x))),
+                (lambda: a() & b(), lambda x: np.maximum(f(x), g(x))),
             ]
         )
     )
-    spacing = 0.04 * dimension
-    probes = np.random.default_rng(0).uniform(-0.6, 1.4, (20000, dimension))
+    return domain, level
+
+
+def filled(make, level):
+    """The domain, its signed distance, the spacing, the nodes, and random points inside."""
+    domain = make()
+    spacing = 0.04 * domain.dimension
+    probes = np.random.default_rng(0).uniform(-0.6, 1.4, (20000, domain.dimension))
     assume((level(probes) < -spacing).any())
     try:
         nodes = scatter_nodes(domain, spacing)
@@ -44,9 +57,9 @@ def filled_domains(draw):
     return domain, level, spacing, nodes, probes[level(probes) < 0]
 
 
-@given(filled_domains())
+@given(domains())
 def test_nodes_cover_the_domain_and_stay_in_it(case):
-    domain, level, spacing, nodes, probes = case
+    domain, level, spacing, nodes, probes = filled(*case)
     tree = KDTree(nodes.points)
     assert level(nodes.points).max() < 1e-12 and nodes.contains(nodes.points).all()
     assert tree.query(probes)[0].max() < spacing
@@ -54,9 +67,9 @@ def test_nodes_cover_the_domain_and_stay_in_it(case):
     np.testing.assert_array_equal(scatter_nodes(domain, spacing).points, nodes.points)
 
 
-@given(filled_domains())
+@given(domains())
 def test_normals_point_outward(case):
-    _, level, _, nodes, _ = case
+    _, level, _, nodes, _ = filled(*case)
     memberships = np.bincount(np.concatenate([b.indices for b in nodes.boundaries.values()]))
     for boundary in nodes.boundaries.values():
         alone = memberships[boundary.indices] == 1

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rbfx
-from rbfx._stencil.solvers import NativeSolver, PivotedSolver, StencilSystem
-from rbfx._stencil.system import build_system, normalise, solve_system
+from rbfx._stencil.solvers import StencilMatrix, solve_stencil
+from rbfx._stencil.system import LocalSystem
 
 pytestmark = pytest.mark.skipif(rbfx.stencil_backend() != "native", reason="no native solver")
 seeds = st.integers(0, 2**32 - 1)
@@ -20,16 +20,15 @@ COUNT = 19  # Fills no whole number of lanes.
 @eqx.filter_jit
 def systems_of(kernel, stencils, epsilon, degree):
     def one(stencil, epsilon):
-        nodes, _, radius = normalise(stencil)
-        return build_system(kernel, nodes, epsilon * radius, degree)
+        return LocalSystem.on(stencil, kernel, degree, epsilon).matrix()
 
     systems = jax.vmap(one)(stencils, epsilon)
-    return systems, jax.vmap(StencilSystem.as_matrix)(systems)
+    return systems, jax.vmap(StencilMatrix.as_matrix)(systems)
 
 
 @eqx.filter_jit
-def solved(systems, rhs, solver):
-    return jax.vmap(lambda system, b: solve_system(system, b, solver))(systems, rhs)
+def solved(systems, rhs, lanes=8):
+    return jax.vmap(lambda system, b: solve_stencil(system, b, lanes))(systems, rhs)
 
 
 def backward_error(matrices, rhs, solution):
@@ -59,9 +58,9 @@ def test_it_matches_pivoted_lu_across_the_band(
     # One right-hand side has a modest solution, as weights do; the other a huge one.
     rhs = rng.normal(size=(*matrices.shape[:2], 2))
     rhs[..., :1] = matrices @ rhs[..., :1]
-    reference, condition = map(np.asarray, solved(systems, rhs, PivotedSolver()))
+    reference, condition = map(np.asarray, solved(systems, rhs, lanes=0))
     for lanes in (2, 4, 8):
-        solution, found = map(np.asarray, solved(systems, rhs, NativeSolver(lanes)))
+        solution, found = map(np.asarray, solved(systems, rhs, lanes))
         for k in (slice(0, 1), slice(1, 2)):
             assert backward_error(matrices, rhs[..., k], solution[..., k]).max() < 2e-15
         rounding = 1e-15 * condition + 1e-13
@@ -77,7 +76,7 @@ def test_a_singular_stencil_harms_no_other_lane(seed, victim, harm):
 
     def run():
         systems, _ = systems_of(rbfx.Multiquadric(), stencils, np.ones(COUNT), 2)
-        return *map(np.asarray, solved(systems, rhs, NativeSolver())), gradient(systems, rhs)
+        return *map(np.asarray, solved(systems, rhs)), gradient(systems, rhs)
 
     before = run()
     if harm == "flat":
@@ -94,4 +93,4 @@ def test_a_singular_stencil_harms_no_other_lane(seed, victim, harm):
 
 @jax.jit
 def gradient(systems, rhs):
-    return jax.grad(lambda b: jnp.nansum(solved(systems, b, NativeSolver())[0]))(rhs)
+    return jax.grad(lambda b: jnp.nansum(solved(systems, b)[0]))(rhs)

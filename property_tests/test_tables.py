@@ -7,7 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from rbfx._io.tables import DecimalMark, TableOptions, read_columns, read_table, write_csv
+from rbfx._io.tables.columns import read_columns
+from rbfx._io.tables.table import read_table
+from rbfx._io.tables.table_options import DecimalMark, TableOptions
+from rbfx._io.tables.writing import write_csv
 
 NUMBERS = arrays(
     np.float64,

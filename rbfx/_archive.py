@@ -8,7 +8,6 @@ import os
 import secrets
 import shutil
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,17 +18,22 @@ FORMAT_VERSION = 1
 _HEADER = "rbfx.json"
 
 
+def is_replaceable(path: Path) -> bool:
+    """False for a device or a pipe, which must be written to. Raises where no file can go."""
+    if path.is_dir():
+        raise ValueError(f"Cannot write {path}: it is a folder. Name a file inside it.")
+    if not path.exists() and not path.resolve().parent.is_dir():
+        raise ValueError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    return path.is_file() or not path.exists()
+
+
 @contextlib.contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, and move it onto `path` if all goes well."""
-    if Path(path).is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder. Name a file inside it.")
-    if Path(path).exists() and not Path(path).is_file():
-        yield Path(path)  # A device or a pipe must be written to, not replaced.
+    if not is_replaceable(Path(path)):
+        yield Path(path)
         return
     target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: its folder does not exist. Create it first.")
     temporary = target.with_name(f".{secrets.token_hex(6)}{''.join(target.suffixes[-2:])}")
     try:
         yield temporary
@@ -59,18 +63,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     """Turn any failure to make sense of a stored model into one clear error."""
     try:
         yield
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        ArithmeticError,
-        ValueError,
-    ) as error:
+    except Exception as error:  # An edited file can make any step fail, in any way.
         raise ValueError(
             f"{path} is damaged or is not an rbfx model ({error}). "
             "Restore it from a copy, or save the model again."
@@ -88,9 +81,7 @@ def _read_array(data: bytes) -> np.ndarray:
     return array.reshape(shape, order="F" if fortran else "C").copy(order="K")
 
 
-def read_archive(
-    path: str | os.PathLike[str],
-) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     """Read a model's kind, header and arrays, checking every member's checksum."""
     if not Path(path).is_file():
         raise ValueError(f"There is no file {path}. Check the name and the folder.")

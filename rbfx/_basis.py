@@ -33,14 +33,12 @@ class Basis(eqx.Module):
     _: dataclasses.KW_ONLY
     kernel: AbstractKernel = InverseMultiquadric()
     shape: AbstractShape = LearnedShape()
-    degree: int | None = eqx.field(
-        static=True, default=None, converter=lambda n: n if n is None else as_count(n, "degree", 0)
-    )
-    size: int | None = eqx.field(
-        static=True, default=None, converter=lambda n: n if n is None else as_count(n, "size")
-    )
+    degree: int | None = eqx.field(static=True, default=None)
+    size: int | None = eqx.field(static=True, default=None)
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
+        self.degree = None if self.degree is None else as_count(self.degree, "degree", 0)
+        self.size = None if self.size is None else as_count(self.size, "size")
         if not isinstance(self.kernel, AbstractKernel):
             raise ValueError(
                 f"`kernel` must be a kernel object such as rbfx.Gaussian(), not {self.kernel!r}."
@@ -77,29 +75,21 @@ class Basis(eqx.Module):
             wanted_size = min(size if highest == degree else size_for(highest, dimension), count)
         if wanted_degree is None:
             wanted_degree = max(degree_for(wanted_size, dimension, highest), self.kernel.min_degree)
-        return ResolvedBasis(self.kernel, self.shape, wanted_degree, wanted_size).checked(dimension)
+        if (needed := monomial_count(wanted_degree, dimension)) > wanted_size:
+            raise ValueError(
+                f"Degree {wanted_degree} in {dimension}-D needs at least {needed} nodes in a "
+                f"stencil, but there are only {wanted_size}. Lower `degree`, or use more nodes."
+            )
+        return ResolvedBasis(
+            kernel=self.kernel, shape=self.shape, degree=wanted_degree, size=wanted_size
+        )
 
 
 class ResolvedBasis(Basis):
     """A basis with no blanks."""
 
-    degree: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
-    size: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
-
-    def __init__(
-        self, kernel: AbstractKernel, shape: AbstractShape, degree: int, size: int
-    ) -> None:
-        self.kernel, self.shape, self.degree, self.size = kernel, shape, degree, size
-
-    def checked(self, dimension: int) -> "ResolvedBasis":
-        """The basis itself, if its stencils have enough nodes for its polynomials."""
-        needed = monomial_count(self.degree, dimension)
-        if needed > self.size:
-            raise ValueError(
-                f"Degree {self.degree} in {dimension}-D needs at least {needed} nodes in a "
-                f"stencil, but there are only {self.size}. Lower `degree`, or use more nodes."
-            )
-        return self
+    degree: int = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
+    size: int = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
 
 
 def as_basis(basis: Basis | None) -> Basis:

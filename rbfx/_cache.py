@@ -4,12 +4,12 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Generic, Protocol, TypeVar, runtime_checkable
+from typing import Any, Generic
 
 import jax
 import numpy as np
 
-from ._tracing import Tree, Values
+from ._types import Tree, Values
 
 
 def fingerprint(*arrays: Values | np.generic) -> bytes:
@@ -36,23 +36,12 @@ def snapshot(array: Tree) -> Tree:
     return array
 
 
-@runtime_checkable
-class Sized(Protocol):
-    """Something that knows roughly how much memory it holds."""
-
-    @property
-    def nbytes(self) -> int: ...
-
-
-Item = TypeVar("Item", bound=Sized)
-
-
-class Cache(Generic[Item]):
-    """Keeps the most recently used results, within a number of entries and of bytes."""
+class Cache(Generic[Tree]):
+    """Keeps the most recently used results, within a number of entries and a sum of `nbytes`."""
 
     def __init__(self, *, entries: int, nbytes: int) -> None:
         self._entries, self._nbytes = entries, nbytes
-        self._items: OrderedDict[Hashable, Item] = OrderedDict()
+        self._items: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
@@ -63,7 +52,7 @@ class Cache(Generic[Item]):
         """The memory held."""
         return sum(item.nbytes for item in list(self._items.values()))
 
-    def get(self, key: Hashable, make: Callable[[], Item], keep: int = 1) -> Item:
+    def get(self, key: Hashable, make: Callable[[], Tree], keep: int = 1) -> Tree:
         """The result under `key`, made first if need be. The newest `keep` stay at any size."""
         with self._lock:
             if key in self._items:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ._tracing import Values, is_traced
+from ._tracing import is_traced
+from ._types import Points, Values
 
 
 @runtime_checkable
@@ -43,7 +44,7 @@ def require_concrete(tree: object, message: str) -> None:
         raise ValueError(message)
 
 
-def first_rows(mask: Values, limit: int = 5) -> str:
+def first_rows(mask: Values | np.bool_, limit: int = 5) -> str:
     """The first indices at which a mask is true, as text: "3, 7, 9"."""
     rows = np.flatnonzero(mask)
     return ", ".join(map(str, rows[:limit])) + (", ..." if len(rows) > limit else "")
@@ -96,7 +97,7 @@ def check_finite(array: np.ndarray, name: str) -> None:
         )
 
 
-def as_points(points: Data, name: str = "points") -> Float[np.ndarray, "points dimension"]:
+def as_points(points: Data, name: str = "points") -> Points:
     """Concrete, finite float64 points of shape (N, d), from (N, d) or (N,)."""
     array = as_real(points, name)
     if array.ndim not in (1, 2) or array.size == 0:
@@ -109,7 +110,27 @@ def as_points(points: Data, name: str = "points") -> Float[np.ndarray, "points d
     return np.ascontiguousarray(array)
 
 
-def check_distinct(points: Float[np.ndarray, "points dimension"]) -> None:
+def as_queries(query: Data, dimension: int, flat: bool) -> tuple[Values, tuple[int, ...]]:
+    """Queries as rows of shape (M, d), and the shape in which they came.
+
+    `flat` says that a query of shape (1,) is a list of one point, and not its coordinates.
+    """
+    array = as_array(query, "query")
+    if array.shape == (0,):
+        shape = (0,)
+    elif array.shape[-1:] == (dimension,) and not (flat and array.ndim == 1):
+        shape = array.shape[:-1]
+    elif dimension == 1 and (flat or array.ndim < 2):
+        shape = array.shape
+    else:
+        raise ValueError(
+            f"`query` has shape {array.shape}, but the points have {dimension} coordinate(s). Put "
+            f"the coordinates last: ({dimension},), (M, {dimension}) or (a, b, {dimension})."
+        )
+    return array.reshape(array.size // dimension, dimension), shape
+
+
+def check_distinct(points: Points) -> None:
     """Raise if two rows are the same point."""
     # Sorting one generic mixture of the coordinates clears most inputs quickly.
     mixture = sum(column * np.sqrt(axis + 1.7) for axis, column in enumerate(points.T))

@@ -13,11 +13,12 @@ from ._shape.choice import ShapeChoice
 from ._sparse.operator import AbstractSparseOperator
 from ._stencil.neighbours import nearest
 from ._stencil.selection import Neighbourhoods, neighbourhoods
-from ._tracing import Selection, Values, take
+from ._tracing import take
+from ._types import Points, Selection, Values
 from ._weights import check_conditions, stencil_rows
 
 
-def _check_extent(points: Float[np.ndarray, "points dimension"]) -> None:
+def _check_extent(points: Points) -> None:
     offsets = np.ascontiguousarray(points.T) - points[0][:, None]
     offsets /= np.maximum(np.abs(offsets).max(axis=1, keepdims=True), 1e-300)
     rank = np.linalg.matrix_rank(np.einsum("an,bn->ab", offsets, offsets), rtol=1e-13)
@@ -64,7 +65,7 @@ class RowPlan:
     picker: Neighbourhoods
     basis: ResolvedBasis
     centres: Int[np.ndarray, " rows"]
-    at: Float[np.ndarray, "rows dimension"] | None
+    at: Points | None
 
     def apply(self, operator: AbstractOperator, rows: Selection) -> Discretization:
         """These rows of the operator's matrix."""

@@ -1,8 +1,9 @@
 """Calling NumPy and SciPy from any JAX program, and reporting what fails there."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -10,9 +11,8 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import PyTree, UInt8
 
-from ._tracing import Values, detached, is_traced, namespace
-
-Checked = TypeVar("Checked", bound=Values)
+from ._tracing import detached, is_traced, namespace
+from ._types import Values
 
 MESSAGE = jax.ShapeDtypeStruct((1024,), np.uint8)
 """A failure travels through a program as data: its text in UTF-8, or all zeros for none."""
@@ -20,7 +20,7 @@ MESSAGE = jax.ShapeDtypeStruct((1024,), np.uint8)
 
 @dataclasses.dataclass(frozen=True)
 class _Callback:
-    """A function with its static arguments. Equal ones share a compiled program."""
+    """A function with its static arguments."""
 
     function: Callable[..., object]
     structure: Any
@@ -30,17 +30,15 @@ class _Callback:
         leaves = eqx.combine(jax.tree.map(np.asarray, arrays), list(self.static))
         return self.function(*jax.tree.unflatten(self.structure, leaves))
 
-
-@dataclasses.dataclass(frozen=True)
-class _InPlace:
-    """A callback that reads and writes XLA's own buffers."""
-
-    callback: _Callback
-
-    def __call__(self, context: object, outputs: object, arrays: list[object]) -> None:
+    def in_place(self, context: object, outputs: object, arrays: list[object]) -> None:
+        """The call on XLA's own buffers."""
         with jax.enable_x64(True):  # The setting belongs to a thread, and this one is XLA's.
-            results = self.callback(arrays)
+            results = self(arrays)
         jax.tree.map(lambda buffer, result: np.copyto(np.asarray(buffer), result), outputs, results)
+
+
+# JAX compiles a call again unless its callback is the same object.
+_bound = functools.lru_cache(maxsize=64)(lambda callback: callback.in_place)
 
 
 def on_host(
@@ -62,7 +60,7 @@ def on_host(
         return jax.pure_callback(callback, results, arrays, vmap_method=vmap_method)
     # `pure_callback` has XLA's thread pool copy its arguments, and waits for ever if the waiting
     # threads are all that the pool has: on one core, or with a CPU device for each core.
-    return buffer_callback(_InPlace(callback), results, vmap_method=vmap_method)(arrays)
+    return buffer_callback(_bound(callback), results, vmap_method=vmap_method)(arrays)
 
 
 def as_message(failure: object = "") -> UInt8[np.ndarray, " bytes"]:
@@ -84,16 +82,17 @@ def _announce(message: np.ndarray) -> np.bool_:
     return np.True_
 
 
-def reported(value: Checked, message: UInt8[Values, " bytes"]) -> Checked:
+def reported(value: Values | np.floating, message: UInt8[Values, " bytes"]) -> Values:
     """`value`, unless the message holds a failure, which is raised.
 
     Inside a compiled program JAX does not promise to pass an exception on. The value is NaN there
     in any case, so a failure never looks like a result.
     """
     passed = (message[0] == 0) & on_host(_announce, jax.ShapeDtypeStruct((), bool), message)
-    return value * namespace(passed).where(passed, 1.0, np.nan).astype(value.dtype)
+    xp = namespace(value, passed)
+    return xp.asarray(value * xp.where(passed, 1.0, np.nan).astype(value.dtype))
 
 
-def verified(value: Checked, check: Callable[..., None], *arguments: object) -> Checked:
+def verified(value: Values | np.floating, check: Callable[..., None], *arguments: object) -> Values:
     """`value`, once `check(*arguments)` has run on the host and raised no `ValueError`."""
     return reported(value, on_host(_complaint, MESSAGE, check, *arguments))

@@ -121,7 +121,7 @@ class Gaussian(_AbstractAnalyticKernel):
     """φ(r) = exp(−r²)."""
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
-        return jnp.exp(-s)
+        return jnp.exp(jnp.negative(s))
 
 
 class InverseMultiquadric(_AbstractAnalyticKernel):
@@ -160,10 +160,11 @@ class TensionSpline(_AbstractAnalyticKernel):
         1.2500
     """
 
-    power: float = eqx.field(static=True, converter=float)
-    tension: float = eqx.field(static=True, converter=float)
+    power: float = eqx.field(static=True)
+    tension: float = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
+        self.power, self.tension = float(self.power), float(self.tension)
         if not (0 < self.power <= 2 and 0 < self.tension < math.inf):
             raise ValueError(
                 f"TensionSpline needs 0 < power <= 2 and tension > 0, not {self.power} and "
@@ -186,9 +187,10 @@ class Matern(AbstractKernel):
         4
     """
 
-    nu: float = eqx.field(static=True, converter=float)
+    nu: float = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
+        self.nu = float(self.nu)
         if not (self.nu > 0 and self.nu % 1 == 0.5):
             raise ValueError(f"Matern takes nu = 0.5, 1.5, 2.5, ..., not {self.nu}.")
 
@@ -235,7 +237,7 @@ class Polyharmonic(AbstractKernel):
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         power = _root_power(jnp.asarray(s, float), self.k)
-        return power if self.k % 2 else power * jnp.log(jnp.where(s > 0, s, 1.0)) / 2
+        return power if self.k % 2 else power * jnp.log(jnp.where(jnp.greater(s, 0), s, 1.0)) / 2
 
     @property
     def smoothness(self) -> float:

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 from ._checks import Data, Field, as_array, as_count, check_finite
 from ._kernels import AbstractKernel
 from ._pointwise import at_points
-from ._tracing import Values, known
+from ._tracing import known
+from ._types import Number, Values
 
 Function: TypeAlias = Callable[..., Any]
 
@@ -71,7 +72,7 @@ class AbstractOperator(eqx.Module):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float | Values) -> "AbstractOperator":
+    def __truediv__(self, divisor: Number) -> "AbstractOperator":
         return self * (1 / divisor)
 
 

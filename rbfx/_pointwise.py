@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ._checks import Data
-from ._tracing import Values, is_traced, namespace
+from ._tracing import is_traced, namespace
+from ._types import Values
 
 NOT_JAX = (
     jax.errors.ConcretizationTypeError,

@@ -1,16 +1,22 @@
-"""Progress bars, shown only when asked for."""
+"""Progress bars on standard error, shown only when asked for."""
 
-from collections.abc import Iterable, Sequence
-from typing import TypeVar
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 
-T = TypeVar("T")
 
-
-def tracked(items: Sequence[T], description: str, show: bool) -> Iterable[T]:
-    """The items, with a bar on standard error if `show` is set."""
-    if not show:
-        return items
+@contextlib.contextmanager
+def progress_bar(text: str, shown: bool, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Yield a function that takes `advance=steps` or a new `description=text`."""
+    if not shown:
+        yield lambda **_: None
+        return
     from rich.console import Console
-    from rich.progress import track
+    from rich.progress import Progress, TimeElapsedColumn
 
-    return track(items, description, console=Console(stderr=True), transient=True)
+    columns, console = (
+        (*Progress.get_default_columns()[:3], TimeElapsedColumn()),
+        Console(stderr=True),
+    )
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        yield functools.partial(bar.update, bar.add_task(text, total=total))

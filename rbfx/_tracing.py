@@ -6,17 +6,14 @@ NumPy and Python, and traced ones through JAX. Both ways compute the same thing.
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
-Values: TypeAlias = Array | np.ndarray
-Selection: TypeAlias = np.ndarray | slice
-Tree = TypeVar("Tree")
+from ._types import Number, Selection, Tree, Values
 
 
 def is_traced(*trees: object) -> bool:
@@ -34,13 +31,15 @@ def detached(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def known(array: Values | np.generic | float, unknown: float) -> np.ndarray:
-    """The array's values, or `unknown` in each place if they exist only at run time.
+def known(array: Number | np.bool_, unknown: Number) -> np.ndarray:
+    """The array's values, or `unknown` in each place if this process cannot see them yet.
 
     It serves early checks and short cuts, for which `unknown` is the cautious answer.
     """
     array = detached(array)
-    return np.full(np.shape(array), unknown) if is_traced(array) else np.asarray(array)
+    if is_traced(array) or not getattr(array, "is_fully_addressable", True):
+        return np.broadcast_to(unknown, np.shape(array))
+    return np.asarray(array)
 
 
 def take(tree: Tree, rows: Values | slice) -> Tree:

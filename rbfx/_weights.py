@@ -19,7 +19,8 @@ from ._shape.guard import Batch, Trial
 from ._shape.learned import LearnedShape
 from ._stencil.selection import Picker, determines, widened
 from ._stencil.system import LocalSystem
-from ._tracing import Values, amended, known, namespace, take
+from ._tracing import amended, known, namespace, take
+from ._types import Points, Values
 
 # Node coordinates that are gathered at once, which bounds the working memory.
 _BATCH = 2**23
@@ -81,7 +82,7 @@ class Weigher(eqx.Module):
 def _weighed(
     wanted: tuple[AbstractDifferential, ...],
     stencils: Float[np.ndarray, "rows size dimension"],
-    at: Float[np.ndarray, "rows dimension"] | None,
+    at: Points | None,
     basis: ResolvedBasis,
     ghostly: Bool[np.ndarray, " rows"],
 ) -> tuple[Values, ShapeChoice]:
@@ -122,9 +123,9 @@ def stencil_rows(
     wanted: Sequence[AbstractDifferential],
     picker: Picker,
     centres: Int[np.ndarray, " rows"],
-    at: Float[np.ndarray, "rows dimension"] | None,
+    at: Points | None,
     basis: ResolvedBasis,
-    first_ghost: float = np.inf,
+    first_ghost: int | float = np.inf,
 ) -> StencilRows:
     """The stencil around each centre, and each differential at that row of `at` or at the centre.
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ._basis import Basis
 from ._checks import Data, optional_import
-from ._interpolate import AbstractMethod, interpolate
+from ._interpolate.api import interpolate
+from ._interpolate.methods import AbstractMethod
 
 _base: Any = optional_import("sklearn.base", "sklearn")
 _validation: Any = optional_import("sklearn.utils.validation", "sklearn")

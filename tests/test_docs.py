@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import sys
 from pathlib import Path
 
 import pytest
@@ -26,11 +25,7 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
             exec(compile(code, str(page), "exec"), namespace)
             continue
         for line in re.findall(r"^\$ (rbfx .*)", code.replace("\\\n", " "), re.MULTILINE):
-            monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))
-            try:
-                main()
-            except SystemExit as stop:
-                assert not stop.code, line
+            assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
 def test_the_reference_lists_every_public_name():

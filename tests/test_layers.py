@@ -1,45 +1,87 @@
 import ast
+import inspect
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
+from typing import Any
+
+import pytest
+
+import rbfx
 
 PACKAGE = Path(__file__).parents[1] / "rbfx"
-LAYERS = [
-    "_checks",
-    "_archive",
-    "_progress",
-    "_geometry",
-    "_polynomials",
-    "_kernels",
-    "_operators",
-    "_stencil",
-    "_shape",
-    "_sparse",
-    "_basis",
-    "_weights",
-    "_discretize",
-    "_interpolate",
-    "_pde",
-    "_io",
-    "_sharded",
-    "sklearn",
-    "_cli",
-    "__main__",
-    "__init__",
-]
+MODULES = {path: ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.py"))}
+LAYERS = """
+    _types _tracing _machine _progress _checks _host _cache _pointwise _archive
+    _geometry _polynomials _kernels _operators _stencil _shape _sparse _basis _weights _discretize
+    _interpolate _io _pde _sharded sklearn _cli __main__ __init__
+"""
+
+
+def upward_imports(tree, parts):
+    """The higher layers that a module imports, wherever in it and however spelt."""
+    layers, found = LAYERS.split(), []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            base = ["rbfx", *parts][: -node.level] if node.level else []
+            base += node.module.split(".") if node.module else []
+            found += [[*base, alias.name] for alias in node.names]
+        elif isinstance(node, ast.Import):
+            found += [alias.name.split(".") for alias in node.names]
+    # `import rbfx` reaches the public names, whose highest layer is that of the sharded calls.
+    targets = {(*names, "_sharded")[1] for names in found if names[0] == "rbfx"}
+    return [name for name in sorted(targets) if layers.index(name) > layers.index(parts[0])]
 
 
 def test_imports_point_down():
-    upward = []
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        # Imports inside functions, such as a solution's `plot`, load optional layers on demand.
-        for node in ast.parse(path.read_text()).body:
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                target = node.module.split(".")[0]
-                if LAYERS.index(target) > LAYERS.index(parts[0]):
-                    upward.append((parts, target))
-    assert not upward
+    for path, tree in MODULES.items():
+        assert not upward_imports(tree, path.relative_to(PACKAGE).with_suffix("").parts), path
+
+
+@pytest.mark.parametrize(
+    "line", ["from .._pde.steady import solve", "from .. import _pde", "import rbfx._pde.steady"]
+)
+def test_an_upward_import_inside_a_function_is_noticed(line):
+    assert upward_imports(ast.parse(f"def f():\n    {line}"), ("_io", "plot")) == ["_pde"]
+
+
+def test_a_name_means_one_thing():
+    files = Counter(path.name for path in MODULES if path.name != "__init__.py")
+    # The commands are named after the calls that they run.
+    names = Counter(
+        node.name
+        for path, tree in MODULES.items()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef | ast.FunctionDef)
+        and not (node.name[0] == "_" or node.name == path.stem and path.parent.name == "_cli")
+    )
+    assert not [name for name, count in (files + names).items() if count > 1]
+
+
+def test_no_object_changes_after_construction():
+    for path, tree in MODULES.items():
+        for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)):
+            stores = [
+                ast.unparse(node)
+                for node in ast.walk(function)
+                if isinstance(node, ast.Attribute | ast.Subscript)
+                and isinstance(node.ctx, ast.Store)
+                and ast.unparse(node).startswith("self.")
+            ]
+            # scikit-learn's protocol has `fit` change the estimator.
+            allowed = function.name.endswith("init__") or path.name in ("_cache.py", "sklearn.py")
+            assert allowed or not stores, path
+
+
+def test_no_public_parameter_lacks_a_real_type():
+    for name in rbfx.__all__:
+        thing = getattr(rbfx, name)
+        members = inspect.getmembers(thing, inspect.isfunction) if inspect.isclass(thing) else []
+        own = [f for key, f in members if key[0] != "_" or key.endswith("__")]
+        for function in (f for f in [thing, *own] if f.__module__.startswith("rbfx")):
+            for p in inspect.signature(function).parameters.values():
+                assert p.annotation is not Any, (name, function.__name__, p.name)
 
 
 def test_importing_rbfx_is_light_and_changes_no_setting():

@@ -8,7 +8,7 @@ from typer import Argument
 
 import rbfx
 
-from .._io.tables import TableOptions
+from .._io.tables.table_options import TableOptions
 from . import options
 from .axes import Axes
 from .console import say

@@ -5,9 +5,11 @@ import re
 
 import numpy as np
 
-from .._io.tables import Columns, Table, TableOptions, read_columns, read_table
+from .._io.tables.columns import Columns, read_columns
 from .._io.tables.layout import SAMPLE
 from .._io.tables.numbers import is_missing
+from .._io.tables.table import Table, read_table
+from .._io.tables.table_options import TableOptions
 from .axes import Axes, default_names
 from .console import say, say_notes
 

@@ -1,6 +1,5 @@
 """`rbfx interpolate`: from a table of measurements to values anywhere."""
 
-import enum
 import math
 import sys
 from pathlib import Path
@@ -12,20 +11,14 @@ from typer import Argument, Option
 
 import rbfx
 
-from .._io.tables import Columns, TableOptions
+from .._io.tables.columns import Columns
+from .._io.tables.table_options import TableOptions
 from . import options
 from .console import say
 from .inputs import read_data
 from .outputs import Outputs
 from .queries import Request
 from .runtime import start_jax
-
-
-class Outside(enum.StrEnum):
-    """What a point far from the data gets."""
-
-    EXTEND = "extend"
-    NAN = "nan"
 
 
 def interpolate(
@@ -57,8 +50,8 @@ def interpolate(
         Path | None, Option("--save", metavar="MODEL", help="Keep the fit for rbfx evaluate.")
     ] = None,
     outside: Annotated[
-        Outside, Option("--outside", help="What points far from the data get.")
-    ] = Outside.EXTEND,
+        Literal["extend", "nan"], Option("--outside", help="What points far from the data get.")
+    ] = "extend",
     scale: Annotated[
         str | None,
         Option(
@@ -113,7 +106,7 @@ def interpolate(
         placed,
         measured,
         smoothing=amount,
-        outside=outside.value,
+        outside=outside,
         scale=1.0 if lonlat else lengths,  # A sphere must not be stretched.
         names=axes.model_names(),
         progress=sys.stderr.isatty(),

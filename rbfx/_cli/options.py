@@ -59,8 +59,7 @@ Missing = Annotated[
     Option("--missing", metavar="MARK", help="Also skip rows with this mark, such as -9999."),
 ]
 Encoding = Annotated[
-    str | None,
-    Option("--encoding", metavar="NAME", help="The tables' code page, such as cp1251."),
+    str | None, Option("--encoding", metavar="NAME", help="The tables' code page, such as cp1251.")
 ]
 Sheet = Annotated[
     str | None, Option("--sheet", metavar="NAME", help="The sheet of an .xlsx workbook.")

@@ -13,11 +13,12 @@ import numpy as np
 
 import rbfx
 
-from .._archive import atomic_path
-from .._io.tables import write_csv
+from .._archive import atomic_path, is_replaceable
 from .._io.tables.dates import as_datetimes
+from .._io.tables.writing import write_csv
+from .._progress import progress_bar
 from .axes import Axes
-from .console import progress, say
+from .console import say
 from .pictures import check_picture, draw
 from .queries import Queries
 
@@ -28,13 +29,9 @@ def check_targets(targets: Sequence[Path | None], inputs: Sequence[str | Path | 
     """Raise now, before the long work, for a file that cannot or must not be written."""
     taken = {Path(path).resolve(): "an input" for path in inputs if path is not None}
     for target in filter(None, targets):
+        if not is_replaceable(target):
+            continue
         folder = target.resolve().parent
-        if target.is_dir():
-            raise ValueError(f"Cannot write {target}: it is a folder. Name a file inside it.")
-        if target.exists() and not target.is_file():
-            continue  # A device or a pipe.
-        if not folder.is_dir():
-            raise ValueError(f"Cannot write {target}: its folder does not exist. Create it first.")
         if not all(os.access(path, os.W_OK) for path in (folder, target) if path.exists()):
             raise ValueError(f"Cannot write {target}: permission denied. Choose another place.")
         if role := taken.get(target.resolve()):
@@ -74,7 +71,7 @@ class Outputs:
                 temporary = files.enter_context(atomic_path(self.table))
                 with (
                     open(temporary, "w", encoding="utf-8", newline="") as file,
-                    progress("Writing"),
+                    progress_bar("Writing", sys.stderr.isatty()),
                 ):
                     _write_table(file, axes, *result)
         for path in (self.model, self.picture, self.table):
@@ -89,11 +86,11 @@ class Outputs:
 def _evaluate(model: "rbfx.Interpolant", axes: Axes, queries: Queries) -> np.ndarray:
     """The values, of shape (queries, ...). A model made in Python may have several a point."""
     blocks = []
-    with progress("Evaluating", len(queries.points)) as advance:
+    with progress_bar("Evaluating", sys.stderr.isatty(), len(queries.points)) as update:
         for start in range(0, len(queries.points), _BLOCK):
             block = axes.to_model(queries.points[start : start + _BLOCK])
             blocks.append(np.asarray(model(block)))
-            advance(len(block))
+            update(advance=len(block))
     values = np.concatenate(blocks)
     if empty := np.isnan(values).reshape(len(values), -1).any(axis=1).sum():
         say(f"{empty:,} of {len(values):,} points are away from the data, and get nan")

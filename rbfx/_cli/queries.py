@@ -1,19 +1,17 @@
 """Where to evaluate: a grid, or the points of a table."""
 
-import contextlib
 import dataclasses
 import math
-import os
 import re
-from pathlib import Path
 
 import numpy as np
 import typer
 from jaxtyping import Float
 
-from .._io.tables import DateOrder, DecimalMark, TableOptions
 from .._io.tables.dates import parse_date
 from .._io.tables.numbers import parse_number
+from .._io.tables.table_options import DateOrder, DecimalMark, TableOptions
+from .._machine import memory
 from .axes import Axes
 from .inputs import read_queries
 
@@ -108,19 +106,9 @@ def _extent(bounds: str, axes: Axes) -> Float[np.ndarray, "axes 2"]:
 def _check_memory(counts: list[int]) -> None:
     total = math.prod(counts)
     needed = total * 16 * (len(counts) + 1)  # The coordinates and the value, and a working copy.
-    if needed > (memory := _memory()):
+    if needed > memory():
         raise ValueError(
             f"A grid of {total:,} points needs {needed // 2**30:,} GiB of memory, and this machine "
-            f"has {memory / 2**30:.1f} GiB. Ask for a coarser grid, or save the model and "
+            f"has {memory() / 2**30:.1f} GiB. Ask for a coarser grid, or save the model and "
             "evaluate it in tiles with --bounds."
         )
-
-
-def _memory() -> int:
-    """The machine's memory in bytes, or its container's if that is less."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=16 * 2**30)

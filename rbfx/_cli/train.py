@@ -1,10 +1,9 @@
 """`rbfx train`: a network that chooses the shape parameter for another basis or cloud."""
 
-import enum
 import math
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 import typer
@@ -12,37 +11,19 @@ from typer import Option
 
 import rbfx
 
-from .._io.tables import TableOptions
+from .._io.tables.table_options import TableOptions
 from . import options
 from .console import say
 from .inputs import read_points
 from .outputs import check_targets
 from .runtime import start_jax
 
+# Choices that abbreviate the name of their class.
+_KERNELS = {"imq": "InverseMultiquadric", "mq": "Multiquadric", "iq": "InverseQuadratic"}
 
-class Kernel(enum.StrEnum):
-    """The kernels that have a shape parameter."""
-
-    IMQ = "imq"
-    GAUSSIAN = "gaussian"
-    MQ = "mq"
-    IQ = "iq"
-    MATERN = "matern"
-
-
-class Features(enum.StrEnum):
-    """What the network sees of a stencil."""
-
-    CLOUD = "cloud"
-    DISTANCE = "distance"
-    COORDINATE = "coordinate"
-
-
-class Recipe(enum.StrEnum):
-    """How the network is trained."""
-
-    BAND = "band"
-    PAPER = "paper"
+Kernel = Literal["imq", "gaussian", "mq", "iq", "matern"]
+Features = Literal["cloud", "distance", "coordinate"]
+Recipe = Literal["band", "paper"]
 
 
 def train(
@@ -55,7 +36,7 @@ def train(
             case_sensitive=False,
             help="Inverse multiquadric, Gaussian, multiquadric, inverse quadratic or Matern.",
         ),
-    ] = Kernel.IMQ,
+    ] = "imq",
     nu: Annotated[
         float | None, Option(help="Matern's smoothness, a half-integer.  [default: 2.5]")
     ] = None,
@@ -80,7 +61,7 @@ def train(
     ] = None,
     recipe: Annotated[
         Recipe, Option(help="band reaches the band; paper is the paper's method as printed.")
-    ] = Recipe.BAND,
+    ] = "band",
     samples: Annotated[int | None, Option(min=1, help="The stencils to train on.")] = None,
     epochs: Annotated[int | None, Option(min=1, help="The most passes over them.")] = None,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same network.")] = 0,
@@ -104,7 +85,7 @@ def train(
     limits = [options.number(part) for part in band.split(",")]
     if len(limits) != 2 or not 1 < limits[0] < limits[1] < math.inf:
         raise typer.BadParameter(f"--band is two rising numbers such as 1e10,1e12, not {band!r}.")
-    if nu is not None and kernel is not Kernel.MATERN:
+    if nu is not None and kernel != "matern":
         raise typer.BadParameter("--nu needs --kernel matern.")
     if coords is not None and points is None:
         raise typer.BadParameter("--coords needs --points.")
@@ -116,15 +97,16 @@ def train(
         say(f"{points}: {len(cloud):,} distinct points with {cloud.shape[1]} coordinates")
 
     start_jax(cache=not no_cache)
+    kind = getattr(rbfx, _KERNELS.get(kernel, kernel.title()))
     network = rbfx.train(
-        _kernel(kernel, nu),
+        kind(2.5 if nu is None else nu) if kernel == "matern" else kind(),
         dimension=dimension,
         size=size,
         degree=degree,
         band=(limits[0], limits[1]),
         points=cloud,
-        features=None if features is None else _features(features),
-        recipe=rbfx.PaperRecipe() if recipe is Recipe.PAPER else rbfx.BandRecipe(),
+        features=None if features is None else getattr(rbfx, f"{features.title()}Features")(),
+        recipe=rbfx.PaperRecipe() if recipe == "paper" else rbfx.BandRecipe(),
         samples=samples,
         epochs=epochs,
         seed=seed,
@@ -138,22 +120,3 @@ def train(
         "validation stencils in the band"
     )
     say(f"wrote {output}")
-
-
-def _kernel(kernel: Kernel, nu: float | None) -> "rbfx.AbstractKernel":
-    if kernel is Kernel.MATERN:
-        return rbfx.Matern(2.5 if nu is None else nu)
-    return {
-        Kernel.IMQ: rbfx.InverseMultiquadric,
-        Kernel.GAUSSIAN: rbfx.Gaussian,
-        Kernel.MQ: rbfx.Multiquadric,
-        Kernel.IQ: rbfx.InverseQuadratic,
-    }[kernel]()
-
-
-def _features(features: Features) -> "rbfx.AbstractFeatures":
-    return {
-        Features.CLOUD: rbfx.CloudFeatures,
-        Features.DISTANCE: rbfx.DistanceFeatures,
-        Features.COORDINATE: rbfx.CoordinateFeatures,
-    }[features]()

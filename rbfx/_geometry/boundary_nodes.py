@@ -9,9 +9,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from .._types import Lengths, Points, Rows
 from .fill import Chart, Region, Rim, fill
 from .outline import Borders, Curves, Outline
-from .patches import Lengths, Patch, Points, Rows, norm, tangents, unit
+from .patches import Patch, norm, tangents, unit
 from .proximity import build_tree, expand
 from .spacing import Spacing, check_count
 

@@ -8,8 +8,9 @@ from jaxtyping import Int
 from scipy.spatial import ConvexHull
 
 from .._checks import Data, as_real, first_rows
+from .._types import Lengths, Mask, Points, Rows
 from .nodes import Boundary, Nodes
-from .patches import Lengths, Mask, Points, Rows, dot, norm, unit
+from .patches import dot, norm, unit
 from .proximity import Balls
 from .visibility import AbstractWalls, Visibility
 
@@ -178,10 +179,8 @@ class MeshWalls(AbstractWalls):
     """Facets of a mesh's surface."""
 
     def __init__(self, corners: np.ndarray, normals: Points, contains: InCells) -> None:
-        centres, radii = _enclosing_balls(corners, contains.tolerance)
-        super().__init__(
-            centres, radii, normals, np.arange(len(corners)), contains, contains.tolerance
-        )
+        balls = Balls(*_enclosing_balls(corners, contains.tolerance))
+        super().__init__(balls, normals, np.arange(len(corners)), contains, contains.tolerance)
         self.origins = corners[:, 0]
         frames = np.concatenate([corners[:, 1:] - corners[:, :1], normals[:, None]], axis=1)
         self.gradients = np.linalg.inv(frames)[..., :-1]

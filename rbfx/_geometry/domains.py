@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._checks import Data, as_real
+from .._types import Mask, Number, Points, Vector
 from .nodes import check_name
-from .patches import Mask, Patch, Points, Vector, norm, unit
+from .patches import Patch, norm, unit
 
 Names: TypeAlias = str | Iterable[str] | None
 
@@ -192,7 +193,7 @@ class Ball(AbstractDomain):
     radius: float = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __init__(self, center: Data, radius: float, *, name: str = "surface") -> None:
+    def __init__(self, center: Data, radius: Number, *, name: str = "surface") -> None:
         self.center = _as_position(center, "center")
         size = as_real(radius, "radius")
         if size.ndim or not 0 < size < np.inf:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .patches import Lengths, Mask, Points, norm, unit
+from .._types import Lengths, Mask, Points
+from .patches import norm, unit
 from .proximity import build_tree, nearest_within, neighbours_of, survivors
 from .spacing import GROWTH, Spacing, check_count
 

@@ -1,6 +1,5 @@
 """Nodes with named boundaries: what a PDE is solved on."""
 
-import os
 from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
@@ -9,6 +8,8 @@ from jaxtyping import Float, Int
 
 from .._cache import snapshot
 from .._checks import Data, as_points, as_real, check_distinct, check_finite, first_rows
+from .._machine import memory
+from .._types import Points
 from .patches import norm
 
 
@@ -103,7 +104,7 @@ class Nodes(eqx.Module):
         array([1, 2, 3])
     """
 
-    points: Float[np.ndarray, "points dimension"]
+    points: Points
     boundaries: dict[str, Boundary]
     cells: Int[np.ndarray, "cells corners"] | None
     visible: Callable[..., np.ndarray] | None = eqx.field(static=True)
@@ -203,12 +204,10 @@ def gather_boundaries(parts: Iterable[tuple[str, np.ndarray, np.ndarray]]) -> di
 
 def check_fits(count: float, remedy: str, bytes_each: int = 1000) -> None:
     """Raise if making this many nodes would take more memory than the machine has."""
-    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {})
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 2**34
-    if not count * bytes_each < memory:
+    if not count * bytes_each < memory():
         raise ValueError(
             f"That would be about {count:.1e} nodes, too many to fit in this machine's "
-            f"{memory / 2**30:.0f} GiB of memory. {remedy}"
+            f"{memory() / 2**30:.0f} GiB of memory. {remedy}"
         )
 
 

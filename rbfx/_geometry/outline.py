@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Lengths, Points, Rows
 from .domains import AbstractDomain
-from .patches import Lengths, Patch, Points, Rows, dot, norm, tangents, unit
+from .patches import Patch, dot, norm, tangents, unit
 from .proximity import Balls, build_tree, survivors
 
 

@@ -1,15 +1,10 @@
 """The smooth pieces that every boundary is made of: flat faces and spheres."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
-Points: TypeAlias = Float[np.ndarray, "_ dimension"]
-Vector: TypeAlias = Float[np.ndarray, " dimension"]
-Mask: TypeAlias = Bool[np.ndarray, " _"]
-Lengths: TypeAlias = Float[np.ndarray, " _"]
-Rows: TypeAlias = Int[np.ndarray, " _"]
+from .._types import Lengths, Mask, Points
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

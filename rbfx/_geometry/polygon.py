@@ -5,8 +5,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._checks import Data, as_points, first_rows
+from .._types import Mask, Points, Vector
 from .domains import AbstractDomain, Names, boundary_names
-from .patches import Mask, Patch, Points, Vector, dot, norm, unit
+from .patches import Patch, dot, norm, unit
 from .proximity import Balls, batches, expand
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from .patches import Lengths, Points, Rows
+from .._types import Lengths, Points, Rows
 
 
 def build_tree(points: Points, leafsize: int = 10) -> KDTree:

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from .._checks import Data
+from .._types import Lengths, Mask, Number, Points
 from .boundary_nodes import BoundaryNodes, divide_curves, sample_curves, surface_nodes
 from .domains import AbstractDomain
 from .fill import DENSITY, Chart, Region, fill, scrambled
 from .nodes import Nodes, gather_boundaries
 from .outline import Curves, Outline
-from .patches import Lengths, Mask, Points, dot, norm
+from .patches import dot, norm
 from .proximity import Balls, build_tree, nearest_within, survivors
 from .spacing import Spacing, as_spacing, check_count, format_point
 from .visibility import DomainWalls, Visibility
@@ -22,7 +23,7 @@ _EMPTY = (
 )
 
 
-def scatter_nodes(domain: AbstractDomain, spacing: float | Callable[..., Data]) -> Nodes:
+def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data]) -> Nodes:
     """Evenly spread nodes in a domain of one to three dimensions, and on its boundary.
 
     Corners get nodes, and interior nodes stay about half a spacing or more from the boundary. The

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._checks import Data, Field, as_real
+from .._types import Lengths, Points
 from .nodes import check_fits
-from .patches import Lengths, Points
 from .proximity import neighbours_of
 
 GROWTH = 0.15

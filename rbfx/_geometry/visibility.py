@@ -11,8 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Data, as_real
+from .._types import Lengths, Mask, Points, Rows
 from .domains import AbstractDomain
-from .patches import Lengths, Mask, Patch, Points, Rows, dot, norm, unit
+from .patches import Patch, dot, norm, unit
 from .proximity import Balls, batches, build_tree, expand, nearest_within
 
 _FACING = np.radians(100)  # The least angle between the normals of walls that face each other.
@@ -25,15 +26,9 @@ class AbstractWalls(abc.ABC):
     """
 
     def __init__(
-        self,
-        centres: Points,
-        radii: Lengths,
-        normals: Points,
-        wall: Rows,
-        contains: Callable[[np.ndarray], np.ndarray],
-        tolerance: float,
+        self, balls: Balls, normals: Points, wall: Rows, contains: Callable, tolerance: float
     ) -> None:
-        self.balls, self.normals, self.wall = Balls(centres, radii), normals, wall
+        self.balls, self.normals, self.wall = balls, normals, wall
         self.contains, self.tolerance = contains, tolerance
 
     @abc.abstractmethod
@@ -134,7 +129,7 @@ class DomainWalls(AbstractWalls):
     ) -> None:
         signs = np.sign(dot(normals, patch.take(index).normals(points))).astype(np.int64)
         walls, wall = np.unique(2 * index + (signs > 0), return_inverse=True)
-        super().__init__(points, sizes, normals, wall, domain.closure, 4 * domain.tolerance)
+        super().__init__(Balls(points, sizes), normals, wall, domain.closure, 4 * domain.tolerance)
         self.patch, self.signs = patch.take(walls // 2), 2.0 * (walls % 2) - 1
 
     def may_enter(self, wall: Rows, origins: Points) -> Mask:

@@ -1,8 +1,7 @@
 """`interpolate`: from points and values to an interpolant."""
 
-import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -10,7 +9,9 @@ import numpy as np
 from .._basis import Basis, as_basis
 from .._checks import Data, as_points, first_rows, require_x64
 from .._kernels import AbstractKernel
-from .._tracing import Values, known
+from .._progress import progress_bar
+from .._tracing import known
+from .._types import Values
 from .arguments import as_columns, as_names, as_smoothing, as_values
 from .auto import choose
 from .fits import solve_fits
@@ -23,21 +24,6 @@ from .surface import Surface
 
 # Past this condition, rounding leaves a fit about one correct digit in the worst case.
 _UNTRUSTED = 1e15
-
-
-@contextlib.contextmanager
-def _stages(shown: bool) -> Iterator[Callable[[str], None]]:
-    """Yield a function that names the current stage, on standard error if `shown`."""
-    if not shown:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
-
-    columns = SpinnerColumn(), "{task.description}", TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True)) as display:
-        task = display.add_task("", total=None)
-        yield lambda stage: display.update(task, description=stage)
 
 
 def _check_condition(condition: Values, kernel: AbstractKernel) -> None:
@@ -119,22 +105,20 @@ def interpolate(
     automatic = isinstance(smoothing, str) and smoothing == "auto"
     amounts = None if automatic else as_smoothing(smoothing, len(points))
 
-    with _stages(progress) as stage:
-        stage("Laying out local fits")
+    with progress_bar("Laying out local fits", progress) as update:
         frame = make_frame(points, scale)
-        node = coincident(frame(points))
         if amounts is None:
             basis = None if basis is None else as_basis(basis)
-            choice = choose(points, columns, frame, node, basis, method, scale is None, stage)
-            frame, pool, plan, smoothing = choice
+            update(description="Cross-validating")
+            chosen = choose(points, columns, frame, basis, method, scale is None)
+            frame, pool, plan, smoothing = chosen
         else:
-            pool = make_pool(node, amounts, columns)
+            pool = make_pool(node := coincident(frame(points)), amounts, columns)
             plan = make_plan(centroids(frame(points), node), as_basis(basis), method)
             smoothing = amounts if np.ndim(smoothing) else amounts[0, ...]
-        stage("Solving")
+        update(description="Solving")
         means = pool.mean(columns) if automatic else node_values(points, columns, pool)
         coefficients, condition = solve_fits(plan.fits, pool.smoothing, means)
-        stage("Fitted")
     _check_condition(condition, plan.fits.kernel)
 
     placed = frame(points)

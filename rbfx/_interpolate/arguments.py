@@ -1,22 +1,23 @@
 """Checks of the values, smoothing, names and queries that an interpolant is given."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._checks import Data, as_array, check_finite, first_rows
 from .._host import verified
-from .._tracing import Values, known, namespace
+from .._tracing import known, namespace
+from .._types import Values
 
 
-def as_values(values: Data, points_shape: tuple[int, ...]) -> Values:
+def as_values(data: Any, points_shape: tuple[int, ...]) -> Values:
     """A float64 or complex128 copy of values with one row for each point."""
-    if not _is_complex(values):
-        values = as_array(values, "values").copy()
-    elif isinstance(values, np.ma.MaskedArray):
-        values = values.astype(complex).filled(np.nan)
+    if not _is_complex(data):
+        values = as_array(data, "values").copy()
     else:
-        values = namespace(values).array(values, complex)
+        filled = data.filled(np.nan) if np.ma.isMaskedArray(data) else data
+        values = namespace(data).array(filled, complex)
     if values.ndim == 0 or len(values) != points_shape[0]:
         transposed = values.shape[:1] == points_shape[1:]
         raise ValueError(
@@ -37,7 +38,7 @@ def _is_complex(values: Data) -> bool:
         return False
 
 
-def as_columns(values: Values) -> Values:
+def as_columns(values: Any) -> Values:
     """Values as a real matrix, with the imaginary parts after the real ones."""
     columns = values.reshape(len(values), -1)
     if values.dtype.kind != "c":
@@ -83,24 +84,3 @@ def as_names(names: Sequence[str] | None, dimension: int) -> tuple[str, ...] | N
             f"Found {names!r}."
         )
     return tuple(map(str, found))
-
-
-def as_queries(query: Data, dimension: int, flat: bool) -> tuple[Values, tuple[int, ...]]:
-    """Queries as rows of shape (M, d), and the shape in which they came.
-
-    `flat` says that the data's points came as (N,), so that a query of shape (1,) is a list of one
-    point, and not the coordinates of one point.
-    """
-    array = as_array(query, "query")
-    if array.shape == (0,):
-        shape = (0,)
-    elif array.shape[-1:] == (dimension,) and not (flat and array.ndim == 1):
-        shape = array.shape[:-1]
-    elif dimension == 1 and (flat or array.ndim < 2):
-        shape = array.shape
-    else:
-        raise ValueError(
-            f"`query` has shape {array.shape}, but the points have {dimension} coordinate(s). Put "
-            f"the coordinates last: ({dimension},), (M, {dimension}) or (a, b, {dimension})."
-        )
-    return array.reshape(array.size // dimension, dimension), shape

@@ -1,19 +1,19 @@
 """`smoothing="auto"`: fitting whatever cross-validation says the values are."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._basis import Basis
 from .._checks import require_concrete
-from .._shape import FixedShape
-from .._tracing import Values, detached
+from .._shape.rules import FixedShape
+from .._tracing import detached
+from .._types import Values
 from .frame import Frame
 from .methods import AbstractMethod, PartitionOfUnity, local_spacing
 from .plan import Plan, make_plan
-from .pooling import Pool, centroids, cube_keys, make_pool, number_groups
+from .pooling import Pool, centroids, coincident, cube_keys, make_pool, number_groups
 from .scoring import Candidate, Search
 from .trials import gap_trials, nearby_trials
 from .validation import leave_one_out_at
@@ -116,11 +116,9 @@ def choose(
     points: np.ndarray,
     columns: Values,
     frame: Frame,
-    node: np.ndarray,
     basis: Basis | None,
     method: AbstractMethod,
     may_stretch: bool,
-    stage: Callable[[str], None],
 ) -> Choice:
     """Choose the smoothing and, with no `basis`, everything else."""
     require_concrete(
@@ -128,7 +126,8 @@ def choose(
         'smoothing="auto" looks at the values, and these are traced by jit or vmap. Call '
         "interpolate once outside, on typical values, and use its `with_values` inside.",
     )
-    columns, nodes = np.asarray(columns), centroids(frame(points), node)
+    columns, node = np.asarray(columns), coincident(frame(points))
+    nodes = centroids(frame(points), node)
     values, ones = _standardised(columns), np.ones(len(node))
     method.resolve(basis or Basis(), nodes.shape[1], len(nodes))  # Refuses before the long search.
 
@@ -138,17 +137,16 @@ def choose(
 
     if values.size == 0 or len(nodes) < 4:
         return exactly(make_plan(nodes, basis or Basis(), method))
-    stage("Cross-validating")
     if basis is not None:
         plan = make_plan(nodes, basis, method)
         if (amount := _with_basis(nodes, values, node, plan)) == 0:
             return exactly(plan)
         return Choice(frame, make_pool(node, amount * ones, columns), plan, np.array(amount))
 
-    first = search = _search(frame(points), values, node)
-    rival = best = search.best()
+    search = _search(frame(points), values, node)
+    best = search.best()
     if best.error < _CLEAN_ERROR and _beats(
-        plan := make_plan(nodes, Basis(), method), first, rival
+        plan := make_plan(nodes, Basis(), method), search, best
     ):
         return exactly(plan)
     stretches = 2 if may_stretch and 1 < nodes.shape[1] == points.shape[1] else 0
@@ -157,10 +155,8 @@ def choose(
         if best.freedom < _STARVED and len(search.nodes) > _WHOLE:
             node, binned = _binned(search)[node], True
         elif stretches and (lengths := search.stretch(best)) is not None:
-            frame, stretches = (
-                dataclasses.replace(frame, scale=frame.scale * lengths),
-                stretches - 1,
-            )
+            frame = dataclasses.replace(frame, scale=frame.scale * lengths)
+            stretches -= 1
         else:
             break
         search = _search(frame(points), values, node)
@@ -173,7 +169,6 @@ def choose(
     best = best.exact if exact and best.exact else best
     size = _patch_size(search.nodes) if isinstance(method, PartitionOfUnity) else None
     chosen = Basis(kernel=best.kernel, shape=FixedShape(best.epsilon), degree=0, size=size)
-    stage("Laying out local fits")
     pool = make_pool(node, best.smoothing * ones, columns)
     smoothing = (
         _least_smoothing(pool, columns, best.smoothing) if exact else np.array(best.smoothing)

@@ -6,6 +6,7 @@ enough points. Cells are therefore small where points are dense and large in the
 
 import functools
 import itertools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._tracing import Values
+from .._types import Points, Values
 from .locators import AbstractLocator
 
 # The supports cover each point about this many times, whatever the dimension.
@@ -47,7 +48,7 @@ class Cover(AbstractLocator):
     ramp: float = eqx.field(static=True)
     overlap: int = eqx.field(static=True)
 
-    def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
+    def find(self, x: Points) -> tuple[np.ndarray, np.ndarray]:
         return _intersecting(jax.tree.map(np.asarray, self), x, x)
 
     def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Array, "queries slots"]:
@@ -86,11 +87,11 @@ class Cover(AbstractLocator):
             and 0 < self.overlap < len(self.leaf) + 4
         )
 
-    def supports(self) -> tuple[Values, Values]:
+    def supports(self) -> tuple[Any, Any]:
         """The low and the high corner of each patch's support."""
         return self.lower[self.leaf], self.upper[self.leaf]
 
-    def cells(self) -> tuple[Values, Values]:
+    def cells(self) -> tuple[Any, Any]:
         """The centre and the half sides of each patch's cell. The cells tile the box."""
         lower, upper = self.supports()
         return (lower + upper) / 2, (upper - lower) * (1 - self.ramp) / 2
@@ -102,7 +103,7 @@ class Cover(AbstractLocator):
         rises = t**3 * (10 + t * (6 * t - 15))
         return functools.reduce(jnp.multiply, [rises[..., axis] for axis in range(len(x))])
 
-    def owners(self, x: Float[np.ndarray, "queries dimension"]) -> Int[np.ndarray, " queries"]:
+    def owners(self, x: Points) -> Int[np.ndarray, " queries"]:
         rows, patches = self.find(x)
         centres, half = self.cells()
         distance = np.abs((x[rows] - centres[patches]) / half[patches]).max(axis=1)
@@ -136,7 +137,7 @@ def _intersecting(cover: Cover, low: np.ndarray, high: np.ndarray) -> tuple[np.n
 
 
 def build_cover(
-    points: Float[np.ndarray, "points dimension"],
+    points: Points,
     lower: Float[np.ndarray, " dimension"],
     upper: Float[np.ndarray, " dimension"],
     capacity: int,

@@ -12,7 +12,8 @@ from .._kernels import AbstractKernel, InverseMultiquadric, inverse_root
 from .._polynomials import monomial_count
 from .._stencil.chunks import map_stencils
 from .._stencil.system import LocalSystem, normalise, undetermined
-from .._tracing import Values, namespace, take
+from .._tracing import namespace, take
+from .._types import Values
 
 # A monomial is dropped if, on the normalised nodes, earlier ones match it to this RMS difference.
 _DEPENDENT = 1e-6

@@ -1,12 +1,15 @@
 """The coordinates in which distances are measured."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from .._checks import Data, as_array, as_real, first_rows, require_x64
 from .._stencil.neighbours import ranked_distance, stencil_tree
-from .._tracing import Values, known, namespace
+from .._tracing import known, namespace
+from .._types import Points, Same, Values
 
 # A direction is flat if the data's thickness along it is below this share of their spacing.
 _FLAT = 1e-4
@@ -27,8 +30,8 @@ class Frame(eqx.Module):
     scale: Float[Values, " dimension"]
     directions: Float[Values, "dimension rank"]
 
-    def __call__(self, x: Values) -> Values:
-        scaled = (x - self.origin) / self.scale
+    def __call__(self, x: Same) -> Same:
+        scaled: Any = (x - self.origin) / self.scale
         return scaled if self.directions.shape[1] == len(self.scale) else scaled @ self.directions
 
 
@@ -68,7 +71,7 @@ def _aligned(axes: np.ndarray) -> np.ndarray:
     return np.stack(columns, axis=1)
 
 
-def make_frame(points: Float[np.ndarray, "points dimension"], scale: Data | None) -> Frame:
+def make_frame(points: Points, scale: Data | None) -> Frame:
     """The frame of these points, with the `scale` argument of `interpolate`."""
     origin = points.min(axis=0)
     offsets = points - origin
@@ -112,7 +115,7 @@ class Bounds(eqx.Module):
         return inner + self.margin * t * (1 - t * t * (1 - xp.abs(t) / 2))
 
 
-def mean_spacing(points: Float[np.ndarray, "points dimension"]) -> float:
+def mean_spacing(points: Points) -> float:
     """The spacing of a lattice with as many points in the same bounding box."""
     extents = np.ptp(points, axis=0)
     if not extents.all():
@@ -120,7 +123,7 @@ def mean_spacing(points: Float[np.ndarray, "points dimension"]) -> float:
     return float(np.exp((np.log(extents).sum() - np.log(len(points))) / len(extents)))
 
 
-def make_bounds(points: Float[np.ndarray, "points dimension"]) -> Bounds:
+def make_bounds(points: Points) -> Bounds:
     """The bounds of points that have no flat direction, or of a single point."""
     lower, upper = points.min(axis=0), points.max(axis=0)
     spacing = mean_spacing(points) / 2

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import Data, require_x64
+from .._checks import Data, as_queries, require_x64
 from .._kernels import AbstractKernel
 from .._operators import AbstractOperator, Identity, check_operator
-from .._tracing import Values, namespace
-from .arguments import as_columns, as_queries, as_values, from_columns
+from .._tracing import namespace
+from .._types import Values
+from .arguments import as_columns, as_values, from_columns
 from .fits import solve_fits
 from .pooling import Pool, centroids, node_values
 from .surface import Surface, evaluate_surface

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, Int
 
 from .._host import on_host
 from .._stencil.neighbours import nearest
-from .._tracing import Values
+from .._types import Points, Values
 
 
 class AbstractLocator(eqx.Module):
     """Says which local fits, or patches, count at a point, and how much."""
 
     @abc.abstractmethod
-    def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
+    def find(self, x: Points) -> tuple[np.ndarray, np.ndarray]:
         """Every pair of a row of `x` and a patch that counts there."""
 
     @abc.abstractmethod
@@ -28,7 +28,7 @@ class AbstractLocator(eqx.Module):
         """How much a patch that was found counts, before the weights are normalised."""
         return jnp.ones(jnp.shape(patch))
 
-    def owners(self, x: Float[np.ndarray, "queries dimension"]) -> Int[np.ndarray, " queries"]:
+    def owners(self, x: Points) -> Int[np.ndarray, " queries"]:
         """The one patch that suits each point best."""
         return self.find(x)[1]
 
@@ -38,7 +38,7 @@ class Intervals(AbstractLocator):
 
     breaks: Float[Values, " breaks"]
 
-    def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
+    def find(self, x: Points) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(x)), np.searchsorted(np.asarray(self.breaks), x[:, 0])
 
     def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:
@@ -62,7 +62,7 @@ class Nearest(AbstractLocator):
 
     nodes: Float[Values, "nodes dimension"]
 
-    def find(self, x: Float[np.ndarray, "queries dimension"]) -> tuple[np.ndarray, np.ndarray]:
+    def find(self, x: Points) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(x)), nearest(np.asarray(self.nodes), x, 1)[:, 0]
 
     def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:

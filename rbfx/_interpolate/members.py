@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from .._stencil.neighbours import stencil_tree
+from .._types import Points
 from .pooling import cube_keys
 
 # Points at a distance r are thinned to a spacing between r / _REACH and 2 r / _REACH.
@@ -37,9 +38,9 @@ def _append(chosen: np.ndarray, rows: np.ndarray, offers: np.ndarray) -> None:
 
 
 def fill_patches(
-    points: Float[np.ndarray, "points dimension"],
+    points: Points,
     chosen: Int[np.ndarray, "patches size"],
-    centres: Float[np.ndarray, "patches dimension"],
+    centres: Points,
     radii: Float[np.ndarray, " patches"],
 ) -> Int[np.ndarray, "patches size"]:
     """Replace each -1 in `chosen` by a point from around that patch's ball."""

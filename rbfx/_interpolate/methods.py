@@ -1,9 +1,6 @@
 """The interpolation methods: each divides the nodes among local fits in its own way."""
 
 import abc
-import contextlib
-import os
-from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,9 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._basis import Basis, ResolvedBasis
+from .._machine import memory
 from .._polynomials import monomial_count
 from .._stencil.neighbours import ranked_distance, stencil_tree
 from .._stencil.selection import neighbourhoods
+from .._types import Points
 from .cover import build_cover
 from .frame import make_bounds
 from .locators import AbstractLocator, Intervals, Nearest
@@ -33,7 +32,7 @@ class Patchwork(NamedTuple):
     locator: AbstractLocator
 
 
-def local_spacing(nodes: Float[np.ndarray, "nodes dimension"]) -> Float[np.ndarray, " nodes"]:
+def local_spacing(nodes: Points) -> Float[np.ndarray, " nodes"]:
     """Each node's distance to its neighbour number 2d + 2: a little over one step on a grid."""
     if len(nodes) == 1:
         return np.ones(1)
@@ -153,16 +152,6 @@ class Blocks(AbstractMethod):
         return Patchwork(order[blocks], Intervals(nodes[order[starts[1:]], 0]))
 
 
-def _memory() -> float:
-    """The machine's memory in bytes, or its container's if that is less."""
-    limits = [np.inf]
-    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
-
-
 class Global(AbstractMethod):
     """One dense system on all the points: memory grows like N², and time like N³.
 
@@ -178,10 +167,10 @@ class Global(AbstractMethod):
 
     def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
         needed = _DENSE_COPIES * 8 * count**2
-        if count > _MOST_DENSE_NODES or needed > _memory():
+        if count > _MOST_DENSE_NODES or needed > memory():
             raise ValueError(
                 f"Global() on {count} points needs about {needed / 2**30:,.0f} GiB of memory. It "
-                f"takes at most {_MOST_DENSE_NODES} points, within the {_memory() / 2**30:.0f} GiB "
+                f"takes at most {_MOST_DENSE_NODES} points, within the {memory() / 2**30:.0f} GiB "
                 "here. Use the default method, PartitionOfUnity(), whose memory grows like N."
             )
         if basis.size not in (None, count):

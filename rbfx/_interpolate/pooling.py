@@ -1,5 +1,7 @@
 """Merging rows that stand at one place into a single node."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -10,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from .._checks import first_rows
 from .._host import verified
 from .._stencil.neighbours import stencil_tree
-from .._tracing import Values, detached, is_traced, namespace
+from .._tracing import detached, is_traced, namespace
+from .._types import Points, Same, Values
 
 # Points closer than this share of the data's width are one node: float64 cannot keep them apart
 # in a stencil system.
@@ -33,14 +36,14 @@ class Pool(eqx.Module):
     share: Float[Values, " points"]
     smoothing: Float[Values, " nodes"]
 
-    def mean(self, columns: Values) -> Values:
+    def mean(self, columns: Same) -> Same:
         """The values at the nodes."""
         if len(self.node) == len(self.smoothing):
             return columns
         return _totals(self.share[:, None] * columns, self.node, len(self.smoothing))
 
 
-def _totals(rows: Values, node: Values, count: int) -> Values:
+def _totals(rows: Any, node: Values, count: int) -> Any:
     if is_traced(rows, node):
         return jax.ops.segment_sum(rows, node, count)
     totals = np.zeros((count, *rows.shape[1:]))
@@ -48,7 +51,7 @@ def _totals(rows: Values, node: Values, count: int) -> Values:
     return totals
 
 
-def cube_keys(cubes: Float[np.ndarray, "points dimension"]) -> Int[np.ndarray, " points"]:
+def cube_keys(cubes: Points) -> Int[np.ndarray, " points"]:
     """A hash of each row of whole numbers."""
     mixers = np.random.default_rng(0).integers(2**62, size=cubes.shape[1]) * 2 + 1
     return cubes.astype(np.int64) @ mixers
@@ -65,7 +68,7 @@ def _leaders(node: np.ndarray) -> np.ndarray:
     return np.unique(node, return_index=True)[1]
 
 
-def coincident(points: Float[np.ndarray, "points dimension"]) -> Int[np.ndarray, " points"]:
+def coincident(points: Points) -> Int[np.ndarray, " points"]:
     """Each row's node, with one node for all rows that are equal or nearly so."""
     scaled = points / (_RESOLUTION * np.ptp(points, axis=0).max() or 1.0)
     node = number_groups(cube_keys(np.round(scaled)))
@@ -77,9 +80,7 @@ def coincident(points: Float[np.ndarray, "points dimension"]) -> Int[np.ndarray,
     return number_groups(connected_components(links, directed=False)[1][node])
 
 
-def centroids(
-    points: Float[np.ndarray, "points dimension"], node: Int[np.ndarray, " points"]
-) -> Float[np.ndarray, "nodes dimension"]:
+def centroids(points: Points, node: Int[np.ndarray, " points"]) -> Points:
     """The mean position of each node's rows."""
     counts = np.bincount(node)
     if len(counts) == len(points):

@@ -78,14 +78,14 @@ class Search:
         self, kernel: AbstractKernel, epsilon: float, stretch: np.ndarray | None = None
     ) -> Candidate:
         """The candidate with the best smoothing, for axes that are divided by `stretch`."""
-        data = epsilon, self.nodes / (1 if stretch is None else stretch), self.values, self.counts
-        near = diagonalise(self.near, kernel, *data)
+        data = self.nodes / (1 if stretch is None else stretch), self.values, self.counts
+        near = diagonalise(self.near, kernel, epsilon, data)
         amounts = _AMOUNTS * near.magnitude
         parts = near.square_errors(amounts)
         errors = np.sqrt(parts.sum(axis=0))
         scores, terms = _log_error(parts, self.near.shares())
         if self.gaps is not None:
-            far = diagonalise(self.gaps, kernel, *data).square_errors(amounts)
+            far = diagonalise(self.gaps, kernel, epsilon, data).square_errors(amounts)
             far_scores, far_terms = _log_error(far, None)
             scores += _GAP_SHARE * (far_scores - scores)
             terms = np.vstack([(1 - _GAP_SHARE) * terms, _GAP_SHARE * far_terms])

@@ -18,10 +18,11 @@ from .._basis import Basis
 from .._kernels import InverseMultiquadric
 from .._operators import Identity
 from .._polynomials import exponents
-from .._shape import LearnedShape
+from .._shape.learned import LearnedShape
 from .._stencil.chunks import map_stencils
 from .._stencil.system import square_distances, square_norm
-from .._tracing import Selection, amended, detached, namespace, take
+from .._tracing import amended, detached, namespace, take
+from .._types import Scalar, Selection
 from .cover import Cover
 from .fits import Fits
 
@@ -111,7 +112,7 @@ def _on_rung(fits: Fits, rung: Rung) -> Fits:
     )
 
 
-def _closest_pair(nodes: Float[Array, "dimension size"]) -> Float[Array, ""]:
+def _closest_pair(nodes: Float[Array, "dimension size"]) -> Scalar:
     squares = square_distances(nodes.T)
     return jnp.sqrt(jnp.min(jnp.where(squares > 0, squares, 1.0)))
 

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._machine import in_parallel
 from .._operators import AbstractDifferential
-from .._stencil.chunks import in_parallel, map_chunks
+from .._stencil.chunks import map_chunks
 from .._stencil.system import square_norm
-from .._tracing import Values, detached, is_traced, namespace, take
+from .._tracing import detached, is_traced, namespace, take
+from .._types import Values
 from .cover import Cover
 from .fits import Fits
 from .frame import Bounds, Frame
@@ -57,7 +59,7 @@ class Surface(eqx.Module):
         weights = jnp.where(slots < 0, 0.0, self.locator.weight(y, patches))
         return jnp.sum(weights[:, None] * values, axis=0) / jnp.sum(weights)
 
-    def supported(self, x: Array, slots: Array, reach: Array) -> Array:
+    def supported(self, x: Array, slots: Array, reach: Values) -> Array:
         """Whether x lies in the bounds, and within reach of a node."""
         y, fits = self.frame(x), take(self.fits, jnp.where(slots < 0, slots[0], slots))
         squares = square_norm(((y - fits.centre) / fits.radius[:, None])[:, None] - fits.nodes.mT)

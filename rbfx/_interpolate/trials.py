@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import Delaunay, QhullError
 
 from .._kernels import AbstractKernel
-from .._stencil.chunks import cores, in_parallel, map_chunks
+from .._machine import cores, in_parallel
+from .._stencil.chunks import map_chunks
 from .._stencil.neighbours import nearest, ranked_distance, stencil_tree
 from .._stencil.system import LocalSystem
 from .fits import smoothing_sign
@@ -134,15 +135,9 @@ class Eigenbasis(NamedTuple):
         return parts.sum(axis=1) if len(parts) >= _MANY else parts.reshape(-1, len(smoothings))
 
 
-def diagonalise(
-    trials: Trials,
-    kernel: AbstractKernel,
-    epsilon: float,
-    nodes: np.ndarray,
-    values: np.ndarray,
-    counts: np.ndarray,
-) -> Eigenbasis:
-    """The trials' eigenbasis, for nodes each of which averages `counts` readings."""
+def diagonalise(trials: Trials, kernel: AbstractKernel, epsilon: float, data: tuple) -> Eigenbasis:
+    """The trials' eigenbasis, for `data` of nodes, their values, and their counts of readings."""
+    nodes, values, counts = data
     stencils, roots = trials.stencils, np.sqrt(counts[trials.stencils])
     squares = LocalSystem.on(nodes[stencils], kernel, 0, epsilon).arguments()
     # As one flat array, so that trials of any size share a compiled kernel.

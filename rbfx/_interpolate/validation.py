@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._stencil.chunks import map_stencils
-from .._tracing import Values, take
+from .._tracing import take
+from .._types import Values
 from .fits import Fits
 from .locators import AbstractLocator
 from .pooling import Pool

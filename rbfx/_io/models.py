@@ -16,7 +16,7 @@ from .._interpolate.pooling import Pool, centroids
 from .._interpolate.surface import Surface
 from .._kernels import kernel_from_record, kernel_record
 from .._polynomials import monomial_count
-from .._shape import Network, network_from_record, network_record
+from .._shape.network import Network, network_from_record, network_record
 
 # The stored arrays of each part, with a letter for each axis. Files outlive the classes, so these
 # names must never change. N points, d coordinates, r spanned directions, M nodes, P patches of K

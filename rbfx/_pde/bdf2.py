@@ -7,10 +7,11 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import lineax as lx
+from diffrax import AbstractTerm
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._tracing import Values
+from .._types import Values
 
 Time: TypeAlias = float | int | Values
 
@@ -19,11 +20,8 @@ FAILED: Any = diffrax.RESULTS.nonlinear_divergence
 
 
 def iterate(
-    update: Callable[[Array], Values],
-    start: Float[Array, " n"],
-    tolerance: ArrayLike,
-    limit: ArrayLike,
-) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    update: Callable[[Array], Values], start: Array, tolerance: ArrayLike, limit: ArrayLike
+) -> tuple[Array, Array]:
     """Repeat y ← update(y) until y settles, and say whether it did."""
 
     def unsettled(carry: tuple) -> Array:
@@ -108,6 +106,10 @@ class _Parabola(diffrax.AbstractLocalInterpolation):
         return _mix((1 - s, self.y0), (s, self.y1), (s * (s - 1), self.bend))
 
 
+ImplicitStep: TypeAlias = tuple[diffrax.AbstractTerm, Time, Time, PyTree, PyTree, Array]
+"""The f, t0, t1, args, known and share of the equation y = known + share·(t1 − t0)·f(t1, y)."""
+
+
 class BDF2(diffrax.AbstractAdaptiveSolver):
     """The second-order backward differentiation formula, an L-stable diffrax solver.
 
@@ -127,18 +129,16 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., _Parabola]] = _Parabola
 
-    def order(self, terms: diffrax.AbstractTerm) -> int:
+    def order(self, terms: AbstractTerm) -> int:
         return 2
 
-    def error_order(self, terms: diffrax.AbstractTerm) -> int:
+    def error_order(self, terms: AbstractTerm) -> int:
         return 3
 
-    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
+    def func(self, terms: AbstractTerm, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def init(
-        self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: PyTree, args: PyTree
-    ) -> PyTree:
+    def init(self, terms: AbstractTerm, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
         """The state: the previous level, the slope at this one, and the previous step (0: none)."""
         step = jnp.asarray(t1 - t0)
         change = terms.vf_prod(t0, y0, args, terms.contr(t0, t1))
@@ -147,7 +147,7 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
 
     def step(
         self,
-        terms: diffrax.AbstractTerm,
+        terms: AbstractTerm,
         t0: Time,
         t1: Time,
         y0: PyTree,
@@ -166,7 +166,7 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         lag = ratio**2 / (1 + 2 * ratio)
         known = _mix((1 + lag, y0), (-lag, before))
 
-        y1, found = self._solve_step(terms, t0, t1, y0, args, known, share)
+        y1, found = self._solve_step((terms, t0, t1, args, known, share), y0)
 
         # Milne's estimate, from the parabola through `before` and `y0` with the slope at `y0`.
         predicted = _mix((1 - ratio**2, y0), (ratio**2, before), (step * (1 + ratio), slope))
@@ -187,18 +187,8 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         result = diffrax.RESULTS.where(found, diffrax.RESULTS.successful, FAILED)
         return y1, error, {"y0": y0, "y1": y1, "bend": bend}, state, result
 
-    def _solve_step(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: Time,
-        t1: Time,
-        y0: PyTree,
-        args: PyTree,
-        known: PyTree,
-        share: Array,
-    ) -> tuple[PyTree, Array]:
-        """The y with y = known + share·(t1 − t0)·f(t1, y), and whether it was found."""
-        control = terms.contr(t0, t1)
-        return _newton(
-            lambda y: _mix((1, y), (-1, known), (-share, terms.vf_prod(t1, y, args, control))), y0
-        )
+    def _solve_step(self, step: ImplicitStep, guess: PyTree) -> tuple[PyTree, Array]:
+        """The step's y, and whether it was found."""
+        terms, t0, t1, args, known, share = step
+        change = lambda y: terms.vf_prod(t1, y, args, terms.contr(t0, t1))  # noqa: E731
+        return _newton(lambda y: _mix((1, y), (-1, known), (-share, change(y))), guess)

@@ -3,17 +3,20 @@
 import dataclasses
 import difflib
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._checks import Field, as_points, first_rows
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._host import verified
-from .._tracing import Tree, Values, is_traced, namespace
-from .fields import as_field, sample
+from .._tracing import is_traced, namespace
+from .._types import Points, Rows, Tree, Values
+from .fields import Sites, as_field, sample
+from .ghosts import group_facets
+from .scaffold import Roles
 
 
 class AbstractCondition(eqx.Module):
@@ -76,12 +79,7 @@ class Robin(AbstractCondition):
 Conditions: TypeAlias = AbstractCondition | Mapping[str, AbstractCondition]
 
 
-class _Entry(NamedTuple):
-    """One condition on one named boundary; `members` are all the nodes that it was given for."""
-
-    name: str
-    condition: AbstractCondition
-    members: Int[np.ndarray, " members"]
+_Entry: TypeAlias = tuple[AbstractCondition, Sites]
 
 
 def _entries(nodes: Nodes, conditions: Conditions) -> list[_Entry]:
@@ -116,16 +114,14 @@ def _entries(nodes: Nodes, conditions: Conditions) -> list[_Entry]:
             f"The boundaries {rest} have no condition. Give one for each of {names}, or one "
             'under "*" for the rest.'
         )
-    # The nodes' order decides, not the dict's, because JAX sorts a dict that passes through jit.
-    entries = [
-        _Entry(name, conditions[name], nodes.boundaries[name].indices)
-        for name in sorted(names)
-        if name in conditions
-    ]
-    if rest:
-        lists = [nodes.boundaries[name].indices for name in rest]
-        members = lists[0] if len(rest) == 1 else np.unique(np.concatenate(lists))
-        entries += [_Entry(name, conditions["*"], members) for name in sorted(rest)]
+    lists = [nodes.boundaries[name].indices for name in rest]
+    others = lists[0] if len(rest) == 1 else np.unique(np.concatenate([np.zeros(0, int), *lists]))
+    # The names' order decides, not the dict's, because JAX sorts a dict that passes through jit.
+    points, entries = as_points(nodes.points, "nodes"), []
+    for name in sorted(names, key=lambda name: (name in rest, name)):
+        rows = np.asarray(nodes.boundaries[name].indices)
+        condition, members = (conditions["*"], others) if name in rest else (conditions[name], rows)
+        entries.append((condition, Sites(name, points, rows, members)))
     return entries
 
 
@@ -138,16 +134,14 @@ def _check_robin(name: str, rows: np.ndarray, alpha: np.ndarray, beta: np.ndarra
         )
 
 
-def _coefficients(entry: _Entry, points: np.ndarray, rows: np.ndarray) -> tuple[Values, Values]:
+def _coefficients(condition: AbstractCondition, sites: Sites) -> tuple[Values, Values]:
     """alpha and beta, with Dirichlet and Neumann as special cases of Robin."""
-    condition, ones = entry.condition, np.ones(len(rows))
     if not isinstance(condition, Robin):
+        ones = np.ones(len(sites.rows))
         return (ones, 0 * ones) if isinstance(condition, Dirichlet) else (0 * ones, ones)
-    alpha, beta = (
-        sample(data, f"{label} on {entry.name}", points, rows, entry.members)
-        for label, data in (("alpha", condition.alpha), ("beta", condition.beta))
-    )
-    return verified(alpha, _check_robin, entry.name, rows, alpha, beta), beta
+    alpha = sample(condition.alpha, sites._replace(name=f"alpha on {sites.name}"))
+    beta = sample(condition.beta, sites._replace(name=f"beta on {sites.name}"))
+    return verified(alpha, _check_robin, sites.name, sites.rows, alpha, beta), beta
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -160,25 +154,23 @@ class Assignment:
         parts: Each condition with its nodes: first those that fix values, then the others.
         fixed: The nodes whose values are given.
         divisors: What each of those values is divided by: alpha, for a Robin condition.
-        facets: The node of each facet.
         normals, alpha, beta: One row for each facet.
+        sides: The facets of each node in `roles.parents`, padded with −1.
     """
 
-    points: Float[np.ndarray, "nodes dimension"]
-    parts: tuple[tuple[_Entry, np.ndarray], ...]
+    points: Points
+    parts: tuple[_Entry, ...]
     fixed: Int[np.ndarray, " fixed"]
     divisors: Float[Values, " fixed"]
-    facets: Int[np.ndarray, " facets"]
-    normals: Float[np.ndarray, "facets dimension"]
+    normals: Points
     alpha: Float[Values, " facets"]
     beta: Float[Values, " facets"]
+    sides: Int[np.ndarray, "ghosts sides"]
+    roles: Roles
 
     def values(self, read: Callable[..., Tree]) -> list[Tree]:
         """The conditions' values through `read`, in parts: at the fixed nodes, then the facets."""
-        return [
-            read(entry.condition.value, f"value on {entry.name}", self.points, rows, entry.members)
-            for entry, rows in self.parts
-        ]
+        return [read(condition.value, sites) for condition, sites in self.parts]
 
 
 def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
@@ -188,32 +180,37 @@ def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
             f"`nodes` is a {type(nodes).__name__}. Make nodes with rbfx.scatter_nodes, "
             "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
         )
-    points = as_points(nodes.points, "nodes")
-    taken, parts, candidates = np.zeros(len(points), bool), [], []
+    entries, points = _entries(nodes, conditions), as_points(nodes.points, "nodes")
+    coefficients = [_coefficients(*entry) for entry in entries]
+    taken, parts = np.zeros(len(points), bool), []
     fixed: list[tuple] = [(np.zeros(0, int), np.zeros(0))]
-    for entry in _entries(nodes, conditions):
-        rows = np.asarray(nodes.boundaries[entry.name].indices)
-        alpha, beta = _coefficients(entry, points, rows)
-        # A beta that may change needs the slope in its equation, even where it is 0 for now.
-        given = np.zeros(len(rows), bool) if is_traced(beta) else np.asarray(beta) == 0
-        new = given & ~taken[rows]
-        taken[rows[new]] = True
-        if new.any():
-            parts.append((entry, rows[new]))
-            fixed.append((rows[new], alpha[new]))
-        candidates.append((entry, rows, alpha, beta))
-
     facets: list[tuple] = [(np.zeros(0, int), points[:0], np.zeros(0), np.zeros(0))]
-    for entry, rows, alpha, beta in candidates:
-        left, outward = ~taken[rows], nodes.boundaries[entry.name].normals
-        if not left.any():
-            continue
-        if outward is None:
+
+    def claim(condition: AbstractCondition, sites: Sites, mask: np.ndarray) -> Rows:
+        if mask.any():
+            parts.append(
+                (condition, sites._replace(name=f"value on {sites.name}", rows=sites.rows[mask]))
+            )
+        return sites.rows[mask]
+
+    for (condition, sites), (alpha, beta) in zip(entries, coefficients, strict=True):
+        # A beta that may change needs the slope in its equation, even where it is 0 for now.
+        new = ~taken[sites.rows] & (not is_traced(beta) and np.asarray(beta) == 0)
+        taken[sites.rows[new]] = True
+        fixed.append((claim(condition, sites, new), alpha[new] if new.any() else np.zeros(0)))
+    for (condition, sites), (alpha, beta) in zip(entries, coefficients, strict=True):
+        left, outward = ~taken[sites.rows], nodes.boundaries[sites.name].normals
+        if left.any() and outward is None:
             raise ValueError(
-                f"Boundary {entry.name!r} has no normals, and a Neumann or Robin condition "
+                f"Boundary {sites.name!r} has no normals, and a Neumann or Robin condition "
                 "needs them. Give them as rbfx.Boundary(indices, normals), pointing outward."
             )
-        parts.append((entry, rows[left]))
-        facets.append((rows[left], np.asarray(outward)[left], alpha[left], beta[left]))
+        if left.any():
+            facets.append(
+                (claim(condition, sites, left), np.asarray(outward)[left], alpha[left], beta[left])
+            )
     columns = [*zip(*fixed, strict=True), *zip(*facets, strict=True)]
-    return Assignment(points, tuple(parts), *(namespace(x).concatenate(x) for x in columns))
+    held, divisors, at, normals, alpha, beta = (namespace(x).concatenate(x) for x in columns)
+    parents, sides, mean = group_facets(at, normals)
+    roles = Roles(np.sort(held), parents, mean)
+    return Assignment(points, tuple(parts), held, divisors, normals, alpha, beta, sides, roles)

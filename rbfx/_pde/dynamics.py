@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._sparse import SparseOperator
+from .._sparse.operator import SparseOperator
 from .._sparse.solver import Inverse
-from .._tracing import Values
+from .._types import Values
 from .bdf2 import Time, iterate
 from .equations import Equations, with_weights
 from .fields import TimeField
@@ -36,7 +36,7 @@ class Dynamics(eqx.Module):
     inject: bool = eqx.field(static=True)
 
     def _conditions(self, t: Time) -> tuple[Values, Values]:
-        return self.equations.boundary([part(t) for part in self.boundary])
+        return self.equations.walls.values([part(t) for part in self.boundary])
 
     def _react(self, t: Time, u: Array) -> Array | float:
         if self.reaction is None:

@@ -11,9 +11,9 @@ from jaxtyping import Complex
 
 from .._basis import Basis
 from .._checks import as_count, require_concrete, require_x64
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator
-from .._sparse import SparseOperator
+from .._sparse.operator import SparseOperator
 from .._sparse.solver import Inverse
 from .conditions import Conditions
 from .equations import assemble, restrict, stack, with_weights
@@ -42,7 +42,7 @@ class Spectrum(eqx.Module):
 
     def mode(self, index: int) -> Solution:
         """The real part of one eigenfunction, to evaluate or plot."""
-        return Solution(*split_values(self._vectors[index].real, self.space), self.space)
+        return Solution(*split_values(np.real(self._vectors[index]), self.space), self.space)
 
 
 def spectrum(
@@ -51,7 +51,7 @@ def spectrum(
     conditions: Conditions,
     *,
     count: int | None = None,
-    near: float = 0.0,
+    near: float | int = 0.0,
     basis: Basis | None = None,
 ) -> Spectrum:
     """Solve operator(u) = λu, with the Dirichlet and ghost nodes eliminated.
@@ -99,7 +99,7 @@ def spectrum(
             f"{_DENSE_LIMIT} nodes. Ask for a few, as in count=10."
         )
     keep = np.argsort(np.abs(values - near), kind="stable")[:count]
-    keep = keep[np.argsort(-values[keep].real, kind="stable")]
+    keep = keep[np.argsort(-np.real(values[keep]), kind="stable")]
     modes = np.zeros((count, len(scaffold.points)), complex)
     modes[:, scaffold.unknowns] = vectors[:, keep].T
     peaks = np.abs(modes[:, : scaffold.count]).argmax(axis=1)

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 
 from .._basis import Basis, as_basis
 from .._cache import sealed
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._operators import (
     AbstractDifferential,
     AbstractOperator,
@@ -16,12 +16,13 @@ from .._operators import (
     combine,
     differentials,
 )
-from .._sparse import SparseOperator
-from .._tracing import Values, namespace
+from .._sparse.operator import SparseOperator
+from .._tracing import namespace, take
+from .._types import Selection, Values
+from .._weights import StencilRows
 from .conditions import Assignment, Conditions, assign
-from .ghosts import group_facets
-from .scaffold import Roles, Scaffold
-from .space import Space, check_serves, space_for
+from .scaffold import Scaffold
+from .space import Space, space_for
 
 
 def product(matrix: SparseOperator, vector: Float[Values, " columns"]) -> Float[Values, " rows"]:
@@ -53,46 +54,73 @@ def stack(upper: SparseOperator, lower: SparseOperator) -> SparseOperator:
     return SparseOperator(indices, weights, upper.columns)
 
 
-def boundary_values(
-    shares: Float[Values, "ghosts sides"],
-    sides: Int[Values, "ghosts sides"],
-    divisors: Float[Values, " fixed"],
-    parts: list[Values],
-) -> tuple[Float[Values, " fixed"], Float[Values, " ghosts"]]:
-    """The fixed values and the flux rows' right-hand side, from `Assignment.values`."""
-    values = namespace(shares, sides, parts).concatenate([*parts, np.zeros(1)])
-    count = len(divisors)
-    return values[:count] / divisors, (shares * values[count:][sides]).sum(1)
+class Walls(eqx.Module):
+    """The conditions as equations. At a corner, the flux row is the sum of its sides' conditions.
+
+    Attributes:
+        sides, shares: The facets in each flux row, and factors that give them a common scale.
+        factors: Each flux row's factors of u and of its first derivatives.
+        divisors: As in `Assignment`.
+    """
+
+    sides: Int[Values, "ghosts sides"]
+    shares: Float[Values, "ghosts sides"]
+    factors: Float[Values, "ghosts terms"]
+    divisors: Float[Values, " fixed"]
+
+    def __init__(self, scaffold: Scaffold, assignment: Assignment) -> None:
+        xp, sides = namespace(assignment.alpha, assignment.beta), assignment.sides
+        # The padding of `sides` picks the entries appended here.
+        alpha, beta = (
+            xp.append(assignment.alpha, 0.0)[sides],
+            xp.append(assignment.beta, 1.0)[sides],
+        )
+        outward = np.pad(assignment.normals, ((0, 1), (0, 0)))[sides]
+        offsets = scaffold.points[scaffold.count :] - scaffold.points[scaffold.roles.parents]
+        depth = np.linalg.norm(offsets, axis=1, keepdims=True)
+        if scaffold.picker.metric.on_grid:
+            # Sides count by their area, as in a finite volume. That matters in flat cells.
+            across = np.abs(np.sum(offsets[:, None] * outward, axis=2))
+            depth = np.where(across > 0, across, depth)
+        # Each side is scaled like a second derivative.
+        shares = (
+            (sides >= 0) * xp.where(beta < 0, -1, 1) / (depth * (abs(alpha) * depth + abs(beta)))
+        )
+        slopes = ((shares * beta)[:, :, None] * outward).sum(1)
+        self.factors = xp.concatenate([(shares * alpha).sum(1)[:, None], slopes], axis=1)
+        self.sides, self.shares, self.divisors = sides, shares, assignment.divisors
+
+    def values(self, parts: list[Values]) -> tuple[Values, Values]:
+        """The fixed values and the flux rows' right-hand side, from `Assignment.values`."""
+        values, count = (
+            namespace(self, parts).concatenate([*parts, np.zeros(1)]),
+            len(self.divisors),
+        )
+        return values[:count] / self.divisors, (self.shares * values[count:][self.sides]).sum(1)
+
+    def weights(self, ghosts: Selection, at_parents: StencilRows) -> Values:
+        """The flux rows of these ghosts."""
+        factors, parts = self.factors[ghosts], at_parents.by_differential()
+        weights = factors[:, :1] * parts[Identity()]
+        for axis in range(factors.shape[1] - 1 if len(factors) else 0):
+            weights = weights + factors[:, 1 + axis, None] * parts[Derivative(axis)]
+        return weights
 
 
 class Equations(eqx.Module):
     """The rows of a problem, over the columns of all nodes and then the ghosts.
 
     Attributes:
-        interior: The operator at each free node.
-        flux: The condition at each ghost's parent. At a corner it is the sum of the sides'
-            conditions, each scaled like a second derivative.
-        sides, shares: The facets in each row of `flux`, and their scales.
-        divisors: What a fixed node's value is divided by: alpha, if it is a Robin condition's.
+        interior, flux: The operator at each free node, and the condition at each ghost's parent.
         order: Puts (free, ghost, fixed) values in the order of the columns.
     """
 
     interior: SparseOperator
     flux: SparseOperator
-    sides: Int[Values, "ghosts sides"]
-    shares: Float[Values, "ghosts sides"]
-    divisors: Float[Values, " fixed"]
+    walls: Walls
     order: Int[Values, " columns"]
 
-    def boundary(
-        self, parts: list[Values]
-    ) -> tuple[Float[Values, " fixed"], Float[Values, " ghosts"]]:
-        """The fixed values and the right-hand side of `flux`, from `Assignment.values`."""
-        return boundary_values(self.shares, self.sides, self.divisors, parts)
-
-    def spread(
-        self, unknowns: Float[Values, " unknowns"], fixed: Float[Values, " fixed"]
-    ) -> Float[Values, " columns"]:
+    def spread(self, unknowns: Values, fixed: Float[Values, " fixed"]) -> Float[Values, " columns"]:
         """All values, from those of the free nodes, any ghosts (else 0), and the fixed nodes."""
         missing = np.zeros(len(self.order) - len(unknowns) - len(fixed))
         return namespace(self, unknowns, fixed).concatenate([unknowns, missing, fixed])[self.order]
@@ -100,70 +128,31 @@ class Equations(eqx.Module):
 
 def prepare(
     operator: AbstractOperator, nodes: Nodes | Space, conditions: Conditions, basis: Basis | None
-) -> tuple[Assignment, Roles, Int[np.ndarray, "ghosts sides"], tuple[AbstractDifferential, ...]]:
-    """Check a problem. Give its conditions, its nodes' roles, each ghost's facets, and the
-    differentials that it needs."""
-    assignment = assign(nodes.nodes if isinstance(nodes, Space) else nodes, conditions)
-    parents, sides, normals = group_facets(assignment.facets, assignment.normals)
-    roles, dimension = Roles(np.sort(assignment.fixed), parents, normals), normals.shape[1]
-    if isinstance(nodes, Space):
-        check_serves(nodes, roles, basis)
-    check_operator(
-        operator, dimension, (nodes.basis if isinstance(nodes, Space) else as_basis(basis)).kernel
-    )
+) -> tuple[Assignment, tuple[AbstractDifferential, ...]]:
+    """Check a problem, and give its conditions and the differentials that it needs."""
+    nodes, basis = (nodes.nodes, nodes.basis) if isinstance(nodes, Space) else (nodes, basis)
+    assignment = assign(nodes, conditions)
+    check_operator(operator, nodes.dimension, as_basis(basis).kernel)
     if operator.order > 2:
         raise ValueError(
             f"The operator has order {operator.order}, and needs more than one condition on each "
             "boundary. Split it into second-order problems, or use rbfx.discretize and add the "
             "conditions yourself."
         )
-    slopes = tuple(map(Derivative, range(dimension))) if len(sides) else ()
-    return assignment, roles, sides, differentials(operator) + slopes
-
-
-def flux_shares(
-    scaffold: Scaffold, assignment: Assignment, sides: Int[np.ndarray, "ghosts sides"]
-) -> tuple[Float[Values, "ghosts sides"], Float[Values, "ghosts terms"]]:
-    """Each facet's scale, and each flux row's factors of u and of its first derivatives."""
-    xp = namespace(assignment.alpha, assignment.beta)
-    # The padding of `sides` picks the entries appended here.
-    alpha, beta = xp.append(assignment.alpha, 0.0)[sides], xp.append(assignment.beta, 1.0)[sides]
-    outward = np.pad(assignment.normals, ((0, 1), (0, 0)))[sides]
-    offsets = (scaffold.points[scaffold.count :] - scaffold.points[scaffold.roles.parents])[:, None]
-    depth = np.linalg.norm(offsets, axis=2)
-    if scaffold.picker.metric.on_grid:
-        # Sides count by their area, as in a finite volume. That matters in flat cells.
-        across = np.abs(np.sum(offsets * outward, axis=2))
-        depth = np.where(across > 0, across, depth)
-    sign = (sides >= 0) * xp.where(beta < 0, -1.0, 1.0)
-    shares = sign / (depth * (abs(alpha) * depth + abs(beta)))
-    slopes = ((shares * beta)[:, :, None] * outward).sum(1)
-    return shares, xp.concatenate([(shares * alpha).sum(1)[:, None], slopes], axis=1)
-
-
-def flux_weights(
-    factors: Float[Values, "ghosts terms"],
-    parts: dict[AbstractDifferential, Values],
-    rows: np.ndarray,
-) -> Float[Values, "ghosts size"]:
-    """The flux rows, from `flux_shares` and these rows of each differential's weights."""
-    weights = factors[:, :1] * parts[Identity()][rows]
-    for axis in range(factors.shape[1] - 1 if len(factors) else 0):
-        weights = weights + factors[:, 1 + axis, None] * parts[Derivative(axis)][rows]
-    return weights
+    slopes = tuple(map(Derivative, range(nodes.dimension))) if len(assignment.sides) else ()
+    return assignment, differentials(operator) + slopes
 
 
 def assemble(
     operator: AbstractOperator, nodes: Nodes | Space, conditions: Conditions, basis: Basis | None
 ) -> tuple[Space, Assignment, Equations]:
     """Plan a problem's space, and build its equations there."""
-    assignment, roles, sides, needed = prepare(operator, nodes, conditions, basis)
-    space = space_for(nodes, roles, basis, needed)
-    scaffold, stencils, parts = space.scaffold, space.rows.indices, space.rows.by_differential()
-    columns, rows = len(scaffold.points), np.searchsorted(scaffold.free, roles.parents)
-    weights = combine(operator, parts, scaffold.points[scaffold.free])
-    shares, factors = flux_shares(scaffold, assignment, sides)
-    interior = SparseOperator(stencils, weights, columns)
-    flux = SparseOperator(stencils[rows], flux_weights(factors, parts, rows), columns)
+    assignment, needed = prepare(operator, nodes, conditions, basis)
+    space = space_for(nodes, assignment.roles, basis, needed)
+    scaffold, rows, walls = space.scaffold, space.rows, Walls(space.scaffold, assignment)
+    weights = combine(operator, rows.by_differential(), scaffold.points[scaffold.free])
+    interior = SparseOperator(rows.indices, weights, len(scaffold.points))
+    rim = take(rows, np.searchsorted(scaffold.free, scaffold.roles.parents))
+    flux = SparseOperator(rim.indices, walls.weights(slice(None), rim), interior.columns)
     order = np.argsort(np.concatenate([scaffold.unknowns, assignment.fixed]))
-    return space, assignment, Equations(interior, flux, sides, shares, assignment.divisors, order)
+    return space, assignment, Equations(interior, flux, walls, order)

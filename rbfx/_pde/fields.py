@@ -3,17 +3,18 @@
 import functools
 import inspect
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from .._checks import Data, Field, as_array, first_rows
 from .._host import on_host, verified
 from .._pointwise import NOT_JAX, at_points, in_python, one_each
-from .._tracing import Values
+from .._types import Points, Rows, Values
 
 
 def argument_count(function: Callable[..., object]) -> int | None:
@@ -43,17 +44,21 @@ def _check_values(name: str, rows: np.ndarray, values: np.ndarray) -> None:
         )
 
 
-def sample(
-    data: Field,
-    name: str,
-    points: Float[np.ndarray, "points dimension"],
-    rows: Int[np.ndarray, " rows"],
-    members: Int[np.ndarray, " members"] | None = None,
-) -> Float[Values, " rows"]:
-    """Finite values at `points[rows]`.
+class Sites(NamedTuple):
+    """Where the field `name` is read: at `points[rows]`.
 
     An array has one entry for each of `members`, which include `rows`, or for each point.
     """
+
+    name: str
+    points: Points
+    rows: Rows
+    members: Rows | None = None
+
+
+def sample(data: Field, sites: Sites) -> Float[Values, " rows"]:
+    """Finite values at the sites."""
+    name, points, rows, members = sites
     data = as_field(data, name)
     if callable(data):
         if argument_count(data) not in (1, None):
@@ -90,16 +95,11 @@ class TimeField(eqx.Module):
         return self.function(jnp.asarray(t, float), self.data)
 
 
-def sample_in_time(
-    data: Field,
-    name: str,
-    points: Float[np.ndarray, "points dimension"],
-    rows: Int[np.ndarray, " rows"],
-    members: Int[np.ndarray, " members"] | None = None,
-) -> TimeField:
+def sample_in_time(data: Field, sites: Sites) -> TimeField:
     """Like `sample`, for data that may also be a function of (t, x)."""
+    name, points, rows, _ = sites
     if not callable(data) or argument_count(data) == 1 or len(rows) == 0:
-        return TimeField(None, sample(data if len(rows) else 0.0, name, points, rows, members))
+        return TimeField(None, sample(data if len(rows) else 0.0, sites))
     if argument_count(data) not in (2, None):
         raise ValueError(
             f"The function for `{name}` takes {argument_count(data)} arguments, and must take "

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._cache import sealed
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._stencil.neighbours import nearest, stencil_tree
-from .._stencil.selection import Indices, Neighbourhoods
+from .._stencil.selection import Neighbourhoods
+from .._types import Indices, Points, Rows
 
 # A ghost is crowded when another node is nearer than this share of its distance from its parent.
 # That distance is then multiplied by _RETREAT, up to _RETREATS times.
@@ -27,13 +28,7 @@ _TWIN = 0.3
 _AHEAD = 0.6
 
 
-def group_facets(
-    facets: Int[np.ndarray, " facets"], normals: Float[np.ndarray, "facets dimension"]
-) -> tuple[
-    Int[np.ndarray, " ghosts"],
-    Int[np.ndarray, "ghosts sides"],
-    Float[np.ndarray, "ghosts dimension"],
-]:
+def group_facets(facets: Rows, normals: Points) -> tuple[Rows, np.ndarray, Points]:
     """The nodes with facets; the facets of each, padded with −1; and its mean normal."""
     order = np.argsort(facets, kind="stable")
     parents, starts, counts = np.unique(facets[order], return_index=True, return_counts=True)
@@ -49,7 +44,7 @@ def group_facets(
 
 def _continue_grid(
     picker: Neighbourhoods, parents: np.ndarray, normals: np.ndarray
-) -> tuple[Float[np.ndarray, "ghosts dimension"], Float[np.ndarray, "ghosts dimension"]]:
+) -> tuple[Points, Points]:
     """Ghosts one cell beyond a grid: their coordinates, and their positions in grid steps."""
     steps = normals / np.abs(normals).max(axis=1, keepdims=True)
     gaps = np.empty_like(steps)
@@ -81,7 +76,7 @@ def _survey(
 
 def _step_out(
     nodes: Nodes, parents: np.ndarray, normals: np.ndarray, distance: np.ndarray
-) -> tuple[Float[np.ndarray, "ghosts dimension"], Bool[np.ndarray, " ghosts"]]:
+) -> tuple[Points, Bool[np.ndarray, " ghosts"]]:
     """Ghosts at this distance, or nearer where they are crowded; and which are clear."""
     ghosts, clear = normals, np.ones(len(parents), bool)
     for _ in range(_RETREATS + 1):
@@ -109,9 +104,9 @@ class Ghosts:
         twins: Each node's twin, or −1. Both in one stencil would make a growing mode.
     """
 
-    points: Float[np.ndarray, "columns dimension"]
-    positions: Float[np.ndarray, "columns dimension"]
-    normals: Float[np.ndarray, "ghosts dimension"]
+    points: Points
+    positions: Points
+    normals: Points
     shared: Bool[np.ndarray, " ghosts"]
     ghost_of: Int[np.ndarray, " nodes"]
     twins: Int[np.ndarray, " nodes"]
@@ -139,10 +134,7 @@ class Ghosts:
 
 
 def place_ghosts(
-    nodes: Nodes,
-    picker: Neighbourhoods,
-    parents: Int[np.ndarray, " ghosts"],
-    normals: Float[np.ndarray, "ghosts dimension"],
+    nodes: Nodes, picker: Neighbourhoods, parents: Int[np.ndarray, " ghosts"], normals: Points
 ) -> Ghosts:
     """One ghost for each parent, along its normal."""
     shared, (ghost_of, twins) = np.ones(len(parents), bool), np.full((2, len(picker.points)), -1)

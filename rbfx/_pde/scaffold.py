@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from .._basis import Basis, ResolvedBasis
 from .._cache import sealed, snapshot
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential, Identity
-from .._stencil.selection import Indices, Neighbourhoods, in_sight, metric_for, one_twin
-from .._tracing import Tree
+from .._stencil.selection import Neighbourhoods, in_sight, metric_for, one_twin
+from .._types import Indices, Points, Tree
 from .._weights import StencilRows, UndeterminedError, stencil_rows
 from .ghosts import Ghosts, place_ghosts
 
@@ -23,7 +23,7 @@ class Roles(NamedTuple):
 
     fixed: Int[np.ndarray, " fixed"]
     parents: Int[np.ndarray, " ghosts"]
-    normals: Float[np.ndarray, "ghosts dimension"]
+    normals: Points
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Scaffold:
         return len(self.picker.points)
 
     @property
-    def points(self) -> Float[np.ndarray, "columns dimension"]:
+    def points(self) -> Points:
         """The nodes and then the ghosts."""
         return self.ghosts.points
 
@@ -64,7 +64,7 @@ class Scaffold:
 
 def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferential, ...]:
     """The differentials in one order. At a node the identity needs no solve, but ε needs one."""
-    return tuple(sorted({d for d in needed if d.order}, key=repr)) or (Identity(),)
+    return tuple(sorted(dict.fromkeys(d for d in needed if d.order), key=repr)) or (Identity(),)
 
 
 def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:

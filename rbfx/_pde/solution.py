@@ -7,31 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Data, as_array, require_x64
-from .._geometry import Nodes
+from .._checks import Data, as_queries, require_x64
+from .._geometry.nodes import Nodes
 from .._io.mesh import write_vtk
 from .._io.plot import Panel, plot_field
 from .._operators import AbstractOperator, Identity, check_operator, combine, differentials
-from .._tracing import Values, namespace
+from .._tracing import namespace
+from .._types import Values
 from .sampling import weights_at
 from .space import Space
 
 # Weights times value sets that are held at once.
 _BATCH = 2**22
-
-
-def _as_query(query: Data, dimension: int) -> tuple[Values, tuple[int, ...]]:
-    """The query as rows, and the shape of its result."""
-    query = as_array(query, "query")
-    shape = query.shape
-    if dimension == 1 and (len(shape) < 2 or shape[-1] != 1):
-        return query.reshape(-1, 1), shape
-    if shape[-1:] != (dimension,) and shape != (0,):
-        raise ValueError(
-            f"`query` has shape {shape}, and the nodes have {dimension} dimension(s). Give one "
-            f"point a row: shape (M, {dimension})."
-        )
-    return query.reshape(-1, dimension), shape if shape == (0,) else shape[:-1]
 
 
 def split_values(values: Float[Values, "*batch columns"], space: Space) -> tuple[Array, Array]:
@@ -61,7 +48,7 @@ class AbstractSolution(eqx.Module):
         require_x64()
         space, dimension = self.space, self.space.nodes.dimension
         check_operator(operator, dimension, space.basis.kernel)
-        points, shape = _as_query(query, dimension)
+        points, shape = as_queries(query, dimension, flat=dimension == 1)
         xp = namespace(self, operator, points)
         values = xp.concatenate([xp.asarray(self.values), xp.asarray(self._ghost_values)], axis=-1)
         finite = namespace(points).isfinite(points).all(axis=1)
@@ -98,6 +85,17 @@ class AbstractSolution(eqx.Module):
         """A few lines on the nodes, the basis and the shape parameters that were chosen."""
         return self.space.summary()
 
+    def plot(self, path: str | os.PathLike | None = None, *, ax: Panel | None = None) -> Panel:
+        """Draw the solution, at the last time if there are several. `path` saves it."""
+        return plot_field(self.nodes, self._last(), path, ax=ax)
+
+    def to_vtk(self, path: str | os.PathLike, *, name: str = "u") -> None:
+        """Write the solution for ParaView, at the last time if there are several."""
+        write_vtk(path, self.nodes, {name: self._last()})
+
+    def _last(self) -> Array:
+        return self.values[..., -1, :] if isinstance(self, Evolution) else self.values
+
 
 class Solution(AbstractSolution):
     """What `solve` returns. Call it with points, or use `apply` for derivatives and fluxes.
@@ -118,15 +116,7 @@ class Solution(AbstractSolution):
     space: Space
 
     # `jax.jit(solution)` hashes its function, and arrays have no hash.
-    __hash__ = object.__hash__
-
-    def plot(self, path: str | os.PathLike | None = None, *, ax: Panel | None = None) -> Panel:
-        """Draw the solution, and save the picture if there is a path. Needs matplotlib."""
-        return plot_field(self.nodes, self.values, path, ax=ax)
-
-    def to_vtk(self, path: str | os.PathLike, *, name: str = "u") -> None:
-        """Write the solution for ParaView. Needs meshio."""
-        write_vtk(path, self.nodes, {name: self.values})
+    __hash__ = object.__hash__  # pyright: ignore[reportAssignmentType]
 
 
 class Evolution(AbstractSolution):
@@ -151,7 +141,7 @@ class Evolution(AbstractSolution):
     space: Space
     ts: Float[Array, "*batch times"]
 
-    __hash__ = object.__hash__
+    __hash__ = object.__hash__  # pyright: ignore[reportAssignmentType]
 
     def __len__(self) -> int:
         return self.ts.shape[-1]
@@ -160,11 +150,3 @@ class Evolution(AbstractSolution):
         if isinstance(level, int | np.integer) and not -len(self) <= level < len(self):
             raise IndexError(f"There are {len(self)} times, and no level {level}.")
         return Solution(self.values[..., level, :], self._ghost_values[..., level, :], self.space)
-
-    def plot(self, path: str | os.PathLike | None = None, *, ax: Panel | None = None) -> Panel:
-        """Draw the solution at the last of `ts`. For another time use `result[k].plot`."""
-        return self[-1].plot(path, ax=ax)
-
-    def to_vtk(self, path: str | os.PathLike, *, name: str = "u") -> None:
-        """Write the solution at the last of `ts`. For another time use `result[k].to_vtk`."""
-        self[-1].to_vtk(path, name=name)

@@ -11,10 +11,11 @@ from jaxtyping import Float
 
 from .._basis import Basis, ResolvedBasis, as_basis
 from .._cache import Cache, fingerprint, sealed, snapshot
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential
 from .._stencil.chunks import map_stencils
-from .._tracing import Values, is_traced
+from .._tracing import is_traced
+from .._types import Values
 from .._weights import StencilRows, Weigher, check_conditions
 from .scaffold import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
 
@@ -48,17 +49,15 @@ class Space:
     key: Hashable | None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Space) and self._identity == other._identity
+        return isinstance(other, Space) and (self.key or self.scaffold) == (
+            other.key or other.scaffold
+        )
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return hash(self.key or self.scaffold)
 
     def __repr__(self) -> str:
         return f"Space({self.scaffold.count} nodes, {len(self.scaffold.roles.parents)} ghosts)"
-
-    @property
-    def _identity(self) -> Hashable:
-        return self.scaffold if self.key is None else self.key
 
     def tree_flatten(self) -> tuple[tuple, "Space"]:
         if self.key is not None:
@@ -101,31 +100,7 @@ class Space:
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Same:
-    """Stands for any object in a key, by its identity."""
-
-    thing: object
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.thing is self.thing
-
-    def __hash__(self) -> int:
-        return id(self.thing)
-
-
 SPACES: Cache[Space] = Cache(entries=16, nbytes=2**28)
-
-
-def check_serves(space: Space, roles: Roles, basis: Basis | None) -> None:
-    """Raise unless a space that was passed back suits this problem."""
-    if basis is not None:
-        raise ValueError("A Space has its basis already. Leave out `basis`, or pass `space.nodes`.")
-    if not all(map(np.array_equal, roles, space.scaffold.roles)):
-        raise ValueError(
-            "The Space was planned for other kinds of condition: Dirichlet conditions must cover "
-            "the same nodes as then. Pass `space.nodes` to plan a new one."
-        )
 
 
 def space_for(
@@ -133,6 +108,11 @@ def space_for(
 ) -> Space:
     """The space with these differentials' weights: the one given, a remembered one or a new one."""
     if isinstance(nodes, Space):
+        if basis is not None or not all(map(np.array_equal, roles, nodes.scaffold.roles)):
+            raise ValueError(
+                "A Space keeps its basis, and its Dirichlet conditions must cover the same nodes "
+                "as when it was planned. To change either, pass `space.nodes` in its place."
+            )
         return _extended(nodes, needed)
     basis = as_basis(basis)
 
@@ -150,7 +130,8 @@ def space_for(
             (basis, roles, nodes.points, nodes.boundaries, nodes.cells)
         )
         arrays, others = eqx.partition(leaves, eqx.is_array)
-        functions = _Same(nodes.visible), _Same(nodes.contains)
+        # Whatever is stored under this key holds the nodes, so their functions' ids are not reused.
+        functions = id(nodes.visible), id(nodes.contains)
         key = structure, fingerprint(*jax.tree.leaves(arrays)), tuple(others), functions
         space = SPACES.get((key, to_solve(needed)), lambda: plan(key))
     check_conditions(space.rows.choice, space.basis)

@@ -7,15 +7,16 @@ from jaxtyping import Float
 
 from .._basis import Basis
 from .._checks import Data, Field, as_points, require_x64
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._host import verified
 from .._operators import AbstractOperator, combine, differentials
-from .._sparse import SparseOperator
+from .._sparse.operator import SparseOperator
 from .._sparse.solver import Inverse
-from .._tracing import Values, known, namespace
+from .._tracing import known, namespace
+from .._types import Values
 from .conditions import Assignment, Conditions
 from .equations import Equations, assemble, product, restrict, stack, with_weights
-from .fields import as_field, sample
+from .fields import Sites, as_field, sample
 from .sampling import weights_at
 from .solution import Solution, split_values
 from .space import Space
@@ -32,7 +33,7 @@ def solve(
     *,
     basis: Basis | None = None,
     at: Data | Nodes | None = None,
-    oversampling: float | None = None,
+    oversampling: float | int | None = None,
 ) -> Solution:
     """Solve operator(u) = source.
 
@@ -68,8 +69,8 @@ def solve(
     space, assignment, equations = assemble(operator, nodes, conditions, basis)
     free, unknowns = space.scaffold.free, space.scaffold.unknowns
     extra = _extra_points(space, at, oversampling)
-    fixed, flux = equations.boundary(assignment.values(sample))
-    forcing = sample(source, "source", assignment.points, free)
+    fixed, flux = equations.walls.values(assignment.values(sample))
+    forcing = sample(source, Sites("source", assignment.points, free))
     given = equations.spread(np.zeros(0), fixed)
     matrix = stack(equations.interior, equations.flux)
     vector = namespace(forcing, flux).concatenate([forcing, flux])
@@ -90,13 +91,15 @@ def solve(
     return Solution(*split_values(values, space), space)
 
 
-def floats(operator: AbstractOperator, assignment: Assignment) -> Values | np.bool_:
+def floats(operator: AbstractOperator, assignment: Assignment) -> Values:
     """Whether adding a constant to u changes no equation. It is as traced as the coefficients."""
     if len(assignment.fixed) or known(assignment.alpha, 0.0).any():
-        return np.False_
+        return np.array(False)
     terms = [term for term in operator.terms() if term.differential.order == 0]
     level = sum((term.coefficients(assignment.points) for term in terms), np.zeros(1))
-    return (level == 0).all() & (assignment.alpha == 0).all()
+    return namespace(level, assignment.alpha).asarray(
+        (level == 0).all() & (assignment.alpha == 0).all()
+    )
 
 
 def _check_balance(tolerance: float, shift: np.ndarray, imbalance: np.ndarray) -> None:
@@ -110,10 +113,7 @@ def _check_balance(tolerance: float, shift: np.ndarray, imbalance: np.ndarray) -
 
 
 def _anchor(
-    matrix: SparseOperator,
-    vector: Float[Values, " rows"],
-    space: Space,
-    floating: Values | np.bool_,
+    matrix: SparseOperator, vector: Float[Values, " rows"], space: Space, floating: Values
 ) -> tuple[SparseOperator, Values]:
     """A regular matrix in place of one with constants in its null space, and the source's excess.
 
@@ -141,13 +141,13 @@ def _anchor(
 
 
 def _extra_points(
-    space: Space, at: Data | Nodes | None, oversampling: float | None
+    space: Space, at: Data | Nodes | None, oversampling: float | int | None
 ) -> np.ndarray | None:
     scaffold = space.scaffold
     if at is not None and oversampling is not None:
         raise ValueError("Give `at` or `oversampling`, not both.")
     if at is not None:
-        extra = as_points(getattr(at, "points", at), "at")
+        extra = as_points(at.points if isinstance(at, Nodes) else at, "at")
         if extra.shape[1] != scaffold.points.shape[1]:
             raise ValueError(
                 f"`at` has shape {extra.shape}, and the nodes have {scaffold.points.shape[1]} "
@@ -185,15 +185,11 @@ def _more_rows(
             "With `at` or `oversampling` the source is needed between the nodes too. Give a number "
             "or a function of one point, such as rbfx.interpolate(nodes.points, source)."
         )
-    return rows, sample(source, "source", extra, np.arange(len(extra)))
+    return rows, sample(source, Sites("source", extra, np.arange(len(extra))))
 
 
 def _weigh(
-    equations: Equations,
-    more: SparseOperator,
-    vector: Values,
-    values: Values,
-    floating: Values | np.bool_,
+    equations: Equations, more: SparseOperator, vector: Values, values: Values, floating: Values
 ) -> tuple[SparseOperator, Values]:
     """All the rows of the least-squares problem, scaled so that units and spacing do not matter."""
     matrix = stack(stack(equations.interior, equations.flux), more)

@@ -8,25 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._tracing import Values
-from .bdf2 import BDF2, FAILED, Time
+from .._types import Values
+from .bdf2 import BDF2, FAILED, ImplicitStep, Time
 from .dynamics import Dynamics
 
 
 class EqualStepBDF2(BDF2):
     """`BDF2` with the sparse factorisations of a `Dynamics`, which hold for its one step size."""
 
-    def _solve_step(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: Time,
-        t1: Time,
-        y0: PyTree,
-        args: PyTree,
-        known: PyTree,
-        share: Array,
-    ) -> tuple[PyTree, Array]:
-        return args.solve_step(t1, known, y0, share == 1)
+    def _solve_step(self, step: ImplicitStep, guess: PyTree) -> tuple[PyTree, Array]:
+        _, _, t1, dynamics, known, share = step
+        return dynamics.solve_step(t1, known, guess, share == 1)
 
 
 def _innermost(solver: diffrax.AbstractSolver) -> Any:
@@ -59,7 +51,7 @@ def as_solver(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
             if not (callable(given) or isinstance(given, float | int) or eqx.is_array(given)):
                 where = lambda s, name=name: getattr(_innermost(s).root_finder, name)  # noqa: E731
                 solver = eqx.tree_at(where, solver, value)
-    return solver
+    return solver  # pyright: ignore[reportReturnType]
 
 
 def _largest(y: Array) -> Array:
@@ -104,19 +96,8 @@ class _Watched(diffrax.AbstractWrappedSolver):
     def init(self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
         return self.solver.init(terms, t0, t1, y0, args)
 
-    def step(
-        self,
-        terms: PyTree,
-        t0: Time,
-        t1: Time,
-        y0: PyTree,
-        args: PyTree,
-        solver_state: PyTree,
-        made_jump: bool | Values,
-    ) -> tuple:
-        y1, _, dense, state, result = self.solver.step(
-            terms, t0, t1, y0, args, solver_state, made_jump
-        )
+    def step(self, terms: Any, t0: Time, t1: Time, y0: Any, args: Any, *rest: Any) -> tuple:  # pyright: ignore
+        y1, _, dense, state, result = self.solver.step(terms, t0, t1, y0, args, *rest)
         y1 = args.overwrite(t1, y1) if args.inject else y1
         return y1, None, dense, state, diffrax.RESULTS.where(jnp.isfinite(y1).all(), result, FAILED)
 

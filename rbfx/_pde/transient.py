@@ -12,16 +12,17 @@ from jaxtyping import Array
 
 from .._basis import Basis
 from .._checks import Data, Field, as_array, as_count, first_rows, require_x64
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._host import verified
 from .._operators import AbstractOperator
-from .._pointwise import NOT_JAX
+from .._pointwise import NOT_JAX, one_each
 from .._sparse.solver import Inverse
-from .._tracing import Values, namespace
+from .._tracing import namespace
+from .._types import Number, Values
 from .conditions import Conditions
 from .dynamics import Dynamics, step_matrix
 from .equations import assemble, restrict, stack
-from .fields import argument_count, sample, sample_in_time
+from .fields import Sites, argument_count, sample, sample_in_time
 from .solution import Evolution, split_values
 from .space import Space
 from .stepping import EqualStepBDF2, as_adjoint, as_solver, integrate
@@ -33,7 +34,7 @@ def evolve(
     nodes: Nodes | Space,
     conditions: Conditions,
     *,
-    t1: float | Values,
+    t1: Number,
     steps: int,
     source: Field = 0.0,
     basis: Basis | None = None,
@@ -88,10 +89,10 @@ def evolve(
         raise ValueError(f'`dirichlet` must be "elimination" or "injection", not {dirichlet!r}.')
     space, assignment, equations = assemble(operator, nodes, conditions, basis)
     points, free, unknowns = assignment.points, space.scaffold.free, space.scaffold.unknowns
-    start = sample(initial, "initial", points, free)
+    start = sample(initial, Sites("initial", points, free))
     start = namespace(start).pad(start, (0, len(assignment.fixed)))
     boundary = assignment.values(sample_in_time)
-    forcing = sample_in_time(source, "source", points, free)
+    forcing = sample_in_time(source, Sites("source", points, free))
 
     step, ghost_inverse, inverses = t1 / steps, None, None
     if len(ghosts := unknowns[len(free) :]):
@@ -162,13 +163,7 @@ def _as_reaction(reaction: Callable[..., Data], points: np.ndarray) -> Callable[
 
     def at_nodes(t: Values, x: Values, u: Values) -> Array:
         rates = jax.vmap(lambda x, u: reaction(t, x, u) if count == 3 else reaction(u))(x, u)
-        rates = jnp.asarray(rates)
-        if rates.size != u.size or jnp.iscomplexobj(rates):
-            raise ValueError(
-                f"`reaction` returns {rates.dtype} of shape {rates.shape[1:]} at one node, and "
-                "must return one real number."
-            )
-        return rates.reshape(u.shape)
+        return jnp.asarray(one_each(rates, len(u), "reaction"))
 
     try:
         return eqx.filter_closure_convert(at_nodes, np.zeros(()), points, np.zeros(len(points)))

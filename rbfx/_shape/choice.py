@@ -11,7 +11,8 @@ from .._kernels import AbstractKernel
 from .._stencil.chunks import map_stencils
 from .._stencil.solvers import condition_number
 from .._stencil.system import LocalSystem, normalise
-from .._tracing import Selection, Values, amended, detached, known
+from .._tracing import amended, detached, known
+from .._types import Selection, Stencil, Values
 from .band import BAND, Band, flat_slope, log_centre
 from .guard import Batch, Trial, search, search_valley
 from .rules import AbstractShape, HardyShape
@@ -61,7 +62,7 @@ class _Proposer(eqx.Module):
     kernel: AbstractKernel
     degree: int = eqx.field(static=True)
 
-    def __call__(self, stencil: Float[Array, "size dimension"]) -> Float[Values, ""]:
+    def __call__(self, stencil: Stencil) -> Float[Values, ""]:
         if not self.kernel.has_shape:
             return 1 / normalise(stencil)[2]
         return self.rule.propose(stencil, self.kernel, self.degree)

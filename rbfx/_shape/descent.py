@@ -1,6 +1,8 @@
 """Fitting an MLP by mini-batch descent, with early stopping."""
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, PyTree
+from numpy.random import Generator
 
 from .._kernels import AbstractKernel
-from .._progress import tracked
 from .band import Band
 from .choice import within
 from .network import MLP, History
@@ -28,7 +30,7 @@ class Objective(eqx.Module):
     def __call__(self, mlp: MLP, examples: Examples) -> tuple[Array, Array]:
         """The mean loss with its penalty, and the share of the stencils in the band."""
 
-        def condition(inputs: Array, example: PyTree) -> Array:
+        def condition(inputs: Any, example: PyTree) -> Array:
             return self.recipe.condition(mlp(inputs), example, self.kernel, self.degree)
 
         conditions = jax.vmap(condition)(*examples)
@@ -36,10 +38,34 @@ class Objective(eqx.Module):
         loss = jnp.mean(self.recipe.loss(conditions, self.band)) + self.recipe.penalty * squares
         return loss, jnp.mean(within(conditions, self.band), dtype=float)
 
+    def descend(
+        self, rng: Generator, mlp: MLP, sets: tuple, epochs: int, update: Callable[..., None]
+    ) -> tuple[MLP, History]:
+        """From training and validation `Examples`, the best epoch's MLP and the whole history."""
+        recipe, count = self.recipe, len(sets[0][0])
+        shape = -(-count // recipe.batch_size), min(recipe.batch_size, count)
+        steps = epochs * shape[0]
+        mlp, (training, validation) = jax.device_put((mlp, sets))
+        state = recipe.optimiser(steps).init((mlp.weights, mlp.biases))
+        records, best, best_epoch, best_loss = [], mlp, 0, np.inf
+        for epoch in range(epochs):
+            batches = np.resize(rng.permutation(count), shape)
+            mlp, state, loss = _epoch(self, steps, mlp, state, training, batches)
+            records.append(
+                [
+                    float(x)
+                    for x in (loss, *eqx.filter_jit(Objective.__call__)(self, mlp, validation))
+                ]
+            )
+            update(advance=1)
+            if records[-1][1] < best_loss:
+                best, best_epoch, best_loss = mlp, epoch, records[-1][1]
+            elif epoch - best_epoch >= recipe.patience:
+                break
+        return jax.tree.map(np.asarray, best), History(*np.array(records).T.copy())
 
-def initial_mlp(
-    rng: np.random.Generator, inputs: np.ndarray, recipe: AbstractRecipe, dimension: int
-) -> MLP:
+
+def initial_mlp(rng: Generator, inputs: np.ndarray, recipe: AbstractRecipe, dimension: int) -> MLP:
     """Standardisation from the training inputs, and He's random weights."""
     # The paper divides by the variance, not by the standard deviation.
     spread = inputs.std(axis=0) if recipe.scale_free else inputs.var(axis=0)
@@ -54,12 +80,7 @@ def initial_mlp(
 
 @eqx.filter_jit
 def _epoch(
-    objective: Objective,
-    steps: int,
-    mlp: MLP,
-    state: optax.OptState,
-    examples: Examples,
-    batches: np.ndarray | Array,
+    objective: Objective, steps: int, mlp: MLP, state: PyTree, examples: Examples, batches: Any
 ) -> tuple[MLP, optax.OptState, Array]:
     optimiser = objective.recipe.optimiser(steps)
 
@@ -77,33 +98,3 @@ def _epoch(
 
     (layers, state), losses = jax.lax.scan(step, ((mlp.weights, mlp.biases), state), batches)
     return with_layers(layers), state, jnp.mean(losses)
-
-
-_score = eqx.filter_jit(Objective.__call__)
-
-
-def descend(
-    rng: np.random.Generator,
-    objective: Objective,
-    mlp: MLP,
-    training: Examples,
-    validation: Examples,
-    epochs: int,
-    progress: bool,
-) -> tuple[MLP, History]:
-    """The MLP of the epoch with the lowest validation loss, and the history of all epochs."""
-    recipe, count = objective.recipe, len(training[0])
-    shape = -(-count // recipe.batch_size), min(recipe.batch_size, count)
-    steps = epochs * shape[0]
-    mlp, training, validation = jax.device_put((mlp, training, validation))
-    state = recipe.optimiser(steps).init((mlp.weights, mlp.biases))
-    records, best, best_epoch, best_loss = [], mlp, 0, np.inf
-    for epoch in tracked(range(epochs), "Training", progress):
-        batches = np.resize(rng.permutation(count), shape)
-        mlp, state, loss = _epoch(objective, steps, mlp, state, training, batches)
-        records.append([float(x) for x in (loss, *_score(objective, mlp, validation))])
-        if records[-1][1] < best_loss:
-            best, best_epoch, best_loss = mlp, epoch, records[-1][1]
-        elif epoch - best_epoch >= recipe.patience:
-            break
-    return jax.tree.map(np.asarray, best), History(*np.array(records).T.copy())

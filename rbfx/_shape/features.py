@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._kernels import inverse_root
 from .._polynomials import monomial_count
 from .._stencil.chunks import batch_last
-from .._tracing import Values
+from .._types import Values
 from .band import flat_degree
 
 

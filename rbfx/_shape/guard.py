@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._stencil.chunks import map_stencils
-from .._tracing import Selection, Values, amended, detached, namespace, repeat, take
+from .._tracing import amended, detached, namespace, repeat, take
+from .._types import Selection, Values
 
 _MAX_STEPS = 40
 # How far log(ε) may move from its start: enough for nodes 1e-12 apart, or a kernel with a cusp.

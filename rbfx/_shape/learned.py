@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Literal
 
 import equinox as eqx
-from jaxtyping import Array, Float
 
 from .._kernels import AbstractKernel, Gaussian, InverseMultiquadric
+from .._types import Scalar, Stencil
 from .band import BAND, Band
 from .network import Network, load_network
 from .rules import AbstractShape, guessed_epsilon
@@ -80,9 +80,7 @@ class LearnedShape(AbstractShape):
             )
         return self
 
-    def propose(
-        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
-    ) -> Float[Array, ""]:
+    def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         if self.network is None:
             return guessed_epsilon(stencil, kernel, BAND)
         return self.network(stencil, degree)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._archive import read_archive, reading
 from .._kernels import AbstractKernel, kernel_from_record, kernel_record
 from .._stencil.system import normalise
-from .._tracing import Values
+from .._types import Scalar, Stencil, Values
 from .band import Band, as_band, flat_guess, flat_slope
 from .features import (
     AbstractFeatures,
@@ -33,7 +33,7 @@ class MLP(eqx.Module):
     weights: tuple[Values, ...]
     biases: tuple[Values, ...]
 
-    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, ""]:
+    def __call__(self, inputs: Float[Array, " inputs"]) -> Scalar:
         x = (inputs - self.mean) / self.spread
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             x = jax.nn.relu(x @ weight + bias)
@@ -55,7 +55,7 @@ class History(eqx.Module):
 
 
 def network_inputs(
-    features: AbstractFeatures, scale_free: bool, stencil: Float[Array, "size dimension"]
+    features: AbstractFeatures, scale_free: bool, stencil: Stencil
 ) -> Float[Array, " features"]:
     """Logarithms of the normalised stencil's features; or, as in the paper, inverse distances."""
     if not scale_free:
@@ -91,7 +91,7 @@ class Network(eqx.Module):
 
     def __call__(
         self, stencil: Float[Values, "size dimension"], degree: int | None = None
-    ) -> Float[Array, ""]:
+    ) -> Scalar:
         """ε for one stencil. `degree` defaults to the lowest that the network serves."""
         stencil = jnp.asarray(stencil)
         inputs = network_inputs(self.features, self.scale_free, stencil)

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
+from numpy.random import Generator
 
+from .._checks import Data
 from .._kernels import AbstractKernel
 from .._stencil.chunks import map_stencils
 from .._stencil.solvers import condition_number
 from .._stencil.system import LocalSystem, normalise
-from .._tracing import Values
+from .._types import Values
 from .band import BAND, Band, flat_guess, flat_slope, log_centre
 from .choice import conditions_of
 from .features import AbstractFeatures, CloudFeatures, DistanceFeatures, basis_features
@@ -23,11 +25,12 @@ from .guard import search
 from .network import network_inputs
 from .samples import rectangles, sample_stencils
 
+Features: TypeAlias = AbstractFeatures
 Examples: TypeAlias = tuple[Values, PyTree]
 """The MLP's inputs, and whatever a recipe's `condition` needs to know of each stencil."""
 
 
-def paper_loss(condition: float | Values, band: Band = BAND) -> Float[Array, "..."]:
+def paper_loss(condition: Data, band: Band = BAND) -> Float[Array, "..."]:
     """The paper's piecewise loss, entry by entry: zero in the band, logarithmic outside it.
 
     Examples:
@@ -41,19 +44,21 @@ def paper_loss(condition: float | Values, band: Band = BAND) -> Float[Array, "..
     return 0.1 * jnp.log1p(below) + jnp.log1p(above)
 
 
-def band_loss(condition: float | Values, band: Band = BAND) -> Float[Array, "..."]:
+def band_loss(condition: Data, band: Band = BAND) -> Float[Array, "..."]:
     """A loss on log(condition) that pulls to the band's centre, and harder from near its edges.
 
     Examples:
         >>> print(rbfx.band_loss(jnp.array([1e9, 1e11, 1e13])).round(2))
         [1.89 0.   1.89]
     """
-    miss = (jnp.log(condition) - log_centre(band)) / (math.log(band[1] / band[0]) / 2)
+    miss = (jnp.log(jnp.asarray(condition, float)) - log_centre(band)) / (
+        math.log(band[1] / band[0]) / 2
+    )
     # Both terms level off, so that a few hopeless stencils cannot drag the rest.
     return 0.5 * jnp.log1p(miss**2) + jnp.log1p(jnp.maximum(jnp.abs(miss) - 0.6, 0.0) ** 2)
 
 
-def _inputs(stencils: np.ndarray, features: AbstractFeatures, scale_free: bool) -> np.ndarray:
+def _inputs(stencils: Values, features: Features, scale_free: bool) -> np.ndarray:
     inputs = eqx.Partial(network_inputs, features, scale_free)
     return map_stencils(inputs, stencils, size=stencils.shape[1])
 
@@ -71,23 +76,13 @@ class AbstractRecipe(eqx.Module):
 
     @abc.abstractmethod
     def draw(
-        self,
-        rng: np.random.Generator,
-        count: int,
-        size: int,
-        dimension: int,
-        features: AbstractFeatures,
+        self, rng: Generator, count: int, size: int, dimension: int, features: Features
     ) -> np.ndarray:
         """Training stencils."""
 
     @abc.abstractmethod
     def examples(
-        self,
-        stencils: np.ndarray,
-        features: AbstractFeatures,
-        kernel: AbstractKernel,
-        degree: int,
-        band: Band,
+        self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
     ) -> Examples:
         """What training takes from these stencils."""
 
@@ -136,12 +131,7 @@ class PaperRecipe(AbstractRecipe):
     epochs: ClassVar[int] = 1000
 
     def draw(
-        self,
-        rng: np.random.Generator,
-        count: int,
-        size: int,
-        dimension: int,
-        features: AbstractFeatures,
+        self, rng: Generator, count: int, size: int, dimension: int, features: Features
     ) -> np.ndarray:
         if dimension == 1:
             return np.sort(rng.random((count, size, 1)), axis=1)
@@ -153,12 +143,7 @@ class PaperRecipe(AbstractRecipe):
         return rectangles(rng.random((count, 2)))
 
     def examples(
-        self,
-        stencils: np.ndarray,
-        features: AbstractFeatures,
-        kernel: AbstractKernel,
-        degree: int,
-        band: Band,
+        self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
     ) -> Examples:
         return _inputs(stencils, features, False), stencils
 
@@ -204,12 +189,7 @@ class BandRecipe(AbstractRecipe):
     epochs: ClassVar[int] = 100
 
     def draw(
-        self,
-        rng: np.random.Generator,
-        count: int,
-        size: int,
-        dimension: int,
-        features: AbstractFeatures,
+        self, rng: Generator, count: int, size: int, dimension: int, features: Features
     ) -> np.ndarray:
         families = ("grid",) if isinstance(features, DistanceFeatures) and dimension > 1 else None
         stencils = sample_stencils(rng, count, size, dimension, families)
@@ -218,12 +198,7 @@ class BandRecipe(AbstractRecipe):
         return stencils
 
     def examples(
-        self,
-        stencils: np.ndarray,
-        features: AbstractFeatures,
-        kernel: AbstractKernel,
-        degree: int,
-        band: Band,
+        self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
     ) -> Examples:
         count, size, dimension = stencils.shape
         inputs, radius = _inputs(stencils, features, True), normalise(stencils)[2]

@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._checks import as_array
 from .._kernels import AbstractKernel
 from .._stencil.system import normalise, square_distances, square_norm
-from .._tracing import Values, known
+from .._tracing import known
+from .._types import Number, Scalar, Stencil, Values
 from .band import BAND, Band, as_band, flat_guess
 
 
@@ -29,9 +30,7 @@ class AbstractShape(eqx.Module):
     """
 
     @abc.abstractmethod
-    def propose(
-        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
-    ) -> Float[Array, ""]:
+    def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         """ε for one stencil, in the stencil's own units."""
 
     def prepare(
@@ -60,28 +59,24 @@ class FixedShape(AbstractShape):
 
     epsilon: Float[Values, ""]
 
-    def __init__(self, epsilon: float | Values) -> None:
+    def __init__(self, epsilon: Number) -> None:
         self.epsilon = as_array(epsilon, "epsilon").copy()
         if self.epsilon.ndim or not 0 < known(self.epsilon, 1.0) < np.inf:
             raise ValueError(f"`epsilon` must be one positive, finite number, not {epsilon}.")
 
-    def propose(
-        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
-    ) -> Float[Array, ""]:
+    def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         return jnp.asarray(self.epsilon, float)
 
 
 class HardyShape(AbstractShape):
     """Hardy's rule: ε = 1 / (0.815·d), with d the mean distance to the nearest neighbour."""
 
-    def propose(
-        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
-    ) -> Float[Array, ""]:
+    def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         squares = jnp.where(jnp.eye(len(stencil), dtype=bool), jnp.inf, square_distances(stencil))
         return 1 / (0.815 * jnp.mean(jnp.sqrt(jnp.min(squares, axis=0))))
 
 
-def enclosing_diameter(stencil: Float[Array, "size dimension"]) -> Float[Array, ""]:
+def enclosing_diameter(stencil: Stencil) -> Scalar:
     """The diameter of the smallest ball that holds the nodes.
 
     Its squared radius is the largest variance of any weighting of the nodes. Each step moves
@@ -103,30 +98,24 @@ def enclosing_diameter(stencil: Float[Array, "size dimension"]) -> Float[Array, 
     weights, _, _ = jax.lax.while_loop(
         lambda state: (state[1] > 1e-10) & (state[2] < 2000), step, (start, jnp.ones(()), 0)
     )
-    return 2 * radius * jnp.sqrt(weights @ square_norm(nodes - weights @ nodes))
+    return 2 * jnp.sqrt(weights @ square_norm(nodes - weights @ nodes)) * radius
 
 
 class FrankeShape(AbstractShape):
     """Franke's rule: ε = 0.8·√n / D, with D the diameter of the smallest enclosing ball."""
 
-    def propose(
-        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
-    ) -> Float[Array, ""]:
+    def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         return 0.8 * len(stencil) ** 0.5 / enclosing_diameter(stencil)
 
 
 class ModifiedFrankeShape(AbstractShape):
     """Franke's rule with a fourth root: ε = 0.8·n^(1/4) / D."""
 
-    def propose(
-        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
-    ) -> Float[Array, ""]:
+    def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         return 0.8 * len(stencil) ** 0.25 / enclosing_diameter(stencil)
 
 
-def guessed_epsilon(
-    stencil: Float[Array, "size dimension"], kernel: AbstractKernel, band: Band
-) -> Float[Array, ""]:
+def guessed_epsilon(stencil: Stencil, kernel: AbstractKernel, band: Band) -> Scalar:
     """Where a search starts when no network says better."""
     size, dimension = stencil.shape
     return jnp.exp(flat_guess(kernel, size, dimension, band)) / normalise(stencil)[2]
@@ -147,9 +136,7 @@ class SearchedShape(AbstractShape):
 
     band: Band = eqx.field(static=True, default=BAND, converter=as_band)
 
-    def propose(
-        self, stencil: Float[Array, "size dimension"], kernel: AbstractKernel, degree: int
-    ) -> Float[Array, ""]:
+    def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         return guessed_epsilon(stencil, kernel, self.band)
 
     @property

@@ -6,30 +6,31 @@ from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+from numpy.random import Generator
 
 from .._stencil.neighbours import nearest
 
-Cloud: TypeAlias = Callable[[np.random.Generator, int, int], np.ndarray]
+Cloud: TypeAlias = Callable[[Generator, int, int], np.ndarray]
 
 _STENCILS_PER_CLOUD = 24
 
 
-def _grid(rng: np.random.Generator, side: int, dimension: int) -> np.ndarray:
+def _grid(rng: Generator, side: int, dimension: int) -> np.ndarray:
     return np.indices((side,) * dimension).reshape(dimension, -1).T / (side - 1)
 
 
-def _shaken(rng: np.random.Generator, points: np.ndarray, amount: float) -> np.ndarray:
+def _shaken(rng: Generator, points: np.ndarray, amount: float) -> np.ndarray:
     """Jitter; half of the time the outermost nodes stay, as those on a boundary do."""
     on_face = ((points == 0) | (points == 1)).any(axis=1, keepdims=True)
     return points + amount * rng.uniform(-1, 1, points.shape) * ~(on_face & (rng.random() < 0.5))
 
 
-def _jittered(rng: np.random.Generator, side: int, dimension: int) -> np.ndarray:
+def _jittered(rng: Generator, side: int, dimension: int) -> np.ndarray:
     amount = rng.uniform(0.1, 0.45) if rng.random() < 0.8 else 10 ** rng.uniform(-2, -1)
     return _shaken(rng, _grid(rng, side, dimension), amount / (side - 1))
 
 
-def _packed(rng: np.random.Generator, side: int, dimension: int) -> np.ndarray:
+def _packed(rng: Generator, side: int, dimension: int) -> np.ndarray:
     """A triangular or body-centred lattice, more or less disturbed, as meshers make."""
     points = _grid(rng, side, dimension)
     points[:, :-1] += np.round(points[:, -1:] * (side - 1)) % 2 / (2 * side - 2)
@@ -37,7 +38,7 @@ def _packed(rng: np.random.Generator, side: int, dimension: int) -> np.ndarray:
     return _shaken(rng, points, rng.choice([0.0, 0.05, 0.1, 0.2, 0.3]) / (side - 1))
 
 
-def _with_walls(rng: np.random.Generator, points: np.ndarray, side: int) -> np.ndarray:
+def _with_walls(rng: Generator, points: np.ndarray, side: int) -> np.ndarray:
     """A third of the time, evenly spaced nodes on the unit box's faces replace those near them."""
     if rng.random() > 1 / 3:
         return points
@@ -46,7 +47,7 @@ def _with_walls(rng: np.random.Generator, points: np.ndarray, side: int) -> np.n
     return np.concatenate([points[inside], grid[((grid == 0) | (grid == 1)).any(axis=1)]])
 
 
-def _halton(rng: np.random.Generator, side: int, dimension: int) -> np.ndarray:
+def _halton(rng: Generator, side: int, dimension: int) -> np.ndarray:
     primes = (p for p in itertools.count(2) if all(p % f for f in range(2, p)))
     index = np.arange(side**dimension) + rng.integers(1, 10_000)
     columns = []
@@ -56,11 +57,11 @@ def _halton(rng: np.random.Generator, side: int, dimension: int) -> np.ndarray:
     return _with_walls(rng, np.stack(columns, axis=1), side)
 
 
-def _random(rng: np.random.Generator, side: int, dimension: int) -> np.ndarray:
+def _random(rng: Generator, side: int, dimension: int) -> np.ndarray:
     return _with_walls(rng, rng.random((side**dimension, dimension)), side)
 
 
-def _graded(rng: np.random.Generator, side: int, dimension: int) -> np.ndarray:
+def _graded(rng: Generator, side: int, dimension: int) -> np.ndarray:
     points = (_jittered, _halton, _random)[rng.integers(3)](rng, side, dimension)
     if dimension == 1 and rng.random() < 0.5:
         points = _grid(rng, side, 1)
@@ -83,7 +84,7 @@ FAMILIES: dict[str, Cloud] = {
 }
 
 
-def _cloud_stencils(rng: np.random.Generator, family: str, size: int, dimension: int) -> np.ndarray:
+def _cloud_stencils(rng: Generator, family: str, size: int, dimension: int) -> np.ndarray:
     """Stencils of one cloud, small enough that many lie on its edges and corners."""
     if family == "random" and rng.random() < (0.7 if dimension == 1 else 0.25):
         return rng.random((_STENCILS_PER_CLOUD, size, dimension))
@@ -102,11 +103,7 @@ def _cloud_stencils(rng: np.random.Generator, family: str, size: int, dimension:
 
 
 def sample_stencils(
-    rng: np.random.Generator,
-    count: int,
-    size: int,
-    dimension: int,
-    families: Sequence[str] | None = None,
+    rng: Generator, count: int, size: int, dimension: int, families: Sequence[str] | None = None
 ) -> Float[np.ndarray, "count size dimension"]:
     """Stencils from the families in equal shares, in random order."""
     families, parts = families or tuple(FAMILIES), []

@@ -4,15 +4,16 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
+from numpy.random import Generator
 
 from .._checks import Data, as_count, as_points, require_x64
 from .._kernels import AbstractKernel, InverseMultiquadric
 from .._polynomials import monomial_count
-from .._progress import tracked
+from .._progress import progress_bar
 from .._stencil.selection import neighbourhoods
 from .band import BAND, Band, as_band
 from .defaults import operator_defaults
-from .descent import Objective, descend, initial_mlp
+from .descent import Objective, initial_mlp
 from .features import AbstractFeatures, CloudFeatures
 from .network import Network
 from .recipes import AbstractRecipe, BandRecipe
@@ -21,9 +22,7 @@ _VALIDATION_SHARE = 0.2
 _DEFAULT_KERNEL = InverseMultiquadric()
 
 
-def _own_stencils(
-    rng: np.random.Generator, points: np.ndarray, count: int, size: int
-) -> np.ndarray:
+def _own_stencils(rng: Generator, points: np.ndarray, count: int, size: int) -> np.ndarray:
     if len(points) < max(size, 10):
         raise ValueError(
             f"Training on stencils of {size} nodes needs at least {max(size, 10)} distinct points, "
@@ -117,13 +116,14 @@ def train(
     rng = np.random.default_rng(as_count(seed, "seed", 0))
 
     parts = []
-    for (size, degree), share in tracked(list(mix.items()), "Drawing stencils", progress):
+    for (size, degree), share in mix.items():
         count = max(1, round(samples * share / sum(mix.values())))
         if cloud is None:
             stencils = recipe.draw(rng, count, size, dimension, features)
         else:
             stencils = _own_stencils(rng, cloud, count, size)
-        parts.append(recipe.examples(stencils, features, kernel, degree, band))
+        with progress_bar(f"Measuring stencils of {size} nodes", progress):
+            parts.append(recipe.examples(stencils, features, kernel, degree, band))
     examples = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
     order = rng.permutation(len(examples[0]))
     if len(order) < 5:
@@ -137,8 +137,9 @@ def train(
     )
     sizes, degrees = ((min(column), max(column)) for column in zip(*mix, strict=True))
     objective = Objective(recipe, kernel, degrees[0], band)
-    mlp = initial_mlp(rng, training[0], recipe, dimension)
-    mlp, history = descend(rng, objective, mlp, training, validation, epochs, progress)
+    with progress_bar("Training", progress, epochs) as update:
+        mlp = initial_mlp(rng, training[0], recipe, dimension)
+        mlp, history = objective.descend(rng, mlp, (training, validation), epochs, update)
     return Network(
         mlp, features, kernel, history, dimension, sizes, degrees, band, recipe.scale_free
     )

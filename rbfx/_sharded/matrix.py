@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-import scipy.sparse
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
+from scipy.sparse import csr_array
 
 from .._checks import Data
-from .._sparse import SparseOperator, SparseSolver
-from .._sparse.operator import AbstractSparseOperator, to_csr
+from .._sparse.operator import AbstractSparseOperator, SparseOperator, to_csr
+from .._sparse.solver import SparseSolver
 from .devices import AXIS, gather
 
 _RESTART = 40
@@ -39,7 +39,7 @@ class ShardedOperator(AbstractSparseOperator):
     def mv(self, vector: Data) -> Array:
         return _first_rows(super().mv(vector), self.rows)
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> csr_array:
         """The whole matrix in SciPy's CSR format, on every process."""
         parts = gather(self.indices)[: self.rows], gather(self.weights)[: self.rows]
         return to_csr(*parts, self.columns)

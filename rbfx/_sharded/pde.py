@@ -5,15 +5,15 @@ from jaxtyping import Float
 
 from .._basis import Basis, ResolvedBasis, as_basis
 from .._checks import Field, require_x64
-from .._geometry import Nodes
+from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator, combine
 from .._pde.conditions import Conditions
-from .._pde.equations import boundary_values, flux_shares, flux_weights, prepare
-from .._pde.fields import sample
+from .._pde.equations import Walls, prepare
+from .._pde.fields import Sites, sample
 from .._pde.scaffold import at_highest_degree, make_scaffold
 from .._pde.space import Space, space_for
 from .._pde.steady import floats
-from .._sparse import SparseOperator
+from .._sparse.operator import SparseOperator
 from .._stencil.neighbours import stencil_tree
 from .._tracing import take
 from .._weights import UndeterminedError, check_conditions
@@ -37,11 +37,9 @@ def solve_sharded(
     cannot be differentiated.
 
     Args:
-        operator: As for `solve`, like the source, nodes, conditions and basis.
-        source: The right-hand side.
+        operator: As for `solve`, like the source and the basis.
         nodes: The `Nodes`, whose stencils the devices share out, or a `Space` that has them.
-        conditions: The boundary conditions. Something must fix the level of u.
-        basis: The local approximation.
+        conditions: As for `solve`, but something must fix the level of u.
         devices: By default, those of all processes.
         tolerance: The largest preconditioned residual, relative to the right-hand side's.
 
@@ -58,17 +56,17 @@ def solve_sharded(
     if not 0 < tolerance < 1:
         raise ValueError(f"`tolerance` must lie between 0 and 1, such as 1e-10, not {tolerance}.")
     mesh = as_mesh(devices)
-    assignment, roles, sides, needed = prepare(operator, nodes, conditions, basis)
+    assignment, needed = prepare(operator, nodes, conditions, basis)
     if floats(operator, assignment):
         raise ValueError(
             "With Neumann conditions alone, nothing fixes the level of u. Put a Dirichlet or Robin "
             "condition on a part of the boundary, or use rbfx.solve."
         )
+    roles = assignment.roles
     space = space_for(nodes, roles, basis, needed) if isinstance(nodes, Space) else None
     scaffold = nodes.scaffold if isinstance(nodes, Space) else make_scaffold(nodes, roles)
-    points, count = scaffold.points, scaffold.count
-    shares, factors = flux_shares(scaffold, assignment, sides)
-    fixed, flux = boundary_values(shares, sides, assignment.divisors, assignment.values(sample))
+    points, count, walls = scaffold.points, scaffold.count, Walls(scaffold, assignment)
+    fixed, flux = walls.values(assignment.values(sample))
     given = np.zeros(len(points))
     given[assignment.fixed] = fixed
 
@@ -88,11 +86,11 @@ def solve_sharded(
             check_conditions(found.choice, basis)
         else:
             found = take(space.rows, np.searchsorted(scaffold.free, centres))
-        stencils, parts, ghosts = found.indices, found.by_differential(), own[ghostly] - count
-        weights = np.array(combine(operator, parts, points[centres]))
-        vector = np.array(sample(source, "source", points[:count], centres))
+        stencils, ghosts = found.indices, own[ghostly] - count
+        weights = np.array(combine(operator, found.by_differential(), points[centres]))
+        vector = np.array(sample(source, Sites("source", points[:count], centres)))
         weights[ghostly], vector[ghostly] = (
-            flux_weights(factors[ghosts], parts, ghostly),
+            walls.weights(ghosts, take(found, ghostly)),
             flux[ghosts],
         )
         vector -= (weights * given[stencils]).sum(axis=1)

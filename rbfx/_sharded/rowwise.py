@@ -8,7 +8,7 @@ from .._basis import Basis
 from .._checks import Data, as_real
 from .._discretize import plan_rows
 from .._operators import AbstractOperator
-from .._tracing import Values
+from .._types import Values
 from .devices import Devices, as_mesh, gather, shard_rows
 from .matrix import ShardedOperator
 

@@ -4,19 +4,20 @@ No solver changes once it is made. One that fails names a safer method to try ne
 """
 
 import abc
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 from jaxtyping import Float
+from scipy.sparse import csr_array
 
 from .multigrid import Multigrid
 from .superlu import Factors
 
 Method: TypeAlias = Literal["auto", "direct", "multigrid"]
 Stage: TypeAlias = Method | Literal["pivoted"]
-Vector: TypeAlias = Float[np.ndarray, " _"]
+_Vector: TypeAlias = Float[np.ndarray, " _"]
 
 # Bounds on the residual over ‖A‖‖x‖ + ‖b‖, and on the condition, both with rows scaled to 1.
 _GOOD_RESIDUAL = 1e-13
@@ -49,10 +50,11 @@ class SolveError(ValueError):
             "that fixes the level of u, the leading coefficient must not vanish, and a Helmholtz "
             "operator must not be at resonance."
         )
-        self.residual, self.fallback = residual, fallback
+        self.residual = residual
+        self.fallback: Stage | None = fallback
 
 
-def _width(matrix: scipy.sparse.csr_array) -> float:
+def _width(matrix: csr_array) -> float:
     """The mean size of the fronts of a breadth-first sweep through the matrix's graph."""
     start = depth = 0
     order = np.zeros(1, int)
@@ -69,20 +71,10 @@ def _norm(vector: np.ndarray) -> float:
     return float(np.abs(vector).max(initial=0.0))
 
 
-class AbstractFactorisation(abc.ABC):
-    """A matrix made ready for solves. `nbytes` is roughly the memory that it holds."""
-
-    nbytes: int
-
-    @abc.abstractmethod
-    def solve(self, vector: Vector, transposed: bool = False) -> tuple[Vector, float]:
-        """The solution and its relative residual, or a `SolveError`."""
-
-
-class _AbstractSquare(AbstractFactorisation):
+class _AbstractSquare(abc.ABC):
     """Solves with a square matrix whose rows are scaled to a norm of 1 and a positive diagonal."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+    def __init__(self, matrix: csr_array) -> None:
         lengths = np.diff(matrix.indptr)
         if not lengths.all():
             raise SolveError("the matrix is singular, with a row of zeros")
@@ -92,16 +84,19 @@ class _AbstractSquare(AbstractFactorisation):
         self._matrix = matrix
 
     @abc.abstractmethod
-    def _solve_scaled(self, vector: Vector, transposed: bool) -> tuple[Vector, float]: ...
+    def _solve_scaled(self, vector: _Vector, transposed: bool) -> tuple[_Vector, float]: ...
 
-    def solve(self, vector: Vector, transposed: bool = False) -> tuple[Vector, float]:
+    def solve(self, vector: _Vector, transposed: bool = False) -> tuple[_Vector, float]:
+        """The solution and its relative residual, or a `SolveError`."""
         with np.errstate(all="ignore"):
             if not transposed:
                 return self._solve_scaled(self._scale * vector, False)
             solution, residual = self._solve_scaled(vector, True)
             return self._scale * solution, residual
 
-    def _measure(self, solution: Vector, vector: Vector, transposed: bool) -> tuple[Vector, float]:
+    def _measure(
+        self, solution: _Vector, vector: _Vector, transposed: bool
+    ) -> tuple[_Vector, float]:
         remainder = vector - (self._matrix.T if transposed else self._matrix) @ solution
         return remainder, _norm(remainder) / (_norm(solution) + _norm(vector) + 1e-300)
 
@@ -109,12 +104,12 @@ class _AbstractSquare(AbstractFactorisation):
 class Iterative(_AbstractSquare):
     """GMRES with multigrid."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+    def __init__(self, matrix: csr_array) -> None:
         super().__init__(matrix)
         self._multigrid = Multigrid(matrix)
         self.nbytes = 12 * matrix.nnz + self._multigrid.nbytes
 
-    def _solve_scaled(self, vector: Vector, transposed: bool) -> tuple[Vector, float]:
+    def _solve_scaled(self, vector: _Vector, transposed: bool) -> tuple[_Vector, float]:
         for solution in self._multigrid.approximations(vector, transposed):
             residual = self._measure(solution, vector, transposed)[1]
             if residual <= _WORST_RESIDUAL and _norm(solution) <= 1e10 * _norm(vector):
@@ -125,7 +120,7 @@ class Iterative(_AbstractSquare):
 class Direct(_AbstractSquare):
     """SuperLU with iterative refinement."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, pivoted: bool) -> None:
+    def __init__(self, matrix: csr_array, pivoted: bool) -> None:
         super().__init__(matrix)
         self._pivoted = pivoted or np.mean(np.abs(matrix.diagonal()) < 1e-3) > 0.05
         try:  # SuperLU wants columns, so it holds the transpose of the CSR matrix.
@@ -138,7 +133,7 @@ class Direct(_AbstractSquare):
             self._condition = np.linalg.norm(self._lu.solve(probe / np.linalg.norm(probe), "T"))
         self.nbytes = 12 * matrix.nnz + self._lu.nbytes
 
-    def _solve_scaled(self, vector: Vector, transposed: bool) -> tuple[Vector, float]:
+    def _solve_scaled(self, vector: _Vector, transposed: bool) -> tuple[_Vector, float]:
         solution, remainder, residual = np.zeros_like(vector), vector, np.inf
         for _ in range(4):
             solution += self._lu.solve(remainder, "N" if transposed else "T")
@@ -157,16 +152,16 @@ class Direct(_AbstractSquare):
         return solution, residual
 
 
-class NormalEquations(AbstractFactorisation):
+class NormalEquations:
     """Applies the pseudo-inverse of a tall matrix of full rank, or its transpose."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+    def __init__(self, matrix: csr_array) -> None:
         self._size = _norm(matrix.data) or 1.0
-        self._matrix = scipy.sparse.csr_array(matrix / self._size)
-        self._normal = Direct(scipy.sparse.csr_array(self._matrix.T @ self._matrix), False)
+        self._matrix: Any = matrix / self._size
+        self._normal = Direct(csr_array(self._matrix.T @ self._matrix), False)
         self.nbytes = 12 * matrix.nnz + self._normal.nbytes
 
-    def solve(self, vector: Vector, transposed: bool = False) -> tuple[Vector, float]:
+    def solve(self, vector: _Vector, transposed: bool = False) -> tuple[_Vector, float]:
         # Refinement against the matrix itself undoes the squaring of the condition.
         matrix, vector = self._matrix, vector / self._size
         solution = np.zeros(matrix.shape[0 if transposed else 1])
@@ -182,26 +177,27 @@ class NormalEquations(AbstractFactorisation):
         raise SolveError("the normal equations did not converge")
 
 
-class Augmented(AbstractFactorisation):
+class Augmented:
     """The same through [[δI, A], [Aᵀ, 0]], which is slower but does not square the condition."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+    def __init__(self, matrix: Any) -> None:
         self._size, (self._rows, self._columns) = _norm(matrix.data) or 1.0, matrix.shape
         # δ is best near the smallest singular value, which is tiny where this solver is needed.
         corner, scaled = 1e-7 * scipy.sparse.eye_array(self._rows), matrix / self._size
         blocks = scipy.sparse.block_array([[corner, scaled], [scaled.T, None]])
-        self._square = Direct(scipy.sparse.csr_array(blocks), True)
+        self._square = Direct(csr_array(blocks), True)
         self.nbytes = self._square.nbytes
 
-    def solve(self, vector: Vector, transposed: bool = False) -> tuple[Vector, float]:
+    def solve(self, vector: _Vector, transposed: bool = False) -> tuple[_Vector, float]:
         padding = (self._rows, 0) if transposed else (0, self._columns)
         solution, residual = self._square.solve(np.pad(vector / self._size, padding))
         return solution[: self._rows] if transposed else solution[self._rows :], residual
 
 
-def factorise(
-    matrix: scipy.sparse.csr_array, stage: Stage, repeated: bool
-) -> AbstractFactorisation:
+Factorisation: TypeAlias = Iterative | Direct | NormalEquations | Augmented
+
+
+def factorise(matrix: Any, stage: Stage, repeated: bool) -> Factorisation:
     """The solver of this stage for a square or tall matrix, which it takes over."""
     rows, columns = matrix.shape
     if rows > columns:

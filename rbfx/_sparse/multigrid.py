@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Float
+from scipy.sparse import csr_array
 
 from .superlu import Factors
 
@@ -15,7 +16,7 @@ _STRONG = 0.25
 _ERROR = 2e-13
 
 
-def _diffusion_like(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+def _diffusion_like(matrix: csr_array) -> csr_array:
     """The M-matrix of each row's strong negative entries, with the same size of row sum.
 
     High-order weights change sign, which breaks multigrid's coarsening. This matrix acts much like
@@ -26,9 +27,7 @@ def _diffusion_like(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     entries = np.where(matrix.indices == rows, 0.0, matrix.data)
     weakest = _STRONG * np.minimum(np.minimum.reduceat(entries, matrix.indptr[:-1]), 0)
     keep = np.flatnonzero(entries < weakest[rows])
-    strong = scipy.sparse.csr_array(
-        (entries[keep], (rows[keep], matrix.indices[keep])), shape=matrix.shape
-    )
+    strong = csr_array((entries[keep], (rows[keep], matrix.indices[keep])), shape=matrix.shape)
     ones = np.ones(len(lengths))
     diagonal = np.abs(matrix @ ones) - strong @ ones
     return (strong + scipy.sparse.diags_array(np.where(diagonal > 0, diagonal, 1.0))).tocsr()
@@ -37,7 +36,7 @@ def _diffusion_like(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
 class Multigrid:
     """An iterative solver for a matrix whose rows are scaled to a positive diagonal."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+    def __init__(self, matrix: csr_array) -> None:
         import pyamg
 
         hierarchy: Any = pyamg.ruge_stuben_solver(

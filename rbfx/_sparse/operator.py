@@ -1,15 +1,18 @@
 """Sparse matrices with the same number of entries in every row, as lineax operators."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float, Inexact, Int
+from scipy.sparse import csr_array
 
 from .._checks import Data, first_rows, require_concrete
-from .._tracing import Values, known
+from .._tracing import known
+from .._types import Values
 
 
 def _check_indices(indices: np.ndarray, columns: int) -> None:
@@ -24,14 +27,12 @@ def _check_indices(indices: np.ndarray, columns: int) -> None:
 
 def to_csr(
     indices: Int[np.ndarray, "rows size"], weights: Float[np.ndarray, "rows size"], columns: int
-) -> scipy.sparse.csr_array:
+) -> csr_array:
     """A new CSR matrix with sorted columns, repeated entries summed and zeros left out."""
     _check_indices(indices, columns)
     rows, size = indices.shape
     starts = np.arange(rows + 1, dtype=np.int32 if indices.size < 2**31 else np.int64) * size
-    matrix = scipy.sparse.csr_array(
-        (weights.flatten(), indices.flatten(), starts), shape=(rows, columns)
-    )
+    matrix = csr_array((weights.flatten(), indices.flatten(), starts), shape=(rows, columns))
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
     return matrix
@@ -71,14 +72,15 @@ class AbstractSparseOperator(lx.AbstractLinearOperator):
         """The product with values of shape (columns, ...)."""
         return _gather(self.indices, self.weights, _as_vector(vector, self.columns))
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> csr_array:
         """The matrix in SciPy's CSR format."""
         require_concrete(
             (self.indices, self.weights),
             "The weights are traced by jit, vmap or grad, and SciPy needs concrete numbers. "
             "Use .mv(u) there, or call .to_scipy() outside the transformed function.",
         )
-        return to_csr(*map(np.asarray, self.entries()), self.columns)
+        indices, weights = map(np.asarray, self.entries())
+        return to_csr(indices, weights, self.columns)
 
     def entries(self) -> tuple[Values, Values]:
         """`indices` and `weights`, without any rows of padding."""
@@ -103,7 +105,7 @@ class SparseOperator(AbstractSparseOperator):
     """A plain sparse matrix: row m holds `weights[m]` in the columns `indices[m]`.
 
     Raises:
-        ValueError: If the two differ in shape, or an index is not one of the `columns`.
+        ValueError: If an index is not one of the `columns`.
     """
 
     indices: Int[Values, "rows size"]
@@ -111,13 +113,7 @@ class SparseOperator(AbstractSparseOperator):
     columns: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        indices, shape = known(self.indices, 0), np.shape(self.weights)
-        if indices.dtype.kind not in "iu" or indices.shape != shape:
-            raise ValueError(
-                f"`indices` is {indices.dtype} of shape {indices.shape}, and `weights` has shape "
-                f"{shape}. Give whole numbers, and both in one shape (rows, entries in a row)."
-            )
-        _check_indices(indices, self.columns)
+        _check_indices(known(self.indices, 0), self.columns)
 
 
 class TransposedSparseOperator(lx.AbstractLinearOperator):
@@ -133,7 +129,7 @@ class TransposedSparseOperator(lx.AbstractLinearOperator):
         total = jnp.zeros((self.operator.columns, *vector.shape[1:]), entries.dtype)
         return total.at[indices].add(entries)
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> csr_array:
         """The matrix in SciPy's CSR format."""
         return self.operator.to_scipy().T.tocsr()
 
@@ -150,7 +146,10 @@ class TransposedSparseOperator(lx.AbstractLinearOperator):
         return self.operator.in_structure()
 
 
-def _band(operator: AbstractSparseOperator | TransposedSparseOperator, offset: int) -> Array:
+Sparse: TypeAlias = AbstractSparseOperator | TransposedSparseOperator
+
+
+def _band(operator: Sparse, offset: int) -> Array:
     """The entries (i, i + offset)."""
     if isinstance(operator, TransposedSparseOperator):
         return _band(operator.operator, -offset)

@@ -13,11 +13,12 @@ from jaxtyping import Float
 from .._cache import Cache, fingerprint, snapshot
 from .._checks import first_rows
 from .._host import MESSAGE, as_message, on_host, reported
-from .._tracing import Values, is_traced
-from .factorisation import AbstractFactorisation, Method, SolveError, Stage, factorise
-from .operator import AbstractSparseOperator, TransposedSparseOperator, to_csr
+from .._tracing import is_traced
+from .._types import Values
+from .factorisation import Factorisation, Method, SolveError, Stage, factorise
+from .operator import AbstractSparseOperator, Sparse, TransposedSparseOperator, to_csr
 
-FACTORISATIONS: Cache[AbstractFactorisation] = Cache(entries=256, nbytes=2**29)
+FACTORISATIONS: Cache[Factorisation] = Cache(entries=256, nbytes=2**29)
 
 # Up to this size, a product with the dense inverse costs far less than a call to the host.
 _SMALL = 256
@@ -47,7 +48,7 @@ def _fallback(error: SolveError, state: _State, stage: Stage) -> Stage:
     return error.fallback
 
 
-def _factorised(state: _State, stage: Stage, repeated: bool) -> AbstractFactorisation:
+def _factorised(state: _State, stage: Stage, repeated: bool) -> Factorisation:
     if not np.isfinite(state.weights).all():
         bad = first_rows(~np.isfinite(state.weights).all(axis=1))
         raise ValueError(
@@ -59,7 +60,7 @@ def _factorised(state: _State, stage: Stage, repeated: bool) -> AbstractFactoris
     try:
         found = factorise(matrix, stage, repeated)
         if repeated:  # A trial now spares each of many solves a stage that fails.
-            found.solve(np.cos(np.arange(matrix.shape[0])))
+            found.solve(np.cos(np.arange(max(len(state.indices), state.columns))))
         return found
     except SolveError as error:
         return _factorised(state, _fallback(error, state, stage), repeated)
@@ -173,18 +174,12 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
 class Inverse(eqx.Module):
     """The map b ↦ A⁻¹b, which gives NaN on failure, and raises too if it is `strict`."""
 
-    operator: AbstractSparseOperator | TransposedSparseOperator
+    operator: Sparse
     solver: SparseSolver
     state: _State
     strict: bool = eqx.field(static=True)
 
-    def __init__(
-        self,
-        operator: AbstractSparseOperator | TransposedSparseOperator,
-        *,
-        repeated: bool = False,
-        strict: bool = True,
-    ) -> None:
+    def __init__(self, operator: Sparse, repeated: bool = False, strict: bool = True) -> None:
         self.operator, self.solver, self.strict = operator, SparseSolver(repeated=repeated), strict
         state = self.solver.init(operator, {})
         if repeated and len(state.indices) == state.columns <= _SMALL:
@@ -197,14 +192,8 @@ class Inverse(eqx.Module):
         options = {"strict": self.strict}
         if not is_traced(self, vector):  # lineax would compile for each size.
             return self.solver.compute(self.state, np.asarray(vector), options)[0]
-        return lx.linear_solve(
-            self.operator,
-            jnp.asarray(vector),
-            self.solver,
-            state=self.state,
-            options=options,
-            throw=False,
-        ).value
+        system = self.operator, jnp.asarray(vector), self.solver
+        return lx.linear_solve(*system, state=self.state, options=options, throw=False).value
 
     def check(self) -> None:
         """Raise if the matrix, which must be concrete, cannot be solved with."""

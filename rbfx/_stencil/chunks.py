@@ -2,11 +2,9 @@
 
 import contextlib
 import functools
-import os
 import threading
-from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,29 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._tracing import Tree, Values, is_traced
+from .._machine import in_parallel
+from .._tracing import is_traced
+from .._types import Tree, Values
 from .native import LARGE, stencil_backend
-
-Task = TypeVar("Task")
 
 # Matrix entries in one block of stencils: few enough to stay in a core's own cache.
 _BLOCK_ENTRIES = 2**15
 _BLOCKS_PER_CHUNK = 32
 # Two batched LAPACK calls at once, as the pure JAX solver would make, can deadlock XLA's threads.
 _LAPACK = threading.Lock()
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_parallel(function: Callable[[Task], Tree], tasks: Sequence[Task]) -> list[Tree]:
-    """The function's result for each task, with a thread for each core."""
-    if len(tasks) < 2:
-        return list(map(function, tasks))
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(function, tasks))
 
 
 def _call(structure: Any, static: tuple[Hashable, ...], arrays: PyTree, chunk: PyTree) -> PyTree:

@@ -9,7 +9,7 @@ from typing import Literal
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 # A stencil with more nodes than this is solved alone, and faster by LAPACK.
 LARGE = 128
@@ -64,17 +64,9 @@ def stencil_backend() -> Literal["native", "jax"]:
     return "jax" if isinstance(library, str) else "native"
 
 
-def solve_natively(
-    kernel_block: Float[Array, "size size"],
-    polynomial_block: Float[Array, "size monomials"],
-    corner: Float[Array, " monomials"],
-    rhs: Float[Array, "unknowns columns"],
-    lanes: int,
-) -> tuple[Float[Array, "unknowns columns"], Float[Array, ""]]:
-    """The solution and condition of one system; `vmap` hands a whole batch to a single call."""
-    if isinstance(reason := _library(), str):
-        raise ValueError(f"The native solver cannot be used: {reason}.")
+def solve_natively(blocks: list[Array], rhs: Array, lanes: int) -> tuple[Array, Array]:
+    """The solution and condition for one matrix's A, P and corner. `vmap` makes a single call."""
     results = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), rhs.dtype))
     call = jax.ffi.ffi_call(_TARGET, results, vmap_method="broadcast_all")
-    solution, condition = call(kernel_block, polynomial_block, corner, rhs, lanes=np.int64(lanes))
+    solution, condition = call(*blocks, rhs, lanes=np.int64(lanes))
     return solution, condition

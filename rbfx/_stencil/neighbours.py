@@ -11,20 +11,21 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from .._geometry.proximity import build_tree
-from .chunks import in_parallel
+from .._machine import in_parallel
+from .._types import Points
 
 _TIE = 1e-9
 # Entries of a neighbour table that one thread searches for at once, which stay in cache.
 _TASK = 2**16
 
 
-def stencil_tree(points: Float[np.ndarray, "points dimension"]) -> KDTree:
+def stencil_tree(points: Points) -> KDTree:
     """A tree for `nearest`, with the larger leaves that suit a search for many neighbours."""
     return build_tree(points, leafsize=16)
 
 
 def _nearest(
-    tree: KDTree, queries: np.ndarray, count: int, spare: int, bound: float = np.inf
+    tree: Any, queries: np.ndarray, count: int, spare: int, bound: float = np.inf
 ) -> np.ndarray:
     width = min(count + spare, tree.n)
     found: Any = tree.query(queries, np.arange(1, width + 1), distance_upper_bound=bound)
@@ -50,12 +51,10 @@ def _nearest(
 
 
 def nearest(
-    points: Float[np.ndarray, "points dimension"] | KDTree,
-    queries: Float[np.ndarray, "queries dimension"],
-    count: int,
+    points: Points | KDTree, queries: Points, count: int
 ) -> Int[np.ndarray, "queries count"]:
     """The indices of the `count` points nearest to each query, nearest first."""
-    tree = points if isinstance(points, KDTree) else stencil_tree(points)
+    tree: Any = points if isinstance(points, KDTree) else stencil_tree(points)
     indices = np.empty((len(queries), count), np.int32)
     step = max(1, _TASK // count)
 
@@ -73,7 +72,7 @@ def nearest(
 
 
 def ranked_distance(
-    tree: KDTree, queries: Float[np.ndarray, "queries dimension"], rank: int, slack: float = 0.0
+    tree: Any, queries: Points, rank: int, slack: float = 0.0
 ) -> Float[np.ndarray, " queries"]:
     """Each point's distance to its neighbour number `rank`, up to a factor of 1 + `slack`."""
     found = tree.query(queries, [min(rank + 1, tree.n)], eps=slack, workers=-1)

@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 
 from .._cache import sealed
 from .._polynomials import exponents
+from .._types import Indices, Points
 from .chunks import map_stencils
 from .neighbours import nearest, ranked_distance, stencil_tree
 from .system import normalise, undetermined
 
-Indices: TypeAlias = Int[np.ndarray, "stencils size"]
 Filter: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From rows of candidates, each led by its centre, and a mask of those still in, to a new mask."""
 
@@ -50,13 +50,13 @@ class Metric:
             local spacings, since the nearest nodes would all lie on the fine side.
     """
 
-    positions: Float[np.ndarray, "points dimension"]
+    positions: Points
     tree: KDTree
     on_grid: bool
     spacing: Float[np.ndarray, " points"] | None
 
 
-def metric_for(points: Float[np.ndarray, "points dimension"], *, graded: bool = False) -> Metric:
+def metric_for(points: Points, *, graded: bool = False) -> Metric:
     """Grid steps for a grid, and otherwise plain or `graded` distance."""
     count, dimension = points.shape
     if dimension > 1 and all((column == column[0]).sum() > 1 for column in points.T):
@@ -73,7 +73,7 @@ def metric_for(points: Float[np.ndarray, "points dimension"], *, graded: bool = 
 class Neighbourhoods:
     """Picks stencils among fixed points."""
 
-    points: Float[np.ndarray, "points dimension"]
+    points: Points
     metric: Metric
     filters: tuple[Filter, ...] = ()
 
@@ -115,7 +115,7 @@ class Neighbourhoods:
         return admitted
 
 
-def neighbourhoods(points: Float[np.ndarray, "points dimension"]) -> Neighbourhoods:
+def neighbourhoods(points: Points) -> Neighbourhoods:
     """The picker for bare points, which has no filter."""
     return Neighbourhoods(points, metric_for(points))
 
@@ -150,7 +150,7 @@ def _lowest(candidates: np.ndarray, costs: np.ndarray, size: int) -> Indices:
 def determines(
     stencils: Float[np.ndarray, "stencils size dimension"], degree: int, margin: float = 10.0
 ) -> Bool[np.ndarray, " stencils"]:
-    """Which stencils determine all polynomials up to this degree, by this factor above the least."""
+    """Which stencils determine the polynomials `margin` times better than they must."""
     if len(stencils) == 0:
         return np.zeros(0, bool)
     # Even on good nodes, lower degrees match a monomial about three times better with each degree.

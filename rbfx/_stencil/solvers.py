@@ -1,6 +1,5 @@
-"""A stencil's matrix as a lineax operator, its two solvers, and its condition."""
+"""A stencil's matrix as a lineax operator, its solver, and its condition."""
 
-import abc
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
+from .._types import Scalar
 from .native import LARGE, solve_natively, stencil_backend
 
 
@@ -51,20 +51,32 @@ lx.is_symmetric.register(StencilOperator, lambda _: True)
 lx.linearise.register(StencilOperator, lambda operator: operator)
 
 
-class AbstractStencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
-    """Solves B X = rhs, and gives ‖B‖_F ‖B⁻¹‖_F as `stats["condition"]`."""
+class StencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
+    """Solves B X = rhs, and gives ‖B‖_F ‖B⁻¹‖_F as `stats["condition"]`.
 
-    @abc.abstractmethod
+    The C++ solver puts one stencil in each of at most `lanes` SIMD lanes. With no lanes, it is LU
+    with row pivoting in pure JAX.
+    """
+
+    lanes: int = eqx.field(static=True)
+
     def solve(self, system: StencilMatrix, rhs: Array) -> tuple[Array, Array]:
         """The solution and the condition."""
+        if self.lanes:
+            return solve_natively(jax.tree.leaves(system), rhs, self.lanes)
+        matrix = system.as_matrix()
+        # One solve gives the inverse too: two batched LAPACK calls side by side can deadlock.
+        both = jnp.linalg.solve(matrix, jnp.hstack([jnp.eye(len(matrix)), rhs]))
+        inverse, solution = both[:, : len(matrix)], both[:, len(matrix) :]
+        return solution, jnp.linalg.norm(matrix) * jnp.linalg.norm(inverse)
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> StencilMatrix:
         assert isinstance(operator, StencilOperator)
         return operator.system
 
     def compute(
-        self, state: StencilMatrix, vector: Array, options: dict[str, Any]
-    ) -> tuple[Array, lx.RESULTS, dict[str, Any]]:
+        self, state: StencilMatrix, vector: Array, options: dict
+    ) -> tuple[Array, Any, dict]:
         solution, condition = self.solve(state, vector)
         # lineax raises from a gradient when any lane is not finite, so a singular system returns
         # zeros here, and its condition tells of the failure.
@@ -72,9 +84,7 @@ class AbstractStencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
         stats = {"condition": jnp.where(solved, condition, jnp.inf)}
         return jnp.where(solved, solution, 0.0), lx.RESULTS.successful, stats
 
-    def transpose(
-        self, state: StencilMatrix, options: dict[str, Any]
-    ) -> tuple[StencilMatrix, dict[str, Any]]:
+    def transpose(self, state: StencilMatrix, options: dict) -> tuple[StencilMatrix, dict]:
         return state, options
 
     conj = transpose
@@ -83,45 +93,22 @@ class AbstractStencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
         return True
 
 
-class NativeSolver(AbstractStencilSolver):
-    """The C++ solver, with one stencil in each of at most `lanes` SIMD lanes."""
-
-    lanes: int = eqx.field(static=True, default=8)
-
-    def solve(self, system: StencilMatrix, rhs: Array) -> tuple[Array, Array]:
-        blocks = system.kernel_block, system.polynomial_block, system.corner
-        return solve_natively(*blocks, rhs, self.lanes)
-
-
-class PivotedSolver(AbstractStencilSolver):
-    """LU with row pivoting, in pure JAX."""
-
-    def solve(self, system: StencilMatrix, rhs: Array) -> tuple[Array, Array]:
-        matrix = system.as_matrix()
-        # One solve gives the inverse too: two batched LAPACK calls side by side can deadlock.
-        both = jnp.linalg.solve(matrix, jnp.hstack([jnp.eye(len(matrix)), rhs]))
-        inverse, solution = both[:, : len(matrix)], both[:, len(matrix) :]
-        return solution, jnp.linalg.norm(matrix) * jnp.linalg.norm(inverse)
-
-
 def solve_stencil(
-    matrix: StencilMatrix,
-    rhs: Float[Array, "unknowns columns"],
-    solver: AbstractStencilSolver | None = None,
-) -> tuple[Float[Array, "unknowns columns"], Float[Array, ""]]:
+    matrix: StencilMatrix, rhs: Float[Array, "unknowns columns"], lanes: int = 8
+) -> tuple[Float[Array, "unknowns columns"], Scalar]:
     """B⁻¹·rhs and B's condition; NaN and infinity if B is singular.
 
     Gradients pass through the solution, not through the condition.
     """
     native = len(matrix.kernel_block) <= LARGE and stencil_backend() == "native"
-    solver = solver or (NativeSolver() if native else PivotedSolver())
+    solver = StencilSolver(lanes if native else 0)
     solution = lx.linear_solve(StencilOperator(matrix, rhs.shape[1]), rhs, solver, throw=False)
     condition = jax.lax.stop_gradient(solution.stats["condition"])
     return jnp.where(jnp.isfinite(condition), solution.value, jnp.nan), condition
 
 
 @jax.custom_jvp
-def condition_number(matrix: StencilMatrix) -> Float[Array, ""]:
+def condition_number(matrix: StencilMatrix) -> Scalar:
     """‖B‖_F ‖B⁻¹‖_F, with a gradient."""
     return solve_stencil(matrix, jnp.zeros((sum(matrix.polynomial_block.shape), 1)))[1]
 

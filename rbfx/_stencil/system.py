@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._kernels import AbstractKernel
 from .._operators import AbstractDifferential
 from .._polynomials import monomials
-from .._tracing import Values, namespace
+from .._tracing import namespace
+from .._types import Scalar, Stencil, Values
 from .solvers import StencilMatrix, solve_stencil
 
 
@@ -40,15 +41,13 @@ def normalise(
     return (stencil - centre) / radius[..., None], centre[..., 0, :], radius[..., 0]
 
 
-def undetermined(
-    nodes: Float[Array, "size dimension"], degree: int, tolerance: float
-) -> Bool[Array, " monomials"]:
+def undetermined(nodes: Stencil, degree: int, tolerance: ArrayLike) -> Bool[Array, " monomials"]:
     """The monomials that earlier ones match at these normalised nodes, to an RMS `tolerance`."""
     block = jax.vmap(lambda x: monomials(x, degree), out_axes=1)(nodes)
 
     def eliminate(block: Array, k: Array) -> tuple[Array, Array]:  # A step of Gram–Schmidt.
         products = jnp.mean(block * block[k], axis=1)
-        matched = products[k] < tolerance**2
+        matched = products[k] < jnp.square(tolerance)
         return block - jnp.outer(jnp.where(matched, 0.0, products / products[k]), block[k]), matched
 
     return jax.lax.scan(eliminate, block, jnp.arange(len(block)))[1]
@@ -109,7 +108,7 @@ class LocalSystem(eqx.Module):
 
     def weights(
         self, functionals: Sequence[tuple[AbstractDifferential, Values]]
-    ) -> tuple[Float[Array, "functionals size"], Float[Array, ""]]:
+    ) -> tuple[Float[Array, "functionals size"], Scalar]:
         """The nodes' weights in each differential, at each of its normalised points."""
 
         def basis(x: Array) -> Array:
@@ -122,7 +121,7 @@ class LocalSystem(eqx.Module):
 
     def coefficients(
         self, values: Float[Array, "size columns"]
-    ) -> tuple[Float[Array, "columns unknowns"], Float[Array, ""]]:
+    ) -> tuple[Float[Array, "columns unknowns"], Scalar]:
         """The fit to values at the nodes."""
         matrix = self.matrix()
         # The constant takes the common part, which would otherwise drown the rest in rounding.

@@ -7,14 +7,10 @@ import io
 import numpy as np
 import pytest
 
-from rbfx._io.tables import (
-    DateOrder,
-    DecimalMark,
-    TableOptions,
-    read_columns,
-    read_table,
-    write_csv,
-)
+from rbfx._io.tables.columns import read_columns
+from rbfx._io.tables.table import read_table
+from rbfx._io.tables.table_options import DateOrder, DecimalMark, TableOptions
+from rbfx._io.tables.writing import write_csv
 
 CLEAN = "x,y,höhe\n0.5,-6.25,1870.5\n1.5,2,793\n12.75,0.125,-7.5\n3,4.5,690\n"
 NUMBERS = [[0.5, -6.25, 1870.5], [1.5, 2, 793], [12.75, 0.125, -7.5], [3, 4.5, 690]]

@@ -5,7 +5,8 @@ import optax
 import pytest
 
 import rbfx
-from rbfx._stencil.system import build_system, condition_number
+from rbfx._stencil.solvers import condition_number
+from rbfx._stencil.system import LocalSystem
 
 
 def test_the_papers_loss_has_its_printed_values():
@@ -24,7 +25,9 @@ def test_the_papers_features_of_a_grid():
 
 def test_the_conditions_gradient_matches_differences():
     nodes = jnp.linspace(-1, 1, 6)[:, None]
-    condition = jax.jit(lambda e: condition_number(build_system(rbfx.Gaussian(), nodes, e, 1)))
+    condition = jax.jit(
+        lambda e: condition_number(LocalSystem.on(nodes, rbfx.Gaussian(), 1, e).matrix())
+    )
     difference = (condition(0.80001) - condition(0.79999)) / 2e-5
     assert jax.jit(jax.grad(condition))(0.8) == pytest.approx(float(difference), rel=1e-6)
 

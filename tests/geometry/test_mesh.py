@@ -1,6 +1,8 @@
 """Mesh files in, and VTK files and pictures out."""
 
 import itertools
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import meshio
 import numpy as np
@@ -218,3 +220,17 @@ def test_curves_and_solids_are_drawn(tmp_path, dimension):
     assert np.ptp(imread(tmp_path / "ball.png")[..., :3], axis=2).mean() > 1e-3  # It has colour.
     with pytest.raises(ValueError, match="one number for each"):
         rbfx.plot_field(nodes, [1.0, 2.0])
+
+
+def test_meshes_from_threads_leave_the_output_alone(tmp_path, capfd):
+    nodes, streams = rbfx.grid_nodes(rbfx.Box((0, 0, 0), (1, 1, 1)), 6), (sys.stdout, sys.stderr)
+
+    def round_trip(k):
+        path = tmp_path / f"{k}.{'vtu' if k % 2 else 'vtk'}"
+        rbfx.write_vtk(path, nodes, {"pair": nodes.points[:, :2]})
+        assert (sys.stdout, sys.stderr) == streams
+        return len(rbfx.read_mesh(path).points)
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(round_trip, range(16))) == {216}
+    assert (sys.stdout, sys.stderr) == streams and capfd.readouterr() == ("", "")

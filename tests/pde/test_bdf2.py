@@ -77,3 +77,40 @@ def test_a_step_with_no_solution_is_a_failure():
     term = diffrax.ODETerm(lambda t, y, args: 1 + y**2)
     result = diffrax.diffeqsolve(term, rbfx.BDF2(), 0.0, 4.0, 2.0, 1.0, throw=False)
     assert result.result == diffrax.RESULTS.nonlinear_divergence
+
+
+def final(rates, start, t1, step, rate, controller):
+    term = diffrax.ODETerm(rates)
+    return diffrax.diffeqsolve(
+        term, rbfx.BDF2(), 0.0, t1, step, start, rate, stepsize_controller=controller
+    ).ys[0]
+
+
+def test_gradient_through_a_complex_equation_that_is_not_holomorphic():
+    def real_part(rate):
+        landau = lambda t, y, a: a * y - (1 + 2j) * y * y.conj() * y  # noqa: E731
+        return final(landau, 0.5 + 0j, 1.0, 0.05, rate, diffrax.ConstantStepSize()).real
+
+    both = jax.jit(jax.value_and_grad(real_part))
+    difference = (both(1 + 1e-5)[0] - both(1 - 1e-5)[0]) / 2e-5
+    assert both(1.0)[1] == pytest.approx(float(difference), rel=1e-6)
+    assert both(1.0)[1] == pytest.approx(-0.265, abs=1e-3)
+
+
+@pytest.mark.parametrize("extra", [np.arange(1, 10) / 10, [1e-17], [0.5 + 1e-11, 0.5 + 2e-11]])
+def test_steps_of_the_size_of_rounding_cost_no_accuracy(extra):
+    steps = diffrax.StepTo(np.union1d(np.linspace(0, 1, 101), extra))
+    assert abs(final(lambda t, y, a: -y, 1.0, 1.0, None, None, steps) - np.exp(-1)) < 1.6e-5
+
+
+@pytest.mark.parametrize(
+    ("rates", "t1", "expected"),
+    [
+        (lambda t, y, a: a * y * y, 0.8, (5, 20)),  # The first Newton matrix is singular.
+        (lambda t, y, a: 1 - 20 * a * jnp.sqrt(y), 2.0, (0.0025, -0.005)),  # Newton meets NaN.
+    ],
+)
+def test_a_controller_recovers_from_a_failed_newton_step(rates, t1, expected):
+    controller = diffrax.PIDController(1e-6, 1e-9)
+    both = jax.value_and_grad(lambda rate: final(rates, 1.0, t1, 0.5, rate, controller))
+    np.testing.assert_allclose(both(jnp.array(1.0)), expected, rtol=3e-3)

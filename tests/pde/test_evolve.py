@@ -76,7 +76,13 @@ def test_injection_is_first_order_when_the_boundary_moves(rod):
 
 
 @pytest.mark.parametrize(
-    ("solver", "steps"), [(diffrax.Heun(), 600), (diffrax.ImplicitEuler(), 200)]
+    ("solver", "steps"),
+    [
+        (diffrax.Heun(), 600),
+        (diffrax.ImplicitEuler(), 200),
+        (diffrax.HalfSolver(rbfx.BDF2()), 20),
+        (diffrax.HalfSolver(diffrax.ImplicitEuler()), 100),
+    ],
 )
 def test_other_solvers(rod, solver, steps):
     start = np.cos(np.pi * rod.points[:, 0] / 2)
@@ -130,6 +136,11 @@ def test_a_blow_up_raises_with_its_time(rod):
         ({"reaction": lambda t, u: u}, r"\(t, x, u\)"),
         ({"reaction": lambda u: math.sin(u)}, "jax.numpy"),
         ({"solver": "rk4"}, "diffrax solver"),
+        ({"solver": diffrax.KenCarp3()}, "several terms"),
+        ({"solver": diffrax.SemiImplicitEuler()}, "several terms"),
+        ({"adjoint": diffrax.BacksolveAdjoint()}, "DirectAdjoint"),
+        ({"adjoint": diffrax.ImplicitAdjoint()}, "DirectAdjoint"),
+        ({"adjoint": "forward"}, "DirectAdjoint"),
         ({"dirichlet": "penalty"}, "injection"),
     ],
 )

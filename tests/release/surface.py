@@ -8,6 +8,7 @@ import enum
 import inspect
 import json
 import re
+import typing
 
 import typer
 
@@ -30,8 +31,15 @@ def _default(value):
     return getattr(value, "__name__", None) or repr(value)
 
 
-def _choices(default):
-    return sorted(c.value for c in type(default)) if isinstance(default, enum.Enum) else []
+def _choices(command, name):
+    hint = typing.get_type_hints(inspect.unwrap(command.callback)).get(name)
+    found = []
+    for kind in (hint, *typing.get_args(hint)):
+        if typing.get_origin(kind) is typing.Literal:
+            found += typing.get_args(kind)
+        elif isinstance(kind, enum.EnumType):
+            found += [choice.value for choice in kind]
+    return sorted(found)
 
 
 def _parameters(function):
@@ -73,7 +81,7 @@ def command_surface():
     """Each flag and argument of each command, with its default and choices."""
     root = typer.main.get_command(app)
     return {
-        f"{name} {flag}": [_default(p.default), *_choices(p.default)]
+        f"{name} {flag}": [_default(p.default), *_choices(command, p.name)]
         for name, command in {"rbfx": root, **root.commands}.items()
         for p in command.params
         for flag in (*p.opts, *p.secondary_opts)

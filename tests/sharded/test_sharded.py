@@ -13,7 +13,7 @@ import rbfx
 EXAMPLE = Path(__file__).parents[2] / "scripts" / "examples" / "many_processes.py"
 
 FOUR_DEVICES = """
-import jax, numpy as np, rbfx
+import jax, lineax as lx, numpy as np, rbfx
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 nodes = rbfx.scatter_nodes(rbfx.Ball((0, 0), 1.0), 0.09)
@@ -26,6 +26,18 @@ np.testing.assert_allclose(sharded.mv(points[:, 0] ** 2), 2.0, atol=1e-7)
 np.testing.assert_array_equal(rbfx.evaluate_sharded(np.sin, points[:2]), np.sin(points[:2]))
 problem = operator, lambda x: x[0], nodes, rbfx.Robin(1.0, 0.5, 2.0)
 np.testing.assert_allclose(rbfx.solve_sharded(*problem), rbfx.solve(*problem).values, atol=1e-8)
+u = rbfx.solve(*problem)
+held = rbfx.solve_sharded(*problem[:2], u.space, problem[3])
+np.testing.assert_allclose(held, u.values, atol=1e-8)
+thin = operator, -1.0, rbfx.grid_nodes(rbfx.Box((0, 0), (1, 0.1)), (31, 4)), rbfx.Dirichlet(0.0)
+np.testing.assert_allclose(rbfx.solve_sharded(*thin), rbfx.solve(*thin).values, atol=1e-11)
+x = np.linspace(0, 1, 30)
+padded = rbfx.discretize_sharded(rbfx.Identity() - 1e-4 * operator, x)
+dense = padded.to_scipy().toarray()
+for matrix, view in ((dense, padded), (dense.T, padded.T)):
+    found = lx.linear_solve(view, np.cos(x), rbfx.SparseSolver()).value
+    np.testing.assert_allclose(found, np.linalg.solve(matrix, np.cos(x)), atol=1e-12)
+np.testing.assert_array_equal(lx.diagonal(padded), np.diag(dense))
 """
 
 

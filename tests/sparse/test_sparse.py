@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 import rbfx
 from rbfx._cache import Cache
-from rbfx._sparse.factorisation import Square
+from rbfx._sparse.factorisation import Direct, Iterative, SolveError, factorise
 from rbfx._sparse.solver import FACTORISATIONS, Inverse
 
 
@@ -81,17 +81,17 @@ def test_vmap_over_matrices_and_vectors():
 def test_multigrid_is_as_accurate_as_lu(transposed):
     matrix = five_point(100).to_scipy().multiply(1 + np.arange(10**4)[:, None] / 1e4).tocsr()
     exact = np.sin(np.arange(10**4) / 700)
-    solver = Square(matrix.copy(), "multigrid", False)
+    solver = Iterative(matrix.copy())
     found, _ = solver.solve((matrix.T if transposed else matrix) @ exact, transposed)
-    assert solver.method == "multigrid"
     assert np.abs(found - exact).max() < 1e-11
 
 
 def test_a_stalled_iteration_falls_back_to_lu():
-    matrix = five_point(60, shift=1.3).to_scipy()
-    solver = Square(matrix.copy(), "multigrid", False)
-    found, _ = solver.solve(np.ones(3600))
-    assert solver.method == "direct"
+    operator = five_point(60, shift=1.3)
+    matrix = operator.to_scipy()
+    with pytest.raises(SolveError, match="stalled"):
+        Iterative(matrix.copy()).solve(np.ones(3600))
+    found = lx.linear_solve(operator, np.ones(3600), rbfx.SparseSolver("multigrid")).value
     np.testing.assert_allclose(found, scipy.sparse.linalg.spsolve(matrix, np.ones(3600)), atol=1e-9)
 
 
@@ -99,8 +99,8 @@ def test_the_method_follows_the_width_of_the_graph():
     line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(40, 40))
     cube = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line).tocsr()
     rod = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=cube.shape).tocsr()
-    assert Square(cube, "auto", False).method == "multigrid"
-    assert Square(rod, "auto", False).method == "direct"
+    assert isinstance(factorise(cube, "auto", False), Iterative)
+    assert isinstance(factorise(rod, "auto", False), Direct)
 
 
 @pytest.mark.parametrize("method", ["direct", "multigrid"])
@@ -168,13 +168,49 @@ def test_the_cache_is_bounded_and_keeps_what_was_used_last():
     for key in "abc":
         cache.get(key, lambda: np.zeros(1000))
     assert len(cache) == 1
+    for key in range(10):
+        cache.get(key, lambda: np.zeros(50))
+        assert cache.nbytes <= 1000
 
 
 def test_a_matrix_of_noise_fills_in_no_more_than_pivoted_lu():
     grid = five_point(80)
     noise = grid.weights * np.random.default_rng(0).normal(size=grid.weights.shape)
     matrix = rbfx.SparseOperator(grid.indices, noise, grid.columns).to_scipy()
-    solver = Square(matrix.copy(), "direct", False)
+    solver = factorise(matrix.copy(), "direct", False)
     found, _ = solver.solve(matrix @ np.ones(6400))
     np.testing.assert_allclose(found, 1, atol=1e-6)
     assert solver.nbytes <= 12 * (matrix.nnz + scipy.sparse.linalg.splu(matrix.tocsc()).nnz)
+
+
+@pytest.mark.parametrize("shift", [-1, 1])
+def test_indices_out_of_range_are_refused(shift):
+    good = random_operator(9, 9)
+    with pytest.raises(ValueError, match="from 0 to 8"):
+        rbfx.SparseOperator(good.indices + shift, good.weights, 9)
+
+    def solve(indices):
+        operator = rbfx.SparseOperator(indices, good.weights, 9)
+        return lx.linear_solve(operator, jnp.ones(9), rbfx.SparseSolver(), throw=False)
+
+    found = jax.jit(solve)(good.indices + shift)
+    assert found.result != lx.RESULTS.successful and np.isnan(found.value).all()
+
+
+def test_editing_a_matrix_changes_no_other_solve():
+    indices, weights, solver = np.arange(5)[:, None], np.full((5, 1), 2.5), rbfx.SparseSolver()
+    edited = rbfx.SparseOperator(indices, weights, 5)
+    state = solver.init(edited, {})
+    weights *= 4
+    np.testing.assert_allclose(lx.linear_solve(edited, jnp.ones(5), solver, state=state).value, 0.4)
+    np.testing.assert_allclose(lx.linear_solve(edited, jnp.ones(5), solver).value, 0.1)
+    fresh = rbfx.SparseOperator(indices, np.full((5, 1), 2.5), 5)
+    np.testing.assert_allclose(lx.linear_solve(fresh, jnp.ones(5), solver).value, 0.4)
+
+
+def test_a_failure_is_nan_even_where_its_exception_is_lost(monkeypatch):
+    monkeypatch.setattr("rbfx._host._announce", lambda message: np.True_)
+    assert np.isnan(jax.jit(Inverse(five_point(6, periodic=True)).__call__)(np.ones(36))).all()
+    rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), 12)
+    unbalanced = jax.jit(lambda f: rbfx.solve(rbfx.Laplacian(), f, rod, rbfx.Neumann(0)).values)
+    assert np.isnan(unbalanced(1.0)).all()

@@ -1,0 +1,58 @@
+"""An edited model is a quick `ValueError`, not a crash, a hang or wrong values."""
+
+import io
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rbfx
+
+STORED = Path(__file__).parents[1] / "release"
+
+
+def text(old, new):
+    return "rbfx.json", lambda data: data.replace(old, new)
+
+
+def array(name, change):
+    def edit(data):
+        np.save(file := io.BytesIO(), change(np.load(io.BytesIO(data))))
+        return file.getvalue()
+
+    return f"{name}.npy", edit
+
+
+def eight_terabytes(data):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(file := io.BytesIO(), header)
+    return file.getvalue()
+
+
+EDITS = {
+    "huge array": ("data.values.npy", eight_terabytes),
+    "kind": text(b'"interpolant"', b"[]"),
+    "degree": text(b'"degree": 6', b'"degree": 1000000000000'),
+    "overlap": text(b'"overlap": ', b'"overlap": 1000000000'),
+    "names": text(b'"names": [', b'"names": 3, "other": ['),
+    "kernel": text(b'"parameters": {}', b'"parameters": 7'),
+    "stencils": array("fits.stencils", lambda a: a + 1),
+    "fractional indices": array("fits.stencils", lambda a: a + 0.5),
+    "nodes": array("pool.node", lambda a: a * 10**6),
+    "values": array("data.values", lambda a: a[:-1]),
+    "text": array("fits.epsilon", lambda a: a.astype(str)),
+    "loop": array("cover.child", lambda a: np.where(a > 2, 1, a)),
+    "endless walk": array("cover.escape", np.zeros_like),
+}
+
+
+@pytest.mark.timeout(60)
+@pytest.mark.parametrize(("member", "edit"), EDITS.values(), ids=EDITS)
+def test_an_edited_model_is_refused(tmp_path, member, edit):
+    path = tmp_path / "edited.rbfx"
+    with zipfile.ZipFile(STORED / "partition-v1.rbfx") as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, edit(old.read(name)) if name == member else old.read(name))
+    with pytest.raises(ValueError, match="damaged|unknown kind"):
+        rbfx.load(path)

@@ -1,0 +1,128 @@
+"""No hang and no leak: each case has a process of its own, and a time-out."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+import rbfx
+
+START = """
+import os, sys
+if sys.argv[1] == "one core":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, jax.numpy as jnp, numpy as np, rbfx
+from numpy.testing import assert_allclose, assert_array_equal
+jax.config.update("jax_enable_x64", True)
+L, COLD = rbfx.Laplacian(), rbfx.Dirichlet(0.0)
+square = lambda side: rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), side)
+"""
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's affinity and /proc")
+
+
+def run(code, setting="", **environment):
+    command = [sys.executable, "-c", START + code, setting]
+    done = subprocess.run(
+        command, timeout=280, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
+@linux
+def test_one_core():
+    run(
+        """
+nodes = square(60)
+sine = np.sin(np.pi * nodes.points).prod(axis=1)
+peak = lambda c: rbfx.evolve(c * L, sine, nodes, COLD, t1=0.01, steps=20).values[-1].max()
+for c in [1.0, 2.0, 3.0] * 4:
+    assert_allclose(peak(c), sine.max() * np.exp(-0.02 * np.pi**2 * c), rtol=1e-3)
+slope = jax.jit(jax.grad(peak))
+for _ in range(4):
+    assert_allclose(slope(1.0), -0.02 * np.pi**2 * peak(1.0), rtol=5e-3)
+middle = lambda c, x: rbfx.solve(c * L, -np.ones(3600) * c, nodes, COLD)(x).mean()
+both = jax.jit(lambda c, x: middle(c, x) + middle(c + 1, x))
+for c in range(1, 9):
+    assert_allclose(both(1.0 * c, np.full((20_000, 2), 0.5)), 2 * 0.07367, rtol=1e-3)
+""",
+        "one core",
+    )
+
+
+@pytest.mark.parametrize("setting", ["", pytest.param("one core", marks=linux)])
+def test_two_devices(setting):
+    run(
+        """
+jax.config.update("jax_num_cpu_devices", 2)
+nodes = square(80)
+found = [rbfx.solve_sharded(L, -1.0, nodes, COLD) for _ in range(3)]
+assert_allclose(found, [rbfx.solve(L, -1.0, nodes, COLD).values] * 3, atol=1e-9)
+""",
+        setting,
+    )
+
+
+@pytest.mark.parametrize("backend", sorted({"jax", rbfx.stencil_backend()}))
+def test_the_first_calls_come_from_four_threads(backend):
+    run(
+        """
+from concurrent.futures import ThreadPoolExecutor
+thin = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 0.1)), (31, 4))
+def one(k):
+    u = rbfx.solve(L, lambda x: -jnp.exp(3 * x[0]), thin, COLD)
+    assert u.space.basis.degree == 3
+    again = jax.jit(lambda c: rbfx.solve(c * L, lambda x: -jnp.exp(3 * x[0]), thin, COLD).values)
+    assert_allclose(again(k + 1.0) * (k + 1), u.values, atol=1e-14)
+    return u.values
+with ThreadPoolExecutor(4) as pool:
+    found = list(pool.map(one, range(4)))
+assert_array_equal(found, [one(0)] * 4)
+""",
+        RBFX_BACKEND=backend,
+    )
+
+
+@linux
+def test_memory_is_flat_over_a_long_sweep():
+    # A small bound lets the cache fill early. Each call's two factorisations take about 3 MiB.
+    run("""
+from rbfx._cache import Cache
+from rbfx._sparse import solver
+solver.FACTORISATIONS = Cache(entries=256, nbytes=2**24)
+nodes, sizes = square(36), []
+for k in range(200):
+    rbfx.evolve((1.0 + k) * L, 1.0, nodes, COLD, t1=1e-3, steps=10).values.block_until_ready()
+    sizes.append(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE"))
+    assert solver.FACTORISATIONS.nbytes <= 2**24
+assert np.median(sizes[-20:]) - np.median(sizes[40:60]) < 30 * 2**20, np.array(sizes[::10]) >> 20
+""")
+
+
+def test_float64_from_the_context_manager():
+    run("""
+jax.config.update("jax_enable_x64", False)
+with jax.enable_x64(True):
+    nodes = square(30)
+    sine = np.sin(np.pi * nodes.points).prod(axis=1)
+    wall = rbfx.Dirichlet(lambda t, x: 0.0 if t < 1 else 1.0)
+    u = rbfx.evolve(L, sine, nodes, wall, t1=0.01, steps=20)
+    assert_allclose(u.values[-1], np.exp(-0.02 * np.pi**2) * sine, atol=1e-4)
+    middle = jax.jit(jax.grad(lambda c, x: rbfx.solve(c * L, -1.0, nodes, COLD)(x)))
+    assert_allclose(middle(1.0, np.full(2, 0.5)), -0.07367, rtol=1e-3)
+""")
+
+
+def test_a_native_solver_that_does_not_load_warns(tmp_path):
+    (tmp_path / "broken.so").write_bytes(b"not a library")
+    run(
+        """
+import importlib.util, types, pytest
+backend = rbfx.stencil_backend
+importlib.util.find_spec = lambda name: types.SimpleNamespace(origin=sys.argv[1])
+with pytest.warns(RuntimeWarning, match="was built, but it does not load"):
+    assert backend() == "jax"
+""",
+        str(tmp_path / "broken.so"),
+        RBFX_BACKEND="",
+    )
