@@ -42,6 +42,7 @@ nav:
       - Command line: command-line.md
       - Geometry: geometry.md
       - PDEs: pdes.md
+      - Derivatives as sparse matrices: discretize.md
       - Gallery: gallery.md
       - Many machines: distributed.md
   - The shape parameter:

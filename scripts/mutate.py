@@ -31,12 +31,30 @@ FAULTS = {
     ),
     "polynomial block": (
         "_stencil/system.py",
-        "monomials(x, degree))(nodes)",
-        "monomials(x, degree))(1.000001 * nodes)",
+        "monomials(x, self.degree))(self.nodes)",
+        "monomials(x, self.degree))(1.000001 * self.nodes)",
         "test_weights.py",
     ),
     "loss": ("_shape/recipes.py", "10 / 9 * jnp", "jnp", "test_shape.py -k loss"),
     "guard": ("_shape/guard.py", "_MAX_STEPS = 40", "_MAX_STEPS = 1", "test_shape.py -k guard"),
+    "kernel series": (
+        "_kernels.py",
+        "c * _root_power(small, k)",
+        "c * _root_power(1.001 * small, k)",
+        "test_kernels.py -k same",
+    ),
+    "tracing": (
+        "_interpolate/pooling.py",
+        "xp.where(_differing(columns, node), 1,",
+        "xp.where(_differing(columns, node) | (xp is not np), 1,",
+        "test_purity.py -k interpolant",
+    ),
+    "call order": (
+        "_pde/space.py",
+        "return self.rows.choice.epsilon.copy()",
+        "return (e := self.rows.choice.epsilon).setflags(write=True) or e",
+        "test_purity.py -k earlier",
+    ),
     "BDF2": (
         "_pde/bdf2.py",
         "share = (1 + ratio) / (1 + 2 * ratio)",

@@ -29,11 +29,11 @@ def data_sets(folder: Path) -> Iterator[tuple[str, list[Split]]]:
     def csv(name: str, *columns: int) -> np.ndarray:
         return np.loadtxt(folder / name, delimiter=",", skiprows=1, usecols=columns)
 
-    yield "sic2004", [(csv("sic2004_val.csv", 1, 2, 3), csv("sic2004_test.csv", 1, 2, 3))]
-    yield "co2", folds(csv("co2-mm-mlo.csv", 1, 2))
-    yield "mcycle", folds(csv("mcycle.csv", 0, 1))
-    yield "Table_5_11", folds(np.loadtxt(folder / "Table_5_11.txt"))
-    yield "tut_ship", folds(np.loadtxt(folder / "tut_ship.xyz"))
+    yield "Gamma dose rates in Germany", [(csv("sic2004_val.csv", 1, 2, 3), csv("sic2004_test.csv", 1, 2, 3))]
+    yield "Monthly CO₂ at Mauna Loa", folds(csv("co2-mm-mlo.csv", 1, 2))
+    yield "Head acceleration in a simulated crash", folds(csv("mcycle.csv", 0, 1))
+    yield "Surveyed heights", folds(np.loadtxt(folder / "Table_5_11.txt"))
+    yield "Ship soundings off Baja California", folds(np.loadtxt(folder / "tut_ship.xyz"))
 
 
 def scipy_fit(kernel: str) -> Fit:
