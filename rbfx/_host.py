@@ -51,11 +51,12 @@ def on_host(
 
     The function must not keep its arrays, which are only lent.
     """
-    leaves, structure = jax.tree.flatten(detached(arguments))
+    leaves, structure = jax.tree.flatten(arguments)
+    if not is_traced(leaves := detached(leaves)):
+        leaves = [np.asarray(x) if eqx.is_array(x) else x for x in leaves]
+        return function(*jax.tree.unflatten(structure, leaves))
     arrays, static = eqx.partition(leaves, eqx.is_array)
     callback = _Callback(function, structure, tuple(static))
-    if not is_traced(arrays):
-        return callback(arrays)
     if jax.default_backend() != "cpu":
         return jax.pure_callback(callback, results, arrays, vmap_method=vmap_method)
     # `pure_callback` has XLA's thread pool copy its arguments, and waits for ever if the waiting

@@ -28,7 +28,7 @@ def namespace(*trees: object) -> ModuleType:
 
 def detached(tree: Tree) -> Tree:
     """The tree with no gradient. What only `grad` was tracing becomes concrete again."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 
 
 def known(array: Number | np.bool_, unknown: Number) -> np.ndarray:

@@ -125,7 +125,7 @@ def stencil_rows(
     centres: Int[np.ndarray, " rows"],
     at: Points | None,
     basis: ResolvedBasis,
-    first_ghost: int | float = np.inf,
+    first_ghost: int = 2**31 - 1,
 ) -> StencilRows:
     """The stencil around each centre, and each differential at that row of `at` or at the centre.
 
@@ -134,7 +134,9 @@ def stencil_rows(
     points = picker.points
 
     def weighed(indices: np.ndarray, stencils: np.ndarray, at: np.ndarray | None) -> tuple:
-        return _weighed(tuple(wanted), stencils, at, basis, indices.max(axis=1) >= first_ghost)
+        ghostly = np.zeros(len(indices), bool)
+        ghostly[np.flatnonzero(indices >= first_ghost) // basis.size] = True
+        return _weighed(tuple(wanted), stencils, at, basis, ghostly)
 
     def batch(rows: slice) -> StencilRows:
         indices, here = picker.around(centres[rows], basis.size), take(at, rows)

@@ -64,7 +64,8 @@ class Scaffold:
 
 def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferential, ...]:
     """The differentials in one order. At a node the identity needs no solve, but ε needs one."""
-    return tuple(sorted(dict.fromkeys(d for d in needed if d.order), key=repr)) or (Identity(),)
+    found = {(type(d).__name__, getattr(d, "axes", ())): d for d in needed if d.order}
+    return tuple(found[key] for key in sorted(found)) or (Identity(),)
 
 
 def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:

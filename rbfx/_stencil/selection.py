@@ -99,7 +99,7 @@ class Neighbourhoods:
 
         size = min(size, len(self.points))
         stencils = candidates(centres, size)
-        rows = np.flatnonzero(~self._admitted(stencils).all(axis=1))
+        rows = np.unique(np.flatnonzero(~self._admitted(stencils)) // size)
         for factor in _WIDER:
             wider = candidates(centres[rows], min(factor * size, len(self.points)))
             admitted = self._admitted(wider)

@@ -29,7 +29,10 @@ def data_sets(folder: Path) -> Iterator[tuple[str, list[Split]]]:
     def csv(name: str, *columns: int) -> np.ndarray:
         return np.loadtxt(folder / name, delimiter=",", skiprows=1, usecols=columns)
 
-    yield "Gamma dose rates in Germany", [(csv("sic2004_val.csv", 1, 2, 3), csv("sic2004_test.csv", 1, 2, 3))]
+    yield (
+        "Gamma dose rates in Germany",
+        [(csv("sic2004_val.csv", 1, 2, 3), csv("sic2004_test.csv", 1, 2, 3))],
+    )
     yield "Monthly CO₂ at Mauna Loa", folds(csv("co2-mm-mlo.csv", 1, 2))
     yield "Head acceleration in a simulated crash", folds(csv("mcycle.csv", 0, 1))
     yield "Surveyed heights", folds(np.loadtxt(folder / "Table_5_11.txt"))
