@@ -1,44 +1,36 @@
 """Calling NumPy and SciPy from any JAX program, and reporting what fails there."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import PyTree, UInt8
 
-from ._tracing import detached, is_traced, namespace
+from ._tracing import Skeleton, detached, is_traced, namespace, take_apart
 from ._types import Values
 
 MESSAGE = jax.ShapeDtypeStruct((1024,), np.uint8)
 """A failure travels through a program as data: its text in UTF-8, or all zeros for none."""
 
 
-@dataclasses.dataclass(frozen=True)
-class _Callback:
-    """A function with its static arguments."""
+def _called(call: Skeleton, arrays: list) -> Any:
+    function, *arguments = call.filled(jax.tree.map(np.asarray, arrays))
+    return function(*arguments)
 
-    function: Callable[..., object]
-    structure: Any
-    static: tuple[Hashable, ...]
 
-    def __call__(self, arrays: list[object]) -> object:
-        leaves = eqx.combine(jax.tree.map(np.asarray, arrays), list(self.static))
-        return self.function(*jax.tree.unflatten(self.structure, leaves))
+@functools.lru_cache(maxsize=64)  # JAX compiles a call again unless it gets the same object.
+def _in_place(call: Skeleton) -> Callable[..., None]:
+    """The call on XLA's own buffers."""
 
-    def in_place(self, context: object, outputs: object, arrays: list[object]) -> None:
-        """The call on XLA's own buffers."""
+    def callback(context: object, outputs: object, arrays: list) -> None:
         with jax.enable_x64(True):  # The setting belongs to a thread, and this one is XLA's.
-            results = self(arrays)
+            results = _called(call, arrays)
         jax.tree.map(lambda buffer, result: np.copyto(np.asarray(buffer), result), outputs, results)
 
-
-# JAX compiles a call again unless its callback is the same object.
-_bound = functools.lru_cache(maxsize=64)(lambda callback: callback.in_place)
+    return callback
 
 
 def on_host(
@@ -51,17 +43,15 @@ def on_host(
 
     The function must not keep its arrays, which are only lent.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    if not is_traced(leaves := detached(leaves)):
-        leaves = [np.asarray(x) if eqx.is_array(x) else x for x in leaves]
-        return function(*jax.tree.unflatten(structure, leaves))
-    arrays, static = eqx.partition(leaves, eqx.is_array)
-    callback = _Callback(function, structure, tuple(static))
+    call, arrays = take_apart((function, *arguments))
+    if not is_traced(arrays := detached(arrays)):
+        return _called(call, arrays)
     if jax.default_backend() != "cpu":
+        callback = functools.partial(_called, call)
         return jax.pure_callback(callback, results, arrays, vmap_method=vmap_method)
     # `pure_callback` has XLA's thread pool copy its arguments, and waits for ever if the waiting
     # threads are all that the pool has: on one core, or with a CPU device for each core.
-    return buffer_callback(_bound(callback), results, vmap_method=vmap_method)(arrays)
+    return buffer_callback(_in_place(call), results, vmap_method=vmap_method)(arrays)
 
 
 def as_message(failure: object = "") -> UInt8[np.ndarray, " bytes"]:
@@ -94,6 +84,13 @@ def reported(value: Values | np.floating, message: UInt8[Values, " bytes"]) -> V
     return xp.asarray(value * xp.where(passed, 1.0, np.nan).astype(value.dtype))
 
 
-def verified(value: Values | np.floating, check: Callable[..., None], *arguments: object) -> Values:
-    """`value`, once `check(*arguments)` has run on the host and raised no `ValueError`."""
-    return reported(value, on_host(_complaint, MESSAGE, check, *arguments))
+def verified(value: Values | np.floating, check: Callable[..., None], *context: object) -> Values:
+    """`value`, once `check(value, *context)` has run on the host and raised no `ValueError`."""
+
+    def checked(_: object, value: Values | np.floating) -> Values:
+        return reported(value, on_host(_complaint, MESSAGE, check, value, *context))
+
+    if not is_traced(fixed := detached(value)):
+        return checked(None, value)
+    # Posed as a solve with the identity, the check is one that `jax.linear_transpose` can pass.
+    return value - fixed + jax.lax.custom_linear_solve(lambda x: x, fixed, checked, lambda _, x: x)

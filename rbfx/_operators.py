@@ -84,15 +84,13 @@ def _as_factor(factor: Field) -> Values | Callable[..., Data]:
         )
     if callable(factor):
         return factor
-    value = as_array(factor, "coefficient")
-    if value.ndim:
+    value = as_array(np.nan if isinstance(factor, str) else factor, "coefficient")
+    if value.ndim or not np.isfinite(known(value, 0.0)):
         raise ValueError(
-            "An operator's coefficient must be one real number or a function of one point, not of "
-            f"shape {value.shape}. For values at the nodes, pass rbfx.interpolate(points, values) "
-            "as the function."
+            "An operator's coefficient must be one finite, real number or a function of one point, "
+            f"not {f'of shape {value.shape}' if value.ndim else repr(factor)}. For values at the "
+            "nodes, pass rbfx.interpolate(points, values) as the function."
         )
-    if not np.isfinite(known(value, 0.0)):
-        raise ValueError(f"An operator's coefficient is {factor}. Give a finite number.")
     return value.copy()
 
 

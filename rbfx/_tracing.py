@@ -4,9 +4,11 @@ Run one operation at a time, JAX compiles each for every new shape. So concrete 
 NumPy and Python, and traced ones through JAX. Both ways compute the same thing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from types import ModuleType
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +44,23 @@ def known(array: Number | np.bool_, unknown: Number) -> np.ndarray:
     return np.asarray(array)
 
 
+class Skeleton(NamedTuple):
+    """A pytree without its arrays. It is hashable, so it can identify a compiled program."""
+
+    structure: Any
+    static: tuple[Hashable, ...]
+
+    def filled(self, arrays: list) -> Any:
+        return jax.tree.unflatten(self.structure, eqx.combine(list(self.static), arrays))
+
+
+def take_apart(tree: object) -> tuple[Skeleton, list]:
+    """The tree's skeleton, and the arrays that fill it."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, static = eqx.partition(leaves, eqx.is_array)
+    return Skeleton(structure, tuple(static)), arrays
+
+
 def take(tree: Tree, rows: Values | slice) -> Tree:
     """These rows of each array."""
     xp = namespace(rows)
@@ -56,17 +75,15 @@ def amended(old: Tree, mask: Bool[Values, " rows"], compute: Callable[[Selection
     if is_traced(old, mask):
         return jax.tree.map(lambda a, b: jnp.where(mask, a.T, b.T).T, compute(slice(None)), old)
     rows = np.flatnonzero(mask)
-    if len(rows) == 0:
-        return old
+    if len(rows) in (0, len(mask)):
+        return compute(slice(None)) if len(rows) else old
 
     def merged(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
         whole = np.array(whole)
         whole[rows] = part
         return whole
 
-    return (
-        compute(slice(None)) if len(rows) == len(mask) else jax.tree.map(merged, compute(rows), old)
-    )
+    return jax.tree.map(merged, compute(rows), old)
 
 
 def repeat(unfinished: Callable[[Tree], object], step: Callable[[Tree], Tree], state: Tree) -> Tree:

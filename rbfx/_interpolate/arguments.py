@@ -64,7 +64,7 @@ def as_smoothing(smoothing: Data, count: int) -> Values:
             f"`smoothing` has shape {amounts.shape}, but there are {count} points. "
             "Give one number, or one for each point."
         )
-    return verified(amounts * np.ones(count), _check_amounts, amounts)
+    return verified(amounts, _check_amounts) * np.ones(count)
 
 
 def _check_amounts(amounts: np.ndarray) -> None:

@@ -74,12 +74,11 @@ class Interpolant(eqx.Module):
         x, shape = as_queries(query, self.points.shape[1], self.flat)
         xp = namespace(x, self.points)
         finite = xp.isfinite(x).all(axis=1, keepdims=True)
-        x = xp.where(finite, x, self.points[0])
+        x = xp.where(finite, x, xp.asarray(self.points)[0])
         total = np.zeros((len(x), self.surface.coefficients.shape[1]))
         for term in operator.terms() if len(x) else ():
-            total = total + term.coefficients(x)[:, None] * evaluate_surface(
-                self.surface, term.differential, x
-            )
+            part = evaluate_surface(self.surface, term.differential, x)
+            total = total + term.coefficients(x)[:, None] * part
         total = namespace(total).where(finite, total, np.nan)
         is_complex = self.values.dtype.kind == "c"
         return jnp.asarray(from_columns(total, (*shape, *self.values.shape[1:]), is_complex))

@@ -115,10 +115,10 @@ def node_values(points: Values, columns: Values, pool: Pool) -> Values:
     """The values at the nodes. Rows at the very same point that must be met exactly must agree."""
     if len(pool.node) == len(pool.smoothing):
         return columns
-    return verified(pool.mean(columns), _check_agreement, points, columns, pool)
+    return pool.mean(verified(columns, _check_agreement, points, pool))
 
 
-def _check_agreement(points: np.ndarray, columns: np.ndarray, pool: Pool) -> None:
+def _check_agreement(columns: np.ndarray, points: np.ndarray, pool: Pool) -> None:
     rows = np.flatnonzero((np.asarray(pool.smoothing)[pool.node] == 0) & (pool.share > 0))
     if len(rows) == 0:
         return

@@ -92,7 +92,8 @@ def _look_up(
     surface: Surface, x: np.ndarray, least: int
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Rows of `x` and their slots, grouped by the number of slots: a power of 2, from `least`."""
-    rows, patches = surface.locator.find(np.asarray(surface.place(x)))
+    with jax.ensure_compile_time_eval():  # The frame may hold JAX arrays, and `jit` be running.
+        rows, patches = surface.locator.find(np.asarray(surface.place(x)))
     counts = np.bincount(rows)
     widths = np.maximum(2 ** np.ceil(np.log2(counts)).astype(int), least)
     table = pad_groups(rows, patches, len(x), int(widths.max()))

@@ -125,7 +125,7 @@ def _entries(nodes: Nodes, conditions: Conditions) -> list[_Entry]:
     return entries
 
 
-def _check_robin(name: str, rows: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> None:
+def _check_robin(alpha: np.ndarray, beta: np.ndarray, name: str, rows: np.ndarray) -> None:
     empty = (alpha == 0) & (beta == 0)
     if empty.any():
         raise ValueError(
@@ -141,7 +141,7 @@ def _coefficients(condition: AbstractCondition, sites: Sites) -> tuple[Values, V
         return (ones, 0 * ones) if isinstance(condition, Dirichlet) else (0 * ones, ones)
     alpha = sample(condition.alpha, sites._replace(name=f"alpha on {sites.name}"))
     beta = sample(condition.beta, sites._replace(name=f"beta on {sites.name}"))
-    return verified(alpha, _check_robin, sites.name, sites.rows, alpha, beta), beta
+    return verified(alpha, _check_robin, beta, sites.name, sites.rows), beta
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

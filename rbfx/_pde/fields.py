@@ -33,7 +33,7 @@ def as_field(data: Field, name: str) -> Values | Callable[..., Data]:
     return data if callable(data) else as_array(data, name)
 
 
-def _check_values(name: str, rows: np.ndarray, values: np.ndarray) -> None:
+def _check_values(values: np.ndarray, name: str, rows: np.ndarray) -> None:
     """Raise if any of the values at these nodes is not finite."""
     bad = ~np.isfinite(values)
     if bad.any():
@@ -80,7 +80,7 @@ def sample(data: Field, sites: Sites) -> Float[Values, " rows"]:
             f"`{name}` has shape {data.shape}, and there are {count} nodes for it. Give one "
             f"number, an array of shape ({count},), or a function of one point."
         )
-    return verified(values, _check_values, name, rows, values)
+    return verified(values, _check_values, name, rows)
 
 
 class TimeField(eqx.Module):

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from .._basis import Basis, ResolvedBasis
 from .._cache import sealed, snapshot
 from .._geometry.nodes import Nodes
-from .._operators import AbstractDifferential, Identity
+from .._operators import AbstractDifferential, Derivative
 from .._stencil.selection import Neighbourhoods, in_sight, metric_for, one_twin
 from .._types import Indices, Points, Tree
 from .._weights import StencilRows, UndeterminedError, stencil_rows
@@ -63,9 +63,9 @@ class Scaffold:
 
 
 def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferential, ...]:
-    """The differentials in one order. At a node the identity needs no solve, but ε needs one."""
+    """The differentials in one order. The identity is exact without a solve, but ε needs one."""
     found = {(type(d).__name__, getattr(d, "axes", ())): d for d in needed if d.order}
-    return tuple(found[key] for key in sorted(found)) or (Identity(),)
+    return tuple(found[key] for key in sorted(found)) or (Derivative(0),)
 
 
 def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +13,7 @@ from .._cache import Cache, fingerprint, sealed, snapshot
 from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential
 from .._stencil.chunks import map_stencils
-from .._tracing import is_traced
+from .._tracing import is_traced, take_apart
 from .._types import Values
 from .._weights import StencilRows, Weigher, check_conditions
 from .scaffold import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
@@ -126,13 +125,9 @@ def space_for(
     if is_traced(basis):
         space = plan(None)
     else:
-        leaves, structure = jax.tree.flatten(
-            (basis, roles, nodes.points, nodes.boundaries, nodes.cells)
-        )
-        arrays, others = eqx.partition(leaves, eqx.is_array)
+        rest, arrays = take_apart((basis, roles, nodes.points, nodes.boundaries, nodes.cells))
         # Whatever is stored under this key holds the nodes, so their functions' ids are not reused.
-        functions = id(nodes.visible), id(nodes.contains)
-        key = structure, fingerprint(*jax.tree.leaves(arrays)), tuple(others), functions
+        key = rest, fingerprint(*jax.tree.leaves(arrays)), id(nodes.visible), id(nodes.contains)
         space = SPACES.get((key, to_solve(needed)), lambda: plan(key))
     check_conditions(space.rows.choice, space.basis)
     return dataclasses.replace(space, nodes=nodes)

@@ -102,8 +102,9 @@ def floats(operator: AbstractOperator, assignment: Assignment) -> Values:
     )
 
 
-def _check_balance(tolerance: float, shift: np.ndarray, imbalance: np.ndarray) -> None:
-    if imbalance > tolerance:
+def _check_balance(terms: np.ndarray, total: np.ndarray, tolerance: float) -> None:
+    if (imbalance := abs(terms.sum()) / (abs(terms).sum() + 1e-300)) > tolerance:
+        shift = terms.sum() / total
         raise ValueError(
             "With only Neumann conditions the source and the flux through the boundary must "
             f"balance, and these are incompatible by {imbalance:.1%}. Subtract {shift:.6g} from "
@@ -132,12 +133,11 @@ def _anchor(
     anchored = with_weights(matrix, matrix.weights * (1 + floating * diagonal))
 
     quadrature = Inverse(anchored.transpose())(unit)
-    excess = floating * (quadrature * vector).sum()
-    shift = excess / namespace(excess).where(floating, quadrature[:count].sum(), 1.0)
+    total = namespace(quadrature, floating).where(floating, quadrature[:count].sum(), 1.0)
     # Discretisation alone upsets the balance, by about a layer of nodes if the data jump.
     tolerance = min(0.1, count ** (-1 / points.shape[1]))
-    imbalance = abs(excess) / (abs(quadrature * vector).sum() + 1e-300)
-    return anchored, verified(shift, _check_balance, tolerance, shift, imbalance)
+    terms = verified(floating * quadrature * vector, _check_balance, total, tolerance)
+    return anchored, namespace(terms).asarray(terms.sum() / total)
 
 
 def _extra_points(

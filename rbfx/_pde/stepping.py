@@ -1,5 +1,8 @@
 """Running diffrax on a discretised PDE."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -8,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._tracing import Skeleton, take_apart
 from .._types import Values
 from .bdf2 import BDF2, FAILED, ImplicitStep, Time
 from .dynamics import Dynamics
@@ -106,8 +110,19 @@ def _rate(t: Time, y: Array, dynamics: Dynamics) -> Array:
     return dynamics.rate(t, y)
 
 
-@eqx.filter_jit
-def integrate(
+# Each function of time, or reaction, is a new program. `jit` itself would keep thousands of them.
+@functools.lru_cache(maxsize=8)
+def _program(problem: Skeleton) -> Callable[[list], tuple[Array, Array]]:
+    return jax.jit(lambda arrays: _integrate(*problem.filled(arrays)))
+
+
+def integrate(*problem: object) -> tuple[Array, Array]:
+    """`_integrate`, compiled."""
+    skeleton, arrays = take_apart(problem)
+    return _program(skeleton)(arrays)
+
+
+def _integrate(
     dynamics: Dynamics,
     initial: Float[Values, " nodes"],
     levels: Float[Values, " levels"],
@@ -118,7 +133,7 @@ def integrate(
     """All values at `ts`, or else at every level; and the level that failed, or 0."""
     order = jnp.arange(len(levels)) if ts is None else jnp.argsort(ts)
     times = jnp.asarray(levels if ts is None else ts)[order]
-    result = diffrax.diffeqsolve(
+    result = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem too.
         diffrax.ODETerm(_rate),
         _Watched(solver),
         levels[0],

@@ -115,7 +115,7 @@ def evolve(
     return Evolution(*split_values(values, space), space, jnp.asarray(levels if ts is None else ts))
 
 
-def _check_finished(level: np.ndarray, step: np.ndarray, inverses: list[Inverse | None]) -> None:
+def _check_finished(_: np.ndarray, level: np.ndarray, step: np.ndarray, inverses: list) -> None:
     if not level:
         return
     for inverse in filter(None, inverses):
@@ -145,12 +145,11 @@ def _times(t1: Data, ts: Data | None) -> tuple[Values, Values | None]:
         raise ValueError("`t1` must be one number, the last time. Times to return go in `ts`.")
     if times.ndim > 1 or times.size == 0:
         raise ValueError("`ts` must be a flat list of at least one time.")
-    t1 = verified(t1, _check_times, t1, times := times.reshape(-1))
+    t1 = verified(t1, _check_times, times := times.reshape(-1))
     # Clipping keeps rounding from losing a time, and must not halve the gradient at an end.
     xp = namespace(t1, times)
-    return xp.asarray(t1), None if ts is None else xp.where(
-        times > t1, t1, xp.where(times < 0, 0.0, times)
-    )
+    times = xp.where(times > t1, t1, xp.where(times < 0, 0.0, times))
+    return xp.asarray(t1), None if ts is None else times
 
 
 def _as_reaction(reaction: Callable[..., Data], points: np.ndarray) -> Callable[..., Array]:

@@ -60,9 +60,9 @@ class FixedShape(AbstractShape):
     epsilon: Float[Values, ""]
 
     def __init__(self, epsilon: Number) -> None:
-        self.epsilon = as_array(epsilon, "epsilon").copy()
+        self.epsilon = as_array(0 if isinstance(epsilon, str | bool) else epsilon, "epsilon").copy()
         if self.epsilon.ndim or not 0 < known(self.epsilon, 1.0) < np.inf:
-            raise ValueError(f"`epsilon` must be one positive, finite number, not {epsilon}.")
+            raise ValueError(f"`epsilon` must be one positive, finite number, not {epsilon!r}.")
 
     def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         return jnp.asarray(self.epsilon, float)

@@ -3,8 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._machine import in_parallel
-from .._tracing import is_traced
+from .._tracing import Skeleton, is_traced, take_apart
 from .._types import Tree, Values
 from .native import LARGE, stencil_backend
 
@@ -24,11 +23,11 @@ _BLOCKS_PER_CHUNK = 32
 _LAPACK = threading.Lock()
 
 
-def _call(structure: Any, static: tuple[Hashable, ...], arrays: PyTree, chunk: PyTree) -> PyTree:
-    return jax.tree.unflatten(structure, eqx.combine(list(static), arrays))(*chunk)
+def _call(function: Skeleton, arrays: list, chunk: PyTree) -> PyTree:
+    return function.filled(arrays)(*chunk)
 
 
-_traced_call = jax.jit(_call, static_argnums=(0, 1))
+_traced_call = jax.jit(_call, static_argnums=0)
 
 
 @functools.cache
@@ -45,7 +44,7 @@ def _concrete_call() -> Callable[..., PyTree]:
         jax.jit(jnp.negative, compiler_options=options)(1.0)
     except jax.errors.JaxRuntimeError:  # XLA's options change between releases.
         return _traced_call
-    return jax.jit(_call, static_argnums=(0, 1), compiler_options=options)
+    return jax.jit(_call, static_argnums=0, compiler_options=options)
 
 
 def _padded(array: Values, count: int) -> Values:
@@ -74,12 +73,9 @@ def map_chunks(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyT
     `function` is a module-level function or a pytree, such as an Equinox module; a new closure
     would compile again. Concrete input gives NumPy arrays, even inside `jit`.
     """
-    count = len(jax.tree.leaves(rows)[0])
-    leaves, structure = jax.tree.flatten(function)
-    arrays, static = eqx.partition(leaves, eqx.is_array)
-    fixed = structure, tuple(static)
+    count, (fixed, arrays) = len(jax.tree.leaves(rows)[0]), take_apart(function)
     if is_traced(arrays, rows):
-        call = functools.partial(_traced_call, *fixed, arrays)
+        call = functools.partial(_traced_call, fixed, arrays)
         return _in_sequence(call, rows, max(1, min(size, count)))
 
     rows = jax.tree.map(np.asarray, rows)
@@ -90,7 +86,7 @@ def map_chunks(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyT
         chunk = jax.tree.map(lambda x: _padded(x[start : start + size], size), rows)
         # JAX's settings belong to a thread, so each worker takes them again.
         with turn, jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):  # pyright: ignore[reportAttributeAccessIssue]
-            results = _concrete_call()(*fixed, arrays, chunk)
+            results = _concrete_call()(fixed, arrays, chunk)
             return jax.tree.map(lambda y: np.asarray(y)[: count - start], results)
 
     def store(start: int, part: PyTree) -> None:
@@ -137,13 +133,14 @@ def map_stencils(function: Callable[..., PyTree], *rows: PyTree, size: int) -> P
 def batch_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """Make `vmap` pass its axis last, to a function of one array that broadcasts over later axes.
 
-    XLA vectorises only the last axis, and a stencil's own axes are too short for that.
+    The function puts those axes before the one of its result. XLA vectorises only the last axis,
+    and a stencil's own axes are too short for that.
     """
     batched = jax.custom_batching.custom_vmap(function)
 
     @batched.def_vmap
     def rule(count: int, mapped: object, x: Array) -> tuple[Array, bool]:
-        return jnp.moveaxis(batched(jnp.moveaxis(x, 0, -1)), -1, 0), True
+        return jnp.moveaxis(batched(jnp.moveaxis(x, 0, -1)), -2, 0), True
 
     # `custom_vmap` has no reverse mode, so derivatives take the plain function.
     wrapped = jax.custom_jvp(lambda x: batched(x))

@@ -1,5 +1,7 @@
 """`jit`, `vmap` and `grad` through `solve` and `evolve`."""
 
+import gc
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -99,3 +101,30 @@ def test_traced_failures_still_raise(square):
         jax.jit(values)(1.0).block_until_ready()
     with pytest.raises(ValueError, match="close over"):
         jax.jit(lambda nodes: rbfx.solve(LAPLACIAN, 0, nodes, Dirichlet(0)).values)(square)
+
+
+@pytest.mark.parametrize("wall", [Dirichlet, lambda value: Robin(1.0, 2.0, value)])
+def test_the_transpose_of_a_solve(square, wall):
+    def values(data):
+        return rbfx.solve(LAPLACIAN, data, square, wall(2 * data)).values
+
+    a, b = np.random.default_rng(0).normal(size=(2, len(square.points)))
+    (back,) = jax.linear_transpose(values, a)(jnp.asarray(b))
+    np.testing.assert_allclose(back @ a, b @ values(a), rtol=1e-8)
+
+
+def test_a_singular_step_is_refused(rod):
+    with pytest.raises(ValueError, match="singular"):
+        rbfx.evolve(10 * rbfx.Identity(), 1.0, rod, Dirichlet(0), t1=1.0, steps=10)
+
+
+def test_old_programs_are_let_go(rod):
+    def live_programs():
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    counts = []
+    for _ in range(11):
+        rbfx.evolve(LAPLACIAN, 1.0, rod, Dirichlet(0), t1=1.0, steps=1, source=lambda t, x: t)
+        counts.append(live_programs())
+    assert counts[10] <= counts[8], counts
