@@ -7,9 +7,8 @@ import numpy as np
 
 from ._checks import Data, as_array, as_count, check_finite, first_rows, require_x64
 from ._kernels import AbstractKernel, InverseMultiquadric
-from ._polynomials import monomial_count
+from ._polynomials import degree_for, monomial_count, operator_defaults, size_for
 from ._shape.choice import ShapeChoice, conditions_of, select
-from ._shape.defaults import degree_for, operator_defaults, size_for
 from ._shape.learned import LearnedShape
 from ._shape.rules import AbstractShape
 from ._tracing import known
@@ -58,31 +57,29 @@ class Basis(eqx.Module):
         """
         usual = operator_defaults(dimension)
         degree, size = usual[0] if degree is None else degree, usual[1] if size is None else size
-        wanted_degree, wanted_size = self.degree, self.size
+        own_degree, own_size = self.degree, self.size
         network = self.shape.network if isinstance(self.shape, LearnedShape) else None
         if network is not None and network.dimension == dimension:
-            if wanted_degree is None and network.degrees[0] == network.degrees[1]:
-                wanted_degree = network.degrees[0]
-            if wanted_size is None and network.sizes[0] == network.sizes[1]:
-                wanted_size = network.sizes[0]
-        if wanted_size is not None and wanted_size > count:
+            if own_degree is None and network.degrees[0] == network.degrees[1]:
+                own_degree = network.degrees[0]
+            if own_size is None and network.sizes[0] == network.sizes[1]:
+                own_size = network.sizes[0]
+        if own_size is not None and own_size > count:
             raise ValueError(
-                f"The basis needs {wanted_size} nodes for a stencil, but there are only {count}. "
+                f"The basis needs {own_size} nodes for a stencil, but there are only {count}. "
                 "Lower its `size`, leave it as None, or add nodes."
             )
-        highest = max(degree, self.kernel.min_degree) if wanted_degree is None else wanted_degree
-        if wanted_size is None:
-            wanted_size = min(size if highest == degree else size_for(highest, dimension), count)
-        if wanted_degree is None:
-            wanted_degree = max(degree_for(wanted_size, dimension, highest), self.kernel.min_degree)
-        if (needed := monomial_count(wanted_degree, dimension)) > wanted_size:
+        highest = max(degree, self.kernel.min_degree) if own_degree is None else own_degree
+        if own_size is None:
+            own_size = min(size if highest == degree else size_for(highest, dimension), count)
+        if own_degree is None:
+            own_degree = max(degree_for(own_size, dimension, highest), self.kernel.min_degree)
+        if (needed := monomial_count(own_degree, dimension)) > own_size:
             raise ValueError(
-                f"Degree {wanted_degree} in {dimension}-D needs at least {needed} nodes in a "
-                f"stencil, but there are only {wanted_size}. Lower `degree`, or use more nodes."
+                f"Degree {own_degree} in {dimension}-D needs at least {needed} nodes in a "
+                f"stencil, but there are only {own_size}. Lower `degree`, or use more nodes."
             )
-        return ResolvedBasis(
-            kernel=self.kernel, shape=self.shape, degree=wanted_degree, size=wanted_size
-        )
+        return ResolvedBasis(kernel=self.kernel, shape=self.shape, degree=own_degree, size=own_size)
 
 
 class ResolvedBasis(Basis):
@@ -93,7 +90,6 @@ class ResolvedBasis(Basis):
 
 
 def as_basis(basis: Basis | None) -> Basis:
-    """The basis that a `basis` argument stands for."""
     if not isinstance(basis, Basis | None):
         raise ValueError(
             f"`basis` must be an rbfx.Basis, not {basis!r}. A kernel or a shape rule goes inside "

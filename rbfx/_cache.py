@@ -49,7 +49,6 @@ class Cache(Generic[Tree]):
 
     @property
     def nbytes(self) -> int:
-        """The memory held."""
         return sum(item.nbytes for item in list(self._items.values()))
 
     def get(self, key: Hashable, make: Callable[[], Tree], keep: int = 1) -> Tree:
@@ -70,6 +69,5 @@ class Cache(Generic[Tree]):
             self._items.popitem(last=False)
 
     def clear(self) -> None:
-        """Forget everything."""
         with self._lock:
             self._items.clear()

@@ -30,7 +30,6 @@ Field: TypeAlias = Data | Callable[..., Data]
 
 
 def require_x64() -> None:
-    """Raise unless JAX computes in float64."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise ValueError(
             "rbfx needs float64, and JAX is set to float32. Add this line at the start of the "
@@ -51,7 +50,6 @@ def first_rows(mask: Values | np.bool_, limit: int = 5) -> str:
 
 
 def as_count(value: object, name: str, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
@@ -88,7 +86,6 @@ def as_array(data: object, name: str) -> Float[Values, "..."]:
 
 
 def check_finite(array: np.ndarray, name: str) -> None:
-    """Raise if any row holds NaN or an infinity."""
     if not np.isfinite(array).all():
         bad = np.asarray(~np.isfinite(array).reshape(len(array), -1).all(axis=1))
         raise ValueError(
@@ -131,7 +128,6 @@ def as_queries(query: Data, dimension: int, flat: bool) -> tuple[Values, tuple[i
 
 
 def check_distinct(points: Points) -> None:
-    """Raise if two rows are the same point."""
     # Sorting one generic mixture of the coordinates clears most inputs quickly.
     mixture = sum(column * np.sqrt(axis + 1.7) for axis, column in enumerate(points.T))
     if np.diff(np.sort(mixture)).all():

@@ -70,7 +70,8 @@ class RowPlan:
     def apply(self, operator: AbstractOperator, rows: Selection) -> Discretization:
         """These rows of the operator's matrix."""
         points, (centres, at) = self.picker.points, take((self.centres, self.at), rows)
-        found = stencil_rows(differentials(operator), self.picker, centres, at, self.basis)
+        wanted = differentials(operator)
+        found = stencil_rows(wanted, points, self.picker.around, centres, at, self.basis)
         check_conditions(found.choice, self.basis)
         weights = combine(operator, found.by_differential(), points[centres] if at is None else at)
         return Discretization(found.indices, weights, len(points), found.choice)

@@ -55,7 +55,6 @@ def on_host(
 
 
 def as_message(failure: object = "") -> UInt8[np.ndarray, " bytes"]:
-    """A failure in the form of `MESSAGE`."""
     return np.frombuffer(str(failure).encode().ljust(MESSAGE.size, b"\0"), np.uint8, MESSAGE.size)
 
 

@@ -42,6 +42,11 @@ class AbstractKernel(eqx.Module):
         1.0
     """
 
+    min_degree = 0
+    """The lowest polynomial degree that makes every stencil system solvable."""
+    has_shape = True
+    """Whether ε changes the approximation."""
+
     @abc.abstractmethod
     def phi(self, r: ArrayLike) -> Float[Array, "..."]:
         """φ at r = ε‖x − y‖, entry by entry."""
@@ -59,16 +64,6 @@ class AbstractKernel(eqx.Module):
         """The highest order of derivative that exists at r = 0."""
         series = self._series()
         return next((k - 1 for k in range(1, len(series), 2) if series[k]), math.inf)
-
-    @property
-    def min_degree(self) -> int:
-        """The lowest polynomial degree that makes every stencil system solvable."""
-        return 0
-
-    @property
-    def has_shape(self) -> bool:
-        """Whether ε changes the approximation."""
-        return True
 
     def _series(self) -> tuple[float, ...]:
         """The Taylor coefficients of φ at 0."""
@@ -103,7 +98,7 @@ def _taylor_series(structure: Any, leaves: tuple[object, ...]) -> tuple[float, .
     return tuple(c if abs(c) > noise else 0.0 for c in series)
 
 
-class _AbstractAnalyticKernel(AbstractKernel):
+class AbstractAnalyticKernel(AbstractKernel):
     """A kernel that is a smooth function of r², and is written as one."""
 
     @abc.abstractmethod
@@ -117,35 +112,35 @@ class _AbstractAnalyticKernel(AbstractKernel):
         return math.inf
 
 
-class Gaussian(_AbstractAnalyticKernel):
+class Gaussian(AbstractAnalyticKernel):
     """φ(r) = exp(−r²)."""
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return jnp.exp(jnp.negative(s))
 
 
-class InverseMultiquadric(_AbstractAnalyticKernel):
+class InverseMultiquadric(AbstractAnalyticKernel):
     """φ(r) = 1 / √(1 + r²), the default kernel."""
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return inverse_root(1 + s)
 
 
-class Multiquadric(_AbstractAnalyticKernel):
+class Multiquadric(AbstractAnalyticKernel):
     """φ(r) = √(1 + r²)."""
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return jnp.sqrt(1 + s)
 
 
-class InverseQuadratic(_AbstractAnalyticKernel):
+class InverseQuadratic(AbstractAnalyticKernel):
     """φ(r) = 1 / (1 + r²)."""
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return jnp.reciprocal(1.0 + s)
 
 
-class TensionSpline(_AbstractAnalyticKernel):
+class TensionSpline(AbstractAnalyticKernel):
     """φ(r) = ln(1 + tension · (1 + r²)^(power / 2)) / tension.
 
     It is smooth below r = 1, then grows like r^power, and far out like ln r. The logarithm is a
@@ -228,6 +223,7 @@ class Polyharmonic(AbstractKernel):
     """
 
     k: int = eqx.field(static=True)
+    has_shape = False
 
     def __init__(self, k: int) -> None:
         self.k = as_count(k, "k")
@@ -246,10 +242,6 @@ class Polyharmonic(AbstractKernel):
     @property
     def min_degree(self) -> int:
         return self.k // 2
-
-    @property
-    def has_shape(self) -> bool:
-        return False
 
 
 def _kernel_name(kind: type) -> str:

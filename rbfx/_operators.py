@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -34,6 +34,8 @@ class AbstractOperator(eqx.Module):
 
     # Makes `array * operator` defer to `__rmul__`.
     __array_ufunc__ = None
+    order: eqx.AbstractClassVar[int]
+    """The order of the highest derivative."""
 
     @abc.abstractmethod
     def terms(self) -> "tuple[Term, ...]":
@@ -42,11 +44,6 @@ class AbstractOperator(eqx.Module):
     @abc.abstractmethod
     def __call__(self, f: Function) -> Function:
         """The function x ↦ (operator f)(x), by automatic differentiation."""
-
-    @property
-    @abc.abstractmethod
-    def order(self) -> int:
-        """The order of the highest derivative."""
 
     def __add__(self, other: "AbstractOperator") -> "AbstractOperator":
         if not isinstance(other, AbstractOperator):
@@ -112,12 +109,10 @@ def _along(f: Function, axis: int) -> Function:
 class Identity(AbstractDifferential):
     """u ↦ u."""
 
+    order: ClassVar[int] = 0
+
     def __call__(self, f: Function) -> Function:
         return f
-
-    @property
-    def order(self) -> int:
-        return 0
 
 
 class Derivative(AbstractDifferential):
@@ -146,12 +141,10 @@ class Derivative(AbstractDifferential):
 class Laplacian(AbstractDifferential):
     """Δ, the sum of the second derivatives along all axes."""
 
+    order: ClassVar[int] = 2
+
     def __call__(self, f: Function) -> Function:
         return lambda x: sum(Derivative(axis, axis)(f)(x) for axis in range(len(x)))
-
-    @property
-    def order(self) -> int:
-        return 2
 
 
 class Term(eqx.Module):
@@ -202,12 +195,8 @@ def combine(
     points: Float[Values, "rows dimension"],
 ) -> Float[Values, "rows size"]:
     """The operator's weights at the points, from those of its differentials."""
-    parts = [
-        term.coefficients(points)[:, None] * weights[term.differential]
-        if term.factors
-        else weights[term.differential]
-        for term in operator.terms()
-    ]
+    pairs = [(term, weights[term.differential]) for term in operator.terms()]
+    parts = [term.coefficients(points)[:, None] * w if term.factors else w for term, w in pairs]
     return functools.reduce(lambda total, part: total + part, parts)
 
 

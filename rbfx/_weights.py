@@ -17,7 +17,7 @@ from ._shape.band import flat_slope
 from ._shape.choice import ShapeChoice, conditions_of, select, within
 from ._shape.guard import Batch, Trial
 from ._shape.learned import LearnedShape
-from ._stencil.selection import Picker, determines, widened
+from ._stencil.selection import Around, determines, widened
 from ._stencil.system import LocalSystem
 from ._tracing import amended, known, namespace, take
 from ._types import Points, Values
@@ -32,14 +32,6 @@ _HOPELESS = 1e16
 
 class UndeterminedError(ValueError):
     """The nodes cannot determine polynomials of the degree that was asked for."""
-
-    def __init__(
-        self, message: str = "The nodes cannot determine the basis's polynomials."
-    ) -> None:
-        super().__init__(
-            f"{message} Lower the basis's `degree`, add nodes across the thin direction, or drop "
-            "a coordinate that does not vary."
-        )
 
 
 class StencilRows(eqx.Module):
@@ -67,9 +59,8 @@ class Weigher(eqx.Module):
 
     def __call__(self, stencil: Array, epsilon: Array, at: Array | None) -> Trial:
         system = LocalSystem.on(stencil, self.kernel, self.degree, epsilon)
-        functionals = [
-            (d, system.nodes[:1] if at is None else system.unit(at[None])) for d in self.wanted
-        ]
+        place = system.nodes[:1] if at is None else system.unit(at[None])
+        functionals = [(d, place) for d in self.wanted]
         shared = at is None and Laplacian() in self.wanted
         if self.probe and not shared:
             functionals.append((Laplacian(), system.nodes[:1]))
@@ -93,10 +84,8 @@ def _weighed(
     choice, trial = select(batch, basis.shape, kernel, degree)
     if probe:
         trial = back_off(batch, trial, ghostly, flat_slope(kernel, size, dimension))
-        in_band, moved = (
-            within(trial.condition, basis.shape.target),
-            trial.epsilon != choice.epsilon,
-        )
+        in_band = within(trial.condition, basis.shape.target)
+        moved = trial.epsilon != choice.epsilon
         choice = ShapeChoice(trial.epsilon, trial.condition, in_band, choice.corrected, moved)
     assert trial.weights is not None
     return trial.weights, choice
@@ -121,7 +110,8 @@ def _degenerate(
 
 def stencil_rows(
     wanted: Sequence[AbstractDifferential],
-    picker: Picker,
+    points: Points,
+    around: Around,
     centres: Int[np.ndarray, " rows"],
     at: Points | None,
     basis: ResolvedBasis,
@@ -131,7 +121,6 @@ def stencil_rows(
 
     Points from `first_ghost` on are ghosts, and stencils that hold one take a steeper kernel.
     """
-    points = picker.points
 
     def weighed(indices: np.ndarray, stencils: np.ndarray, at: np.ndarray | None) -> tuple:
         ghostly = np.zeros(len(indices), bool)
@@ -139,15 +128,17 @@ def stencil_rows(
         return _weighed(tuple(wanted), stencils, at, basis, ghostly)
 
     def batch(rows: slice) -> StencilRows:
-        indices, here = picker.around(centres[rows], basis.size), take(at, rows)
+        indices, here = around(centres[rows], basis.size), take(at, rows)
         result = weighed(indices, stencils := points.take(indices, axis=0), here)
         if (degenerate := _degenerate(stencils, basis, result[1].condition)).any():
-            indices[degenerate], failed = widened(picker, indices[degenerate], basis.degree)
+            indices[degenerate], failed = widened(points, around, indices[degenerate], basis.degree)
             if failed.any():
-                around = first_rows(np.bincount(indices[degenerate, 0], failed))
+                centred = first_rows(np.bincount(indices[degenerate, 0], failed))
                 raise UndeterminedError(
-                    f"The nodes around nodes {around} cannot determine polynomials of degree "
-                    f"{basis.degree}: they lie on too few lines, planes or curves."
+                    f"The nodes around nodes {centred} cannot determine polynomials of degree "
+                    f"{basis.degree}: they lie on too few lines, planes or curves. Lower the "
+                    "basis's `degree`, add nodes across the thin direction, or drop a coordinate "
+                    "that does not vary."
                 )
             result = amended(
                 result, degenerate, lambda r: weighed(indices[r], points[indices[r]], take(here, r))

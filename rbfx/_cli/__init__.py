@@ -1,5 +1,3 @@
 """The `rbfx` command. JAX is imported only once there is something to compute."""
 
-from .app import main
-
-__all__ = ["main"]
+from .app import main as main

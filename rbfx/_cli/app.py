@@ -1,7 +1,6 @@
 """The commands under one name, and the one place that turns a failure into a message."""
 
 import os
-import sys
 import warnings
 from collections.abc import Sequence
 from typing import Annotated
@@ -10,7 +9,7 @@ import typer
 
 import rbfx
 
-from .console import say
+from .._progress import say
 from .evaluate import evaluate
 from .interpolate import interpolate
 from .train import train
@@ -32,18 +31,12 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
+_VERSION_HELP = "Show the version and the stencil solver in use."
+_VERSION = typer.Option("--version", callback=_show_version, is_eager=True, help=_VERSION_HELP)
+
+
 @app.callback()
-def _overview(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version",
-            callback=_show_version,
-            is_eager=True,
-            help="Show the version and the stencil solver in use.",
-        ),
-    ] = False,
-) -> None:
+def _overview(version: Annotated[bool, _VERSION] = False) -> None:
     """Turn a table of scattered measurements into a curve, a map or a grid.
 
     \b
@@ -63,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("RBFX_TRACEBACK"):
             raise
-        print(f"error: {_explain(error)}", file=sys.stderr)
+        say(f"error: {_explain(error)}")
         return 1
     return 0
 

@@ -13,7 +13,6 @@ _DAYS = " (days since 1970-01-01)"
 
 
 def default_names(dimension: int) -> tuple[str, ...]:
-    """Names for coordinates that have none."""
     return tuple("xyz"[:dimension] if dimension <= 3 else (f"x{i + 1}" for i in range(dimension)))
 
 

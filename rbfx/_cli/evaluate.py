@@ -9,10 +9,11 @@ from typer import Argument
 import rbfx
 
 from .._io.tables.table_options import TableOptions
+from .._progress import say
 from . import options
 from .axes import Axes
-from .console import say
 from .outputs import Outputs
+from .pictures import check_picture
 from .queries import Request
 from .runtime import start_jax
 
@@ -56,6 +57,6 @@ def evaluate(
     placed = np.asarray(fit.points)
     axes = Axes.from_model_names(fit.names, placed.shape[1])
     say(f"{model}: {axes.value} against {', '.join(axes.names)}, from {len(placed):,} points")
-    outputs.check_axes(axes)
+    check_picture(plot, axes)
     reading = TableOptions(encoding, sheet, decimal, dates, tuple(missing or ()))
     outputs.write(fit, axes, request.resolve(axes, axes.from_model(placed), reading))

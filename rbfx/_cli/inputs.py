@@ -10,8 +10,8 @@ from .._io.tables.layout import SAMPLE
 from .._io.tables.numbers import is_missing
 from .._io.tables.table import Table, read_table
 from .._io.tables.table_options import TableOptions
+from .._progress import say
 from .axes import Axes, default_names
-from .console import say, say_notes
 
 _QUANTITY = re.compile(r"[<>~$€£]? ?[+-]?[\d.,]+ ?\D{0,8}")
 _REMARKS = re.compile(r"note|comment|remark", re.I)
@@ -28,7 +28,7 @@ def read_data(
     """The measurements: their coordinates, then their value as the last column."""
     names = split_names(coords)
     table = read_table(path, options, [*names, value] if value else names)
-    say_notes(table.source, table.notes)
+    say(*(f"{table.source}: {note}" for note in table.notes))
     chosen = _choose(table, [table.find(name) for name in names], value)
     data = _convert(table, chosen, options)
     *coordinates, measured = chosen
@@ -54,7 +54,7 @@ def read_points(path: str, coords: str | None, options: TableOptions) -> Columns
     """A table of points with no values: the columns named in `coords`, or else all of them."""
     names = split_names(coords)
     table = read_table(path, options, names)
-    say_notes(table.source, table.notes)
+    say(*(f"{table.source}: {note}" for note in table.notes))
     if not names:
         table.require_sound_header()
     return _convert(table, [table.find(name) for name in names] or _usable(table), options)
@@ -69,7 +69,7 @@ def read_queries(path: str, coords: str | None, axes: Axes, options: TableOption
             f"{', '.join(axes.names)}. Name one column for each."
         )
     table = read_table(path, options, names or axes.names)
-    say_notes(table.source, table.notes)
+    say(*(f"{table.source}: {note}" for note in table.notes))
     chosen = [table.find(name) for name in names] or _match(table, axes.names)
     queries = _convert(table, chosen, options)
     for column, name, found, due in zip(chosen, axes.names, queries.dated, axes.dated, strict=True):
@@ -95,7 +95,7 @@ def _convert(table: Table, chosen: list[int], options: TableOptions) -> Columns:
     if table.doubt:
         say(f"warning: {table.source}: {table.doubt}; the names are not used")
     columns = read_columns(table, chosen, options)
-    say_notes(table.source, columns.notes)
+    say(*(f"{table.source}: {note}" for note in columns.notes))
     return columns
 
 

@@ -1,5 +1,6 @@
 """`rbfx interpolate`: from a table of measurements to values anywhere."""
 
+import dataclasses
 import math
 import sys
 from pathlib import Path
@@ -13,10 +14,11 @@ import rbfx
 
 from .._io.tables.columns import Columns
 from .._io.tables.table_options import TableOptions
+from .._progress import say
 from . import options
-from .console import say
 from .inputs import read_data
 from .outputs import Outputs
+from .pictures import check_picture
 from .queries import Request
 from .runtime import start_jax
 
@@ -27,19 +29,16 @@ def interpolate(
     ],
     coords: Annotated[
         str | None,
-        Option(
-            "--coords", metavar="X,Y", help="The coordinates' columns, by name or number from 1."
-        ),
+        Option(metavar="X,Y", help="The coordinates' columns, by name or number from 1."),
     ] = None,
     value: Annotated[
-        str | None, Option("--value", metavar="Z", help="The value's column, by name or number.")
+        str | None, Option(metavar="Z", help="The value's column, by name or number.")
     ] = None,
     at: options.At = None,
     grid: options.Grid = None,
     smoothing: Annotated[
         str,
         Option(
-            "--smoothing",
             metavar="auto|NUMBER",
             help="auto chooses it by cross-validation; 0 passes through every point.",
         ),
@@ -47,15 +46,14 @@ def interpolate(
     output: options.Output = None,
     plot: options.Plot = None,
     save: Annotated[
-        Path | None, Option("--save", metavar="MODEL", help="Keep the fit for rbfx evaluate.")
+        Path | None, Option(metavar="MODEL", help="Keep the fit for rbfx evaluate.")
     ] = None,
     outside: Annotated[
-        Literal["extend", "nan"], Option("--outside", help="What points far from the data get.")
+        Literal["extend", "nan"], Option(help="What points far from the data get.")
     ] = "extend",
     scale: Annotated[
         str | None,
         Option(
-            "--scale",
             metavar="auto|A,B",
             help="For coordinates in different units: the length of each that counts as one, "
             "or auto for their extents.",
@@ -97,11 +95,12 @@ def interpolate(
     lengths = _scale(scale, len(axes.names), lonlat)
     if amount == 0:
         _check_repeats(data, columns)
-    outputs.check_axes(axes)
+    check_picture(plot, axes)
 
     start_jax(cache=not no_cache)
     placed = axes.to_model(points)
-    queries = request.resolve(axes, axes.from_model(placed), reading.for_points())
+    reading = dataclasses.replace(reading, sheet=None)  # The points are in another file.
+    queries = request.resolve(axes, axes.from_model(placed), reading)
     model = rbfx.interpolate(
         placed,
         measured,

@@ -11,7 +11,6 @@ from .._io.tables.table_options import DateOrder, DecimalMark
 At = Annotated[
     str | None,
     Option(
-        "--at",
         metavar="POINTS",
         help="Evaluate at the points of this table, which has the coordinates under the same "
         "names, or as its only columns.",
@@ -19,12 +18,11 @@ At = Annotated[
 ]
 AtCoords = Annotated[
     str | None,
-    Option("--at-coords", metavar="X,Y", help="The columns of POINTS, if they have other names."),
+    Option(metavar="X,Y", help="The columns of POINTS, if they have other names."),
 ]
 Grid = Annotated[
     str | None,
     Option(
-        "--grid",
         metavar="200x200",
         help="Evaluate on a grid with this many points along each axis. One number serves "
         "for every axis.",
@@ -32,11 +30,7 @@ Grid = Annotated[
 ]
 Bounds = Annotated[
     str | None,
-    Option(
-        "--bounds",
-        metavar="XMIN,XMAX,...",
-        help="The extent of the grid, if it is not that of the data.",
-    ),
+    Option(metavar="XMIN,XMAX,...", help="The extent of the grid, if it is not that of the data."),
 ]
 Output = Annotated[
     Path | None,
@@ -44,26 +38,24 @@ Output = Annotated[
 ]
 Plot = Annotated[
     Path | None,
-    Option("--plot", metavar="PICTURE", help="Draw a curve or a map, as .png, .svg or .pdf."),
+    Option(metavar="PICTURE", help="Draw a curve or a map, as .png, .svg or .pdf."),
 ]
 Decimal = Annotated[
     DecimalMark | None,
-    Option("--decimal", help="The decimal mark, where a number such as 1,234 leaves it open."),
+    Option(help="The decimal mark, where a number such as 1,234 leaves it open."),
 ]
 Dates = Annotated[
     DateOrder | None,
-    Option("--dates", help="The order, where a date such as 01/02/2024 leaves it open."),
+    Option(help="The order, where a date such as 01/02/2024 leaves it open."),
 ]
 Missing = Annotated[
     list[str] | None,
-    Option("--missing", metavar="MARK", help="Also skip rows with this mark, such as -9999."),
+    Option(metavar="MARK", help="Also skip rows with this mark, such as -9999."),
 ]
 Encoding = Annotated[
-    str | None, Option("--encoding", metavar="NAME", help="The tables' code page, such as cp1251.")
+    str | None, Option(metavar="NAME", help="The tables' code page, such as cp1251.")
 ]
-Sheet = Annotated[
-    str | None, Option("--sheet", metavar="NAME", help="The sheet of an .xlsx workbook.")
-]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of an .xlsx workbook.")]
 NoCache = Annotated[
     bool,
     Option(

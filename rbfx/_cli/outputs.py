@@ -16,10 +16,9 @@ import rbfx
 from .._archive import atomic_path, is_replaceable
 from .._io.tables.dates import as_datetimes
 from .._io.tables.writing import write_csv
-from .._progress import progress_bar
+from .._progress import progress_bar, say
 from .axes import Axes
-from .console import say
-from .pictures import check_picture, draw
+from .pictures import draw
 from .queries import Queries
 
 _BLOCK = 2**18
@@ -48,15 +47,9 @@ class Outputs:
     model: Path | None = None
 
     def check(self, inputs: Sequence[str | Path | None]) -> None:
-        """Raise for an output that is sure to fail."""
         check_targets([self.table, self.picture, self.model], inputs)
         if self.table is not None and self.table.suffix.lower() in (".xlsx", ".xls", ".ods"):
             raise ValueError(f"The output is CSV, so name it {self.table.with_suffix('.csv')}.")
-
-    def check_axes(self, axes: Axes) -> None:
-        """Raise if the picture cannot be drawn."""
-        if self.picture is not None:
-            check_picture(self.picture, axes)
 
     def write(self, model: "rbfx.Interpolant", axes: Axes, queries: Queries | None) -> None:
         """Evaluate and write. The files take their places only when all of them are complete."""
@@ -66,13 +59,11 @@ class Outputs:
                 rbfx.save(files.enter_context(atomic_path(self.model)), model)
             if result and self.picture is not None:
                 data = axes.from_model(np.asarray(model.points)), np.asarray(model.values)
-                draw(files.enter_context(atomic_path(self.picture)), axes, *result, *data)
+                draw(files.enter_context(atomic_path(self.picture)), axes, *result, data)
             if result and self.table is not None and str(self.table) != "-":
                 temporary = files.enter_context(atomic_path(self.table))
-                with (
-                    open(temporary, "w", encoding="utf-8", newline="") as file,
-                    progress_bar("Writing", sys.stderr.isatty()),
-                ):
+                file = files.enter_context(open(temporary, "w", encoding="utf-8", newline=""))
+                with file, progress_bar("Writing", sys.stderr.isatty()):
                     _write_table(file, axes, *result)
         for path in (self.model, self.picture, self.table):
             if path is not None and str(path) != "-":

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from .._io.tables.dates import as_datetimes
 from .axes import Axes
@@ -16,10 +15,11 @@ _MOST_SLICES = 6
 _MOST_MARKERS = 2000  # More would hide the map.
 
 
-def check_picture(path: Path, axes: Axes) -> None:
-    """Raise if this picture cannot be drawn."""
+def check_picture(path: Path | None, axes: Axes) -> None:
     from .._checks import optional_import
 
+    if path is None:
+        return
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"Cannot draw {path}: its name must end in one of {', '.join(_FORMATS)}.")
     if len(axes.names) > 3:
@@ -27,15 +27,8 @@ def check_picture(path: Path, axes: Axes) -> None:
     optional_import("matplotlib", "plot")
 
 
-def draw(
-    path: Path,
-    axes: Axes,
-    queries: Queries,
-    values: np.ndarray,
-    points: Float[np.ndarray, "points axes"],
-    measured: np.ndarray,
-) -> None:
-    """Draw `values` at the `queries`, with the data's `points` and `measured` values."""
+def draw(path: Path, axes: Axes, queries: Queries, values: np.ndarray, data: tuple) -> None:
+    """Draw `values` at the `queries`, with the `data`: points and what was measured there."""
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -46,9 +39,9 @@ def draw(
         warnings.filterwarnings("ignore", message="Glyph")
         figure = Figure(figsize=(8, 4.5 if len(axes.names) == 1 else 6), layout="compressed")
         if len(axes.names) == 1:
-            _curve(figure.add_subplot(), axes, queries, values.ravel(), points, measured)
+            _curve(figure.add_subplot(), axes, queries, values.ravel(), data)
         elif len(axes.names) == 2:
-            _map(figure, axes, queries, values.ravel(), points)
+            _map(figure, axes, queries, values.ravel(), data[0])
         elif queries.ticks is None:
             _cloud(figure, axes, queries, values.ravel())
         else:
@@ -60,14 +53,8 @@ def _shown(axes: Axes, axis: int, coordinates: np.ndarray) -> np.ndarray:
     return as_datetimes(coordinates) if axes.dated[axis] else coordinates
 
 
-def _curve(
-    panel: Any,
-    axes: Axes,
-    queries: Queries,
-    values: np.ndarray,
-    points: np.ndarray,
-    measured: np.ndarray,
-) -> None:
+def _curve(panel: Any, axes: Axes, queries: Queries, values: np.ndarray, data: tuple) -> None:
+    points, measured = data
     style = {"color": "0.45", "markersize": 4, "rasterized": True}
     panel.plot(_shown(axes, 0, points[:, 0]), measured, ".", label="data", **style)
     order = np.argsort(queries.points[:, 0])
@@ -77,9 +64,7 @@ def _curve(
     panel.legend()
 
 
-def _image(
-    panel: Any, axes: Axes, ticks: list[np.ndarray], values: np.ndarray, **style: Any
-) -> Any:
+def _image(panel: Any, axes: Axes, ticks: list, values: np.ndarray, **style: Any) -> Any:
     x, y = (_shown(axes, axis, ticks[axis]) for axis in (0, 1))
     return panel.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
 

@@ -86,11 +86,9 @@ def _extent(bounds: str, axes: Axes) -> Float[np.ndarray, "axes 2"]:
     cells = [cell.strip() for cell in bounds.split(",")]
     if len(cells) == 2 * len(axes.names):
         ends = [
-            parse_date(cell, DateOrder.DAY_FIRST)
-            if dated
-            else parse_number(cell, DecimalMark.POINT)
-            for cell, dated in zip(cells, np.repeat(axes.dated, 2), strict=True)
-            if not dated or re.match(r"\d{4}", cell)
+            parse_date(c, DateOrder.DAY_FIRST) if dated else parse_number(c, DecimalMark.POINT)
+            for c, dated in zip(cells, np.repeat(axes.dated, 2), strict=True)
+            if not dated or re.match(r"\d{4}", c)
         ]
         extent = np.array([np.nan if end is None else end for end in ends])
         is_whole = len(ends) == len(cells) and np.isfinite(extent).all()

@@ -12,8 +12,8 @@ from typer import Option
 import rbfx
 
 from .._io.tables.table_options import TableOptions
+from .._progress import say
 from . import options
-from .console import say
 from .inputs import read_points
 from .outputs import check_targets
 from .runtime import start_jax
@@ -53,8 +53,7 @@ def train(
         Option("--points", metavar="POINTS", help="Train on the stencils of this table's points."),
     ] = None,
     coords: Annotated[
-        str | None,
-        Option("--coords", metavar="X,Y", help="The columns of POINTS, if not all of them."),
+        str | None, Option(metavar="X,Y", help="The columns of POINTS, if not all of them.")
     ] = None,
     features: Annotated[
         Features | None, Option(help="What the network sees; the last two are the paper's.")

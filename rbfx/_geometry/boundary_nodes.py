@@ -6,14 +6,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from .._types import Lengths, Points, Rows
 from .fill import Chart, Region, Rim, fill
 from .outline import Borders, Curves, Outline
 from .patches import Patch, norm, tangents, unit
-from .proximity import build_tree, expand
+from .proximity import build_tree, clusters, expand
 from .spacing import Spacing, check_count
 
 
@@ -67,9 +65,7 @@ def divide_curves(curves: Curves, samples: Samples) -> tuple[Rows, Lengths]:
 def _corners(curves: Curves, tolerance: float) -> tuple[Points, Rows]:
     """The distinct ends of the curves, and which of them each start and then each stop is."""
     ends = np.concatenate([curves.at(curves.start), curves.at(curves.stop)])
-    i, j = build_tree(ends).query_pairs(100 * tolerance, output_type="ndarray").T
-    graph = coo_array((np.ones(len(i)), (i, j)), shape=(len(ends), len(ends)))
-    labels = connected_components(graph, directed=False)[1].astype(np.int64)
+    labels = clusters(ends, 100 * tolerance)
     # The start of a segment is a vertex as the user gave it, free of rounding.
     order = np.argsort(np.tile(curves.round, 2), kind="stable")
     return ends[order[np.unique(labels[order], return_index=True)[1]]], labels

@@ -12,7 +12,7 @@ from .._types import Lengths, Mask, Points, Rows
 from .nodes import Boundary, Nodes
 from .patches import dot, norm, unit
 from .proximity import Balls
-from .visibility import AbstractWalls, Visibility
+from .visibility import AbstractWalls, Crossings, Visibility
 
 
 def row_labels(rows: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, " rows"]:
@@ -53,12 +53,9 @@ def mesh_nodes(points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarra
     members = {name: mask for name, mask in members.items() if mask.any()}
     names = itertools.chain(["boundary"], (f"boundary{i}" for i in itertools.count(2)))
     rest = ~np.any([np.zeros(len(facets), bool), *members.values()], axis=0)
-    members[next(name for name in names if name not in members)] = rest
-    boundaries = {
-        name: _boundary(points, facets[mask], normals[mask])
-        for name, mask in members.items()
-        if mask.any()
-    }
+    if rest.any():
+        members[next(name for name in names if name not in members)] = rest
+    boundaries = {name: _boundary(points, facets[m], normals[m]) for name, m in members.items()}
     surface = points[np.unique(facets)]
     hollow = _faces_something(corners[:, 0], normals, surface, tolerance)
     contains = InCells(points, cells, tolerance)
@@ -191,9 +188,7 @@ class MeshWalls(AbstractWalls):
     def may_enter(self, wall: Rows, origins: Points) -> Mask:
         return self._heights(wall, origins) > self.tolerance
 
-    def crossing(
-        self, wall: Rows, a: Points, b: Points, leaving: bool
-    ) -> tuple[Rows, Lengths, Points]:
+    def crossing(self, wall: Rows, a: Points, b: Points, leaving: bool) -> Crossings:
         start, end = (self._heights(wall, x) * (1 if leaving else -1) for x in (a, b))
         rows, share = self.through_plane(start, end)
         wall, step = wall[rows], share[:, None] * (b[rows] - a[rows])

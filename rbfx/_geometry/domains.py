@@ -151,9 +151,8 @@ class Box(AbstractDomain):
                 "`upper` on every axis."
             )
         axes = ["xyz"[axis] if axis < 3 else f"x{axis}" for axis in range(len(self.lower))]
-        self.names = boundary_names(
-            name, [a + end for a in axes for end in ("min", "max")], "faces"
-        )
+        usual = [axis + end for axis in axes for end in ("min", "max")]
+        self.names = boundary_names(name, usual, "faces")
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -250,12 +249,9 @@ class CompositeDomain(AbstractDomain):
         first, steps = self._chain()
         lower, upper = first.bounds
         for operation, other in steps:
-            if operation != "-":
-                low, high = other.bounds
-                if operation == "|":
-                    lower, upper = np.minimum(lower, low), np.maximum(upper, high)
-                else:
-                    lower, upper = np.maximum(lower, low), np.minimum(upper, high)
+            low, high = (lower, upper) if operation == "-" else other.bounds
+            least, most = (np.minimum, np.maximum) if operation == "|" else (np.maximum, np.minimum)
+            lower, upper = least(lower, low), most(upper, high)
         return lower, upper
 
     def _largest_radius(self) -> float:

@@ -66,22 +66,19 @@ def fill(region: Region, fixed: Points, spacing: Spacing) -> Points:
     seed = _lattice_seeds if lattice else _graded_seeds
     points = np.concatenate([seed(chart, region, spacing) for chart in region.charts])
     points, sizes = _clear(points, region, spacing, 0.44)
-    fixed_sizes = spacing(fixed)
+    fixed_sizes, settled = spacing(fixed), points[:0]
     if lattice:  # It is already even, except along the rim.
         active, shell = (region.rim.near(points, depth * sizes) for depth in (3.0, 4.6))
         settled, anchors = points[~active], shell & ~active
         fixed, fixed_sizes = np.vstack([fixed, points[anchors]]), np.r_[fixed_sizes, sizes[anchors]]
         points, sizes = points[active], sizes[active]
-    else:
-        settled = points[:0]
     dimension, rounds = len(region.charts[0].lower), 3 if lattice else 5
     for turn in range(rounds):
         if turn == rounds - 1:
             extra = _gap_fillers(region, np.vstack([points, fixed]), spacing)
             points, sizes = np.vstack([points, extra]), np.r_[sizes, spacing(extra)]
-        moved = _repel(
-            np.vstack([points, fixed]), np.r_[sizes, fixed_sizes], len(points), dimension
-        )
+        everything = np.vstack([points, fixed]), np.r_[sizes, fixed_sizes]
+        moved = _repel(*everything, len(points), dimension)
         moved = region.project(region.rim.repel(region.project(moved), sizes))
         points = np.where(region.inside(moved)[:, None], moved, points)
         sizes = spacing(points)
@@ -189,9 +186,7 @@ def _repel(points: Points, sizes: Lengths, count: int, dimension: int) -> Points
     neighbours = min(8 if dimension == 2 else 16, len(points) - 1)
     if not count or not neighbours:
         return points[:count]
-    rows = np.ascontiguousarray(
-        neighbours_of(build_tree(points), points[:count], neighbours + 1)[1].T[1:]
-    )
+    rows = neighbours_of(build_tree(points), points[:count], neighbours + 1)[1].T[1:].copy()
     # Offsets in units of the spacing need no more than single precision.
     own = sizes[:count]
     rest = (0.5 + 0.5 * sizes[rows] / own).astype(np.float32)

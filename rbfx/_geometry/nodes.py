@@ -137,9 +137,7 @@ class Nodes(eqx.Module):
                     f"`cells` must have shape (C, {dimension + 1}) and entries below {count}. It "
                     f"has shape {cells.shape} and entries up to {cells.max(initial=0)}."
                 )
-        self.cells = cells
-        self.visible = visible
-        self.contains = contains
+        self.cells, self.visible, self.contains = cells, visible, contains
 
     @property
     def dimension(self) -> int:

@@ -64,11 +64,8 @@ class Outline:
         one, other = patches.take(i), patches.take(j)
         meet = ((one.lower <= other.upper + slack) & (other.lower <= one.upper + slack)).all(axis=1)
         self.pairs = np.stack([i, j], axis=1)[meet & (i != j)]
-        same = np.where(
-            one.radius > 0,
-            norm(one.origin - other.origin) + np.abs(one.radius - other.radius) <= slack,
-            np.abs(dot(one.normal, other.normal)) > 1 - 1e-12,
-        )
+        equal = norm(one.origin - other.origin) + np.abs(one.radius - other.radius) <= slack
+        same = np.where(one.radius > 0, equal, np.abs(dot(one.normal, other.normal)) > 1 - 1e-12)
         self._overlaid = np.stack([i, j], axis=1)[meet & same & (self.shape[j] < self.shape[i])]
 
     def signs(self, index: Rows, points: Points) -> Lengths:

@@ -52,9 +52,8 @@ class Patch(NamedTuple):
 
     def normals(self, points: Points) -> Points:
         """Unit normals at points on the patch."""
-        return np.where(
-            np.greater(self.radius, 0)[..., None], unit(points - self.origin), self.normal
-        )
+        curved = np.greater(self.radius, 0)[..., None]
+        return np.where(curved, unit(points - self.origin), self.normal)
 
     def heights(self, points: Points) -> Lengths:
         """Signed distances from the whole sphere or plane."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
 from .._types import Lengths, Points, Rows
@@ -69,6 +70,13 @@ def nearest_within(tree: KDTree, points: Points, reach: Lengths) -> tuple[Length
         distances[part], rows[part] = tree.query(points[part], distance_upper_bound=top)
     far = distances > reach
     return np.where(far, np.inf, distances), np.where(far, 0, rows)
+
+
+def clusters(points: Points, reach: float) -> Rows:
+    """A label for each point, shared by those that steps of at most `reach` connect."""
+    i, j = build_tree(points).query_pairs(reach, output_type="ndarray").T
+    links = coo_array((np.ones(len(i)), (i, j)), shape=(len(points), len(points)))
+    return csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def survivors(count: int, first: Rows, second: Rows) -> np.ndarray:

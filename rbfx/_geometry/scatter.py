@@ -17,6 +17,7 @@ from .proximity import Balls, build_tree, nearest_within, survivors
 from .spacing import Spacing, as_spacing, check_count, format_point
 from .visibility import DomainWalls, Visibility
 
+_NO_BOUNDARY = "The spacing is too coarse: no node fits on the boundary. Lower it."
 _EMPTY = (
     "The domain is empty: nothing is left after its differences and intersections. Check the "
     "positions and sizes of its parts, and the order of the operands of `-`."
@@ -65,7 +66,7 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
     else:
         surface, rim, sizes = surface_nodes(outline, sizes)
         if not len(surface.points):
-            _raise_no_boundary(outline)
+            raise ValueError(_NO_BOUNDARY if domain.inside(_samples(domain)).any() else _EMPTY)
         surface = _thinned(surface, sizes(surface.points), _walls(outline, surface, sizes))
         chart = Chart(rim.points.min(axis=0), rim.points.max(axis=0))
         interior = fill(Region([chart], domain.inside, rim), surface.points, sizes)
@@ -79,9 +80,8 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         for g in groups
     )
     contains = partial(_contains, domain, surface.points)
-    return Nodes(
-        np.vstack([surface.points, interior]), boundaries, visible=visible, contains=contains
-    )
+    points = np.vstack([surface.points, interior])
+    return Nodes(points, boundaries, visible=visible, contains=contains)
 
 
 def _contains(domain: AbstractDomain, boundary: Points, points: Data) -> np.ndarray:
@@ -94,12 +94,17 @@ def _contains(domain: AbstractDomain, boundary: Points, points: Data) -> np.ndar
     return rows.reshape(found.shape)
 
 
+def _samples(domain: AbstractDomain) -> Points:
+    lower, upper = domain.bounds
+    return lower + (upper - lower) * scrambled(2048, domain.dimension)
+
+
 def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
     """Estimate the number of nodes before making any."""
     lower, upper = domain.bounds
     if (upper - lower <= 8 * domain.tolerance).any():
         raise ValueError(_EMPTY)
-    points = lower + (upper - lower) * scrambled(2048, domain.dimension)
+    points = _samples(domain)
     sizes = spacing.requested(points[domain.inside(points)])
     # A few samples may fall where a graded spacing is at its very finest.
     with np.errstate(over="ignore"):
@@ -112,13 +117,6 @@ def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
         )
 
 
-def _raise_no_boundary(outline: Outline) -> None:
-    lower, upper = outline.domain.bounds
-    if outline.domain.inside(lower + (upper - lower) * scrambled(2048, len(lower))).any():
-        raise ValueError("The spacing is too coarse: no node fits on the boundary. Lower it.")
-    raise ValueError(_EMPTY)
-
-
 def _intervals(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Points]:
     """The boundary and interior nodes of a 1-D domain."""
     ends = outline.patches.origin
@@ -129,9 +127,8 @@ def _intervals(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Point
     left, right, zeros = ends[patch[::2]], ends[patch[1::2]], np.zeros(len(patch) // 2)
     curves = Curves(left, right - left, 0 * left, zeros, zeros + 1)
     curve, t = divide_curves(curves, sample_curves(curves, spacing))
-    surface = BoundaryNodes(
-        ends[patch], len(patch), np.arange(len(patch)), patch, signs[patch, None]
-    )
+    rows = np.arange(len(patch))
+    surface = BoundaryNodes(ends[patch], len(patch), rows, patch, signs[patch, None])
     return surface, curves.take(curve).at(t)
 
 
@@ -148,7 +145,7 @@ def _walls(outline: Outline, surface: BoundaryNodes, spacing: Spacing) -> Domain
         return None
     centres, index = points[surface.node[hollow]], surface.patch[hollow]
     sizes, normals = spacing(centres), surface.normals[hollow]
-    return DomainWalls(outline.domain, outline.patches, index, centres, sizes, normals)
+    return DomainWalls(outline, index, centres, sizes, normals)
 
 
 def _thinned(surface: BoundaryNodes, sizes: Lengths, walls: DomainWalls | None) -> BoundaryNodes:
@@ -169,9 +166,8 @@ def _thinned(surface: BoundaryNodes, sizes: Lengths, walls: DomainWalls | None) 
     heir[j[merged]] = heir[i[merged]]
     node = heir[surface.node]
     kept, corners = node >= 0, int(keep[: surface.corners].sum())
-    return BoundaryNodes(
-        points[keep], corners, node[kept], surface.patch[kept], surface.normals[kept]
-    )
+    patch, normals = surface.patch[kept], surface.normals[kept]
+    return BoundaryNodes(points[keep], corners, node[kept], patch, normals)
 
 
 def _check_resolved(

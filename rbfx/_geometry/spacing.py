@@ -23,7 +23,6 @@ _CHUNK = 8192
 
 
 def format_point(point: np.ndarray) -> str:
-    """A position, for an error message."""
     return "(" + ", ".join(f"{x:.9g}" for x in point) + ")"
 
 
@@ -82,7 +81,6 @@ class Spacing:
 
 
 def as_spacing(spacing: Field, dimension: int, finest: float) -> Spacing:
-    """The `spacing` argument of `scatter_nodes`."""
     if not callable(spacing):
         value = as_real(spacing, "spacing")
         if value.ndim or not 0 < value < np.inf:

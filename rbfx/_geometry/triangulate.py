@@ -31,9 +31,7 @@ def triangulate(nodes: Nodes) -> np.ndarray:
         # A slight shear cuts all the cubes of a grid the same way, so that their faces match.
         shear = np.eye(dimension) - 1e-3
         try:
-            cells = Delaunay((points - points.mean(axis=0) - shift) @ shear).simplices.astype(
-                np.int64
-            )
+            cells = Delaunay((points - points.mean(axis=0) - shift) @ shear).simplices.astype(int)
         except (QhullError, ValueError):
             return np.zeros((0, dimension + 1), np.int64)
     corners = points[cells]
@@ -44,9 +42,8 @@ def triangulate(nodes: Nodes) -> np.ndarray:
     else:
         offsets, normals = centres[rim, None] - corners[rim], outward[cells[rim]]
         wide = norm(offsets).max(axis=1) > gaps[cells[rim]].min(axis=1)
-        keep[rim] &= np.where(
-            normals.any(axis=(1, 2)), dot(offsets, normals).sum(axis=1) < 0, ~wide
-        )
+        behind = dot(offsets, normals).sum(axis=1) < 0
+        keep[rim] &= np.where(normals.any(axis=(1, 2)), behind, ~wide)
     if nodes.visible is not None:
         near = np.flatnonzero(on_boundary[cells].any(axis=1))
         for i, j in itertools.combinations(range(dimension + 1), 2):

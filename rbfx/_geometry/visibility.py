@@ -7,16 +7,18 @@ nearly parallel, and so is allowed.
 
 import abc
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from .._checks import Data, as_real
 from .._types import Lengths, Mask, Points, Rows
-from .domains import AbstractDomain
-from .patches import Patch, dot, norm, unit
+from .outline import Outline
+from .patches import dot, norm, unit
 from .proximity import Balls, batches, build_tree, expand, nearest_within
 
 _FACING = np.radians(100)  # The least angle between the normals of walls that face each other.
+Crossings: TypeAlias = tuple[Rows, Lengths, Points]
 
 
 class AbstractWalls(abc.ABC):
@@ -36,9 +38,7 @@ class AbstractWalls(abc.ABC):
         """Whether a ray from each origin could come into the domain through each wall."""
 
     @abc.abstractmethod
-    def crossing(
-        self, wall: Rows, a: Points, b: Points, leaving: bool
-    ) -> tuple[Rows, Lengths, Points]:
+    def crossing(self, wall: Rows, a: Points, b: Points, leaving: bool) -> Crossings:
         """The rows whose segments leave (or enter) by their wall, how far on, and the normals."""
 
     def through_plane(self, start: Lengths, end: Lengths) -> tuple[Rows, Lengths]:
@@ -103,9 +103,8 @@ class Visibility:
     def __call__(self, a: Data, b: Data) -> np.ndarray:
         """Whether each point of `b` may be in the stencil of the same row of `a`."""
         walls, tree, dimension = self.walls, self.twins, self.partners.shape[1]
-        a, b = (
-            x.reshape(-1, dimension) for x in np.broadcast_arrays(as_real(a, "a"), as_real(b, "b"))
-        )
+        pair = np.broadcast_arrays(as_real(a, "a"), as_real(b, "b"))
+        a, b = (x.reshape(-1, dimension) for x in pair)
         seen = walls.clear(a, b)
         if tree is not None:
             rows = np.flatnonzero(seen & ((b >= tree.mins) & (b <= tree.maxes)).all(axis=1))
@@ -119,14 +118,9 @@ class DomainWalls(AbstractWalls):
     """The exact planes and spheres of a domain, covered by balls about its boundary nodes."""
 
     def __init__(
-        self,
-        domain: AbstractDomain,
-        patch: Patch,
-        index: Rows,
-        points: Points,
-        sizes: Lengths,
-        normals: Points,
+        self, outline: Outline, index: Rows, points: Points, sizes: Lengths, normals: Points
     ) -> None:
+        domain, patch = outline.domain, outline.patches
         signs = np.sign(dot(normals, patch.take(index).normals(points))).astype(np.int64)
         walls, wall = np.unique(2 * index + (signs > 0), return_inverse=True)
         super().__init__(Balls(points, sizes), normals, wall, domain.closure, 4 * domain.tolerance)
@@ -136,9 +130,7 @@ class DomainWalls(AbstractWalls):
         patch = self.patch.take(wall)
         return (patch.radius > 0) | (self.signs[wall] * patch.heights(origins) > self.tolerance)
 
-    def crossing(
-        self, wall: Rows, a: Points, b: Points, leaving: bool
-    ) -> tuple[Rows, Lengths, Points]:
+    def crossing(self, wall: Rows, a: Points, b: Points, leaving: bool) -> Crossings:
         patch, length, along = self.patch.take(wall), norm(b - a), unit(b - a)
         way = self.signs[wall] * (1 if leaving else -1)  # +1 to cross along the patch's normal
         start, end = way * patch.heights(a), way * patch.heights(b)

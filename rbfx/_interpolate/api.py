@@ -17,8 +17,7 @@ from .auto import choose
 from .fits import solve_fits
 from .frame import make_bounds, make_frame, mean_spacing
 from .interpolant import Interpolant
-from .methods import AbstractMethod, PartitionOfUnity
-from .plan import make_plan
+from .methods import AbstractMethod, PartitionOfUnity, make_plan
 from .pooling import centroids, coincident, make_pool, node_values
 from .surface import Surface
 
@@ -126,7 +125,5 @@ def interpolate(
     levels_off = isinstance(method, PartitionOfUnity)
     bounds = make_bounds(centroids(placed, np.asarray(pool.node)))
     surface = Surface(frame, bounds, plan.locator, plan.fits, coefficients, reach, levels_off)
-    flat = np.ndim(given) == 1
-    return Interpolant(
-        points, values, smoothing, condition, pool, surface, names, type(method).__name__, flat
-    )
+    flat, kind = np.ndim(given) == 1, type(method).__name__
+    return Interpolant(points, values, smoothing, condition, pool, surface, names, kind, flat)

@@ -74,7 +74,6 @@ def _check_amounts(amounts: np.ndarray) -> None:
 
 
 def as_names(names: Sequence[str] | None, dimension: int) -> tuple[str, ...] | None:
-    """The names of the coordinates and then of the value."""
     if names is None:
         return None
     found = tuple(names) if np.iterable(names) and not isinstance(names, str) else ()

@@ -11,8 +11,7 @@ from .._shape.rules import FixedShape
 from .._tracing import detached
 from .._types import Values
 from .frame import Frame
-from .methods import AbstractMethod, PartitionOfUnity, local_spacing
-from .plan import Plan, make_plan
+from .methods import AbstractMethod, PartitionOfUnity, Plan, local_spacing, make_plan
 from .pooling import Pool, centroids, coincident, cube_keys, make_pool, number_groups
 from .scoring import Candidate, Search
 from .trials import gap_trials, nearby_trials
@@ -103,9 +102,8 @@ def _with_basis(nodes: np.ndarray, values: np.ndarray, node: np.ndarray, plan: P
 
 def _beats(plan: Plan, search: Search, rival: Candidate) -> bool:
     """Whether the plan's exact fit predicts the nodes of the trials about as well as `rival`."""
-    weights = np.bincount(
-        search.near.stencils.ravel(), search.near.weights.ravel(), len(search.nodes)
-    )
+    near = search.near
+    weights = np.bincount(near.stencils.ravel(), near.weights.ravel(), len(search.nodes))
     errors_at = leave_one_out_at(plan.fits, plan.locator, search.nodes, weights > 0)
     targets, errors = errors_at(np.zeros(len(weights)), search.values)
     allowed = 10 * _NEGLIGIBLE if rival.error < _NEGLIGIBLE else rival.error
@@ -145,9 +143,8 @@ def choose(
 
     search = _search(frame(points), values, node)
     best = search.best()
-    if best.error < _CLEAN_ERROR and _beats(
-        plan := make_plan(nodes, Basis(), method), search, best
-    ):
+    plan = make_plan(nodes, Basis(), method) if best.error < _CLEAN_ERROR else None
+    if plan is not None and _beats(plan, search, best):
         return exactly(plan)
     stretches = 2 if may_stretch and 1 < nodes.shape[1] == points.shape[1] else 0
     binned = False
@@ -170,7 +167,5 @@ def choose(
     size = _patch_size(search.nodes) if isinstance(method, PartitionOfUnity) else None
     chosen = Basis(kernel=best.kernel, shape=FixedShape(best.epsilon), degree=0, size=size)
     pool = make_pool(node, best.smoothing * ones, columns)
-    smoothing = (
-        _least_smoothing(pool, columns, best.smoothing) if exact else np.array(best.smoothing)
-    )
-    return Choice(frame, pool, make_plan(search.nodes, chosen, method), smoothing)
+    amount = _least_smoothing(pool, columns, best.smoothing) if exact else np.array(best.smoothing)
+    return Choice(frame, pool, make_plan(search.nodes, chosen, method), amount)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._types import Points, Values
+from .._types import Lengths, Points, Values, Vector
 from .locators import AbstractLocator
 
 # The supports cover each point about this many times, whatever the dimension.
@@ -59,14 +59,10 @@ class Cover(AbstractLocator):
                 box, count, found = state
                 inside = jnp.all((boxes.lower[box] < point) & (point < boxes.upper[box]))
                 hit = inside & (boxes.child[box] < 0)
-                found = jnp.where(
-                    hit & (jnp.arange(boxes.overlap) == count), boxes.patch[box], found
-                )
-                return (
-                    jnp.where(inside & ~hit, boxes.child[box], boxes.escape[box]),
-                    count + hit,
-                    found,
-                )
+                slot = hit & (jnp.arange(boxes.overlap) == count)
+                found = jnp.where(slot, boxes.patch[box], found)
+                box = jnp.where(inside & ~hit, boxes.child[box], boxes.escape[box])
+                return box, count + hit, found
 
             start = jnp.int32(0), jnp.int32(0), jnp.full(self.overlap, -1, jnp.int32)
             return jax.lax.while_loop(lambda state: state[0] >= 0, step, start)[2]
@@ -137,11 +133,7 @@ def _intersecting(cover: Cover, low: np.ndarray, high: np.ndarray) -> tuple[np.n
 
 
 def build_cover(
-    points: Points,
-    lower: Float[np.ndarray, " dimension"],
-    upper: Float[np.ndarray, " dimension"],
-    capacity: int,
-    spacing: Float[np.ndarray, " points"],
+    points: Points, lower: Vector, upper: Vector, capacity: int, spacing: Lengths
 ) -> Cover:
     """Cover the box from `lower` to `upper` with supports of at most `capacity` distinct points.
 
@@ -157,9 +149,8 @@ def build_cover(
     while len(centres):
         axis = int(np.argmax(sides))
         counts = np.bincount(cells, minlength=len(centres))
-        too_wide = sides[axis] * counts > _RIM_WIDTH * np.bincount(
-            cells, spacing[members], len(counts)
-        )
+        spacings = np.bincount(cells, spacing[members], len(counts))
+        too_wide = sides[axis] * counts > _RIM_WIDTH * spacings
         full = (counts > capacity) | (too_wide & (3 * counts <= capacity))
         first = 2 * np.cumsum(full) - 2
         total += len(centres)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._basis import Basis, ResolvedBasis, choose_shape
-from .._kernels import AbstractKernel, InverseMultiquadric, inverse_root
+from .._kernels import AbstractAnalyticKernel, AbstractKernel, InverseMultiquadric, inverse_root
 from .._polynomials import monomial_count
 from .._stencil.chunks import map_stencils
 from .._stencil.system import LocalSystem, normalise, undetermined
@@ -19,13 +19,10 @@ from .._types import Values
 _DEPENDENT = 1e-6
 
 
-class _Either(AbstractKernel):
+class _Either(AbstractAnalyticKernel):
     """One patch's kernel: the multiquadric if the patch is conical, and its inverse if not."""
 
     conical: Values
-
-    def phi(self, r: ArrayLike) -> Float[Array, "..."]:
-        return self.of_square(jnp.square(r))
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return jnp.where(self.conical, 1 + s, 1.0) * inverse_root(1.0 + s)
@@ -36,14 +33,9 @@ class Fits(eqx.Module):
 
     Attributes:
         stencils: The indices of each patch's nodes.
-        centre: Their centroid.
-        radius: R, their largest distance from it.
-        nodes: Their positions, less the centre and over R, with the coordinate axis first.
-        epsilon: ε, in units of 1 / length.
+        centre, radius, nodes: What `normalise` gives for them, with the coordinate axis first.
         dropped: The monomials that a patch does without.
         conical: The patches that use a multiquadric in place of its inverse, to stay bounded.
-        kernel: The kernel.
-        degree: The highest degree of the monomials.
     """
 
     stencils: Int[Values, "*patches size"]

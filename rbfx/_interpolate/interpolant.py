@@ -16,7 +16,7 @@ from .arguments import as_columns, as_values, from_columns
 from .fits import solve_fits
 from .pooling import Pool, centroids, node_values
 from .surface import Surface, evaluate_surface
-from .validation import leave_one_out_error
+from .validation import leave_one_out_at
 
 
 class Interpolant(eqx.Module):
@@ -117,10 +117,16 @@ class Interpolant(eqx.Module):
         It is in the values' units, and is measured on a sample of the local fits. For a single
         point it is NaN.
         """
-        surface, node = self.surface, np.asarray(self.pool.node)
+        surface, pool, node = self.surface, self.pool, np.asarray(self.pool.node)
         nodes = centroids(np.asarray(surface.frame(self.points)), node)
+        if len(nodes) == 1:
+            return np.nan
         columns = np.asarray(as_columns(self.values))
-        error = leave_one_out_error(surface.fits, surface.locator, nodes, self.pool, columns)
+        predicted = np.array(pool.mean(columns))
+        errors_at = leave_one_out_at(surface.fits, surface.locator, nodes)
+        tested, errors = errors_at(pool.smoothing, predicted)
+        predicted[tested] -= errors
+        error = float(np.sqrt(np.mean(np.square(columns - predicted[node])[np.isin(node, tested)])))
         return error * (2**0.5 if self.values.dtype.kind == "c" else 1)
 
     def summary(self) -> str:
@@ -136,9 +142,7 @@ class Interpolant(eqx.Module):
             "kernel": f"{self.kernel}, degree {fits.degree}"
             + (f"; Multiquadric() in {cones} fits, to keep them bounded" if cones else ""),
             "length scale": _span(1 / np.asarray(self.epsilon)) if self.kernel.has_shape else "",
-            "axis scale": ", ".join(f"{s:.3g}" for s in self.scale)
-            if np.any(self.scale != 1)
-            else "",
+            "axis scale": ", ".join(f"{s:.3g}" for s in self.scale if np.any(self.scale != 1)),
             "smoothing": _span(self.smoothing) if np.any(self.smoothing) else "0 (exact)",
             "cross-validated error": f"{self.cross_validated_error:.4g} (RMS)" if nodes > 1 else "",
         }

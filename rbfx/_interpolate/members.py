@@ -6,11 +6,10 @@ nearest points. Beside a survey track or a cluster they reach across the gap to 
 """
 
 import numpy as np
-from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from .._stencil.neighbours import stencil_tree
-from .._types import Points
+from .._types import Indices, Lengths, Points, Rows
 from .pooling import cube_keys
 
 # Points at a distance r are thinned to a spacing between r / _REACH and 2 r / _REACH.
@@ -37,12 +36,7 @@ def _append(chosen: np.ndarray, rows: np.ndarray, offers: np.ndarray) -> None:
     chosen[rows] = np.take_along_axis(both, order, axis=1)
 
 
-def fill_patches(
-    points: Points,
-    chosen: Int[np.ndarray, "patches size"],
-    centres: Points,
-    radii: Float[np.ndarray, " patches"],
-) -> Int[np.ndarray, "patches size"]:
+def fill_patches(points: Points, chosen: Indices, centres: Points, radii: Lengths) -> Indices:
     """Replace each -1 in `chosen` by a point from around that patch's ball."""
     if chosen.min() >= 0:
         return chosen
@@ -75,9 +69,7 @@ def fill_patches(
     return chosen
 
 
-def pad_groups(
-    groups: Int[np.ndarray, " pairs"], items: Int[np.ndarray, " pairs"], count: int, width: int
-) -> Int[np.ndarray, "count width"]:
+def pad_groups(groups: Rows, items: Rows, count: int, width: int) -> Indices:
     """A table with the items of each group in its row, padded with -1."""
     order = np.argsort(groups, kind="stable")
     groups, sizes = groups[order], np.bincount(groups, minlength=count)

@@ -13,10 +13,12 @@ from .._polynomials import monomial_count
 from .._stencil.neighbours import ranked_distance, stencil_tree
 from .._stencil.selection import neighbourhoods
 from .._types import Points
-from .cover import build_cover
+from .cover import Cover, build_cover
+from .fits import Fits, make_fits
 from .frame import make_bounds
 from .locators import AbstractLocator, Intervals, Nearest
 from .members import fill_patches, pad_groups
+from .stability import ladder, stabilise
 
 # The share of a patch's nodes that may lie in its support; the others steady its edges.
 _SUPPORT_SHARE = 0.6
@@ -183,3 +185,22 @@ class Global(AbstractMethod):
 
     def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
         return _everything(len(nodes))
+
+
+class Plan(NamedTuple):
+    """The fits, where each counts, and the nodes' `local_spacing`."""
+
+    fits: Fits
+    locator: AbstractLocator
+    spacing: np.ndarray
+
+
+def make_plan(nodes: np.ndarray, basis: Basis, method: AbstractMethod) -> Plan:
+    """Lay out the patches, choose their ε, and keep those of a partition of unity bounded."""
+    resolved = method.resolve(basis, nodes.shape[1], len(nodes))
+    spacing = local_spacing(nodes)
+    stencils, locator = method.layout(nodes, resolved, spacing)
+    fits, rungs = make_fits(nodes, stencils, resolved), ladder(basis, resolved.degree)
+    if isinstance(locator, Cover) and len(rungs) > 1:
+        fits = stabilise(fits, rungs, locator, nodes, spacing)
+    return Plan(fits, locator, spacing)

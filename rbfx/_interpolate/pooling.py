@@ -6,12 +6,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from .._checks import first_rows
+from .._geometry.proximity import clusters
 from .._host import verified
-from .._stencil.neighbours import stencil_tree
 from .._tracing import detached, is_traced, namespace
 from .._types import Points, Same, Values
 
@@ -72,12 +70,7 @@ def coincident(points: Points) -> Int[np.ndarray, " points"]:
     """Each row's node, with one node for all rows that are equal or nearly so."""
     scaled = points / (_RESOLUTION * np.ptp(points, axis=0).max() or 1.0)
     node = number_groups(cube_keys(np.round(scaled)))
-    count = int(node.max()) + 1
-    pairs = stencil_tree(scaled[_leaders(node)]).query_pairs(1.0, output_type="ndarray")
-    if len(pairs) == 0:
-        return node
-    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    return number_groups(connected_components(links, directed=False)[1][node])
+    return number_groups(clusters(scaled[_leaders(node)], 1.0)[node])
 
 
 def centroids(points: Points, node: Int[np.ndarray, " points"]) -> Points:

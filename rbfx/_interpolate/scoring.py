@@ -95,10 +95,8 @@ class Search:
         scores += _STANDARD_ERRORS * np.linalg.norm(terms - reference[:, None], axis=0)
 
         def candidate(i: int) -> Candidate:
-            freedom = float(np.mean(near.eigenvalues / (near.eigenvalues + amounts[i])))
-            return Candidate(
-                scores[i], kernel, epsilon, amounts[i], errors[i], freedom, terms[:, i]
-            )
+            free = float(np.mean(near.eigenvalues / (near.eigenvalues + amounts[i])))
+            return Candidate(scores[i], kernel, epsilon, amounts[i], errors[i], free, terms[:, i])
 
         exact = candidate(0) if near.eigenvalues.min() > 100 * amounts[0] else None
         return candidate(int(np.argmin(scores)))._replace(exact=exact)
@@ -119,9 +117,7 @@ class Search:
         if self.gappy:
             found = [_descend(along(_MEMBRANE), _SHARP, _SHARP, 9, (1,), self.usual)[1]]
             found.append(along(_FRACTAL)(_SHARP))
-        found += [
-            _descend(along(kernel), low, start, high)[1] for kernel, low, start, high in _KERNELS
-        ]
+        found += [_descend(along(kernel), low, t, high)[1] for kernel, low, t, high in _KERNELS]
         exact = min((c.exact for c in met if c.exact), key=lambda c: c.score, default=None)
         return min(found, key=lambda c: c.score)._replace(exact=exact)
 

@@ -70,17 +70,13 @@ def _probes(cover: Cover, nodes: np.ndarray) -> Float[np.ndarray, "patches probe
     probes = centres[:, None] + half[:, None] * pattern
     if dimension == 3 and len(nodes) > 9:
         width = np.ptp(nodes)
-        design, squares = (
-            np.c_[2 * nodes / width, np.ones(len(nodes))],
-            np.square(nodes / width).sum(1),
-        )
+        design = np.c_[2 * nodes / width, np.ones(len(nodes))]
+        squares = np.square(nodes / width).sum(1)
         sphere = np.linalg.lstsq(design, squares)[0]
         if np.abs(design @ sphere - squares).max() < 1e-6:
             middle = sphere[:3] * width
-            lengths = np.linalg.norm(probes - middle, axis=2, keepdims=True)
-            probes = middle + (probes - middle) * np.linalg.norm(nodes[0] - middle) / (
-                lengths + 1e-300
-            )
+            lengths = np.linalg.norm(probes - middle, axis=2, keepdims=True) + 1e-300
+            probes = middle + (probes - middle) * np.linalg.norm(nodes[0] - middle) / lengths
     return probes
 
 
@@ -97,19 +93,14 @@ def _assess(fit: Fits, probes: Array) -> tuple[Array, Array]:
 
 
 def _on_rung(fits: Fits, rung: Rung) -> Fits:
-    dropped = fits.dropped | (
-        exponents(fits.degree, fits.centre.shape[1]).sum(axis=1) > rung.degree
-    )
+    degrees, factor = exponents(fits.degree, fits.centre.shape[1]).sum(axis=1), rung.factor
+    fits = dataclasses.replace(fits, dropped=fits.dropped | (degrees > rung.degree))
     if not rung.conical:
-        return dataclasses.replace(fits, dropped=dropped, epsilon=fits.epsilon * rung.factor)
-    sharpness = rung.factor
-    if sharpness == np.inf:
-        sharpness = np.maximum(
-            3 / map_stencils(_closest_pair, fits.nodes, size=fits.nodes.shape[2]), 100
-        )
-    return dataclasses.replace(
-        fits, dropped=dropped, epsilon=sharpness / fits.radius, conical=~fits.conical
-    )
+        return dataclasses.replace(fits, epsilon=fits.epsilon * factor)
+    if factor == np.inf:
+        closest = map_stencils(_closest_pair, fits.nodes, size=fits.nodes.shape[2])
+        factor = np.maximum(3 / closest, 100)
+    return dataclasses.replace(fits, epsilon=factor / fits.radius, conical=~fits.conical)
 
 
 def _closest_pair(nodes: Float[Array, "dimension size"]) -> Scalar:

@@ -11,7 +11,7 @@ from .._operators import AbstractDifferential
 from .._stencil.chunks import map_chunks
 from .._stencil.system import square_norm
 from .._tracing import detached, is_traced, namespace, take
-from .._types import Values
+from .._types import Points, Rows, Values
 from .cover import Cover
 from .fits import Fits
 from .frame import Bounds, Frame
@@ -28,11 +28,7 @@ class Surface(eqx.Module):
     """A function of one point: the weighted mean of the local fits that count there.
 
     Attributes:
-        frame: The map to the coordinates of everything below.
-        bounds: The box around the data.
-        locator: Finds and weighs the fits.
-        fits: The fits' geometry.
-        coefficients: The fits' solutions.
+        frame: The map to the coordinates of the other fields.
         reach: How far from each node the value is kept before it turns NaN, or None for no limit.
         levels_off: Whether queries are clamped to the bounds.
     """
@@ -88,9 +84,7 @@ def _with_slots(
     return map_chunks(eqx.Partial(_chunk, surface, differential), x, slots, size=size)
 
 
-def _look_up(
-    surface: Surface, x: np.ndarray, least: int
-) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+def _look_up(surface: Surface, x: Points, least: int) -> dict[int, tuple[Rows, np.ndarray]]:
     """Rows of `x` and their slots, grouped by the number of slots: a power of 2, from `least`."""
     with jax.ensure_compile_time_eval():  # The frame may hold JAX arrays, and `jit` be running.
         rows, patches = surface.locator.find(np.asarray(surface.place(x)))
@@ -113,9 +107,7 @@ def evaluate_surface(surface: Surface, differential: AbstractDifferential, x: Va
     blocks = in_parallel(lambda i: _look_up(surface, np.asarray(x[i : i + _LOOKUP]), least), starts)
     order, results = [], []
     for width in sorted(set().union(*blocks)):
-        found = [
-            (i, *block[width]) for i, block in zip(starts, blocks, strict=True) if width in block
-        ]
+        found = [(i, *part[width]) for i, part in zip(starts, blocks, strict=True) if width in part]
         rows = np.concatenate([i + members for i, members, _ in found])
         slots = np.concatenate([table for _, _, table in found])
         # Neighbours in a row use the same patches, which then stay in the cache.

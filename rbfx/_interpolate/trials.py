@@ -99,9 +99,8 @@ def gap_trials(nodes: np.ndarray) -> Trials | None:
                 stencils.append([target, *far[: _GAP_SIZE - 1]])
     if len(stencils) < 16:
         return None
-    return Trials(
-        np.array(stencils), np.eye(1, _GAP_SIZE) * np.full((len(stencils), 1), 1 / len(stencils))
-    )
+    weights = np.eye(1, _GAP_SIZE) * np.full((len(stencils), 1), 1 / len(stencils))
+    return Trials(np.array(stencils), weights)
 
 
 def _signed_kernel(kernel: AbstractKernel, squares: Array) -> Array:
@@ -155,6 +154,4 @@ def diagonalise(trials: Trials, kernel: AbstractKernel, epsilon: float, data: tu
     rows = np.arange(len(order))[:, None]
     magnitude = float(np.median(np.abs(matrices).max(axis=(1, 2)))) * stencils.shape[1]
     weights = (trials.weights / roots**2)[rows, order]
-    return Eigenbasis(
-        np.maximum(eigenvalues, 0), vectors[rows, order], amplitudes, weights, magnitude
-    )
+    return Eigenbasis(eigenvalues.clip(0), vectors[rows, order], amplitudes, weights, magnitude)

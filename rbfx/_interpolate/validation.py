@@ -11,7 +11,6 @@ from .._tracing import take
 from .._types import Values
 from .fits import Fits
 from .locators import AbstractLocator
-from .pooling import Pool
 
 _SAMPLE = 1024
 
@@ -37,25 +36,11 @@ def leave_one_out_at(
     owned = owners[stencils] == patches[:, None]
     # Polynomials that need every node leave none to spare, and then the constant predicts alone.
     needed = np.sum(~dropped, axis=1, keepdims=True) >= stencils.shape[1]
-    sample = dataclasses.replace(
-        sample, dropped=dropped | needed & (np.arange(dropped.shape[1]) > 0)
-    )
+    dropped = dropped | needed & (np.arange(dropped.shape[1]) > 0)
+    sample = dataclasses.replace(sample, dropped=dropped)
 
     def errors(smoothing: Values, values: Values) -> tuple[np.ndarray, np.ndarray]:
         rows = sample, smoothing[stencils], values[stencils]
         return stencils[owned], map_stencils(_errors, *rows, size=stencils.shape[1])[owned]
 
     return errors
-
-
-def leave_one_out_error(
-    fits: Fits, locator: AbstractLocator, nodes: np.ndarray, pool: Pool, columns: np.ndarray
-) -> float:
-    """The RMS error over the rows of data, each predicted without its own node."""
-    if len(nodes) == 1:
-        return np.nan
-    predicted, tested = np.array(pool.mean(columns)), np.zeros(len(nodes), bool)
-    targets, errors = leave_one_out_at(fits, locator, nodes)(pool.smoothing, predicted)
-    predicted[targets] -= errors
-    tested[targets] = True
-    return float(np.sqrt(np.mean(np.square(columns - predicted[pool.node])[tested[pool.node]])))

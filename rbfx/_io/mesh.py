@@ -16,6 +16,7 @@ from .._geometry.nodes import Nodes, check_nodes
 from .._geometry.triangulate import triangulate
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
+_PARTS = ("_real", np.real), ("_imag", np.imag)
 
 # Each kind of cell as simplices over its own nodes, which are in VTK's order.
 _SPLITS = {
@@ -126,11 +127,8 @@ def _split(block: Any, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
 
 def _groups(mesh: Any, dimension: int) -> dict[str, np.ndarray]:
     """The cells of one dimension in each physical group or named set."""
-    names = {
-        int(value[0]): name
-        for name, value in mesh.field_data.items()
-        if np.shape(value) == (2,) and value[1] == dimension
-    }
+    named = [(name, tag) for name, tag in mesh.field_data.items() if np.shape(tag) == (2,)]
+    names = {int(tag[0]): name for name, tag in named if tag[1] == dimension}
     tags = mesh.cell_data.get("gmsh:physical", mesh.cell_data.get("medit:ref", []))
     groups: dict[str, list[np.ndarray]] = {}
     for index, block in enumerate(mesh.cells):
@@ -173,10 +171,7 @@ def write_vtk(path: str | os.PathLike[str], nodes: Nodes, fields: Mapping[str, D
         raise ValueError('`fields` must be a dict from names to arrays, such as {"u": values}.')
     data = {}
     for name, field in fields.items():
-        parts = (
-            {"_real": np.real, "_imag": np.imag} if np.iscomplexobj(field) else {"": lambda x: x}
-        )
-        for ending, part in parts.items():
+        for ending, part in _PARTS if np.iscomplexobj(field) else [("", lambda x: x)]:
             array = as_real(part(field), str(name))
             if array.shape[:1] != (count,):
                 raise ValueError(
@@ -188,10 +183,8 @@ def write_vtk(path: str | os.PathLike[str], nodes: Nodes, fields: Mapping[str, D
             # Both formats store names raw: the old one between spaces, the new one inside XML.
             label = re.sub(r"\s" if suffix == ".vtk" else '[<>&"]', "_", f"{name}{ending}")
             data[label] = array.reshape(count, -1) if array.ndim > 1 else array
-    if nodes.cells is None and nodes.contains is None:
-        cells = np.arange(count)[:, None]
-    else:
-        cells = triangulate(nodes)
+    bare = nodes.cells is None and nodes.contains is None
+    cells = np.arange(count)[:, None] if bare else triangulate(nodes)
     points = np.pad(nodes.points, ((0, 0), (0, 3 - dimension)))
     with atomic_path(path) as temporary:
         mesh = meshio.Mesh(points, [(_SIMPLICES[cells.shape[1] - 1], cells)], point_data=data)

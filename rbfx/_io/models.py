@@ -65,9 +65,7 @@ def _interpolant_record(model: Interpolant) -> tuple[dict[str, Any], dict[str, A
         header["cover"] = {"ramp": locator.ramp, "overlap": locator.overlap}
     parts = {"data": model, "pool": model.pool, "frame": surface.frame, "bounds": surface.bounds}
     parts |= {"fits": fits, "surface": surface, kind: locator}
-    arrays = {
-        f"{part}.{name}": getattr(parts[part], name) for part in parts for name in _ARRAYS[part]
-    }
+    arrays = {f"{p}.{name}": getattr(parts[p], name) for p in parts for name in _ARRAYS[p]}
     return header, {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -84,11 +82,8 @@ def _check_arrays(arrays: dict[str, np.ndarray], degree: int) -> None:
     for key, array in arrays.items():
         least, axis = _INDICES.get(key, (0, ""))
         kinds = "i" if axis else "b" if key in ("fits.dropped", "fits.conical") else "fc"
-        if (
-            array.dtype.kind not in kinds
-            or axis
-            and not least <= array.min() <= array.max() < sizes[axis]
-        ):
+        inside = not axis or least <= array.min() <= array.max() < sizes[axis]
+        if array.dtype.kind not in kinds or not inside:
             raise ValueError(f"{key} holds values of the wrong type, or out of range")
     columns = arrays["data.values"].size * (1 + (arrays["data.values"].dtype.kind == "c"))
     if columns != sizes["N"] * sizes["C"] or arrays["pool.node"].max() + 1 != sizes["M"]:
@@ -100,42 +95,21 @@ def _interpolant_from_record(header: dict[str, Any], arrays: dict[str, np.ndarra
         return {field: arrays[f"{name}.{field}"] for field in _ARRAYS[name]}
 
     _check_arrays(arrays, header["degree"])
-    data, stored, frame, pool = (
-        part("data"),
-        part("fits"),
-        Frame(**part("frame")),
-        Pool(**part("pool")),
-    )
+    data, stored, frame = part("data"), part("fits"), Frame(**part("frame"))
     nodes = centroids(frame(data["points"]), arrays["pool.node"])
     offsets = nodes[stored["stencils"]] - stored["centre"][:, None]
-    fits = Fits(
-        **stored,
-        nodes=(offsets / stored["radius"][:, None, None]).swapaxes(1, 2).copy(),
-        kernel=kernel_from_record(header["kernel"]),
-        degree=header["degree"],
-    )
+    units = (offsets / stored["radius"][:, None, None]).swapaxes(1, 2).copy()
+    kernel = kernel_from_record(header["kernel"])
+    fits = Fits(**stored, nodes=units, kernel=kernel, degree=header["degree"])
     kind = header["locator"]
     locator = _LOCATORS[kind](**part(kind), **header.get(kind, {}))
     if isinstance(locator, Cover) and not locator.is_sound():
         raise ValueError("its boxes do not form a tree")
-    surface = Surface(
-        frame=frame,
-        bounds=Bounds(**part("bounds")),
-        locator=locator,
-        fits=fits,
-        coefficients=arrays["surface.coefficients"],
-        reach=arrays.get("surface.reach"),
-        levels_off=header["levels_off"],
-    )
+    fitted = arrays["surface.coefficients"], arrays.get("surface.reach"), header["levels_off"]
+    surface = Surface(frame, Bounds(**part("bounds")), locator, fits, *fitted)
     names = None if header["names"] is None else tuple(header["names"])
-    return Interpolant(
-        **data,
-        pool=pool,
-        surface=surface,
-        names=names,
-        method=header["method"],
-        flat=header["flat"],
-    )
+    labels = {"names": names, "method": header["method"], "flat": header["flat"]}
+    return Interpolant(**data, pool=Pool(**part("pool")), surface=surface, **labels)
 
 
 def save(path: str | os.PathLike[str], model: Interpolant | Network) -> None:

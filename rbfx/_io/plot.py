@@ -56,9 +56,7 @@ def plot_field(
         )
     check_finite(field, "values")
     if ax is None:
-        module = optional_import(
-            "matplotlib.pyplot" if path is None else "matplotlib.figure", "plot"
-        )
+        module = optional_import(f"matplotlib.{'pyplot' if path is None else 'figure'}", "plot")
         figure = (module.figure if path is None else module.Figure)(layout="compressed")
         panel = figure.add_subplot(projection="3d" if dimension == 3 else None)
     elif (ax.name == "3d") != (dimension == 3):
@@ -68,9 +66,8 @@ def plot_field(
     colours = (_curve, _region, _solid)[dimension - 1](panel, nodes, field.ravel())
     panel.set(**{f"{axis}label": axis for axis in "xyz"[:dimension]})
     if colours is not None:
-        panel.figure.colorbar(
-            colours, ax=panel, **({"shrink": 0.7, "pad": 0.12} if dimension == 3 else {})
-        )
+        room = {"shrink": 0.7, "pad": 0.12} if dimension == 3 else {}
+        panel.figure.colorbar(colours, ax=panel, **room)
     if path is not None:
         with atomic_path(path) as temporary:
             kind = Path(path).suffix[1:] or "png"

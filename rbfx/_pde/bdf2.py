@@ -55,9 +55,8 @@ def _newton(residual: Callable[[PyTree], PyTree], guess: PyTree) -> tuple[PyTree
         return jax.tree.map(lambda y: (y.real, y.imag) if jnp.iscomplexobj(y) else y, tree)
 
     def joined(flat: Array) -> PyTree:
-        return jax.tree.map(
-            lambda y, x: jax.lax.complex(*x) if jnp.iscomplexobj(y) else x, guess, unravel(flat)
-        )
+        trees = guess, unravel(flat)
+        return jax.tree.map(lambda y, x: jax.lax.complex(*x) if jnp.iscomplexobj(y) else x, *trees)
 
     def search(function: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         def update(y: Array) -> Array:
@@ -172,18 +171,15 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         predicted = _mix((1 - ratio**2, y0), (ratio**2, before), (step * (1 + ratio), slope))
         weight = share / (1 + share)
         # An infinite error makes an adaptive controller retry with a shorter step.
-        error = jax.tree.map(
-            lambda e: jnp.where(found, e, jnp.inf), _mix((weight, y1), (-weight, predicted))
-        )
+        error = _mix((weight, y1), (-weight, predicted))
+        error = jax.tree.map(lambda e: jnp.where(found, e, jnp.inf), error)
         curve = ratio / (1 + ratio)
         bend = _mix((curve, y1), (-ratio, y0), (curve * ratio, before))
         rate = 1 / (share * jnp.where(step == 0, 1, step))
         state = (y0, _mix((rate, y1), (-rate, known)), step)
         # A tiny step leaves the history as it was, so that the next one keeps its order.
-        skipped = ~first & (step < tiny * last_step)
-        state = jax.tree.map(
-            lambda old, new: jnp.where(skipped, old, new), (before, slope, last_step + step), state
-        )
+        skipped, kept = ~first & (step < tiny * last_step), (before, slope, last_step + step)
+        state = jax.tree.map(lambda old, new: jnp.where(skipped, old, new), kept, state)
         result = diffrax.RESULTS.where(found, diffrax.RESULTS.successful, FAILED)
         return y1, error, {"y0": y0, "y1": y1, "bend": bend}, state, result
 

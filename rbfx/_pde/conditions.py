@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TypeAlias
 
 import equinox as eqx
@@ -38,10 +39,7 @@ class Dirichlet(AbstractCondition):
         >>> wall = rbfx.Dirichlet(lambda x: jnp.sin(x[0]))
     """
 
-    value: Field
-
-    def __init__(self, value: Field) -> None:
-        self.value = as_field(value, "value")
+    value: Field = eqx.field(converter=partial(as_field, name="value"))
 
 
 class Neumann(AbstractCondition):
@@ -51,10 +49,7 @@ class Neumann(AbstractCondition):
         >>> insulated = rbfx.Neumann(0.0)
     """
 
-    value: Field
-
-    def __init__(self, value: Field) -> None:
-        self.value = as_field(value, "value")
+    value: Field = eqx.field(converter=partial(as_field, name="value"))
 
 
 class Robin(AbstractCondition):
@@ -66,19 +61,12 @@ class Robin(AbstractCondition):
         >>> convection = rbfx.Robin(750.0, 52.0, 750.0 * 20)  # h·u + k·∂u/∂n = h·ambient
     """
 
-    alpha: Field
-    beta: Field
-    value: Field
-
-    def __init__(self, alpha: Field, beta: Field, value: Field) -> None:
-        self.alpha = as_field(alpha, "alpha")
-        self.beta = as_field(beta, "beta")
-        self.value = as_field(value, "value")
+    alpha: Field = eqx.field(converter=partial(as_field, name="alpha"))
+    beta: Field = eqx.field(converter=partial(as_field, name="beta"))
+    value: Field = eqx.field(converter=partial(as_field, name="value"))
 
 
 Conditions: TypeAlias = AbstractCondition | Mapping[str, AbstractCondition]
-
-
 _Entry: TypeAlias = tuple[AbstractCondition, Sites]
 
 
@@ -187,11 +175,10 @@ def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
     facets: list[tuple] = [(np.zeros(0, int), points[:0], np.zeros(0), np.zeros(0))]
 
     def claim(condition: AbstractCondition, sites: Sites, mask: np.ndarray) -> Rows:
+        own = sites._replace(name=f"value on {sites.name}", rows=sites.rows[mask])
         if mask.any():
-            parts.append(
-                (condition, sites._replace(name=f"value on {sites.name}", rows=sites.rows[mask]))
-            )
-        return sites.rows[mask]
+            parts.append((condition, own))
+        return own.rows
 
     for (condition, sites), (alpha, beta) in zip(entries, coefficients, strict=True):
         # A beta that may change needs the slope in its equation, even where it is 0 for now.
@@ -206,9 +193,8 @@ def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
                 "needs them. Give them as rbfx.Boundary(indices, normals), pointing outward."
             )
         if left.any():
-            facets.append(
-                (claim(condition, sites, left), np.asarray(outward)[left], alpha[left], beta[left])
-            )
+            rows = claim(condition, sites, left)
+            facets.append((rows, np.asarray(outward)[left], alpha[left], beta[left]))
     columns = [*zip(*fixed, strict=True), *zip(*facets, strict=True)]
     held, divisors, at, normals, alpha, beta = (namespace(x).concatenate(x) for x in columns)
     parents, sides, mean = group_facets(at, normals)

@@ -32,7 +32,7 @@ class Dynamics(eqx.Module):
     points: Float[Values, "free dimension"]
     step: Time
     ghost_inverse: Inverse | None
-    step_inverses: tuple[Inverse, Inverse] | None
+    step_inverses: list[Inverse]
     inject: bool = eqx.field(static=True)
 
     def _conditions(self, t: Time) -> tuple[Values, Values]:
@@ -66,7 +66,6 @@ class Dynamics(eqx.Module):
     def solve_step(self, t: Time, known: Array, guess: Array, first: Array) -> tuple[Array, Array]:
         """The y with y = known + γ·rate(t, y), and whether it was found."""
         # The nominal step stands in for the actual one, which differs in its last bits.
-        assert self.step_inverses is not None
         gamma = jnp.where(first, 1, 2 / 3) * self.step
         inverse = jax.tree.map(lambda a, b: jnp.where(first, a, b), *self.step_inverses)
         count = len(self.points)
@@ -74,17 +73,12 @@ class Dynamics(eqx.Module):
         fixed = known[count:] if self.inject else fixed
         given = self.equations.spread(jnp.zeros(0), fixed)
         forcing = self.equations.interior.mv(given) + self.source(t)
-        vector = jnp.concatenate(
-            [known[:count] + gamma * forcing, flux - self.equations.flux.mv(given)]
-        )
+        vector = jnp.append(known[:count] + gamma * forcing, flux - self.equations.flux.mv(given))
         if self.reaction is None:
             unknowns, found = inverse(vector), jnp.array(True)
         else:
-            unknowns, found = _solve_reaction(
-                inverse,
-                lambda z: vector.at[:count].add(gamma * self._react(t, z[:count])),
-                jnp.pad(guess[:count], (0, len(flux))),
-            )
+            load = lambda z: vector.at[:count].add(gamma * self._react(t, z[:count]))  # noqa: E731
+            unknowns, found = _solve_reaction(inverse, load, jnp.pad(guess[:count], (0, len(flux))))
         return jnp.concatenate([unknowns[:count], fixed]), found
 
 

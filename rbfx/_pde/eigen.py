@@ -79,9 +79,7 @@ def spectrum(
     """
     require_x64()
     space, _, equations = assemble(operator, nodes, conditions, basis)
-    require_concrete(
-        equations, "`spectrum` needs concrete coefficients. Call it outside jit, vmap or grad."
-    )
+    require_concrete(equations, "`spectrum` needs concrete numbers. Call it outside jit or grad.")
     if not isinstance(near, numbers.Real) or not np.isfinite(float(near)):
         raise ValueError(f"`near` must be a finite real number, not {near!r}.")
     scaffold, free = space.scaffold, len(space.scaffold.free)
@@ -121,9 +119,7 @@ def _few(
     diagonal = mass[:, None] * np.eye(1, matrix.indices.shape[1])
     inverse = Inverse(with_weights(matrix, matrix.weights - shift * diagonal), repeated=True)
     inverse.check()
-    iteration: Any = scipy.sparse.linalg.LinearOperator
-    start = np.random.default_rng(0).random(len(mass))
-    found: Any = scipy.sparse.linalg.eigs(
-        iteration(matrix.shape, lambda x: inverse(mass * x), dtype=float), count, v0=start
-    )
+    linalg: Any = scipy.sparse.linalg
+    iteration = linalg.LinearOperator(matrix.shape, lambda x: inverse(mass * x), dtype=float)
+    found = linalg.eigs(iteration, count, v0=np.random.default_rng(0).random(len(mass)))
     return shift + 1 / found[0], found[1]

@@ -71,10 +71,8 @@ class Walls(eqx.Module):
     def __init__(self, scaffold: Scaffold, assignment: Assignment) -> None:
         xp, sides = namespace(assignment.alpha, assignment.beta), assignment.sides
         # The padding of `sides` picks the entries appended here.
-        alpha, beta = (
-            xp.append(assignment.alpha, 0.0)[sides],
-            xp.append(assignment.beta, 1.0)[sides],
-        )
+        alpha = xp.append(assignment.alpha, 0.0)[sides]
+        beta = xp.append(assignment.beta, 1.0)[sides]
         outward = np.pad(assignment.normals, ((0, 1), (0, 0)))[sides]
         offsets = scaffold.points[scaffold.count :] - scaffold.points[scaffold.roles.parents]
         depth = np.linalg.norm(offsets, axis=1, keepdims=True)
@@ -83,19 +81,16 @@ class Walls(eqx.Module):
             across = np.abs(np.sum(offsets[:, None] * outward, axis=2))
             depth = np.where(across > 0, across, depth)
         # Each side is scaled like a second derivative.
-        shares = (
-            (sides >= 0) * xp.where(beta < 0, -1, 1) / (depth * (abs(alpha) * depth + abs(beta)))
-        )
+        signs = (sides >= 0) * xp.where(beta < 0, -1, 1)
+        shares = signs / (depth * (abs(alpha) * depth + abs(beta)))
         slopes = ((shares * beta)[:, :, None] * outward).sum(1)
         self.factors = xp.concatenate([(shares * alpha).sum(1)[:, None], slopes], axis=1)
         self.sides, self.shares, self.divisors = sides, shares, assignment.divisors
 
     def values(self, parts: list[Values]) -> tuple[Values, Values]:
         """The fixed values and the flux rows' right-hand side, from `Assignment.values`."""
-        values, count = (
-            namespace(self, parts).concatenate([*parts, np.zeros(1)]),
-            len(self.divisors),
-        )
+        values = namespace(self, parts).concatenate([*parts, np.zeros(1)])
+        count = len(self.divisors)
         return values[:count] / self.divisors, (self.shares * values[count:][self.sides]).sum(1)
 
     def weights(self, ghosts: Selection, at_parents: StencilRows) -> Values:

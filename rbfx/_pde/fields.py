@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -34,7 +34,6 @@ def as_field(data: Field, name: str) -> Values | Callable[..., Data]:
 
 
 def _check_values(values: np.ndarray, name: str, rows: np.ndarray) -> None:
-    """Raise if any of the values at these nodes is not finite."""
     bad = ~np.isfinite(values)
     if bad.any():
         mask = np.bincount(rows[bad]) > 0
@@ -83,23 +82,19 @@ def sample(data: Field, sites: Sites) -> Float[Values, " rows"]:
     return verified(values, _check_values, name, rows)
 
 
-class TimeField(eqx.Module):
-    """Values at fixed nodes as a function of time."""
+TimeField: TypeAlias = Callable[..., Values]
+"""Values at fixed nodes as a function of time. It is a pytree, so gradients reach its data."""
 
-    function: Callable[..., Values] | None
-    data: Float[Values, "rows ..."]
 
-    def __call__(self, t: float | Values) -> Float[Values, " rows"]:
-        if self.function is None:
-            return self.data
-        return self.function(jnp.asarray(t, float), self.data)
+def _at_time(function: Callable[..., Values] | None, data: Values, t: float | Values) -> Values:
+    return data if function is None else function(jnp.asarray(t, float), data)
 
 
 def sample_in_time(data: Field, sites: Sites) -> TimeField:
     """Like `sample`, for data that may also be a function of (t, x)."""
     name, points, rows, _ = sites
     if not callable(data) or argument_count(data) == 1 or len(rows) == 0:
-        return TimeField(None, sample(data if len(rows) else 0.0, sites))
+        return eqx.Partial(_at_time, None, sample(data if len(rows) else 0.0, sites))
     if argument_count(data) not in (2, None):
         raise ValueError(
             f"The function for `{name}` takes {argument_count(data)} arguments, and must take "
@@ -116,7 +111,7 @@ def sample_in_time(data: Field, sites: Sites) -> TimeField:
     # Tracing now turns what the function closes over into data that gradients can reach.
     example = (np.zeros(()), points[rows])
     try:
-        return TimeField(eqx.filter_closure_convert(in_jax, *example), points[rows])
+        return eqx.Partial(_at_time, eqx.filter_closure_convert(in_jax, *example), points[rows])
     except NOT_JAX:
         in_python(data, name, points[rows[:1]], np.zeros(()))
-        return TimeField(outside_jax, points[rows])
+        return eqx.Partial(_at_time, outside_jax, points[rows])

@@ -147,8 +147,6 @@ def place_ghosts(
         spacing, twins = _survey(picker, parents, normals)
         points, shared = _step_out(nodes, parents, normals, _OFFSET * spacing)
         positions = points
-    points, positions = (
-        np.vstack([picker.points, points]),
-        np.vstack([picker.metric.positions, positions]),
-    )
+    points = np.vstack([picker.points, points])
+    positions = np.vstack([picker.metric.positions, positions])
     return Ghosts(*sealed((points, positions, normals.copy(), shared, ghost_of, twins)))

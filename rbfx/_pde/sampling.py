@@ -63,9 +63,8 @@ def _finder(space: Space) -> _Finder:
         order = np.argsort(centres := np.concatenate([centres, scaffold.roles.fixed]))
         centres, stencils = centres[order], np.concatenate([stencils, more.indices])[order]
         epsilon = namespace(epsilon).concatenate([epsilon, more.choice.epsilon])[order]
-    return _Finder(
-        stencil_tree(scaffold.points[centres]), space.nodes, *sealed((stencils, epsilon))
-    )
+    tree = stencil_tree(scaffold.points[centres])
+    return _Finder(tree, space.nodes, *sealed((stencils, epsilon)))
 
 
 def _within_reach(weigher: Weigher, stencil: Array, epsilon: Array, at: Array) -> Values | None:

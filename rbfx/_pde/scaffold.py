@@ -59,7 +59,8 @@ class Scaffold:
         self, needed: Iterable[AbstractDifferential], centres: np.ndarray, basis: ResolvedBasis
     ) -> StencilRows:
         """The stencils, ε and weights at these nodes."""
-        return stencil_rows(to_solve(needed), self, centres, None, basis, self.count)
+        wanted = to_solve(needed)
+        return stencil_rows(wanted, self.points, self.around, centres, None, basis, self.count)
 
 
 def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferential, ...]:
@@ -69,7 +70,6 @@ def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferenti
 
 
 def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:
-    """Set up the metric and the filters, and place the ghosts."""
     points = snapshot(np.asarray(nodes.points))
     free = np.delete(np.arange(len(points)), roles.fixed)
     if len(free) == 0:

@@ -74,16 +74,21 @@ class AbstractSolution(eqx.Module):
     @property
     def epsilon(self) -> Float[Values, " stencils"]:
         """The shape parameter at each node that has no Dirichlet value, in the nodes' order."""
-        return self.space.epsilon
+        return self.space.rows.choice.epsilon.copy()
 
     @property
     def condition(self) -> Float[Values, " stencils"]:
         """The condition of each of those stencils."""
-        return self.space.condition
+        return self.space.rows.choice.condition.copy()
 
     def summary(self) -> str:
         """A few lines on the nodes, the basis and the shape parameters that were chosen."""
-        return self.space.summary()
+        basis, (fixed, parents, _) = self.space.basis, self.space.scaffold.roles
+        return (
+            f"{self.space.scaffold.count} nodes, of which {len(fixed)} have a Dirichlet condition "
+            f"and {len(parents)} a flux condition\n{type(basis.kernel).__name__} with degree "
+            f"{basis.degree} on {basis.size} nodes\n{self.space.rows.choice.summary()}"
+        )
 
     def plot(self, path: str | os.PathLike | None = None, *, ax: Panel | None = None) -> Panel:
         """Draw the solution, at the last time if there are several. `path` saves it."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from .._basis import Basis, ResolvedBasis, as_basis
 from .._cache import Cache, fingerprint, sealed, snapshot
@@ -14,7 +13,6 @@ from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential
 from .._stencil.chunks import map_stencils
 from .._tracing import is_traced, take_apart
-from .._types import Values
 from .._weights import StencilRows, Weigher, check_conditions
 from .scaffold import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
 
@@ -48,9 +46,8 @@ class Space:
     key: Hashable | None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Space) and (self.key or self.scaffold) == (
-            other.key or other.scaffold
-        )
+        own = self.key or self.scaffold
+        return isinstance(other, Space) and own == (other.key or other.scaffold)
 
     def __hash__(self) -> int:
         return hash(self.key or self.scaffold)
@@ -74,29 +71,10 @@ class Space:
         return dataclasses.replace(space, basis=leaves[0], rows=rows)
 
     @property
-    def epsilon(self) -> Float[Values, " stencils"]:
-        """The shape parameter at each node that has no Dirichlet value, in the nodes' order."""
-        return self.rows.choice.epsilon.copy()
-
-    @property
-    def condition(self) -> Float[Values, " stencils"]:
-        """The condition of each of those stencils."""
-        return self.rows.choice.condition.copy()
-
-    @property
     def nbytes(self) -> int:
         """Roughly the memory held."""
         rows = sum(array.nbytes for array in jax.tree.leaves(self.rows))
         return rows + 8 * self.scaffold.points.nbytes
-
-    def summary(self) -> str:
-        """A few lines on the nodes, the basis and the shape parameters that were chosen."""
-        basis, (fixed, parents, _) = self.basis, self.scaffold.roles
-        return (
-            f"{self.scaffold.count} nodes, of which {len(fixed)} have a Dirichlet condition and "
-            f"{len(parents)} a flux condition\n{type(basis.kernel).__name__} with degree "
-            f"{basis.degree} on {basis.size} nodes\n{self.rows.choice.summary()}"
-        )
 
 
 SPACES: Cache[Space] = Cache(entries=16, nbytes=2**28)

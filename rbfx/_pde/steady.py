@@ -97,9 +97,8 @@ def floats(operator: AbstractOperator, assignment: Assignment) -> Values:
         return np.array(False)
     terms = [term for term in operator.terms() if term.differential.order == 0]
     level = sum((term.coefficients(assignment.points) for term in terms), np.zeros(1))
-    return namespace(level, assignment.alpha).asarray(
-        (level == 0).all() & (assignment.alpha == 0).all()
-    )
+    alpha = assignment.alpha
+    return namespace(level, alpha).asarray((level == 0).all() & (alpha == 0).all())
 
 
 def _check_balance(terms: np.ndarray, total: np.ndarray, tolerance: float) -> None:
@@ -167,10 +166,8 @@ def _extra_points(
     turn = 1 + sequence % min(2 * scaffold.points.shape[1], stencils.shape[1] - 1)
     ends = stencils[sequence, turn]
     ends = np.where(ends < scaffold.count, ends, stencils[:, 0])
-    starts = scaffold.points[stencils[:, 0]]
-    return starts + (0.25 + 0.24 * (sequence * 0.618034 % 1))[:, None] * (
-        scaffold.points[ends] - starts
-    )
+    starts, shares = scaffold.points[stencils[:, 0]], 0.25 + 0.24 * (sequence * 0.618034 % 1)
+    return starts + shares[:, None] * (scaffold.points[ends] - starts)
 
 
 def _more_rows(

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
+from lineax.internal import max_norm
 
 from .._tracing import Skeleton, take_apart
 from .._types import Values
@@ -32,7 +33,6 @@ def _innermost(solver: diffrax.AbstractSolver) -> Any:
 
 
 def as_solver(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
-    """The solver to run for the `solver` argument of `evolve`."""
     # Not `isinstance`, which diffrax passes on through wrappers that take steps of other sizes.
     if solver is None or type(solver) is BDF2:
         return EqualStepBDF2()
@@ -50,7 +50,7 @@ def as_solver(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
         )
     if isinstance(inner, diffrax.AbstractImplicitSolver):
         # These take their tolerances from an adaptive controller, and there is none here.
-        for name, value in (("rtol", 1e-9), ("atol", 1e-9), ("norm", _largest)):
+        for name, value in (("rtol", 1e-9), ("atol", 1e-9), ("norm", max_norm)):
             given = getattr(inner.root_finder, name, 0.0)
             if not (callable(given) or isinstance(given, float | int) or eqx.is_array(given)):
                 where = lambda s, name=name: getattr(_innermost(s).root_finder, name)  # noqa: E731
@@ -58,12 +58,7 @@ def as_solver(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
     return solver  # pyright: ignore[reportReturnType]
 
 
-def _largest(y: Array) -> Array:
-    return jnp.abs(y).max()
-
-
 def as_adjoint(adjoint: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint:
-    """The adjoint for the `adjoint` argument of `evolve`."""
     if adjoint is None:
         return diffrax.RecursiveCheckpointAdjoint()
     unfit = diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint
@@ -106,10 +101,6 @@ class _Watched(diffrax.AbstractWrappedSolver):
         return y1, None, dense, state, diffrax.RESULTS.where(jnp.isfinite(y1).all(), result, FAILED)
 
 
-def _rate(t: Time, y: Array, dynamics: Dynamics) -> Array:
-    return dynamics.rate(t, y)
-
-
 # Each function of time, or reaction, is a new program. `jit` itself would keep thousands of them.
 @functools.lru_cache(maxsize=8)
 def _program(problem: Skeleton) -> Callable[[list], tuple[Array, Array]]:
@@ -134,7 +125,7 @@ def _integrate(
     order = jnp.arange(len(levels)) if ts is None else jnp.argsort(ts)
     times = jnp.asarray(levels if ts is None else ts)[order]
     result = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem too.
-        diffrax.ODETerm(_rate),
+        diffrax.ODETerm(lambda t, y, args: args.rate(t, y)),
         _Watched(solver),
         levels[0],
         levels[-1],

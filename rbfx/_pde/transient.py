@@ -94,24 +94,19 @@ def evolve(
     boundary = assignment.values(sample_in_time)
     forcing = sample_in_time(source, Sites("source", points, free))
 
-    step, ghost_inverse, inverses = t1 / steps, None, None
+    step, ghost_inverse, inverses = t1 / steps, None, []
     if len(ghosts := unknowns[len(free) :]):
         ghost_inverse = Inverse(restrict(equations.flux, ghosts), repeated=True, strict=False)
     if type(solver) is EqualStepBDF2:
         rows = restrict(stack(equations.interior, equations.flux), unknowns)
-        first, later = (
-            Inverse(step_matrix(rows, len(free), gamma), repeated=steps > 8, strict=False)
-            for gamma in (step, step * 2 / 3)
-        )
-        inverses = first, later
+        matrices = [step_matrix(rows, len(free), gamma) for gamma in (step, step * 2 / 3)]
+        inverses = [Inverse(matrix, repeated=steps > 8, strict=False) for matrix in matrices]
     reaction = None if reaction is None else _as_reaction(reaction, points[free])
-    inject = dirichlet == "injection"
-    dynamics = Dynamics(
-        equations, boundary, forcing, reaction, points[free], step, ghost_inverse, inverses, inject
-    )
+    terms = equations, boundary, forcing, reaction, points[free]
+    dynamics = Dynamics(*terms, step, ghost_inverse, inverses, dirichlet == "injection")
     levels = t1 * np.linspace(0, 1, steps + 1)
     values, failed = integrate(dynamics, start, levels, ts, solver, adjoint)
-    values = verified(values, _check_finished, failed, step, [ghost_inverse, *(inverses or ())])
+    values = verified(values, _check_finished, failed, step, [ghost_inverse, *inverses])
     return Evolution(*split_values(values, space), space, jnp.asarray(levels if ts is None else ts))
 
 

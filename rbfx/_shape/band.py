@@ -13,7 +13,6 @@ BAND: Band = (1e10, 1e12)
 
 
 def as_band(band: Iterable[float | str]) -> Band:
-    """A checked pair of condition numbers."""
     try:
         low, high = map(float, band)
     except (TypeError, ValueError):

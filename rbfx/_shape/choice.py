@@ -55,37 +55,21 @@ class ShapeChoice(eqx.Module):
         return "\n".join(lines)
 
 
-class _Proposer(eqx.Module):
-    """A rule's ε for one stencil."""
-
-    rule: AbstractShape
-    kernel: AbstractKernel
-    degree: int = eqx.field(static=True)
-
-    def __call__(self, stencil: Stencil) -> Float[Values, ""]:
-        if not self.kernel.has_shape:
-            return 1 / normalise(stencil)[2]
-        return self.rule.propose(stencil, self.kernel, self.degree)
+def _proposal(rule: AbstractShape, kernel: AbstractKernel, degree: int, stencil: Stencil) -> Values:
+    return rule.propose(stencil, kernel, degree) if kernel.has_shape else 1 / normalise(stencil)[2]
 
 
-class _Conditioner(eqx.Module):
-    """One stencil's condition and nothing else."""
-
-    kernel: AbstractKernel
-    degree: int = eqx.field(static=True)
-
-    def __call__(self, stencil: Array, epsilon: Array, at: None) -> Trial:
-        system = LocalSystem.on(stencil, self.kernel, self.degree, epsilon)
-        return Trial(epsilon, condition_number(system.matrix()))
+def _condition(kernel: AbstractKernel, degree: int, x: Stencil, epsilon: Array, _: None) -> Trial:
+    system = LocalSystem.on(x, kernel, degree, epsilon)
+    return Trial(epsilon, condition_number(system.matrix()))
 
 
 def conditions_of(stencils: Values, kernel: AbstractKernel, degree: int) -> Batch:
     """The batch that measures these stencils' conditions."""
-    return Batch(_Conditioner(kernel, degree), stencils)
+    return Batch(eqx.Partial(_condition, kernel, degree), stencils)
 
 
 def within(condition: Values, band: Band) -> Values:
-    """Whether each condition lies in the band."""
     return (condition >= band[0]) & (condition <= band[1])
 
 
@@ -96,7 +80,7 @@ def select(
     count, size, dimension = batch.stencils.shape
     rule = rule.prepare(kernel, dimension, size, degree) if kernel.has_shape else HardyShape()
     band = rule.target if kernel.has_shape else BAND
-    proposal = map_stencils(_Proposer(rule, kernel, degree), batch.stencils, size=size)
+    proposal = map_stencils(eqx.Partial(_proposal, rule, kernel, degree), batch.stencils, size=size)
     if size == 1:  # A single node has no length, and any ε gives the same constant.
         proposal = np.ones(count)
     seen = known(proposal, 1.0)
@@ -108,7 +92,7 @@ def select(
 
     def safe(rows: Selection) -> Trial:
         """Where no ε reaches the band, Hardy's keeps the kernel block well conditioned."""
-        hardy, part = _Proposer(HardyShape(), kernel, 0), batch[rows]
+        hardy, part = eqx.Partial(_proposal, HardyShape(), kernel, 0), batch[rows]
         return part.tried(map_stencils(hardy, detached(part.stencils), size=size))
 
     trial, missed = batch.tried(proposal), np.ones(count, bool)
@@ -126,7 +110,5 @@ def select(
         trial = amended(trial, lost, safe)
         too_high = lost & (trial.condition > band[1]) & (trial.condition < _SINGULAR)
         trial = search_valley(batch, trial, too_high, log_centre(band))
-    corrected, in_band = missed & (rule.search == "guard"), within(trial.condition, band)
-    return ShapeChoice(
-        trial.epsilon, trial.condition, in_band, corrected, np.zeros(count, bool)
-    ), trial
+    flags = within(trial.condition, band), missed & (rule.search == "guard"), np.zeros(count, bool)
+    return ShapeChoice(trial.epsilon, trial.condition, *flags), trial

@@ -51,12 +51,8 @@ class Objective(eqx.Module):
         for epoch in range(epochs):
             batches = np.resize(rng.permutation(count), shape)
             mlp, state, loss = _epoch(self, steps, mlp, state, training, batches)
-            records.append(
-                [
-                    float(x)
-                    for x in (loss, *eqx.filter_jit(Objective.__call__)(self, mlp, validation))
-                ]
-            )
+            checked = eqx.filter_jit(Objective.__call__)(self, mlp, validation)
+            records.append([float(x) for x in (loss, *checked)])
             update(advance=1)
             if records[-1][1] < best_loss:
                 best, best_epoch, best_loss = mlp, epoch, records[-1][1]

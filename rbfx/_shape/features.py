@@ -22,14 +22,12 @@ from .band import flat_degree
 class AbstractFeatures(eqx.Module):
     """A map from one stencil to a vector."""
 
+    positive = True
+    """Whether every feature is positive, so that a network may take logarithms or inverses."""
+
     @abc.abstractmethod
     def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
         """The features of one stencil."""
-
-    @property
-    def positive(self) -> bool:
-        """Whether every feature is positive, so that a network may take logarithms or inverses."""
-        return True
 
 
 class DistanceFeatures(AbstractFeatures):
@@ -57,14 +55,12 @@ class DistanceFeatures(AbstractFeatures):
 class CoordinateFeatures(AbstractFeatures):
     """The paper's coordinates: sorted positions in 1-D, otherwise offsets from the centroid."""
 
+    positive = False
+
     def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
         ordered = stencil[jnp.lexsort(stencil.T[::-1])]
         centred = ordered if stencil.shape[1] == 1 else ordered - jnp.mean(ordered, axis=0)
         return centred.T.ravel()
-
-    @property
-    def positive(self) -> bool:
-        return False
 
 
 class CloudFeatures(AbstractFeatures):
@@ -102,11 +98,8 @@ def _crowding(axes: list[Array], radial: Array) -> list[Array]:
     def meet(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         closest, whole, local = carry
         squares = sum((x - x[j]) ** 2 for x in axes) + jnp.where(index == j, 1.0, 1e-28)
-        return (
-            jnp.minimum(closest, squares),
-            whole * squares * (4 if dimension == 1 else 2),
-            local * jnp.minimum(squares * (1 / (6 * spacing)), 1.0),
-        )
+        local = local * jnp.minimum(squares * (1 / (6 * spacing)), 1.0)
+        return jnp.minimum(closest, squares), whole * squares * (4 if dimension == 1 else 2), local
 
     closest, whole, local = jax.lax.fori_loop(0, size, meet, (jnp.ones_like(radial),) * 3)
     closest, local = closest * (1 / spacing), jnp.maximum(local, 1e-100)
@@ -148,6 +141,5 @@ def basis_features(size: int, dimension: int, degree: int) -> Float[np.ndarray, 
     below, above = monomial_count(top - 1, dimension), monomial_count(top, dimension)
     fill, spare = (size - below) / (above - below), above - size
     free = max(size - monomial_count(degree, dimension), 0) / size
-    return np.array(
-        [math.log(size), top, fill, 1 / (1 + spare), 1 / (size - below + 1), degree, free]
-    )
+    nearness = 1 / (1 + spare), 1 / (size - below + 1)
+    return np.array([math.log(size), top, fill, *nearness, degree, free])

@@ -77,27 +77,16 @@ def _next_point(state: _Bracket, count: int | Values) -> Values:
     return xp.where(bisect, (state.low + state.high) / 2, t)
 
 
-def _advanced(
-    state: _Bracket, t: Values, miss: Values, ceiling: float, tolerance: float
-) -> _Bracket:
-    xp, step = namespace(state, miss), t - state.t
-    secant = (state.miss - miss) / xp.where(step == 0, 1.0, step)
-    slope = xp.where(state.miss < ceiling, secant, state.slope)
-    low, high = xp.where(miss > 0, t, state.low), xp.where(miss > 0, state.high, t)
-    better = xp.abs(miss) < xp.abs(state.best_miss)
+def _advanced(old: _Bracket, t: Values, miss: Values, ceiling: float, tolerance: float) -> _Bracket:
+    xp, step = namespace(old, miss), t - old.t
+    secant = (old.miss - miss) / xp.where(step == 0, 1.0, step)
+    slope = xp.where(miss < ceiling, xp.where(old.miss < ceiling, secant, old.slope), 0.0)
+    low, high = xp.where(miss > 0, t, old.low), xp.where(miss > 0, old.high, t)
+    better = xp.abs(miss) < xp.abs(old.best_miss)
+    best = xp.where(better, t, old.best_t), xp.where(better, miss, old.best_miss)
     cornered = (low >= _REACH) | (high <= -_REACH) | (high - low < 1e-7)
-    moved = _Bracket(
-        t=t,
-        miss=miss,
-        step=step,
-        slope=xp.where(miss < ceiling, slope, 0.0),
-        low=low,
-        high=high,
-        best_t=xp.where(better, t, state.best_t),
-        best_miss=xp.where(better, miss, state.best_miss),
-        active=(xp.abs(miss) > tolerance) & ~cornered,
-    )
-    return jax.tree.map(lambda new, old: xp.where(state.active, new, old), moved, state)
+    new = _Bracket(t, miss, step, slope, low, high, *best, (xp.abs(miss) > tolerance) & ~cornered)
+    return jax.tree.map(lambda a, b: xp.where(old.active, a, b), new, old)
 
 
 def search(
@@ -122,12 +111,11 @@ def search(
             latest = part.retried(latest, state.active, first.epsilon * xp.exp(t))
             return _advanced(state, t, miss_of(latest), ceiling, tolerance), latest, count + 1
 
+        unfinished = lambda carry: carry[0].active.any() & (carry[2] < _MAX_STEPS)  # noqa: E731
         zero, miss = xp.zeros_like(first.epsilon), miss_of(first)
         low, high = xp.where(miss > 0, zero, -2 * _REACH), xp.where(miss > 0, 2 * _REACH, zero)
         start = _Bracket(zero, miss, zero, zero + slope, low, high, zero, miss, mask[rows])
-        state, latest, _ = repeat(
-            lambda carry: carry[0].active.any() & (carry[2] < _MAX_STEPS), step, (start, first, 0)
-        )
+        state, latest, _ = repeat(unfinished, step, (start, first, 0))
         # The loop passes no gradient, so a differentiated stencil is always solved once more.
         best = trial.epsilon[rows] * xp.exp(state.best_t)
         return batch[rows].retried(latest, (state.best_t != state.t) | (xp is not np), best)

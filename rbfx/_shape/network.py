@@ -23,6 +23,7 @@ from .features import (
 )
 
 _FEATURES = {"cloud": CloudFeatures, "coordinate": CoordinateFeatures, "distance": DistanceFeatures}
+_SETTINGS = "dimension", "sizes", "degrees", "band", "scale_free"
 
 
 class MLP(eqx.Module):
@@ -124,16 +125,8 @@ def network_record(network: Network) -> tuple[dict[str, Any], dict[str, np.ndarr
             "Use equinox.tree_serialise_leaves for it."
         )
     mlp, history = network.mlp, network.history
-    header = {
-        "kernel": kernel_record(network.kernel),
-        "features": names[type(network.features)],
-        "dimension": network.dimension,
-        "sizes": network.sizes,
-        "degrees": network.degrees,
-        "band": network.band,
-        "scale_free": network.scale_free,
-        "layers": len(mlp.weights),
-    }
+    header = {"kernel": kernel_record(network.kernel), "features": names[type(network.features)]}
+    header |= {name: getattr(network, name) for name in _SETTINGS} | {"layers": len(mlp.weights)}
     arrays = {"mean": mlp.mean, "spread": mlp.spread}
     arrays |= {name: getattr(history, name) for name in ("training", "validation", "in_band")}
     arrays |= {f"weight{i}": weight for i, weight in enumerate(mlp.weights)}
@@ -142,7 +135,6 @@ def network_record(network: Network) -> tuple[dict[str, Any], dict[str, np.ndarr
 
 
 def network_from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Network:
-    """The network that `network_record` described."""
     weights = tuple(arrays[f"weight{i}"] for i in range(header["layers"]))
     biases = tuple(arrays[f"bias{i}"] for i in range(header["layers"]))
     mlp = MLP(arrays["mean"], arrays["spread"], weights, biases)
@@ -151,17 +143,11 @@ def network_from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -
         raise ValueError("its layers do not fit together")
     if not all(np.isfinite(array).all() for array in jax.tree.leaves(mlp)):
         raise ValueError("its weights are not finite")
-    return Network(
-        mlp=mlp,
-        features=_FEATURES[header["features"]](),
-        kernel=kernel_from_record(header["kernel"]),
-        history=History(arrays["training"], arrays["validation"], arrays["in_band"]),
-        dimension=header["dimension"],
-        sizes=(header["sizes"][0], header["sizes"][1]),
-        degrees=(header["degrees"][0], header["degrees"][1]),
-        band=as_band(header["band"]),
-        scale_free=header["scale_free"],
-    )
+    features, kernel = _FEATURES[header["features"]](), kernel_from_record(header["kernel"])
+    history = History(arrays["training"], arrays["validation"], arrays["in_band"])
+    dimension, (fewest, most), (lowest, highest), band, scale_free = (header[k] for k in _SETTINGS)
+    limits = (fewest, most), (lowest, highest), as_band(band)
+    return Network(mlp, features, kernel, history, dimension, *limits, scale_free)
 
 
 def load_network(path: str | os.PathLike[str]) -> Network:

@@ -51,9 +51,8 @@ def band_loss(condition: Data, band: Band = BAND) -> Float[Array, "..."]:
         >>> print(rbfx.band_loss(jnp.array([1e9, 1e11, 1e13])).round(2))
         [1.89 0.   1.89]
     """
-    miss = (jnp.log(jnp.asarray(condition, float)) - log_centre(band)) / (
-        math.log(band[1] / band[0]) / 2
-    )
+    half_width = math.log(band[1] / band[0]) / 2
+    miss = (jnp.log(jnp.asarray(condition, float)) - log_centre(band)) / half_width
     # Both terms level off, so that a few hopeless stencils cannot drag the rest.
     return 0.5 * jnp.log1p(miss**2) + jnp.log1p(jnp.maximum(jnp.abs(miss) - 0.6, 0.0) ** 2)
 
@@ -233,7 +232,5 @@ class BandRecipe(AbstractRecipe):
         return self.hidden
 
     def optimiser(self, steps: int) -> optax.GradientTransformation:
-        warmup = steps // 50
-        return optax.adam(
-            optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, warmup, steps + 1)
-        )
+        rate = optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, steps // 50, steps + 1)
+        return optax.adam(rate)

@@ -1,7 +1,7 @@
 """What a shape rule is, and the rules that need no network."""
 
 import abc
-from typing import Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -29,6 +29,11 @@ class AbstractShape(eqx.Module):
         [0.25]
     """
 
+    target: ClassVar[Band] = BAND
+    """The band that `in_band` refers to."""
+    search: ClassVar[Literal["none", "guard", "centre"]] = "none"
+    """What follows the proposal: nothing, a search for the band, or one for its centre."""
+
     @abc.abstractmethod
     def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         """ε for one stencil, in the stencil's own units."""
@@ -38,16 +43,6 @@ class AbstractShape(eqx.Module):
     ) -> "AbstractShape":
         """The rule to use for this basis; the place to refuse one."""
         return self
-
-    @property
-    def target(self) -> Band:
-        """The band that `in_band` refers to."""
-        return BAND
-
-    @property
-    def search(self) -> Literal["none", "guard", "centre"]:
-        """What follows the proposal: nothing, a search for the band, or one for its centre."""
-        return "none"
 
 
 class FixedShape(AbstractShape):
@@ -95,9 +90,7 @@ def enclosing_diameter(stencil: Stencil) -> Scalar:
         return weights.at[far].add(move).at[near].add(-move), gap, count + 1
 
     start = jax.nn.one_hot(jnp.argmax(square_norm(fixed)), len(fixed), dtype=float)
-    weights, _, _ = jax.lax.while_loop(
-        lambda state: (state[1] > 1e-10) & (state[2] < 2000), step, (start, jnp.ones(()), 0)
-    )
+    weights = jax.lax.while_loop(lambda s: (s[1] > 1e-10) & (s[2] < 2000), step, (start, 1.0, 0))[0]
     return 2 * jnp.sqrt(weights @ square_norm(nodes - weights @ nodes)) * radius
 
 
@@ -135,6 +128,7 @@ class SearchedShape(AbstractShape):
     """
 
     band: Band = eqx.field(static=True, default=BAND, converter=as_band)
+    search = "centre"
 
     def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         return guessed_epsilon(stencil, kernel, self.band)
@@ -142,7 +136,3 @@ class SearchedShape(AbstractShape):
     @property
     def target(self) -> Band:
         return self.band
-
-    @property
-    def search(self) -> Literal["none", "guard", "centre"]:
-        return "centre"

@@ -8,16 +8,17 @@ from numpy.random import Generator
 
 from .._checks import Data, as_count, as_points, require_x64
 from .._kernels import AbstractKernel, InverseMultiquadric
-from .._polynomials import monomial_count
+from .._polynomials import monomial_count, operator_defaults
 from .._progress import progress_bar
 from .._stencil.selection import neighbourhoods
+from .._tracing import take
 from .band import BAND, Band, as_band
-from .defaults import operator_defaults
 from .descent import Objective, initial_mlp
 from .features import AbstractFeatures, CloudFeatures
 from .network import Network
 from .recipes import AbstractRecipe, BandRecipe
 
+Mix = Mapping[tuple[int, int], float]
 _VALIDATION_SHARE = 0.2
 _DEFAULT_KERNEL = InverseMultiquadric()
 
@@ -31,12 +32,7 @@ def _own_stencils(rng: Generator, points: np.ndarray, count: int, size: int) -> 
     return points[neighbourhoods(points).around(rng.permutation(len(points))[:count], size)]
 
 
-def _bases(
-    dimension: int,
-    size: int | None,
-    degree: int | None,
-    mix: Mapping[tuple[int, int], float] | None,
-) -> Mapping[tuple[int, int], float]:
+def _bases(dimension: int, size: int | None, degree: int | None, mix: Mix | None) -> Mix:
     if mix is not None and (size, degree) != (None, None):
         raise ValueError("Give either `size` and `degree`, or `mix`, not both.")
     if not mix:
@@ -63,7 +59,7 @@ def train(
     points: Data | None = None,
     features: AbstractFeatures | None = None,
     recipe: AbstractRecipe | None = None,
-    mix: Mapping[tuple[int, int], float] | None = None,
+    mix: Mix | None = None,
     samples: int | None = None,
     epochs: int | None = None,
     seed: int = 0,
@@ -131,15 +127,12 @@ def train(
             f"No ε brings these stencils into the band {band}: they cannot determine the "
             "polynomials, or the band is out of this kernel's reach. Change `degree` or `band`."
         )
-    validation, training = (
-        jax.tree.map(lambda array, rows=rows: array[rows], examples)
-        for rows in np.split(order, [round(_VALIDATION_SHARE * len(order))])
-    )
+    split = round(_VALIDATION_SHARE * len(order))
+    validation, training = take(examples, order[:split]), take(examples, order[split:])
     sizes, degrees = ((min(column), max(column)) for column in zip(*mix, strict=True))
     objective = Objective(recipe, kernel, degrees[0], band)
     with progress_bar("Training", progress, epochs) as update:
         mlp = initial_mlp(rng, training[0], recipe, dimension)
         mlp, history = objective.descend(rng, mlp, (training, validation), epochs, update)
-    return Network(
-        mlp, features, kernel, history, dimension, sizes, degrees, band, recipe.scale_free
-    )
+    settings = dimension, sizes, degrees, band, recipe.scale_free
+    return Network(mlp, features, kernel, history, *settings)

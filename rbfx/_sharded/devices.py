@@ -49,10 +49,6 @@ def shard_rows(compute: Callable[[np.ndarray], PyTree], count: int, mesh: Mesh) 
     return jax.tree.map(joined, *pieces)
 
 
-def _unchanged(array: jax.Array) -> jax.Array:
-    return array
-
-
 def gather(array: jax.Array) -> np.ndarray:
     """The whole of a sharded array, on every process. All processes must call it.
 
@@ -63,7 +59,7 @@ def gather(array: jax.Array) -> np.ndarray:
     if array.is_fully_addressable or not isinstance(array.sharding, NamedSharding):
         return np.asarray(array)
     everywhere = NamedSharding(array.sharding.mesh, PartitionSpec())
-    return np.asarray(jax.jit(_unchanged, out_shardings=everywhere)(array))
+    return np.asarray(jax.device_put(array, everywhere))
 
 
 def anywhere(flag: bool, mesh: Mesh) -> bool:

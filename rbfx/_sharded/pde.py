@@ -89,10 +89,8 @@ def solve_sharded(
         stencils, ghosts = found.indices, own[ghostly] - count
         weights = np.array(combine(operator, found.by_differential(), points[centres]))
         vector = np.array(sample(source, Sites("source", points[:count], centres)))
-        weights[ghostly], vector[ghostly] = (
-            walls.weights(ghosts, take(found, ghostly)),
-            flux[ghosts],
-        )
+        weights[ghostly] = walls.weights(ghosts, take(found, ghostly))
+        vector[ghostly] = flux[ghosts]
         vector -= (weights * given[stencils]).sum(axis=1)
         columns = place[stencils]
         weights *= columns >= 0
@@ -109,14 +107,13 @@ def solve_sharded(
             anywhere(True, mesh)
             raise
         if anywhere(False, mesh):
-            raise UndeterminedError
+            raise UndeterminedError("The nodes of another process need a lower `degree`.")
         return found
 
     basis = as_basis(basis) if space is None else space.basis
     _, (indices, weights, vector) = at_highest_degree(basis, scaffold, everywhere)
-    solution, residual = solve_by_blocks(
-        SparseOperator(indices, weights, padded), vector, mesh, tolerance
-    )
+    matrix = SparseOperator(indices, weights, padded)
+    solution, residual = solve_by_blocks(matrix, vector, mesh, tolerance)
     if not gather(residual) <= tolerance:
         raise ValueError(
             f"The sharded solve stalled at a relative residual of {gather(residual):.1e}. Check "

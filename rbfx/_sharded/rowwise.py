@@ -61,7 +61,6 @@ def evaluate_sharded(
     query = as_real(query, "query")
     if query.ndim == 0:
         raise ValueError("`query` is one number. Give an array with one point a row.")
-    result = shard_rows(
-        lambda rows: np.asarray(function(query[rows])), len(query), as_mesh(devices)
-    )
+    mesh = as_mesh(devices)
+    result = shard_rows(lambda rows: np.asarray(function(query[rows])), len(query), mesh)
     return gather(result)[: len(query)]

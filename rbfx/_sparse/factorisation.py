@@ -18,6 +18,7 @@ from .superlu import Factors
 Method: TypeAlias = Literal["auto", "direct", "multigrid"]
 Stage: TypeAlias = Method | Literal["pivoted"]
 _Vector: TypeAlias = Float[np.ndarray, " _"]
+_Result: TypeAlias = tuple[_Vector, float]
 
 # Bounds on the residual over ‖A‖‖x‖ + ‖b‖, and on the condition, both with rows scaled to 1.
 _GOOD_RESIDUAL = 1e-13
@@ -41,11 +42,9 @@ _PIVOT_FREELY = {"permc_spec": "COLAMD"}
 class SolveError(ValueError):
     """A sparse system has no solution that can be trusted, unless the `fallback` finds one."""
 
-    def __init__(
-        self, reason: str, residual: float = np.inf, fallback: Stage | None = None
-    ) -> None:
+    def __init__(self, cause: str, residual: float = np.inf, fallback: Stage | None = None) -> None:
         super().__init__(
-            f"The sparse solve failed: {reason} (relative residual {residual:.1e}). Check that the "
+            f"The sparse solve failed: {cause} (relative residual {residual:.1e}). Check that the "
             "problem has exactly one solution: every separate part of the domain needs a condition "
             "that fixes the level of u, the leading coefficient must not vanish, and a Helmholtz "
             "operator must not be at resonance."
@@ -84,9 +83,9 @@ class _AbstractSquare(abc.ABC):
         self._matrix = matrix
 
     @abc.abstractmethod
-    def _solve_scaled(self, vector: _Vector, transposed: bool) -> tuple[_Vector, float]: ...
+    def _solve_scaled(self, vector: _Vector, transposed: bool) -> _Result: ...
 
-    def solve(self, vector: _Vector, transposed: bool = False) -> tuple[_Vector, float]:
+    def solve(self, vector: _Vector, transposed: bool = False) -> _Result:
         """The solution and its relative residual, or a `SolveError`."""
         with np.errstate(all="ignore"):
             if not transposed:
@@ -94,9 +93,7 @@ class _AbstractSquare(abc.ABC):
             solution, residual = self._solve_scaled(vector, True)
             return self._scale * solution, residual
 
-    def _measure(
-        self, solution: _Vector, vector: _Vector, transposed: bool
-    ) -> tuple[_Vector, float]:
+    def _measure(self, solution: _Vector, vector: _Vector, transposed: bool) -> _Result:
         remainder = vector - (self._matrix.T if transposed else self._matrix) @ solution
         return remainder, _norm(remainder) / (_norm(solution) + _norm(vector) + 1e-300)
 
@@ -109,7 +106,7 @@ class Iterative(_AbstractSquare):
         self._multigrid = Multigrid(matrix)
         self.nbytes = 12 * matrix.nnz + self._multigrid.nbytes
 
-    def _solve_scaled(self, vector: _Vector, transposed: bool) -> tuple[_Vector, float]:
+    def _solve_scaled(self, vector: _Vector, transposed: bool) -> _Result:
         for solution in self._multigrid.approximations(vector, transposed):
             residual = self._measure(solution, vector, transposed)[1]
             if residual <= _WORST_RESIDUAL and _norm(solution) <= 1e10 * _norm(vector):
@@ -133,7 +130,7 @@ class Direct(_AbstractSquare):
             self._condition = np.linalg.norm(self._lu.solve(probe / np.linalg.norm(probe), "T"))
         self.nbytes = 12 * matrix.nnz + self._lu.nbytes
 
-    def _solve_scaled(self, vector: _Vector, transposed: bool) -> tuple[_Vector, float]:
+    def _solve_scaled(self, vector: _Vector, transposed: bool) -> _Result:
         solution, remainder, residual = np.zeros_like(vector), vector, np.inf
         for _ in range(4):
             solution += self._lu.solve(remainder, "N" if transposed else "T")
@@ -161,7 +158,7 @@ class NormalEquations:
         self._normal = Direct(csr_array(self._matrix.T @ self._matrix), False)
         self.nbytes = 12 * matrix.nnz + self._normal.nbytes
 
-    def solve(self, vector: _Vector, transposed: bool = False) -> tuple[_Vector, float]:
+    def solve(self, vector: _Vector, transposed: bool = False) -> _Result:
         # Refinement against the matrix itself undoes the squaring of the condition.
         matrix, vector = self._matrix, vector / self._size
         solution = np.zeros(matrix.shape[0 if transposed else 1])
@@ -188,7 +185,7 @@ class Augmented:
         self._square = Direct(csr_array(blocks), True)
         self.nbytes = self._square.nbytes
 
-    def solve(self, vector: _Vector, transposed: bool = False) -> tuple[_Vector, float]:
+    def solve(self, vector: _Vector, transposed: bool = False) -> _Result:
         padding = (self._rows, 0) if transposed else (0, self._columns)
         solution, residual = self._square.solve(np.pad(vector / self._size, padding))
         return solution[: self._rows] if transposed else solution[self._rows :], residual

@@ -1,7 +1,8 @@
 """GMRES with an algebraic multigrid preconditioner."""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -57,7 +58,7 @@ class Multigrid:
         if np.abs(lu.solve(coarsest.diagonal())).max() < 1e10:
             self._coarse = lu
 
-    def _cycle(self, operators: list, vector: np.ndarray, transposed: bool) -> np.ndarray:
+    def _cycle(self, operators: list, transposed: bool, vector: np.ndarray) -> np.ndarray:
         """One V-cycle from zero. pyamg's own also computes residual norms, at twice the cost."""
         from pyamg.relaxation.relaxation import gauss_seidel
 
@@ -66,7 +67,7 @@ class Multigrid:
         level, result = self._levels[-len(operators)], np.zeros_like(vector)
         gauss_seidel(operators[0], result, vector, sweep="forward")
         remainder = level.R @ (vector - operators[0] @ result)
-        result += level.P @ self._cycle(operators[1:], remainder, transposed)
+        result += level.P @ self._cycle(operators[1:], transposed, remainder)
         gauss_seidel(operators[0], result, vector, sweep="backward")
         return result
 
@@ -79,21 +80,14 @@ class Multigrid:
         operators = [level.A.T.tocsr() if transposed else level.A for level in self._levels]
         matrix = self._matrix.T if transposed else self._matrix
         # With the preconditioner on the left, the residual that GMRES sees is close to the error.
-        as_operator: Any = scipy.sparse.linalg.LinearOperator
-        system = as_operator(
-            matrix.shape, lambda x: self._cycle(operators, matrix @ x, transposed), dtype=float
-        )
+        linalg, cycle = cast(Any, scipy.sparse.linalg), partial(self._cycle, operators, transposed)
+        system = linalg.LinearOperator(matrix.shape, lambda x: cycle(matrix @ x), dtype=float)
         solution = np.zeros_like(vector)
         # Each round starts from the true residual, which clears the rounding of the one before.
         for done, (reduction, error) in enumerate([(1e-7, 0), (1e-9, _ERROR), (1e-3, 0)]):
-            step, stalled = scipy.sparse.linalg.gmres(
-                system,
-                self._cycle(operators, vector - matrix @ solution, transposed),
-                rtol=reduction,
-                atol=error * float(np.linalg.norm(solution)),
-                restart=_RESTART,
-                maxiter=3,
-            )
+            remainder, atol = cycle(vector - matrix @ solution), error * np.linalg.norm(solution)
+            limits = {"rtol": reduction, "atol": atol, "restart": _RESTART, "maxiter": 3}
+            step, stalled = linalg.gmres(system, remainder, **limits)
             if stalled:
                 return
             solution = solution + step

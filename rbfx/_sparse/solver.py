@@ -147,9 +147,7 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
         key = on_host(_key, jax.ShapeDtypeStruct((32,), np.uint8), indices, weights)
         return _State(key, indices, weights, operator.columns, False)
 
-    def compute(
-        self, state: _State, vector: Values, options: dict[str, Any]
-    ) -> tuple[Any, lx.RESULTS, dict[str, Any]]:
+    def compute(self, state: _State, vector: Values, options: dict) -> tuple[Any, lx.RESULTS, dict]:
         if state.inverse is not None:
             inverse = state.inverse.T if state.transposed else state.inverse
             return inverse @ vector, lx.RESULTS.successful, {}

@@ -60,9 +60,8 @@ def _in_sequence(function: Callable[[PyTree], Tree], rows: PyTree, size: int) ->
     """`lax.map` over whole chunks. A remainder would run beside the loop, and can deadlock."""
     count = len(jax.tree.leaves(rows)[0])
     chunks = max(1, -(-count // size))
-    split = jax.tree.map(
-        lambda x: jnp.reshape(_padded(x, chunks * size), (chunks, size, *x.shape[1:])), rows
-    )
+    rows = jax.tree.map(lambda x: _padded(x, chunks * size), rows)
+    split = jax.tree.map(lambda x: jnp.reshape(x, (chunks, size, *x.shape[1:])), rows)
     results = jax.lax.map(function, split)
     return jax.tree.map(lambda y: y.reshape(chunks * size, *y.shape[2:])[:count], results)
 

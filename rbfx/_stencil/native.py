@@ -30,9 +30,7 @@ def _library() -> ctypes.CDLL | str:
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.RbfxSolve), platform="cpu")
     except (OSError, RuntimeError) as error:
         reason = f"it does not load ({error}); reinstall rbfx"
-        message = (
-            f"rbfx falls back on its slower JAX solver. The native one was built, but {reason}."
-        )
+        message = f"rbfx takes its slower JAX solver. The native one was built, but {reason}."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return reason
     return library

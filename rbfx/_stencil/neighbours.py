@@ -4,6 +4,7 @@ Distances that differ by less than a relative 1e-9 are tied, and a tie goes to t
 that rounding in the coordinates of a grid does not change its stencils.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,8 @@ from .._types import Points
 _TIE = 1e-9
 # Entries of a neighbour table that one thread searches for at once, which stay in cache.
 _TASK = 2**16
-
-
-def stencil_tree(points: Points) -> KDTree:
-    """A tree for `nearest`, with the larger leaves that suit a search for many neighbours."""
-    return build_tree(points, leafsize=16)
+# Larger leaves suit a search for many neighbours.
+stencil_tree = partial(build_tree, leafsize=16)
 
 
 def _nearest(

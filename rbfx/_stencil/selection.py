@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -11,13 +11,15 @@ from scipy.spatial import KDTree
 
 from .._cache import sealed
 from .._polynomials import exponents
-from .._types import Indices, Points
+from .._types import Indices, Mask, Points
 from .chunks import map_stencils
 from .neighbours import nearest, ranked_distance, stencil_tree
 from .system import normalise, undetermined
 
 Filter: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From rows of candidates, each led by its centre, and a mask of those still in, to a new mask."""
+Around: TypeAlias = Callable[[np.ndarray, int], np.ndarray]
+"""From centres and a size to their stencils."""
 
 # A search that finds too few nodes is repeated among this many times a stencil's size.
 _WIDER = (3, 12, 48)
@@ -27,16 +29,6 @@ _BATCH = 2**21
 # graded when the spacing within it varies by this factor. One that is both is picked again, among
 # _CANDIDATES times as many nodes, by distance / spacing^_POWER.
 _LOPSIDED, _GRADED, _CANDIDATES, _POWER = 0.12, 1.8, 6, 0.75
-
-
-@runtime_checkable
-class Picker(Protocol):
-    """Points, and a way to pick stencils among them."""
-
-    @property
-    def points(self) -> np.ndarray: ...
-
-    def around(self, centres: np.ndarray, size: int) -> np.ndarray: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,10 +113,7 @@ def neighbourhoods(points: Points) -> Neighbourhoods:
 
 
 def in_sight(
-    points: np.ndarray,
-    visible: Callable[..., np.ndarray],
-    candidates: Indices,
-    admitted: np.ndarray,
+    points: Points, visible: Callable[..., np.ndarray], candidates: Indices, admitted: np.ndarray
 ) -> np.ndarray:
     """The filter that keeps what the centre can see."""
     origins = np.repeat(points[candidates[:, 0]], candidates.shape[1], axis=0)
@@ -158,23 +147,21 @@ def determines(
     return ~map_stencils(test, normalise(stencils)[0], size=stencils.shape[1]).any(axis=1)
 
 
-def widened(
-    picker: Picker, stencils: Indices, degree: int
-) -> tuple[Indices, Bool[np.ndarray, " stencils"]]:
+def widened(points: Points, around: Around, stencils: Indices, degree: int) -> tuple[Indices, Mask]:
     """The stencils, with far nodes in place of near ones so that they determine the polynomials.
 
     The mask tells where that failed.
     """
     stencils, size, failed = stencils.copy(), stencils.shape[1], np.ones(len(stencils), bool)
     for factor in _WIDER:
-        width, rows = min(factor * size, len(picker.points)), np.flatnonzero(failed)
+        width, rows = min(factor * size, len(points)), np.flatnonzero(failed)
         step = max(1, _BATCH // (width * size))
         for start in range(0, len(rows), step):
             part = rows[start : start + step]
-            candidates = picker.around(stencils[part, 0], width)
-            stencils[part] = _lowest(candidates, ~_telling(picker.points[candidates], degree), size)
-        failed[rows] = ~determines(picker.points[stencils[rows]], degree)
-    failed[failed] = ~determines(picker.points[stencils[failed]], degree, margin=1.0)
+            candidates = around(stencils[part, 0], width)
+            stencils[part] = _lowest(candidates, ~_telling(points[candidates], degree), size)
+        failed[rows] = ~determines(points[stencils[rows]], degree)
+    failed[failed] = ~determines(points[stencils[failed]], degree, margin=1.0)
     return stencils, failed
 
 

@@ -25,7 +25,6 @@ def square_norm(x: Float[Values, "*shape dimension"]) -> Float[Values, "*shape"]
 def square_distances(
     nodes: Float[Values, "*batch size dimension"],
 ) -> Float[Values, "*batch size size"]:
-    """‖x_i − x_j‖² for each pair of nodes."""
     axes = [nodes[..., axis] for axis in range(nodes.shape[-1])]
     return functools.reduce(operator.add, [(x[..., None] - x[..., None, :]) ** 2 for x in axes])
 

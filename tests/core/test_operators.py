@@ -39,3 +39,9 @@ def test_a_coefficient_may_be_plain_python():
 def test_bad_algebra(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("factor", ["2", None, np.inf, [1.0, 2.0]])
+def test_a_coefficient_is_one_number(factor):
+    with pytest.raises(ValueError, match="one finite, real number"):
+        rbfx.Laplacian() * factor

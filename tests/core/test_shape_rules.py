@@ -89,6 +89,8 @@ def test_no_stencils_give_an_empty_choice():
         (lambda: rbfx.choose_shape(STENCILS * np.nan, rbfx.Basis()), "NaN"),
         (lambda: rbfx.choose_shape(STENCILS[:, [0, *range(12)]], rbfx.Basis()), "repeated"),
         (lambda: rbfx.FixedShape(-1), "positive"),
+        (lambda: rbfx.FixedShape(True), "positive"),
+        (lambda: rbfx.FixedShape("2"), "positive"),
         (lambda: rbfx.SearchedShape((1e12, 1e10)), "low < high"),
         (lambda: rbfx.Basis(kernel="gaussian"), r"rbfx.Gaussian\(\)"),
         (lambda: rbfx.Basis(shape=2.0), "FixedShape"),
@@ -99,3 +101,13 @@ def test_no_stencils_give_an_empty_choice():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_the_networks_epsilon_has_a_gradient():
+    # ε is inversely proportional to the stencil's size.
+    stencils = np.random.default_rng(0).random((5, 21, 2))
+    basis = rbfx.Basis(shape=rbfx.LearnedShape(guard=False), degree=3)
+    total, slope = jax.value_and_grad(
+        lambda c: rbfx.choose_shape(c * stencils, basis).epsilon.sum()
+    )(1.0)
+    np.testing.assert_allclose(slope, -total, rtol=1e-6)

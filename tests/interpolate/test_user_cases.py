@@ -209,3 +209,9 @@ def test_five_dimensions():
     points = np.random.default_rng(6).random((1100, 5))
     fitted = rbfx.interpolate(points[100:], wave(points[100:]) + points[100:, 4])
     assert np.std(fitted(points[:100]) - wave(points[:100]) - points[:100, 4]) < 0.04
+
+
+def test_an_interpolant_on_a_device_can_be_closed_over():
+    x = np.random.default_rng(0).random((80, 2))
+    s = jax.device_put(rbfx.interpolate(x, x[:, 0] * x[:, 1]))
+    np.testing.assert_allclose(jax.jit(lambda q: s(q) + s([0.5, 0.5]))(x[0]), x[0].prod() + 0.25)

@@ -47,9 +47,8 @@ def data_range(rows: list[Row], columns: list[int], wanted: Sequence[str]) -> tu
     tallies = [tally(row) for row in rows[:SAMPLE]]
     counts = [values for values, _ in tallies]
     typical = min(statistics.multimode([count for count in counts if count] or [0]))
-    start = next(
-        (i for i, (values, words) in enumerate(tallies) if values >= typical and not words), 0
-    )
+    sound = (i for i, (values, words) in enumerate(tallies) if values >= typical and not words)
+    start = next(sound, 0)
     # Flawed rows just above the first sound one are data too, to be counted or reported.
     above = start
     while above and not _matches(rows[above - 1], wanted):
@@ -103,9 +102,7 @@ def find_header(
     comments = [row for row in comments if row.line < first.line]
 
     def fits(row: Row) -> bool:
-        return filled_width(first.cells) <= len(row.cells) and (
-            filled_width(row.cells) <= len(first.cells)
-        )
+        return all(filled_width(a.cells) <= len(b.cells) for a, b in ((first, row), (row, first)))
 
     def rank(row: Row) -> tuple[int, bool, bool, int, int]:
         names = [name_key(row.cells[c]) for c in columns if c < len(row.cells) and row.cells[c]]
@@ -114,9 +111,8 @@ def find_header(
 
     candidates = [row for row in above[-3:] if _could_name(row, columns) or _matches(row, wanted)]
     # NumPy and gnuplot write the names as a comment.
-    remarks = [row for row in comments[-3:] if _matches(row, wanted)] or [
-        row for row in comments[-1:] if not any(map(is_value, row.cells)) and not candidates
-    ]
+    last = [row for row in comments[-1:] if not any(map(is_value, row.cells)) and not candidates]
+    remarks = [row for row in comments[-3:] if _matches(row, wanted)] or last
     candidates += [row for row in remarks if fits(row)]
     if not any(_matches(row, wanted) and fits(row) for row in candidates):
         for line, cells in above[-1:] + comments[-1:]:

@@ -42,7 +42,6 @@ def split_text(text: str, wanted: Sequence[str]) -> tuple[list[Row], list[Row], 
 
 
 def split_line(line: str, separator: str) -> list[str]:
-    """The cells of a single line."""
     if separator != SPACES:
         line = line[: csv.field_size_limit()].replace("\n", " ")
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])

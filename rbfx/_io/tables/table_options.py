@@ -27,7 +27,3 @@ class TableOptions:
     decimal: DecimalMark | None = None
     dates: DateOrder | None = None
     missing: tuple[str, ...] = ()
-
-    def for_points(self) -> "TableOptions":
-        """The same answers for a second file, which need not have the first one's sheet."""
-        return dataclasses.replace(self, sheet=None)

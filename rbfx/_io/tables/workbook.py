@@ -39,16 +39,10 @@ def _read_sheets(data: bytes) -> dict[str, list[Row]]:
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             for sheet in sorted(book.worksheets, key=lambda s: s.sheet_state != "visible"):
                 sheet.reset_dimensions()  # Some programs store a wrong size.
-                rows = [
-                    Row(line, [_cell_text(cell) for cell in cells])
-                    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1)
-                ]
-                width = max((len(row.cells) for row in rows), default=0)
-                sheets[sheet.title] = [
-                    Row(line, cells + [""] * (width - len(cells)))
-                    for line, cells in rows
-                    if any(cells)
-                ]
+                rows = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
+                width = max(map(len, rows), default=0)
+                padded = enumerate((row + [""] * (width - len(row)) for row in rows), 1)
+                sheets[sheet.title] = [Row(line, cells) for line, cells in padded if any(cells)]
     except MemoryError:
         raise
     except Exception as error:  # A damaged archive can fail anywhere in the zip and XML readers.
