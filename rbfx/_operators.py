@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -34,8 +34,6 @@ class AbstractOperator(eqx.Module):
 
     # Makes `array * operator` defer to `__rmul__`.
     __array_ufunc__ = None
-    order: eqx.AbstractClassVar[int]
-    """The order of the highest derivative."""
 
     @abc.abstractmethod
     def terms(self) -> "tuple[Term, ...]":
@@ -44,6 +42,11 @@ class AbstractOperator(eqx.Module):
     @abc.abstractmethod
     def __call__(self, f: Function) -> Function:
         """The function x ↦ (operator f)(x), by automatic differentiation."""
+
+    @property
+    def order(self) -> int:
+        """The order of the highest derivative."""
+        return max(term.differential.order for term in self.terms())
 
     def __add__(self, other: "AbstractOperator") -> "AbstractOperator":
         if not isinstance(other, AbstractOperator):
@@ -109,7 +112,9 @@ def _along(f: Function, axis: int) -> Function:
 class Identity(AbstractDifferential):
     """u ↦ u."""
 
-    order: ClassVar[int] = 0
+    @property
+    def order(self) -> int:
+        return 0
 
     def __call__(self, f: Function) -> Function:
         return f
@@ -141,7 +146,9 @@ class Derivative(AbstractDifferential):
 class Laplacian(AbstractDifferential):
     """Δ, the sum of the second derivatives along all axes."""
 
-    order: ClassVar[int] = 2
+    @property
+    def order(self) -> int:
+        return 2
 
     def __call__(self, f: Function) -> Function:
         return lambda x: sum(Derivative(axis, axis)(f)(x) for axis in range(len(x)))
@@ -178,10 +185,6 @@ class Combination(AbstractOperator):
             return functools.reduce(jnp.add, parts)
 
         return applied
-
-    @property
-    def order(self) -> int:
-        return max(term.differential.order for term in self.parts)
 
 
 def differentials(operator: AbstractOperator) -> tuple[AbstractDifferential, ...]:

@@ -50,9 +50,9 @@ FAULTS = {
         "test_purity.py -k interpolant",
     ),
     "call order": (
-        "_pde/space.py",
-        "return self.rows.choice.epsilon.copy()",
-        "return (e := self.rows.choice.epsilon).setflags(write=True) or e",
+        "_pde/solution.py",
+        "return self.space.rows.choice.epsilon.copy()",
+        "return (e := self.space.rows.choice.epsilon).setflags(write=True) or e",
         "test_purity.py -k earlier",
     ),
     "BDF2": (

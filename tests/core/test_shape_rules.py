@@ -107,7 +107,6 @@ def test_the_networks_epsilon_has_a_gradient():
     # ε is inversely proportional to the stencil's size.
     stencils = np.random.default_rng(0).random((5, 21, 2))
     basis = rbfx.Basis(shape=rbfx.LearnedShape(guard=False), degree=3)
-    total, slope = jax.value_and_grad(
-        lambda c: rbfx.choose_shape(c * stencils, basis).epsilon.sum()
-    )(1.0)
+    both = jax.value_and_grad(lambda c: rbfx.choose_shape(c * stencils, basis).epsilon.sum())
+    total, slope = both(1.0)
     np.testing.assert_allclose(slope, -total, rtol=1e-6)
