@@ -89,7 +89,8 @@ def verified(value: Values | np.floating, check: Callable[..., None], *context: 
     def checked(_: object, value: Values | np.floating) -> Values:
         return reported(value, on_host(_complaint, MESSAGE, check, value, *context))
 
-    if not is_traced(fixed := detached(value)):
+    fixed, context = detached((value, context))
+    if not is_traced(fixed):
         return checked(None, value)
     # Posed as a solve with the identity, the check is one that `jax.linear_transpose` can pass.
     return value - fixed + jax.lax.custom_linear_solve(lambda x: x, fixed, checked, lambda _, x: x)

@@ -1,5 +1,6 @@
 import ast
 import inspect
+import os
 import subprocess
 import sys
 from collections import Counter
@@ -93,4 +94,6 @@ import jax
 assert not jax.config.jax_enable_x64
 assert not {"matplotlib", "meshio", "sklearn", "pyamg"} & set(sys.modules)
 """
-    subprocess.run([sys.executable, "-c", code], check=True)
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, env=os.environ | {"JAX_ENABLE_X64": "0"}
+    )

@@ -71,7 +71,7 @@ _Entry: TypeAlias = tuple[AbstractCondition, Sites]
 
 
 def _entries(nodes: Nodes, conditions: Conditions) -> list[_Entry]:
-    names = list(nodes.boundaries)
+    names, points, entries = list(nodes.boundaries), as_points(nodes.points, "nodes"), []
     if isinstance(conditions, AbstractCondition):
         if not any(len(boundary.indices) for boundary in nodes.boundaries.values()):
             raise ValueError(
@@ -105,7 +105,6 @@ def _entries(nodes: Nodes, conditions: Conditions) -> list[_Entry]:
     lists = [nodes.boundaries[name].indices for name in rest]
     others = lists[0] if len(rest) == 1 else np.unique(np.concatenate([np.zeros(0, int), *lists]))
     # The names' order decides, not the dict's, because JAX sorts a dict that passes through jit.
-    points, entries = as_points(nodes.points, "nodes"), []
     for name in sorted(names, key=lambda name: (name in rest, name)):
         rows = np.asarray(nodes.boundaries[name].indices)
         condition, members = (conditions["*"], others) if name in rest else (conditions[name], rows)

@@ -80,13 +80,13 @@ class CloudFeatures(AbstractFeatures):
 
 
 @batch_last
-def _invariants(stencil: Float[Array, "dimension size *batch"]) -> Float[Array, "*batch features"]:
+def _invariants(stencil: Float[Array, "dimension size *batch"]) -> Float[Array, " features *batch"]:
     offsets = [x - x[0] for x in stencil]
     axes = [x - jnp.mean(x, axis=0) for x in offsets]
     radial = functools.reduce(jnp.add, [x * x for x in axes])
     shrink = 1 / (jnp.max(radial, axis=0) + 1e-300)
     axes, radial = [x * jnp.sqrt(shrink) for x in axes], radial * shrink
-    return jnp.stack([*_crowding(axes, radial), *_outline(axes, radial)], axis=-1)
+    return jnp.stack([*_crowding(axes, radial), *_outline(axes, radial)])
 
 
 def _crowding(axes: list[Array], radial: Array) -> list[Array]:

@@ -132,16 +132,15 @@ def map_stencils(function: Callable[..., PyTree], *rows: PyTree, size: int) -> P
 def batch_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """Make `vmap` pass its axis last, to a function of one array that broadcasts over later axes.
 
-    The function puts those axes before the one of its result. XLA vectorises only the last axis,
-    and a stencil's own axes are too short for that.
+    XLA vectorises only the last axis, and a stencil's own axes are too short for that.
     """
     batched = jax.custom_batching.custom_vmap(function)
 
     @batched.def_vmap
     def rule(count: int, mapped: object, x: Array) -> tuple[Array, bool]:
-        return jnp.moveaxis(batched(jnp.moveaxis(x, 0, -1)), -2, 0), True
+        return jnp.moveaxis(batched(jnp.moveaxis(x, 0, -1)), -1, 0), True
 
     # `custom_vmap` has no reverse mode, so derivatives take the plain function.
     wrapped = jax.custom_jvp(lambda x: batched(x))
-    wrapped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    wrapped.defjvp(lambda x, change: (wrapped(*x), jax.jvp(function, x, change)[1]))
     return wrapped

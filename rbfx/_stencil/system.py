@@ -33,10 +33,10 @@ def normalise(
     stencil: Float[Values, "*batch size dimension"],
 ) -> tuple[Float[Values, "*batch size dimension"], Float[Values, "*batch dimension"], Values]:
     """The nodes with their centroid moved to 0 and divided by R; the centroid; and R."""
-    xp, first = namespace(stencil), stencil[..., :1, :]
+    first = stencil[..., :1, :]
     centre = first + (stencil - first).mean(axis=-2, keepdims=True)  # Exact far from the origin.
     square = square_norm(stencil - centre).max(axis=-1, keepdims=True)
-    radius = xp.sqrt(xp.where(square > 0, square, 1.0))
+    radius = namespace(square).sqrt(square + (square == 0))
     return (stencil - centre) / radius[..., None], centre[..., 0, :], radius[..., 0]
 
 
