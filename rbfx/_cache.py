@@ -16,7 +16,7 @@ def fingerprint(*arrays: Values | np.generic) -> bytes:
     """32 bytes that identify the shapes, types and entries of concrete arrays."""
     digest = hashlib.sha256()
     for array in map(np.ascontiguousarray, arrays):
-        digest.update(f"{array.shape}{array.dtype}".encode())
+        digest.update(f"{array.shape}{array.dtype.str}".encode())
         digest.update(array.data)
     return digest.digest()
 

@@ -1,6 +1,7 @@
 """What this machine offers: memory and cores."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
+@functools.cache
 def memory() -> int:
     """The machine's memory in bytes, or its container's if that is less."""
     limits = []

@@ -51,14 +51,16 @@ class Skeleton(NamedTuple):
     static: tuple[Hashable, ...]
 
     def filled(self, arrays: list) -> Any:
-        return jax.tree.unflatten(self.structure, eqx.combine(list(self.static), arrays))
+        leaves = (b if a is None else a for a, b in zip(arrays, self.static, strict=True))
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def take_apart(tree: object) -> tuple[Skeleton, list]:
     """The tree's skeleton, and the arrays that fill it."""
     leaves, structure = jax.tree.flatten(tree)
-    arrays, static = eqx.partition(leaves, eqx.is_array)
-    return Skeleton(structure, tuple(static)), arrays
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    static = tuple(b if a is None else None for a, b in zip(arrays, leaves, strict=True))
+    return Skeleton(structure, static), arrays
 
 
 def take(tree: Tree, rows: Values | slice) -> Tree:

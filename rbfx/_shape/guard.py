@@ -1,9 +1,9 @@
 """Root-finding on the true condition, for many stencils at once."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
@@ -30,7 +30,9 @@ class Trial(NamedTuple):
     stability: Float[Values, "*stencils 2"] | None = None
 
 
-class Batch(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batch:
     """Stencils, and the function of one stencil, its ε and its row of `at` that tries that ε."""
 
     attempt: Callable[..., Trial]

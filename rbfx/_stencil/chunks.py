@@ -53,7 +53,7 @@ def _padded(array: Values, count: int) -> Values:
         return array
     if len(array) == 0:
         return np.zeros((count, *array.shape[1:]), array.dtype)
-    return array[np.minimum(np.arange(count), len(array) - 1)]
+    return array.take(np.arange(count), axis=0, mode="clip")
 
 
 def _in_sequence(function: Callable[[PyTree], Tree], rows: PyTree, size: int) -> Tree:
@@ -124,7 +124,7 @@ class _Blockwise(eqx.Module):
 def map_stencils(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyTree:
     """Like `map_chunks`, for a function of one stencil of `size` nodes."""
     numbers = np.arange(len(jax.tree.leaves(rows)[0]))
-    block = 1 if size > LARGE else int(np.clip(_BLOCK_ENTRIES // size**2 // 8 * 8, 8, 128))
+    block = 1 if size > LARGE else min(max(_BLOCK_ENTRIES // size**2 // 8 * 8, 8), 128)
     chunk = 1 if size > LARGE else block * _BLOCKS_PER_CHUNK
     return map_chunks(_Blockwise(function, block), numbers, *rows, size=chunk)
 

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from .._geometry.proximity import build_tree
-from .._machine import in_parallel
+from .._machine import cores, in_parallel
 from .._types import Points
 
 _TIE = 1e-9
@@ -73,5 +73,6 @@ def ranked_distance(
     tree: Any, queries: Points, rank: int, slack: float = 0.0
 ) -> Float[np.ndarray, " queries"]:
     """Each point's distance to its neighbour number `rank`, up to a factor of 1 + `slack`."""
-    found = tree.query(queries, [min(rank + 1, tree.n)], eps=slack, workers=-1)
+    workers = min(cores(), 1 + len(queries) // 2**11)  # A thread must repay its start.
+    found = tree.query(queries, [min(rank + 1, tree.n)], eps=slack, workers=workers)
     return np.asarray(found[0])[:, 0]

@@ -92,7 +92,7 @@ class Neighbourhoods:
         size = min(size, len(self.points))
         stencils = candidates(centres, size)
         rows = np.unique(np.flatnonzero(~self._admitted(stencils)) // size)
-        for factor in _WIDER:
+        for factor in _WIDER if len(rows) else ():
             wider = candidates(centres[rows], min(factor * size, len(self.points)))
             admitted = self._admitted(wider)
             order = np.argsort(~admitted, axis=1, kind="stable")[:, :size]
