@@ -109,7 +109,7 @@ def alone(call):
 
 
 @few
-@given(st.lists(st.sampled_from(CALLS), min_size=2, max_size=5))
+@given(st.permutations(2 * CALLS))  # Every call is made twice, in any order.
 def test_no_result_depends_on_earlier_calls(calls):
     expected = [alone(call) for call in calls]
     forget()
