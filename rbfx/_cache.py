@@ -43,13 +43,10 @@ class Cache(Generic[Tree]):
         self._entries, self._nbytes = entries, nbytes
         self._items: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
+        self.nbytes = 0
 
     def __len__(self) -> int:
         return len(self._items)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(item.nbytes for item in list(self._items.values()))
 
     def get(self, key: Hashable, make: Callable[[], Tree], keep: int = 1) -> Tree:
         """The result under `key`, made first if need be. The newest `keep` stay at any size."""
@@ -60,14 +57,17 @@ class Cache(Generic[Tree]):
             self._trim(keep - 1)  # An oversized result and its successor should not coexist.
         item = make()
         with self._lock:
-            self._items[key] = item
+            if key not in self._items:  # Another thread may have made it meanwhile.
+                self._items[key] = item
+                self.nbytes += self._items[key].nbytes
             self._trim(keep)
         return item
 
     def _trim(self, keep: int) -> None:
         while len(self) > keep and (len(self) > self._entries or self.nbytes > self._nbytes):
-            self._items.popitem(last=False)
+            self.nbytes -= self._items.popitem(last=False)[1].nbytes
 
     def clear(self) -> None:
         with self._lock:
             self._items.clear()
+            self.nbytes = 0

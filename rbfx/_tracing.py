@@ -56,7 +56,7 @@ class Skeleton(NamedTuple):
 
 
 def take_apart(tree: object) -> tuple[Skeleton, list]:
-    """The tree's skeleton, and the arrays that fill it."""
+    """The tree's skeleton, and the arrays that fill it; `eqx.partition` is slower at this."""
     leaves, structure = jax.tree.flatten(tree)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     static = tuple(b if a is None else None for a, b in zip(arrays, leaves, strict=True))

@@ -73,8 +73,8 @@ class Space:
     @property
     def nbytes(self) -> int:
         """Roughly the memory held."""
-        arrays = self.rows.indices.nbytes + self.rows.weights.nbytes
-        return arrays + 11 * self.scaffold.points.nbytes  # The nodes, their tree and ε.
+        rows = sum(array.nbytes for array in jax.tree.leaves(self.rows))
+        return rows + 8 * self.scaffold.points.nbytes
 
 
 SPACES: Cache[Space] = Cache(entries=16, nbytes=2**28)

@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Batch:
+class Batch:  # Not an Equinox module, whose method calls would slow small solves.
     """Stencils, and the function of one stencil, its ε and its row of `at` that tries that ε."""
 
     attempt: Callable[..., Trial]

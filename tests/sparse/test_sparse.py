@@ -173,6 +173,18 @@ def test_the_cache_is_bounded_and_keeps_what_was_used_last():
         assert cache.nbytes <= 1000
 
 
+def test_the_cache_counts_each_held_result_once():
+    cache = Cache(entries=2, nbytes=1000)
+    # The same result is stored while it is being made, as by another thread.
+    cache.get("a", lambda: cache.get("a", lambda: np.zeros(1)).copy())
+    assert cache.nbytes == 8
+    cache.get("b", lambda: np.zeros(2))
+    cache.get("c", lambda: np.zeros(4))
+    assert cache.nbytes == 48
+    cache.clear()
+    assert cache.nbytes == 0
+
+
 def test_a_matrix_of_noise_fills_in_no_more_than_pivoted_lu():
     grid = five_point(80)
     noise = grid.weights * np.random.default_rng(0).normal(size=grid.weights.shape)
