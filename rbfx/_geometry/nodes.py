@@ -10,6 +10,7 @@ from .._cache import snapshot
 from .._checks import Data, as_points, as_real, check_distinct, check_finite, first_rows
 from .._machine import memory
 from .._types import Points
+from .background import Background
 from .patches import norm
 
 
@@ -89,11 +90,14 @@ class Nodes(eqx.Module):
     Args:
         points: Distinct positions, shape `(N, d)`, or `(N,)` in one dimension.
         boundaries: A `Boundary` for each name.
-        cells: Triangles or tetrahedra over the points, shape `(C, d + 1)`, for pictures and VTK.
+        cells: Triangles or tetrahedra over the points, shape `(C, d + 1)`, for the weak form,
+            pictures and VTK.
         visible: A function of two `(K, d)` arrays that says for each row whether the second point
             may be in the stencil of the first. `None` allows every pair.
         contains: A function that says which of `(K, d)` points lie in the domain or on its
             boundary. `None` if that is not known.
+        regions: The rows of the nodes in each named part. A node on an interface is in both.
+        background: Makes cells that follow curved walls. The functions that make nodes set it.
 
     Raises:
         ValueError: If points repeat or are not finite, or a boundary does not fit the points.
@@ -109,6 +113,8 @@ class Nodes(eqx.Module):
     cells: Int[np.ndarray, "cells corners"] | None
     visible: Callable[..., np.ndarray] | None = eqx.field(static=True)
     contains: Callable[..., np.ndarray] | None = eqx.field(static=True)
+    regions: dict[str, Int[np.ndarray, " _"]]
+    background: Callable[[], Background] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -118,6 +124,8 @@ class Nodes(eqx.Module):
         cells: Data | None = None,
         visible: Callable[..., np.ndarray] | None = None,
         contains: Callable[..., np.ndarray] | None = None,
+        regions: Mapping[str, Data] | None = None,
+        background: Callable[[], Background] | None = None,
     ) -> None:
         self.points = snapshot(as_points(points))
         count, dimension = self.points.shape
@@ -138,6 +146,11 @@ class Nodes(eqx.Module):
                     f"has shape {cells.shape} and entries up to {cells.max(initial=0)}."
                 )
         self.cells, self.visible, self.contains = cells, visible, contains
+        self.regions = {
+            check_name(name): _region_rows(name, rows, count)
+            for name, rows in (regions or {}).items()
+        }
+        self.background = background
 
     @property
     def dimension(self) -> int:
@@ -161,6 +174,15 @@ def check_name(name: object) -> str:
             "stands for the rest of the boundary."
         )
     return name
+
+
+def _region_rows(name: str, data: Data, count: int) -> Int[np.ndarray, " members"]:
+    rows = np.unique(_as_indices(data, f"regions[{name!r}]"))
+    if rows.max(initial=0) >= count:
+        raise ValueError(
+            f"Region {name!r} has indices beyond the {count} points. Rows count from 0."
+        )
+    return snapshot(rows)
 
 
 def _check_boundary(name: object, boundary: object, count: int, dimension: int) -> None:
