@@ -1,5 +1,6 @@
 """Nodes from a mesh of simplices: its surface, its normals, and what lies inside it."""
 
+import functools
 import itertools
 from collections.abc import Mapping
 
@@ -7,8 +8,10 @@ import numpy as np
 from jaxtyping import Int
 from scipy.spatial import ConvexHull
 
+from .._cache import sealed
 from .._checks import Data, as_real, first_rows
 from .._types import Lengths, Mask, Points, Rows
+from .mesh_arcs import with_arcs
 from .nodes import Boundary, Nodes
 from .patches import dot, norm, unit
 from .proximity import Balls
@@ -33,11 +36,18 @@ def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, Rows]:
     return facets[single], cells.T.ravel()[single]
 
 
-def mesh_nodes(points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarray]) -> Nodes:
-    """Nodes from simplices that use every point, with named groups of facets as boundaries."""
-    tolerance = float(4e-14 * np.ptp(points, axis=0).max() + 4e-15 * np.abs(points).max())
+def rounding_of(points: Points) -> float:
+    """How far rounding may have moved a point computed from these."""
+    return float(4e-14 * np.ptp(points, axis=0).max() + 4e-15 * np.abs(points).max())
+
+
+def mesh_nodes(
+    points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarray], regions: dict[str, Rows]
+) -> Nodes:
+    """Nodes from simplices that use every point, named groups of facets, and rows of cells."""
+    tolerance = rounding_of(points)
     facets, behind = outer_facets(cells)
-    normals = _facet_normals(points[facets])
+    normals = facet_normals(points[facets])
     depth = dot(points[facets[:, 0]] - points[behind], normals)
     if not len(facets) or not depth.all():
         raise ValueError(
@@ -46,7 +56,7 @@ def mesh_nodes(points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarra
         )
     points = _open_cracks(points, facets, normals * np.sign(depth)[:, None])
     corners = points[facets]
-    normals = _facet_normals(corners) * np.sign(depth)[:, None]
+    normals = facet_normals(corners) * np.sign(depth)[:, None]
     labels = row_labels(np.concatenate([facets, *groups.values()]))
     own, *tagged = np.split(labels, np.cumsum([len(facets), *map(len, groups.values())])[:-1])
     members = {name: np.isin(own, tags) for name, tags in zip(groups, tagged, strict=True)}
@@ -63,7 +73,17 @@ def mesh_nodes(points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarra
     sizes = np.zeros(len(points))
     np.maximum.at(sizes, facets, norm(corners - np.roll(corners, 1, axis=1)))
     visible = walls and Visibility(walls, surface, sizes[np.unique(facets)])
-    return Nodes(points, boundaries, cells=cells, visible=visible, contains=contains)
+    on_walls = {name: np.flatnonzero(mask) for name, mask in members.items()}
+    parts = sealed((points, cells, facets, on_walls, regions))
+    return Nodes(
+        points,
+        boundaries,
+        cells=cells,
+        visible=visible,
+        contains=contains,
+        regions={name: cells[rows] for name, rows in regions.items()},
+        background=functools.partial(with_arcs, *parts),
+    )
 
 
 def _open_cracks(points: Points, facets: np.ndarray, normals: Points) -> Points:
@@ -87,7 +107,8 @@ def _open_cracks(points: Points, facets: np.ndarray, normals: Points) -> Points:
     return opened
 
 
-def _facet_normals(corners: np.ndarray) -> Points:
+def facet_normals(corners: np.ndarray) -> Points:
+    """Unit normals of either sign."""
     edges = corners[:, 1:] - corners[:, :1]
     if corners.shape[2] == 1:
         return np.ones((len(corners), 1))
@@ -153,7 +174,11 @@ class InCells:
 
     def __call__(self, points: Data) -> np.ndarray:
         query = as_real(points, "points").reshape(-1, self.points.shape[1])
-        found, finite = np.zeros(len(query), bool), np.flatnonzero(np.isfinite(query).all(axis=1))
+        return self.count(query) > 0
+
+    def count(self, query: Points) -> Rows:
+        """How many cells each point lies in or on."""
+        found, finite = np.zeros(len(query), int), np.flatnonzero(np.isfinite(query).all(axis=1))
         for rows in np.array_split(finite, 1 + len(finite) // 8192):
             i, cell = self.balls.touching(query[rows], np.zeros(len(rows)))
             cell, slot = np.unique(cell, return_inverse=True)
@@ -163,7 +188,7 @@ class InCells:
             edges[~solid] = np.eye(query.shape[1])
             offsets = query[rows[i]] - corners[slot, 0]
             hit = _within(np.linalg.inv(edges)[slot], offsets, self.tolerance)
-            found[rows[i[hit & solid[slot]]]] = True
+            found[rows] = np.bincount(i[hit & solid[slot]], minlength=len(rows))
         return found
 
 

@@ -77,7 +77,12 @@ def read_mesh(path: str | os.PathLike[str]) -> Nodes:
     renumbered = np.full(len(mesh.points), -1)
     renumbered[used] = np.arange(len(used))
     groups = {name: renumbered[facets] for name, facets in _groups(mesh, dimension - 1).items()}
-    return mesh_nodes(points[:, varies], renumbered[cells], groups)
+    volumes = _groups(mesh, dimension)
+    labels = row_labels(np.concatenate([cells, *volumes.values()]))
+    own, *tagged = np.split(labels, np.cumsum([len(cells), *map(len, volumes.values())])[:-1])
+    rows = (np.flatnonzero(np.isin(own, tags)) for tags in tagged)
+    regions = {name: found for name, found in zip(volumes, rows, strict=True) if len(found)}
+    return mesh_nodes(points[:, varies], renumbered[cells], groups, regions)
 
 
 def _load(path: Path) -> Any:

@@ -1,0 +1,73 @@
+"""The background of any nodes: the one that they came with, or one from the user's own cells."""
+
+import numpy as np
+
+from .._types import Mask, Points, Rows
+from .background import Background
+from .cells import InCells, facet_normals, is_flat, outer_facets, rounding_of, row_labels
+from .mesh_arcs import with_arcs
+from .nodes import Boundary, Nodes
+from .patches import dot
+
+
+def background_of(nodes: Nodes) -> Background | None:
+    """Cells to integrate on, or `None` if the nodes have none that fill their domain."""
+    if nodes.background is not None:
+        return nodes.background()
+    points = nodes.points
+    cells = _intervals(nodes) if nodes.cells is None else nodes.cells
+    if cells is None or nodes.dimension > 3 or not _tiles(points, cells):
+        return None
+    facets, behind = outer_facets(cells)
+    normals = facet_normals(points[facets])
+    normals *= np.sign(dot(points[facets[:, 0]] - points[behind], normals))[:, None]
+    walls = {}
+    for name, boundary in nodes.boundaries.items():
+        walls[name] = _facets_on(boundary, facets, normals, len(points))
+        if boundary.normals is not None and len(boundary.indices) > 1:
+            covered = not np.isin(boundary.indices, facets).all()
+            if covered or not len(walls[name]):
+                return None
+    regions = {
+        name: np.flatnonzero(np.isin(cells, rows).all(axis=1))
+        for name, rows in nodes.regions.items()
+    }
+    return with_arcs(points, cells, facets, walls, regions)
+
+
+def _intervals(nodes: Nodes) -> np.ndarray | None:
+    """The cells of one unbroken interval, whose ends are its only boundary nodes."""
+    if nodes.dimension > 1:
+        return None
+    order = np.argsort(nodes.points[:, 0])
+    unbroken = np.array_equal(nodes.interior, np.sort(order[1:-1]))
+    return np.stack([order[:-1], order[1:]], axis=1) if unbroken else None
+
+
+def _tiles(points: Points, cells: np.ndarray) -> bool:
+    """Whether the cells use every point, have volume, and meet face to face without overlap."""
+    if len(np.unique(cells)) < len(points) or is_flat(_edges(points, cells)).any():
+        return False
+    corners = range(cells.shape[1])
+    facets = np.sort(np.concatenate([np.delete(cells, k, axis=1) for k in corners]), axis=1)
+    above: Mask = np.linalg.det(_edges(points, np.column_stack([facets, cells.T.ravel()]))) > 0
+    labels = row_labels(facets)
+    if np.bincount(2 * labels + above).max() > 1:  # Two cells lie on one side of a facet.
+        return False
+    outer = points[facets[np.bincount(labels)[labels] == 1]].mean(axis=1)
+    return bool(InCells(points, cells, rounding_of(points)).count(outer).max() <= 1)
+
+
+def _edges(points: Points, cells: np.ndarray) -> np.ndarray:
+    return points[cells[:, 1:]] - points[cells[:, :1]]
+
+
+def _facets_on(boundary: Boundary, facets: np.ndarray, normals: Points, count: int) -> Rows:
+    """The facets whose vertices are all on a boundary, and that face the way one of them does."""
+    slot = np.full(count, -1)
+    slot[boundary.indices] = np.arange(len(boundary.indices))
+    rows = np.flatnonzero((slot[facets] >= 0).all(axis=1))
+    if boundary.normals is None:
+        return rows
+    agreement = dot(boundary.normals[slot[facets[rows]]], normals[rows, None])
+    return rows[(agreement > 0.5).any(axis=1)]
