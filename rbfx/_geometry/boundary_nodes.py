@@ -6,8 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._types import Lengths, Points, Rows
+from .armature import Wire, incidence
 from .fill import Chart, Region, Rim, fill
 from .outline import Borders, Curves, Outline
 from .patches import Patch, norm, tangents, unit
@@ -93,10 +95,18 @@ def _on_patches(
     return row, patch, borders.sign[border, None] * outline.patches.take(patch).normals(points[row])
 
 
-def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Rim, Spacing]:
-    """The boundary nodes of a 2-D or 3-D domain, closer samples of it, and the refined spacing."""
+def _wire(curves: Curves, beside: csr_array, node: Rows, curve: Rows, t: Lengths) -> Wire:
+    """Join the nodes that follow each other on a curve."""
+    order = np.lexsort([t, curve])
+    pairs = np.stack([order[:-1], order[1:]], axis=1)[np.diff(curve[order]) == 0]
+    return Wire(curves.on, node[pairs], curve[pairs[:, 0]], t[pairs], beside[curve[pairs[:, 0]]])
+
+
+def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Wire, Rim, Spacing]:
+    """The boundary nodes of a 2-D or 3-D domain, their wire, closer samples, and the spacing."""
     curves, borders = outline.curves()
     dimension = outline.domain.dimension
+    beside = incidence(borders.curve, borders.patch, (len(curves.start), len(outline.names)))
     if len(curves.start):
         corners, labels = _corners(curves, outline.tolerance)
         if dimension == 2:
@@ -106,6 +116,7 @@ def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Ri
         points = np.vstack([corners, curves.take(curve).at(t)])
         node = np.r_[labels, len(corners) + np.arange(len(t))]
         curve = np.r_[np.tile(np.arange(len(curves.start)), 2), curve]
+        wire = _wire(curves, beside, node, curve, np.r_[curves.start, curves.stop, t])
         row, patch, normals = _on_patches(outline, borders, curve, points[node])
         surface = BoundaryNodes(points, len(corners), node[row], patch, normals)
         close = curves.take(samples.curve).at(samples.t)
@@ -115,10 +126,11 @@ def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Ri
         nothing, close_patch = np.zeros((0, dimension)), borders.patch
         surface = BoundaryNodes(nothing, 0, close_patch, close_patch, nothing)
         rim = Rim(nothing, np.zeros(0), nothing)
+        wire = _wire(curves, beside, close_patch, close_patch, np.zeros(0))
     if dimension == 2:
-        return surface, rim, spacing
+        return surface, wire, rim, spacing
     surface = _add_faces(outline, surface, rim, close_patch, spacing)
-    return surface, _close_samples(outline, surface, rim, spacing), spacing
+    return surface, wire, _close_samples(outline, surface, rim, spacing), spacing
 
 
 def _add_faces(

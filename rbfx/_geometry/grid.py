@@ -1,5 +1,6 @@
 """Nodes on a regular grid."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -7,6 +8,8 @@ from functools import partial
 import numpy as np
 
 from .._checks import as_count
+from .._types import Points
+from .background import Background
 from .domains import Box
 from .nodes import Nodes, check_fits, gather_boundaries
 
@@ -53,4 +56,23 @@ def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
         normals = np.zeros((len(indices), box.dimension))
         normals[:, axis] = 2 * side - 1
         parts.append((name, indices, normals))
-    return Nodes(points, gather_boundaries(parts), contains=partial(Box.contains, box))
+    contains = partial(Box.contains, box)
+    background = partial(_grid_cells, points, tuple(shape), box.names) if len(shape) < 4 else None
+    return Nodes(points, gather_boundaries(parts), contains=contains, background=background)
+
+
+def _kuhn(rows: np.ndarray) -> np.ndarray:
+    """Cut each cube of a grid into the simplices that climb its axes in every order."""
+    origins = np.ravel(rows[(slice(-1),) * rows.ndim])
+    steps = [rows[tuple(axis)] - rows.flat[0] for axis in np.eye(rows.ndim, dtype=int)]
+    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(steps)])
+    return (origins[:, None, None] + paths).reshape(-1, rows.ndim + 1)
+
+
+def _grid_cells(points: Points, shape: tuple[int, ...], names: tuple[str, ...]) -> Background:
+    rows = np.arange(len(points)).reshape(shape)
+    faces = [_kuhn(np.asarray(rows.take(-(face % 2), face // 2))) for face in range(len(names))]
+    name = np.repeat(names, [len(face) for face in faces])
+    walls = {key: np.flatnonzero(name == key) for key in names}
+    straight = np.zeros((0, 2), np.int64), points[:0]
+    return Background(points, _kuhn(rows), np.concatenate(faces), walls, {}, *straight)

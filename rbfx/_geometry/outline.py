@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from .._types import Lengths, Points, Rows
 from .domains import AbstractDomain
 from .patches import Patch, dot, norm, tangents, unit
 from .proximity import Balls, build_tree, survivors
+from .shell import OUTSIDE, AbstractShell
 
 
 class Curves(NamedTuple):
@@ -35,6 +37,10 @@ class Curves(NamedTuple):
         along = np.where(self.round, np.cos(t), t)[:, None]
         return self.origin + (along * self.u + np.sin(t)[:, None] * self.v)
 
+    def on(self, curve: Rows, t: Lengths) -> Points:
+        """A point on each of some curves."""
+        return self.take(curve).at(t)
+
     def tangents(self, t: Lengths) -> Points:
         along = np.where(self.round, -np.sin(t), 1.0)[:, None]
         return unit(along * self.u + np.cos(t)[:, None] * self.v)
@@ -48,7 +54,7 @@ class Borders(NamedTuple):
     sign: np.ndarray
 
 
-class Outline:
+class Outline(AbstractShell):
     """The patches of a domain, and a test of where each is part of its boundary."""
 
     def __init__(self, domain: AbstractDomain) -> None:
@@ -57,6 +63,7 @@ class Outline:
         self.shape = np.repeat(np.arange(len(shapes)), [len(shape) for shape in shapes])
         flat = [patch for shape in shapes for patch in shape]
         self.patches = patches = Patch(*map(np.array, zip(*flat, strict=True)))
+        self.names, self.curved, self.regions = patches.name, patches.radius > 0, ()
         slack = 8 * self.tolerance
         centres = (patches.lower + patches.upper) / 2
         radii = norm(patches.upper - patches.lower) / 2 + slack
@@ -68,16 +75,27 @@ class Outline:
         same = np.where(one.radius > 0, equal, np.abs(dot(one.normal, other.normal)) > 1 - 1e-12)
         self._overlaid = np.stack([i, j], axis=1)[meet & same & (self.shape[j] < self.shape[i])]
 
+    def materials(self, points: Points) -> Rows:
+        return np.where(self.domain.inside(points), 0, OUTSIDE)
+
+    def feet(self, patch: Rows, points: Points) -> tuple[Points, Points]:
+        patches = self.patches.take(patch)
+        return patches.project(points), patches.normals(points)
+
+    def sides(self, patch: Rows, points: Points) -> Int[np.ndarray, "_ 2"]:
+        patches = self.patches.take(patch)
+        step = 8 * self.tolerance * patches.normals(points)
+        sides = np.stack([self.materials(points - step), self.materials(points + step)], axis=1)
+        owned = patches.covers(points, 4 * self.tolerance)
+        for later, earlier in self._overlaid[np.isin(self._overlaid[:, 0], patch)]:
+            rows = patch == later
+            owned[rows] &= ~self.patches.take(earlier).covers(points[rows], 4 * self.tolerance)
+        return np.where(owned[:, None], sides, OUTSIDE)
+
     def signs(self, index: Rows, points: Points) -> Lengths:
         """For patches and points: ±1 to turn the patch's normal outward, or 0 off the boundary."""
-        patch = self.patches.take(index)
-        step = 8 * self.tolerance * patch.normals(points)
-        signs = 1.0 * self.domain.inside(points - step) - self.domain.inside(points + step)
-        owned = patch.covers(points, 4 * self.tolerance)
-        for later, earlier in self._overlaid[np.isin(self._overlaid[:, 0], index)]:
-            rows = index == later
-            owned[rows] &= ~self.patches.take(earlier).covers(points[rows], 4 * self.tolerance)
-        return signs * owned
+        behind, before = self.sides(index, points).T
+        return 1.0 * np.sign(behind - before)
 
     def curves(self) -> tuple[Curves, Borders]:
         """In 2-D the whole boundary, in 3-D the edges between its faces, from corner to corner."""

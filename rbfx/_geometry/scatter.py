@@ -6,14 +6,18 @@ from functools import partial
 import numpy as np
 
 from .._checks import Data
-from .._types import Lengths, Mask, Number, Points
+from .._types import Lengths, Mask, Number, Points, Rows
+from .armature import Armature, Wire
+from .background import Background
 from .boundary_nodes import BoundaryNodes, divide_curves, sample_curves, surface_nodes
+from .conform import conforming_cells, interval_cells
 from .domains import AbstractDomain
 from .fill import DENSITY, Chart, Region, fill, scrambled
 from .nodes import Nodes, gather_boundaries
 from .outline import Curves, Outline
 from .patches import dot, norm
 from .proximity import Balls, build_tree, nearest_within, survivors
+from .shell import AbstractShell
 from .spacing import Spacing, as_spacing, check_count, format_point
 from .visibility import DomainWalls, Visibility
 
@@ -63,13 +67,17 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
     outline = Outline(domain)
     if domain.dimension == 1:
         surface, interior = _intervals(outline, sizes)
+        points = np.vstack([surface.points, interior])
+        make = partial(interval_cells, outline, points, surface.patch)
     else:
-        surface, rim, sizes = surface_nodes(outline, sizes)
-        if not len(surface.points):
+        crowd, wire, rim, sizes = surface_nodes(outline, sizes)
+        if not len(crowd.points):
             raise ValueError(_NO_BOUNDARY if domain.inside(_samples(domain)).any() else _EMPTY)
-        surface = _thinned(surface, sizes(surface.points), _walls(outline, surface, sizes))
+        surface, same = _thinned(crowd, sizes(crowd.points), _walls(outline, crowd, sizes))
         chart = Chart(rim.points.min(axis=0), rim.points.max(axis=0))
         interior = fill(Region([chart], domain.inside, rim), surface.points, sizes)
+        points = np.vstack([surface.points, interior])
+        make = partial(_cells, outline, points, crowd, wire, same)
     _check_resolved(outline, surface, interior, sizes)
     walls = _walls(outline, surface, sizes)
     visible = walls and Visibility(walls, surface.points, sizes(surface.points))
@@ -80,8 +88,24 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         for g in groups
     )
     contains = partial(_contains, domain, surface.points)
-    points = np.vstack([surface.points, interior])
-    return Nodes(points, boundaries, visible=visible, contains=contains)
+    background = partial(_with_walls, make, tuple(boundaries))
+    return Nodes(points, boundaries, visible=visible, contains=contains, background=background)
+
+
+def _with_walls(make: Callable[[], Background], names: tuple[str, ...]) -> Background:
+    """The cells, with a wall for every boundary: even the tip of a slit, which has no facets."""
+    cells = make()
+    return cells._replace(walls={key: cells.walls.get(key, np.zeros(0, np.int64)) for key in names})
+
+
+def _cells(
+    shell: AbstractShell, nodes: Points, crowd: BoundaryNodes, wire: Wire, same: Rows
+) -> Background:
+    """Cells over the nodes, and over the boundary nodes that were too crowded to stay."""
+    vertex = np.where(same < 0, len(nodes) + np.cumsum(same < 0) - 1, same)
+    faces = np.c_[vertex[crowd.node], crowd.patch][~np.isin(crowd.node, wire.ends)]
+    points = np.vstack([nodes, crowd.points[same < 0]])
+    return conforming_cells(shell, Armature(points, wire.renumbered(vertex), faces))
 
 
 def _contains(domain: AbstractDomain, boundary: Points, points: Data) -> np.ndarray:
@@ -148,11 +172,17 @@ def _walls(outline: Outline, surface: BoundaryNodes, spacing: Spacing) -> Domain
     return DomainWalls(outline, index, centres, sizes, normals)
 
 
-def _thinned(surface: BoundaryNodes, sizes: Lengths, walls: DomainWalls | None) -> BoundaryNodes:
+def _thinned(
+    surface: BoundaryNodes, sizes: Lengths, walls: DomainWalls | None
+) -> tuple[BoundaryNodes, Rows]:
     """Drop boundary nodes that crowd an earlier one, as in a sharp wedge or at a slit's tip.
 
     The node that stays takes over the boundaries of a corner that goes, and of any node that
     all but coincides with it.
+
+    Returns:
+        The nodes that stay, and for each former node the one that is in its place, or -1. A cell
+        between two that are nearer than 1e-4 spacings would cost more digits than it gains.
     """
     points = surface.points
     i, j = Balls(points, 0.2 * sizes).touching(points, 0.2 * sizes)
@@ -167,7 +197,9 @@ def _thinned(surface: BoundaryNodes, sizes: Lengths, walls: DomainWalls | None) 
     node = heir[surface.node]
     kept, corners = node >= 0, int(keep[: surface.corners].sum())
     patch, normals = surface.patch[kept], surface.normals[kept]
-    return BoundaryNodes(points[keep], corners, node[kept], patch, normals)
+    in_place = (heir >= 0) & (norm(points[keep][heir] - points) < 1e-4 * sizes)
+    thinned = BoundaryNodes(points[keep], corners, node[kept], patch, normals)
+    return thinned, np.where(in_place, heir, -1)
 
 
 def _check_resolved(

@@ -1,0 +1,39 @@
+"""What the makers of nodes and cells need to know about a boundary, whatever it is made of."""
+
+import abc
+
+import numpy as np
+from jaxtyping import Int, Shaped
+
+from .._types import Mask, Points, Rows
+
+OUTSIDE = -1
+"""The material of a point that is not in the domain. Those of the domain count from 0."""
+
+
+class AbstractShell(abc.ABC):
+    """The walls and interfaces of a domain, as smooth patches.
+
+    Attributes:
+        names: The boundary that each patch belongs to, where it is one.
+        curved: Which patches are not flat.
+        regions: The name of each material, or none.
+        tolerance: The distance below which rounding cannot tell two positions apart.
+    """
+
+    names: Shaped[np.ndarray, " patches"]
+    curved: Mask
+    regions: tuple[str, ...]
+    tolerance: float
+
+    @abc.abstractmethod
+    def materials(self, points: Points) -> Rows:
+        """The material at each point."""
+
+    @abc.abstractmethod
+    def feet(self, patch: Rows, points: Points) -> tuple[Points, Points]:
+        """The nearest point on each point's patch, and the patch's own unit normal there."""
+
+    @abc.abstractmethod
+    def sides(self, patch: Rows, points: Points) -> Int[np.ndarray, "_ 2"]:
+        """The materials behind and before patches at points on them; equal where none parts two."""
