@@ -9,6 +9,7 @@ from ._geometry.grid import grid_nodes as grid_nodes
 from ._geometry.nodes import Boundary as Boundary
 from ._geometry.nodes import Nodes as Nodes
 from ._geometry.polygon import Polygon as Polygon
+from ._geometry.regions import Regions as Regions
 from ._geometry.scatter import scatter_nodes as scatter_nodes
 from ._interpolate.api import interpolate as interpolate
 from ._interpolate.frame import lonlat_to_unit as lonlat_to_unit

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -14,17 +15,26 @@ from .fill import Chart, Region, Rim, fill
 from .outline import Borders, Curves, Outline
 from .patches import Patch, norm, tangents, unit
 from .proximity import build_tree, clusters, expand
+from .shell import AbstractShell, is_wall, outward
 from .spacing import Spacing, check_count
 
 
 class BoundaryNodes(NamedTuple):
-    """Boundary nodes, corners first. Node `node[i]` is on `patch[i]`, with `normals[i]` outward."""
+    """Nodes on walls and interfaces, corners first.
+
+    Node `node[i]` is on `patch[i]`, between the materials `sides[i]`, with `normals[i]` outward.
+    """
 
     points: np.ndarray
     corners: int
     node: np.ndarray
     patch: np.ndarray
     normals: np.ndarray
+    sides: np.ndarray
+
+    def only(self, rows: np.ndarray) -> "BoundaryNodes":
+        """The same points, on some of their patches."""
+        return BoundaryNodes(*self[:2], *(field[rows] for field in self[2:]))
 
 
 class Samples(NamedTuple):
@@ -54,6 +64,8 @@ def sample_curves(curves: Curves, spacing: Spacing) -> Samples:
 def divide_curves(curves: Curves, samples: Samples) -> tuple[Rows, Lengths]:
     """The curve and parameter of each node between the curves' ends, in equal steps of spacing."""
     curve, t, sizes = samples
+    if not len(curve):
+        return curve, t
     steps = np.diff(t) * norm(curves.u)[curve[1:]] * (1 / sizes[1:] + 1 / sizes[:-1]) / 2
     travelled = np.r_[0.0, np.cumsum(np.where(np.diff(curve) == 0, steps, 1.0))]
     bounds = np.searchsorted(curve, np.arange(len(curves.start) + 1))
@@ -87,12 +99,18 @@ def _refine_at_short_edges(
 
 
 def _on_patches(
-    outline: Outline, borders: Borders, curve: Rows, points: Points
-) -> tuple[Rows, Rows, Points]:
-    """Pair points on curves with the patches beside them: row, patch and outward normal."""
+    shell: AbstractShell, borders: Borders, curve: Rows, points: Points
+) -> tuple[Rows, Rows, Points, np.ndarray]:
+    """Pair points on curves with the patches beside them: row, patch, outward normal and sides."""
     row, border = expand(*np.searchsorted(borders.curve, [curve, curve + 1]))
-    patch = borders.patch[border]
-    return row, patch, borders.sign[border, None] * outline.patches.take(patch).normals(points[row])
+    patch, sides = borders.patch[border], borders.sides[border]
+    return row, patch, outward(sides)[:, None] * shell.feet(patch, points[row])[1], sides
+
+
+def _rim(points: Points, sizes: Lengths, normals: Points, sides: np.ndarray) -> Rim:
+    """Samples that face inward, and on an interface both ways."""
+    rows = np.r_[np.arange(len(points)), np.flatnonzero(~is_wall(sides))]
+    return Rim(points[rows], sizes[rows], np.vstack([-normals, normals[~is_wall(sides)]]))
 
 
 def _wire(curves: Curves, beside: csr_array, node: Rows, curve: Rows, t: Lengths) -> Wire:
@@ -107,59 +125,60 @@ def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Wi
     curves, borders = outline.curves()
     dimension = outline.domain.dimension
     beside = incidence(borders.curve, borders.patch, (len(curves.start), len(outline.names)))
-    if len(curves.start):
-        corners, labels = _corners(curves, outline.tolerance)
-        if dimension == 2:
-            spacing = _refine_at_short_edges(curves, corners, labels, spacing)
-        samples = sample_curves(curves, spacing)
-        curve, t = divide_curves(curves, samples)
-        points = np.vstack([corners, curves.take(curve).at(t)])
-        node = np.r_[labels, len(corners) + np.arange(len(t))]
-        curve = np.r_[np.tile(np.arange(len(curves.start)), 2), curve]
-        wire = _wire(curves, beside, node, curve, np.r_[curves.start, curves.stop, t])
-        row, patch, normals = _on_patches(outline, borders, curve, points[node])
-        surface = BoundaryNodes(points, len(corners), node[row], patch, normals)
-        close = curves.take(samples.curve).at(samples.t)
-        row, close_patch, normals = _on_patches(outline, borders, samples.curve, close)
-        rim = Rim(close[row], samples.sizes[row], -normals)
-    else:
-        nothing, close_patch = np.zeros((0, dimension)), borders.patch
-        surface = BoundaryNodes(nothing, 0, close_patch, close_patch, nothing)
-        rim = Rim(nothing, np.zeros(0), nothing)
-        wire = _wire(curves, beside, close_patch, close_patch, np.zeros(0))
+    corners, labels = _corners(curves, outline.tolerance)
     if dimension == 2:
-        return surface, wire, rim, spacing
-    surface = _add_faces(outline, surface, rim, close_patch, spacing)
-    return surface, wire, _close_samples(outline, surface, rim, spacing), spacing
+        spacing = _refine_at_short_edges(curves, corners, labels, spacing)
+    samples = sample_curves(curves, spacing)
+    curve, t = divide_curves(curves, samples)
+    points = np.vstack([corners, curves.on(curve, t)])
+    node = np.r_[labels, len(corners) + np.arange(len(t))]
+    curve = np.r_[np.tile(np.arange(len(curves.start)), 2), curve]
+    wire = _wire(curves, beside, node, curve, np.r_[curves.start, curves.stop, t])
+    row, *fields = _on_patches(outline, borders, curve, points[node])
+    surface = BoundaryNodes(points, len(corners), node[row], *fields)
+    close = curves.on(samples.curve, samples.t)
+    row, patch, normals, sides = _on_patches(outline, borders, samples.curve, close)
+    edges = close[row], samples.sizes[row], normals, sides
+    if dimension == 2:
+        return surface, wire, _rim(*edges), spacing
+    surface = _add_faces(outline, surface, *edges[:2], patch, spacing)
+    parts = zip(edges, *_face_samples(outline, surface, spacing), strict=True)
+    return surface, wire, _rim(*map(np.concatenate, parts)), spacing
 
 
 def _add_faces(
-    outline: Outline, edges: BoundaryNodes, rim: Rim, rim_patch: Rows, spacing: Spacing
+    outline: Outline,
+    edges: BoundaryNodes,
+    rim: Points,
+    sizes: Lengths,
+    rim_patch: Rows,
+    spacing: Spacing,
 ) -> BoundaryNodes:
     parts, count = [(edges.points, *edges[2:])], len(edges.points)
     for index in range(len(outline.shape)):
         patch, mine = outline.patches.take(index), rim_patch == index
 
-        def signs(points: np.ndarray, index: int = index) -> np.ndarray:
-            return outline.signs(np.full(len(points), index), points)
+        def live(points: np.ndarray, index: int = index) -> np.ndarray:
+            return outline.live(np.full(len(points), index), points)
 
         if patch.radius:
             charts = _sphere_charts(patch)
         elif mine.any():
-            charts = [_flat_chart(patch, rim.points[mine])]
+            charts = [_flat_chart(patch, rim[mine])]
         else:
             continue
-        border = Rim(rim.points[mine], rim.sizes[mine])
-        region = Region(charts, lambda points: signs(points) != 0, border, patch.project)
+        region = Region(charts, live, Rim(rim[mine], sizes[mine]), patch.project)
         points = fill(region, edges.points[np.unique(edges.node[edges.patch == index])], spacing)
         if not len(points) and not mine.any():  # A sphere far too small must not vanish unseen.
             pole = patch.origin[None] + patch.radius * np.eye(3)[0]
-            points = pole[signs(pole) != 0]
-        normals = signs(points)[:, None] * patch.normals(points)
-        parts.append((points, count + np.arange(len(points)), np.full(len(points), index), normals))
+            points = pole[live(pole)]
+        rows = np.full(len(points), index)
+        sides = outline.sides(rows, points)
+        normals = outward(sides)[:, None] * patch.normals(points)
+        parts.append((points, count + np.arange(len(points)), rows, normals, sides))
         count += len(points)
-    points, node, patch, normals = map(np.concatenate, zip(*parts, strict=True))
-    return BoundaryNodes(points, edges.corners, node, patch, normals)
+    points, *fields = map(np.concatenate, zip(*parts, strict=True))
+    return BoundaryNodes(points, edges.corners, *fields)
 
 
 def _flat_chart(patch: Patch, rim: Points) -> Chart:
@@ -184,16 +203,17 @@ def _sphere_charts(patch: Patch) -> list[Chart]:
     return [Chart(-corner, corner, partial(embed, *face), stretch) for face in faces]
 
 
-def _close_samples(outline: Outline, surface: BoundaryNodes, edges: Rim, spacing: Spacing) -> Rim:
-    """The samples of the edges, and a ring of samples around each node of a face."""
+def _face_samples(
+    shell: AbstractShell, surface: BoundaryNodes, spacing: Spacing
+) -> Iterator[tuple[Points, Lengths, Points, np.ndarray]]:
+    """Each node of a face and a ring about it, with their spacings, outward normals and sides."""
     centres, sizes = surface.points[surface.node], spacing(surface.points)[surface.node]
     u, v = tangents(surface.normals)
-    parts = [(edges.points, edges.sizes, edges.inward), (centres, sizes, -surface.normals)]
-    patch = outline.patches.take(surface.patch)
+    yield centres, sizes, surface.normals, surface.sides
     for angle in np.arange(6) * np.pi / 3 + 0.33:
         step = 0.38 * sizes[:, None] * (np.cos(angle) * u + np.sin(angle) * v)
-        points = patch.project(centres + step)
-        signs = outline.signs(surface.patch, points)
-        inward = -signs[:, None] * patch.normals(points)
-        parts.append((points[signs != 0], sizes[signs != 0], inward[signs != 0]))
-    return Rim(*map(np.concatenate, zip(*parts, strict=True)))
+        points = shell.feet(surface.patch, centres + step)[0]
+        sides = shell.sides(surface.patch, points)
+        normals = outward(sides)[:, None] * shell.feet(surface.patch, points)[1]
+        live = outward(sides) != 0
+        yield points[live], sizes[live], normals[live], sides[live]

@@ -15,7 +15,7 @@ from .partition import (
 )
 from .patches import norm
 from .proximity import build_tree, neighbours_of
-from .shell import OUTSIDE, AbstractShell
+from .shell import OUTSIDE, AbstractShell, is_wall
 from .spacing import format_point
 from .tessellation import Tessellation, edge_ends, edge_keys, edges_of, tessellate
 
@@ -49,7 +49,7 @@ def interval_cells(shell: AbstractShell, points: Points, patch: Rows) -> Backgro
     order = np.argsort(points[:, 0])
     cells = np.stack([order[:-1], order[1:]], axis=1)
     materials = shell.materials(points[cells].mean(axis=1))
-    ends = np.flatnonzero((shell.sides(patch, points[: len(patch)]) == OUTSIDE).any(axis=1))
+    ends = np.flatnonzero(is_wall(shell.sides(patch, points[: len(patch)])))
     groups = _groups(shell, patch[ends], materials)
     straight = np.zeros((0, 2), np.int64), points[:0]
     return Background(points, cells[materials != OUTSIDE], ends[:, None], *groups, *straight)
@@ -143,7 +143,7 @@ def _background(
     shell: AbstractShell, armature: Armature, mesh: Tessellation, materials: Rows, walls: Panels
 ) -> Background:
     points, wire, kept = armature.points, armature.wire, materials != OUTSIDE
-    outer = walls.take((walls.sides == OUTSIDE).any(axis=1))
+    outer = walls.take(is_wall(walls.sides))
     named, regions = _groups(shell, outer.patch, materials)
     curved = walls.take(shell.curved[walls.patch])
     edges = edge_keys(edges_of(curved.facets))

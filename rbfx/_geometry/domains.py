@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._checks import Data, as_real
-from .._types import Mask, Number, Points, Vector
+from .._types import Mask, Number, Points, Rows, Vector
 from .nodes import check_name
 from .patches import Patch, norm, unit
+from .shell import OUTSIDE
 
 Names: TypeAlias = str | Iterable[str] | None
 
@@ -41,6 +42,15 @@ class AbstractDomain(eqx.Module):
     @abc.abstractmethod
     def shapes(self) -> list[list[Patch]]:
         """The boundary patches of each box, ball and polygon, from left to right."""
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """The names of its parts, if it was made from `Regions`."""
+        return ()
+
+    def materials(self, points: Points) -> Rows:
+        """The number of each point's region, from 0; or -1 outside."""
+        return np.where(self.inside(points), 0, OUTSIDE)
 
     @property
     def dimension(self) -> int:
@@ -219,6 +229,15 @@ class Ball(AbstractDomain):
         return [[Patch(self.name, center, np.zeros_like(center), self.radius, *self.bounds)]]
 
 
+def check_operand(domain: AbstractDomain, dimension: int) -> None:
+    """Raise unless a domain can be combined with others of this dimension."""
+    if domain.dimension != dimension:
+        raise ValueError(
+            f"Cannot combine a domain of dimension {dimension} with one of dimension "
+            f"{domain.dimension}. Give both the same number of coordinates."
+        )
+
+
 class CompositeDomain(AbstractDomain):
     """The difference, union or intersection of two domains."""
 
@@ -229,10 +248,13 @@ class CompositeDomain(AbstractDomain):
     def __init__(self, operation: str, left: AbstractDomain, right: AbstractDomain) -> None:
         if not isinstance(right, AbstractDomain):
             raise ValueError(f"`{operation}` combines two domains, and {right!r} is not one.")
-        if left.dimension != right.dimension:
+        check_operand(right, left.dimension)
+        if (left.regions and right.regions and operation == "&") or (
+            (left.regions or right.regions) and operation == "|"
+        ):
             raise ValueError(
-                f"Cannot combine a domain of dimension {left.dimension} with one of dimension "
-                f"{right.dimension}. Give both the same number of coordinates."
+                f"`{operation}` would leave some points with no region, or with two. List all the "
+                "parts in one Regions."
             )
         self.operation, self.left, self.right = operation, left, right
 
@@ -253,6 +275,21 @@ class CompositeDomain(AbstractDomain):
             least, most = (np.minimum, np.maximum) if operation == "|" else (np.maximum, np.minimum)
             lower, upper = least(lower, low), most(upper, high)
         return lower, upper
+
+    def _divided(self) -> AbstractDomain:
+        """The operand that has regions, if one does."""
+        first, steps = self._chain()
+        return next((other for step, other in steps if step == "&" and other.regions), first)
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        return self._divided().regions
+
+    def materials(self, points: Points) -> Rows:
+        divided = self._divided()
+        return np.where(
+            self.inside(points), divided.materials(points) if divided.regions else 0, OUTSIDE
+        )
 
     def _largest_radius(self) -> float:
         first, steps = self._chain()

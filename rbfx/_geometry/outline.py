@@ -10,7 +10,7 @@ from .._types import Lengths, Points, Rows
 from .domains import AbstractDomain
 from .patches import Patch, dot, norm, tangents, unit
 from .proximity import Balls, build_tree, survivors
-from .shell import OUTSIDE, AbstractShell
+from .shell import OUTSIDE, AbstractShell, outward
 
 
 class Curves(NamedTuple):
@@ -47,11 +47,11 @@ class Curves(NamedTuple):
 
 
 class Borders(NamedTuple):
-    """Curve `curve[i]` borders patch `patch[i]`, whose normal times `sign[i]` points outward."""
+    """Curve `curve[i]` borders patch `patch[i]`, which there parts the materials `sides[i]`."""
 
     curve: np.ndarray
     patch: np.ndarray
-    sign: np.ndarray
+    sides: np.ndarray
 
 
 class Outline(AbstractShell):
@@ -63,7 +63,7 @@ class Outline(AbstractShell):
         self.shape = np.repeat(np.arange(len(shapes)), [len(shape) for shape in shapes])
         flat = [patch for shape in shapes for patch in shape]
         self.patches = patches = Patch(*map(np.array, zip(*flat, strict=True)))
-        self.names, self.curved, self.regions = patches.name, patches.radius > 0, ()
+        self.names, self.curved, self.regions = patches.name, patches.radius > 0, domain.regions
         slack = 8 * self.tolerance
         centres = (patches.lower + patches.upper) / 2
         radii = norm(patches.upper - patches.lower) / 2 + slack
@@ -76,7 +76,7 @@ class Outline(AbstractShell):
         self._overlaid = np.stack([i, j], axis=1)[meet & same & (self.shape[j] < self.shape[i])]
 
     def materials(self, points: Points) -> Rows:
-        return np.where(self.domain.inside(points), 0, OUTSIDE)
+        return self.domain.materials(points)
 
     def feet(self, patch: Rows, points: Points) -> tuple[Points, Points]:
         patches = self.patches.take(patch)
@@ -92,11 +92,6 @@ class Outline(AbstractShell):
             owned[rows] &= ~self.patches.take(earlier).covers(points[rows], 4 * self.tolerance)
         return np.where(owned[:, None], sides, OUTSIDE)
 
-    def signs(self, index: Rows, points: Points) -> Lengths:
-        """For patches and points: ±1 to turn the patch's normal outward, or 0 off the boundary."""
-        behind, before = self.sides(index, points).T
-        return 1.0 * np.sign(behind - before)
-
     def curves(self) -> tuple[Curves, Borders]:
         """In 2-D the whole boundary, in 3-D the edges between its faces, from corner to corner."""
         pieces, sources = [], []
@@ -108,19 +103,21 @@ class Outline(AbstractShell):
                     sources.append(source)
         if not pieces:
             nothing = np.zeros(0, np.int64)
-            return Curves(*np.zeros((3, 0, 3)), *np.zeros((2, 0))), Borders(*[nothing] * 3)
+            return Curves(*np.zeros((3, 0, self.domain.dimension)), *np.zeros((2, 0))), Borders(
+                nothing, nothing, nothing.reshape(0, 2)
+            )
         curves, sources = Curves(*map(np.array, zip(*pieces, strict=True))), np.array(sources)
         middles = curves.at((curves.start + curves.stop) / 2)
         if middles.shape[1] == 2:
-            borders = Borders(np.arange(len(middles)), sources, self.signs(sources, middles))
-            keep = borders.sign != 0
+            borders = Borders(np.arange(len(middles)), sources, self.sides(sources, middles))
+            keep = outward(borders.sides) != 0
         else:
             borders = self._faces_beside(curves, sources)
             keep = np.bincount(borders.curve, minlength=len(middles)) > 1
             repeats = build_tree(middles).query_pairs(100 * self.tolerance, output_type="ndarray")
             keep &= survivors(len(keep), *repeats[keep[repeats].all(axis=1)].T)
-        curve, patch, sign = (field[keep[borders.curve]] for field in borders)
-        return curves.take(keep), Borders((np.cumsum(keep) - 1)[curve], patch, sign)
+        curve, patch, sides = (field[keep[borders.curve]] for field in borders)
+        return curves.take(keep), Borders((np.cumsum(keep) - 1)[curve], patch, sides)
 
     def _neighbours(self, index: int) -> Rows:
         return self.pairs[slice(*np.searchsorted(self.pairs[:, 0], [index, index + 1])), 1]
@@ -168,9 +165,13 @@ class Outline(AbstractShell):
         curve, index = curve[through], index[through]
         patch = self.patches.take(index)
         step = 1000 * self.tolerance * np.cross(patch.normals(middles[curve]), along[curve])
-        left, right = (self.signs(index, patch.project(middles[curve] + s)) for s in (step, -step))
-        sign = np.where(left != 0, left, right)
-        return Borders(curve[sign != 0], index[sign != 0], sign[sign != 0])
+        sides = np.stack(
+            [self.sides(index, patch.project(middles[curve] + s)) for s in (step, -step)], axis=1
+        )
+        live = sides[..., 0] != sides[..., 1]
+        live[:, 1] &= np.diff(np.sort(sides), axis=1).any(axis=(1, 2))
+        row = np.nonzero(live)[0]
+        return Borders(curve[row], index[row], sides[live])
 
 
 def _segment(start: np.ndarray, end: np.ndarray) -> Curves:

@@ -10,7 +10,7 @@ from .._types import Mask, Points, Rows
 from .armature import Armature, incidence
 from .cells import is_flat, row_labels
 from .patches import dot, norm, unit
-from .shell import OUTSIDE, AbstractShell
+from .shell import OUTSIDE, AbstractShell, is_wall
 from .tessellation import Tessellation, edge_ends, edge_keys, edges_of
 
 _ALIGNED = np.cos(np.radians(50))  # A facet on a patch is within this of its normal at each corner.
@@ -113,9 +113,7 @@ def cell_materials(
     corners = armature.points[mesh.cells[skin]]
     sides = shell.sides(patch, shell.feet(patch, corners.mean(axis=1))[0])
     along = norm(_corner_normals(shell, patch, corners).mean(axis=1)) > 0.8
-    materials[skin[along & (sides == OUTSIDE).any(axis=1) & (sides != OUTSIDE).any(axis=1)]] = (
-        OUTSIDE
-    )
+    materials[skin[along & is_wall(sides)]] = OUTSIDE
     return materials
 
 

@@ -17,10 +17,11 @@ from .nodes import Nodes, gather_boundaries
 from .outline import Curves, Outline
 from .patches import dot, norm
 from .proximity import Balls, build_tree, nearest_within, survivors
-from .shell import AbstractShell
+from .shell import OUTSIDE, AbstractShell, is_wall, outward
 from .spacing import Spacing, as_spacing, check_count, format_point
 from .visibility import DomainWalls, Visibility
 
+_COINCIDENT = 1e-4  # In spacings. A narrower cell would cost more digits than it gains.
 _NO_BOUNDARY = "The spacing is too coarse: no node fits on the boundary. Lower it."
 _EMPTY = (
     "The domain is empty: nothing is left after its differences and intersections. Check the "
@@ -81,6 +82,8 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
     _check_resolved(outline, surface, interior, sizes)
     walls = _walls(outline, surface, sizes)
     visible = walls and Visibility(walls, surface.points, sizes(surface.points))
+    regions = _region_nodes(outline, surface, interior)
+    surface = surface.only(is_wall(surface.sides))
     order = np.argsort(surface.patch, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(surface.patch[order])) + 1)
     boundaries = gather_boundaries(
@@ -89,7 +92,33 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
     )
     contains = partial(_contains, domain, surface.points)
     background = partial(_with_walls, make, tuple(boundaries))
-    return Nodes(points, boundaries, visible=visible, contains=contains, background=background)
+    return Nodes(
+        points,
+        boundaries,
+        visible=visible,
+        contains=contains,
+        regions=regions,
+        background=background,
+    )
+
+
+def _region_nodes(
+    shell: AbstractShell, surface: BoundaryNodes, interior: Points
+) -> dict[str, Rows]:
+    """The nodes in each region and on its walls and interfaces."""
+    if not shell.regions:
+        return {}
+    node = np.r_[np.repeat(surface.node, 2), len(surface.points) + np.arange(len(interior))]
+    materials = np.r_[surface.sides.ravel(), shell.materials(interior)]
+    regions = {name: node[materials == row] for row, name in enumerate(shell.regions)}
+    for name, rows in regions.items():
+        if not len(rows):
+            raise ValueError(
+                f"Nothing is left of region {name!r}: it is empty, cut away, or covered by the "
+                "parts before it. Where parts overlap the earlier one wins, so list inner parts "
+                "first."
+            )
+    return regions
 
 
 def _with_walls(make: Callable[[], Background], names: tuple[str, ...]) -> Background:
@@ -144,20 +173,24 @@ def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
 def _intervals(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Points]:
     """The boundary and interior nodes of a 1-D domain."""
     ends = outline.patches.origin
-    signs = outline.signs(np.arange(len(ends)), ends)
-    patch = np.array([i for i in np.argsort(ends[:, 0]) if signs[i]], np.int64)
+    sides = outline.sides(np.arange(len(ends)), ends)
+    patch = np.argsort(ends[:, 0])
+    patch = patch[outward(sides[patch]) != 0]
     if not len(patch):
         raise ValueError(_EMPTY)
-    left, right, zeros = ends[patch[::2]], ends[patch[1::2]], np.zeros(len(patch) // 2)
+    ends, sides = ends[patch], sides[patch]
+    filled = np.flatnonzero(sides[:, 1] != OUTSIDE)
+    left, right, zeros = ends[filled], ends[filled + 1], np.zeros(len(filled))
     curves = Curves(left, right - left, 0 * left, zeros, zeros + 1)
     curve, t = divide_curves(curves, sample_curves(curves, spacing))
     rows = np.arange(len(patch))
-    surface = BoundaryNodes(ends[patch], len(patch), rows, patch, signs[patch, None])
+    surface = BoundaryNodes(ends, len(patch), rows, patch, outward(sides)[:, None], sides)
     return surface, curves.take(curve).at(t)
 
 
 def _walls(outline: Outline, surface: BoundaryNodes, spacing: Spacing) -> DomainWalls | None:
     """The walls that have some of the domain in front of them, if there are any."""
+    surface = surface.only(is_wall(surface.sides))
     points, hollow = surface.points, np.zeros(len(surface.node), bool)
     patches = outline.patches.take(surface.patch)
     signs = np.sign(dot(surface.normals, patches.normals(points[surface.node])))
@@ -181,13 +214,17 @@ def _thinned(
     all but coincides with it.
 
     Returns:
-        The nodes that stay, and for each former node the one that is in its place, or -1. A cell
-        between two that are nearer than 1e-4 spacings would cost more digits than it gains.
+        The nodes that stay, and for each former node the one that is in its place, or -1.
     """
     points = surface.points
     i, j = Balls(points, 0.2 * sizes).touching(points, 0.2 * sizes)
-    same = norm(points[i] - points[j]) < 0.02 * sizes[j]
-    crowded = (i < j) & (same | (j >= surface.corners))
+    apart = norm(points[i] - points[j]) / sizes[j]
+    same = apart < 0.02
+    # Both faces of a thin layer keep their nodes, since they touch different materials.
+    touches = np.zeros((len(points), surface.sides.max() + 2), bool)
+    touches[surface.node[:, None], surface.sides] = True
+    alike = (touches[i] == touches[j]).all(axis=1) | (apart < _COINCIDENT)
+    crowded = (i < j) & (same | (j >= surface.corners)) & alike
     if walls is not None:
         crowded[crowded] = walls.clear(points[i[crowded]], points[j[crowded]])
     keep = survivors(len(points), i[crowded], j[crowded])
@@ -195,10 +232,9 @@ def _thinned(
     merged = crowded & same & keep[i] & ~keep[j]
     heir[j[merged]] = heir[i[merged]]
     node = heir[surface.node]
-    kept, corners = node >= 0, int(keep[: surface.corners].sum())
-    patch, normals = surface.patch[kept], surface.normals[kept]
-    in_place = (heir >= 0) & (norm(points[keep][heir] - points) < 1e-4 * sizes)
-    thinned = BoundaryNodes(points[keep], corners, node[kept], patch, normals)
+    in_place = (heir >= 0) & (norm(points[keep][heir] - points) < _COINCIDENT * sizes)
+    corners = int(keep[: surface.corners].sum())
+    thinned = surface._replace(points=points[keep], corners=corners, node=node).only(node >= 0)
     return thinned, np.where(in_place, heir, -1)
 
 

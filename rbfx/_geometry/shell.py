@@ -5,10 +5,20 @@ import abc
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from .._types import Mask, Points, Rows
+from .._types import Lengths, Mask, Points, Rows
 
 OUTSIDE = -1
 """The material of a point that is not in the domain. Those of the domain count from 0."""
+
+
+def outward(sides: Int[np.ndarray, "_ 2"]) -> Lengths:
+    """±1 to turn a patch's normal outward, or to the earlier material; 0 where it parts none."""
+    return 1.0 * np.sign(sides[:, 0] - sides[:, 1])
+
+
+def is_wall(sides: Int[np.ndarray, "_ 2"]) -> Mask:
+    """Where a patch bounds the domain."""
+    return (sides[:, 0] == OUTSIDE) != (sides[:, 1] == OUTSIDE)
 
 
 class AbstractShell(abc.ABC):
@@ -37,3 +47,7 @@ class AbstractShell(abc.ABC):
     @abc.abstractmethod
     def sides(self, patch: Rows, points: Points) -> Int[np.ndarray, "_ 2"]:
         """The materials behind and before patches at points on them; equal where none parts two."""
+
+    def live(self, patch: Rows, points: Points) -> Mask:
+        """Whether patches part two materials at points on them."""
+        return outward(self.sides(patch, points)) != 0
