@@ -1,21 +1,13 @@
-"""Nodes from a mesh of simplices: its surface, its normals, and what lies inside it."""
-
-import functools
-import itertools
-from collections.abc import Mapping
+"""Simplices: their facets, their normals, and what lies inside them."""
 
 import numpy as np
 from jaxtyping import Int
-from scipy.spatial import ConvexHull
 
-from .._cache import sealed
-from .._checks import Data, as_real, first_rows
+from .._checks import Data, as_real
 from .._types import Lengths, Mask, Points, Rows
-from .mesh_arcs import with_arcs
-from .nodes import Boundary, Nodes
 from .patches import dot, norm, unit
 from .proximity import Balls
-from .visibility import AbstractWalls, Crossings, Visibility
+from .visibility import AbstractWalls, Crossings
 
 
 def row_labels(rows: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, " rows"]:
@@ -27,84 +19,37 @@ def row_labels(rows: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, " rows"
     return labels
 
 
+def all_facets(cells: np.ndarray) -> tuple[np.ndarray, Rows]:
+    """The facets of every cell, where row i belongs to cell i % C, and the corners behind them."""
+    corners = range(cells.shape[1])
+    return np.concatenate([np.delete(cells, k, axis=1) for k in corners]), cells.T.ravel()
+
+
 def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, Rows]:
     """The facets that belong to one cell only, and that cell's remaining corner."""
-    corners = range(cells.shape[1])
-    facets = np.concatenate([np.delete(cells, corner, axis=1) for corner in corners])
+    facets, behind = all_facets(cells)
     labels = row_labels(facets)
     single = np.bincount(labels)[labels] == 1
-    return facets[single], cells.T.ravel()[single]
+    return facets[single], behind[single]
+
+
+def edges_of(points: Points, cells: np.ndarray) -> np.ndarray:
+    """The vectors from each simplex's first corner to its others."""
+    return points[cells[:, 1:]] - points[cells[:, :1]]
+
+
+def folded_facets(points: Points, cells: np.ndarray) -> np.ndarray:
+    """The facets that have two cells on one side, among cells that are not flat."""
+    facets, behind = all_facets(cells)
+    facets = np.sort(facets, axis=1)
+    above = np.linalg.det(edges_of(points, np.column_stack([facets, behind]))) > 0
+    sides = 2 * row_labels(facets) + above
+    return facets[np.bincount(sides)[sides] > 1]
 
 
 def rounding_of(points: Points) -> float:
     """How far rounding may have moved a point computed from these."""
     return float(4e-14 * np.ptp(points, axis=0).max() + 4e-15 * np.abs(points).max())
-
-
-def mesh_nodes(
-    points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarray], regions: dict[str, Rows]
-) -> Nodes:
-    """Nodes from simplices that use every point, named groups of facets, and rows of cells."""
-    tolerance = rounding_of(points)
-    facets, behind = outer_facets(cells)
-    normals = facet_normals(points[facets])
-    depth = dot(points[facets[:, 0]] - points[behind], normals)
-    if not len(facets) or not depth.all():
-        raise ValueError(
-            "The mesh has cells of zero size on its surface, or no surface at all (at nodes "
-            f"{first_rows(np.isin(np.arange(len(points)), facets[depth == 0]))}). Mesh it again."
-        )
-    points = _open_cracks(points, facets, normals * np.sign(depth)[:, None])
-    corners = points[facets]
-    normals = facet_normals(corners) * np.sign(depth)[:, None]
-    labels = row_labels(np.concatenate([facets, *groups.values()]))
-    own, *tagged = np.split(labels, np.cumsum([len(facets), *map(len, groups.values())])[:-1])
-    members = {name: np.isin(own, tags) for name, tags in zip(groups, tagged, strict=True)}
-    members = {name: mask for name, mask in members.items() if mask.any()}
-    names = itertools.chain(["boundary"], (f"boundary{i}" for i in itertools.count(2)))
-    rest = ~np.any([np.zeros(len(facets), bool), *members.values()], axis=0)
-    if rest.any():
-        members[next(name for name in names if name not in members)] = rest
-    boundaries = {name: _boundary(points, facets[m], normals[m]) for name, m in members.items()}
-    surface = points[np.unique(facets)]
-    hollow = _faces_something(corners[:, 0], normals, surface, tolerance)
-    contains = InCells(points, cells, tolerance)
-    walls = MeshWalls(corners[hollow], normals[hollow], contains) if hollow.any() else None
-    sizes = np.zeros(len(points))
-    np.maximum.at(sizes, facets, norm(corners - np.roll(corners, 1, axis=1)))
-    visible = walls and Visibility(walls, surface, sizes[np.unique(facets)])
-    on_walls = {name: np.flatnonzero(mask) for name, mask in members.items()}
-    parts = sealed((points, cells, facets, on_walls, regions))
-    return Nodes(
-        points,
-        boundaries,
-        cells=cells,
-        visible=visible,
-        contains=contains,
-        regions={name: cells[rows] for name, rows in regions.items()},
-        background=functools.partial(with_arcs, *parts),
-    )
-
-
-def _open_cracks(points: Points, facets: np.ndarray, normals: Points) -> Points:
-    """Part nodes that coincide, as on the two faces of a crack, by 1e-7 of a cell."""
-    _, place, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    doubled = counts[place.ravel()] > 1
-    if not doubled.any():
-        return points
-    labels = row_labels(place.ravel()[facets])
-    cracked = np.bincount(labels)[labels] > 1
-    # Where parts touch only at a point or an edge, every facet there gives way.
-    yields = cracked[:, None] | ~np.isin(facets, facets[cracked])
-    # Move inward from the crack's faces, but along any other wall, so that it stays flat.
-    gram, pull = np.zeros((*points.shape, points.shape[1])), np.zeros_like(points)
-    np.add.at(gram, facets, (normals[:, :, None] * normals[:, None])[:, None])
-    np.add.at(pull, facets, -normals[:, None] * yields[..., None])
-    way = np.einsum("nij,nj->ni", np.linalg.pinv(gram[doubled], rcond=1e-6), pull[doubled])
-    size = norm(points[facets[:, 0]] - points[facets[:, -1]])[doubled[facets].any(axis=1)].min()
-    opened = points.copy()
-    opened[doubled] += max(1e-7 * size, 1e-12 * np.abs(points).max()) * unit(way)
-    return opened
 
 
 def facet_normals(corners: np.ndarray) -> Points:
@@ -115,42 +60,6 @@ def facet_normals(corners: np.ndarray) -> Points:
     if corners.shape[2] == 2:
         return unit(edges[:, 0, ::-1] * [1.0, -1.0])
     return unit(np.cross(edges[:, 0], edges[:, 1]))
-
-
-def _boundary(points: Points, facets: np.ndarray, normals: Points) -> Boundary:
-    """Average facet normals at the nodes: exactly for circles and spheres, evenly at creases."""
-    members, slot = np.unique(facets, return_inverse=True)
-    slot, corners = slot.reshape(facets.shape), points[facets]
-    one, other = (np.roll(corners, shift, axis=1) - corners for shift in (1, -1))
-    angles = weights = np.ones(facets.shape)
-    if points.shape[1] == 2:
-        weights = 1 / norm(one)
-    elif points.shape[1] == 3:
-        angles = np.arctan2(norm(np.cross(one, other)), dot(one, other))
-        weights = np.sin(angles) / (norm(one) * norm(other))
-
-    def average(weights: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(members), points.shape[1]))
-        np.add.at(total, slot, weights[..., None] * normals[:, None])
-        return total
-
-    even = average(angles)
-    cancelled = norm(even)[slot] < 1e-5  # At a crack's tip, outward is along the crack.
-    even[slot[cancelled]] = unit(one + other + 1e-9 * normals[:, None])[cancelled]
-    creased = np.zeros(len(members), bool)
-    creased[slot[dot(unit(even)[slot], normals[:, None]) < np.cos(np.radians(35))]] = True
-    return Boundary(members, np.where(creased[:, None], even, average(weights)))
-
-
-def _faces_something(origins: Points, normals: Points, points: Points, tolerance: float) -> Mask:
-    """Which planes have points in front of them; on a huge surface, which might have."""
-    if points.shape[1] > 1:
-        points = points[ConvexHull(points - points[0], qhull_options="QJ").vertices]
-    if len(points) * len(origins) > 2e8:
-        return np.ones(len(origins), bool)
-    parts = np.array_split(normals, 1 + len(points) * len(origins) // 2**20)
-    furthest = np.concatenate([(part @ (points - points[0]).T).max(axis=1) for part in parts])
-    return furthest - dot(origins - points[0], normals) > 100 * tolerance
 
 
 def _enclosing_balls(corners: np.ndarray, tolerance: float) -> tuple[Points, Lengths]:

@@ -2,9 +2,17 @@
 
 import numpy as np
 
-from .._types import Mask, Points, Rows
+from .._types import Points, Rows
 from .background import Background
-from .cells import InCells, facet_normals, is_flat, outer_facets, rounding_of, row_labels
+from .cells import (
+    InCells,
+    edges_of,
+    facet_normals,
+    folded_facets,
+    is_flat,
+    outer_facets,
+    rounding_of,
+)
 from .mesh_arcs import with_arcs
 from .nodes import Boundary, Nodes
 from .patches import dot
@@ -46,20 +54,12 @@ def _intervals(nodes: Nodes) -> np.ndarray | None:
 
 def _tiles(points: Points, cells: np.ndarray) -> bool:
     """Whether the cells use every point, have volume, and meet face to face without overlap."""
-    if len(np.unique(cells)) < len(points) or is_flat(_edges(points, cells)).any():
+    if len(np.unique(cells)) < len(points) or is_flat(edges_of(points, cells)).any():
         return False
-    corners = range(cells.shape[1])
-    facets = np.sort(np.concatenate([np.delete(cells, k, axis=1) for k in corners]), axis=1)
-    above: Mask = np.linalg.det(_edges(points, np.column_stack([facets, cells.T.ravel()]))) > 0
-    labels = row_labels(facets)
-    if np.bincount(2 * labels + above).max() > 1:  # Two cells lie on one side of a facet.
+    if len(folded_facets(points, cells)):
         return False
-    outer = points[facets[np.bincount(labels)[labels] == 1]].mean(axis=1)
-    return bool(InCells(points, cells, rounding_of(points)).count(outer).max() <= 1)
-
-
-def _edges(points: Points, cells: np.ndarray) -> np.ndarray:
-    return points[cells[:, 1:]] - points[cells[:, :1]]
+    centres = points[outer_facets(cells)[0]].mean(axis=1)
+    return bool(InCells(points, cells, rounding_of(points)).count(centres).max() == 1)
 
 
 def _facets_on(boundary: Boundary, facets: np.ndarray, normals: Points, count: int) -> Rows:

@@ -1,8 +1,7 @@
-"""Meshes in and VTK out, through meshio."""
+"""Meshes in and VTK out."""
 
 import os
 import re
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,38 +10,34 @@ import numpy as np
 
 from .._archive import atomic_path
 from .._checks import Data, as_points, as_real, optional_import
-from .._geometry.cells import mesh_nodes, row_labels
+from .._geometry.cells import row_labels
+from .._geometry.meshed import mesh_nodes
 from .._geometry.nodes import Nodes, check_nodes
 from .._geometry.triangulate import triangulate
+from .._types import Points
+from .elements import ELEMENTS, Block, split_cells
+from .msh import is_msh, parse_msh
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _PARTS = ("_real", np.real), ("_imag", np.imag)
-
-# Each kind of cell as simplices over its own nodes, which are in VTK's order.
-_SPLITS = {
-    "vertex": "0",
-    "line": "01",
-    "line3": "02 21",
-    "triangle": "012",
-    "triangle6": "035 314 542 345",
-    "quad": "012 023",
-    "quad8": "047 154 265 376 456 467",
-    "quad9": "047 154 265 376 458 568 678 748",
-    "tetra": "0123",
-    "tetra10": "0467 4158 6529 7893 4678 4568 6789 5698",
-}
+_REMESH = (
+    "Mesh the part with linear or quadratic triangles, quadrilaterals, tetrahedra, hexahedra, "
+    "wedges or pyramids."
+)
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Nodes:
-    """The nodes of a mesh of triangles or tetrahedra, in any format that meshio reads.
+    """The nodes and cells of a mesh from Gmsh, or in any format that meshio reads.
 
-    Each physical group on the surface becomes a boundary with outward normals, named by its
-    number if it has no name. The rest of the surface is one more boundary, `"boundary"`. A
-    constant coordinate and unused points are dropped, and quadratic cells keep their mid-side
-    nodes. Coinciding nodes are taken as the two faces of a crack.
+    Each physical group on the surface becomes a boundary with outward normals, and each group of
+    cells a region, named by its number if it has no name. The rest of the surface is one more
+    boundary, `"boundary"`. A constant coordinate and unused points are dropped, all cells are split
+    into simplices, and quadratic cells keep their mid-side nodes. Coinciding nodes are taken as
+    the two faces of a crack.
 
     Raises:
         ValueError: If the file is missing or damaged, or its cells do not fill a region.
+        ImportError: If its format needs a package that is not installed.
 
     Examples:
         >>> rbfx.write_vtk("square.vtu", rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), 4), {})
@@ -50,102 +45,115 @@ def read_mesh(path: str | os.PathLike[str]) -> Nodes:
         >>> nodes.points.shape, len(nodes.boundaries["boundary"].indices)
         ((16, 2), 12)
     """
-    mesh = _load(Path(path))
-    blocks = [block for block in mesh.cells if len(block.data)]
-    dimension = max((block.dim for block in blocks), default=0)
-    unknown = {b.type for b in blocks if b.dim == dimension and b.type not in _SPLITS}
-    if unknown or not dimension:
-        raise ValueError(
-            f"{path} holds {', '.join(sorted(unknown)) or 'no'} cells. Mesh the part with linear "
-            "or quadratic triangles or tetrahedra."
-        )
-    cells = np.concatenate([_split(block) for block in blocks if block.dim == dimension])
-    if cells.min() < 0 or cells.max() >= len(mesh.points):
+    points, blocks = _load(Path(path))
+    blocks = [block for block in blocks if len(block.cells)]
+    dimension = max((ELEMENTS[block.kind].dimension for block in blocks), default=0)
+    if not dimension:
+        raise ValueError(f"{path} holds no cells. {_REMESH}")
+    solid, faces = (
+        [block for block in blocks if ELEMENTS[block.kind].dimension == wanted]
+        for wanted in (dimension, dimension - 1)
+    )
+    used = np.unique(np.concatenate([block.cells.ravel() for block in solid]))
+    if any(block.cells.min() < 0 or block.cells.max() >= len(points) for block in solid + faces):
         raise ValueError(f"{path} is damaged: its cells use points that it lacks. Export it again.")
-    # Gmsh 2.2 lists a cell once for each physical group that it is in.
-    cells = cells[np.sort(np.unique(row_labels(cells), return_index=True)[1])]
-    used = np.unique(cells)
-    points = as_points(mesh.points[used], f"the points of {path}")
+    renumbered = np.full(len(points), -1)
+    renumbered[used] = np.arange(len(used))
+    points = as_points(points[used], f"the points of {path}")
     extent = np.ptp(points, axis=0)
-    varies = extent > 1e-9 * extent.max()
-    if varies.sum() != dimension:
+    points = points[:, extent > 1e-9 * extent.max()]
+    if points.shape[1] != dimension:
         raise ValueError(
-            f"{path} has {_SIMPLICES[dimension]} cells whose points vary along {varies.sum()} "
+            f"{path} has {solid[0].kind} cells whose points vary along {points.shape[1]} "
             "axes, so they do not fill a region. Mesh the inside too, and in Gmsh put it in a "
             "physical group, or it is not saved. Turn a flat mesh into the xy-plane."
         )
-    renumbered = np.full(len(mesh.points), -1)
-    renumbered[used] = np.arange(len(used))
-    groups = {name: renumbered[facets] for name, facets in _groups(mesh, dimension - 1).items()}
-    volumes = _groups(mesh, dimension)
-    labels = row_labels(np.concatenate([cells, *volumes.values()]))
-    own, *tagged = np.split(labels, np.cumsum([len(cells), *map(len, volumes.values())])[:-1])
-    rows = (np.flatnonzero(np.isin(own, tags)) for tags in tagged)
-    regions = {name: found for name, found in zip(volumes, rows, strict=True) if len(found)}
-    return mesh_nodes(points[:, varies], renumbered[cells], groups, regions)
+    cells, regions = _simplices(solid, renumbered, points)
+    facets, walls = _simplices(faces, renumbered, points) if faces else (cells, {})
+    return mesh_nodes(points, cells, {name: facets[rows] for name, rows in walls.items()}, regions)
 
 
-def _load(path: Path) -> Any:
-    meshio = optional_import("meshio", "mesh")
+def _simplices(
+    blocks: list[Block], renumbered: np.ndarray, points: Points
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The distinct simplices of some blocks, and the rows of those in each group."""
+    parts, groups, count = [], {}, 0
+    for block in blocks:
+        simplices, owners = split_cells(block.kind, renumbered[block.cells], points)
+        for name, rows in block.groups.items():
+            groups.setdefault(name, []).append(count + np.flatnonzero(np.isin(owners, rows)))
+        parts.append(simplices)
+        count += len(simplices)
+    # Gmsh 2 lists a cell once for each physical group that it is in.
+    simplices = np.concatenate(parts)
+    _, first, labels = np.unique(row_labels(simplices), return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    place = np.searchsorted(kept, first)[labels]
+    rows = {name: np.unique(place[np.concatenate(found)]) for name, found in groups.items()}
+    return simplices[kept], {name: found for name, found in rows.items() if len(found)}
+
+
+def _load(path: Path) -> tuple[Points, list[Block]]:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check the name and the folder.")
+    text = path.read_bytes() if path.suffix.lower() in (".msh", ".msh2", ".msh4") else b""
+    meshio = None if is_msh(text) else optional_import("meshio", "mesh")
     try:
-        # `meshio.read` prints its errors and exits, so each format's own reader is called.
-        suffixes = ("".join(path.suffixes[start:]).lower() for start in range(len(path.suffixes)))
-        formats = [name for s in suffixes for name in meshio.extension_to_filetypes.get(s, ())]
-        if not formats:
-            raise LookupError("its suffix is unknown")
-        # ANSYS files, which start with a bracket, share Gmsh's suffix.
-        if "gmsh" not in formats or (text := path.read_bytes()).lstrip().startswith(b"("):
-            return getattr(meshio, formats[0].removesuffix("-xml").replace("-", "")).read(str(path))
-        if b"$EndElements" not in text:
-            raise EOFError("it ends before its elements do")
-        with tempfile.TemporaryDirectory() as folder:
-            (copy := Path(folder) / "mesh.msh").write_bytes(_tag_every_entity(text))
-            return meshio.gmsh.read(copy)
-    except Exception as error:  # Its parsers fail in every way.
+        return parse_msh(text) if meshio is None else _from_meshio(_read(meshio, path, text))
+    except ImportError as error:
+        raise ImportError(
+            f"Reading {path} needs {error.name}, which is not installed. Run pip install "
+            f"{error.name}, or export the mesh as Gmsh .msh or as .vtu."
+        ) from error
+    except NotImplementedError as error:
+        raise ValueError(f"{path} holds cells that rbfx cannot use ({error}). {_REMESH}") from error
+    except Exception as error:  # Parsers fail in every way.
         reason = f" ({error})" if str(error) else ""
         raise ValueError(
-            f"{path} is damaged or is not a mesh that meshio can read{reason}. Export it again, "
+            f"{path} is damaged or is not a mesh that rbfx can read{reason}. Export it again, "
             "for example as Gmsh .msh or as .vtu."
         ) from error
 
 
-def _tag_every_entity(text: bytes) -> bytes:
-    """Put Gmsh 4.1 entities without a physical group in group 0, or meshio rejects the file."""
-    section = re.search(rb"\$Entities\s+(.*?)\s+\$EndEntities", text, re.DOTALL)
-    if section is None or not re.search(rb"\$MeshFormat\s+4\.1 0", text):
-        return text
-    counts, *entities = (line.split() for line in section[1].splitlines())
-    for row, fields in enumerate(entities):
-        column = 4 if row < int(counts[0]) else 7  # after a position, or a bounding box
-        if fields[column] == b"0":
-            fields[column] = b"1 0"
-    lines = b"\n".join(map(b" ".join, [counts, *entities]))
-    return text[: section.start(1)] + lines + text[section.end(1) :]
+def _read(meshio: Any, path: Path, text: bytes) -> Any:
+    """`meshio.read` prints its errors and exits, so each format's own reader is called."""
+    suffixes = ("".join(path.suffixes[start:]).lower() for start in range(len(path.suffixes)))
+    formats = [name for s in suffixes for name in meshio.extension_to_filetypes.get(s, ())]
+    if not formats:
+        raise LookupError("its suffix is unknown")
+    # ANSYS files, which start with a bracket, share Gmsh's suffix.
+    gmsh = "gmsh" in formats and not text.lstrip().startswith(b"(")
+    if gmsh and b"$EndElements" not in text:
+        raise EOFError("it ends before its elements do")
+    name = "gmsh" if gmsh else formats[0].removesuffix("-xml").replace("-", "")
+    try:
+        return getattr(meshio, name).read(str(path))
+    except KeyError as error:
+        if error.args[0] in ELEMENTS:
+            raise NotImplementedError(f"{error.args[0]}, except from Gmsh files") from error
+        raise
 
 
-def _split(block: Any, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-    pattern = np.array([list(map(int, word)) for word in _SPLITS[block.type].split()])
-    return np.asarray(block.data, np.int64)[rows][:, pattern].reshape(-1, pattern.shape[1])
-
-
-def _groups(mesh: Any, dimension: int) -> dict[str, np.ndarray]:
-    """The cells of one dimension in each physical group or named set."""
-    named = [(name, tag) for name, tag in mesh.field_data.items() if np.shape(tag) == (2,)]
-    names = {int(tag[0]): name for name, tag in named if tag[1] == dimension}
-    tags = mesh.cell_data.get("gmsh:physical", mesh.cell_data.get("medit:ref", []))
-    groups: dict[str, list[np.ndarray]] = {}
-    for index, block in enumerate(mesh.cells):
-        if block.dim != dimension or block.type not in _SPLITS:
-            continue
-        for tag in np.setdiff1d(tags[index : index + 1], [0]).astype(int).tolist():
-            rows = np.ravel(tags[index]) == tag
-            groups.setdefault(names.get(tag, str(tag)), []).append(_split(block, rows))
+def _from_meshio(mesh: Any) -> tuple[Points, list[Block]]:
+    top = max((cells.dim for cells in mesh.cells if len(cells)), default=0)
+    if unknown := {c.type for c in mesh.cells if c.dim == top and len(c)} - set(ELEMENTS):
+        raise NotImplementedError(", ".join(sorted(unknown)))
+    pairs = [(name, pair) for name, pair in mesh.field_data.items() if np.shape(pair) == (2,)]
+    names = {(int(dimension), int(tag)): name for name, (tag, dimension) in pairs}
+    physical = mesh.cell_data.get("gmsh:physical", mesh.cell_data.get("medit:ref", []))
+    blocks = []
+    for index, cells in enumerate(mesh.cells):
+        tags = np.abs(np.ravel(physical[index : index + 1])).astype(int)
+        groups = {
+            names.get((cells.dim, tag), str(tag)): np.flatnonzero(tags == tag)
+            for tag in np.setdiff1d(tags, [0]).tolist()
+        }
         for name, sets in mesh.cell_sets.items():
             if not name.startswith("gmsh:") and index < len(sets) and sets[index] is not None:
-                groups.setdefault(name, []).append(_split(block, np.asarray(sets[index], int)))
-    return {name: np.concatenate(parts) for name, parts in groups.items()}
+                groups[name] = np.asarray(sets[index], int)
+        if cells.type in ELEMENTS:
+            blocks.append(Block(cells.type, np.asarray(cells.data, np.int64), groups))
+    return mesh.points, blocks
 
 
 def write_vtk(path: str | os.PathLike[str], nodes: Nodes, fields: Mapping[str, Data]) -> None:

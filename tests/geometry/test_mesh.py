@@ -1,18 +1,24 @@
 """Mesh files in, and VTK files and pictures out."""
 
 import itertools
+import math
+import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import meshio
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, Delaunay
 
 import rbfx
 from rbfx import Ball, Box
+from rbfx._geometry.cells import outer_facets
+from rbfx._geometry.own_cells import background_of
 
+MESHES = Path(__file__).with_name("meshes")
 SQUARE_41 = """$MeshFormat
 4.1 0 8
 $EndMeshFormat
@@ -68,6 +74,127 @@ def bricks(counts, upper):
 def read(tmp_path, points, cells, **data):
     meshio.write(tmp_path / "part.vtu", meshio.Mesh(points, cells, **data))
     return rbfx.read_mesh(tmp_path / "part.vtu")
+
+
+def volumes(points, cells):
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    return np.linalg.det(edges) / math.factorial(points.shape[1])
+
+
+def area(points, facets):
+    edges = points[facets[:, 1:]] - points[facets[:, :1]]
+    return np.sqrt(np.linalg.det(edges @ edges.mT)).sum() / (points.shape[1] - 1)
+
+
+def measures(nodes):
+    """The area of each wall and the volume of each region, of cells that meet face to face."""
+    points, cells, facets, walls, regions, *_ = background_of(nodes)
+    assert {*map(frozenset, facets)} == {*map(frozenset, outer_facets(cells)[0])}
+    return (
+        {name: area(points, facets[rows]) for name, rows in walls.items()},
+        {name: abs(volumes(points, cells[rows])).sum() for name, rows in regions.items()},
+    )
+
+
+@pytest.mark.parametrize(
+    "form",
+    [f"{v}{b}{p}" for v in ("22", "41") for b in ("", "_binary") for p in ("", "_partitioned")]
+    + ["41_binary_all"],
+)
+def test_groups_that_overlap_share_a_name_or_run_backwards(form):
+    nodes = pickle.loads(pickle.dumps(rbfx.read_mesh(MESHES / f"groups_{form}.msh")))
+    walls, regions = measures(nodes)
+    assert walls == pytest.approx({"steel": 2, "7": 1, "8": 3, "boundary": 3})
+    assert regions == pytest.approx({"steel": 1, "7": 2, "côté droit": 1})
+    x = nodes.points[:, 0]
+    np.testing.assert_array_equal(nodes.regions["steel"], np.flatnonzero(x < 1 + 1e-9))
+    np.testing.assert_array_equal(nodes.boundaries["7"].indices, np.flatnonzero(x == 0))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("negative_tag", {"wall": 4}),
+        ("partitioned", {"a": 1, "boundary": 3}),
+        ("saveall_binary", {"left": 1}),
+    ],
+)
+def test_files_as_gmsh_saves_them(name, expected):
+    walls = measures(rbfx.read_mesh(MESHES / f"{name}.msh"))[0]
+    assert {key: walls[key] for key in expected} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["mixed", "mixed_quadratic", "mixed_serendipity"])
+def test_hexahedra_wedges_pyramids_and_tetrahedra_together(name):
+    nodes = rbfx.read_mesh(MESHES / f"{name}.msh")
+    walls, regions = measures(nodes)
+    assert walls == pytest.approx({"front": 4, "boundary": 12})
+    assert regions == pytest.approx({"lower": 2, "upper": 2})
+    assert volumes(nodes.points, nodes.cells).min() > 0
+    assert len(np.unique(nodes.cells)) == len(nodes.points)
+
+
+@pytest.mark.parametrize("kind", ["hexahedron", "wedge", "collapsed"])
+def test_warped_bricks_in_any_numbering_match_face_to_face(tmp_path, kind):
+    rng, grid = np.random.default_rng(0), rbfx.grid_nodes(Box((0, 0, 0), (1, 1, 1)), 5)
+    points = grid.points.copy()
+    points[grid.interior] += rng.uniform(-0.04, 0.04, (27, 3))
+    first = np.arange(125).reshape(5, 5, 5)[:-1, :-1, :-1].reshape(-1, 1)
+    order = rng.permutation(125)
+    cells = np.argsort(order)[first + [0, 25, 30, 5, 1, 26, 31, 6]]
+    halves = {
+        "hexahedron": [range(8)],
+        "wedge": [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]],
+        "collapsed": [[0, 1, 2, 2, 4, 5, 6, 6], [0, 2, 3, 3, 4, 6, 7, 7]],
+    }[kind]
+    blocks = [("wedge" if kind == "wedge" else "hexahedron", cells[:, half]) for half in halves]
+    nodes = read(tmp_path, points[order], blocks)
+    assert measures(nodes)[0] == pytest.approx({"boundary": 6})
+    assert volumes(nodes.points, nodes.cells).min() > 0
+
+
+@pytest.mark.parametrize("shift", range(4))
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_dart_is_cut_along_its_inner_diagonal(tmp_path, shift, way):
+    dart = np.array([[0, 0], [2, -1], [1, 0], [2, 1.0]])
+    nodes = read(tmp_path, dart, [("quad", [np.roll(range(4), shift)[::way]])])
+    np.testing.assert_allclose(way * volumes(nodes.points, nodes.cells), [0.5, 0.5])
+
+
+def test_a_flat_triangle_is_taken_out(tmp_path):
+    points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.3, 0.3]])
+    nodes = read(tmp_path, points, [("triangle", [[0, 1, 2], [0, 2, 4], [0, 4, 3], [4, 2, 3]])])
+    assert measures(nodes)[0] == pytest.approx({"boundary": 4})
+    areas = abs(volumes(*background_of(nodes)[:2]))
+    np.testing.assert_allclose(np.sort(areas), [0.15, 0.15, 0.35, 0.35])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_flat_tetrahedra_of_a_delaunay_grid_are_taken_out(tmp_path, seed):
+    grid = rbfx.grid_nodes(Box((0, 0, 0), (1, 1, 1)), 4).points
+    points = np.vstack([grid, [[-9, -8, -7], [20, -6, -5], [-4, 21, -3], [-2, -1.5, 22]]])
+    cells = Delaunay(points + 1e-7 * np.random.default_rng(seed).normal(size=(68, 3))).simplices
+    assert (abs(volumes(points, cells)) < 1e-12).sum() > 20
+    tags = 1 + (cells < 64).all(axis=1)
+    nodes = read(tmp_path, points, [("tetra", cells)], cell_data={"gmsh:physical": [tags]})
+    hull, (walls, regions) = ConvexHull(points), measures(nodes)
+    assert walls == pytest.approx({"boundary": hull.area})
+    assert regions == pytest.approx({"1": hull.volume - 1, "2": 1})
+    assert abs(volumes(*background_of(nodes)[:2])).min() > 1e-5
+
+
+def test_a_tangled_mesh_is_left_to_collocation(tmp_path):
+    points, cells = bricks((4, 4), (1, 1))
+    points = np.where(np.arange(16)[:, None] == 5, [0.8, 0.4], points)
+    with pytest.warns(RuntimeWarning, match="inside out"):
+        assert background_of(read(tmp_path, points, [("triangle", cells)])) is None
+
+
+def test_a_missing_package_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    (tmp_path / "part.med").write_bytes(b"")
+    with pytest.raises(ImportError, match="pip install h5py"):
+        rbfx.read_mesh(tmp_path / "part.med")
 
 
 def test_the_gmsh_annulus(shared, capfd):
@@ -126,13 +253,14 @@ def test_normals_are_exact_on_an_uneven_sphere(tmp_path):
 def test_quadratic_cells_keep_their_middle_nodes(tmp_path, kind):
     dimension = 2 + (kind == "tetra10")
     points, cells = bricks((3,) * dimension, [1] * dimension)
+    inverted = volumes(points, cells) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
     pairs = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)][: 3 * (dimension - 1)]
     full = np.concatenate([points[cells], points[cells[:, pairs]].mean(axis=2)], axis=1)
     points, cells = np.unique(full.reshape(-1, dimension), axis=0, return_inverse=True)
     nodes = read(tmp_path, points, [(kind, cells.reshape(len(full), -1))])
     assert (len(nodes.points), len(nodes.interior)) == (5**dimension, 3**dimension)
-    corners = nodes.points[nodes.cells]
-    np.testing.assert_allclose(abs(np.linalg.det(corners[:, 1:] - corners[:, :1])), 4.0**-dimension)
+    np.testing.assert_allclose(volumes(nodes.points, nodes.cells), 1 / len(nodes.cells))
 
 
 @pytest.mark.parametrize("width", [0.0, 1e-9, 1e-2])
@@ -176,8 +304,11 @@ def test_meshes_that_fill_no_region_are_refused(tmp_path):
         rbfx.read_mesh(tmp_path / "absent.msh")
     with pytest.raises(ValueError, match="do not fill a region"):
         read(tmp_path, corners, [("triangle", ConvexHull(corners).simplices)])
-    with pytest.raises(ValueError, match="hexahedron"):
-        read(tmp_path, corners, [("hexahedron", [[0, 4, 6, 2, 1, 5, 7, 3]])])
+    with pytest.raises(ValueError, match="cannot use .polygon"):
+        read(tmp_path, corners, [("polygon", [[0, 1, 3, 2, 4]])])
+    (tmp_path / "cubic.msh").write_text(SQUARE_41.replace("2 1 2 4", "2 1 21 4"))
+    with pytest.raises(ValueError, match="type 21.*linear or quadratic"):
+        rbfx.read_mesh(tmp_path / "cubic.msh")
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "vtk"])
