@@ -33,7 +33,7 @@ def outer_facets(cells: np.ndarray) -> tuple[np.ndarray, Rows]:
     return facets[single], behind[single]
 
 
-def edges_of(points: Points, cells: np.ndarray) -> np.ndarray:
+def spokes_of(points: Points, cells: np.ndarray) -> np.ndarray:
     """The vectors from each simplex's first corner to its others."""
     return points[cells[:, 1:]] - points[cells[:, :1]]
 
@@ -42,7 +42,7 @@ def folded_facets(points: Points, cells: np.ndarray) -> np.ndarray:
     """The facets that have two cells on one side, among cells that are not flat."""
     facets, behind = all_facets(cells)
     facets = np.sort(facets, axis=1)
-    above = np.linalg.det(edges_of(points, np.column_stack([facets, behind]))) > 0
+    above = np.linalg.det(spokes_of(points, np.column_stack([facets, behind]))) > 0
     sides = 2 * row_labels(facets) + above
     return facets[np.bincount(sides)[sides] > 1]
 

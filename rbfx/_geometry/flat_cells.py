@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._types import Points, Rows
-from .cells import edges_of, is_flat
+from .cells import is_flat, spokes_of
 
 Descendants: TypeAlias = tuple[np.ndarray, Rows]
 """Simplices, and the row of the one that each was cut from."""
@@ -20,7 +20,7 @@ def without_flat_cells(
     points: Points, cells: np.ndarray, facets: np.ndarray
 ) -> tuple[Points, Descendants, Descendants]:
     """The points, followed by any new ones, and then the cells and the outer facets."""
-    flat = is_flat(edges_of(points, cells))
+    flat = is_flat(spokes_of(points, cells))
     # Only cells that touch a flat one can change.
     near = np.isin(cells, cells[flat]).any(axis=1)
     solid, outer = (cells[near], np.flatnonzero(near)), (facets, np.arange(len(facets)))
@@ -30,7 +30,7 @@ def without_flat_cells(
             kept = np.flatnonzero(~near)
             return points, (np.vstack([cells[kept], solid[0]]), np.r_[kept, solid[1]]), outer
         cell = suspects[0]
-        edges = edges_of(points, cell[None])[0]
+        edges = spokes_of(points, cell[None])[0]
         weights = np.linalg.svd(edges)[0][:, -1]
         weights = np.r_[-weights.sum(), weights]  # They sum the corners to zero.
         above, below = weights > 1e-9, weights < -1e-9

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import Points, Rows
 from .background import Background
-from .cells import all_facets, edges_of, row_labels
+from .cells import all_facets, row_labels, spokes_of
 from .patches import dot, norm, unit
 from .sheets import CREASE, LEVEL, sheets_of
 
@@ -58,7 +58,7 @@ def _surface(points: Points, cells: np.ndarray, regions: dict[str, Rows]) -> np.
     count, total = np.bincount(labels)[labels], np.bincount(labels, kinds)[labels]
     rows = (count == 1) | (2 * kinds < total)
     facets, behind = facets[rows], behind[rows]
-    inward = np.linalg.det(edges_of(points, np.column_stack([behind, facets]))) < 0
+    inward = np.linalg.det(spokes_of(points, np.column_stack([behind, facets]))) < 0
     return np.where(inward[:, None], facets[:, ::-1], facets)
 
 
@@ -119,7 +119,7 @@ def _unfolded(points: Points, cells: np.ndarray, arcs: np.ndarray, bulges: Point
     places = np.vstack([np.eye(corners), np.eye(corners)[pairs].mean(axis=1)])
     gradients = np.vstack([-np.ones(corners - 1), np.eye(corners - 1)])
     slopes = 4 * np.einsum("qpk,pkr->qrp", places[:, pairs], gradients[pairs[:, ::-1]])
-    bulges, edges = np.pad(bulges, ((0, 1), (0, 0))), edges_of(points, cells)
+    bulges, edges = np.pad(bulges, ((0, 1), (0, 0))), spokes_of(points, cells)
     volumes, rows = np.linalg.det(edges), np.arange(len(cells))
     while len(rows):
         jacobians = [np.linalg.det(edges[rows] + slope @ bulges[slots[rows]]) for slope in slopes]

@@ -15,13 +15,13 @@ from .background import Background
 from .cells import (
     InCells,
     MeshWalls,
-    edges_of,
     facet_normals,
     folded_facets,
     is_flat,
     outer_facets,
     rounding_of,
     row_labels,
+    spokes_of,
 )
 from .flat_cells import without_flat_cells
 from .mesh_arcs import with_arcs
@@ -77,7 +77,7 @@ def mesh_nodes(
 
 def _folds(points: Points, cells: np.ndarray) -> bool:
     """Whether cells overlap, with a warning if so."""
-    folded = folded_facets(points, cells[~is_flat(edges_of(points, cells))])
+    folded = folded_facets(points, cells[~is_flat(spokes_of(points, cells))])
     if len(folded):
         warnings.warn(
             f"The mesh has cells that overlap or are inside out, near {points[folded[0, 0]]}, so "

@@ -6,12 +6,12 @@ from .._types import Points, Rows
 from .background import Background
 from .cells import (
     InCells,
-    edges_of,
     facet_normals,
     folded_facets,
     is_flat,
     outer_facets,
     rounding_of,
+    spokes_of,
 )
 from .mesh_arcs import with_arcs
 from .nodes import Boundary, Nodes
@@ -54,7 +54,7 @@ def _intervals(nodes: Nodes) -> np.ndarray | None:
 
 def _tiles(points: Points, cells: np.ndarray) -> bool:
     """Whether the cells use every point, have volume, and meet face to face without overlap."""
-    if len(np.unique(cells)) < len(points) or is_flat(edges_of(points, cells)).any():
+    if len(np.unique(cells)) < len(points) or is_flat(spokes_of(points, cells)).any():
         return False
     if len(folded_facets(points, cells)):
         return False
