@@ -5,6 +5,7 @@ from jaxtyping import Int
 
 from .._checks import Data, as_real
 from .._types import Lengths, Mask, Points, Rows
+from .box_tree import BoxTree
 from .patches import dot, norm, unit
 from .proximity import Balls
 from .visibility import AbstractWalls, Crossings
@@ -111,7 +112,8 @@ class MeshWalls(AbstractWalls):
 
     def __init__(self, corners: np.ndarray, normals: Points, contains: InCells) -> None:
         balls = Balls(*_enclosing_balls(corners, contains.tolerance))
-        super().__init__(balls, normals, np.arange(len(corners)), contains, contains.tolerance)
+        boxes = BoxTree(corners.min(axis=1), corners.max(axis=1), contains.tolerance)
+        super().__init__(balls, normals, boxes, contains, contains.tolerance)
         self.origins = corners[:, 0]
         frames = np.concatenate([corners[:, 1:] - corners[:, :1], normals[:, None]], axis=1)
         self.gradients = np.linalg.inv(frames)[..., :-1]

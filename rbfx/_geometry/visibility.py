@@ -13,24 +13,26 @@ import numpy as np
 
 from .._checks import Data, as_real
 from .._types import Lengths, Mask, Points, Rows
+from .box_tree import BoxTree
 from .outline import Outline
 from .patches import dot, norm, unit
-from .proximity import Balls, batches, build_tree, expand, nearest_within
+from .proximity import Balls, build_tree, expand, nearest_within
 
 _FACING = np.radians(100)  # The least angle between the normals of walls that face each other.
+_BATCH = 4096  # Segments or stencils whose searches are held at once.
 Crossings: TypeAlias = tuple[Rows, Lengths, Points]
 
 
 class AbstractWalls(abc.ABC):
     """The parts of a boundary that are not on its convex hull, covered by balls.
 
-    Ball i lies on wall `wall[i]`, whose outward normal there is `normals[i]`.
+    The outward normal in ball i is `normals[i]`, and wall j lies in box j.
     """
 
     def __init__(
-        self, balls: Balls, normals: Points, wall: Rows, contains: Callable, tolerance: float
+        self, balls: Balls, normals: Points, boxes: BoxTree, contains: Callable, tolerance: float
     ) -> None:
-        self.balls, self.normals, self.wall = balls, normals, wall
+        self.balls, self.normals, self.boxes = balls, normals, boxes
         self.contains, self.tolerance = contains, tolerance
 
     @abc.abstractmethod
@@ -49,41 +51,39 @@ class AbstractWalls(abc.ABC):
 
     def clear(self, a: Points, b: Points) -> Mask:
         """Which segments pass between no two walls that face each other."""
-        seen = np.ones(len(a), bool)
-        if not len(a):
-            return seen
-        # The rows of one stencil share their origin, and so one search for walls.
-        starts = np.flatnonzero(np.r_[True, (a[1:] != a[:-1]).any(axis=1)])
-        stops, reach = np.r_[starts[1:], len(a)], np.maximum.reduceat(norm(b - a), starts)
-        for first in range(0, len(starts), 4096):
-            part = slice(first, first + 4096)
-            group, wall = self._suspects(a[starts[part]], reach[part])
-            group += first
-            entries = np.flatnonzero(self.may_enter(wall, a[starts[group]]))
-            for batch in batches((stops - starts)[group[entries]], 1 << 17):
-                entry = entries[batch]
-                pair, row = expand(starts[group[entry]], stops[group[entry]])
-                hit, far, inward = self.crossing(wall[entry[pair]], a[row], b[row], False)
-                row, owner = row[hit], group[entry[pair[hit]]]
-                pair, other = expand(*np.searchsorted(group, [owner, owner + 1]))
-                hit, near, outward = self.crossing(wall[other], a[row[pair]], b[row[pair]], True)
-                pair = pair[hit]
-                facing = dot(outward, inward[pair]) < np.cos(_FACING)
-                across = facing & (near < far[pair] - self.tolerance)
-                row, halfway = row[pair[across]], (near + far[pair])[across, None] / 2
-                # A segment along a wall, from corner to corner, never really leaves.
-                seen[row[~self.contains(a[row] + halfway * unit(b[row] - a[row]))]] = False
+        seen, suspects = np.ones(len(a), bool), self._suspects(a, b)
+        for first in range(0, len(suspects), _BATCH):
+            rows = suspects[first : first + _BATCH]
+            seen[rows[self._barred(a[rows], b[rows])]] = False
         return seen
 
-    def _suspects(self, origins: Points, reach: Lengths) -> tuple[Rows, Rows]:
-        """The walls within reach of each origin, unless they all point much the same way."""
-        group, ball = self.balls.touching(origins, reach)
-        normals = self.normals[ball]
-        mean = np.stack([np.bincount(group, n, len(origins)) for n in normals.T], axis=1)
-        spread = np.zeros(len(origins), bool)
-        spread[group[dot(normals, unit(1.0 * mean)[group]) < np.cos(_FACING / 2)]] = True
-        count = self.wall.max() + 1
-        return np.divmod(np.unique((group * count + self.wall[ball])[spread[group]]), count)
+    def _barred(self, a: Points, b: Points) -> Rows:
+        row, wall = self.boxes.pierced(a, b)
+        rows = np.flatnonzero(self.may_enter(wall, a[row]))
+        hit, far, inward = self.crossing(wall[rows], a[row[rows]], b[row[rows]], False)
+        entering = row[rows[hit]]
+        rows = np.flatnonzero(np.isin(row, entering))
+        hit, near, outward = self.crossing(wall[rows], a[row[rows]], b[row[rows]], True)
+        i, j = expand(*np.searchsorted(row[rows[hit]], [entering, entering + 1]))
+        facing = dot(outward[j], inward[i]) < np.cos(_FACING)
+        across = facing & (near[j] < far[i] - self.tolerance)
+        row, halfway = entering[i[across]], (near[j] + far[i])[across, None] / 2
+        # A segment along a wall, from corner to corner, never really leaves.
+        return row[~self.contains(a[row] + halfway * unit(b[row] - a[row]))]
+
+    def _suspects(self, a: Points, b: Points) -> Rows:
+        """The segments that have walls within reach, unless those all point much the same way."""
+        if not len(a):
+            return np.zeros(0, np.int64)
+        # The rows of one stencil share their origin, and so one search for walls.
+        starts = np.flatnonzero(np.r_[True, (a[1:] != a[:-1]).any(axis=1)])
+        reach, spread = np.maximum.reduceat(norm(b - a), starts), np.zeros(len(starts), bool)
+        for part in np.array_split(np.arange(len(starts)), 1 + len(starts) // _BATCH):
+            group, ball = self.balls.touching(a[starts[part]], reach[part])
+            normals = self.normals[ball]
+            mean = np.stack([np.bincount(group, n, len(part)) for n in normals.T], axis=1)
+            spread[part[group[dot(normals, unit(1.0 * mean)[group]) < np.cos(_FACING / 2)]]] = True
+        return np.flatnonzero(spread.repeat(np.diff(starts, append=len(a))))
 
 
 class Visibility:
@@ -123,8 +123,13 @@ class DomainWalls(AbstractWalls):
         domain, patch = outline.domain, outline.patches
         signs = np.sign(dot(normals, patch.take(index).normals(points))).astype(np.int64)
         walls, wall = np.unique(2 * index + (signs > 0), return_inverse=True)
-        super().__init__(Balls(points, sizes), normals, wall, domain.closure, 4 * domain.tolerance)
+        lower, upper = (np.full((len(walls), points.shape[1]), x) for x in (np.inf, -np.inf))
+        np.minimum.at(lower, wall, points - sizes[:, None])
+        np.maximum.at(upper, wall, points + sizes[:, None])
         self.patch, self.signs = patch.take(walls // 2), 2.0 * (walls % 2) - 1
+        lower, upper = np.maximum(lower, self.patch.lower), np.minimum(upper, self.patch.upper)
+        boxes = BoxTree(lower, upper, 4 * domain.tolerance)
+        super().__init__(Balls(points, sizes), normals, boxes, domain.closure, 4 * domain.tolerance)
 
     def may_enter(self, wall: Rows, origins: Points) -> Mask:
         patch = self.patch.take(wall)

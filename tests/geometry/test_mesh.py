@@ -15,6 +15,7 @@ from scipy.spatial import ConvexHull, Delaunay
 
 import rbfx
 from rbfx import Ball, Box
+from rbfx._geometry.box_tree import BoxTree
 from rbfx._geometry.cells import outer_facets
 from rbfx._geometry.own_cells import background_of
 
@@ -277,6 +278,17 @@ def test_no_pair_sees_across_a_crack(tmp_path, width, dimension):
     near = nodes.points[nodes.points[:, 0] > 0.4]
     a, b = np.repeat(near, len(near), axis=0), np.tile(near, (len(near), 1))
     np.testing.assert_array_equal(nodes.visible(a, b), (a[:, 1] > 0.5) == (b[:, 1] > 0.5))
+
+
+def test_a_segment_tries_few_walls_and_misses_none(monkeypatch):
+    nodes, rng = rbfx.read_mesh(MESHES / "bracket_fine_hole.msh"), np.random.default_rng(0)
+    a, b = nodes.points[rng.integers(len(nodes.points), size=(2, 500))]
+    walls, seen = nodes.visible.walls, nodes.visible(a, b)
+    count = len(walls.normals)
+    assert count > 500 and len(walls.boxes.pierced(a, b)[0]) < 25 * len(a)
+    monkeypatch.setattr(BoxTree, "pierced", lambda _, a, b: np.divmod(range(len(a) * count), count))
+    np.testing.assert_array_equal(nodes.visible(a, b), seen)
+    assert 0.1 < seen.mean() < 0.9
 
 
 @pytest.mark.parametrize(
