@@ -41,6 +41,7 @@ nav:
       - Coming from SciPy: from-scipy.md
       - Command line: command-line.md
       - Geometry: geometry.md
+      - Meshes: meshes.md
       - PDEs: pdes.md
       - Derivatives as sparse matrices: discretize.md
       - Gallery: gallery.md

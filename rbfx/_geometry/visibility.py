@@ -19,7 +19,7 @@ from .patches import dot, norm, unit
 from .proximity import Balls, build_tree, expand, nearest_within
 
 _FACING = np.radians(100)  # The least angle between the normals of walls that face each other.
-_BATCH = 4096  # Segments or stencils whose searches are held at once.
+_BATCH = 2**14  # Segments whose searches are held at once.
 Crossings: TypeAlias = tuple[Rows, Lengths, Points]
 
 
@@ -78,7 +78,7 @@ class AbstractWalls(abc.ABC):
         # The rows of one stencil share their origin, and so one search for walls.
         starts = np.flatnonzero(np.r_[True, (a[1:] != a[:-1]).any(axis=1)])
         reach, spread = np.maximum.reduceat(norm(b - a), starts), np.zeros(len(starts), bool)
-        for part in np.array_split(np.arange(len(starts)), 1 + len(starts) // _BATCH):
+        for part in np.array_split(np.arange(len(starts)), 1 + len(starts) // 4096):
             group, ball = self.balls.touching(a[starts[part]], reach[part])
             normals = self.normals[ball]
             mean = np.stack([np.bincount(group, n, len(part)) for n in normals.T], axis=1)
