@@ -29,8 +29,8 @@ def open_rim(nodes: Nodes) -> Rows:
     sure = ~_in_gaps(points[~free], points[rows])
     sure[sure] = _is_void(tree, centres[sure], reach[sure], count)
     # A rim has many nodes, and a chance gap seldom exposes more than one.
-    apart = build_tree(points[rows[sure]]).query(points[rows], [dimension])[0]
-    return np.sort(rows[np.ravel(apart) < 3 * reach])
+    apart = build_tree(points[rows[sure]]).query(points[rows], dimension)[0]
+    return np.sort(rows[np.reshape(apart, (-1, dimension))[:, -1] < 3 * reach])
 
 
 def _evenness(tree: KDTree, points: Points) -> Lengths:
@@ -126,7 +126,7 @@ def inner_corners(nodes: Nodes) -> Rows:
     # Two nodes are adjacent if no clearly nearer one lies in the ball between them.
     squares = dot(offsets, offsets)[:, None]
     inside = (offsets @ offsets.mT > (1 - 1e-6) * squares) & (squares < 0.9 * squares.mT)
-    adjacent = ~inside.any(axis=2)[node]
+    adjacent = ~inside[node].any(axis=2)
     # Each normal of a node, against each of the normals of each node near it.
     towards, near = unit(offsets)[node], near[node]
     pair, other = expand(*np.searchsorted(node, [near.ravel(), near.ravel() + 1]))
