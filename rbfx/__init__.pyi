@@ -1,5 +1,6 @@
 from ._basis import Basis as Basis
 from ._basis import choose_shape as choose_shape
+from ._diffusion import Diffusion as Diffusion
 from ._discretize import Discretization as Discretization
 from ._discretize import discretize as discretize
 from ._geometry.domains import AbstractDomain as AbstractDomain
@@ -38,6 +39,7 @@ from ._operators import Identity as Identity
 from ._operators import Laplacian as Laplacian
 from ._pde.bdf2 import BDF2 as BDF2
 from ._pde.conditions import Dirichlet as Dirichlet
+from ._pde.conditions import Flux as Flux
 from ._pde.conditions import Neumann as Neumann
 from ._pde.conditions import Robin as Robin
 from ._pde.eigen import Spectrum as Spectrum

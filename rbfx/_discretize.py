@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from ._basis import Basis, ResolvedBasis, as_basis
 from ._checks import Data, as_points, as_real, check_distinct, require_x64
-from ._operators import AbstractOperator, check_operator, combine, differentials
+from ._operators import AbstractOperator, check_operator, combine, differentials, plain
 from ._shape.choice import ShapeChoice
 from ._sparse.operator import AbstractSparseOperator
 from ._stencil.neighbours import nearest
@@ -70,7 +70,7 @@ class RowPlan:
     def apply(self, operator: AbstractOperator, rows: Selection) -> Discretization:
         """These rows of the operator's matrix."""
         points, (centres, at) = self.picker.points, take((self.centres, self.at), rows)
-        wanted = differentials(operator)
+        wanted = differentials(operator := plain(operator, points.shape[1]))
         found = stencil_rows(wanted, points, self.picker.around, centres, at, self.basis)
         check_conditions(found.choice, self.basis)
         weights = combine(operator, found.by_differential(), points[centres] if at is None else at)

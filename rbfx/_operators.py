@@ -95,10 +95,14 @@ def _as_factor(factor: Field) -> Values | Callable[..., Data]:
 
 
 class AbstractDifferential(AbstractOperator):
-    """An operator of a single order with no coefficient, which scales like length^(−order)."""
+    """A single derivative. A plain one has no coefficient, and scales like length^(−order)."""
 
     def terms(self) -> "tuple[Term, ...]":
         return (Term((), self),)
+
+    def expand(self, dimension: int) -> "tuple[Term, ...]":
+        """The same as a sum of coefficients times plain derivatives."""
+        return self.terms()
 
 
 def _along(f: Function, axis: int) -> Function:
@@ -160,13 +164,17 @@ class Term(eqx.Module):
     factors: tuple[Values | Callable[..., Data], ...]
     differential: AbstractDifferential
 
-    def coefficients(self, points: Float[Values, "points dimension"]) -> Float[Values, " points"]:
+    def product(self, points: Float[Values, "points dimension"]) -> Float[Values, " points"]:
         """The product of the factors at each point; a NumPy array unless something is traced."""
         product = np.ones(len(points))
         for factor in self.factors:
             value = at_points(factor, "coefficient", points) if callable(factor) else factor
             product = product * value
-        check_finite(known(product, 0.0), "coefficient")
+        return product
+
+    def coefficients(self, points: Float[Values, "points dimension"]) -> Float[Values, " points"]:
+        """The same, checked to be finite."""
+        check_finite(known(product := self.product(points), 0.0), "coefficient")
         return product
 
 
@@ -201,6 +209,13 @@ def combine(
     pairs = [(term, weights[term.differential]) for term in operator.terms()]
     parts = [term.coefficients(points)[:, None] * w if term.factors else w for term, w in pairs]
     return functools.reduce(lambda total, part: total + part, parts)
+
+
+def plain(operator: AbstractOperator, dimension: int) -> AbstractOperator:
+    """The operator in terms of `Identity`, `Derivative` and `Laplacian` alone."""
+    terms = operator.terms()
+    parts = [(term.factors, part) for term in terms for part in term.differential.expand(dimension)]
+    return Combination(tuple(Term(own + part.factors, part.differential) for own, part in parts))
 
 
 def check_operator(operator: object, dimension: int, kernel: AbstractKernel) -> None:

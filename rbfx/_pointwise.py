@@ -18,28 +18,44 @@ NOT_JAX = (
 )
 
 
-def one_each(results: Data, count: int, name: str) -> Float[Values, " points"]:
-    """A function's results at `count` points, checked to be one real number each."""
+def one_each(
+    results: Data, count: int, name: str, shape: tuple[int, ...] | None = ()
+) -> Float[Values, "points ..."]:
+    """A function's results at `count` points, checked to be one real number each, or of `shape`.
+
+    A `shape` of None allows any.
+    """
     values = namespace(results).asarray(results)
+    if shape != () and shape in (None, values.shape[1:]) and values.dtype.kind in "biuf":
+        return values.astype(np.float64)
     if values.size != count or values.dtype.kind not in "biuf":
         raise ValueError(
             f"The function for `{name}` returns {values.dtype} of shape {values.shape[1:]} at one "
-            "point, and must return one number. It is given one point x of shape (d,): write x[0] "
+            f"point, and must return one number{f', or shape {shape}' * bool(shape)}. "
+            "It is given one point x of shape (d,): write x[0] "
             "for x. Each component, or real and imaginary part, takes one real number of its own."
         )
     return values.reshape(count).astype(np.float64)
 
 
 def in_python(
-    function: Callable[..., Data], name: str, points: Values, *t: np.ndarray
-) -> Float[Values, " points"]:
+    function: Callable[..., Data],
+    name: str,
+    points: Values,
+    *t: np.ndarray,
+    shape: tuple[int, ...] | None = (),
+) -> Float[Values, "points ..."]:
     """`function(x)` or `function(t, x)`, one point at a time."""
-    return one_each([function(*map(float, t), x) for x in np.array(points)], len(points), name)
+    results = [function(*map(float, t), x) for x in np.array(points)]
+    return one_each(results, len(points), name, shape)
 
 
 def at_points(
-    function: Callable[..., Data], name: str, points: Float[Values, "points dimension"]
-) -> Float[Values, " points"]:
+    function: Callable[..., Data],
+    name: str,
+    points: Float[Values, "points dimension"],
+    shape: tuple[int, ...] | None = (),
+) -> Float[Values, "points ..."]:
     """The function's values, which are concrete unless it or the points are traced."""
     count, padded = len(points), points
     if count == 0:
@@ -52,5 +68,5 @@ def at_points(
         with jax.ensure_compile_time_eval():
             values = jax.vmap(function)(jnp.asarray(padded))
     except NOT_JAX:
-        return in_python(function, name, points)
-    return one_each(values, len(padded), name)[:count]
+        return in_python(function, name, points, shape=shape)
+    return one_each(values, len(padded), name, shape)[:count]

@@ -96,3 +96,11 @@ def repeat(unfinished: Callable[[Tree], object], step: Callable[[Tree], Tree], s
     while unfinished(state):
         state = detached(step(state))
     return state
+
+
+def summed(indices: Values, values: Values, count: int) -> Values:
+    """For each number below `count`, the sum of the values that have it as their index."""
+    if is_traced(indices, values):
+        return jnp.zeros(count).at[indices].add(values)
+    values = np.broadcast_to(values, indices.shape)
+    return np.bincount(np.ravel(indices), values.ravel(), count).astype(float, copy=False)

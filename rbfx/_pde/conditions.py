@@ -8,16 +8,19 @@ from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._checks import Field, as_points, first_rows
+from .._checks import Data, Field, as_points, first_rows
 from .._geometry.nodes import Nodes
 from .._host import verified
 from .._tracing import is_traced, namespace
-from .._types import Points, Rows, Tree, Values
-from .fields import Sites, as_field, sample
+from .._types import Points, Values
+from .fields import Between, Sites, argument_count, as_field, sample
 from .ghosts import group_facets
 from .scaffold import Roles
+
+# A value of u at which a `Flux` is checked to be linear.
+_PROBE = 7.3
 
 
 class AbstractCondition(eqx.Module):
@@ -66,11 +69,25 @@ class Robin(AbstractCondition):
     value: Field = eqx.field(converter=partial(as_field, name="value"))
 
 
+class Flux(AbstractCondition):
+    """n·(k∇u) = value: what flows in through a unit of the wall, whatever the conductivity is.
+
+    k is the coefficient of the operator's second derivatives. A `value` that is a function takes
+    `(x, normal, u)`, and in `evolve` `(t, x, normal, u)`. It must be linear in u.
+
+    Examples:
+        >>> heater = rbfx.Flux(500.0)
+        >>> convection = rbfx.Flux(lambda x, normal, u: 25.0 * (20.0 - u))
+    """
+
+    value: Field = eqx.field(converter=partial(as_field, name="value"))
+
+
 Conditions: TypeAlias = AbstractCondition | Mapping[str, AbstractCondition]
-_Entry: TypeAlias = tuple[AbstractCondition, Sites]
+Entry: TypeAlias = tuple[AbstractCondition, Sites]
 
 
-def _entries(nodes: Nodes, conditions: Conditions) -> list[_Entry]:
+def _entries(nodes: Nodes, conditions: Conditions) -> list[Entry]:
     names, points, entries = list(nodes.boundaries), as_points(nodes.points, "nodes"), []
     if isinstance(conditions, AbstractCondition):
         if not any(len(boundary.indices) for boundary in nodes.boundaries.values()):
@@ -94,7 +111,7 @@ def _entries(nodes: Nodes, conditions: Conditions) -> list[_Entry]:
         if not isinstance(condition, AbstractCondition):
             raise ValueError(
                 f"The condition for {key!r} is a {type(condition).__name__}. Wrap it in "
-                "rbfx.Dirichlet, rbfx.Neumann or rbfx.Robin."
+                "rbfx.Dirichlet, rbfx.Neumann, rbfx.Robin or rbfx.Flux."
             )
     rest = [name for name in names if name not in conditions]
     if rest and "*" not in conditions:
@@ -121,14 +138,67 @@ def _check_robin(alpha: np.ndarray, beta: np.ndarray, name: str, rows: np.ndarra
         )
 
 
-def _coefficients(condition: AbstractCondition, sites: Sites) -> tuple[Values, Values]:
-    """alpha and beta, with Dirichlet and Neumann as special cases of Robin."""
-    if not isinstance(condition, Robin):
-        ones = np.ones(len(sites.rows))
+def _check_linear(slope: np.ndarray, ends: np.ndarray, name: str) -> None:
+    if (np.abs(ends[1] - ends[0] - _PROBE * slope) > 1e-9 * np.abs(ends).max(initial=0)).any():
+        raise ValueError(
+            f"The Flux on {name!r} is not linear in u, or its slope in u changes in time. "
+            "Linearise it about an estimate of u, and repeat the solve until that settles."
+        )
+
+
+def _flux_at(value: Callable[..., Data], u: float, *arguments: Values) -> Data:
+    *t, point = arguments
+    half = len(point) // 2
+    return value(*t[: (argument_count(value) or 3) - 3], point[:half], point[half:], u)
+
+
+def facing(sites: Sites, normals: Points) -> Sites:
+    """The sites with their normals as more coordinates, as the function of a `Flux` is read."""
+    places = np.hstack([sites.places(), normals])
+    return sites._replace(between=Between(len(places), lambda: places))
+
+
+def given_value(condition: AbstractCondition, sites: Sites, normals: Points) -> tuple[Field, Sites]:
+    """A flux condition's value where u is 0, and where to read it."""
+    value, sites = condition.value, sites._replace(name=f"value on {sites.name}")
+    if not (isinstance(condition, Flux) and callable(value)):
+        return value, sites
+    if argument_count(value) == 4:
+        return lambda t, x: _flux_at(value, 0.0, t, x), facing(sites, normals)
+    return lambda x: _flux_at(value, 0.0, x), facing(sites, normals)
+
+
+def robin_factors(
+    condition: AbstractCondition, sites: Sites, normals: Points | None
+) -> tuple[Values, Values]:
+    """alpha and beta, with the other conditions as special cases of Robin."""
+    ones = np.ones(len(sites.rows) if sites.between is None else sites.between.count)
+    if isinstance(condition, Robin):
+        alpha = sample(condition.alpha, sites._replace(name=f"alpha on {sites.name}"))
+        return alpha, sample(condition.beta, sites._replace(name=f"beta on {sites.name}"))
+    value = condition.value
+    if not (isinstance(condition, Flux) and callable(value)) or normals is None:
         return (ones, 0 * ones) if isinstance(condition, Dirichlet) else (0 * ones, ones)
-    alpha = sample(condition.alpha, sites._replace(name=f"alpha on {sites.name}"))
-    beta = sample(condition.beta, sites._replace(name=f"beta on {sites.name}"))
-    return verified(alpha, _check_robin, beta, sites.name, sites.rows), beta
+    if argument_count(value) not in (3, 4, None):
+        raise ValueError(
+            f"The function of the Flux on {sites.name!r} takes {argument_count(value)} arguments, "
+            "and must take (x, normal, u), or in `evolve` (t, x, normal, u)."
+        )
+    name, sites = sites.name, facing(sites, normals)._replace(name=f"value on {sites.name}")
+    probes = (0.0, 0.0), (0.0, 1.0), (0.61, 0.0), (0.61, _PROBE)
+    zero, one, *ends = (
+        sample(lambda x, t=t, u=u: _flux_at(value, u, t, x), sites) for t, u in probes
+    )
+    return -verified(one - zero, _check_linear, namespace(ends).stack(ends), name), ones
+
+
+def _coefficients(
+    nodes: Nodes, condition: AbstractCondition, sites: Sites
+) -> tuple[Values, Values]:
+    alpha, beta = robin_factors(condition, sites, nodes.boundaries[sites.name].normals)
+    if isinstance(condition, Robin):
+        alpha = verified(alpha, _check_robin, beta, sites.name, sites.rows)
+    return alpha, beta
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,26 +208,26 @@ class Assignment:
     Each flux condition at a node is a *facet*; a corner has one for each side.
 
     Attributes:
-        parts: Each condition with its nodes: first those that fix values, then the others.
+        entries: Each condition with its boundary's nodes, the one that wins a tie first.
+        fixing, flowing: The values that fix nodes, and those of the facets, with their sites.
         fixed: The nodes whose values are given.
         divisors: What each of those values is divided by: alpha, for a Robin condition.
-        normals, alpha, beta: One row for each facet.
+        normals, alpha, beta, conormal: One row for each facet; the last marks those of a `Flux`.
         sides: The facets of each node in `roles.parents`, padded with −1.
     """
 
     points: Points
-    parts: tuple[_Entry, ...]
+    entries: tuple[Entry, ...]
+    fixing: tuple[tuple[Field, Sites], ...]
+    flowing: tuple[tuple[Field, Sites], ...]
     fixed: Int[np.ndarray, " fixed"]
     divisors: Float[Values, " fixed"]
     normals: Points
     alpha: Float[Values, " facets"]
     beta: Float[Values, " facets"]
+    conormal: Bool[np.ndarray, " facets"]
     sides: Int[np.ndarray, "ghosts sides"]
     roles: Roles
-
-    def values(self, read: Callable[..., Tree]) -> list[Tree]:
-        """The conditions' values through `read`, in parts: at the fixed nodes, then the facets."""
-        return [read(condition.value, sites) for condition, sites in self.parts]
 
 
 def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
@@ -168,34 +238,35 @@ def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
             "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
         )
     entries, points = _entries(nodes, conditions), as_points(nodes.points, "nodes")
-    coefficients = [_coefficients(*entry) for entry in entries]
-    taken, parts = np.zeros(len(points), bool), []
+    coefficients = [_coefficients(nodes, *entry) for entry in entries]
+    taken, pinned, fixing, flowing = np.zeros(len(points), bool), {}, [], []
     fixed: list[tuple] = [(np.zeros(0, int), np.zeros(0))]
-    facets: list[tuple] = [(np.zeros(0, int), points[:0], np.zeros(0), np.zeros(0))]
-
-    def claim(condition: AbstractCondition, sites: Sites, mask: np.ndarray) -> Rows:
-        own = sites._replace(name=f"value on {sites.name}", rows=sites.rows[mask])
-        if mask.any():
-            parts.append((condition, own))
-        return own.rows
-
+    facets: list[tuple] = [(np.zeros(0, int), points[:0], np.zeros(0), np.zeros(0), taken[:0])]
     for (condition, sites), (alpha, beta) in zip(entries, coefficients, strict=True):
         # A beta that may change needs the slope in its equation, even where it is 0 for now.
-        new = ~taken[sites.rows] & (not is_traced(beta) and np.asarray(beta) == 0)
-        taken[sites.rows[new]] = True
-        fixed.append((claim(condition, sites, new), alpha[new] if new.any() else np.zeros(0)))
+        pinned[sites.name] = np.zeros(len(beta), bool) if is_traced(beta) else np.asarray(beta) == 0
+        if (new := pinned[sites.name] & ~taken[sites.rows]).any():
+            own = sites._replace(name=f"value on {sites.name}", rows=sites.rows[new])
+            taken[own.rows] = True
+            fixing.append((condition.value, own))
+            fixed.append((own.rows, alpha[new]))
     for (condition, sites), (alpha, beta) in zip(entries, coefficients, strict=True):
         left, outward = ~taken[sites.rows], nodes.boundaries[sites.name].normals
-        if left.any() and outward is None:
+        if not left.any():
+            continue
+        if outward is None:
             raise ValueError(
-                f"Boundary {sites.name!r} has no normals, and a Neumann or Robin condition "
-                "needs them. Give them as rbfx.Boundary(indices, normals), pointing outward."
+                f"Boundary {sites.name!r} has no normals, and a condition on the flux needs "
+                "them. Give them as rbfx.Boundary(indices, normals), pointing outward."
             )
-        if left.any():
-            rows = claim(condition, sites, left)
-            facets.append((rows, np.asarray(outward)[left], alpha[left], beta[left]))
+        own, outward = sites._replace(rows=sites.rows[left]), np.asarray(outward)[left]
+        flowing.append(given_value(condition, own, outward))
+        kind = np.full(len(outward), isinstance(condition, Flux))
+        facets.append((own.rows, outward, alpha[left], beta[left], kind))
     columns = [*zip(*fixed, strict=True), *zip(*facets, strict=True)]
-    held, divisors, at, normals, alpha, beta = (namespace(x).concatenate(x) for x in columns)
+    held, divisors, at, normals, *factors = (namespace(x).concatenate(x) for x in columns)
     parents, sides, mean = group_facets(at, normals)
-    roles = Roles(np.sort(held), parents, mean)
-    return Assignment(points, tuple(parts), held, divisors, normals, alpha, beta, sides, roles)
+    marks = np.concatenate([taken[:0], *(pinned[name] for name in sorted(pinned))])
+    parts = tuple(entries), tuple(fixing), tuple(flowing)
+    roles = Roles(np.sort(held), parents, mean, marks)
+    return Assignment(points, *parts, held, divisors, normals, *factors, sides, roles)

@@ -8,113 +8,157 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._sparse.operator import SparseOperator
 from .._sparse.solver import Inverse
+from .._tracing import detached
 from .._types import Values
 from .bdf2 import Time, iterate
-from .equations import Equations, with_weights
+from .equations import AbstractEquations
 from .fields import TimeField
+from .growth import Log
 
 
 class Dynamics(eqx.Module):
-    """The ODE for the values at the free nodes and then the fixed ones, whose rate is zero.
+    """The ODE for the values of the free columns and then the fixed ones, whose rate is zero.
 
     Attributes:
-        ghost_inverse: Solves the flux conditions for the ghost values.
-        step_inverses: Solve the first implicit step and the later ones, for free and ghost values.
+        points: Where the first entries of that state are, as far as the reaction is needed.
+        instant: What `equations.instant` gave.
+        step_inverses: Solve the first implicit step and the later ones, for all the unknowns.
         inject: Whether a step takes the fixed values from the state, not from the conditions.
     """
 
-    equations: Equations
+    equations: AbstractEquations
     boundary: list[TimeField]
     source: TimeField
     reaction: Callable[..., Array] | None
-    points: Float[Values, "free dimension"]
+    points: Float[Values, "points dimension"]
     step: Time
-    ghost_inverse: Inverse | None
+    instant: Inverse | None
     step_inverses: list[Inverse]
     inject: bool = eqx.field(static=True)
 
     def _conditions(self, t: Time) -> tuple[Values, Values]:
-        return self.equations.walls.values([part(t) for part in self.boundary])
+        return self.equations.boundary([part(t) for part in self.boundary])
 
-    def _react(self, t: Time, u: Array) -> Array | float:
+    def _free(self, y: Array) -> int:
+        return len(y) - (len(self.equations.order) - len(self.equations.unknowns))
+
+    def _columns(self, y: Array) -> Array:
+        return jnp.asarray(self.equations.spread(*jnp.split(y, [self._free(y)])))
+
+    def _react(self, t: Time, y: Float[Array, " state"]) -> Float[Array, " state"]:
         if self.reaction is None:
-            return 0.0
-        return self.reaction(jnp.asarray(t, float), self.points, u)
+            return jnp.zeros_like(y)
+        rates = self.reaction(jnp.asarray(t, float), self.points, y[: len(self.points)])
+        # A reaction may be singular at a Dirichlet value, as log u is at 0.
+        rates = jnp.where(jnp.isfinite(rates) | (jnp.arange(len(rates)) < self._free(y)), rates, 0)
+        return jnp.pad(rates, (0, len(y) - len(rates)))
 
-    def overwrite(self, t: Time, y: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+    def overwrite(self, t: Time, y: Float[Array, " state"]) -> Float[Array, " state"]:
         """The state with the Dirichlet values of time t."""
-        return y.at[len(self.points) :].set(self._conditions(t)[0])
+        return y.at[self._free(y) :].set(self._conditions(t)[0])
 
-    def complete(self, t: Time, y: Float[Array, " nodes"]) -> Float[Array, " columns"]:
-        """The values at all nodes in their own order, and then at the ghosts."""
-        free, held = jnp.split(y, [len(self.points)])
-        fixed, flux = self._conditions(t)
-        fixed = held if self.inject else fixed
-        values = jnp.asarray(self.equations.spread(free, fixed))
-        if self.ghost_inverse is None:
-            return values
-        return values.at[len(y) :].set(self.ghost_inverse(flux - self.equations.flux.mv(values)))
+    def _current(self, t: Time, y: Array) -> Array:
+        return y if self.inject else self.overwrite(t, y)
 
-    def rate(self, t: Time, y: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+    def complete(self, t: Time, y: Float[Array, " state"]) -> Float[Array, " columns"]:
+        """The values of all the columns."""
+        values = self._columns(self._current(t, y))
+        return self.equations.complete(values, self._conditions(t)[1], self.instant)
+
+    def rate(self, t: Time, y: Float[Array, " state"]) -> Float[Array, " state"]:
         """dy/dt."""
-        count = len(self.points)
-        linear = self.equations.interior.mv(self.complete(t, y))
-        return jnp.pad(linear + self.source(t) + self._react(t, y[:count]), (0, len(y) - count))
+        # The Dirichlet values need not be differentiable, so their rate is a difference.
+        early, late = jnp.maximum(t - 1e-4 * self.step, 0), t + 1e-4 * self.step
+        moving = (self._current(late, y) - self._current(early, y)) / (late - early)
+        rates = self._columns(self._react(t, self._current(t, y)) - moving)
+        loads = self.source(t), self._conditions(t)[1]
+        free = self.equations.rate(
+            self.equations.balance(self.complete(t, y), rates, *loads), self.instant
+        )
+        return jnp.pad(free, (0, len(y) - len(free)))
+
+    def observe(self, t: Time, y: Float[Array, " state"]) -> tuple[Log, tuple | None]:
+        """The sizes of u and its causes; and any fluxes, as a part and another's time integral."""
+        y, source, flux = self.overwrite(t, y), self.source(t), self._conditions(t)[1]
+        equations, values, rates = self.equations, self._columns(y), self._react(t, y)
+        sizes = y, y[self._free(y) :], source, jnp.maximum(jnp.sign(y) * rates, 0), flux
+        log = Log(*(jnp.abs(x).max(initial=0.0) for x in detached(sizes)))
+        reacting = None if self.reaction is None else self._columns(rates)
+        totals = equations.fluxes(values, flux, equations.balance(values, reacting, source, flux))
+        if totals is None:
+            return log, None
+        nothing, calm = np.zeros(values.shape), np.zeros(flux.shape)
+        stored = equations.balance(None, -values, np.zeros(1), calm)
+        return log, (totals, equations.fluxes(nothing, calm, stored))
 
     def solve_step(self, t: Time, known: Array, guess: Array, first: Array) -> tuple[Array, Array]:
         """The y with y = known + γ·rate(t, y), and whether it was found."""
         # The nominal step stands in for the actual one, which differs in its last bits.
-        gamma = jnp.where(first, 1, 2 / 3) * self.step
-        inverse = jax.tree.map(lambda a, b: jnp.where(first, a, b), *self.step_inverses)
-        count = len(self.points)
-        fixed, flux = self._conditions(t)
-        fixed = known[count:] if self.inject else fixed
-        given = self.equations.spread(jnp.zeros(0), fixed)
-        forcing = self.equations.interior.mv(given) + self.source(t)
-        vector = jnp.append(known[:count] + gamma * forcing, flux - self.equations.flux.mv(given))
+        gamma, count, equations = (
+            jnp.where(first, 1, 2 / 3) * self.step,
+            self._free(known),
+            self.equations,
+        )
+        inverse = jax.tree.map(
+            lambda a, b: a if a is b else jnp.where(first, a, b), *self.step_inverses
+        )
+        given = self._current(t, known).at[:count].set(0.0)
+        rates, loads = (
+            self._columns(known - given) / gamma,
+            (self.source(t), self._conditions(t)[1]),
+        )
+
+        def state(z: Array) -> Array:
+            return given.at[:count].set(z[:count])
+
+        def load(z: Array) -> Array:
+            reacting = (
+                rates if self.reaction is None else rates + self._columns(self._react(t, state(z)))
+            )
+            balance = equations.balance(self._columns(given), reacting, *loads)
+            return gamma * jnp.asarray(equations.at_unknowns(balance))
+
+        def jacobian(z: Array) -> Inverse:
+            slopes = jax.jvp(lambda y: self._react(t, y), (state(z),), (jnp.ones_like(given),))[1]
+            mass = 1 - gamma * jnp.pad(slopes[:count], (0, len(z) - count))
+            return Inverse(equations.pencil(-gamma, mass), strict=False)
+
+        start = jnp.pad(guess[:count], (0, len(equations.unknowns) - count))
         if self.reaction is None:
-            unknowns, found = inverse(vector), jnp.array(True)
-        else:
-            load = lambda z: vector.at[:count].add(gamma * self._react(t, z[:count]))  # noqa: E731
-            unknowns, found = _solve_reaction(inverse, load, jnp.pad(guess[:count], (0, len(flux))))
-        return jnp.concatenate([unknowns[:count], fixed]), found
-
-
-def step_matrix(rows: SparseOperator, free: int, gamma: Time) -> SparseOperator:
-    """I − γL in the first `free` rows, whose own node comes first; the conditions below stay."""
-    is_free = (np.arange(len(rows.indices)) < free)[:, None]
-    identity = is_free * np.eye(1, rows.indices.shape[1])
-    weights = identity + (~is_free - gamma * is_free) * rows.weights
-    return with_weights(rows, weights)
+            return state(jnp.asarray(inverse(load(start)))), jnp.array(True)
+        unknowns, found = _solve_reaction(inverse, load, jacobian, start)
+        return state(unknowns), found
 
 
 def _solve_reaction(
-    inverse: Inverse, load: Callable[[Array], Array], guess: Array
+    inverse: Inverse,
+    load: Callable[[Array], Array],
+    jacobian: Callable[[Array], Inverse],
+    guess: Array,
 ) -> tuple[Array, Array]:
-    """The z with K·z = load(z), where entry i of `load` depends on z[i] alone."""
-    matrix, ones = inverse.operator, jnp.ones_like(guess)
-    assert isinstance(matrix, SparseOperator)
+    """The z with K·z = load(z), given the inverse of that equation's Jacobian."""
 
-    def minus_diagonal(diagonal: Array) -> Inverse:
-        weights = jnp.asarray(matrix.weights).at[:, 0].add(-diagonal)
-        return Inverse(with_weights(matrix, weights), strict=False)
-
-    def newton(z: Array) -> Values:
-        value, slope = jax.jvp(load, (z,), (ones,))
-        return minus_diagonal(slope)(value - slope * z)
+    def residual(z: Array) -> Array:
+        return inverse.operator.mv(z) - load(z)
 
     def search(_: object, start: Array) -> tuple[Array, Array]:
         # Substitution reuses the factorisation. Only a stiff reaction needs Newton's new ones.
         quick, settled = iterate(lambda z: inverse(load(z)), start, 1e-10, 15)
+        newton = lambda z: z - jacobian(z)(residual(z))  # noqa: E731
         careful, found = iterate(newton, start, 1e-8, jnp.where(settled, 0, 40))
         return jnp.where(settled, quick, careful), (settled | found).astype(float)
 
-    def solve_tangent(linear: Callable[[Array], Array], vector: Array) -> Values:
-        return minus_diagonal(matrix.mv(ones) - linear(ones))(vector)
+    root, found = jax.lax.custom_root(residual, guess, search, lambda _, x: x, has_aux=True)
+    # So far its derivative is minus the residual's. The Jacobian's inverse makes it the root's.
+    return _through(jacobian(detached(root)), root), found > 0
 
-    root, found = jax.lax.custom_root(
-        lambda z: matrix.mv(z) - load(z), guess, search, solve_tangent, has_aux=True
-    )
-    return root, found > 0
+
+@eqx.filter_custom_jvp
+def _through(inverse: Inverse, z: Array) -> Array:
+    return z
+
+
+@_through.def_jvp
+def _through_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Values]:
+    return _through(*primals), primals[0](tangents[1])

@@ -13,10 +13,10 @@ from .._basis import Basis
 from .._checks import as_count, require_concrete, require_x64
 from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator
-from .._sparse.operator import SparseOperator
 from .._sparse.solver import Inverse
 from .conditions import Conditions
-from .equations import assemble, restrict, stack, with_weights
+from .equations import AbstractEquations
+from .forms import Form, assemble
 from .solution import Solution, split_values
 from .space import Space
 
@@ -53,6 +53,7 @@ def spectrum(
     count: int | None = None,
     near: float | int = 0.0,
     basis: Basis | None = None,
+    form: Form = "auto",
 ) -> Spectrum:
     """Solve operator(u) = λu, with the Dirichlet and ghost nodes eliminated.
 
@@ -64,9 +65,10 @@ def spectrum(
         nodes: As for `solve`.
         conditions: As for `solve`.
         count: How many eigenvalues to find, by sparse shift-and-invert iteration. The default is
-            all of them, from the dense matrix, for up to 6,000 nodes.
+            one for each free node, from the dense matrix, for up to 6,000 nodes.
         near: With `count`, the eigenvalues nearest to this real number are found.
         basis: The local approximation.
+        form: As for `solve`.
 
     Raises:
         ValueError: If the input is malformed, or all eigenvalues of too many nodes are asked for.
@@ -78,19 +80,18 @@ def spectrum(
         [-1. -4. -9.]
     """
     require_x64()
-    space, _, equations = assemble(operator, nodes, conditions, basis)
+    space, equations, *_ = assemble(operator, nodes, conditions, basis, form)[0]
     require_concrete(equations, "`spectrum` needs concrete numbers. Call it outside jit or grad.")
     if not isinstance(near, numbers.Real) or not np.isfinite(float(near)):
         raise ValueError(f"`near` must be a finite real number, not {near!r}.")
-    scaffold, free = space.scaffold, len(space.scaffold.free)
+    scaffold, free = space.scaffold, int(np.sum(space.scaffold.free < space.scaffold.count))
     count = free if count is None else as_count(count, "count")
     if count > free:
         raise ValueError(f"There are {free} eigenvalues, one a free node, and `count` is {count}.")
-    matrix = restrict(stack(equations.interior, equations.flux), scaffold.unknowns)
     if 4 * count < free:
-        values, vectors = _few(matrix, free, count, float(near), space.nodes.dimension)
+        values, vectors = _few(equations, count, float(near), space.nodes.dimension)
     elif free <= _DENSE_LIMIT:
-        values, vectors = _all(matrix.to_scipy().toarray(), free)
+        values, vectors = _all(equations, len(scaffold.free))
     else:
         raise ValueError(
             f"{count} eigenvalues on {free} free nodes need a dense matrix, which is limited to "
@@ -104,22 +105,28 @@ def spectrum(
     return Spectrum(values[keep] + 0j, modes / modes[np.arange(count), peaks, None], space)
 
 
-def _all(matrix: np.ndarray, free: int) -> tuple[np.ndarray, np.ndarray]:
+def _all(equations: AbstractEquations, free: int) -> tuple[np.ndarray, np.ndarray]:
+    matrix, mass = (equations.pencil(*p).to_scipy().toarray() for p in ((1.0, None), (0.0, 1.0)))
     ghosts = -np.linalg.solve(matrix[free:, free:], matrix[free:, :free])
-    found: Any = scipy.linalg.eig(matrix[:free, :free] + matrix[:free, free:] @ ghosts)
+    matrix, mass = matrix[:free, :free] + matrix[:free, free:] @ ghosts, mass[:free, :free]
+    if np.abs(matrix - matrix.T).max() <= 1e-12 * np.abs(matrix).max():
+        found: Any = scipy.linalg.eigh(matrix, mass)
+    else:
+        found = scipy.linalg.eig(np.linalg.solve(mass, matrix))
     return found[0], np.concatenate([found[1], ghosts @ found[1]])
 
 
 def _few(
-    matrix: SparseOperator, free: int, count: int, near: float, dimension: int
+    equations: AbstractEquations, count: int, near: float, dimension: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    matrix, mass = (equations.pencil(*p).to_scipy() for p in ((1.0, None), (0.0, 1.0)))
+    weighty = mass.diagonal() > 0
+    rates = np.abs(matrix.diagonal()[weighty]) / mass.diagonal()[weighty]
     # The nudge keeps the shifted matrix regular when `near` is itself an eigenvalue.
-    shift = near + 1e-3 * np.median(np.abs(matrix.weights[:free, 0])) / free ** (2 / dimension)
-    mass = 1.0 * (np.arange(matrix.columns) < free)
-    diagonal = mass[:, None] * np.eye(1, matrix.indices.shape[1])
-    inverse = Inverse(with_weights(matrix, matrix.weights - shift * diagonal), repeated=True)
+    shift = near + 1e-3 * np.median(rates) / len(rates) ** (2 / dimension)
+    inverse = Inverse(equations.pencil(1.0, -shift), repeated=True)
     inverse.check()
     linalg: Any = scipy.sparse.linalg
-    iteration = linalg.LinearOperator(matrix.shape, lambda x: inverse(mass * x), dtype=float)
-    found = linalg.eigs(iteration, count, v0=np.random.default_rng(0).random(len(mass)))
+    iteration = linalg.LinearOperator(matrix.shape, lambda x: inverse(mass @ x), dtype=float)
+    found = linalg.eigs(iteration, count, v0=np.random.default_rng(0).random(len(weighty)))
     return shift + 1 / found[0], found[1]

@@ -43,8 +43,19 @@ def _check_values(values: np.ndarray, name: str, rows: np.ndarray) -> None:
         )
 
 
+class Between(NamedTuple):
+    """Places that are not nodes: a function is read at `points()`, and an array is carried there.
+
+    A number is repeated `count` times.
+    """
+
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
+    points: Callable[[], np.ndarray]
+    carry: Callable[[Values], Values] | None = None
+
+
 class Sites(NamedTuple):
-    """Where the field `name` is read: at `points[rows]`.
+    """Where the field `name` is read: at `points[rows]`, or else `between` those.
 
     An array has one entry for each of `members`, which include `rows`, or for each point.
     """
@@ -53,11 +64,23 @@ class Sites(NamedTuple):
     points: Points
     rows: Rows
     members: Rows | None = None
+    between: Between | None = None
+
+    def places(self) -> np.ndarray:
+        return self.points[self.rows] if self.between is None else self.between.points()
 
 
-def sample(data: Field, sites: Sites) -> Float[Values, " rows"]:
+def _check_between(values: np.ndarray, name: str, places: np.ndarray) -> None:
+    if (bad := ~np.isfinite(values)).any():
+        raise ValueError(
+            f"`{name}` is NaN or infinite at {bad.sum()} points, such as {places[bad][0]}. It is "
+            "read between the nodes too, so give a finite value everywhere in the domain."
+        )
+
+
+def sample(data: Field, sites: Sites) -> Float[Values, " _"]:
     """Finite values at the sites."""
-    name, points, rows, members = sites
+    name, points, rows, members, between = sites
     data = as_field(data, name)
     if callable(data):
         if argument_count(data) not in (1, None):
@@ -65,9 +88,12 @@ def sample(data: Field, sites: Sites) -> Float[Values, " rows"]:
                 f"The function for `{name}` takes {argument_count(data)} arguments, and must take "
                 "one: a point x of shape (d,). In `evolve`, sources and conditions take (t, x)."
             )
-        values = at_points(data, name, points[rows])
+        values = at_points(data, name, places := sites.places())
+        if between is not None:
+            return verified(values, _check_between, name, places)
     elif data.shape in ((), (1,)):
-        values = data * np.ones(len(rows))
+        values = verified(data * np.ones(len(rows)), _check_values, name, rows)
+        return values if between is None else values[:1] * np.ones(between.count)
     elif members is not None and data.shape == members.shape:
         order = np.argsort(members)
         values = data[order[np.searchsorted(members, rows, sorter=order)]]
@@ -79,7 +105,8 @@ def sample(data: Field, sites: Sites) -> Float[Values, " rows"]:
             f"`{name}` has shape {data.shape}, and there are {count} nodes for it. Give one "
             f"number, an array of shape ({count},), or a function of one point."
         )
-    return verified(values, _check_values, name, rows)
+    values = verified(values, _check_values, name, rows)
+    return values if between is None or between.carry is None else between.carry(values)
 
 
 TimeField: TypeAlias = Callable[..., Values]
@@ -92,9 +119,11 @@ def _at_time(function: Callable[..., Values] | None, data: Values, t: float | Va
 
 def sample_in_time(data: Field, sites: Sites) -> TimeField:
     """Like `sample`, for data that may also be a function of (t, x)."""
-    name, points, rows, _ = sites
-    if not callable(data) or argument_count(data) == 1 or len(rows) == 0:
-        return eqx.Partial(_at_time, None, sample(data if len(rows) else 0.0, sites))
+    if not callable(data) or argument_count(data) == 1:
+        return eqx.Partial(_at_time, None, sample(data, sites))
+    name, places = sites.name, sites.places()
+    if len(places) == 0:
+        return eqx.Partial(_at_time, None, np.zeros(0))
     if argument_count(data) not in (2, None):
         raise ValueError(
             f"The function for `{name}` takes {argument_count(data)} arguments, and must take "
@@ -102,16 +131,16 @@ def sample_in_time(data: Field, sites: Sites) -> TimeField:
         )
 
     def in_jax(t: Values, at: Values) -> Values:
-        return one_each(jax.vmap(lambda x: data(t, x))(at), len(rows), name)
+        return one_each(jax.vmap(lambda x: data(t, x))(at), len(places), name)
 
     def outside_jax(t: Values, at: Values) -> Values:
-        shape = jax.ShapeDtypeStruct((len(rows),), np.float64)
+        shape = jax.ShapeDtypeStruct((len(places),), np.float64)
         return on_host(functools.partial(in_python, data, name), shape, at, t)
 
     # Tracing now turns what the function closes over into data that gradients can reach.
-    example = (np.zeros(()), points[rows])
+    example = (np.zeros(()), places)
     try:
-        return eqx.Partial(_at_time, eqx.filter_closure_convert(in_jax, *example), points[rows])
+        return eqx.Partial(_at_time, eqx.filter_closure_convert(in_jax, *example), places)
     except NOT_JAX:
-        in_python(data, name, points[rows[:1]], np.zeros(()))
-        return eqx.Partial(_at_time, outside_jax, points[rows])
+        in_python(data, name, places[:1], np.zeros(()))
+        return eqx.Partial(_at_time, outside_jax, places)

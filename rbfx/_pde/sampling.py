@@ -1,7 +1,9 @@
-"""Weights anywhere in a space: each point takes the stencil of its nearest node."""
+"""Reading a solution anywhere: in the cell that holds a point, or by its nearest node's stencil."""
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,16 +12,27 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
+from .._basis import Basis
 from .._cache import Cache, sealed
 from .._geometry.nodes import Nodes
 from .._host import on_host
-from .._operators import AbstractDifferential
+from .._operators import (
+    AbstractDifferential,
+    AbstractOperator,
+    Derivative,
+    Identity,
+    combine,
+    differentials,
+)
 from .._stencil.chunks import map_stencils
 from .._stencil.neighbours import nearest, stencil_tree
 from .._tracing import namespace, take
 from .._types import Indices, Values
 from .._weights import UndeterminedError, Weigher
-from .space import Space
+from .scaffold import Roles
+from .space import Space, StrongSpace, WeakSpace, strong_space
+from .weak.groundwork import extension_of
+from .weak.locate import jets_at, make_locator
 
 # Coordinates are clipped to this, beyond which squared distances overflow.
 _FAR = 1e150
@@ -51,10 +64,10 @@ class _Finder:
         return found.reshape(query.shape[:-1])
 
 
-FINDERS: Cache[_Finder] = Cache(entries=16, nbytes=2**26)
+FINDERS: Cache[Any] = Cache(entries=16, nbytes=2**26)
 
 
-def _finder(space: Space) -> _Finder:
+def _finder(space: StrongSpace) -> _Finder:
     scaffold, rows = space.scaffold, space.rows
     centres, stencils, epsilon = scaffold.free, rows.indices, rows.choice.epsilon
     # The degree was settled at the free nodes. If it is too high for the rest, those serve alone.
@@ -76,14 +89,53 @@ def _within_reach(weigher: Weigher, stencil: Array, epsilon: Array, at: Array) -
 
 
 def weights_at(
-    space: Space, wanted: tuple[AbstractDifferential, ...], at: Float[Values, "rows dimension"]
+    space: StrongSpace,
+    wanted: tuple[AbstractDifferential, ...],
+    at: Float[Values, "rows dimension"],
 ) -> tuple[Int[Values, "rows size"], dict[AbstractDifferential, Float[Values, "rows size"]]]:
     """The stencil for each point, and each differential's weights there."""
     key, basis = (space.key, space.rows.differentials), space.basis
     finder = _finder(space) if space.key is None else FINDERS.get(key, lambda: _finder(space))
-    at, shape = at.clip(-_FAR, _FAR), jax.ShapeDtypeStruct(at.shape[:1], np.int32)
+    shape = jax.ShapeDtypeStruct(at.shape[:1], np.int32)
     centres = on_host(finder, shape, at, vmap_method="expand_dims")
     indices, epsilon = take((finder.stencils, finder.epsilon), centres)
     task = eqx.Partial(_within_reach, Weigher(basis.kernel, basis.degree, wanted))
     weights = map_stencils(task, take(space.scaffold.points, indices), epsilon, at, size=basis.size)
     return indices, dict(zip(wanted, weights.swapaxes(0, 1), strict=True))
+
+
+def _without_cells(space: Space) -> StrongSpace:
+    """Stencils on the nodes alone."""
+    none, basis = np.zeros(0, np.int64), Basis(kernel=space.basis.kernel, shape=space.basis.shape)
+    roles = Roles(none, none, np.zeros((0, space.nodes.dimension)), none > 0)
+    return strong_space(space.nodes, roles, basis, ())
+
+
+def reader(
+    space: Space, operator: AbstractOperator, values: Float[Values, "*batch columns"]
+) -> Callable[[Values], Values]:
+    """The function from points to a plain operator applied to the solution there.
+
+    The weak form's polynomials give values and gradients. Their gradients jump between cells, so
+    higher derivatives come from stencils.
+    """
+    if isinstance(space, WeakSpace) and operator.order > 1:
+        return reader(_without_cells(space), operator, values)
+
+    def by_stencils(points: Values) -> Values:
+        assert isinstance(space, StrongSpace)
+        indices, weights = weights_at(space, differentials(operator), points.clip(-_FAR, _FAR))
+        return (combine(operator, weights, points) * values[..., indices]).sum(axis=-1)
+
+    if not isinstance(space, WeakSpace):
+        return by_stencils
+    elements, extension = space.scaffold.elements, extension_of(space.scaffold, space.rows)
+    locator = FINDERS.get(space.key or elements, lambda: make_locator(elements))
+    jets = Identity(), *map(Derivative, range(space.nodes.dimension))
+
+    def by_cells(points: Values) -> Values:
+        dofs, weights = jets_at(locator, points.clip(-(_FAR**0.5), _FAR**0.5))
+        weights = combine(operator, dict(zip(jets, weights.swapaxes(0, 1), strict=True)), points)
+        return (weights * extension.extend(values, dofs)).sum(axis=-1)
+
+    return by_cells

@@ -13,17 +13,24 @@ from .._cache import sealed, snapshot
 from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential, Derivative
 from .._stencil.selection import Neighbourhoods, in_sight, metric_for, one_twin
-from .._types import Indices, Points, Tree
+from .._types import Indices, Mask, Points, Tree
 from .._weights import StencilRows, UndeterminedError, stencil_rows
 from .ghosts import Ghosts, place_ghosts
 
 
 class Roles(NamedTuple):
-    """The nodes with a Dirichlet value; those with a flux condition, and their outward normals."""
+    """Which conditions hold where.
+
+    Attributes:
+        fixed: The nodes with a Dirichlet value.
+        parents, normals: The others that have a flux condition, and their outward normals.
+        pinned: For the nodes of each boundary, by name, whether its own condition fixes them.
+    """
 
     fixed: Int[np.ndarray, " fixed"]
     parents: Int[np.ndarray, " ghosts"]
     normals: Points
+    pinned: Mask
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +57,10 @@ class Scaffold:
     def points(self) -> Points:
         """The nodes and then the ghosts."""
         return self.ghosts.points
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * self.points.nbytes
 
     def around(self, centres: Int[np.ndarray, " stencils"], size: int) -> Indices:
         """Each centre, its ghost, and then the nearest nodes and ghosts."""

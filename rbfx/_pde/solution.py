@@ -1,8 +1,11 @@
 """Results, which can be evaluated and differentiated anywhere in the domain."""
 
+import functools
 import os
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,28 +14,44 @@ from .._checks import Data, as_queries, require_x64
 from .._geometry.nodes import Nodes
 from .._io.mesh import write_vtk
 from .._io.plot import Panel, plot_field
-from .._operators import AbstractOperator, Identity, check_operator, combine, differentials
-from .._tracing import namespace
+from .._operators import AbstractOperator, Identity, check_operator, plain
+from .._tracing import is_traced, namespace, take
 from .._types import Values
-from .sampling import weights_at
-from .space import Space
+from .estimate import Record, largest_error
+from .integrals import check_part, elements_of, integral, rules_over, wall_flux
+from .sampling import reader
+from .space import Space, WeakSpace
+from .weak.groundwork import extension_of
 
 # Weights times value sets that are held at once.
 _BATCH = 2**22
 
 
 def split_values(values: Float[Values, "*batch columns"], space: Space) -> tuple[Array, Array]:
-    """The values at the nodes, and those at the ghosts."""
+    """The values at the nodes, and those of the ghosts or hidden dofs."""
     values, count = namespace(values).asarray(values), space.scaffold.count
     return jnp.asarray(values[..., :count]), jnp.asarray(values[..., count:])
+
+
+def _each(function: Callable[..., Values], axes: int, *trees: object) -> Values:
+    """A function's results over the leading axes that all these arrays share."""
+    if axes == 0:
+        return function(*trees)
+    if is_traced(trees):
+        return jax.lax.map(lambda parts: _each(function, axes - 1, *parts), trees)
+    rows = range(len(jax.tree.leaves(trees)[0]))
+    found = [_each(function, axes - 1, *take(jax.tree.map(np.asarray, trees), k)) for k in rows]
+    return namespace(found).stack(found)
 
 
 class AbstractSolution(eqx.Module):
     """Values at nodes, with the stencils that extend them to the whole domain."""
 
     values: eqx.AbstractVar[Float[Array, "*batch nodes"]]
-    _ghost_values: eqx.AbstractVar[Float[Array, "*batch ghosts"]]
+    _hidden: eqx.AbstractVar[Float[Array, "*batch hidden"]]
     space: eqx.AbstractVar[Space]
+    _fluxes: eqx.AbstractVar[Float[Values, "*batch boundaries"] | None]
+    _record: eqx.AbstractVar[Record | None]
 
     def __call__(self, query: Data) -> Float[Array, "..."]:
         """The solution at points of shape `(..., d)`."""
@@ -41,16 +60,15 @@ class AbstractSolution(eqx.Module):
     def apply(self, operator: AbstractOperator, query: Data) -> Float[Array, "..."]:
         """An operator applied to the solution, at points of shape `(..., d)`.
 
-        Each point uses the stencil of its nearest node, so it is accurate up to the boundary. A
-        point far outside the domain gets the value at the edge of that stencil's reach, and a NaN
-        point gets NaN. Leading axes of `values`, such as time, lead the result too.
+        It is accurate up to the boundary. A point far outside the domain gets a value from just
+        outside it, and a NaN point gets NaN. Leading axes of `values`, such as time, lead the result too.
         """
         require_x64()
         space, dimension = self.space, self.space.nodes.dimension
         check_operator(operator, dimension, space.basis.kernel)
         points, shape = as_queries(query, dimension, flat=dimension == 1)
-        xp = namespace(self, operator, points)
-        values = xp.concatenate([xp.asarray(self.values), xp.asarray(self._ghost_values)], axis=-1)
+        xp = namespace(self.values, space, operator, points)
+        read = reader(space, plain(operator, dimension), values := xp.asarray(self._columns()))
         finite = namespace(points).isfinite(points).all(axis=1)
         points = namespace(points).where(finite[:, None], points, space.scaffold.points[0])
 
@@ -58,13 +76,83 @@ class AbstractSolution(eqx.Module):
         step = max(1, _BATCH // (max(1, sets) * space.basis.size))
         step = step if xp is np else max(1, len(points))
         parts = [np.zeros((*values.shape[:-1], 0))]
-        for start in range(0, len(points), step):
-            part = points[start : start + step]
-            indices, weights = weights_at(space, differentials(operator), part)
-            parts.append((combine(operator, weights, part) * values[..., indices]).sum(axis=-1))
+        parts += [read(points[start : start + step]) for start in range(0, len(points), step)]
         xp = namespace(parts)
         result = xp.where(finite, xp.concatenate(parts, axis=-1), np.nan)
         return jnp.asarray(result.reshape(values.shape[:-1] + shape))
+
+    def _columns(self) -> Values:
+        return namespace(self.values, self._hidden).concatenate(
+            [self.values, self._hidden], axis=-1
+        )
+
+    def _field(self, columns: Float[Values, " columns"]) -> Float[Values, " dofs"]:
+        if isinstance(space := self.space, WeakSpace):
+            return extension_of(space.scaffold, space.rows).extend(columns)
+        points = elements_of(space).points
+        return Solution(*split_values(columns, space), space)(points)
+
+    def integrate(self, f: Callable[..., Data] | None = None, *, over: str | None = None) -> Array:
+        """The integral of u, or of `f(x, u, grad)`, over the domain or a named region or boundary.
+
+        `f` may return an array. For an `Evolution` it may take the time first.
+
+        Raises:
+            ValueError: If there is no such part, or the nodes have no cells.
+        """
+        require_x64()
+        elements = elements_of(self.space)
+        rules = rules_over(self.nodes, elements, over)
+
+        def one(columns: Values, t: Values | None) -> Values:
+            return integral(f, elements, rules, self._field(columns), t)
+
+        times = self.ts if isinstance(self, Evolution) else None
+        return jnp.asarray(_each(one, self.values.ndim - 1, self._columns(), times))
+
+    def flux(self, name: str) -> Array:
+        """The total of n·(k∇u) over a boundary: for conduction, the heat that comes in there.
+
+        k is the coefficient of the operator's second derivatives. In the weak form the fluxes
+        balance the source, and in time the change of the integral of u, to rounding.
+
+        Raises:
+            ValueError: If there is no such boundary, or the nodes have no cells.
+        """
+        require_x64()
+        check_part(name, names := sorted(self.nodes.boundaries), "boundary")
+        if self._fluxes is not None:
+            return jnp.asarray(self._fluxes[..., names.index(name)])
+        if self._record is None:
+            raise ValueError(
+                "A mode has no flux of its own. Integrate its gradient with `integrate`."
+            )
+        k = self._record.jets[-1]
+
+        def one(k: Values, columns: Values) -> Values:
+            axes = columns.ndim - 1  # The times, which share one k.
+            return _each(lambda x: wall_flux(self.space, name, k, self._field(x)), axes, columns)
+
+        return jnp.asarray(_each(one, k.ndim - 3, k, self._columns()))
+
+    def error_estimate(self) -> Array:
+        """An estimate of the largest error at the nodes, in u's units.
+
+        It solves the problem again at a higher degree, at a few times the cost, and doubles the
+        largest difference. It cannot see what the nodes miss: a source too narrow for them, or a
+        mesh's own error of shape.
+
+        Raises:
+            ValueError: If the solution is not that of `solve`.
+        """
+        require_x64()
+        if self._record is None or self._record.source is None:
+            raise ValueError(
+                "Only the error of `solve` can be estimated. Otherwise, repeat the call with a finer "
+                "spacing and more steps, and compare."
+            )
+        one = functools.partial(largest_error, self.space)
+        return jnp.asarray(_each(one, self.values.ndim - 1, self._record, self._columns()))
 
     @property
     def nodes(self) -> Nodes:
@@ -82,11 +170,18 @@ class AbstractSolution(eqx.Module):
         return self.space.rows.choice.condition.copy()
 
     def summary(self) -> str:
-        """A few lines on the nodes, the basis and the shape parameters that were chosen."""
-        basis, (fixed, parents, _) = self.space.basis, self.space.scaffold.roles
+        """A few lines on the nodes, the form, the basis and the shape parameters that were chosen."""
+        basis, plan = self.space.basis, self.space.scaffold
+        fixed, parents, method = *plan.roles[:2], "strong form: collocation"
+        if isinstance(self.space, WeakSpace):
+            elements, hidden = self.space.scaffold.elements, np.sum(plan.free >= plan.count)
+            method = (
+                f"weak form: {len(elements.dofs)} cells of degree {elements.degree}, and {hidden} "
+                "hidden unknowns"
+            )
         return (
             f"{self.space.scaffold.count} nodes, of which {len(fixed)} have a Dirichlet condition "
-            f"and {len(parents)} a flux condition\n{type(basis.kernel).__name__} with degree "
+            f"and {len(parents)} a flux condition\n{method}\n{type(basis.kernel).__name__} with degree "
             f"{basis.degree} on {basis.size} nodes\n{self.space.rows.choice.summary()}"
         )
 
@@ -117,8 +212,10 @@ class Solution(AbstractSolution):
     """
 
     values: Float[Array, "*batch nodes"]
-    _ghost_values: Float[Array, "*batch ghosts"]
+    _hidden: Float[Array, "*batch hidden"]
     space: Space
+    _fluxes: Float[Values, "*batch boundaries"] | None = None
+    _record: Record | None = None
 
     # `jax.jit(solution)` hashes its function, and arrays have no hash.
     __hash__ = object.__hash__  # pyright: ignore[reportAssignmentType]
@@ -142,9 +239,11 @@ class Evolution(AbstractSolution):
     """
 
     values: Float[Array, "*batch times nodes"]
-    _ghost_values: Float[Array, "*batch times ghosts"]
+    _hidden: Float[Array, "*batch times hidden"]
     space: Space
     ts: Float[Array, "*batch times"]
+    _fluxes: Float[Values, "*batch times boundaries"] | None = None
+    _record: Record | None = None
 
     __hash__ = object.__hash__  # pyright: ignore[reportAssignmentType]
 
@@ -154,4 +253,7 @@ class Evolution(AbstractSolution):
     def __getitem__(self, level: int | np.integer | slice | Values) -> Solution:
         if isinstance(level, int | np.integer) and not -len(self) <= level < len(self):
             raise IndexError(f"There are {len(self)} times, and no level {level}.")
-        return Solution(self.values[..., level, :], self._ghost_values[..., level, :], self.space)
+        values, hidden, fluxes = take(
+            (self.values, self._hidden, self._fluxes), np.s_[..., level, :]
+        )
+        return Solution(values, hidden, self.space, fluxes, self._record)

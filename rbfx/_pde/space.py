@@ -1,23 +1,23 @@
 """The plan of a PDE: its stencils, their ε and their weights, which no coefficient changes."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
-from .._basis import Basis, ResolvedBasis, as_basis
+from .._basis import Basis, ResolvedBasis
 from .._cache import Cache, fingerprint, sealed, snapshot
+from .._geometry.background import Background
 from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential
 from .._stencil.chunks import map_stencils
 from .._tracing import is_traced, take_apart
 from .._weights import StencilRows, Weigher, check_conditions
 from .scaffold import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
+from .weak.groundwork import Groundwork, Tiles, cell_degree, lay_groundwork
 
 
-@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Space:
     """Nodes with their stencils, ε and weights: the `.space` of a solution or a spectrum.
@@ -40,8 +40,8 @@ class Space:
 
     nodes: Nodes
     basis: ResolvedBasis
-    scaffold: Scaffold
-    rows: StencilRows
+    scaffold: Scaffold | Groundwork
+    rows: StencilRows | Tiles
     # What it was planned from. With a traced basis it is None, and ε and the weights are leaves.
     key: Hashable | None
 
@@ -53,7 +53,12 @@ class Space:
         return hash(self.key or self.scaffold)
 
     def __repr__(self) -> str:
-        return f"Space({self.scaffold.count} nodes, {len(self.scaffold.roles.parents)} ghosts)"
+        return f"Space({self.scaffold.count} nodes, {self.form} form)"
+
+    @property
+    def form(self) -> str:
+        """Which form it was planned for: "weak" or "strong"."""
+        return "weak" if isinstance(self, WeakSpace) else "strong"
 
     def tree_flatten(self) -> tuple[tuple, "Space"]:
         if self.key is not None:
@@ -74,44 +79,79 @@ class Space:
     def nbytes(self) -> int:
         """Roughly the memory held."""
         rows = sum(array.nbytes for array in jax.tree.leaves(self.rows))
-        return rows + 8 * self.scaffold.points.nbytes
+        return rows + self.scaffold.nbytes
 
 
-SPACES: Cache[Space] = Cache(entries=16, nbytes=2**28)
+@jax.tree_util.register_pytree_node_class
+class StrongSpace(Space):
+    """The plan of collocation."""
+
+    scaffold: Scaffold
+    rows: StencilRows
 
 
-def space_for(
-    nodes: Nodes | Space, roles: Roles, basis: Basis | None, needed: Sequence[AbstractDifferential]
-) -> Space:
-    """The space with these differentials' weights: the one given, a remembered one or a new one."""
-    if isinstance(nodes, Space):
-        if basis is not None or not all(map(np.array_equal, roles, nodes.scaffold.roles)):
-            raise ValueError(
-                "A Space keeps its basis, and its Dirichlet conditions must cover the same nodes "
-                "as when it was planned. To change either, pass `space.nodes` in its place."
-            )
-        return _extended(nodes, needed)
-    basis = as_basis(basis)
+@jax.tree_util.register_pytree_node_class
+class WeakSpace(Space):
+    """The plan of the weak form."""
 
-    def plan(key: Hashable | None) -> Space:
-        scaffold, own = make_scaffold(nodes, roles), jax.tree.map(snapshot, basis)
-        resolved, rows = at_highest_degree(
-            own, scaffold, lambda basis: scaffold.rows(needed, scaffold.free, basis)
-        )
-        return Space(nodes, resolved, scaffold, sealed(rows), key)
+    scaffold: Groundwork
+    rows: Tiles
 
+
+SPACES: Cache[Any] = Cache(entries=16, nbytes=2**28)
+_Kind = TypeVar("_Kind", bound=Space)
+
+
+def nodes_key(nodes: Nodes) -> Hashable:
+    """What identifies nodes. Whatever is stored under it holds them, so no id is used again."""
+    rest, arrays = take_apart((nodes.points, nodes.boundaries, nodes.cells, nodes.regions))
+    functions = nodes.visible, nodes.contains, nodes.background
+    return rest, fingerprint(*jax.tree.leaves(arrays)), *map(id, functions)
+
+
+def _remembered(
+    nodes: Nodes, roles: Roles, basis: Basis, task: Hashable, plan: Callable[..., _Kind]
+) -> _Kind:
     if is_traced(basis):
-        space = plan(None)
+        space = plan(basis, None)
     else:
-        rest, arrays = take_apart((basis, roles, nodes.points, nodes.boundaries, nodes.cells))
-        # Whatever is stored under this key holds the nodes, so their functions' ids are not reused.
-        key = rest, fingerprint(*jax.tree.leaves(arrays)), id(nodes.visible), id(nodes.contains)
-        space = SPACES.get((key, to_solve(needed)), lambda: plan(key))
+        rest, arrays = take_apart((basis, roles))
+        key = nodes_key(nodes), rest, fingerprint(*jax.tree.leaves(arrays)), task
+        space = SPACES.get(key, lambda: plan(jax.tree.map(snapshot, basis), key))
     check_conditions(space.rows.choice, space.basis)
     return dataclasses.replace(space, nodes=nodes)
 
 
-def _extended(space: Space, needed: Sequence[AbstractDifferential]) -> Space:
+def strong_space(
+    nodes: Nodes, roles: Roles, basis: Basis, needed: Sequence[AbstractDifferential]
+) -> StrongSpace:
+    """The space with these differentials' weights: a remembered one or a new one."""
+
+    def plan(basis: Basis, key: Hashable | None) -> StrongSpace:
+        scaffold = make_scaffold(nodes, roles)
+        resolved, rows = at_highest_degree(
+            basis, scaffold, lambda basis: scaffold.rows(needed, scaffold.free, basis)
+        )
+        return StrongSpace(nodes, resolved, scaffold, sealed(rows), key)
+
+    return _remembered(nodes, roles, basis, to_solve(needed), plan)
+
+
+def weak_space(
+    nodes: Nodes, cells: Background, roles: Roles, basis: Basis, finer: WeakSpace | None = None
+) -> WeakSpace:
+    """The space on these cells. To be `finer` than another, it keeps that one's quadrature."""
+
+    def plan(basis: Basis, key: Hashable | None) -> WeakSpace:
+        resolved = basis.resolve(nodes.dimension, len(nodes.points))
+        degree = cell_degree(resolved if finer is None else finer.basis)
+        parts = lay_groundwork(nodes, cells, roles, resolved, degree + bool(finer), degree + 1)
+        return WeakSpace(nodes, resolved, *parts, key)
+
+    return _remembered(nodes, roles, basis, finer and cell_degree(finer.basis), plan)
+
+
+def extended(space: StrongSpace, needed: Sequence[AbstractDifferential]) -> StrongSpace:
     """The space with any weights that it lacks, from its own stencils and ε."""
     rows, basis = space.rows, space.basis
     if rows.by_differential().keys() >= set(needed):

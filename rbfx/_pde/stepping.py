@@ -12,14 +12,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 from lineax.internal import max_norm
 
-from .._tracing import Skeleton, take_apart
+from .._tracing import Skeleton, take, take_apart
 from .._types import Values
 from .bdf2 import BDF2, FAILED, ImplicitStep, Time
 from .dynamics import Dynamics
+from .growth import Log
 
 
 class EqualStepBDF2(BDF2):
     """`BDF2` with the sparse factorisations of a `Dynamics`, which hold for its one step size."""
+
+    def init(self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
+        # The first slope serves only the error estimate, and would cost a solve with the mass.
+        return y0, jnp.zeros_like(y0), jnp.zeros_like(jnp.asarray(t1 - t0))
 
     def _solve_step(self, step: ImplicitStep, guess: PyTree) -> tuple[PyTree, Array]:
         _, _, t1, dynamics, known, share = step
@@ -103,14 +108,22 @@ class _Watched(diffrax.AbstractWrappedSolver):
 
 # Each function of time, or reaction, is a new program. `jit` itself would keep thousands of them.
 @functools.lru_cache(maxsize=8)
-def _program(problem: Skeleton) -> Callable[[list], tuple[Array, Array]]:
-    return jax.jit(lambda arrays: _integrate(*problem.filled(arrays)))
+def _program(problem: Skeleton, places: tuple[int, ...]) -> Callable[[list], tuple]:
+    return jax.jit(lambda arrays: _integrate(*problem.filled([arrays[k] for k in places])))
 
 
-def integrate(*problem: object) -> tuple[Array, Array]:
-    """`_integrate`, compiled."""
+def integrate(*problem: object) -> tuple:
+    """`_integrate`, compiled. An array that the problem holds several times is passed once."""
     skeleton, arrays = take_apart(problem)
-    return _program(skeleton)(arrays)
+    distinct = {id(array): array for array in arrays}
+    place = {key: number for number, key in enumerate(distinct)}
+    return _program(skeleton, tuple(place[id(array)] for array in arrays))([*distinct.values()])
+
+
+def _backward_rates(levels: Values, amounts: Array) -> Array:
+    """The rates of change that BDF2 gives these amounts, the first step's standing in at t = 0."""
+    slopes = jnp.diff(amounts, axis=0) / (levels[1] - levels[0])
+    return jnp.concatenate([slopes[:1], slopes[:1], 1.5 * slopes[1:] - 0.5 * slopes[:-1]])
 
 
 def _integrate(
@@ -120,10 +133,12 @@ def _integrate(
     ts: Float[Values, " times"] | None,
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint,
-) -> tuple[Float[Array, "_ columns"], Int[Array, ""]]:
-    """All values at `ts`, or else at every level; and the level that failed, or 0."""
+) -> tuple[Float[Array, "_ columns"], Array | None, Log, Int[Array, ""]]:
+    """All values and any fluxes at `ts`, or else at every level; a log; the level that failed, or 0."""
     order = jnp.arange(len(levels)) if ts is None else jnp.argsort(ts)
     times = jnp.asarray(levels if ts is None else ts)[order]
+    kept = diffrax.SubSaveAt(t0=True, steps=True) if ts is None else diffrax.SubSaveAt(ts=times)
+    watched = diffrax.SubSaveAt(t0=True, steps=True, fn=lambda t, y, args: args.observe(t, y))
     result = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem too.
         diffrax.ODETerm(lambda t, y, args: args.rate(t, y)),
         _Watched(solver),
@@ -132,16 +147,20 @@ def _integrate(
         None,
         dynamics.overwrite(levels[0], jnp.asarray(initial)),
         dynamics,
-        saveat=diffrax.SaveAt(t0=True, steps=True) if ts is None else diffrax.SaveAt(ts=times),
+        saveat=diffrax.SaveAt(subs=(kept, watched)),
         stepsize_controller=diffrax.StepTo(levels),
         adjoint=adjoint,
         max_steps=len(levels) - 1,
         throw=False,
     )
-    values = jax.vmap(lambda t, y: dynamics.complete(t, dynamics.overwrite(t, y)))(times, result.ys)
+    states, (log, totals) = result.ys
+    values = jax.vmap(lambda t, y: dynamics.complete(t, dynamics.overwrite(t, y)))(times, states)
+    if totals is not None:
+        totals = totals[0] + _backward_rates(levels, totals[1])
+        totals = jax.vmap(lambda each: jnp.interp(times, levels, each), 1, 1)(totals)
     failed = jnp.where(result.result == diffrax.RESULTS.successful, 0, result.stats["num_steps"])
     # The ghosts' values come after the steps, and can fail on their own.
     broken = ~jnp.isfinite(values).all(axis=1)
     level = jnp.maximum(jnp.searchsorted(levels, times[jnp.argmax(broken)]), 1)
     failed = jnp.where((failed == 0) & broken.any(), level, failed)
-    return values if ts is None else values[jnp.argsort(order)], failed
+    return *take((values, totals), slice(None) if ts is None else jnp.argsort(order)), log, failed

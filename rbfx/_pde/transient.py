@@ -20,9 +20,11 @@ from .._sparse.solver import Inverse
 from .._tracing import namespace
 from .._types import Number, Values
 from .conditions import Conditions
-from .dynamics import Dynamics, step_matrix
-from .equations import assemble, restrict, stack
-from .fields import Sites, argument_count, sample, sample_in_time
+from .dynamics import Dynamics
+from .estimate import Record
+from .fields import argument_count, sample, sample_in_time
+from .forms import Form, assemble
+from .growth import check_growth
 from .solution import Evolution, split_values
 from .space import Space
 from .stepping import EqualStepBDF2, as_adjoint, as_solver, integrate
@@ -43,6 +45,7 @@ def evolve(
     solver: diffrax.AbstractSolver | None = None,
     dirichlet: Literal["elimination", "injection"] = "elimination",
     adjoint: diffrax.AbstractAdjoint | None = None,
+    form: Form = "auto",
 ) -> Evolution:
     """Solve ∂u/∂t = operator(u) + source + reaction from t = 0, in equal steps.
 
@@ -69,10 +72,12 @@ def evolve(
             accurate if their values change in time.
         adjoint: A diffrax adjoint that differentiates the steps. `diffrax.ForwardMode()` allows
             `jax.jvp` in place of `grad`.
+        form: As for `solve`. The weak form is stiffer, so with a `solver` of your own "auto" takes
+            it only for a `Diffusion`, or for a flux condition at a re-entrant corner.
 
     Raises:
-        ValueError: If the input is malformed, or the solution stops being finite. Under `jit`, see
-            `solve`.
+        ValueError: If the input is malformed, or the solution stops being finite, or grows as its
+            equation cannot. Under `jit`, see `solve`.
 
     Examples:
         >>> nodes = rbfx.grid_nodes(rbfx.Box((0,), (np.pi,)), (21,))
@@ -87,27 +92,30 @@ def evolve(
     solver, adjoint = as_solver(solver), as_adjoint(adjoint)
     if dirichlet not in ("elimination", "injection"):
         raise ValueError(f'`dirichlet` must be "elimination" or "injection", not {dirichlet!r}.')
-    space, assignment, equations = assemble(operator, nodes, conditions, basis)
-    points, free, unknowns = assignment.points, space.scaffold.free, space.scaffold.unknowns
-    start = sample(initial, Sites("initial", points, free))
-    start = namespace(start).pad(start, (0, len(assignment.fixed)))
-    boundary = assignment.values(sample_in_time)
-    forcing = sample_in_time(source, Sites("source", points, free))
+    equal = type(solver) is EqualStepBDF2
+    posed, _ = assemble(operator, nodes, conditions, basis, form, collocated=not equal)
+    space, equations, free = posed.space, posed.equations, posed.space.scaffold.free
+    start = sample(initial, posed.state._replace(name="initial"))
+    start = namespace(start).pad(start, (0, len(posed.fixed)))
+    boundary = [sample_in_time(*part) for part in posed.parts]
+    forcing = sample_in_time(source, posed.source)
 
-    step, ghost_inverse, inverses = t1 / steps, None, []
-    if len(ghosts := unknowns[len(free) :]):
-        ghost_inverse = Inverse(restrict(equations.flux, ghosts), repeated=True, strict=False)
-    if type(solver) is EqualStepBDF2:
-        rows = restrict(stack(equations.interior, equations.flux), unknowns)
-        matrices = [step_matrix(rows, len(free), gamma) for gamma in (step, step * 2 / 3)]
+    step, instant, inverses = t1 / steps, equations.instant(explicit=not equal), []
+    if equal:
+        matrices = [equations.pencil(-gamma, 1.0) for gamma in (step, step * 2 / 3)]
         inverses = [Inverse(matrix, repeated=steps > 8, strict=False) for matrix in matrices]
-    reaction = None if reaction is None else _as_reaction(reaction, points[free])
-    terms = equations, boundary, forcing, reaction, points[free]
-    dynamics = Dynamics(*terms, step, ghost_inverse, inverses, dirichlet == "injection")
+    # In the weak form the fixed columns have mass, so what reacts there reaches the free ones.
+    points = space.scaffold.points[np.append(free, posed.fixed) if space.form == "weak" else free]
+    reaction = None if reaction is None else _as_reaction(reaction, points)
+    terms = equations, boundary, forcing, reaction, points
+    dynamics = Dynamics(*terms, step, instant, inverses, dirichlet == "injection")
     levels = t1 * np.linspace(0, 1, steps + 1)
-    values, failed = integrate(dynamics, start, levels, ts, solver, adjoint)
-    values = verified(values, _check_finished, failed, step, [ghost_inverse, *inverses])
-    return Evolution(*split_values(values, space), space, jnp.asarray(levels if ts is None else ts))
+    values, totals, log, failed = integrate(dynamics, start, levels, ts, solver, adjoint)
+    values = verified(values, _check_finished, failed, step, [instant, *inverses])
+    values = verified(values, check_growth, log, step, equations, posed.jets)
+    record = Record(posed.jets) if totals is None else None
+    times = jnp.asarray(levels if ts is None else ts)
+    return Evolution(*split_values(values, space), space, times, totals, record)
 
 
 def _check_finished(_: np.ndarray, level: np.ndarray, step: np.ndarray, inverses: list) -> None:
@@ -148,7 +156,7 @@ def _times(t1: Data, ts: Data | None) -> tuple[Values, Values | None]:
 
 
 def _as_reaction(reaction: Callable[..., Data], points: np.ndarray) -> Callable[..., Array]:
-    """The reaction as a function of the time, and of all free nodes and their values."""
+    """The reaction as a function of the time, and of points and the values there."""
     count = argument_count(reaction) if callable(reaction) else 0
     if count not in (1, 3, None):
         raise ValueError(

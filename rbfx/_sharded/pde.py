@@ -3,16 +3,17 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._basis import Basis, ResolvedBasis, as_basis
+from .._basis import Basis, ResolvedBasis
 from .._checks import Field, require_x64
 from .._geometry.nodes import Nodes
-from .._operators import AbstractOperator, combine
+from .._operators import AbstractOperator, combine, plain
+from .._pde.collocation import wall_weights, walls_for
 from .._pde.conditions import Conditions
-from .._pde.equations import Walls, prepare
+from .._pde.equilibrium import floats
 from .._pde.fields import Sites, sample
+from .._pde.forms import needed_by, prepare, warn_of_collocation
 from .._pde.scaffold import at_highest_degree, make_scaffold
-from .._pde.space import Space, space_for
-from .._pde.steady import floats
+from .._pde.space import Space, StrongSpace, extended
 from .._sparse.operator import SparseOperator
 from .._stencil.neighbours import stencil_tree
 from .._tracing import take
@@ -31,7 +32,7 @@ def solve_sharded(
     devices: Devices = None,
     tolerance: float = 1e-10,
 ) -> Float[np.ndarray, " nodes"]:
-    """The values of `solve`, with each device holding the equations of one compact region.
+    """The values of `solve(..., form="strong")`, with each device holding the equations of one compact region.
 
     Every process must make the call, with the same arguments, and each gets all the values. It
     cannot be differentiated.
@@ -56,17 +57,23 @@ def solve_sharded(
     if not 0 < tolerance < 1:
         raise ValueError(f"`tolerance` must lie between 0 and 1, such as 1e-10, not {tolerance}.")
     mesh = as_mesh(devices)
-    assignment, needed = prepare(operator, nodes, conditions, basis)
+    own, kept, assignment = prepare(operator, nodes, conditions, basis)
+    operator, needed = plain(operator, own.dimension), needed_by(operator, assignment)
+    warn_of_collocation(own, assignment, "Use rbfx.solve, whose weak form is right there.")
     if floats(operator, assignment):
         raise ValueError(
             "With Neumann conditions alone, nothing fixes the level of u. Put a Dirichlet or Robin "
             "condition on a part of the boundary, or use rbfx.solve."
         )
     roles = assignment.roles
-    space = space_for(nodes, roles, basis, needed) if isinstance(nodes, Space) else None
-    scaffold = nodes.scaffold if isinstance(nodes, Space) else make_scaffold(nodes, roles)
-    points, count, walls = scaffold.points, scaffold.count, Walls(scaffold, assignment)
-    fixed, flux = walls.values(assignment.values(sample))
+    space = extended(nodes, needed) if isinstance(nodes, StrongSpace) else None
+    scaffold = make_scaffold(own, roles) if space is None else space.scaffold
+    points, count, walls = (
+        scaffold.points,
+        scaffold.count,
+        walls_for(operator, scaffold, assignment),
+    )
+    fixed, flux = walls.values([sample(*part) for part in assignment.fixing + assignment.flowing])
     given = np.zeros(len(points))
     given[assignment.fixed] = fixed
 
@@ -89,7 +96,7 @@ def solve_sharded(
         stencils, ghosts = found.indices, own[ghostly] - count
         weights = np.array(combine(operator, found.by_differential(), points[centres]))
         vector = np.array(sample(source, Sites("source", points[:count], centres)))
-        weights[ghostly] = walls.weights(ghosts, take(found, ghostly))
+        weights[ghostly] = wall_weights(walls.factors[ghosts], take(found, ghostly))
         vector[ghostly] = flux[ghosts]
         vector -= (weights * given[stencils]).sum(axis=1)
         columns = place[stencils]
@@ -110,8 +117,7 @@ def solve_sharded(
             raise UndeterminedError("The nodes of another process need a lower `degree`.")
         return found
 
-    basis = as_basis(basis) if space is None else space.basis
-    _, (indices, weights, vector) = at_highest_degree(basis, scaffold, everywhere)
+    _, (indices, weights, vector) = at_highest_degree(kept, scaffold, everywhere)
     matrix = SparseOperator(indices, weights, padded)
     solution, residual = solve_by_blocks(matrix, vector, mesh, tolerance)
     if not gather(residual) <= tolerance:

@@ -1,5 +1,6 @@
 """Sparse matrices with the same number of entries in every row, as lineax operators."""
 
+import abc
 from typing import TypeAlias
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 from scipy.sparse import csr_array
 
+from .._cache import snapshot
 from .._checks import Data, first_rows, require_concrete
 from .._tracing import known
 from .._types import Values
@@ -53,7 +55,24 @@ def _gather(indices: Array, weights: Array, vector: Array) -> Array:
     return (weights.reshape(weights.shape + (1,) * (vector.ndim - 1)) * vector[indices]).sum(1)
 
 
-class AbstractSparseOperator(lx.AbstractLinearOperator):
+class AbstractHostMatrix(lx.AbstractLinearOperator):
+    """A matrix that JAX can multiply by, and that SciPy can assemble and so solve with."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+
+    @abc.abstractmethod
+    def to_scipy(self) -> csr_array:
+        """The matrix in SciPy's CSR format."""
+
+    @abc.abstractmethod
+    def frozen(self) -> "AbstractHostMatrix":
+        """The same matrix, with only the arrays that define it, which nobody can change."""
+
+
+class AbstractSparseOperator(AbstractHostMatrix):
     """A matrix whose row m holds `weights[m]` in the columns `indices[m]`.
 
     Entries in the same row and column add up.
@@ -81,6 +100,10 @@ class AbstractSparseOperator(lx.AbstractLinearOperator):
         )
         indices, weights = map(np.asarray, self.entries())
         return to_csr(indices, weights, self.columns)
+
+    def frozen(self) -> "SparseOperator":
+        indices, weights = map(snapshot, self.entries())
+        return SparseOperator(indices, weights, self.columns)
 
     def entries(self) -> tuple[Values, Values]:
         """`indices` and `weights`, without any rows of padding."""
@@ -158,7 +181,7 @@ def _band(operator: Sparse, offset: int) -> Array:
     return jnp.where(on_band, weights, 0).sum(1)[max(0, -offset) : columns - offset]
 
 
-for _kind in (AbstractSparseOperator, TransposedSparseOperator):
+for _kind in (AbstractHostMatrix, TransposedSparseOperator):
     for _unchanged in (lx.linearise, lx.materialise, lx.conj):
         _unchanged.register(_kind, lambda operator: operator)
     for _structure in (
@@ -172,5 +195,6 @@ for _kind in (AbstractSparseOperator, TransposedSparseOperator):
         lx.is_negative_semidefinite,
     ):
         _structure.register(_kind, lambda operator: False)
+for _kind in (AbstractSparseOperator, TransposedSparseOperator):
     lx.diagonal.register(_kind, lambda operator: _band(operator, 0))
     lx.tridiagonal.register(_kind, lambda op: (_band(op, 0), _band(op, -1), _band(op, 1)))

@@ -10,13 +10,13 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Float
 
-from .._cache import Cache, fingerprint, snapshot
+from .._cache import Cache, fingerprint
 from .._checks import first_rows
 from .._host import MESSAGE, as_message, on_host, reported
 from .._tracing import is_traced
 from .._types import Values
 from .factorisation import Factorisation, Method, SolveError, Stage, factorise
-from .operator import AbstractSparseOperator, Sparse, TransposedSparseOperator, to_csr
+from .operator import AbstractHostMatrix, TransposedSparseOperator
 
 FACTORISATIONS: Cache[Factorisation] = Cache(entries=256, nbytes=2**29)
 
@@ -28,20 +28,20 @@ class _State(eqx.Module):
     """The matrix, the fingerprint of its factorisation on the host, and perhaps its inverse."""
 
     key: Values
-    indices: Values
-    weights: Values
-    columns: int = eqx.field(static=True)
+    matrix: AbstractHostMatrix
+    shape: tuple[int, int] = eqx.field(static=True)
     transposed: bool = eqx.field(static=True)
     inverse: Values | None = None
 
 
-def _key(indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.frombuffer(fingerprint(indices, weights), np.uint8)
+def _key(matrix: AbstractHostMatrix) -> np.ndarray:
+    leaves, structure = jax.tree.flatten(matrix)
+    return np.frombuffer(fingerprint(np.bytes_(str(structure)), *leaves), np.uint8)
 
 
 def _fallback(error: SolveError, state: _State, stage: Stage) -> Stage:
     """The stage to try after this failure, which is raised if there is none."""
-    if len(state.indices) != state.columns and stage != "pivoted":
+    if state.shape[0] != state.shape[1] and stage != "pivoted":
         return "pivoted"  # Whatever ails the normal equations, the matrix itself may be sound.
     if error.fallback is None:
         raise error
@@ -49,18 +49,18 @@ def _fallback(error: SolveError, state: _State, stage: Stage) -> Stage:
 
 
 def _factorised(state: _State, stage: Stage, repeated: bool) -> Factorisation:
-    if not np.isfinite(state.weights).all():
-        bad = first_rows(~np.isfinite(state.weights).all(axis=1))
+    matrix = state.matrix.to_scipy().astype(float, copy=False)
+    if not np.isfinite(matrix.data).all():
+        bad = first_rows(~np.isfinite(matrix @ np.zeros(state.shape[1])))
         raise ValueError(
             f"The sparse matrix has NaN or infinite entries (rows {bad}). Check the "
             "coefficients and the basis."
         )
-    matrix = to_csr(np.asarray(state.indices), np.asarray(state.weights, float), state.columns)
-    matrix = matrix if len(state.indices) >= state.columns else matrix.T.tocsr()
+    matrix = matrix if state.shape[0] >= state.shape[1] else matrix.T.tocsr()
     try:
         found = factorise(matrix, stage, repeated)
         if repeated:  # A trial now spares each of many solves a stage that fails.
-            found.solve(np.cos(np.arange(max(len(state.indices), state.columns))))
+            found.solve(np.cos(np.arange(max(state.shape))))
         return found
     except SolveError as error:
         return _factorised(state, _fallback(error, state, stage), repeated)
@@ -68,19 +68,19 @@ def _factorised(state: _State, stage: Stage, repeated: bool) -> Factorisation:
 
 def _solved(state: _State, vector: np.ndarray, stage: Stage, repeated: bool) -> tuple:
     """Every solve starts at the same stage, so none depends on those before it."""
-    key = np.asarray(state.key).tobytes(), state.columns, stage, repeated
+    key = np.asarray(state.key).tobytes(), stage, repeated
     # A time step alternates between two matrices, and a sharded solve has one for each device.
     keep = max(2, jax.local_device_count())
     found = FACTORISATIONS.get(key, lambda: _factorised(state, stage, repeated), keep)
     try:
-        return found.solve(vector, state.transposed != (len(state.indices) < state.columns))
+        return found.solve(vector, state.transposed != (state.shape[0] < state.shape[1]))
     except SolveError as error:
         return _solved(state, vector, _fallback(error, state, stage), repeated)
 
 
 def _attempt(solver: "SparseSolver", state: _State, vector: np.ndarray) -> tuple:
     """The solution, its residual and a message. A failure gives NaN, and raises nothing."""
-    solution = np.full(len(state.indices) if state.transposed else state.columns, np.nan)
+    solution = np.full(state.shape[not state.transposed], np.nan)
     size, residual, failure = np.abs(vector).max(), np.nan, ""
     if np.isfinite(size):
         # Scaling by a power of two is exact, and keeps huge and tiny vectors clear of overflow.
@@ -97,10 +97,9 @@ def _attempt(solver: "SparseSolver", state: _State, vector: np.ndarray) -> tuple
 
 
 def _dense_inverse(solver: "SparseSolver", state: _State) -> np.ndarray:
-    if _attempt(solver, state, np.ones(state.columns))[2][0]:
-        return np.full((state.columns, state.columns), np.nan)
-    matrix = to_csr(np.asarray(state.indices), np.asarray(state.weights), state.columns)
-    return np.linalg.inv(matrix.toarray())
+    if _attempt(solver, state, np.ones(state.shape[0]))[2][0]:
+        return np.full(state.shape, np.nan)
+    return np.linalg.inv(state.matrix.to_scipy().toarray())
 
 
 class SparseSolver(lx.AbstractLinearSolver[_State]):
@@ -137,21 +136,21 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
         if isinstance(operator, TransposedSparseOperator):
             return self.transpose(self.init(operator.operator, options), options)[0]
-        if not isinstance(operator, AbstractSparseOperator):
+        if not isinstance(operator, AbstractHostMatrix):
             raise ValueError(
                 f"SparseSolver needs an operator from rbfx.discretize or an rbfx.SparseOperator, "
                 f"not {type(operator).__name__}. Combine the differential operators before "
                 "discretizing, or use one of lineax's own solvers."
             )
-        indices, weights = map(snapshot, operator.entries())
-        key = on_host(_key, jax.ShapeDtypeStruct((32,), np.uint8), indices, weights)
-        return _State(key, indices, weights, operator.columns, False)
+        matrix = operator.frozen()
+        key = on_host(_key, jax.ShapeDtypeStruct((32,), np.uint8), matrix)
+        return _State(key, matrix, operator.shape, False)
 
     def compute(self, state: _State, vector: Values, options: dict) -> tuple[Any, lx.RESULTS, dict]:
         if state.inverse is not None:
             inverse = state.inverse.T if state.transposed else state.inverse
             return inverse @ vector, lx.RESULTS.successful, {}
-        length = len(state.indices) if state.transposed else state.columns
+        length = state.shape[not state.transposed]
         shapes = [jax.ShapeDtypeStruct(shape, vector.dtype) for shape in ((length,), ())]
         solution, residual, failure = on_host(_attempt, (*shapes, MESSAGE), self, state, vector)
         if options.get("strict", False):
@@ -172,28 +171,34 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
 class Inverse(eqx.Module):
     """The map b ↦ A⁻¹b, which gives NaN on failure, and raises too if it is `strict`."""
 
-    operator: Sparse
+    operator: AbstractHostMatrix
     solver: SparseSolver
     state: _State
     strict: bool = eqx.field(static=True)
 
-    def __init__(self, operator: Sparse, repeated: bool = False, strict: bool = True) -> None:
+    def __init__(
+        self, operator: AbstractHostMatrix, repeated: bool = False, strict: bool = True
+    ) -> None:
         self.operator, self.solver, self.strict = operator, SparseSolver(repeated=repeated), strict
         state = self.solver.init(operator, {})
-        if repeated and len(state.indices) == state.columns <= _SMALL:
-            shape = jax.ShapeDtypeStruct((state.columns, state.columns), np.float64)
+        if repeated and state.shape[0] == state.shape[1] <= _SMALL:
+            shape = jax.ShapeDtypeStruct(state.shape, np.float64)
             inverse = on_host(_dense_inverse, shape, self.solver, state)
             state = dataclasses.replace(state, inverse=inverse)
         self.state = state
 
-    def __call__(self, vector: Float[Values, " rows"]) -> Float[Values, " columns"]:
-        options = {"strict": self.strict}
+    def __call__(
+        self, vector: Float[Values, " _"], transposed: bool = False
+    ) -> Float[Values, " _"]:
+        options, operator, state = {"strict": self.strict}, self.operator, self.state
+        if transposed:
+            operator, state = operator.transpose(), self.solver.transpose(state, options)[0]
         if not is_traced(self, vector):  # lineax would compile for each size.
-            return self.solver.compute(self.state, np.asarray(vector), options)[0]
-        system = self.operator, jnp.asarray(vector), self.solver
-        return lx.linear_solve(*system, state=self.state, options=options, throw=False).value
+            return self.solver.compute(state, np.asarray(vector), options)[0]
+        system = operator, jnp.asarray(vector), self.solver
+        return lx.linear_solve(*system, state=state, options=options, throw=False).value
 
     def check(self) -> None:
         """Raise if the matrix, which must be concrete, cannot be solved with."""
         state = dataclasses.replace(self.state, inverse=None)
-        self.solver.compute(state, np.ones(state.columns), {"strict": True})
+        self.solver.compute(state, np.ones(state.shape[0]), {"strict": True})

@@ -12,6 +12,7 @@ from ..._cache import sealed
 from ..._geometry.background import Background
 from ..._geometry.cells import row_labels
 from ..._geometry.patches import norm
+from ..._geometry.proximity import build_tree
 from ..._polynomials import exponents
 from ..._tracing import namespace
 from ..._types import Mask, Points, Rows, Values
@@ -58,12 +59,6 @@ class Quadrature(NamedTuple):
         """The integral of these values times each shape."""
         return (values * self.sizes * self.shares) @ self.jets[:, 0]
 
-    def part(self, rows: Rows | Mask | slice) -> "Quadrature":
-        """The same over some of the cells."""
-        own = (x if x is None else x[rows] for x in (self.cells, self.dofs, *self[4:]))
-        cells, dofs, sizes, inverse, normals = own
-        return Quadrature(cells, dofs, self.jets, self.shares, sizes, inverse, normals)  # pyright: ignore[reportArgumentType]
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Elements:
@@ -101,7 +96,9 @@ class Elements:
         corners = self.points[rule.dofs]
         return corners[:, :1] + rule.jets[:, 0] @ (corners - corners[:, :1])
 
-    def offsets(self, dofs: Int[Values, "*cells shapes"]) -> Float[Values, "*cells shapes dimension"]:
+    def offsets(
+        self, dofs: Int[Values, "*cells shapes"]
+    ) -> Float[Values, "*cells shapes dimension"]:
         """The dofs of cells as seen from their first vertex, which is exact far from the origin."""
         return _offsets(self.points, self.bends, dofs, self.degree)
 
@@ -199,7 +196,8 @@ def make_elements(background: Background, degree: int, order: int) -> Elements:
         return Quadrature(cells, dofs, jets, shares, sizes * lengths, inverse, normals)
 
     curved = bends.any(axis=1)[dofs].any(axis=1)
-    flat, bent = np.flatnonzero(~curved), np.flatnonzero(curved)
+    nearby = build_tree(vertices[cells].mean(axis=1), 64).indices  # Assembly works in patches.
+    flat, bent = nearby[~curved[nearby]], nearby[curved[nearby]]
     bodies = rule(flat, dofs[flat], True, False), rule(bent, dofs[bent], False, False)
     rim = rule(*_facet_cells(background, cells, dofs, degree), False, True)
     return Elements(background, degree, *sealed((dofs, distinct, bends, points, bodies, rim)))

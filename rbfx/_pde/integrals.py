@@ -1,0 +1,113 @@
+"""Integrals of a solution over its domain, a region or a boundary."""
+
+import difflib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._basis import Basis
+from .._checks import Data
+from .._geometry.nodes import Nodes
+from .._pointwise import at_points
+from .._tracing import namespace
+from .._types import Values
+from .fields import argument_count
+from .forms import cells_for, fact
+from .space import Space, WeakSpace
+from .weak.elements import Elements, Quadrature, make_elements
+from .weak.groundwork import cell_degree
+from .weak.traces import Traces, make_traces
+
+
+class _Cells(NamedTuple):
+    elements: Elements
+    traces: Traces
+
+
+def _cells(nodes: Nodes) -> _Cells:
+    degree = cell_degree(Basis().resolve(nodes.dimension, len(nodes.points)))
+    elements = make_elements(cells_for(nodes, "An integral"), degree, degree + 1)
+    return _Cells(elements, make_traces(nodes, elements, np.ones(len(elements.rim.dofs), bool)))
+
+
+def elements_of(space: Space) -> Elements:
+    """The weak form's own elements, or for collocation some that are made to integrate on."""
+    return (
+        space.scaffold.elements
+        if isinstance(space, WeakSpace)
+        else fact(space.nodes, _cells).elements
+    )
+
+
+def check_part(name: object, names: list[str], kind: str) -> None:
+    if name not in names:
+        close = difflib.get_close_matches(str(name), names, 1)
+        raise ValueError(
+            f"There is no {kind} named {name!r}. The names are {names}."
+            + (f" Did you mean {close[0]!r}?" if close else "")
+        )
+
+
+def _restricted(rule: Quadrature, rows: np.ndarray) -> Quadrature:
+    parts = {name: getattr(rule, name) for name in ("cells", "dofs", "sizes", "inverse", "normals")}
+    return rule._replace(**{name: x[rows] for name, x in parts.items() if x is not None})
+
+
+def rules_over(nodes: Nodes, elements: Elements, name: str | None) -> list[Quadrature]:
+    """Quadrature over everything, or over the region or else the boundary of this name."""
+    cells = elements.background
+    if name is None:
+        return list(elements.bodies)
+    if name in cells.regions:
+        return [_restricted(r, np.isin(r.cells, cells.regions[name])) for r in elements.bodies]
+    check_part(name, [*cells.regions, *nodes.boundaries], "region or boundary")
+    return [_restricted(elements.rim, cells.walls.get(name, np.zeros(0, int)))]
+
+
+def integral(
+    f: Callable[..., Data] | None,
+    elements: Elements,
+    rules: list[Quadrature],
+    field: Float[Values, " dofs"],
+    t: Values | None = None,
+) -> Values:
+    """The integral of a field, or of f(x, u, grad); with a time, f may take that first."""
+    xp, dimension = namespace(field), elements.points.shape[1]
+    weights = np.concatenate([(rule.sizes * rule.shares).ravel() for rule in rules])
+    values = xp.concatenate([rule.value(field).ravel() for rule in rules])
+    if f is None:
+        return weights @ values
+    count = argument_count(f) if callable(f) else 0
+    if count not in (3, None, 3 + (t is not None)):
+        raise ValueError(
+            "`f` must be a function of (x, u, grad), as in lambda x, u, grad: grad @ grad. Name "
+            "a part with `over=`."
+        )
+    sites = np.concatenate([elements.sites(rule).reshape(-1, dimension) for rule in rules])
+    slopes = xp.concatenate([rule.slope(field).reshape(-1, dimension) for rule in rules])
+    times = [t] if count == 4 else []
+
+    def at(z: Values) -> Data:
+        return f(*times, z[:dimension], z[dimension], z[dimension + 1 :])
+
+    found = at_points(at, "f", xp.column_stack([sites, values, slopes]), shape=None)
+    return namespace(found).tensordot(weights, found, 1)
+
+
+def wall_flux(
+    space: Space, name: str, k: Float[Values, "#rim dimension dimension"], field: Values
+) -> Values:
+    """The integral of n·k∇u over a boundary, from k at the fixed nodes and the ghosts' parents."""
+    (elements, traces), roles = fact(space.nodes, _cells), space.scaffold.roles
+    if name not in traces:
+        raise ValueError(f"Boundary {name!r} lies inside the part, so it has no area to integrate.")
+    rule = _restricted(elements.rim, elements.background.walls[name])
+    if len(k) > 1:
+        rim = np.concatenate([roles.fixed, roles.parents])
+        rows = np.argsort(rim)[np.searchsorted(np.sort(rim), space.nodes.boundaries[name].indices)]
+        trace, shapes = traces[name], rule.jets[:, 0, elements.on_facet]
+        k = namespace(k).einsum("fqn,fnij->fqij", shapes @ trace.weights, k[rows[trace.places]])
+    flow = ((k @ rule.slope(field)[..., None])[..., 0] * rule.normals).sum(axis=-1)
+    return (flow * rule.sizes * rule.shares).sum()
