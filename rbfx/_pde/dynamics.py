@@ -149,16 +149,12 @@ def _solve_reaction(
         careful, found = iterate(newton, start, 1e-8, jnp.where(settled, 0, 40))
         return jnp.where(settled, quick, careful), (settled | found).astype(float)
 
-    root, found = jax.lax.custom_root(residual, guess, search, lambda _, x: x, has_aux=True)
-    # So far its derivative is minus the residual's. The Jacobian's inverse makes it the root's.
-    return _through(jacobian(detached(root)), root), found > 0
+    # The first call keeps derivatives out of the search. The second gives them, at its result.
+    root, found = detached(jax.lax.custom_root(residual, guess, search, lambda _, x: x, True))
+    last = detached(jacobian(root))
 
+    def solve_tangent(linear: Callable[[Array], Array], vector: Array) -> Array:
+        solves = lambda _, x: last(x), lambda _, x: last(x, transposed=True)
+        return jax.lax.custom_linear_solve(linear, vector, *solves)
 
-@eqx.filter_custom_jvp
-def _through(inverse: Inverse, z: Array) -> Array:
-    return z
-
-
-@_through.def_jvp
-def _through_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Values]:
-    return _through(*primals), primals[0](tangents[1])
+    return jax.lax.custom_root(residual, root, lambda _, z: z, solve_tangent), found > 0
