@@ -14,6 +14,7 @@ from .._checks import as_count, require_concrete, require_x64
 from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator
 from .._sparse.solver import Inverse
+from .._sparse.superlu import Factors
 from .conditions import Conditions
 from .equations import AbstractEquations
 from .forms import Form, assemble
@@ -21,6 +22,8 @@ from .solution import Solution, split_values
 from .space import Space
 
 _DENSE_LIMIT = 6000
+# Up to this many unknowns, the dense problem keeps the hidden ones.
+_WHOLE = 2500
 
 
 class Spectrum(eqx.Module):
@@ -91,7 +94,9 @@ def spectrum(
     if 4 * count < free:
         values, vectors = _few(equations, count, float(near), space.nodes.dimension)
     elif free <= _DENSE_LIMIT:
-        values, vectors = _all(equations, len(scaffold.free))
+        values, vectors = _all(
+            equations, len(scaffold.free) if len(scaffold.free) <= _WHOLE else free
+        )
     else:
         raise ValueError(
             f"{count} eigenvalues on {free} free nodes need a dense matrix, which is limited to "
@@ -105,15 +110,20 @@ def spectrum(
     return Spectrum(values[keep] + 0j, modes / modes[np.arange(count), peaks, None], space)
 
 
-def _all(equations: AbstractEquations, free: int) -> tuple[np.ndarray, np.ndarray]:
-    matrix, mass = (equations.pencil(*p).to_scipy().toarray() for p in ((1.0, None), (0.0, 1.0)))
-    ghosts = -np.linalg.solve(matrix[free:, free:], matrix[free:, :free])
-    matrix, mass = matrix[:free, :free] + matrix[:free, free:] @ ghosts, mass[:free, :free]
+def _all(equations: AbstractEquations, kept: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every eigenpair of the first unknowns, with the others in equilibrium with them."""
+    matrix, mass = (equations.pencil(*p).to_scipy() for p in ((1.0, None), (0.0, 1.0)))
+    others = np.zeros((0, kept))
+    if kept < matrix.shape[0]:
+        others = -Factors(matrix[kept:, kept:].tocsc()).solve(matrix[kept:, :kept].toarray())
+    matrix = matrix[:kept, :kept] + matrix[:kept, kept:] @ others
+    mass = mass[:, :kept] + mass[:, kept:] @ others
+    mass = mass[:kept] + others.T @ mass[kept:]
     if np.abs(matrix - matrix.T).max() <= 1e-12 * np.abs(matrix).max():
         found: Any = scipy.linalg.eigh(matrix, mass)
     else:
         found = scipy.linalg.eig(np.linalg.solve(mass, matrix))
-    return found[0], np.concatenate([found[1], ghosts @ found[1]])
+    return found[0], np.concatenate([found[1], others @ found[1]])
 
 
 def _few(

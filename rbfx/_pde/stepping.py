@@ -22,10 +22,6 @@ from .growth import Log
 class EqualStepBDF2(BDF2):
     """`BDF2` with the sparse factorisations of a `Dynamics`, which hold for its one step size."""
 
-    def init(self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
-        # The first slope serves only the error estimate, and would cost a solve with the mass.
-        return y0, jnp.zeros_like(y0), jnp.zeros_like(jnp.asarray(t1 - t0))
-
     def _solve_step(self, step: ImplicitStep, guess: PyTree) -> tuple[PyTree, Array]:
         _, _, t1, dynamics, known, share = step
         return dynamics.solve_step(t1, known, guess, share == 1)
@@ -139,8 +135,9 @@ def _integrate(
     times = jnp.asarray(levels if ts is None else ts)[order]
     kept = diffrax.SubSaveAt(t0=True, steps=True) if ts is None else diffrax.SubSaveAt(ts=times)
     watched = diffrax.SubSaveAt(t0=True, steps=True, fn=lambda t, y, args: args.observe(t, y))
+    # `EqualStepBDF2` solves its own steps, and would use the rate only to estimate their error.
     result = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem too.
-        diffrax.ODETerm(lambda t, y, args: args.rate(t, y)),
+        diffrax.ODETerm(lambda t, y, args: 0 * y if args.step_inverses else args.rate(t, y)),
         _Watched(solver),
         levels[0],
         levels[-1],
