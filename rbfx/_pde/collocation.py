@@ -1,5 +1,7 @@
 """The strong form: the PDE at each free node, and each flux condition at its node."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -109,6 +111,7 @@ class Collocation(AbstractEquations):
         depth: The largest distance of a ghost from its parent.
     """
 
+    conserves: ClassVar[bool] = False
     interior: SparseOperator
     flux: SparseOperator
     walls: Walls | None

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._sparse.solver import Inverse
@@ -14,7 +13,6 @@ from .._types import Values
 from .bdf2 import Time, iterate
 from .equations import AbstractEquations
 from .fields import TimeField
-from .growth import Log
 
 
 class Dynamics(eqx.Module):
@@ -78,19 +76,22 @@ class Dynamics(eqx.Module):
         )
         return jnp.pad(free, (0, len(y) - len(free)))
 
-    def observe(self, t: Time, y: Float[Array, " state"]) -> tuple[Log, tuple | None]:
-        """The sizes of u and its causes; and any fluxes, as a part and another's time integral."""
-        y, source, flux = self.overwrite(t, y), self.source(t), self._conditions(t)[1]
-        equations, values, rates = self.equations, self._columns(y), self._react(t, y)
-        sizes = y, y[self._free(y) :], source, jnp.maximum(jnp.sign(y) * rates, 0), flux
-        log = Log(*(jnp.abs(x).max(initial=0.0) for x in detached(sizes)))
-        reacting = None if self.reaction is None else self._columns(rates)
-        totals = equations.fluxes(values, flux, equations.balance(values, reacting, source, flux))
-        if totals is None:
-            return log, None
-        nothing, calm = np.zeros(values.shape), np.zeros(flux.shape)
-        stored = equations.balance(None, -values, np.zeros(1), calm)
-        return log, (totals, equations.fluxes(nothing, calm, stored))
+    def observe(self, t: Time, y: Float[Array, " state"]) -> Float[Array, " 5"]:
+        """The sizes of u and of its causes, for `check_growth`."""
+        (fixed, flux), y = self._conditions(t), y[: self._free(y)]
+        gain = jnp.zeros(0)
+        if self.reaction is not None:
+            gain = (jnp.sign(y) * self._react(t, jnp.append(y, fixed))[: len(y)]).clip(0)
+        sizes = detached((y, fixed, self.source(t), gain, flux))
+        return jnp.stack([jnp.abs(x).max(initial=0.0) for x in sizes])
+
+    def fluxes(self, t: Time, values: Array, rates: Array) -> Values | None:
+        """Any fluxes through the boundaries, from the columns' values and rates of change."""
+        flux, y = self._conditions(t)[1], values[jnp.argsort(self.equations.order)]
+        gains = self._columns(self._react(t, y)) - rates if self.reaction else -rates
+        return self.equations.fluxes(
+            values, flux, self.equations.balance(values, gains, self.source(t), flux)
+        )
 
     def solve_step(self, t: Time, known: Array, guess: Array, first: Array) -> tuple[Array, Array]:
         """The y with y = known + γ·rate(t, y), and whether it was found."""

@@ -21,10 +21,12 @@ class AbstractEquations(eqx.Module):
     """Equations over *columns*: the nodes, and then any ghosts or hidden dofs.
 
     Attributes:
+        conserves: Whether `fluxes` gives fluxes that balance.
         unknowns: The columns to solve for: the free ones, and then any ghosts, which have no mass.
         order: Puts the values of those, and then of the fixed columns, in the columns' order.
     """
 
+    conserves: eqx.AbstractClassVar[bool]
     unknowns: eqx.AbstractVar[Int[Values, " unknowns"]]
     order: eqx.AbstractVar[Int[Values, " columns"]]
 

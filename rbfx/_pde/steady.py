@@ -83,7 +83,7 @@ def solve(
     forcing, floating = sample(source, posed.source), floats(operator, assignment)
     values, forcing = equilibrium(space, equations, forcing, fixed, flux, floating, fitted)
     totals = None
-    if space.form == "weak":
+    if equations.conserves:
         totals = equations.fluxes(values, flux, equations.balance(values, None, -forcing, flux))
     record = Record(posed.jets, forcing, flux, 1.0 * floating)
     return Solution(*split_values(values, space), space, totals, record)

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 from lineax.internal import max_norm
 
-from .._tracing import Skeleton, take, take_apart
+from .._tracing import Skeleton, take_apart
 from .._types import Values
 from .bdf2 import BDF2, FAILED, ImplicitStep, Time
 from .dynamics import Dynamics
-from .growth import Log
+
+# Between levels, a rate of change is a difference over this share of a step.
+_LAG = 1e-6
 
 
 class EqualStepBDF2(BDF2):
@@ -116,9 +118,9 @@ def integrate(*problem: object) -> tuple:
     return _program(skeleton, tuple(place[id(array)] for array in arrays))([*distinct.values()])
 
 
-def _backward_rates(levels: Values, amounts: Array) -> Array:
-    """The rates of change that BDF2 gives these amounts, the first step's standing in at t = 0."""
-    slopes = jnp.diff(amounts, axis=0) / (levels[1] - levels[0])
+def _backward_rates(step: Time, values: Array) -> Array:
+    """The rates of change that BDF2 gives these levels, the first step's standing in at t = 0."""
+    slopes = jnp.diff(values, axis=0) / step
     return jnp.concatenate([slopes[:1], slopes[:1], 1.5 * slopes[1:] - 0.5 * slopes[:-1]])
 
 
@@ -129,12 +131,19 @@ def _integrate(
     ts: Float[Values, " times"] | None,
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint,
-) -> tuple[Float[Array, "_ columns"], Array | None, Log, Int[Array, ""]]:
-    """All values and any fluxes at `ts`, or else at every level; a log; the level that failed, or 0."""
-    order = jnp.arange(len(levels)) if ts is None else jnp.argsort(ts)
-    times = jnp.asarray(levels if ts is None else ts)[order]
-    kept = diffrax.SubSaveAt(t0=True, steps=True) if ts is None else diffrax.SubSaveAt(ts=times)
-    watched = diffrax.SubSaveAt(t0=True, steps=True, fn=lambda t, y, args: args.observe(t, y))
+) -> tuple[Float[Array, "_ columns"], Array | None, Array, Array, Int[Array, ""]]:
+    """All values and any fluxes at `ts`, or else at every level.
+
+    Then the first state and the log for `check_growth`, and the level that failed, or 0.
+    """
+    times, lag = jnp.asarray(levels if ts is None else ts), _LAG * dynamics.step
+    if with_rates := ts is not None and dynamics.equations.conserves:
+        times = jnp.append(times, jnp.where(times < lag, times + lag, times - lag))
+    order = slice(None) if ts is None else jnp.argsort(times)
+    kept = (
+        diffrax.SubSaveAt(t0=True, steps=True) if ts is None else diffrax.SubSaveAt(ts=times[order])
+    )
+    watched = diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: args.observe(t, y))
     # `EqualStepBDF2` solves its own steps, and would use the rate only to estimate their error.
     result = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem too.
         diffrax.ODETerm(lambda t, y, args: 0 * y if args.step_inverses else args.rate(t, y)),
@@ -142,7 +151,7 @@ def _integrate(
         levels[0],
         levels[-1],
         None,
-        dynamics.overwrite(levels[0], jnp.asarray(initial)),
+        start := dynamics.overwrite(levels[0], jnp.asarray(initial)),
         dynamics,
         saveat=diffrax.SaveAt(subs=(kept, watched)),
         stepsize_controller=diffrax.StepTo(levels),
@@ -150,14 +159,19 @@ def _integrate(
         max_steps=len(levels) - 1,
         throw=False,
     )
-    states, (log, totals) = result.ys
+    states, log = result.ys
+    states = states if ts is None else states[jnp.argsort(jnp.argsort(times))]
     values = jax.vmap(lambda t, y: dynamics.complete(t, dynamics.overwrite(t, y)))(times, states)
-    if totals is not None:
-        totals = totals[0] + _backward_rates(levels, totals[1])
-        totals = jax.vmap(lambda each: jnp.interp(times, levels, each), 1, 1)(totals)
+    totals = None
+    if dynamics.equations.conserves:
+        if with_rates:
+            (times, near), (values, nearby) = jnp.split(times, 2), jnp.split(values, 2)
+            rates = (values - nearby) / (times - near)[:, None]
+        else:
+            rates = _backward_rates(dynamics.step, values)
+        totals = jax.lax.map(lambda level: dynamics.fluxes(*level), (times, values, rates))
     failed = jnp.where(result.result == diffrax.RESULTS.successful, 0, result.stats["num_steps"])
     # The ghosts' values come after the steps, and can fail on their own.
     broken = ~jnp.isfinite(values).all(axis=1)
-    level = jnp.maximum(jnp.searchsorted(levels, times[jnp.argmax(broken)]), 1)
-    failed = jnp.where((failed == 0) & broken.any(), level, failed)
-    return *take((values, totals), slice(None) if ts is None else jnp.argsort(order)), log, failed
+    level = jnp.maximum(jnp.searchsorted(levels, jnp.where(broken, times, jnp.inf).min()), 1)
+    return values, totals, start, log, jnp.where((failed == 0) & broken.any(), level, failed)

@@ -105,14 +105,14 @@ def evolve(
         matrices = [equations.pencil(-gamma, 1.0) for gamma in (step, step * 2 / 3)]
         inverses = [Inverse(matrix, repeated=steps > 8, strict=False) for matrix in matrices]
     # In the weak form the fixed columns have mass, so what reacts there reaches the free ones.
-    points = space.scaffold.points[np.append(free, posed.fixed) if space.form == "weak" else free]
+    points = space.scaffold.points[np.append(free, posed.fixed) if equations.conserves else free]
     reaction = None if reaction is None else _as_reaction(reaction, points)
     terms = equations, boundary, forcing, reaction, points
     dynamics = Dynamics(*terms, step, instant, inverses, dirichlet == "injection")
     levels = t1 * np.linspace(0, 1, steps + 1)
-    values, totals, log, failed = integrate(dynamics, start, levels, ts, solver, adjoint)
+    values, totals, first, log, failed = integrate(dynamics, start, levels, ts, solver, adjoint)
     values = verified(values, _check_finished, failed, step, [instant, *inverses])
-    values = verified(values, check_growth, log, step, equations, posed.jets)
+    values = verified(values, check_growth, first, log, step, equations, posed.jets)
     record = Record(posed.jets) if totals is None else None
     times = jnp.asarray(levels if ts is None else ts)
     return Evolution(*split_values(values, space), space, times, totals, record)

@@ -6,6 +6,8 @@ u and v come from the same space, which holds the constants. So what leaves one 
 another, and pure diffusion has a symmetric matrix with no growing mode, whatever the weights are.
 """
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -90,6 +92,7 @@ class Galerkin(AbstractEquations):
     On a Dirichlet facet the block holds n·k∇u, which enters only the rows of fixed columns.
     """
 
+    conserves: ClassVar[bool] = True
     extension: Extension
     rules: tuple[Quadrature, ...]
     dofs: Int[Values, "cells shapes"]
