@@ -1,5 +1,6 @@
 """Checks of user input, made once at the public edge."""
 
+import difflib
 import importlib
 import numbers
 from collections.abc import Callable, Sequence
@@ -47,6 +48,16 @@ def first_rows(mask: Values | np.bool_, limit: int = 5) -> str:
     """The first indices at which a mask is true, as text: "3, 7, 9"."""
     rows = np.flatnonzero(mask)
     return ", ".join(map(str, rows[:limit])) + (", ..." if len(rows) > limit else "")
+
+
+def check_known(name: object, names: list[str], kind: str, hint: str = "") -> None:
+    """Raise unless `name` is one of the names of this kind."""
+    if name not in names:
+        close = difflib.get_close_matches(str(name), names, 1)
+        raise ValueError(
+            f"There is no {kind} named {name!r}. The names are {names}.{hint}"
+            + (f" Did you mean {close[0]!r}?" if close else "")
+        )
 
 
 def as_count(value: object, name: str, minimum: int = 1) -> int:

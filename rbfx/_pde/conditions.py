@@ -1,7 +1,6 @@
 """Boundary conditions, and which of them holds at each node."""
 
 import dataclasses
-import difflib
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TypeAlias
@@ -10,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._checks import Data, Field, as_points, first_rows
+from .._checks import Data, Field, as_points, check_known, first_rows
 from .._geometry.nodes import Nodes
 from .._host import verified
 from .._tracing import is_traced, namespace
@@ -102,12 +101,8 @@ def _entries(nodes: Nodes, conditions: Conditions) -> list[Entry]:
             f"rbfx.Dirichlet(0.0), or a dict of them by boundary name: {names}."
         )
     for key, condition in conditions.items():
-        if key != "*" and key not in names:
-            close = difflib.get_close_matches(str(key), names, 1)
-            raise ValueError(
-                f'There is no boundary named {key!r}. The names are {names}, and "*" stands for '
-                "the rest." + (f" Did you mean {close[0]!r}?" if close else "")
-            )
+        if key != "*":
+            check_known(key, names, "boundary", ' "*" stands for the rest.')
         if not isinstance(condition, AbstractCondition):
             raise ValueError(
                 f"The condition for {key!r} is a {type(condition).__name__}. Wrap it in "

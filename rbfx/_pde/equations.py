@@ -86,8 +86,8 @@ class Posed(NamedTuple):
     """A problem's equations, and where its data are read.
 
     Attributes:
-        jets: The coefficients. In the weak form, J on the straight cells, the curved ones and the
-            facets. In the strong form, J at the free nodes, the factors of the flux rows, and k at
+        jets: The coefficients. In the weak form, J and then σ, on the straight cells, the
+            curved ones and the facets. In the strong form, J at the free nodes, the factors of the flux rows, and k at
             the fixed nodes and then the ghosts' parents.
         parts: The boundary values with their sites.
         source, state: The sites of a source, and of a value for each free column.

@@ -1,6 +1,5 @@
 """Integrals of a solution over its domain, a region or a boundary."""
 
-import difflib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis import Basis
-from .._checks import Data
+from .._checks import Data, check_known
 from .._geometry.nodes import Nodes
 from .._pointwise import at_points
 from .._tracing import namespace
@@ -41,15 +40,6 @@ def elements_of(space: Space) -> Elements:
     )
 
 
-def check_part(name: object, names: list[str], kind: str) -> None:
-    if name not in names:
-        close = difflib.get_close_matches(str(name), names, 1)
-        raise ValueError(
-            f"There is no {kind} named {name!r}. The names are {names}."
-            + (f" Did you mean {close[0]!r}?" if close else "")
-        )
-
-
 def _restricted(rule: Quadrature, rows: np.ndarray) -> Quadrature:
     parts = {name: getattr(rule, name) for name in ("cells", "dofs", "sizes", "inverse", "normals")}
     return rule._replace(**{name: x[rows] for name, x in parts.items() if x is not None})
@@ -62,7 +52,7 @@ def rules_over(nodes: Nodes, elements: Elements, name: str | None) -> list[Quadr
         return list(elements.bodies)
     if name in cells.regions:
         return [_restricted(r, np.isin(r.cells, cells.regions[name])) for r in elements.bodies]
-    check_part(name, [*cells.regions, *nodes.boundaries], "region or boundary")
+    check_known(name, [*cells.regions, *nodes.boundaries], "region or boundary")
     return [_restricted(elements.rim, cells.walls.get(name, np.zeros(0, int)))]
 
 

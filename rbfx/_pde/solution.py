@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Data, as_queries, require_x64
+from .._checks import Data, as_queries, check_known, require_x64
 from .._geometry.nodes import Nodes
 from .._io.mesh import write_vtk
 from .._io.plot import Panel, plot_field
@@ -18,7 +18,7 @@ from .._operators import AbstractOperator, Identity, check_operator, plain
 from .._tracing import is_traced, namespace, take
 from .._types import Values
 from .estimate import Record, largest_error
-from .integrals import check_part, elements_of, integral, rules_over, wall_flux
+from .integrals import elements_of, integral, rules_over, wall_flux
 from .sampling import reader
 from .space import Space, WeakSpace
 from .weak.groundwork import extension_of
@@ -120,7 +120,7 @@ class AbstractSolution(eqx.Module):
             ValueError: If there is no such boundary, or the nodes have no cells.
         """
         require_x64()
-        check_part(name, names := sorted(self.nodes.boundaries), "boundary")
+        check_known(name, names := sorted(self.nodes.boundaries), "boundary")
         if self._fluxes is not None:
             return jnp.asarray(self._fluxes[..., names.index(name)])
         if self._record is None:

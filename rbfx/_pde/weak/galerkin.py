@@ -45,11 +45,14 @@ class Rim(eqx.Module):
         divisors: What each fixed value is divided by.
         places: Where each facet's values stand among those of the flux conditions.
         gains: What turns them into n·k∇u.
+        at_facets, at_columns: The σ by which the equations were divided.
     """
 
     divisors: Float[Values, " fixed"]
     places: Int[Values, " facets"]
     gains: Float[Values, "facets sites"]
+    at_facets: Float[Values, "facets shapes"]
+    at_columns: Float[Values, " columns"]
 
 
 class Ledger(eqx.Module):
@@ -105,7 +108,8 @@ class Galerkin(AbstractEquations):
     def __init__(self, space: WeakSpace, jets: Jets, rim: Rim | None, fixed: np.ndarray) -> None:
         plan = space.scaffold
         self.extension = extension_of(plan, space.rows)
-        self.rules = (*plan.elements.bodies, plan.elements.rim)
+        rules = zip((*plan.elements.bodies, plan.elements.rim), jets[3:], strict=True)
+        self.rules = tuple(rule._replace(sizes=rule.sizes / scale) for rule, scale in rules)
         self.dofs = np.concatenate([rule.dofs for rule in self.rules])
         self.stiffness = namespace(jets).concatenate(list(map(_blocks, self.rules, jets)))
         self.rim, self.ledger, self.unknowns = rim, Ledger(space), plan.free
@@ -174,9 +178,15 @@ class Galerkin(AbstractEquations):
 
     def fluxes(self, values: Values, flux: Values, balance: Values) -> Values:
         rim, ledger, xp = self.rules[-1], self.ledger, namespace(self, values, flux, balance)
-        blocks, balance = self.stiffness[-len(rim.dofs) :], xp.asarray(balance)
+        assert self.rim is not None
+        blocks = self.stiffness[-len(rim.dofs) :]
+        # With no fixed column nothing is left over, and XLA need not compute the balance.
+        left = len(self.unknowns) < len(self.order)
+        balance = xp.asarray(self.rim.at_columns * (balance if left else 0.0))
         direct = times(blocks, self.extension.extend(values, rim.dofs)) + rim.tested(flux)
-        facets = direct.sum(axis=1) - (ledger.shares * balance[ledger.columns]).sum(axis=1)
+        facets = (self.rim.at_facets * direct).sum(axis=1) - (
+            ledger.shares * balance[ledger.columns]
+        ).sum(axis=1)
         (wall, facet), (owner, pin) = ledger.members, ledger.pins
         return summed(wall, facets[facet], ledger.count) - summed(owner, balance[pin], ledger.count)
 
@@ -186,4 +196,4 @@ class Galerkin(AbstractEquations):
     def leaks(self, jets: Jets) -> tuple[float, float]:
         inverse = self.rules[-1].inverse  # Its rows sum to 1 over the cell's height.
         leak = inverse.shape[-1] * norm(np.asarray(inverse).sum(axis=2)).max()
-        return float(leak), float(jets[-1][..., 0, 0].max(initial=0.0))
+        return float(leak), float(jets[2][..., 0, 0].max(initial=0.0))
