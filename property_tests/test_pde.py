@@ -23,7 +23,7 @@ def plate():
 
 
 @given(seeds, kinds)
-def test_quartics_are_solved_exactly_under_any_conditions(seed, kinds):
+def test_collocation_solves_quartics_exactly_under_any_conditions(seed, kinds):
     rng, nodes = np.random.default_rng(seed), plate()
     table = rng.normal(size=(5, 5)) * (np.add.outer(range(5), range(5)) <= 4)
 
@@ -41,7 +41,7 @@ def test_quartics_are_solved_exactly_under_any_conditions(seed, kinds):
     drift = rng.uniform(-2, 2)
     operator = LAPLACIAN + drift * rbfx.Derivative(1) - rbfx.Identity()
     source = exact(2, 0) + exact(0, 2) + drift * exact(0, 1) - exact(0, 0)
-    found = rbfx.solve(operator, source, nodes, conditions)
+    found = rbfx.solve(operator, source, nodes, conditions, form="strong")
     np.testing.assert_allclose(found.values, exact(0, 0), atol=1e-8)
     np.testing.assert_allclose(
         found.apply(rbfx.Derivative(0), nodes.points), exact(1, 0), atol=1e-6

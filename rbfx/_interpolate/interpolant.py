@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._checks import Data, as_queries, require_x64
 from .._kernels import AbstractKernel
-from .._operators import AbstractOperator, Identity, check_operator
+from .._operators import AbstractOperator, Identity, check_operator, plain
 from .._tracing import namespace
 from .._types import Values
 from .arguments import as_columns, as_values, from_columns
@@ -76,7 +76,7 @@ class Interpolant(eqx.Module):
         finite = xp.isfinite(x).all(axis=1, keepdims=True)
         x = xp.where(finite, x, xp.asarray(self.points)[0])
         total = np.zeros((len(x), self.surface.coefficients.shape[1]))
-        for term in operator.terms() if len(x) else ():
+        for term in plain(operator, self.points.shape[1]).terms() if len(x) else ():
             part = evaluate_surface(self.surface, term.differential, x)
             total = total + term.coefficients(x)[:, None] * part
         total = namespace(total).where(finite, total, np.nan)

@@ -1,9 +1,9 @@
 """Boundary conditions, and which of them holds at each node."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -141,7 +141,7 @@ def _check_linear(slope: np.ndarray, ends: np.ndarray, name: str) -> None:
         )
 
 
-def _flux_at(value: Callable[..., Data], u: float, *arguments: Values) -> Data:
+def _flux_at(value: Any, u: float, *arguments: Any) -> Data:
     *t, point = arguments
     half = len(point) // 2
     return value(*t[: (argument_count(value) or 3) - 3], point[:half], point[half:], u)
@@ -259,9 +259,11 @@ def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
         kind = np.full(len(outward), isinstance(condition, Flux))
         facets.append((own.rows, outward, alpha[left], beta[left], kind))
     columns = [*zip(*fixed, strict=True), *zip(*facets, strict=True)]
-    held, divisors, at, normals, *factors = (namespace(x).concatenate(x) for x in columns)
+    held, divisors, at, normals, alpha, beta, conormal = (
+        namespace(x).concatenate(x) for x in columns
+    )
     parents, sides, mean = group_facets(at, normals)
     marks = np.concatenate([taken[:0], *(pinned[name] for name in sorted(pinned))])
-    parts = tuple(entries), tuple(fixing), tuple(flowing)
+    lists = tuple(entries), tuple(fixing), tuple(flowing)
     roles = Roles(np.sort(held), parents, mean, marks)
-    return Assignment(points, *parts, held, divisors, normals, *factors, sides, roles)
+    return Assignment(points, *lists, held, divisors, normals, alpha, beta, conormal, sides, roles)

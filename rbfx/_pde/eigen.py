@@ -110,9 +110,13 @@ def spectrum(
     return Spectrum(values[keep] + 0j, modes / modes[np.arange(count), peaks, None], space)
 
 
+def _matrices(equations: AbstractEquations) -> tuple[Any, Any]:
+    return equations.pencil(1.0, None).to_scipy(), equations.pencil(0.0, 1.0).to_scipy()
+
+
 def _all(equations: AbstractEquations, kept: int) -> tuple[np.ndarray, np.ndarray]:
     """Every eigenpair of the first unknowns, with the others in equilibrium with them."""
-    matrix, mass = (equations.pencil(*p).to_scipy() for p in ((1.0, None), (0.0, 1.0)))
+    matrix, mass = _matrices(equations)
     others = np.zeros((0, kept))
     if kept < matrix.shape[0]:
         others = -Factors(matrix[kept:, kept:].tocsc()).solve(matrix[kept:, :kept].toarray())
@@ -129,7 +133,7 @@ def _all(equations: AbstractEquations, kept: int) -> tuple[np.ndarray, np.ndarra
 def _few(
     equations: AbstractEquations, count: int, near: float, dimension: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    matrix, mass = (equations.pencil(*p).to_scipy() for p in ((1.0, None), (0.0, 1.0)))
+    matrix, mass = _matrices(equations)
     weighty = mass.diagonal() > 0
     rates = np.abs(matrix.diagonal()[weighty]) / mass.diagonal()[weighty]
     # The nudge keeps the shifted matrix regular when `near` is itself an eigenvalue.

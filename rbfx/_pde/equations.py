@@ -86,9 +86,9 @@ class Posed(NamedTuple):
     """A problem's equations, and where its data are read.
 
     Attributes:
-        jets: The coefficients. In the weak form, J and then σ, on the straight cells, the
-            curved ones and the facets. In the strong form, J at the free nodes, the factors of the flux rows, and k at
-            the fixed nodes and then the ghosts' parents.
+        jets: The coefficients. In the weak form, J and then σ, each on the straight cells, the
+            curved ones and the facets. In the strong form, J at the free nodes, the factors of the
+            flux rows, and k at the fixed nodes and then the ghosts' parents.
         parts: The boundary values with their sites.
         source, state: The sites of a source, and of a value for each free column.
         fixed: The fixed columns, in the order of their values.

@@ -59,33 +59,33 @@ def equilibrium(
     floating: Values,
     fit: Callable[..., Values] | None = None,
 ) -> tuple[Float[Values, " columns"], Values]:
-    """All values of the u with A·u = source, and the source that it meets. `fit` replaces the solve.
+    """All values of the u with A·u = source, and the source that it meets.
+
+    `fit`, if given, takes the place of the sparse solve.
 
     Where `floating`, constants are in A's null space. One larger diagonal entry makes it regular,
     and keeps it sparse. Once the source's excess is taken off, the solution is zero at that node,
     and so solves the unchanged equations too. It is then moved to a mean of zero.
     """
-    given, count, shift = equations.spread(np.zeros(0), fixed), space.scaffold.count, 0.0
+    given, count = equations.spread(np.zeros(0), fixed), space.scaffold.count
     vector = -equations.at_unknowns(equations.balance(given, None, -source, flux))
-    if may_float := bool(known(floating, True)):
-        unit = _anchor(space)
-        inverse = Inverse(equations.anchored(floating * unit))
-        quadrature = inverse(unit, transposed=True)
-        even = equations.at_unknowns(
-            equations.balance(None, None, np.ones(1), np.zeros(flux.shape))
+    if not known(floating, True):
+        found = (
+            fit(given, vector, 0.0, floating)
+            if fit
+            else Inverse(equations.pencil(1.0, None))(vector)
         )
-        total = namespace(quadrature, floating).where(floating, quadrature @ even, 1.0)
-        # Discretisation alone upsets the balance, by about a layer of nodes if the data jump.
-        tolerance = min(0.1, count ** (-1 / space.nodes.dimension))
-        shift = (
-            verified(floating * quadrature * vector, _check_balance, total, tolerance).sum() / total
-        )
-        vector = vector - shift * even
-    else:
-        inverse = None if fit else Inverse(equations.pencil(1.0, None))
+        return equations.spread(found, fixed), source
+    unit = _anchor(space)
+    inverse = Inverse(equations.anchored(floating * unit))
+    quadrature = inverse(unit, transposed=True)
+    even = equations.at_unknowns(equations.balance(None, None, np.ones(1), np.zeros(flux.shape)))
+    total = namespace(quadrature, floating).where(floating, quadrature @ even, 1.0)
+    # Discretisation alone upsets the balance, by about a layer of nodes if the data jump.
+    tolerance = min(0.1, count ** (-1 / space.nodes.dimension))
+    shift = verified(floating * quadrature * vector, _check_balance, total, tolerance).sum() / total
+    vector = vector - shift * even
     values = equations.spread(
         fit(given, vector, shift, floating) if fit else inverse(vector), fixed
-    )  # pyright: ignore[reportOptionalCall]
-    if may_float:
-        values = values - floating * values[:count].mean()
-    return values, source - shift
+    )
+    return values - floating * values[:count].mean(), source - shift

@@ -1,20 +1,13 @@
 """Choosing between the weak and the strong form, and building a problem's equations in it."""
 
-import warnings
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
-import jax
 import numpy as np
 
 from .._basis import Basis, as_basis
-from .._cache import Cache
-from .._checks import first_rows
 from .._diffusion import Diffusion
-from .._geometry.background import Background
 from .._geometry.nodes import Nodes
-from .._geometry.own_cells import background_of
-from .._geometry.rim import inner_corners, open_rim
+from .._geometry.rim import inner_corners
 from .._operators import (
     AbstractDifferential,
     AbstractOperator,
@@ -23,83 +16,15 @@ from .._operators import (
     differentials,
     plain,
 )
-from .._types import Rows
+from .cautions import caution, leaking_corners, warn_of_collocation, warn_of_jumps, warn_of_open_rim
 from .collocation import collocate
 from .conditions import Assignment, Conditions, assign
 from .equations import Posed
-from .space import Space, StrongSpace, WeakSpace, extended, nodes_key, strong_space, weak_space
+from .facts import GET_CELLS, cells_for, cells_or_reason, fact
+from .space import Space, StrongSpace, WeakSpace, extended, strong_space, weak_space
 from .weak.posing import pose_weakly
 
 Form: TypeAlias = Literal["auto", "weak", "strong"]
-
-_GET_CELLS = (
-    "Nodes from scatter_nodes, grid_nodes or read_mesh have cells in 1 to 3 dimensions, and your "
-    "own take them as rbfx.Nodes(points, boundaries, cells=...)."
-)
-
-
-class _Fact(NamedTuple):
-    nodes: Nodes
-    value: Any
-    nbytes: int
-
-
-FACTS: Cache[_Fact] = Cache(entries=64, nbytes=2**27)
-
-
-def fact(nodes: Nodes, function: Callable[[Nodes], Any]) -> Any:
-    """A function of the nodes alone, remembered."""
-
-    def find() -> _Fact:
-        value = function(nodes)
-        sizes = [getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value)]
-        return _Fact(nodes, value, nodes.points.nbytes + sum(sizes))
-
-    return FACTS.get((nodes_key(nodes), function), find).value
-
-
-def _cells_or_reason(nodes: Nodes) -> Background | str:
-    try:
-        return background_of(nodes) or ""
-    except ValueError as error:
-        return str(error)
-
-
-def cells_for(nodes: Nodes, task: str) -> Background:
-    """The nodes' cells, without which this task cannot be done."""
-    if isinstance(cells := fact(nodes, _cells_or_reason), str):
-        raise ValueError(f"{task} needs cells between the nodes. {cells or _GET_CELLS}")
-    return cells
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
-
-
-def _leaking(nodes: Nodes, assignment: Assignment) -> Rows:
-    """The inner corners that have a flux condition, where collocation loses what flows past."""
-    parents = assignment.roles.parents
-    return np.intersect1d(fact(nodes, inner_corners), parents) if len(parents) else parents
-
-
-def _warn_of_open_rim(count: int, rows: Rows, outcome: str) -> None:
-    if len(rows):
-        _warn(
-            f"{len(rows)} nodes on the rim (rows {first_rows(np.isin(np.arange(count), rows))}) are "
-            f"on no boundary, so they have no condition, and {outcome}. Put them in an "
-            "rbfx.Boundary, and give it a condition."
-        )
-
-
-def warn_of_collocation(nodes: Nodes, assignment: Assignment, remedy: str) -> None:
-    """Say where collocation cannot be trusted on these nodes."""
-    if len(corners := _leaking(nodes, assignment)):
-        _warn(
-            "Collocation loses flux where a flux condition meets a re-entrant corner, as at "
-            f"{nodes.points[corners[0]]}, and the solution may be far off everywhere. {remedy}"
-        )
-    if nodes.background is None:
-        _warn_of_open_rim(len(nodes.points), fact(nodes, open_rim), "the solution may mean nothing")
 
 
 def _has_materials(operator: AbstractOperator) -> bool:
@@ -177,25 +102,27 @@ def assemble(
     weak, remedy = form == "weak", 'Use form="auto".'
     if form == "auto":
         if collocated:
-            weak = _has_materials(operator) or len(_leaking(nodes, assignment)) > 0
+            weak = _has_materials(operator) or len(leaking_corners(nodes, assignment)) > 0
         elif isinstance(given, Space):
             weak = _has_materials(operator) or given.form == "weak"
         else:
             weak = not _collocation_is_safe(operator, nodes, assignment)
-        if weak and isinstance(reason := fact(nodes, _cells_or_reason), str):
-            weak, remedy = False, f"The weak form is right there, and needs cells. {_GET_CELLS}"
+        if weak and isinstance(reason := fact(nodes, cells_or_reason), str):
+            weak, remedy = False, f"The weak form is right there, and needs cells. {GET_CELLS}"
             if reason:
-                _warn(f"The weak form cannot be used, so collocation is. {reason}")
+                caution(f"The weak form cannot be used, so collocation is. {reason}")
     if not weak:
         warn_of_collocation(nodes, assignment, remedy)
         needed = needed_by(operator, assignment)
         if isinstance(given, StrongSpace):
-            return collocate(operator, extended(given, needed), assignment), assignment
-        space = strong_space(nodes, assignment.roles, basis, needed)
+            space = extended(given, needed)
+        else:
+            space = strong_space(nodes, assignment.roles, basis, needed)
+        warn_of_jumps(operator, space)
         return collocate(operator, space, assignment), assignment
     if not isinstance(space := given, WeakSpace):
         space = weak_space(nodes, cells_for(nodes, "The weak form"), assignment.roles, basis)
     cells = space.scaffold.elements.background
     bare = np.delete(cells.facets, np.concatenate([np.zeros(0, int), *cells.walls.values()]), 0)
-    _warn_of_open_rim(len(nodes.points), np.intersect1d(bare, nodes.interior), "are insulated")
+    warn_of_open_rim(len(nodes.points), np.intersect1d(bare, nodes.interior), "are insulated")
     return pose_weakly(operator, space, assignment), assignment

@@ -20,12 +20,6 @@ from .._types import Indices, Points, Rows
 _CLEARANCE, _RETREAT, _RETREATS = 0.6, 0.7, 3
 # A ghost's distance from its parent, in spacings.
 _OFFSET = 0.7
-# Twins are nearer to each other than this many spacings.
-_TWIN = 0.3
-# Round an inner corner, a stencil's centre can lie on the outer side of a wall. That wall's ghosts
-# then stand where the domain has values of its own, so they are left out when the cosine between
-# the wall's normal and the way to the centre exceeds this.
-_AHEAD = 0.6
 
 
 def group_facets(facets: Rows, normals: Points) -> tuple[Rows, np.ndarray, Points]:
@@ -55,23 +49,12 @@ def _continue_grid(
     return picker.points[parents] + steps * gaps, picker.metric.positions[parents] + steps
 
 
-def _survey(
-    picker: Neighbourhoods, parents: np.ndarray, normals: np.ndarray
-) -> tuple[Float[np.ndarray, " ghosts"], Int[np.ndarray, " nodes"]]:
-    """The spacing at each parent, and each node's twin or −1.
-
-    A twin lies just outside a node and yet is visible from it, as at the end of a thin slot.
-    """
+def _spacing(picker: Neighbourhoods, parents: np.ndarray) -> Float[np.ndarray, " ghosts"]:
+    """The mean distance from each parent to its nearest nodes."""
     points = picker.points
     near = picker.around(parents, min(2 * points.shape[1] + 1, len(points)))[:, 1:]
-    offsets = points[near] - points[parents, None]
-    lengths = np.linalg.norm(offsets, axis=2)
-    outside = np.sum(offsets[:, 0] * normals, axis=1) > 0.3 * lengths[:, 0]
-    paired = outside & (lengths[:, 0] < _TWIN * lengths[:, -1])
-    twins = np.full(len(points), -1)
-    twins[parents[paired]] = near[paired, 0]
-    wanted = max(1, lengths.shape[1] - 1)
-    return np.where(paired, lengths[:, -wanted:].mean(1), lengths[:, :wanted].mean(1)), twins
+    lengths = np.linalg.norm(points[near] - points[parents, None], axis=2)
+    return lengths[:, : max(1, lengths.shape[1] - 1)].mean(1)
 
 
 def _step_out(
@@ -101,15 +84,12 @@ class Ghosts:
         shared: False for a ghost that has landed across a slit, among nodes with other values. It
             joins only its parent's stencil; the others may join any that holds their parent.
         ghost_of: The number of each node's ghost, counted from 0, or −1.
-        twins: Each node's twin, or −1. Both in one stencil would make a growing mode.
     """
 
     points: Points
     positions: Points
-    normals: Points
     shared: Bool[np.ndarray, " ghosts"]
     ghost_of: Int[np.ndarray, " nodes"]
-    twins: Int[np.ndarray, " nodes"]
 
     def join(self, stencils: np.ndarray, size: int) -> Indices:
         """Stencils of nodes, with ghosts let in: each centre, its ghost, and then the nearest."""
@@ -117,9 +97,7 @@ class Ghosts:
             return stencils
         rows = np.flatnonzero((self.ghost_of >= 0)[stencils].any(axis=1))
         real, ghosts = stencils[rows], self.ghost_of[stencils[rows]]
-        back = self.points[real[:, :1]] - self.points[real]
-        ahead = np.sum(back * self.normals[ghosts], axis=2) > _AHEAD * np.linalg.norm(back, axis=2)
-        usable = (ghosts >= 0) & ~ahead
+        usable = ghosts >= 0
         usable[:, 1:] &= self.shared[ghosts[:, 1:]]
         # Spare places, which only a search wider than all the nodes has, repeat the centre.
         candidates = np.hstack([real, np.where(usable, len(self.ghost_of) + ghosts, real[:, :1])])
@@ -137,16 +115,15 @@ def place_ghosts(
     nodes: Nodes, picker: Neighbourhoods, parents: Int[np.ndarray, " ghosts"], normals: Points
 ) -> Ghosts:
     """One ghost for each parent, along its normal."""
-    shared, (ghost_of, twins) = np.ones(len(parents), bool), np.full((2, len(picker.points)), -1)
+    shared, ghost_of = np.ones(len(parents), bool), np.full(len(picker.points), -1)
     ghost_of[parents] = np.arange(len(parents))
     if len(parents) == 0:
         points = positions = normals
     elif picker.metric.on_grid:
         points, positions = _continue_grid(picker, parents, normals)
     else:
-        spacing, twins = _survey(picker, parents, normals)
-        points, shared = _step_out(nodes, parents, normals, _OFFSET * spacing)
+        points, shared = _step_out(nodes, parents, normals, _OFFSET * _spacing(picker, parents))
         positions = points
     points = np.vstack([picker.points, points])
     positions = np.vstack([picker.metric.positions, positions])
-    return Ghosts(*sealed((points, positions, normals.copy(), shared, ghost_of, twins)))
+    return Ghosts(*sealed((points, positions, shared, ghost_of)))

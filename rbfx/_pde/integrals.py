@@ -12,8 +12,8 @@ from .._geometry.nodes import Nodes
 from .._pointwise import at_points
 from .._tracing import namespace
 from .._types import Values
+from .facts import cells_for, fact
 from .fields import argument_count
-from .forms import cells_for, fact
 from .space import Space, WeakSpace
 from .weak.elements import Elements, Quadrature, make_elements
 from .weak.groundwork import cell_degree
@@ -40,20 +40,15 @@ def elements_of(space: Space) -> Elements:
     )
 
 
-def _restricted(rule: Quadrature, rows: np.ndarray) -> Quadrature:
-    parts = {name: getattr(rule, name) for name in ("cells", "dofs", "sizes", "inverse", "normals")}
-    return rule._replace(**{name: x[rows] for name, x in parts.items() if x is not None})
-
-
 def rules_over(nodes: Nodes, elements: Elements, name: str | None) -> list[Quadrature]:
     """Quadrature over everything, or over the region or else the boundary of this name."""
     cells = elements.background
     if name is None:
         return list(elements.bodies)
     if name in cells.regions:
-        return [_restricted(r, np.isin(r.cells, cells.regions[name])) for r in elements.bodies]
+        return [r.part(np.isin(r.owners, cells.regions[name])) for r in elements.bodies]
     check_known(name, [*cells.regions, *nodes.boundaries], "region or boundary")
-    return [_restricted(elements.rim, cells.walls.get(name, np.zeros(0, int)))]
+    return [elements.rim.part(cells.walls.get(name, np.zeros(0, int)))]
 
 
 def integral(
@@ -93,7 +88,7 @@ def wall_flux(
     (elements, traces), roles = fact(space.nodes, _cells), space.scaffold.roles
     if name not in traces:
         raise ValueError(f"Boundary {name!r} lies inside the part, so it has no area to integrate.")
-    rule = _restricted(elements.rim, elements.background.walls[name])
+    rule = elements.rim.part(elements.background.walls[name])
     if len(k) > 1:
         rim = np.concatenate([roles.fixed, roles.parents])
         rows = np.argsort(rim)[np.searchsorted(np.sort(rim), space.nodes.boundaries[name].indices)]

@@ -97,7 +97,7 @@ def fit(
     shift: Values | float,
     floating: Values,
 ) -> Values:
-    """The unknowns that best meet the equations, whose right side is `vector`, and those at `extra`."""
+    """The unknowns that best meet the equations, with this right side, and those at `extra`."""
     more, values = _more_rows(operator, source, space, extra)
     matrix, vector = _weigh(
         equations, more, vector, values - shift - product(more, given), floating

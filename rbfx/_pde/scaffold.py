@@ -12,7 +12,7 @@ from .._basis import Basis, ResolvedBasis
 from .._cache import sealed, snapshot
 from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential, Derivative
-from .._stencil.selection import Neighbourhoods, in_sight, metric_for, one_twin
+from .._stencil.selection import Neighbourhoods, in_sight, metric_for
 from .._types import Indices, Mask, Points, Tree
 from .._weights import StencilRows, UndeterminedError, stencil_rows
 from .ghosts import Ghosts, place_ghosts
@@ -91,10 +91,7 @@ def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:
     filters = () if nodes.visible is None else (functools.partial(in_sight, points, nodes.visible),)
     picker = Neighbourhoods(points, metric_for(points, graded=True), filters)
     ghosts = place_ghosts(nodes, picker, roles.parents, roles.normals)
-    if ghosts.twins.max() >= 0:
-        filters = (*filters, functools.partial(one_twin, ghosts.twins))
     unknowns = np.concatenate([free, np.arange(len(points), len(ghosts.points))])
-    picker = dataclasses.replace(picker, filters=filters)
     return Scaffold(sealed(roles), picker, ghosts, *sealed((free, unknowns)))
 
 

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
+from operator import itemgetter
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from .._geometry.nodes import Nodes
 from .._io.mesh import write_vtk
 from .._io.plot import Panel, plot_field
 from .._operators import AbstractOperator, Identity, check_operator, plain
-from .._tracing import is_traced, namespace, take
+from .._tracing import is_traced, namespace
 from .._types import Values
 from .estimate import Record, largest_error
 from .integrals import elements_of, integral, rules_over, wall_flux
@@ -39,8 +40,9 @@ def _each(function: Callable[..., Values], axes: int, *trees: object) -> Values:
         return function(*trees)
     if is_traced(trees):
         return jax.lax.map(lambda parts: _each(function, axes - 1, *parts), trees)
+    trees = jax.tree.map(np.asarray, trees)
     rows = range(len(jax.tree.leaves(trees)[0]))
-    found = [_each(function, axes - 1, *take(jax.tree.map(np.asarray, trees), k)) for k in rows]
+    found = [_each(function, axes - 1, *jax.tree.map(itemgetter(k), trees)) for k in rows]
     return namespace(found).stack(found)
 
 
@@ -61,7 +63,8 @@ class AbstractSolution(eqx.Module):
         """An operator applied to the solution, at points of shape `(..., d)`.
 
         It is accurate up to the boundary. A point far outside the domain gets a value from just
-        outside it, and a NaN point gets NaN. Leading axes of `values`, such as time, lead the result too.
+        outside it, and a NaN point gets NaN. Leading axes of `values`, such as time, lead the
+        result too.
         """
         require_x64()
         space, dimension = self.space, self.space.nodes.dimension
@@ -124,9 +127,7 @@ class AbstractSolution(eqx.Module):
         if self._fluxes is not None:
             return jnp.asarray(self._fluxes[..., names.index(name)])
         if self._record is None:
-            raise ValueError(
-                "A mode has no flux of its own. Integrate its gradient with `integrate`."
-            )
+            raise ValueError("A mode has no flux. Use `integrate` on its gradient.")
         k = self._record.jets[-1]
 
         def one(k: Values, columns: Values) -> Values:
@@ -148,8 +149,8 @@ class AbstractSolution(eqx.Module):
         require_x64()
         if self._record is None or self._record.source is None:
             raise ValueError(
-                "Only the error of `solve` can be estimated. Otherwise, repeat the call with a finer "
-                "spacing and more steps, and compare."
+                "Only the error of `solve` can be estimated. Otherwise, repeat the call with a "
+                "finer spacing and more steps, and compare."
             )
         one = functools.partial(largest_error, self.space)
         return jnp.asarray(_each(one, self.values.ndim - 1, self._record, self._columns()))
@@ -170,7 +171,7 @@ class AbstractSolution(eqx.Module):
         return self.space.rows.choice.condition.copy()
 
     def summary(self) -> str:
-        """A few lines on the nodes, the form, the basis and the shape parameters that were chosen."""
+        """A few lines on the nodes, the form, the basis and the shape parameters."""
         basis, plan = self.space.basis, self.space.scaffold
         fixed, parents, method = *plan.roles[:2], "strong form: collocation"
         if isinstance(self.space, WeakSpace):
@@ -181,8 +182,8 @@ class AbstractSolution(eqx.Module):
             )
         return (
             f"{self.space.scaffold.count} nodes, of which {len(fixed)} have a Dirichlet condition "
-            f"and {len(parents)} a flux condition\n{method}\n{type(basis.kernel).__name__} with degree "
-            f"{basis.degree} on {basis.size} nodes\n{self.space.rows.choice.summary()}"
+            f"and {len(parents)} a flux condition\n{method}\n{type(basis.kernel).__name__} with "
+            f"degree {basis.degree} on {basis.size} nodes\n{self.space.rows.choice.summary()}"
         )
 
     def plot(self, path: str | os.PathLike | None = None, *, ax: Panel | None = None) -> Panel:
@@ -253,7 +254,6 @@ class Evolution(AbstractSolution):
     def __getitem__(self, level: int | np.integer | slice | Values) -> Solution:
         if isinstance(level, int | np.integer) and not -len(self) <= level < len(self):
             raise IndexError(f"There are {len(self)} times, and no level {level}.")
-        values, hidden, fluxes = take(
-            (self.values, self._hidden, self._fluxes), np.s_[..., level, :]
-        )
+        series = self.values, self._hidden, self._fluxes
+        values, hidden, fluxes = jax.tree.map(lambda x: x[..., level, :], series)
         return Solution(values, hidden, self.space, fluxes, self._record)

@@ -1,12 +1,12 @@
 """Boundary-value problems."""
 
 import functools
-import warnings
 
 from .._basis import Basis
 from .._checks import Data, Field, require_x64
 from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator
+from .cautions import caution
 from .collocation import Collocation
 from .conditions import Conditions
 from .equilibrium import equilibrium, floats
@@ -73,11 +73,9 @@ def solve(
         if (extra := extra_points(space, at, oversampling)) is not None:
             fitted = functools.partial(fit, operator, source, space, extra, equations)
     elif oversampled:
-        warnings.warn(
+        caution(
             "Least squares is wrong where a flux condition meets a re-entrant corner, or where k "
-            "jumps, so the weak form ran in its place. Drop `at` or `oversampling`.",
-            RuntimeWarning,
-            stacklevel=2,
+            "jumps, so the weak form ran in its place. Drop `at` or `oversampling`."
         )
     fixed, flux = equations.boundary([sample(*part) for part in posed.parts])
     forcing, floating = sample(source, posed.source), floats(operator, assignment)

@@ -115,7 +115,8 @@ def evolve(
     values = verified(values, check_growth, first, log, step, equations, posed.jets)
     record = Record(posed.jets) if totals is None else None
     times = jnp.asarray(levels if ts is None else ts)
-    return Evolution(*split_values(values, space), space, times, totals, record)
+    at_nodes, hidden = split_values(values, space)
+    return Evolution(at_nodes, hidden, space, ts=times, _fluxes=totals, _record=record)
 
 
 def _check_finished(_: np.ndarray, level: np.ndarray, step: np.ndarray, inverses: list) -> None:

@@ -7,11 +7,12 @@ from .._basis import Basis, ResolvedBasis
 from .._checks import Field, require_x64
 from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator, combine, plain
+from .._pde.cautions import warn_of_collocation
 from .._pde.collocation import wall_weights, walls_for
 from .._pde.conditions import Conditions
 from .._pde.equilibrium import floats
 from .._pde.fields import Sites, sample
-from .._pde.forms import needed_by, prepare, warn_of_collocation
+from .._pde.forms import needed_by, prepare
 from .._pde.scaffold import at_highest_degree, make_scaffold
 from .._pde.space import Space, StrongSpace, extended
 from .._sparse.operator import SparseOperator
@@ -32,7 +33,7 @@ def solve_sharded(
     devices: Devices = None,
     tolerance: float = 1e-10,
 ) -> Float[np.ndarray, " nodes"]:
-    """The values of `solve(..., form="strong")`, with each device holding the equations of one compact region.
+    """The values of `solve` by collocation, with each device holding one compact region.
 
     Every process must make the call, with the same arguments, and each gets all the values. It
     cannot be differentiated.

@@ -120,16 +120,6 @@ def in_sight(
     return admitted & np.reshape(visible(origins, points[candidates.ravel()]), candidates.shape)
 
 
-def one_twin(twins: np.ndarray, candidates: Indices, admitted: np.ndarray) -> np.ndarray:
-    """The filter that drops a node whose twin, `twins[node]`, comes before it."""
-    rows, places = np.nonzero(admitted & (twins >= 0)[candidates])
-    earlier = admitted[rows] & (np.arange(candidates.shape[1]) < places[:, None])
-    second = (earlier & (candidates[rows] == twins[candidates[rows, places], None])).any(axis=1)
-    kept = admitted.copy()
-    kept[rows[second], places[second]] = False
-    return kept
-
-
 def _lowest(candidates: np.ndarray, costs: np.ndarray, size: int) -> Indices:
     """In each row the `size` candidates of least cost, in the order that they had."""
     order = np.sort(np.argsort(costs, axis=1, kind="stable")[:, :size], axis=1)

@@ -16,24 +16,26 @@ LAPLACIAN = rbfx.Laplacian()
 WALLS = {"xmin": Dirichlet(1.0), "*": Robin(1.0, 2.0, 0.0)}
 
 
-@pytest.fixture(scope="module")
-def space(square):
-    return rbfx.solve(LAPLACIAN, 0.0, square, WALLS).space
+@pytest.fixture(scope="module", params=["weak", "strong"])
+def space(square, request):
+    return rbfx.solve(LAPLACIAN, 0.0, square, WALLS, form=request.param).space
 
 
 def test_a_held_space_serves_every_verb_with_no_new_plan(square, space, monkeypatch):
     operator, walls = LAPLACIAN + 0.3 * Derivative(0, 1), {"xmin": Dirichlet(2), "*": Neumann(1)}
 
-    def results(nodes):
+    def results(nodes, **form):
         return (
-            rbfx.solve(operator, 1.0, nodes, walls).values,
-            rbfx.evolve(operator, 0.0, nodes, walls, t1=0.1, steps=3).values,
-            rbfx.spectrum(operator, nodes, walls, count=2).eigenvalues,
+            rbfx.solve(operator, 1.0, nodes, walls, **form).values,
+            rbfx.evolve(operator, 0.0, nodes, walls, t1=0.1, steps=3, **form).values,
+            rbfx.spectrum(operator, nodes, walls, count=2, **form).eigenvalues,
             rbfx.solve_sharded(operator, 1.0, nodes, walls),
         )
 
-    expected = results(square)
-    monkeypatch.setattr("rbfx._pde.scaffold.stencil_rows", None)
+    expected = results(square, form=space.form)
+    monkeypatch.setattr("rbfx._pde.space.lay_groundwork", None)
+    if space.form == "strong":  # `solve_sharded` collocates, so it plans anew for a weak space.
+        monkeypatch.setattr("rbfx._pde.scaffold.stencil_rows", None)
     for found, wanted in zip(results(space), expected, strict=True):
         assert_allclose(found, wanted, rtol=1e-7)
 

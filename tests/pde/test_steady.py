@@ -46,7 +46,7 @@ def test_nafems_t4():
     nodes = rbfx.scatter_nodes(Box((0, 0), (0.6, 1)), 0.01)
     conditions = {"ymin": Dirichlet(100), "xmin": Neumann(0), "*": Robin(750, 52, 0)}
     u = rbfx.solve(LAPLACIAN, 0.0, nodes, conditions)
-    assert u([0.6, 0.2]) == pytest.approx(18.2537565, rel=3e-3)
+    assert u([0.6, 0.2]) == pytest.approx(18.2537565, rel=1e-6)
 
 
 def test_torsion():
@@ -78,15 +78,15 @@ def test_coarse_annulus_mesh(shared):
         (3, "ND", (0.2, 0.15, 0.11), 2),
     ],
 )
-def test_order_on_curved_domains(manufacture, dimension, kinds, spacings, order):
+@pytest.mark.parametrize("form", ["weak", "strong"])
+def test_order_on_curved_domains(manufacture, dimension, kinds, spacings, order, form):
     domain = Ball((0,) * dimension, 1) - Ball((0.1,) * dimension, 0.35, name="hole")
     exact, errors = smooth if dimension == 2 else smooth_3d, []
     for spacing in spacings:
         nodes = rbfx.scatter_nodes(domain, spacing)
         values, conditions = manufacture(exact, nodes, kinds)
-        errors.append(
-            rms(rbfx.solve(LAPLACIAN, LAPLACIAN(exact), nodes, conditions).values - values)
-        )
+        u = rbfx.solve(LAPLACIAN, LAPLACIAN(exact), nodes, conditions, form=form)
+        errors.append(rms(u.values - values))
     assert np.polyfit(np.log(spacings), np.log(errors), 1)[0] > order
 
 
@@ -99,9 +99,11 @@ def test_order_on_curved_domains(manufacture, dimension, kinds, spacings, order)
     ],
     ids=["helmholtz", "advection", "anisotropic"],
 )
-def test_general_operators(square, manufacture, operator):
+@pytest.mark.parametrize(("form", "bound"), [("weak", 5e-6), ("strong", 5e-4)])
+def test_general_operators(square, manufacture, operator, form, bound):
     values, conditions = manufacture(smooth, square, "RDND")
-    assert rms(rbfx.solve(operator, operator(smooth), square, conditions).values - values) < 5e-4
+    u = rbfx.solve(operator, operator(smooth), square, conditions, form=form)
+    assert rms(u.values - values) < bound
 
 
 def test_values_and_fluxes_hold_up_to_the_boundary(square, manufacture):
@@ -120,7 +122,7 @@ def test_values_and_fluxes_hold_up_to_the_boundary(square, manufacture):
 
 def test_pure_neumann_gives_zero_mean(square, manufacture):
     values, conditions = manufacture(smooth, square, "N")
-    for options in ({}, {"oversampling": 2}):
+    for options in ({}, {"form": "strong"}, {"oversampling": 2}):
         u = rbfx.solve(LAPLACIAN, LAPLACIAN(smooth), square, conditions, **options)
         np.testing.assert_allclose(u.values, values - values.mean(), atol=5e-4)
     with pytest.raises(ValueError, match=r"incompatible.*Subtract (1|0\.9999)"):
@@ -139,12 +141,13 @@ def test_corner_rule(square):
 
 
 @pytest.mark.parametrize("gap", [1e-6, 0.02])
-def test_nothing_reaches_across_a_gap(gap):
+@pytest.mark.parametrize("form", ["weak", "strong"])
+def test_nothing_reaches_across_a_gap(gap, form):
     nodes = rbfx.scatter_nodes(
         Box((0, 0), (1, 1)) - Box((0.5, -1), (0.5 + gap, 2), name="gap"), 0.06
     )
     conditions = {"xmin": Dirichlet(0), "xmax": Dirichlet(1), "*": Neumann(0)}
-    u = rbfx.solve(LAPLACIAN, 0, nodes, conditions)
+    u = rbfx.solve(LAPLACIAN, 0, nodes, conditions, form=form)
     np.testing.assert_allclose(u.values, nodes.points[:, 0] > 0.5 + gap / 2, atol=1e-8)
     np.testing.assert_allclose(u([[0.499, 0.33], [0.501 + gap, 0.33]]), [0, 1], atol=1e-8)
 
@@ -154,7 +157,7 @@ def test_re_entrant_corner():
     x, y = nodes.points.T
     exact = np.hypot(x, y) ** (2 / 3) * np.cos(2 / 3 * (np.arctan2(y + 1e-14, x) % (2 * np.pi)))
     u = rbfx.solve(LAPLACIAN, 0, nodes, {"notch": Neumann(0), "*": Dirichlet(exact)})
-    assert rms(u.values - exact) < 1e-2
+    assert rms(u.values - exact) < 5e-4
 
 
 @pytest.mark.parametrize(("layers", "kinds"), [(2, "DDDDNN"), (3, "D")])
@@ -179,7 +182,7 @@ def test_units_and_origin_do_not_matter(square, scale, offset):
 def test_oversampling(square, manufacture):
     values, conditions = manufacture(smooth, square, "DNRD")
     at = np.random.default_rng(0).random((1000, 2))
-    collocated = rbfx.solve(LAPLACIAN, LAPLACIAN(smooth), square, conditions)
+    collocated = rbfx.solve(LAPLACIAN, LAPLACIAN(smooth), square, conditions, form="strong")
     for options in ({"at": at}, {"oversampling": 3}):
         u = rbfx.solve(LAPLACIAN, LAPLACIAN(smooth), square, conditions, **options)
         assert rms(u.values - values) < 1e-4
@@ -226,6 +229,8 @@ def test_summary_picture_and_vtk(square, tmp_path):
         ({"operator": Derivative(0, 0, 0, 0)}, "order 4"),
         ({"operator": Derivative(2)}, "axis 2"),
         ({"nodes": np.zeros((5, 2))}, "scatter_nodes"),
+        ({"form": "mixed"}, "one of"),
+        ({"form": "weak", "oversampling": 2}, "belong to collocation"),
         ({"oversampling": 0.5}, "from 1"),
         ({"at": np.zeros((5, 3))}, "one point a row"),
     ],

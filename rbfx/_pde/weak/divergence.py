@@ -31,7 +31,7 @@ class Coefficients(NamedTuple):
 
 
 def _by_region(k: dict[str, Conductivity], elements: Elements) -> tuple[list[Conductivity], Rows]:
-    """The conductivities, and which of them each cell has. Named ones win, by their names' order."""
+    """The conductivities, and which each cell has. In an overlap, the first name in order wins."""
     regions, names = elements.background.regions, sorted(set(k) - {"*"})
     which = np.full(len(elements.dofs), len(names))
     for number, name in reversed(list(enumerate(names))):
@@ -45,8 +45,8 @@ def _by_region(k: dict[str, Conductivity], elements: Elements) -> tuple[list[Con
     if "*" not in k and (left := which == len(names)).any():
         missing = [name for name, cells in regions.items() if left[cells].any()]
         raise ValueError(
-            f"`k` has no value for {missing or 'the cells outside every region'}. Give one for each "
-            'region, or one under "*" for the rest.'
+            f"`k` has no value for {missing or 'the cells outside every region'}. Give one for "
+            'each region, or one under "*" for the rest.'
         )
     return [k[name] for name in (*names, "*") if name in k], which
 
@@ -58,8 +58,8 @@ def _conductivity(
     shape = (elements.points.shape[1],) * 2
     if not any(map(callable, values)):
         each = namespace(values).stack([conductivity_at(k, elements.points) for k in values])
-        return each if which is None else each[which[rule.cells]]
-    which = np.zeros(len(rule.cells), int) if which is None else which[rule.cells]
+        return each if which is None else each[which[rule.owners]]
+    which = np.zeros(len(rule.owners), int) if which is None else which[rule.owners]
     sites, parts = elements.sites(rule), []
     for number, own in enumerate(values):
         at = sites[which == number].reshape(-1, shape[0])

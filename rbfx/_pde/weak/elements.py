@@ -26,22 +26,22 @@ class Quadrature(NamedTuple):
     """Integration over some cells, or over one facet of each.
 
     Attributes:
-        cells, dofs: The cells, and the Lagrange points of each.
+        owners, dofs: The cells, and the Lagrange points of each.
         jets: Each shape's value and slopes at the sites of the reference cell.
-        shares, sizes: The sites' weights in the reference cell, and what the map multiplies them by.
+        shares, sizes: The sites' weights in the reference cell, and the map's factor on them.
         inverse: The derivatives of the reference coordinates.
-        normals: On facets, the outward normals.
+        normals: On facets, the outward normal at each site.
 
     Where the cells are straight, `sizes` and `inverse` have one entry for all sites.
     """
 
-    cells: Int[Values, " cells"]
-    dofs: Int[Values, "cells shapes"]
-    jets: Float[Values, "sites jets shapes"]
+    owners: Int[np.ndarray, " cells"]
+    dofs: Int[np.ndarray, "cells shapes"]
+    jets: Float[np.ndarray, "sites jets shapes"]
     shares: Float[Values, " sites"]
     sizes: Float[Values, "cells #sites"]
-    inverse: Float[Values, "cells #sites dimension dimension"]
-    normals: Float[Values, "cells sites dimension"] | None
+    inverse: Float[np.ndarray, "cells #sites dimension dimension"]
+    normals: Float[np.ndarray, "cells _ dimension"]
 
     def value(self, field: Float[Values, "*batch dofs"]) -> Float[Values, "*batch cells sites"]:
         """A field at the sites."""
@@ -54,6 +54,11 @@ class Quadrature(NamedTuple):
         xp = namespace(self, field)
         local = xp.tensordot(xp.asarray(field)[..., self.dofs], self.jets[:, 1:], (-1, -1))
         return (local[..., None, :] @ self.inverse)[..., 0, :]
+
+    def part(self, rows: Rows | Mask) -> "Quadrature":
+        """The same over some of the cells."""
+        names = "owners", "dofs", "sizes", "inverse", "normals"
+        return self._replace(**{name: getattr(self, name)[rows] for name in names})
 
     def tested(self, values: Float[Values, "#cells #sites"]) -> Float[Values, "cells shapes"]:
         """The integral of these values times each shape."""
@@ -184,20 +189,21 @@ def make_elements(background: Background, degree: int, order: int) -> Elements:
     def rule(cells: Rows, dofs: np.ndarray, straight: bool, facet: bool) -> Quadrature:
         sites, shares = gauss_rule(order, dimension - facet)
         sites = np.hstack([sites, 1 - sites.sum(axis=1, keepdims=True)]) if facet else sites
-        jets = shape_jets(sites, degree)
+        jets = np.asarray(shape_jets(sites, degree))
         slopes = jets[:1, 1:] if straight else jets[:, 1:]
         maps = (slopes @ _offsets(vertices, bends, dofs, degree)[:, None]).swapaxes(2, 3)
         inverse, sizes = np.linalg.inv(maps), np.abs(np.linalg.det(maps))
         if not facet:
-            return Quadrature(cells, dofs, jets, shares, sizes, inverse, None)
+            return Quadrature(cells, dofs, jets, shares, sizes, inverse, inverse[:, :0, 0])
         outward = inverse.sum(axis=2)  # The gradient of the coordinates' sum, which is 1 there.
         lengths = norm(outward)
         normals = outward / lengths[..., None]
         return Quadrature(cells, dofs, jets, shares, sizes * lengths, inverse, normals)
 
-    curved = bends.any(axis=1)[dofs].any(axis=1)
+    curved = np.asarray(bends[dofs].any(axis=(1, 2)))
     nearby = build_tree(vertices[cells].mean(axis=1), 64).indices  # Assembly works in patches.
     flat, bent = nearby[~curved[nearby]], nearby[curved[nearby]]
     bodies = rule(flat, dofs[flat], True, False), rule(bent, dofs[bent], False, False)
-    rim = rule(*_facet_cells(background, cells, dofs, degree), False, True)
+    behind, turned = _facet_cells(background, cells, dofs, degree)
+    rim = rule(behind, turned, False, True)
     return Elements(background, degree, *sealed((dofs, distinct, bends, points, bodies, rim)))

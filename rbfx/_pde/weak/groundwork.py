@@ -44,7 +44,7 @@ class Groundwork:
     """What geometry alone decides. The *columns* are the nodes, and then the hidden dofs.
 
     Attributes:
-        held_rows, held: The facets that have a Dirichlet condition: within each wall, and among all.
+        held_rows, held: The facets with a Dirichlet condition: within each wall, and among all.
         own, points: The dof of each column, and its position.
         free: The columns with no Dirichlet value.
         indices, sources: As in `Extension`.
@@ -90,7 +90,7 @@ def _interpolated(
 def _tiles(
     elements: Elements, seats: np.ndarray, nodes: int
 ) -> tuple[Rows, np.ndarray, np.ndarray]:
-    """The seat and the dofs of each tile, and the slots that each dof but the nodes is a mean of."""
+    """The seat and the dofs of each tile, and the slots that give each dof after the nodes."""
     count, around = len(elements.points), np.empty_like(elements.means, np.int64)
     around[elements.dofs] = seats[:, lattice(elements.degree, seats.shape[1] - 1)]
     keys = (around * count + np.arange(count)[:, None])[nodes:]
@@ -130,7 +130,7 @@ def _tame_weights(
 
     The default kernel and rule judge that, so that no ε of the user's changes the unknowns.
     """
-    full = filled.all(axis=1)
+    full = np.asarray(filled.all(axis=1))
     full[full] = determines(stencils[full], basis.degree)
     sound, blank = full.copy(), np.zeros(len(full), bool)
     weights = np.zeros((len(seat), SLOTS, basis.size))
@@ -203,7 +203,7 @@ def lay_groundwork(
     parts = [batch(start) for start in range(0, len(stencils), _BATCH)]
     weights, choice, sound = jax.tree.map(lambda *x: namespace(x).concatenate(x), *parts)
 
-    hidden = np.bincount(pieces.vertex, rough | ~sound).astype(bool)[elements.means].any(axis=1)
+    hidden = np.bincount(pieces.vertex, rough | ~sound)[elements.means].sum(axis=1) > 0
     fixed = np.zeros(len(hidden), bool)
     fixed[roles.fixed] = fixed[elements.rim.dofs[held][:, elements.on_facet]] = True
     own = np.flatnonzero(hidden | fixed | (np.arange(len(hidden)) < count))

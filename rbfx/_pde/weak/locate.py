@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from ..._geometry.patches import norm
 from ..._geometry.proximity import Balls, build_tree
@@ -56,7 +57,7 @@ class Locator:
 
     elements: Elements
     balls: Balls
-    tree: object
+    tree: KDTree
     origins: Points
     inverse: Float[np.ndarray, "cells dimension dimension"]
 
@@ -67,14 +68,14 @@ class Locator:
     def _find(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         row, cell = self.balls.touching(points, np.zeros(len(points)))
         lost = np.flatnonzero(np.bincount(row, minlength=len(points)) == 0)
-        row, cell = np.append(row, lost), np.append(cell, self.tree.query(points[lost])[1])  # pyright: ignore[reportAttributeAccessIssue]
+        row, cell = np.append(row, lost), np.append(cell, self.tree.query(points[lost])[1])
         target = points[row] - self.origins[cell]
         place, dofs = (target[:, None] @ self.inverse[cell])[:, 0], self.elements.dofs
         near = np.flatnonzero(_least(place) > -1)
         near = near[self.elements.bends[dofs[cell[near]]].any(axis=(1, 2))]
         offsets, found = self.elements.offsets(dofs[cell[near]]), place[near]
         for _ in range(8 if len(near) else 0):
-            found = _nearer(self.elements, offsets, target[near], _drawn_in(found))
+            found = _nearer(self.elements, offsets, target[near], _drawn_in(np.asarray(found)))
         place[near] = np.where(np.isfinite(found), found, place[near])
         order = np.lexsort((-_least(place), row))
         best = order[np.flatnonzero(np.diff(row[order], prepend=-1))]
@@ -86,7 +87,7 @@ class Locator:
         parts = map(self._find, np.array_split(points, 1 + len(points) // _BATCH))
         cell, place = map(np.concatenate, zip(*parts, strict=True))
         shape = query.shape[:-1]
-        outside = (_least(place) < -_REACH).reshape(shape)
+        outside = np.reshape(_least(place) < -_REACH, shape)
         return cell.reshape(shape), _drawn_in(place).reshape(query.shape), outside
 
 

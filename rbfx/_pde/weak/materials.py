@@ -1,4 +1,4 @@
-"""The cells cut apart along their interfaces: stencils within one material, and singular corners."""
+"""The cells cut apart at their interfaces: stencils within one material, and singular corners."""
 
 import itertools
 from typing import NamedTuple

@@ -63,10 +63,9 @@ def _held(
 def _flowing(
     space: WeakSpace, assignment: Assignment
 ) -> tuple[list, Rows, Values, Values, np.ndarray]:
-    """The flux conditions' values; and for each facet its place, alpha, beta and if it has a Flux."""
+    """The flux conditions' values; and each facet's place, alpha, beta, and if it has a Flux."""
     elements, left = space.scaffold.elements, ~space.scaffold.held
     rim, points = elements.rim, elements.sites(elements.rim)
-    assert rim.normals is not None
     shapes, (_, count, dimension) = rim.jets[:, 0, elements.on_facet].T, points.shape
     parts, claimed, factors, conormal = [], [], [], np.ones(len(left), bool)
     for condition, sites in assignment.entries:
@@ -97,7 +96,6 @@ def pose_weakly(operator: AbstractOperator, space: WeakSpace, assignment: Assign
     plan, elements, points = space.scaffold, space.scaffold.elements, assignment.points
     (*bodies, on_rim), scales, at_dofs = divergence_form(operator, elements)
     k, normals = on_rim[..., 1:, 1:], elements.rim.normals
-    assert normals is not None
     fixing, divisors, fixed = _held(space, assignment)
     flowing, places, alpha, beta, conormal = _flowing(space, assignment)
 

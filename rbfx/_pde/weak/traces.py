@@ -11,7 +11,7 @@ from ..._geometry.nodes import Nodes
 from ..._geometry.patches import dot, norm, tangents, unit
 from ..._geometry.proximity import build_tree, neighbours_of
 from ..._polynomials import size_for
-from ..._tracing import namespace
+from ..._tracing import namespace, take
 from ..._types import Mask, Points, Rows, Values
 from .elements import Elements
 from .lagrange import lattice, shape_jets
@@ -22,7 +22,7 @@ _CREASE = np.radians(12)
 
 
 class Trace(NamedTuple):
-    """For each facet of one boundary, some of its nodes, by their place in it, and their weights."""
+    """For each facet of a boundary, some nodes, by their place in it, and their weights."""
 
     places: Int[np.ndarray, "facets size"]
     weights: Float[np.ndarray, "facets shapes size"]
@@ -43,7 +43,7 @@ def _sides(elements: Elements, facet: Rows, wall: Rows) -> tuple[np.ndarray, Poi
     """The vertices and mean normal of these facets, and a label for each smooth side of a wall."""
     dofs, dimension = elements.rim.dofs[facet], elements.points.shape[1]
     corners = dofs[:, np.ptp(lattice(elements.degree, dimension), axis=1) == 0][:, 1:]
-    normals = unit(elements.rim.normals[facet].mean(axis=1))  # pyright: ignore[reportOptionalSubscript]
+    normals = unit(elements.rim.normals[facet].mean(axis=1))
     if dimension == 1:
         return corners, normals, np.arange(len(facet))
     slopes = shape_jets((1 - np.eye(dimension)) / (dimension - 1), elements.degree)[:, 1:]
@@ -82,7 +82,7 @@ def make_traces(nodes: Nodes, elements: Elements, held: Mask) -> Traces:
 
     # The candidates: each node once for each side that it is on.
     keys, first, slot = np.unique(side[:, None] * len(points) + corners, True, True)
-    (own_side, node), own_wall = np.divmod(keys, len(points)), wall[first // dimension]
+    own_side, node, own_wall = keys // len(points), keys % len(points), wall[first // dimension]
     facing = np.zeros((len(keys), dimension))
     np.add.at(facing, slot.reshape(corners.shape), normals[:, None])
     named = own_wall * len(points) + node
@@ -91,7 +91,7 @@ def make_traces(nodes: Nodes, elements: Elements, held: Mask) -> Traces:
     repeated, sides = np.unique(named, return_counts=True)
     clear = usable & (held[facet[first // dimension]] | ~np.isin(named, repeated[sides > 1]))
     usable = clear | (usable & (np.bincount(own_side, clear) == 0)[own_side])
-    own_side, own_wall, node, facing = (x[usable] for x in (own_side, own_wall, node, facing))
+    own_side, own_wall, node, facing = take((own_side, own_wall, node, facing), usable)
     place = places[np.argsort(listed)][np.searchsorted(np.sort(listed), named[usable])]
 
     centres, size = points[corners].mean(axis=1), size_for(elements.degree + 1, dimension - 1)

@@ -1,0 +1,73 @@
+"""Warnings of problems whose solution may be far off, though nothing fails."""
+
+import traceback
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from .._checks import first_rows
+from .._diffusion import Diffusion, conductivity_at
+from .._geometry.nodes import Nodes
+from .._geometry.rim import inner_corners, open_rim
+from .._operators import (
+    AbstractOperator,
+    differentials,
+)
+from .._tracing import known
+from .._types import Rows
+from .conditions import Assignment
+from .facts import fact
+from .space import StrongSpace
+
+
+def caution(message: str) -> None:
+    """Warn, and name the user's line."""
+    frames = [frame.filename for frame in reversed(traceback.extract_stack())]
+    own = str(Path(__file__).parents[1])
+    depth = next((k for k, name in enumerate(frames) if not name.startswith(own)), 0)
+    warnings.warn(message, RuntimeWarning, stacklevel=depth + 1)
+
+
+def leaking_corners(nodes: Nodes, assignment: Assignment) -> Rows:
+    """The inner corners that have a flux condition, where collocation loses what flows past."""
+    parents = assignment.roles.parents
+    return np.intersect1d(fact(nodes, inner_corners), parents) if len(parents) else parents
+
+
+def warn_of_open_rim(count: int, rows: Rows, outcome: str) -> None:
+    if len(rows):
+        listed = first_rows(np.isin(np.arange(count), rows))
+        caution(
+            f"{len(rows)} nodes on the rim (rows {listed}) are on no boundary, so they have no "
+            f"condition, and {outcome}. Put them in an rbfx.Boundary, and give it a condition."
+        )
+
+
+def warn_of_collocation(nodes: Nodes, assignment: Assignment, remedy: str) -> None:
+    """Say where collocation cannot be trusted on these nodes."""
+    if len(corners := leaking_corners(nodes, assignment)):
+        caution(
+            "Collocation loses flux where a flux condition meets a re-entrant corner, as at "
+            f"{nodes.points[corners[0]]}, and the solution may be far off everywhere. {remedy}"
+        )
+    if nodes.background is None:
+        warn_of_open_rim(len(nodes.points), fact(nodes, open_rim), "the solution may mean nothing")
+
+
+def warn_of_jumps(operator: AbstractOperator, space: StrongSpace) -> None:
+    """Halfway between two nodes a smooth k is near their mean, and one that jumps is not."""
+    for differential in differentials(operator):
+        if not (isinstance(differential, Diffusion) and callable(k := differential.k)):
+            continue
+        pairs = space.rows.indices[:, : 1 + 2 * space.nodes.dimension]
+        ends = space.scaffold.points[np.where(pairs < space.scaffold.count, pairs, pairs[:, :1])]
+        start, end = (x.reshape(-1, x.shape[2]) for x in np.broadcast_arrays(ends[:, :1], ends))
+        a, b, half = (known(conductivity_at(k, x), 0.0) for x in (start, end, (start + end) / 2))
+        step, size = np.abs(a - b), np.abs(a).max(axis=(1, 2), keepdims=True)
+        jumps = (np.abs(half - (a + b) / 2) > 0.45 * step) & (step > 0.05 * size)
+        if jumps.any():
+            caution(
+                f"`k` jumps near {start[np.argwhere(jumps)[0, 0]]}, and collocation cannot see "
+                "that: the flux across it will be wrong. Use the weak form, on nodes that have cells."
+            )
