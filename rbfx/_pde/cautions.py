@@ -57,7 +57,7 @@ def warn_of_collocation(nodes: Nodes, assignment: Assignment, remedy: str) -> No
 
 def warn_of_jumps(operator: AbstractOperator, space: StrongSpace) -> None:
     """Halfway between two nodes a smooth k is near their mean, and one that jumps is not."""
-    for differential in differentials(operator):
+    for differential in (term.differential for term in operator.terms()):
         if not (isinstance(differential, Diffusion) and callable(k := differential.k)):
             continue
         pairs = space.rows.indices[:, : 1 + 2 * space.nodes.dimension]
@@ -69,5 +69,5 @@ def warn_of_jumps(operator: AbstractOperator, space: StrongSpace) -> None:
         if jumps.any():
             caution(
                 f"`k` jumps near {start[np.argwhere(jumps)[0, 0]]}, and collocation cannot see "
-                "that: the flux across it will be wrong. Use the weak form, on nodes that have cells."
+                "that: the flux across it will be wrong. Use the weak form, on nodes with cells."
             )

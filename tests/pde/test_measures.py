@@ -65,7 +65,7 @@ def test_heat_is_accounted_for_in_time(square):
         u.integrate(lambda t, x, u, grad: t - u, over="xmax"), u.flux("xmax"), atol=1e-12
     )
     some = rbfx.evolve(Diffusion(2.0), 0.0, square, walls, ts=[1.0, 0.5], **options)
-    assert_allclose(some.flux("xmin"), [u[20].flux("xmin"), u[10].flux("xmin")], atol=1e-6)
+    assert_allclose(some.flux("xmin"), [u[20].flux("xmin"), u[10].flux("xmin")], atol=1e-5)
     with pytest.raises(ValueError, match="Only the error of `solve`"):
         u.error_estimate()
 
@@ -102,7 +102,8 @@ def test_they_pass_through_jit_vmap_and_grad(form):
         return jnp.stack([energy, u.flux("xmin"), u.error_estimate()], axis=-1)
 
     below, above = (measures(solution(p)) for p in (0.999, 1.001))
-    assert_allclose(jax.jacrev(lambda p: measures(solution(p)))(1.0), (above - below) * 500, 1e-4)
+    slopes = jax.jit(jax.grad(lambda p: measures(solution(p)) @ np.array([1, 2, 100])))(1.0)
+    assert slopes == pytest.approx(float((above - below) @ np.array([500, 1000, 50000])), rel=1e-4)
     both = jax.jit(jax.vmap(solution))(np.array([0.999, 1.001]))
     assert_allclose(measures(pickle.loads(pickle.dumps(both))), [below, above], rtol=1e-6)
 

@@ -39,8 +39,8 @@ class Quadrature(NamedTuple):
     dofs: Int[np.ndarray, "cells shapes"]
     jets: Float[np.ndarray, "sites jets shapes"]
     shares: Float[Values, " sites"]
-    sizes: Float[Values, "cells #sites"]
-    inverse: Float[np.ndarray, "cells #sites dimension dimension"]
+    sizes: Float[Values, " cells #sites"]
+    inverse: Float[np.ndarray, " cells #sites dimension dimension"]
     normals: Float[np.ndarray, "cells _ dimension"]
 
     def value(self, field: Float[Values, "*batch dofs"]) -> Float[Values, "*batch cells sites"]:

@@ -16,6 +16,7 @@ def regression_weights(
     filled: Bool[np.ndarray, "fits size"],
     targets: Float[np.ndarray, "fits slots dimension"],
     degree: int,
+    tame: float = TAME,
 ) -> Float[np.ndarray, "fits slots size"]:
     """A polynomial fit that favours nodes near the origin, of the highest degree that is tame.
 
@@ -33,7 +34,7 @@ def regression_weights(
         q, r = np.linalg.qr(np.hstack([fitted, np.tile(penalty, (len(rows), 1, 1))]))
         solved = np.linalg.solve(r, q[:, : nodes.shape[1]].swapaxes(1, 2))
         found = power_table(targets[rows], trial) @ solved * trust[rows, None]
-        tame = np.abs(found).sum(axis=2).max(axis=1) <= TAME
-        weights[rows[tame]] = found[tame] / found[tame].sum(axis=2, keepdims=True)
-        rows = rows[~tame]
+        fine = np.abs(found).sum(axis=2).max(axis=1) <= tame
+        weights[rows[fine]] = found[fine] / found[fine].sum(axis=2, keepdims=True)
+        rows = rows[~fine]
     return weights
