@@ -12,7 +12,6 @@ from .._geometry.nodes import Nodes
 from .._geometry.rim import inner_corners, open_rim
 from .._operators import (
     AbstractOperator,
-    differentials,
 )
 from .._tracing import known
 from .._types import Rows

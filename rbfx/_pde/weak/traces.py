@@ -96,7 +96,9 @@ def make_traces(nodes: Nodes, elements: Elements, held: Mask) -> Traces:
     own_side, own_wall, node, facing = take((own_side, own_wall, node, facing), usable)
     place = places[np.argsort(listed)][np.searchsorted(np.sort(listed), named[usable])]
 
-    centres, size = points[corners].mean(axis=1), size_for(elements.degree + 2, dimension - 1)
+    centres, degree = points[corners].mean(axis=1), elements.degree + 2
+    # Along a curve the fit can pass through its nodes. On a face it needs some to spare.
+    size = size_for(degree, 2) if dimension == 3 else 2 * (degree // 2 + 1)
     apart = 4 * np.ptp(points[:count], axis=0).max()  # Two more axes part the sides and the walls.
 
     def parted(x: Points, side: Rows, wall: Rows) -> np.ndarray:
@@ -109,7 +111,7 @@ def make_traces(nodes: Nodes, elements: Elements, held: Mask) -> Traces:
     near = np.where(filled, near, near[:, :1])
     dofs = elements.rim.dofs[facet][:, elements.on_facet]
     charts = (_chart(points[x] - centres[:, None], normals) for x in (node[near], dofs))
-    weights = regression_weights(next(charts), filled, next(charts), elements.degree + 2, _STRETCH)
+    weights = regression_weights(next(charts), filled, next(charts), degree, _STRETCH)
     exact = (dofs[:, :, None] == node[near][:, None]) & filled[:, None]
     weights = np.where(exact.any(axis=2, keepdims=True), exact, weights)
     rows = np.split(np.arange(len(facet)), np.flatnonzero(np.diff(wall)) + 1)
