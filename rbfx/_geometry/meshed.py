@@ -89,16 +89,13 @@ def _folds(points: Points, cells: np.ndarray) -> bool:
 
 
 def _background(
-    points: Points,
-    cells: np.ndarray,
-    facets: np.ndarray,
-    walls: dict[str, Rows],
-    regions: dict[str, Rows],
+    points: Points, cells: np.ndarray, facets: np.ndarray, *groups: dict[str, Rows]
 ) -> Background:
+    """The background of a mesh, whose groups are its walls and its regions."""
     points, (cells, from_cells), (facets, from_facets) = without_flat_cells(points, cells, facets)
     walls, regions = (
-        {name: np.flatnonzero(np.isin(origins, rows)) for name, rows in groups.items()}
-        for groups, origins in ((walls, from_facets), (regions, from_cells))
+        {name: np.flatnonzero(np.isin(origins, rows)) for name, rows in named.items()}
+        for named, origins in zip(groups, (from_facets, from_cells), strict=True)
     )
     return with_arcs(points, cells, facets, walls, regions)
 
