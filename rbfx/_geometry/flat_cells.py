@@ -37,7 +37,7 @@ def without_flat_cells(
         few, many = (above, below) if above.sum() < below.sum() else (below, above)
         if many.sum() == 1:
             break
-        vertex = cell[few][0] if few.sum() == 1 else len(points)
+        vertex = int(cell[few][0]) if few.sum() == 1 else len(points)
         if few.sum() > 1:
             crossing = points[cell[0]] + weights[1:] * few[1:] @ edges / weights[few].sum()
             points = np.vstack([points, crossing])

@@ -99,7 +99,7 @@ def _reader(section: bytes, types: dict[str, str] | None) -> Take:
     data = section if types else np.fromstring(section, sep=" ").tobytes()
     stream = io.BytesIO(data)
 
-    def take(kind: str, count: int = 1) -> np.ndarray:
+    def take(kind: str, count: int | np.integer = 1) -> np.ndarray:
         dtype = np.dtype(types[kind] if types else float)
         length = int(count) * dtype.itemsize
         if not 0 <= length <= len(data) - stream.tell():
