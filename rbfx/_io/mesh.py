@@ -15,7 +15,7 @@ from .._geometry.meshed import mesh_nodes
 from .._geometry.nodes import Nodes, check_nodes
 from .._geometry.triangulate import triangulate
 from .._types import Points
-from .elements import ELEMENTS, Block, split_cells
+from .cell_kinds import ELEMENTS, Block, split_cells
 from .msh import is_msh, parse_msh
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")

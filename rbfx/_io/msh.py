@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._types import Points, Rows
-from .elements import ELEMENTS, Block
+from .cell_kinds import ELEMENTS, Block
 
 Take: TypeAlias = Callable[..., np.ndarray]
 """Reads the next numbers of a section, given their kind (int, size or float) and count."""
