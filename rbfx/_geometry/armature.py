@@ -9,11 +9,13 @@ from scipy.sparse import csr_array
 
 from .._types import Lengths, Points, Rows
 from .patches import dot, norm
-from .proximity import Balls, build_tree, neighbours_of, survivors
-from .shell import OUTSIDE, AbstractShell
+from .proximity import Balls, build_tree, clusters, neighbours_of, survivors
+from .shell import OUTSIDE, AbstractShell, is_wall, outward
+from .tables import entries, holds, incidence
 from .tessellation import edge_keys
 
-_OPENING = 0.02  # How far the faces of a slit are drawn apart, in lengths of an edge.
+# How far the faces of a slit are drawn apart, in lengths of an edge: less where the solid is thin.
+_OPENINGS = np.array([2e-2, 2e-3, 2e-4])
 
 
 class Wire(NamedTuple):
@@ -56,17 +58,18 @@ class Wire(NamedTuple):
         return self._replace(ends=ends).take(rows[first])._replace(beside=beside)
 
 
-def incidence(rows: Rows, columns: Rows, shape: tuple[int, int]) -> csr_array:
-    """A table that is true at these places."""
-    return csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
-
-
 class Armature(NamedTuple):
-    """Vertices, the segments between them, and the (vertex, patch) of each inside a 3-D face."""
+    """Vertices, and the segments between them.
+
+    Attributes:
+        faces: Each vertex inside a 3-D face, and its patch.
+        held: Vertices that `opened` moves ten times less, for each time that they are listed.
+    """
 
     points: Points
     wire: Wire
     faces: Int[np.ndarray, "_ 2"]
+    held: Rows = np.zeros(0, np.int64)
 
     @property
     def on(self) -> csr_array:
@@ -76,35 +79,81 @@ class Armature(NamedTuple):
         shape = len(self.points), self.wire.patches
         return incidence(vertex, np.r_[patch, patch, self.faces[:, 1]], shape)
 
-    def clearance(self, patch: Rows, points: Points, rank: int = 1) -> Lengths:
-        """The distance from each point to the nearest vertex of its patch, or the second."""
+    def around(self, nodes: Points, same: Rows) -> "Armature":
+        """With some nodes as the first vertices. `same` is the node in each vertex's place, or -1.
+
+        Several vertices in one place stay apart, as at the mouth of a slit, unless what joins them
+        is a segment or a whole face of no size, as at its tip.
+        """
+        vertex, patch = entries(self.on)
+        slot = np.unique([same[vertex], patch], axis=1, return_inverse=True)[1].ravel()
+        alone = (same[vertex] < 0) | (np.bincount(slot)[slot] == 1)
+        thin = ~np.isin(np.arange(self.wire.patches), patch[alone])
+        joined = np.zeros(len(same), bool)
+        joined[vertex[thin[patch]]] = True
+        joined[self.wire.ends[np.diff(same[self.wire.ends])[:, 0] == 0]] = True
+        extra = (same < 0) | ~(joined | (nodes[same] == self.points).all(axis=1))
+        number = np.where(extra, len(nodes) + np.cumsum(extra) - 1, same)
+        # Other curves that have the same ends need a vertex each.
+        slot = np.unique(edge_keys(number[self.wire.ends]), return_inverse=True)[1]
+        twins = np.flatnonzero((np.bincount(slot)[slot] > 1) & ~(self.wire.beside @ thin))
+        twins = twins[np.diff(number[self.wire.ends[twins]])[:, 0] != 0]
+        whole = self.split(twins, self.wire.middles[twins])
+        number = np.r_[number, len(nodes) + extra.sum() + np.arange(len(twins))]
+        extra = np.r_[extra, np.ones(len(twins), bool)]
+        faces = np.c_[number[whole.faces[:, 0]], whole.faces[:, 1]]
+        return Armature(np.vstack([nodes, whole.points[extra]]), whole.wire.renumbered(number), faces)
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """Numbers of which one rises with every change."""
+        return len(self.wire.ends), len(self.faces), len(self.points), len(self.held)
+
+    def welded(self, count: int, reach: float) -> "Armature":
+        """Replace vertices after the first `count` by earlier ones that are in the same place."""
+        label = clusters(self.points, reach)
+        first, rows = np.unique(label, return_index=True)[1][label], np.arange(len(label))
+        stays = (rows < count) | (first == rows)
+        number = (np.cumsum(stays) - 1)[np.where(stays, rows, first)]
+        faces = np.unique(np.c_[number[self.faces[:, 0]], self.faces[:, 1]], axis=0)
+        return Armature(self.points[stays], self.wire.renumbered(number), faces, self.held)
+
+    def fellows(self, patch: Rows, points: Points, count: int) -> Float[np.ndarray, "_ count dimension"]:
+        """The steps from each point to the nearest vertices of its patch."""
         vertex, own = self.on.nonzero()
         # One more coordinate keeps the patches apart in a single tree.
         apart = 4 * np.ptp(self.points, axis=0).max()
         tree = build_tree(np.c_[self.points[vertex], apart * own])
-        return neighbours_of(tree, np.c_[points, apart * patch], rank)[0][:, -1]
+        rows = neighbours_of(tree, np.c_[points, apart * patch], count)[1]
+        return (self.points[vertex[rows]] - points[:, None]) * (own[rows] == patch[:, None])[..., None]
 
     def opened(self, shell: AbstractShell) -> Points:
         """The points, with the faces of thin slits drawn apart so that rounding can tell them."""
         vertex, patch = self.on.nonzero()
         points = self.points[vertex]
-        steps = _OPENING * self.clearance(patch, points, 2)[:, None] * shell.feet(patch, points)[1]
+        around = self.fellows(patch, points, 4 * points.shape[1] - 5)
         # Rounding decides what lies along a crease, so probe from a little way inside the patch.
-        feet = shell.feet(patch, self._inset(vertex, patch))[0]
-        void = shell.sides(patch, feet) == OUTSIDE
-        filled = [shell.materials(feet + reach * steps) != OUTSIDE for reach in (-3, 3)]
-        inward = (1.0 * void[:, 0] - void[:, 1]) * (filled[0] & filled[1])
+        feet, normals = shell.feet(patch, points + 0.05 * around.mean(axis=1))
+        sides = shell.sides(patch, feet)
+        normals, depths = outward(sides)[:, None] * normals, norm(around[:, 1:2]) * _OPENINGS
+        probes = feet[:, None] + 3 * np.multiply.outer([1, -1], depths[..., None] * normals[:, None])
+        before, behind = shell.materials(probes.reshape(-1, feet.shape[1])).reshape(2, -1, 3) != OUTSIDE
+        depth = (depths * behind).max(axis=1) * (is_wall(sides) & before.any(axis=1))
+        # Move by that depth from a slit's face, and along the other patches that meet there.
         moves = np.zeros_like(self.points)
-        np.add.at(moves, vertex, inward[:, None] * steps)
-        return self.points + moves
+        gram = np.tile(0.01 * np.eye(feet.shape[1]), (len(moves), 1, 1))
+        np.add.at(gram, vertex, normals[:, :, None] * normals[:, None])
+        np.add.at(moves, vertex, -depth[:, None] * normals)
+        moves = np.linalg.solve(gram, moves[..., None])[..., 0]
+        return self.points + moves * 0.1 ** np.bincount(self.held, minlength=len(moves))[:, None]
 
-    def _inset(self, vertex: Rows, patch: Rows) -> Points:
-        """Points a little way from vertices towards the nearest others of their patch."""
-        points = self.points[vertex]
-        lifted = np.c_[points, 4 * np.ptp(self.points, axis=0).max() * patch]
-        rows = neighbours_of(build_tree(lifted), lifted, 4 * points.shape[1] - 6)[1]
-        mine = (patch[rows] == patch[:, None])[..., None]
-        return points + 0.05 * (mine * (points[rows] - points[:, None])).mean(axis=1)
+    def room(self, shell: AbstractShell, patch: Rows, feet: Points) -> Lengths:
+        """How far points on patches are from their vertices; 0 where no vertex may go."""
+        steps = self.fellows(patch, feet, 3)
+        room = norm(steps[:, 0])
+        # A patch that is cut away may still seem live along the lines where it grazes others.
+        nudged = feet + 0.003 * steps.sum(axis=1) + 1e-5 * room[:, None] * np.sqrt([2, 3, 5])
+        return room * (shell.live(patch, shell.feet(patch, nudged)[0]) & (room > 1e3 * shell.tolerance))
 
     def split(self, segments: Rows, towards: Points) -> "Armature":
         """Cut segments opposite some points, or in the middle where that would be at an end."""
@@ -120,7 +169,7 @@ class Armature(NamedTuple):
         wire = wire.take(np.r_[np.arange(count), segments])
         wire.ends[segments, 1], wire.ends[count:, 0] = fresh, fresh
         wire.span[segments, 1], wire.span[count:, 0] = t, t
-        return Armature(np.vstack([self.points, wire.at(old.curve, t)]), wire, self.faces)
+        return self._replace(points=np.vstack([self.points, wire.at(old.curve, t)]), wire=wire)
 
     def with_feet(self, shell: AbstractShell, patch: Rows, feet: Points) -> "Armature":
         """Add vertices on 3-D patches. One that would crowd a segment cuts that segment instead."""
@@ -129,21 +178,24 @@ class Armature(NamedTuple):
         foot, segment = balls.touching(feet, np.zeros(len(feet)))
         one, other = (ends[segment, end] - feet[foot] for end in (0, 1))
         crowds = dot(one, other) < -0.5 * norm(one) * norm(other)
-        crowds &= self.wire.beside[segment].multiply(self._rows_of(patch[foot])).sum(axis=1) > 0
+        crowds &= holds(self.wire.beside, segment, patch[foot])
         foot, segment = foot[crowds], segment[crowds]
-        room, sides = self.clearance(patch, feet), shell.sides(patch, feet)
-        free = (sides[:, 0] != sides[:, 1]) & (room > 1e3 * shell.tolerance)
-        rows = np.setdiff1d(np.flatnonzero(free), foot)
-        rows = rows[spread_out(feet[rows], room[rows], patch[rows])]
+        room = self.room(shell, patch, feet)
+        rows = np.setdiff1d(np.flatnonzero(room), foot)
+        rows = rows[_spread_out(feet[rows], room[rows], patch[rows])]
         faces = np.vstack([self.faces, np.c_[len(self.points) + np.arange(len(rows)), patch[rows]]])
-        grown = Armature(np.vstack([self.points, feet[rows]]), self.wire, faces)
+        grown = self._replace(points=np.vstack([self.points, feet[rows]]), faces=faces)
         return grown.split(segment, feet[foot])
 
-    def _rows_of(self, patch: Rows) -> csr_array:
-        return incidence(np.arange(len(patch)), patch, (len(patch), self.wire.patches))
+    def with_inner(self, shell: AbstractShell, points: Points) -> "Armature":
+        """Add vertices on no patch, at those of some points that are in the domain."""
+        points = points[shell.materials(points) != OUTSIDE]
+        room = neighbours_of(build_tree(self.points), points, 1)[0][:, 0]
+        points = points[_spread_out(points, room, np.zeros(len(room), np.int64))]
+        return self._replace(points=np.vstack([self.points, points]))
 
 
-def spread_out(points: Points, room: Lengths, group: Rows) -> Rows:
+def _spread_out(points: Points, room: Lengths, group: Rows) -> Rows:
     """The rows of some points that keep about their `room` from others of their group."""
     i, j = Balls(points, 0.35 * room).touching(points, 0.35 * room)
     same = group[i] == group[j]

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._types import Lengths, Points, Rows
-from .armature import Wire, incidence
+from .armature import Wire
+from .tables import incidence
 from .fill import Chart, Region, Rim, fill
 from .outline import Borders, Curves, Outline
 from .patches import Patch, norm, tangents, unit

@@ -1,9 +1,11 @@
 """Cells that fill a domain exactly: Delaunay's, with vertices added until they follow its walls."""
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from .._types import Points, Rows
-from .armature import Armature, incidence, spread_out
+from .armature import Armature
+from .tables import incidence, shared_patches
 from .background import Background
 from .partition import (
     Panels,
@@ -13,7 +15,8 @@ from .partition import (
     torn_edges,
     walls_between,
 )
-from .patches import norm
+from .cells import is_flat
+from .patches import dot, norm
 from .proximity import build_tree, neighbours_of
 from .shell import OUTSIDE, AbstractShell, is_wall
 from .spacing import format_point
@@ -33,8 +36,8 @@ def conforming_cells(shell: AbstractShell, armature: Armature) -> Background:
         result = _attempt(shell, armature)
         if isinstance(result, Background):
             return result
-        grown, place = result
-        if not len(armature.points) < len(grown.points) < limit:
+        grown, place = result[0].welded(len(armature.points), 100 * shell.tolerance), result[1]
+        if grown.size == armature.size or len(grown.points) > limit:
             break
         armature = grown
     raise ValueError(
@@ -80,16 +83,19 @@ def _attempt(shell: AbstractShell, armature: Armature) -> Background | tuple[Arm
     panels = find_panels(shell, armature, mesh)
     materials = cell_materials(shell, armature, mesh, panels)
     walls, stray = walls_between(mesh, panels, materials)
-    torn, patch = torn_edges(armature, walls)
+    torn, patch = torn_edges(armature, walls, stray)
     if len(torn):
-        return _mended(shell, armature, edge_ends(edges), torn, patch), points[torn[0, 0]]
+        grown = armature.with_inner(shell, _hollows(armature, mesh.cells, torn))
+        if grown.size == armature.size:
+            grown = _mended(shell, armature, edge_ends(edges), torn, patch)
+        return grown, points[torn[0, 0]]
     kept = materials != OUTSIDE
     unused = np.bincount(mesh.cells[kept].ravel(), minlength=len(points)) == 0
     if len(stray) or unused.any() or len(unused) > len(points):
         return armature, mesh.points[np.r_[stray.ravel(), np.flatnonzero(unused), 0][0]]
     folded = mesh.cells[folded_cells(points, mesh, kept)]
     if len(folded):
-        return _broken_up(shell, armature, folded), points[folded[0, 0]]
+        return _unfolded(shell, armature, mesh.points, folded), points[folded[0, 0]]
     return _background(shell, armature, mesh, materials, walls)
 
 
@@ -103,40 +109,63 @@ def _intruders(points: Points, ends: np.ndarray) -> Points:
 def _mended(
     shell: AbstractShell, armature: Armature, edges: np.ndarray, torn: np.ndarray, patch: Rows
 ) -> Armature:
-    """Give a torn patch the feet of the vertices that press on it, or else halve the torn edges.
+    """Add vertices to torn patches, by the first of these means that applies to each tear.
 
-    Halving alone would go on until the edges were as short as a slit is wide.
+    1. The feet of vertices that all but lie on the patch, as across a slit.
+    2. The feet of others that press on it.
+    3. The centres of the triangles at the torn edges, or else their middles. These alone would go
+       on until the edges were as short as a slit is wide.
     """
-    points, on = armature.points, armature.on
+    points, on, count = armature.points, armature.on, len(armature.points)
     if points.shape[1] == 2:
         rows = np.flatnonzero(np.isin(edge_keys(armature.wire.ends), edge_keys(torn)))
         return armature.split(rows, _intruders(points, armature.wire.ends[rows]))
-    edges = edges[edges[:, 1] < len(points)]
-    links = incidence(edges.ravel(), edges[:, ::-1].ravel(), (len(points), len(points)))
-    tear, vertex = (links[torn[:, 0]].multiply(links[torn[:, 1]])).nonzero()
-    feet = shell.feet(patch[tear], points[vertex])[0]
-    sides, room = shell.sides(patch[tear], feet), armature.clearance(patch[tear], feet)
-    pressure = room / (
-        norm(points[vertex] - feet) + 0.02 * norm(feet - points[torn[tear, 0]]) + shell.tolerance
-    )
-    rows = np.flatnonzero(
-        (pressure > 0.7) & (sides[:, 0] != sides[:, 1]) & ~on[vertex, patch[tear]]
-    )
-    rows = rows[np.argsort(-pressure[rows], kind="stable")]
-    rest = np.flatnonzero(~np.isin(torn, torn[tear[rows]]).any(axis=1))
-    middles = shell.feet(patch[rest], points[torn[rest]].mean(axis=1))[0]
-    return armature.with_feet(
-        shell, np.r_[patch[tear[rows]], patch[rest]], np.vstack([feet[rows], middles])
-    )
+    edges = edges[edges[:, 1] < count]
+    links = incidence(edges.ravel(), edges[:, ::-1].ravel(), (count, count))
+    edge, vertex = links[torn[:, 0]].multiply(links[torn[:, 1]]).nonzero()
+    own, corners = on[vertex, patch[edge]] if len(edge) else np.zeros(0, bool), points[torn]
+    graph = incidence(torn[:, 0], torn[:, 1], (count, count))
+    tear = csgraph.connected_components(graph, directed=False)[1][torn[:, 0]]
+    _, first, hole = np.unique([tear, patch], axis=1, return_index=True, return_inverse=True)
+    middles = corners.mean(axis=1)
+    centres = np.stack([np.bincount(hole, x) for x in middles.T], axis=1) / np.bincount(hole)[:, None]
+    radii = np.sqrt(np.bincount(hole, norm(middles - centres[hole]) ** 2) / np.bincount(hole))
+    near = np.where(own[:, None], (2 * middles[edge] + points[vertex]) / 3, points[vertex])
+    source = np.r_[edge, first, np.arange(len(torn))]
+    feet = shell.feet(patch[source], np.vstack([near, centres, middles]))[0]
+    room = armature.room(shell, patch[source], feet)
+    mine, centred = np.split(room, [len(edge), len(edge) + len(first)])[:2]
+    height = norm(near - feet[: len(edge)]) + 0.02 * norm(near - corners[edge, 0])
+    means = np.r_[np.select([own, mine > 2 * height, mine > 0.7 * height], [4, 1, 2], 6), np.where(centred > 0.7 * radii, 3, 6), np.full(len(torn), 5)]
+    means[room == 0] = 6
+    best = np.full(count, 5)
+    np.minimum.at(best, tear[source], means)
+    order = np.argsort(-room, kind="stable")
+    rows = order[(means == best[tear[source]])[order]]
+    return armature.with_feet(shell, patch[source[rows]], feet[rows])
 
 
-def _broken_up(shell: AbstractShell, armature: Armature, cells: np.ndarray) -> Armature:
-    """Put a vertex at the centre of each of some cells, which then cannot recur."""
-    centres = armature.points[cells].mean(axis=1)
-    centres = centres[shell.materials(centres) != OUTSIDE]
-    room = neighbours_of(build_tree(armature.points), centres, 1)[0][:, 0]
-    centres = centres[spread_out(centres, room, np.zeros(len(room), np.int64))]
-    return armature._replace(points=np.vstack([armature.points, centres]))
+def _unfolded(shell: AbstractShell, armature: Armature, opened: Points, cells: np.ndarray) -> Armature:
+    """Open a slit less where that folded some cells. Break up the others with their centres."""
+    corners = armature.points[cells]
+    moved = (opened[cells] != corners).any(axis=2)
+    moved &= np.bincount(armature.held, minlength=len(opened))[cells] < 3
+    grown = armature.with_inner(shell, corners[~moved.any(axis=1)].mean(axis=1))
+    return grown._replace(held=np.r_[armature.held, np.unique(cells[moved])])
+
+
+def _hollows(armature: Armature, cells: np.ndarray, torn: np.ndarray) -> Points:
+    """The centres of empty spheres at torn edges whose cells have all their corners on one patch.
+
+    With no vertex inside it, a sphere has no Delaunay cells that are better than others.
+    """
+    cells = cells[np.isin(cells, torn).any(axis=1)]
+    corners = armature.points[cells[shared_patches(armature.on, cells)[0]]]
+    edges = corners[:, 1:] - corners[:, :1]
+    corners, edges = corners[~is_flat(edges)], edges[~is_flat(edges)]
+    radii = np.linalg.solve(edges, dot(edges, edges)[..., None] / 2)[..., 0]
+    centres = corners[:, 0] + radii
+    return centres[neighbours_of(build_tree(armature.points), centres, 1)[0][:, 0] > 0.8 * norm(radii)]
 
 
 def _background(

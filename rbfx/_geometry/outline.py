@@ -80,6 +80,8 @@ class Outline(AbstractShell):
 
     def feet(self, patch: Rows, points: Points) -> tuple[Points, Points]:
         patches = self.patches.take(patch)
+        # Any point of a sphere will do for its centre.
+        points = points + patches.radius[:, None] * (points == patches.origin).all(axis=1)[:, None]
         return patches.project(points), patches.normals(points)
 
     def sides(self, patch: Rows, points: Points) -> Int[np.ndarray, "_ 2"]:

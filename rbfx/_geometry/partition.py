@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import csgraph, csr_array
+from scipy.sparse import csr_array
 
 from .._types import Mask, Points, Rows
-from .armature import Armature, incidence
+from .armature import Armature
+from .tables import entries, holds, shared_patches
 from .cells import is_flat, row_labels
 from .patches import dot, norm, unit
-from .shell import OUTSIDE, AbstractShell, is_wall
-from .tessellation import Tessellation, edge_ends, edge_keys, edges_of
+from .shell import OUTSIDE, AbstractShell, is_wall, outward
+from .tessellation import Tessellation, edge_ends, edge_keys, edges_of, find_edges
 
+_UNKNOWN = OUTSIDE - 1
 _ALIGNED = np.cos(np.radians(50))  # A facet on a patch is within this of its normal at each corner.
 
 
@@ -28,17 +30,6 @@ class Panels(NamedTuple):
         return Panels(*(field[rows] for field in self))
 
 
-def _shared_patches(on: csr_array, simplices: np.ndarray) -> tuple[Rows, Rows]:
-    """Each simplex and patch such that all its corners lie on the patch."""
-    bound = np.r_[np.diff(on.indptr) > 0, False]
-    rows = np.flatnonzero(bound[np.minimum(simplices, len(bound) - 1)].all(axis=1))
-    common = on[simplices[rows, 0]]
-    for corner in simplices[rows, 1:].T:
-        common = common.multiply(on[corner])
-    row, patch = common.nonzero()
-    return rows[row], patch.astype(np.int64)
-
-
 def _corner_normals(
     shell: AbstractShell, patch: Rows, corners: np.ndarray
 ) -> Float[np.ndarray, "_ corners dimension"]:
@@ -46,75 +37,96 @@ def _corner_normals(
     return shell.feet(np.repeat(patch, corners.shape[1]), flat)[1].reshape(corners.shape)
 
 
+def _probes(
+    shell: AbstractShell, armature: Armature, opened: Points, facets: np.ndarray, patch: Rows
+) -> Points:
+    """A point of each 3-D facet's patch that is live if the facet belongs there.
+
+    It is just off the facet's segment, if it has one: its centre may miss a thin curved strip.
+    """
+    wire, probes = armature.wire, armature.points[facets].mean(axis=1)
+    segment = find_edges(wire.ends, edges_of(facets))
+    row, edge = np.nonzero(segment >= 0)
+    segment = segment[row, edge]
+    mine = np.flatnonzero(holds(wire.beside, segment, patch[row]))
+    row, segment, third = row[mine], segment[mine], facets[row, 2 - edge][mine]
+    middles, (start, end) = wire.take(segment).middles, opened[wire.ends[segment].T]
+    across = unit(np.cross(shell.feet(patch[row], middles)[1], end - start))
+    across *= np.sign(dot(across, opened[third] - (start + end) / 2))[:, None]
+    probes[row] = middles + 1000 * shell.tolerance * across
+    return probes
+
+
 def find_panels(shell: AbstractShell, armature: Armature, mesh: Tessellation) -> Panels:
-    """The facets that could be part of a wall or an interface."""
+    """The facets that could be part of a wall or an interface, the best aligned first."""
     cell, corner = np.nonzero(mesh.across > np.arange(len(mesh.cells))[:, None])
     facets, wire = mesh.facets(cell, corner), armature.wire
     if facets.shape[1] == 2:
-        keys, (segment, patch) = edge_keys(facets), wire.beside.nonzero()
-        order = np.argsort(keys)
-        row = order[np.searchsorted(keys, edge_keys(wire.ends[segment]), sorter=order)]
-        patch, centres = patch.astype(np.int64), wire.middles[segment]
+        segment, patch = entries(wire.beside)
+        row, probes = find_edges(facets, wire.ends[segment]), wire.middles[segment]
     else:
-        row, patch = _shared_patches(armature.on, facets)
-        centres = armature.points[facets[row]].mean(axis=1)
+        row, patch = shared_patches(armature.on, facets)
+        probes = _probes(shell, armature, mesh.points, facets[row], patch)
     cell, corner, facets = cell[row], corner[row], facets[row]
-    feet, normals = shell.feet(patch, centres)
     edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
-    own = unit(
-        np.cross(*edges.swapaxes(0, 1)) if feet.shape[1] == 3 else edges[:, 0, ::-1] * [1, -1]
-    )
-    own *= np.sign(dot(own, normals))[:, None]
+    own = unit(np.cross(edges[:, 0], edges[:, 1]) if facets.shape[1] == 3 else edges[:, 0, ::-1] * [1, -1])
+    normals = _corner_normals(shell, patch, armature.points[facets])
+    own *= np.sign(dot(own, normals.sum(axis=1)))[:, None]
     cells = np.stack([cell, mesh.across[cell, corner]], axis=1)
     # One of the two cells may be all but flat, so the other must have its say.
-    heights = dot(
-        mesh.points[mesh.cells[cells]] - mesh.points[facets[:, :1, None]], own[:, None, None]
-    )
-    behind = np.diff(heights.sum(axis=2), axis=1) > 0
-    panels = Panels(
-        facets, patch, np.where(behind, cells, cells[:, ::-1]), shell.sides(patch, feet)
-    )
-    aligned = dot(_corner_normals(shell, patch, armature.points[facets]), own[:, None]).min(axis=1)
+    rise = (mesh.points[mesh.cells[cells[:, 1]]] - mesh.points[mesh.cells[cell]]).sum(axis=1)
+    cells = np.where(dot(rise, own)[:, None] > 0, cells, cells[:, ::-1])
+    sides = shell.sides(patch, shell.feet(patch, probes)[0])
+    aligned = dot(normals, own[:, None]).min(axis=1)
     order = np.argsort(-aligned, kind="stable")
-    live = (panels.sides[:, 0] != panels.sides[:, 1]) & (aligned > _ALIGNED)
-    return panels.take(order[live[order]])
+    live = (outward(sides) != 0) & (aligned > _ALIGNED)
+    return Panels(facets, patch, cells, sides).take(order[live[order]])
 
 
 def cell_materials(
     shell: AbstractShell, armature: Armature, mesh: Tessellation, panels: Panels
 ) -> Rows:
-    """The material of each cell: one for all the cells that no panel parts.
+    """The material of each cell, from its vertices, its panels, or else the cells beside it.
 
-    A test of each cell's centre would not do, since a chord leaves a curved wall by more than a
-    slit or a layer may be wide.
+    A test of each cell's centre comes last, since a chord leaves a curved wall by more than a slit
+    or a layer may be wide.
     """
     count, on = len(mesh.cells), armature.on
-    pairs = np.c_[np.repeat(np.arange(count), mesh.cells.shape[1]), mesh.across.ravel()]
-    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
-    pairs = pairs[~np.isin(edge_keys(pairs), edge_keys(panels.cells))]
-    rooms, room = csgraph.connected_components(
-        incidence(pairs[:, 0], pairs[:, 1], (count, count)), directed=False
-    )
+    points = np.vstack([armature.points, mesh.points[len(armature.points) :]])
     skin, patch = np.zeros((2, 0), np.int64)
-    if mesh.points.shape[1] == 3:
-        skin, patch = _shared_patches(on, mesh.cells)
-    # Panels say what lies beside them, and a vertex on no patch knows its own material.
-    panels = panels.take(~np.isin(panels.cells, skin).any(axis=1))
-    free = np.r_[np.diff(on.indptr) == 0, np.ones(len(mesh.points) - len(armature.points), bool)]
+    if points.shape[1] == 3:
+        skin, patch = shared_patches(on, mesh.cells)
+    # A cell with all its corners on a patch may lie on either side of it, whatever its facets do.
+    claims = ~np.isin(panels.cells << 32 | panels.patch[:, None], skin << 32 | patch)
+    least, most = np.full(count, np.iinfo(np.int64).max), np.full(count, _UNKNOWN)
+    np.minimum.at(least, panels.cells[claims], panels.sides[claims])
+    np.maximum.at(most, panels.cells[claims], panels.sides[claims])
+    materials = np.where(least == most, most, _UNKNOWN)
+    row, side = np.nonzero(~claims & (materials[panels.cells] == _UNKNOWN))
+    skin = panels.cells[row, side]
+    materials[skin] = _skin_materials(shell, panels.take(row), points[mesh.cells[skin]])
+    free = np.r_[np.diff(on.indptr) == 0, np.ones(len(points) - len(armature.points), bool)]
     cell, corner = np.nonzero(free[mesh.cells])
-    own = shell.materials(mesh.points)[mesh.cells[cell, corner]]
-    claims = np.zeros((rooms, max(len(shell.regions), 1) + 1), bool)
-    claims[room[panels.cells], panels.sides - OUTSIDE] = claims[room[cell], own - OUTSIDE] = True
-    materials, unsure = claims.argmax(axis=1)[room] + OUTSIDE, claims.sum(axis=1)[room] != 1
-    unsure[skin] = True
-    materials[unsure] = shell.materials(mesh.points[mesh.cells[unsure]].mean(axis=1))
-    materials[cell] = own
-    # A sliver that lies along a wall would have no volume once its edges are bent.
-    corners = armature.points[mesh.cells[skin]]
-    sides = shell.sides(patch, shell.feet(patch, corners.mean(axis=1))[0])
-    along = norm(_corner_normals(shell, patch, corners).mean(axis=1)) > 0.8
-    materials[skin[along & is_wall(sides)]] = OUTSIDE
+    materials[cell] = shell.materials(points)[mesh.cells[cell, corner]]
+    rest = np.flatnonzero(materials == _UNKNOWN)
+    cell, other = np.repeat(rest, mesh.cells.shape[1]), mesh.across[rest].ravel()
+    joined = ~np.isin(edge_keys(np.c_[cell, other]), edge_keys(panels.cells))
+    cell, other = cell[joined], other[joined]
+    while (fresh := (materials[cell] == _UNKNOWN) & (materials[other] != _UNKNOWN)).any():
+        materials[cell[fresh]] = materials[other[fresh]]
+    rest = np.flatnonzero(materials == _UNKNOWN)
+    materials[rest] = shell.materials(points[mesh.cells[rest]].mean(axis=1))
     return materials
+
+
+def _skin_materials(shell: AbstractShell, panels: Panels, corners: np.ndarray) -> Rows:
+    """The materials of cells that have all their corners on the patch of one of their panels."""
+    centres, sides = corners.mean(axis=1), panels.sides
+    feet, normals = shell.feet(panels.patch, centres)
+    nearer = np.where(dot(centres - feet, normals) > 0, sides[:, 1], sides[:, 0])
+    along = norm(_corner_normals(shell, panels.patch, corners).mean(axis=1)) > 0.8
+    # A sliver along a wall is left out: it would have no volume once its edges were bent.
+    return np.where(along, np.where(is_wall(sides), OUTSIDE, nearer), shell.materials(centres))
 
 
 def walls_between(
@@ -128,8 +140,8 @@ def walls_between(
     return panels, mesh.facets(cell[stray], corner[stray])
 
 
-def torn_edges(armature: Armature, panels: Panels) -> tuple[np.ndarray, Rows]:
-    """The edges, and their patches, at which the panels leave a patch open.
+def torn_edges(armature: Armature, panels: Panels, stray: np.ndarray) -> tuple[np.ndarray, Rows]:
+    """The edges, and their patches, at which the panels leave a patch open, or of stray facets.
 
     A vertex with no panel counts as an edge from itself to itself.
     """
@@ -149,9 +161,11 @@ def torn_edges(armature: Armature, panels: Panels) -> tuple[np.ndarray, Rows]:
     shared = np.bincount(slot)[edge]
     torn = np.where(border, counts == 0, (counts != 2) | (shared != 2))
     lone = armature.faces[~np.isin(armature.faces[:, 0], panels.facets)]
-    return np.vstack([edge_ends(edges[edge[torn]]), lone[:, [0, 0]]]), np.r_[
-        patch[torn], lone[:, 1]
-    ]
+    loose = edges_of(stray).reshape(-1, 2)
+    row, under = shared_patches(armature.on, loose)
+    ends = np.vstack([edge_ends(edges[edge[torn]]), lone[:, [0, 0]], loose[row]])
+    tears = np.unique(np.c_[ends, np.r_[patch[torn], lone[:, 1], under]], axis=0)
+    return tears[:, :2], tears[:, 2]
 
 
 def folded_cells(points: Points, mesh: Tessellation, kept: Mask) -> Rows:

@@ -130,11 +130,8 @@ def _with_walls(make: Callable[[], Background], names: tuple[str, ...]) -> Backg
 def _cells(
     shell: AbstractShell, nodes: Points, crowd: BoundaryNodes, wire: Wire, same: Rows
 ) -> Background:
-    """Cells over the nodes, and over the boundary nodes that were too crowded to stay."""
-    vertex = np.where(same < 0, len(nodes) + np.cumsum(same < 0) - 1, same)
-    faces = np.c_[vertex[crowd.node], crowd.patch][~np.isin(crowd.node, wire.ends)]
-    points = np.vstack([nodes, crowd.points[same < 0]])
-    return conforming_cells(shell, Armature(points, wire.renumbered(vertex), faces))
+    faces = np.c_[crowd.node, crowd.patch][~np.isin(crowd.node, wire.ends)]
+    return conforming_cells(shell, Armature(crowd.points, wire, faces).around(nodes, same))
 
 
 def _contains(domain: AbstractDomain, boundary: Points, points: Data) -> np.ndarray:

@@ -61,3 +61,11 @@ def edge_keys(ends: Int[np.ndarray, "... 2"]) -> Int[np.ndarray, "..."]:
 def edge_ends(keys: Rows) -> Int[np.ndarray, "_ 2"]:
     """The edges that `edge_keys` numbered."""
     return np.stack(np.divmod(keys, 1 << 32), axis=1)
+
+
+def find_edges(among: Int[np.ndarray, "_ 2"], ends: Int[np.ndarray, "... 2"]) -> Int[np.ndarray, "..."]:
+    """The row of `among` that holds each edge, or -1."""
+    keys, wanted = np.r_[edge_keys(among), np.iinfo(np.int64).max], edge_keys(ends)
+    order = np.argsort(keys)
+    rows = order[np.searchsorted(keys, wanted, sorter=order)]
+    return np.where(keys[rows] == wanted, rows, -1)
