@@ -25,6 +25,7 @@ from ._io.mesh import write_vtk as write_vtk
 from ._io.models import load as load
 from ._io.models import save as save
 from ._io.plot import plot_field as plot_field
+from ._io.stl import read_surface as read_surface
 from ._kernels import AbstractKernel as AbstractKernel
 from ._kernels import Gaussian as Gaussian
 from ._kernels import InverseMultiquadric as InverseMultiquadric

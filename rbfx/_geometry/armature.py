@@ -102,7 +102,9 @@ class Armature(NamedTuple):
         number = np.r_[number, len(nodes) + extra.sum() + np.arange(len(twins))]
         extra = np.r_[extra, np.ones(len(twins), bool)]
         faces = np.c_[number[whole.faces[:, 0]], whole.faces[:, 1]]
-        return Armature(np.vstack([nodes, whole.points[extra]]), whole.wire.renumbered(number), faces)
+        return Armature(
+            np.vstack([nodes, whole.points[extra]]), whole.wire.renumbered(number), faces
+        )
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -118,14 +120,18 @@ class Armature(NamedTuple):
         faces = np.unique(np.c_[number[self.faces[:, 0]], self.faces[:, 1]], axis=0)
         return Armature(self.points[stays], self.wire.renumbered(number), faces, self.held)
 
-    def fellows(self, patch: Rows, points: Points, count: int) -> Float[np.ndarray, "_ count dimension"]:
+    def fellows(
+        self, patch: Rows, points: Points, count: int
+    ) -> Float[np.ndarray, "_ count dimension"]:
         """The steps from each point to the nearest vertices of its patch."""
         vertex, own = self.on.nonzero()
         # One more coordinate keeps the patches apart in a single tree.
         apart = 4 * np.ptp(self.points, axis=0).max()
         tree = build_tree(np.c_[self.points[vertex], apart * own])
         rows = neighbours_of(tree, np.c_[points, apart * patch], count)[1]
-        return (self.points[vertex[rows]] - points[:, None]) * (own[rows] == patch[:, None])[..., None]
+        return (self.points[vertex[rows]] - points[:, None]) * (own[rows] == patch[:, None])[
+            ..., None
+        ]
 
     def opened(self, shell: AbstractShell) -> Points:
         """The points, with the faces of thin slits drawn apart so that rounding can tell them."""
@@ -136,8 +142,12 @@ class Armature(NamedTuple):
         feet, normals = shell.feet(patch, points + 0.05 * around.mean(axis=1))
         sides = shell.sides(patch, feet)
         normals, depths = outward(sides)[:, None] * normals, norm(around[:, 1:2]) * _OPENINGS
-        probes = feet[:, None] + 3 * np.multiply.outer([1, -1], depths[..., None] * normals[:, None])
-        before, behind = shell.materials(probes.reshape(-1, feet.shape[1])).reshape(2, -1, 3) != OUTSIDE
+        probes = feet[:, None] + 3 * np.multiply.outer(
+            [1, -1], depths[..., None] * normals[:, None]
+        )
+        before, behind = (
+            shell.materials(probes.reshape(-1, feet.shape[1])).reshape(2, -1, 3) != OUTSIDE
+        )
         depth = (depths * behind).max(axis=1) * (is_wall(sides) & before.any(axis=1))
         # Move by that depth from a slit's face, and along the other patches that meet there.
         moves = np.zeros_like(self.points)
@@ -153,7 +163,9 @@ class Armature(NamedTuple):
         room = norm(steps[:, 0])
         # A patch that is cut away may still seem live along the lines where it grazes others.
         nudged = feet + 0.003 * steps.sum(axis=1) + 1e-5 * room[:, None] * np.sqrt([2, 3, 5])
-        return room * (shell.live(patch, shell.feet(patch, nudged)[0]) & (room > 1e3 * shell.tolerance))
+        return room * (
+            shell.live(patch, shell.feet(patch, nudged)[0]) & (room > 1e3 * shell.tolerance)
+        )
 
     def split(self, segments: Rows, towards: Points) -> "Armature":
         """Cut segments opposite some points, or in the middle where that would be at an end."""

@@ -1,9 +1,7 @@
 """Nodes on the boundary of a domain: corners first, then curves, then faces."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +9,12 @@ from scipy.sparse import csr_array
 
 from .._types import Lengths, Points, Rows
 from .armature import Wire
-from .tables import incidence
-from .fill import Chart, Region, Rim, fill
-from .outline import Borders, Curves, Outline
-from .patches import Patch, norm, tangents, unit
+from .fill import Rim
+from .patches import tangents
 from .proximity import build_tree, clusters, expand
-from .shell import AbstractShell, is_wall, outward
+from .shell import AbstractShell, Borders, Paths, is_wall, outward
 from .spacing import Spacing, check_count
+from .tables import incidence
 
 
 class BoundaryNodes(NamedTuple):
@@ -46,11 +43,11 @@ class Samples(NamedTuple):
     sizes: np.ndarray
 
 
-def sample_curves(curves: Curves, spacing: Spacing) -> Samples:
+def sample_curves(curves: Paths, spacing: Spacing) -> Samples:
     """Halve steps along all curves at once until they are short against the spacing."""
     curve, step = np.divmod(np.arange(5 * len(curves.start)), 5)
     t = curves.start[curve] + step / 4 * (curves.stop - curves.start)[curve]
-    sizes, speed = spacing(curves.take(curve).at(t)), norm(curves.u)
+    sizes, speed = spacing(curves.on(curve, t)), curves.speeds
     while True:
         steps = np.where(np.diff(curve) == 0, np.diff(t), 0.0) * speed[curve[1:]]
         check_count(float((steps / np.maximum(sizes[1:], sizes[:-1])).sum() + len(t)))
@@ -58,40 +55,40 @@ def sample_curves(curves: Curves, spacing: Spacing) -> Samples:
         if not len(long):
             return Samples(curve, t, sizes)
         middle = (t[long] + t[long + 1]) / 2
-        sizes = np.insert(sizes, long + 1, spacing(curves.take(curve[long]).at(middle)))
+        sizes = np.insert(sizes, long + 1, spacing(curves.on(curve[long], middle)))
         t, curve = np.insert(t, long + 1, middle), np.insert(curve, long + 1, curve[long])
 
 
-def divide_curves(curves: Curves, samples: Samples) -> tuple[Rows, Lengths]:
+def divide_curves(curves: Paths, samples: Samples) -> tuple[Rows, Lengths]:
     """The curve and parameter of each node between the curves' ends, in equal steps of spacing."""
     curve, t, sizes = samples
     if not len(curve):
         return curve, t
-    steps = np.diff(t) * norm(curves.u)[curve[1:]] * (1 / sizes[1:] + 1 / sizes[:-1]) / 2
+    steps = np.diff(t) * curves.speeds[curve[1:]] * (1 / sizes[1:] + 1 / sizes[:-1]) / 2
     travelled = np.r_[0.0, np.cumsum(np.where(np.diff(curve) == 0, steps, 1.0))]
     bounds = np.searchsorted(curve, np.arange(len(curves.start) + 1))
     first, total = travelled[bounds[:-1]], travelled[bounds[1:] - 1] - travelled[bounds[:-1]]
-    arcs = np.where(curves.round, np.ceil((curves.stop - curves.start) / 1.05), 1)
+    arcs = np.maximum(np.ceil(curves.turns / 1.05), 1)
     parts = np.maximum(np.round(total + 0.1), arcs).astype(np.int64)
     owner, step = expand(np.ones_like(parts), parts)
     return owner, np.interp(first[owner] + total[owner] * step / parts[owner], travelled, t)
 
 
-def _corners(curves: Curves, tolerance: float) -> tuple[Points, Rows]:
+def _corners(curves: Paths, tolerance: float) -> tuple[Points, Rows]:
     """The distinct ends of the curves, and which of them each start and then each stop is."""
-    ends = np.concatenate([curves.at(curves.start), curves.at(curves.stop)])
+    ends = curves.on(np.tile(np.arange(len(curves.start)), 2), np.r_[curves.start, curves.stop])
     labels = clusters(ends, 100 * tolerance)
     # The start of a segment is a vertex as the user gave it, free of rounding.
-    order = np.argsort(np.tile(curves.round, 2), kind="stable")
+    order = np.argsort(np.tile(curves.turns > 0, 2), kind="stable")
     return ends[order[np.unique(labels[order], return_index=True)[1]]], labels
 
 
 def _refine_at_short_edges(
-    curves: Curves, corners: Points, labels: Rows, spacing: Spacing
+    curves: Paths, corners: Points, labels: Rows, spacing: Spacing
 ) -> Spacing:
     """Every vertex gets a node, so where they crowd the nodes nearby must be as close."""
     longest = np.zeros(len(corners))
-    np.maximum.at(longest, labels, np.tile(curves.lengths, 2))
+    np.maximum.at(longest, labels, np.tile((curves.stop - curves.start) * curves.speeds, 2))
     crowded = longest < 0.5 * spacing(corners)
     if not crowded.any():
         return spacing
@@ -114,19 +111,21 @@ def _rim(points: Points, sizes: Lengths, normals: Points, sides: np.ndarray) -> 
     return Rim(points[rows], sizes[rows], np.vstack([-normals, normals[~is_wall(sides)]]))
 
 
-def _wire(curves: Curves, beside: csr_array, node: Rows, curve: Rows, t: Lengths) -> Wire:
+def _wire(curves: Paths, beside: csr_array, node: Rows, curve: Rows, t: Lengths) -> Wire:
     """Join the nodes that follow each other on a curve."""
     order = np.lexsort([t, curve])
     pairs = np.stack([order[:-1], order[1:]], axis=1)[np.diff(curve[order]) == 0]
     return Wire(curves.on, node[pairs], curve[pairs[:, 0]], t[pairs], beside[curve[pairs[:, 0]]])
 
 
-def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Wire, Rim, Spacing]:
+def surface_nodes(
+    shell: AbstractShell, spacing: Spacing
+) -> tuple[BoundaryNodes, Wire, Rim, Spacing]:
     """The boundary nodes of a 2-D or 3-D domain, their wire, closer samples, and the spacing."""
-    curves, borders = outline.curves()
-    dimension = outline.domain.dimension
-    beside = incidence(borders.curve, borders.patch, (len(curves.start), len(outline.names)))
-    corners, labels = _corners(curves, outline.tolerance)
+    curves, borders = shell.curves()
+    beside = incidence(borders.curve, borders.patch, (len(curves.start), len(shell.names)))
+    corners, labels = _corners(curves, shell.tolerance)
+    dimension = corners.shape[1]
     if dimension == 2:
         spacing = _refine_at_short_edges(curves, corners, labels, spacing)
     samples = sample_curves(curves, spacing)
@@ -135,73 +134,28 @@ def surface_nodes(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Wi
     node = np.r_[labels, len(corners) + np.arange(len(t))]
     curve = np.r_[np.tile(np.arange(len(curves.start)), 2), curve]
     wire = _wire(curves, beside, node, curve, np.r_[curves.start, curves.stop, t])
-    row, *fields = _on_patches(outline, borders, curve, points[node])
+    row, *fields = _on_patches(shell, borders, curve, points[node])
     surface = BoundaryNodes(points, len(corners), node[row], *fields)
     close = curves.on(samples.curve, samples.t)
-    row, patch, normals, sides = _on_patches(outline, borders, samples.curve, close)
+    row, patch, normals, sides = _on_patches(shell, borders, samples.curve, close)
     edges = close[row], samples.sizes[row], normals, sides
     if dimension == 2:
         return surface, wire, _rim(*edges), spacing
-    surface = _add_faces(outline, surface, *edges[:2], patch, spacing)
-    parts = zip(edges, *_face_samples(outline, surface, spacing), strict=True)
+    surface = _with_faces(shell, surface, (patch, *edges[:2]), spacing)
+    parts = zip(edges, *_face_samples(shell, surface, spacing), strict=True)
     return surface, wire, _rim(*map(np.concatenate, parts)), spacing
 
 
-def _add_faces(
-    outline: Outline,
-    edges: BoundaryNodes,
-    rim: Points,
-    sizes: Lengths,
-    rim_patch: Rows,
-    spacing: Spacing,
+def _with_faces(
+    shell: AbstractShell, edges: BoundaryNodes, rim: tuple[Rows, Points, Lengths], spacing: Spacing
 ) -> BoundaryNodes:
-    parts, count = [(edges.points, *edges[2:])], len(edges.points)
-    for index in range(len(outline.shape)):
-        patch, mine = outline.patches.take(index), rim_patch == index
-
-        def live(points: np.ndarray, index: int = index) -> np.ndarray:
-            return outline.live(np.full(len(points), index), points)
-
-        if patch.radius:
-            charts = _sphere_charts(patch)
-        elif mine.any():
-            charts = [_flat_chart(patch, rim[mine])]
-        else:
-            continue
-        region = Region(charts, live, Rim(rim[mine], sizes[mine]), patch.project)
-        points = fill(region, edges.points[np.unique(edges.node[edges.patch == index])], spacing)
-        if not len(points) and not mine.any():  # A sphere far too small must not vanish unseen.
-            pole = patch.origin[None] + patch.radius * np.eye(3)[0]
-            points = pole[live(pole)]
-        rows = np.full(len(points), index)
-        sides = outline.sides(rows, points)
-        normals = outward(sides)[:, None] * patch.normals(points)
-        parts.append((points, count + np.arange(len(points)), rows, normals, sides))
-        count += len(points)
-    points, *fields = map(np.concatenate, zip(*parts, strict=True))
-    return BoundaryNodes(points, edges.corners, *fields)
-
-
-def _flat_chart(patch: Patch, rim: Points) -> Chart:
-    axis = int(np.argmax(patch.normal))
-    flat = np.delete(rim, axis, axis=1)
-    embed = partial(np.insert, obj=axis, values=patch.origin[axis], axis=1)
-    return Chart(flat.min(axis=0), flat.max(axis=0), embed)
-
-
-def _sphere_charts(patch: Patch) -> list[Chart]:
-    """The six faces of a cube around the sphere, projected from its centre."""
-    radius = float(patch.radius)
-
-    def embed(axis: int, side: float, flat: np.ndarray) -> np.ndarray:
-        return patch.origin + radius * unit(np.insert(flat, axis, side, axis=1))
-
-    def stretch(flat: np.ndarray) -> np.ndarray:
-        return (1 + norm(flat / radius) ** 2) ** -1.5
-
-    corner = np.full(2, radius)
-    faces = itertools.product(range(3), (-radius, radius))
-    return [Chart(-corner, corner, partial(embed, *face), stretch) for face in faces]
+    patch, node = np.unique([edges.patch, edges.node], axis=1)
+    patch, points = shell.face_points((patch, edges.points[node]), rim, spacing)
+    sides = shell.sides(patch, points)
+    normals = outward(sides)[:, None] * shell.feet(patch, points)[1]
+    faces = len(edges.points) + np.arange(len(points)), patch, normals, sides
+    fields = map(np.concatenate, zip(edges[2:], faces, strict=True))
+    return BoundaryNodes(np.vstack([edges.points, points]), edges.corners, *fields)
 
 
 def _face_samples(

@@ -5,8 +5,8 @@ from scipy.sparse import csgraph
 
 from .._types import Points, Rows
 from .armature import Armature
-from .tables import incidence, shared_patches
 from .background import Background
+from .cells import is_flat
 from .partition import (
     Panels,
     cell_materials,
@@ -15,14 +15,15 @@ from .partition import (
     torn_edges,
     walls_between,
 )
-from .cells import is_flat
 from .patches import dot, norm
 from .proximity import build_tree, neighbours_of
 from .shell import OUTSIDE, AbstractShell, is_wall
+from .slivers import least_jacobians, with_bent_layers, without_slivers
 from .spacing import format_point
-from .tessellation import Tessellation, edge_ends, edge_keys, edges_of, tessellate
+from .tables import incidence, shared_patches
+from .tessellation import Tessellation, edge_ends, edge_keys, edges_of, find_edges, tessellate
 
-_ROUNDS = 40
+_ROUNDS = 60
 
 
 def conforming_cells(shell: AbstractShell, armature: Armature) -> Background:
@@ -31,11 +32,24 @@ def conforming_cells(shell: AbstractShell, armature: Armature) -> Background:
     Raises:
         ValueError: If no cells are found that follow the walls.
     """
+    result, armature = _refined(shell, armature)
+    for _ in range(3 if armature.points.shape[1] == 2 else 0):
+        # Half an arc bends a quarter as far.
+        folded = result.cells[least_jacobians(result, result.cells)[1] < 0.1]
+        arcs = result.arcs[np.isin(edge_keys(result.arcs), edge_keys(edges_of(folded)))]
+        rows = np.flatnonzero(find_edges(arcs, armature.wire.ends) >= 0)
+        if not len(rows):
+            break
+        result, armature = _refined(shell, armature.split(rows, armature.wire.middles[rows]))
+    return result
+
+
+def _refined(shell: AbstractShell, armature: Armature) -> tuple[Background, Armature]:
     limit, place = 4 * len(armature.points) + 1000, armature.points[0]
     for _ in range(_ROUNDS):
         result = _attempt(shell, armature)
         if isinstance(result, Background):
-            return result
+            return result, armature
         grown, place = result[0].welded(len(armature.points), 100 * shell.tolerance), result[1]
         if grown.size == armature.size or len(grown.points) > limit:
             break
@@ -128,7 +142,9 @@ def _mended(
     tear = csgraph.connected_components(graph, directed=False)[1][torn[:, 0]]
     _, first, hole = np.unique([tear, patch], axis=1, return_index=True, return_inverse=True)
     middles = corners.mean(axis=1)
-    centres = np.stack([np.bincount(hole, x) for x in middles.T], axis=1) / np.bincount(hole)[:, None]
+    centres = (
+        np.stack([np.bincount(hole, x) for x in middles.T], axis=1) / np.bincount(hole)[:, None]
+    )
     radii = np.sqrt(np.bincount(hole, norm(middles - centres[hole]) ** 2) / np.bincount(hole))
     near = np.where(own[:, None], (2 * middles[edge] + points[vertex]) / 3, points[vertex])
     source = np.r_[edge, first, np.arange(len(torn))]
@@ -136,7 +152,11 @@ def _mended(
     room = armature.room(shell, patch[source], feet)
     mine, centred = np.split(room, [len(edge), len(edge) + len(first)])[:2]
     height = norm(near - feet[: len(edge)]) + 0.02 * norm(near - corners[edge, 0])
-    means = np.r_[np.select([own, mine > 2 * height, mine > 0.7 * height], [4, 1, 2], 6), np.where(centred > 0.7 * radii, 3, 6), np.full(len(torn), 5)]
+    means = np.r_[
+        np.select([own, mine > 2 * height, mine > 0.7 * height], [4, 1, 2], 6),
+        np.where(centred > 0.7 * radii, 3, 6),
+        np.full(len(torn), 5),
+    ]
     means[room == 0] = 6
     best = np.full(count, 5)
     np.minimum.at(best, tear[source], means)
@@ -145,7 +165,9 @@ def _mended(
     return armature.with_feet(shell, patch[source[rows]], feet[rows])
 
 
-def _unfolded(shell: AbstractShell, armature: Armature, opened: Points, cells: np.ndarray) -> Armature:
+def _unfolded(
+    shell: AbstractShell, armature: Armature, opened: Points, cells: np.ndarray
+) -> Armature:
     """Open a slit less where that folded some cells. Break up the others with their centres."""
     corners = armature.points[cells]
     moved = (opened[cells] != corners).any(axis=2)
@@ -165,7 +187,9 @@ def _hollows(armature: Armature, cells: np.ndarray, torn: np.ndarray) -> Points:
     corners, edges = corners[~is_flat(edges)], edges[~is_flat(edges)]
     radii = np.linalg.solve(edges, dot(edges, edges)[..., None] / 2)[..., 0]
     centres = corners[:, 0] + radii
-    return centres[neighbours_of(build_tree(armature.points), centres, 1)[0][:, 0] > 0.8 * norm(radii)]
+    return centres[
+        neighbours_of(build_tree(armature.points), centres, 1)[0][:, 0] > 0.8 * norm(radii)
+    ]
 
 
 def _background(
@@ -173,7 +197,6 @@ def _background(
 ) -> Background:
     points, wire, kept = armature.points, armature.wire, materials != OUTSIDE
     outer = walls.take(is_wall(walls.sides))
-    named, regions = _groups(shell, outer.patch, materials)
     curved = walls.take(shell.curved[walls.patch])
     edges = edge_keys(edges_of(curved.facets))
     keys, first = np.unique(edges, return_index=True)
@@ -181,7 +204,14 @@ def _background(
     arcs, patch = edge_ends(keys[inner]), curved.patch[first[inner] // edges.shape[1]]
     middles = np.vstack([wire.middles, shell.feet(patch, points[arcs].mean(axis=1))[0]])
     arcs = np.vstack([wire.ends, arcs])
-    bent = np.r_[wire.beside @ shell.curved, np.ones(len(patch), bool)]
-    return Background(
-        points, mesh.cells[kept], outer.facets, named, regions, arcs[bent], middles[bent]
-    )
+    ends = points[arcs]
+    # A name may change along a curve that lies in a plane.
+    bent = norm(middles - ends.mean(axis=1)) > 1e-3 * norm(ends[:, 1] - ends[:, 0])
+    bent |= np.r_[wire.beside @ shell.curved, np.ones(len(patch), bool)]
+    result = Background(points, mesh.cells[kept], outer.facets, {}, {}, arcs[bent], middles[bent])
+    result, materials = with_bent_layers(result, walls.facets), materials[kept]
+    if points.shape[1] == 3:
+        cells, materials = without_slivers(result, materials, edges_of(walls.facets))
+        result = result._replace(cells=cells)
+    named, regions = _groups(shell, outer.patch, materials)
+    return result._replace(walls=named, regions=regions)

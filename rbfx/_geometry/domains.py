@@ -3,7 +3,7 @@
 import abc
 import itertools
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -29,6 +29,8 @@ class AbstractDomain(eqx.Module):
         >>> plate.contains([[0.5, 0.5], [1.0, 0.5], [1.2, 0.5]])
         array([ True, False,  True])
     """
+
+    combines: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -231,6 +233,11 @@ class Ball(AbstractDomain):
 
 def check_operand(domain: AbstractDomain, dimension: int) -> None:
     """Raise unless a domain can be combined with others of this dimension."""
+    if not domain.combines:
+        raise ValueError(
+            "A surface from a file cannot be combined with -, | or &, or be one of several Regions. "
+            "Combine the parts in the program that made it, or mesh them and use read_mesh."
+        )
     if domain.dimension != dimension:
         raise ValueError(
             f"Cannot combine a domain of dimension {dimension} with one of dimension "
@@ -248,7 +255,8 @@ class CompositeDomain(AbstractDomain):
     def __init__(self, operation: str, left: AbstractDomain, right: AbstractDomain) -> None:
         if not isinstance(right, AbstractDomain):
             raise ValueError(f"`{operation}` combines two domains, and {right!r} is not one.")
-        check_operand(right, left.dimension)
+        for operand in (left, right):
+            check_operand(operand, left.dimension)
         if (left.regions and right.regions and operation == "&") or (
             (left.regions or right.regions) and operation == "|"
         ):

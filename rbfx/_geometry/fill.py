@@ -65,14 +65,26 @@ def fill(region: Region, fixed: Points, spacing: Spacing) -> Points:
     lattice = spacing.uniform is not None and region.charts[0].stretch is None
     seed = _lattice_seeds if lattice else _graded_seeds
     points = np.concatenate([seed(chart, region, spacing) for chart in region.charts])
-    points, sizes = _clear(points, region, spacing, 0.44)
+    return settle(region, points, fixed, spacing, len(region.charts[0].lower), lattice)
+
+
+def settle(
+    region: Region,
+    seeds: Points,
+    fixed: Points,
+    spacing: Callable[[Points], Lengths],
+    dimension: int,
+    lattice: bool = False,
+) -> Points:
+    """Even out seeds of the right density, in a region of this dimension."""
+    points, sizes = _clear(seeds, region, spacing, 0.44)
     fixed_sizes, settled = spacing(fixed), points[:0]
     if lattice:  # It is already even, except along the rim.
         active, shell = (region.rim.near(points, depth * sizes) for depth in (3.0, 4.6))
         settled, anchors = points[~active], shell & ~active
         fixed, fixed_sizes = np.vstack([fixed, points[anchors]]), np.r_[fixed_sizes, sizes[anchors]]
         points, sizes = points[active], sizes[active]
-    dimension, rounds = len(region.charts[0].lower), 3 if lattice else 5
+    rounds = 3 if lattice else 5
     for turn in range(rounds):
         if turn == rounds - 1:
             extra = _gap_fillers(region, np.vstack([points, fixed]), spacing)
@@ -85,7 +97,9 @@ def fill(region: Region, fixed: Points, spacing: Spacing) -> Points:
     return np.vstack([settled, points[~region.rim.near(points, 0.5 * sizes)]])
 
 
-def _clear(points: Points, region: Region, spacing: Spacing, gap: float) -> tuple[Points, Lengths]:
+def _clear(
+    points: Points, region: Region, spacing: Callable[[Points], Lengths], gap: float
+) -> tuple[Points, Lengths]:
     """The points that are inside and `gap` spacings from the rim, with their spacings."""
     points = points[region.inside(points)]
     sizes = spacing(points)
@@ -166,7 +180,7 @@ def _sizes_around(centres: Points, diagonal: float, region: Region, spacing: Spa
     return sizes
 
 
-def _gap_fillers(region: Region, nodes: Points, spacing: Spacing) -> Points:
+def _gap_fillers(region: Region, nodes: Points, spacing: Callable[[Points], Lengths]) -> Points:
     """Nodes for the empty places beside the rim, as in a channel that the seeds missed."""
     rim = region.rim
     if rim.inward is None:

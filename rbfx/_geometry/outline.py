@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .._types import Lengths, Points, Rows
+from .._types import Lengths, Mask, Points, Rows
 from .domains import AbstractDomain
+from .faces import fill_face
+from .fill import Rim
 from .patches import Patch, dot, norm, tangents, unit
 from .proximity import Balls, build_tree, survivors
-from .shell import OUTSIDE, AbstractShell, outward
+from .shell import OUTSIDE, AbstractShell, Borders, outward
+from .spacing import Spacing
 
 
 class Curves(NamedTuple):
@@ -30,8 +33,12 @@ class Curves(NamedTuple):
         return np.asarray(self.v.any(axis=-1))
 
     @property
-    def lengths(self) -> np.ndarray:
-        return (self.stop - self.start) * norm(self.u)
+    def speeds(self) -> Lengths:
+        return norm(self.u)
+
+    @property
+    def turns(self) -> Lengths:
+        return self.round * (self.stop - self.start)
 
     def at(self, t: Lengths) -> Points:
         along = np.where(self.round, np.cos(t), t)[:, None]
@@ -46,14 +53,6 @@ class Curves(NamedTuple):
         return unit(along * self.u + np.cos(t)[:, None] * self.v)
 
 
-class Borders(NamedTuple):
-    """Curve `curve[i]` borders patch `patch[i]`, which there parts the materials `sides[i]`."""
-
-    curve: np.ndarray
-    patch: np.ndarray
-    sides: np.ndarray
-
-
 class Outline(AbstractShell):
     """The patches of a domain, and a test of where each is part of its boundary."""
 
@@ -64,6 +63,11 @@ class Outline(AbstractShell):
         flat = [patch for shape in shapes for patch in shape]
         self.patches = patches = Patch(*map(np.array, zip(*flat, strict=True)))
         self.names, self.curved, self.regions = patches.name, patches.radius > 0, domain.regions
+        starts = np.flatnonzero(np.diff(self.shape, prepend=-1))
+        extent = np.maximum.reduceat(patches.upper, starts) - np.minimum.reduceat(
+            patches.lower, starts
+        )
+        self.widths = extent.max(axis=1)[self.shape]
         slack = 8 * self.tolerance
         centres = (patches.lower + patches.upper) / 2
         radii = norm(patches.upper - patches.lower) / 2 + slack
@@ -94,8 +98,24 @@ class Outline(AbstractShell):
             owned[rows] &= ~self.patches.take(earlier).covers(points[rows], 4 * self.tolerance)
         return np.where(owned[:, None], sides, OUTSIDE)
 
+    def face_points(
+        self, fixed: tuple[Rows, Points], rim: tuple[Rows, Points, Lengths], spacing: Spacing
+    ) -> tuple[Rows, Points]:
+        parts = []
+        for index in range(len(self.shape)):
+
+            def live(points: Points, index: int = index) -> Mask:
+                return self.live(np.full(len(points), index), points)
+
+            edge = Rim(*(field[rim[0] == index] for field in rim[1:]))
+            parts.append(
+                fill_face(
+                    self.patches.take(index), live, edge, fixed[1][fixed[0] == index], spacing
+                )
+            )
+        return np.repeat(np.arange(len(parts)), list(map(len, parts))), np.concatenate(parts)
+
     def curves(self) -> tuple[Curves, Borders]:
-        """In 2-D the whole boundary, in 3-D the edges between its faces, from corner to corner."""
         pieces, sources = [], []
         for source, curve in self._whole_curves():
             ends = self._cuts(source, curve)

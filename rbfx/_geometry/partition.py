@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import csr_array
 
 from .._types import Mask, Points, Rows
 from .armature import Armature
-from .tables import entries, holds, shared_patches
 from .cells import is_flat, row_labels
 from .patches import dot, norm, unit
 from .shell import OUTSIDE, AbstractShell, is_wall, outward
+from .tables import entries, holds, shared_patches
 from .tessellation import Tessellation, edge_ends, edge_keys, edges_of, find_edges
 
 _UNKNOWN = OUTSIDE - 1
@@ -33,7 +32,8 @@ class Panels(NamedTuple):
 def _corner_normals(
     shell: AbstractShell, patch: Rows, corners: np.ndarray
 ) -> Float[np.ndarray, "_ corners dimension"]:
-    flat = corners.reshape(-1, corners.shape[2])
+    """The normals just inside the corners, since a tip has none."""
+    flat = (0.9 * corners + 0.1 * corners.mean(axis=1, keepdims=True)).reshape(-1, corners.shape[2])
     return shell.feet(np.repeat(patch, corners.shape[1]), flat)[1].reshape(corners.shape)
 
 
@@ -69,7 +69,9 @@ def find_panels(shell: AbstractShell, armature: Armature, mesh: Tessellation) ->
         probes = _probes(shell, armature, mesh.points, facets[row], patch)
     cell, corner, facets = cell[row], corner[row], facets[row]
     edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
-    own = unit(np.cross(edges[:, 0], edges[:, 1]) if facets.shape[1] == 3 else edges[:, 0, ::-1] * [1, -1])
+    own = unit(
+        np.cross(edges[:, 0], edges[:, 1]) if facets.shape[1] == 3 else edges[:, 0, ::-1] * [1, -1]
+    )
     normals = _corner_normals(shell, patch, armature.points[facets])
     own *= np.sign(dot(own, normals.sum(axis=1)))[:, None]
     cells = np.stack([cell, mesh.across[cell, corner]], axis=1)

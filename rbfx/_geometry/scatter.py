@@ -12,6 +12,7 @@ from .background import Background
 from .boundary_nodes import BoundaryNodes, divide_curves, sample_curves, surface_nodes
 from .conform import conforming_cells, interval_cells
 from .domains import AbstractDomain
+from .faceting import Faceting, FacetWalls
 from .fill import DENSITY, Chart, Region, fill, scrambled
 from .nodes import Nodes, gather_boundaries
 from .outline import Curves, Outline
@@ -19,7 +20,8 @@ from .patches import dot, norm
 from .proximity import Balls, build_tree, nearest_within, survivors
 from .shell import OUTSIDE, AbstractShell, is_wall, outward
 from .spacing import Spacing, as_spacing, check_count, format_point
-from .visibility import DomainWalls, Visibility
+from .surface import ClosedSurface
+from .visibility import AbstractWalls, DomainWalls, Visibility
 
 _COINCIDENT = 1e-4  # In spacings. A narrower cell would cost more digits than it gains.
 _NO_BOUNDARY = "The spacing is too coarse: no node fits on the boundary. Lower it."
@@ -36,7 +38,8 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
     result is deterministic, and takes time in proportion to the number of nodes.
 
     Args:
-        domain: A `Box`, `Ball` or `Polygon`, or a combination of them.
+        domain: A `Box`, `Ball` or `Polygon`, a combination of them, `Regions`, or a surface from
+            `read_surface`.
         spacing: The distance between neighbours: a number, or a function of one point of shape
             `(d,)`, written with `jax.numpy` or in plain Python. It is called only in the domain
             and on its boundary. Where a polygon's vertices are closer, the nodes follow them.
@@ -65,30 +68,29 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         )
     sizes = as_spacing(spacing, domain.dimension, finest=2000 * domain.tolerance)
     _check_size(domain, sizes)
-    outline = Outline(domain)
-    if domain.dimension == 1:
-        surface, interior = _intervals(outline, sizes)
+    shell = Faceting(domain, sizes) if isinstance(domain, ClosedSurface) else Outline(domain)
+    if isinstance(shell, Outline) and domain.dimension == 1:
+        surface, interior = _intervals(shell, sizes)
         points = np.vstack([surface.points, interior])
-        make = partial(interval_cells, outline, points, surface.patch)
+        make = partial(interval_cells, shell, points, surface.patch)
     else:
-        crowd, wire, rim, sizes = surface_nodes(outline, sizes)
+        crowd, wire, rim, sizes = surface_nodes(shell, sizes)
         if not len(crowd.points):
             raise ValueError(_NO_BOUNDARY if domain.inside(_samples(domain)).any() else _EMPTY)
-        surface, same = _thinned(crowd, sizes(crowd.points), _walls(outline, crowd, sizes))
+        surface, same = _thinned(crowd, sizes(crowd.points), _walls(shell, crowd, sizes))
         chart = Chart(rim.points.min(axis=0), rim.points.max(axis=0))
         interior = fill(Region([chart], domain.inside, rim), surface.points, sizes)
         points = np.vstack([surface.points, interior])
-        make = partial(_cells, outline, points, crowd, wire, same)
-    _check_resolved(outline, surface, interior, sizes)
-    walls = _walls(outline, surface, sizes)
+        make = partial(_cells, shell, points, crowd, wire, same)
+    _check_resolved(shell, surface, interior, sizes)
+    walls = _walls(shell, surface, sizes)
     visible = walls and Visibility(walls, surface.points, sizes(surface.points))
-    regions = _region_nodes(outline, surface, interior)
+    regions = _region_nodes(shell, surface, interior)
     surface = surface.only(is_wall(surface.sides))
     order = np.argsort(surface.patch, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(surface.patch[order])) + 1)
     boundaries = gather_boundaries(
-        (str(outline.patches.name[surface.patch[g[0]]]), surface.node[g], surface.normals[g])
-        for g in groups
+        (str(shell.names[surface.patch[g[0]]]), surface.node[g], surface.normals[g]) for g in groups
     )
     contains = partial(_contains, domain, surface.points)
     background = partial(_with_walls, make, tuple(boundaries))
@@ -167,10 +169,10 @@ def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
         )
 
 
-def _intervals(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Points]:
+def _intervals(shell: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Points]:
     """The boundary and interior nodes of a 1-D domain."""
-    ends = outline.patches.origin
-    sides = outline.sides(np.arange(len(ends)), ends)
+    ends = shell.patches.origin
+    sides = shell.sides(np.arange(len(ends)), ends)
     patch = np.argsort(ends[:, 0])
     patch = patch[outward(sides[patch]) != 0]
     if not len(patch):
@@ -185,25 +187,32 @@ def _intervals(outline: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Point
     return surface, curves.take(curve).at(t)
 
 
-def _walls(outline: Outline, surface: BoundaryNodes, spacing: Spacing) -> DomainWalls | None:
+def _walls(
+    shell: Outline | Faceting, surface: BoundaryNodes, spacing: Spacing
+) -> AbstractWalls | None:
     """The walls that have some of the domain in front of them, if there are any."""
+    if isinstance(shell, Faceting):
+        centres = surface.points[surface.node]
+        return (
+            None if shell.convex else FacetWalls(shell, centres, spacing(centres), surface.normals)
+        )
     surface = surface.only(is_wall(surface.sides))
     points, hollow = surface.points, np.zeros(len(surface.node), bool)
-    patches = outline.patches.take(surface.patch)
+    patches = shell.patches.take(surface.patch)
     signs = np.sign(dot(surface.normals, patches.normals(points[surface.node])))
     for index in np.unique(surface.patch):
-        heights, rows = outline.patches.take(index).heights(points), surface.patch == index
-        front = np.where(signs[rows] > 0, heights.max(), -heights.min()) > 8 * outline.tolerance
+        heights, rows = shell.patches.take(index).heights(points), surface.patch == index
+        front = np.where(signs[rows] > 0, heights.max(), -heights.min()) > 8 * shell.tolerance
         hollow[rows] = front | ((signs[rows] < 0) & (patches.radius[rows] > 0))
     if not hollow.any():
         return None
     centres, index = points[surface.node[hollow]], surface.patch[hollow]
     sizes, normals = spacing(centres), surface.normals[hollow]
-    return DomainWalls(outline, index, centres, sizes, normals)
+    return DomainWalls(shell, index, centres, sizes, normals)
 
 
 def _thinned(
-    surface: BoundaryNodes, sizes: Lengths, walls: DomainWalls | None
+    surface: BoundaryNodes, sizes: Lengths, walls: AbstractWalls | None
 ) -> tuple[BoundaryNodes, Rows]:
     """Drop boundary nodes that crowd an earlier one, as in a sharp wedge or at a slit's tip.
 
@@ -236,14 +245,11 @@ def _thinned(
 
 
 def _check_resolved(
-    outline: Outline, surface: BoundaryNodes, interior: Points, spacing: Spacing
+    shell: AbstractShell, surface: BoundaryNodes, interior: Points, spacing: Spacing
 ) -> None:
     """Raise if a shape is smaller than the spacing, or a part of the domain has no interior."""
     sizes = spacing.requested(surface.points)[surface.node]
-    points, patches = surface.points[surface.node], outline.patches
-    starts = np.flatnonzero(np.diff(outline.shape, prepend=-1))
-    extent = np.maximum.reduceat(patches.upper, starts) - np.minimum.reduceat(patches.lower, starts)
-    width = extent.max(axis=1)[outline.shape[surface.patch]]
+    points, width = surface.points[surface.node], shell.widths[surface.patch]
     served = np.isfinite(nearest_within(build_tree(interior), points, 4 * sizes)[0])
     small = (width < 0.999 * sizes) & (points.shape[1] > 1)
     starved: Mask = ~np.isin(surface.patch, surface.patch[served])
@@ -254,7 +260,7 @@ def _check_resolved(
         if bad.any():
             row = np.argmax(bad)
             raise ValueError(
-                f"The spacing is too coarse for boundary {str(patches.name[surface.patch[row]])!r}:"
+                f"The spacing is too coarse for boundary {str(shell.names[surface.patch[row]])!r}:"
                 f" {sizes[row]:g} at {format_point(points[row])} {cause}. Lower the spacing, or "
                 "give a function that is finer there."
             )

@@ -1,11 +1,13 @@
 """What the makers of nodes and cells need to know about a boundary, whatever it is made of."""
 
 import abc
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
 from .._types import Lengths, Mask, Points, Rows
+from .spacing import Spacing
 
 OUTSIDE = -1
 """The material of a point that is not in the domain. Those of the domain count from 0."""
@@ -21,20 +23,70 @@ def is_wall(sides: Int[np.ndarray, "_ 2"]) -> Mask:
     return (sides[:, 0] == OUTSIDE) != (sides[:, 1] == OUTSIDE)
 
 
+@runtime_checkable
+class Paths(Protocol):
+    """Curves, each with a parameter from `start` to `stop`."""
+
+    @property
+    def start(self) -> Lengths: ...
+
+    @property
+    def stop(self) -> Lengths: ...
+
+    @property
+    def speeds(self) -> Lengths:
+        """The length of each for a unit of its parameter."""
+        ...
+
+    @property
+    def turns(self) -> Lengths:
+        """The angle that each turns through."""
+        ...
+
+    def on(self, curve: Rows, t: Lengths) -> Points:
+        """A point on each of some curves."""
+        ...
+
+
+class Borders(NamedTuple):
+    """Curve `curve[i]` borders patch `patch[i]`, which there parts the materials `sides[i]`."""
+
+    curve: np.ndarray
+    patch: np.ndarray
+    sides: np.ndarray
+
+
 class AbstractShell(abc.ABC):
     """The walls and interfaces of a domain, as smooth patches.
 
     Attributes:
         names: The boundary that each patch belongs to, where it is one.
         curved: Which patches are not flat.
+        widths: The size of the shape that each is part of.
         regions: The name of each material, or none.
         tolerance: The distance below which rounding cannot tell two positions apart.
     """
 
     names: Shaped[np.ndarray, " patches"]
     curved: Mask
+    widths: Lengths
     regions: tuple[str, ...]
     tolerance: float
+
+    @abc.abstractmethod
+    def curves(self) -> tuple[Paths, Borders]:
+        """In 2-D the whole boundary, in 3-D the creases between its faces, from corner to corner."""
+
+    @abc.abstractmethod
+    def face_points(
+        self, fixed: tuple[Rows, Points], rim: tuple[Rows, Points, Lengths], spacing: Spacing
+    ) -> tuple[Rows, Points]:
+        """The patch and position of each node inside a 3-D face.
+
+        Args:
+            fixed: The nodes on the creases, once for each of their patches.
+            rim: Closer samples of the creases in the same way, with their spacings.
+        """
 
     @abc.abstractmethod
     def materials(self, points: Points) -> Rows:

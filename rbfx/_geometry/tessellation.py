@@ -8,7 +8,10 @@ from jaxtyping import Int
 from scipy.spatial import Delaunay
 
 from .._types import Points, Rows
+from .insertion import with_inserted
+from .proximity import build_tree
 
+_FINEST = 1e-5  # Qhull squares coordinates, and so confuses points much closer than this.
 # A generic shear parts points that share a sphere, as on a lattice, and leaves planes flat.
 _SHEAR = np.eye(3) + 1e-3 * np.sqrt([[2.0, 3.0, 5.0], [0.0, 0.1, 7.0], [0.0, 0.0, 11.0]])
 
@@ -38,12 +41,15 @@ def tessellate(points: Points) -> Tessellation:
     far = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension)))
     far *= 1 + 0.1 * np.sqrt(np.arange(len(far)))[:, None]
     scaled = np.vstack([(points - centre) / size, far])
-    found = Delaunay(scaled @ _SHEAR[:dimension, :dimension], qhull_options="Qbb Qc Q12")
-    order = np.argsort(found.simplices, axis=1)
-    cells, across = (
-        np.take_along_axis(rows, order, axis=1).astype(np.int64)
-        for rows in (found.simplices, found.neighbors)
-    )
+    scaled = scaled @ _SHEAR[:dimension, :dimension]
+    tree = build_tree(scaled)
+    close = np.isfinite(tree.query(scaled, [2], distance_upper_bound=_FINEST)[0][:, 0])
+    found = Delaunay(scaled[~close], qhull_options="Qbb Qc Q12")
+    cells, across = np.flatnonzero(~close)[found.simplices], found.neighbors.astype(np.int64)
+    if close.any():
+        cells, across = with_inserted(scaled, cells, across, tree.indices[close[tree.indices]])
+    order = np.argsort(cells, axis=1)
+    cells, across = (np.take_along_axis(rows, order, axis=1) for rows in (cells, across))
     return Tessellation(np.vstack([points, centre + size * far]), cells, across)
 
 
@@ -63,7 +69,9 @@ def edge_ends(keys: Rows) -> Int[np.ndarray, "_ 2"]:
     return np.stack(np.divmod(keys, 1 << 32), axis=1)
 
 
-def find_edges(among: Int[np.ndarray, "_ 2"], ends: Int[np.ndarray, "... 2"]) -> Int[np.ndarray, "..."]:
+def find_edges(
+    among: Int[np.ndarray, "_ 2"], ends: Int[np.ndarray, "... 2"]
+) -> Int[np.ndarray, "..."]:
     """The row of `among` that holds each edge, or -1."""
     keys, wanted = np.r_[edge_keys(among), np.iinfo(np.int64).max], edge_keys(ends)
     order = np.argsort(keys)
