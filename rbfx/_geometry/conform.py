@@ -1,12 +1,11 @@
 """Cells that fill a domain exactly: Delaunay's, with vertices added until they follow its walls."""
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from .._types import Points, Rows
 from .armature import Armature
 from .background import Background
-from .cells import is_flat
+from .mending import with_folds_undone, with_segments_cut, with_tears_mended
 from .partition import (
     Panels,
     cell_materials,
@@ -15,12 +14,10 @@ from .partition import (
     torn_edges,
     walls_between,
 )
-from .patches import dot, norm
-from .proximity import build_tree, neighbours_of
+from .patches import norm
 from .shell import OUTSIDE, AbstractShell, is_wall
 from .slivers import least_jacobians, with_bent_layers, without_slivers
 from .spacing import format_point
-from .tables import incidence, shared_patches
 from .tessellation import Tessellation, edge_ends, edge_keys, edges_of, find_edges, tessellate
 
 _ROUNDS = 60
@@ -40,7 +37,10 @@ def conforming_cells(shell: AbstractShell, armature: Armature) -> Background:
         rows = np.flatnonzero(find_edges(arcs, armature.wire.ends) >= 0)
         if not len(rows):
             break
-        result, armature = _refined(shell, armature.split(rows, armature.wire.middles[rows]))
+        try:
+            result, armature = _refined(shell, armature.split(rows, armature.wire.middles[rows]))
+        except ValueError:  # The cells so far conform, and were only to be improved.
+            break
     return result
 
 
@@ -90,106 +90,24 @@ def _attempt(shell: AbstractShell, armature: Armature) -> Background | tuple[Arm
         return armature, points[np.argmax(unused)]
     bound = np.zeros(len(mesh.points), bool)
     bound[armature.on.nonzero()[0]] = True
-    edges = np.unique(edge_keys(edges_of(mesh.cells[bound[mesh.cells].any(axis=1)])))
-    lost = np.flatnonzero(~np.isin(edge_keys(wire.ends), edges))
+    edges = edges_of(mesh.cells[bound[mesh.cells].sum(axis=1) > 1]).reshape(-1, 2)
+    lost = np.flatnonzero(find_edges(edges, wire.ends) < 0)
     if len(lost):
-        return armature.split(lost, _intruders(points, wire.ends[lost])), wire.middles[lost[0]]
+        return with_segments_cut(armature, lost), wire.middles[lost[0]]
     panels = find_panels(shell, armature, mesh)
     materials = cell_materials(shell, armature, mesh, panels)
     walls, stray = walls_between(mesh, panels, materials)
     torn, patch = torn_edges(armature, walls, stray)
     if len(torn):
-        grown = armature.with_inner(shell, _hollows(armature, mesh.cells, torn))
-        if grown.size == armature.size:
-            grown = _mended(shell, armature, edge_ends(edges), torn, patch)
-        return grown, points[torn[0, 0]]
+        return with_tears_mended(shell, armature, mesh, torn, patch), points[torn[0, 0]]
     kept = materials != OUTSIDE
     unused = np.bincount(mesh.cells[kept].ravel(), minlength=len(points)) == 0
     if len(stray) or unused.any() or len(unused) > len(points):
         return armature, mesh.points[np.r_[stray.ravel(), np.flatnonzero(unused), 0][0]]
     folded = mesh.cells[folded_cells(points, mesh, kept)]
     if len(folded):
-        return _unfolded(shell, armature, mesh.points, folded), points[folded[0, 0]]
+        return with_folds_undone(shell, armature, mesh.points, folded), points[folded[0, 0]]
     return _background(shell, armature, mesh, materials, walls)
-
-
-def _intruders(points: Points, ends: np.ndarray) -> Points:
-    """The vertex nearest to the middle of each segment, apart from its ends."""
-    rows = neighbours_of(build_tree(points), points[ends].mean(axis=1), 3)[1]
-    foreign = (rows[:, :, None] != ends[:, None]).all(axis=2)
-    return points[rows[np.arange(len(rows)), np.argmax(foreign, axis=1)]]
-
-
-def _mended(
-    shell: AbstractShell, armature: Armature, edges: np.ndarray, torn: np.ndarray, patch: Rows
-) -> Armature:
-    """Add vertices to torn patches, by the first of these means that applies to each tear.
-
-    1. The feet of vertices that all but lie on the patch, as across a slit.
-    2. The feet of others that press on it.
-    3. The centres of the triangles at the torn edges, or else their middles. These alone would go
-       on until the edges were as short as a slit is wide.
-    """
-    points, on, count = armature.points, armature.on, len(armature.points)
-    if points.shape[1] == 2:
-        rows = np.flatnonzero(np.isin(edge_keys(armature.wire.ends), edge_keys(torn)))
-        return armature.split(rows, _intruders(points, armature.wire.ends[rows]))
-    edges = edges[edges[:, 1] < count]
-    links = incidence(edges.ravel(), edges[:, ::-1].ravel(), (count, count))
-    edge, vertex = links[torn[:, 0]].multiply(links[torn[:, 1]]).nonzero()
-    own, corners = on[vertex, patch[edge]] if len(edge) else np.zeros(0, bool), points[torn]
-    graph = incidence(torn[:, 0], torn[:, 1], (count, count))
-    tear = csgraph.connected_components(graph, directed=False)[1][torn[:, 0]]
-    _, first, hole = np.unique([tear, patch], axis=1, return_index=True, return_inverse=True)
-    middles = corners.mean(axis=1)
-    centres = (
-        np.stack([np.bincount(hole, x) for x in middles.T], axis=1) / np.bincount(hole)[:, None]
-    )
-    radii = np.sqrt(np.bincount(hole, norm(middles - centres[hole]) ** 2) / np.bincount(hole))
-    near = np.where(own[:, None], (2 * middles[edge] + points[vertex]) / 3, points[vertex])
-    source = np.r_[edge, first, np.arange(len(torn))]
-    feet = shell.feet(patch[source], np.vstack([near, centres, middles]))[0]
-    room = armature.room(shell, patch[source], feet)
-    mine, centred = np.split(room, [len(edge), len(edge) + len(first)])[:2]
-    height = norm(near - feet[: len(edge)]) + 0.02 * norm(near - corners[edge, 0])
-    means = np.r_[
-        np.select([own, mine > 2 * height, mine > 0.7 * height], [4, 1, 2], 6),
-        np.where(centred > 0.7 * radii, 3, 6),
-        np.full(len(torn), 5),
-    ]
-    means[room == 0] = 6
-    best = np.full(count, 5)
-    np.minimum.at(best, tear[source], means)
-    order = np.argsort(-room, kind="stable")
-    rows = order[(means == best[tear[source]])[order]]
-    return armature.with_feet(shell, patch[source[rows]], feet[rows])
-
-
-def _unfolded(
-    shell: AbstractShell, armature: Armature, opened: Points, cells: np.ndarray
-) -> Armature:
-    """Open a slit less where that folded some cells. Break up the others with their centres."""
-    corners = armature.points[cells]
-    moved = (opened[cells] != corners).any(axis=2)
-    moved &= np.bincount(armature.held, minlength=len(opened))[cells] < 3
-    grown = armature.with_inner(shell, corners[~moved.any(axis=1)].mean(axis=1))
-    return grown._replace(held=np.r_[armature.held, np.unique(cells[moved])])
-
-
-def _hollows(armature: Armature, cells: np.ndarray, torn: np.ndarray) -> Points:
-    """The centres of empty spheres at torn edges whose cells have all their corners on one patch.
-
-    With no vertex inside it, a sphere has no Delaunay cells that are better than others.
-    """
-    cells = cells[np.isin(cells, torn).any(axis=1)]
-    corners = armature.points[cells[shared_patches(armature.on, cells)[0]]]
-    edges = corners[:, 1:] - corners[:, :1]
-    corners, edges = corners[~is_flat(edges)], edges[~is_flat(edges)]
-    radii = np.linalg.solve(edges, dot(edges, edges)[..., None] / 2)[..., 0]
-    centres = corners[:, 0] + radii
-    return centres[
-        neighbours_of(build_tree(armature.points), centres, 1)[0][:, 0] > 0.8 * norm(radii)
-    ]
 
 
 def _background(

@@ -235,7 +235,7 @@ def check_operand(domain: AbstractDomain, dimension: int) -> None:
     """Raise unless a domain can be combined with others of this dimension."""
     if not domain.combines:
         raise ValueError(
-            "A surface from a file cannot be combined with -, | or &, or be one of several Regions. "
+            "A surface from a file cannot be combined with -, | or &, or be a part of Regions. "
             "Combine the parts in the program that made it, or mesh them and use read_mesh."
         )
     if domain.dimension != dimension:

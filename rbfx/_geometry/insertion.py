@@ -25,7 +25,9 @@ def _holder(points: Points, cells: list, across: list, cell: int, point: np.ndar
 def _orientation(offsets: Points) -> float:
     """The sign of a simplex's volume, taken from its corner nearest the origin for accuracy."""
     first = int(np.argmin(norm(offsets)))
-    return (-1) ** first * np.sign(np.linalg.det(np.delete(offsets, first, axis=0) - offsets[first]))
+    return (-1) ** first * np.sign(
+        np.linalg.det(np.delete(offsets, first, axis=0) - offsets[first])
+    )
 
 
 def _encircles(offsets: Points) -> bool:
@@ -50,7 +52,12 @@ def with_inserted(
                 if other >= 0 and other not in gone and _encircles(points[cells[other]] - point):
                     gone.add(other)
                     cavity.append(other)
-        rim = [(cell, k, other) for cell in cavity for k, other in enumerate(across[cell]) if other not in gone]
+        rim = [
+            (cell, k, other)
+            for cell in cavity
+            for k, other in enumerate(across[cell])
+            if other not in gone
+        ]
         waiting: dict[frozenset, tuple[int, int]] = {}
         for cell, corner, other in rim:
             new, corners = len(cells), [*cells[cell][:corner], *cells[cell][corner + 1 :], vertex]

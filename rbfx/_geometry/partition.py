@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from .._types import Mask, Points, Rows
 from .armature import Armature
-from .cells import is_flat, row_labels
+from .cells import facet_normals, is_flat, row_labels, spokes_of
 from .patches import dot, norm, unit
 from .shell import OUTSIDE, AbstractShell, is_wall, outward
 from .tables import entries, holds, shared_patches
@@ -68,10 +68,7 @@ def find_panels(shell: AbstractShell, armature: Armature, mesh: Tessellation) ->
         row, patch = shared_patches(armature.on, facets)
         probes = _probes(shell, armature, mesh.points, facets[row], patch)
     cell, corner, facets = cell[row], corner[row], facets[row]
-    edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
-    own = unit(
-        np.cross(edges[:, 0], edges[:, 1]) if facets.shape[1] == 3 else edges[:, 0, ::-1] * [1, -1]
-    )
+    own = facet_normals(mesh.points[facets])
     normals = _corner_normals(shell, patch, armature.points[facets])
     own *= np.sign(dot(own, normals.sum(axis=1)))[:, None]
     cells = np.stack([cell, mesh.across[cell, corner]], axis=1)
@@ -79,7 +76,9 @@ def find_panels(shell: AbstractShell, armature: Armature, mesh: Tessellation) ->
     rise = (mesh.points[mesh.cells[cells[:, 1]]] - mesh.points[mesh.cells[cell]]).sum(axis=1)
     cells = np.where(dot(rise, own)[:, None] > 0, cells, cells[:, ::-1])
     sides = shell.sides(patch, shell.feet(patch, probes)[0])
-    aligned = dot(normals, own[:, None]).min(axis=1)
+    # Opening a slit tilts the narrow facets in it.
+    true = np.abs(dot(normals, facet_normals(armature.points[facets])[:, None])).min(axis=1)
+    aligned = np.maximum(dot(normals, own[:, None]).min(axis=1), true)
     order = np.argsort(-aligned, kind="stable")
     live = (outward(sides) != 0) & (aligned > _ALIGNED)
     return Panels(facets, patch, cells, sides).take(order[live[order]])
@@ -173,8 +172,7 @@ def torn_edges(armature: Armature, panels: Panels, stray: np.ndarray) -> tuple[n
 def folded_cells(points: Points, mesh: Tessellation, kept: Mask) -> Rows:
     """The kept cells that are flat at the true points, or lie on the same side as a neighbour."""
     rows = np.flatnonzero(kept)
-    corners = points[mesh.cells[rows]]
-    edges = corners[:, 1:] - corners[:, :1]
+    edges = spokes_of(points, mesh.cells[rows])
     signs = np.zeros(len(kept))
     signs[rows] = np.sign(np.linalg.det(unit(edges))) * ~is_flat(edges)
     cell, corner = np.nonzero(kept[:, None] & kept[mesh.across])

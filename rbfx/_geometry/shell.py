@@ -75,7 +75,7 @@ class AbstractShell(abc.ABC):
 
     @abc.abstractmethod
     def curves(self) -> tuple[Paths, Borders]:
-        """In 2-D the whole boundary, in 3-D the creases between its faces, from corner to corner."""
+        """In 2-D the whole boundary, in 3-D the creases between faces, from corner to corner."""
 
     @abc.abstractmethod
     def face_points(

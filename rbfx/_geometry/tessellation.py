@@ -9,7 +9,7 @@ from scipy.spatial import Delaunay
 
 from .._types import Points, Rows
 from .insertion import with_inserted
-from .proximity import build_tree
+from .proximity import build_tree, neighbours_of
 
 _FINEST = 1e-5  # Qhull squares coordinates, and so confuses points much closer than this.
 # A generic shear parts points that share a sphere, as on a lattice, and leaves planes flat.
@@ -43,7 +43,7 @@ def tessellate(points: Points) -> Tessellation:
     scaled = np.vstack([(points - centre) / size, far])
     scaled = scaled @ _SHEAR[:dimension, :dimension]
     tree = build_tree(scaled)
-    close = np.isfinite(tree.query(scaled, [2], distance_upper_bound=_FINEST)[0][:, 0])
+    close = neighbours_of(tree, scaled, 2)[0][:, 1] < _FINEST
     found = Delaunay(scaled[~close], qhull_options="Qbb Qc Q12")
     cells, across = np.flatnonzero(~close)[found.simplices], found.neighbors.astype(np.int64)
     if close.any():

@@ -5,16 +5,34 @@ import itertools
 import numpy as np
 from scipy.spatial import Delaunay, QhullError
 
-from .cells import is_flat
+from .cells import is_flat, spokes_of
 from .nodes import Nodes
 from .patches import dot, norm, unit
 from .proximity import build_tree, neighbours_of
 
 
 def triangulate(nodes: Nodes) -> np.ndarray:
-    """The mesh's own cells, or else Delaunay simplices with holes and slits left open."""
+    """The mesh's own cells; or else simplices over the nodes alone, with holes and slits open."""
     if nodes.cells is not None:
         return nodes.cells
+    points, cells = nodes.points, _conforming(nodes)
+    cells = _guessed(nodes) if cells is None else np.array(cells)
+    inverted = np.linalg.det(unit(spokes_of(points, cells))) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    return cells
+
+
+def _conforming(nodes: Nodes) -> np.ndarray | None:
+    """The cells of the background, if there is one and it needs no other vertices."""
+    try:
+        background = nodes.background and nodes.background()
+    except ValueError:  # A picture need not follow a detail that defeats them.
+        return None
+    return background.cells if background and len(background.points) == len(nodes.points) else None
+
+
+def _guessed(nodes: Nodes) -> np.ndarray:
+    """Delaunay's cells, less those that seem to lie outside."""
     points, dimension = nodes.points, nodes.dimension
     outward, on_boundary = np.zeros_like(points), np.ones(len(points), bool)
     on_boundary[nodes.interior] = False
@@ -49,7 +67,4 @@ def triangulate(nodes: Nodes) -> np.ndarray:
         for i, j in itertools.combinations(range(dimension + 1), 2):
             a, b = corners[near, i], corners[near, j]
             keep[near] &= nodes.visible(a, b) | nodes.visible(b, a)
-    cells, corners = cells[keep], corners[keep]
-    inverted = np.linalg.det(unit(corners[:, 1:] - corners[:, :1])) < 0
-    cells[inverted, :2] = cells[inverted, 1::-1]
-    return cells
+    return cells[keep]

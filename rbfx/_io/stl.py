@@ -17,7 +17,7 @@ from .._geometry.nodes import check_name
 from .._geometry.surface import ClosedSurface, SurfaceError
 from .._types import Points, Rows
 
-_SOLID = re.compile(r"^[ \t]*solid\b(.*?)$(.*?)^[ \t]*endsolid\b", re.I | re.M | re.S)
+_SOLID = re.compile(r"^[ \t]*solid\b(.*?)$(.*?)^[ \t]*endsolid\b.*?$", re.I | re.M | re.S)
 
 
 def read_surface(
