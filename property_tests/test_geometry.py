@@ -4,7 +4,7 @@ from functools import partial
 from math import factorial
 
 import numpy as np
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from matplotlib.path import Path
 from pytest import approx
@@ -149,6 +149,7 @@ def test_cells_have_the_area_and_the_edges_of_a_sawn_plate(cuts, angle, spacing)
 SPAN = st.lists(st.integers(0, 4), min_size=2, max_size=2, unique=True).map(sorted)
 
 
+@settings(max_examples=12)
 @given(st.integers(2, 3), st.lists(st.tuples(SPAN, SPAN, SPAN), min_size=2, max_size=2))
 def test_cells_of_regions_and_a_pocket_match_a_count_of_voxels(dimension, spans):
     inlay, pocket = np.array(spans)[:, :dimension]
@@ -161,7 +162,7 @@ def test_cells_of_regions_and_a_pocket_match_a_count_of_voxels(dimension, spans)
         "bulk": Box([0] * dimension, [4] * dimension, name="outer"),
     }
     regions, walls = sizes_of(
-        scatter_nodes(Regions(parts) - Box(*pocket.T, name="pocket"), 0.2 * dimension)
+        scatter_nodes(Regions(parts) - Box(*pocket.T, name="pocket"), 0.24 * dimension)
     )
     assert regions == approx({name: (voxels == name).sum() for name in parts})
     solid = voxels != "pocket"

@@ -11,9 +11,9 @@ from jaxtyping import Int
 from scipy.sparse import csgraph
 
 from .._types import Lengths, Mask, Points, Rows
+from .closed_surface import ClosedSurface, resolution
 from .patches import dot, norm, unit
 from .spacing import Spacing
-from .surface import ClosedSurface, resolution
 from .tables import incidence
 from .triangles import half_edges
 

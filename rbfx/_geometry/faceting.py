@@ -4,13 +4,13 @@ import numpy as np
 
 from .._types import Lengths, Mask, Points, Rows
 from .cells import InCells, MeshWalls
+from .closed_surface import ClosedSurface, resolution
 from .creases import SHARP, Polylines, angles_between, crease_curves, find_creases, joined_across
 from .fill import DENSITY, Region, Rim, scrambled, settle
 from .patches import dot, norm
 from .proximity import Balls, build_tree, neighbours_of
 from .shell import OUTSIDE, AbstractShell, Borders
 from .spacing import Spacing, check_count
-from .surface import ClosedSurface, resolution
 from .triangles import half_edges
 from .visibility import AbstractWalls, Crossings
 

@@ -10,6 +10,7 @@ from .._types import Lengths, Mask, Number, Points, Rows
 from .armature import Armature, Wire
 from .background import Background
 from .boundary_nodes import BoundaryNodes, divide_curves, sample_curves, surface_nodes
+from .closed_surface import ClosedSurface
 from .conform import conforming_cells, interval_cells
 from .domains import AbstractDomain
 from .faceting import Faceting, FacetWalls
@@ -20,7 +21,6 @@ from .patches import dot, norm
 from .proximity import Balls, build_tree, nearest_within, survivors
 from .shell import OUTSIDE, AbstractShell, is_wall, outward
 from .spacing import Spacing, as_spacing, check_count, format_point
-from .surface import ClosedSurface
 from .visibility import AbstractWalls, DomainWalls, Visibility
 
 _COINCIDENT = 1e-4  # In spacings. A narrower cell would cost more digits than it gains.

@@ -12,9 +12,9 @@ from types import ModuleType
 import numpy as np
 
 from .._checks import first_rows, optional_import
+from .._geometry.closed_surface import ClosedSurface, SurfaceError
 from .._geometry.domains import AbstractDomain
 from .._geometry.nodes import check_name
-from .._geometry.surface import ClosedSurface, SurfaceError
 from .._types import Points, Rows
 
 _SOLID = re.compile(r"^[ \t]*solid\b(.*?)$(.*?)^[ \t]*endsolid\b.*?$", re.I | re.M | re.S)
