@@ -83,5 +83,5 @@ def solve(
     totals = None
     if equations.conserves:
         totals = equations.fluxes(values, flux, equations.balance(values, None, -forcing, flux))
-    record = Record(posed.jets, forcing, flux, 1.0 * floating)
+    record = Record(posed.jets, forcing, flux, floating.astype(float))
     return Solution(*split_values(values, space), space, totals, record)
