@@ -11,7 +11,7 @@ from .._basis import Basis
 from .._operators import Derivative, Identity
 from .._polynomials import exponents, size_for
 from .._tracing import namespace
-from .._types import Values
+from .._types import Number, Values
 from .coefficients import Jets
 from .collocation import Collocation
 from .equations import AbstractEquations
@@ -84,7 +84,7 @@ def _finer_strong(
     return finer, Collocation(finer, weights, jets[1], None, roles.fixed), values[roles.fixed]
 
 
-def largest_error(space: Space, record: Record, values: Float[Values, " columns"]) -> Values:
+def largest_error(space: Space, record: Record, values: Float[Values, " columns"]) -> Number:
     """The estimate for one solution."""
     assert record.source is not None and record.flux is not None and record.floating is not None
     if isinstance(space, WeakSpace):

@@ -11,7 +11,7 @@ from .._checks import Data, check_known
 from .._geometry.nodes import Nodes
 from .._pointwise import at_points
 from .._tracing import namespace
-from .._types import Values
+from .._types import Number, Values
 from .facts import cells_for, fact
 from .fields import argument_count
 from .space import Space, WeakSpace
@@ -56,8 +56,8 @@ def integral(
     elements: Elements,
     rules: list[Quadrature],
     field: Float[Values, " dofs"],
-    t: Values | None = None,
-) -> Values:
+    t: Number | None = None,
+) -> Number:
     """The integral of a field, or of f(x, u, grad); with a time, f may take that first."""
     xp, dimension = namespace(field), elements.points.shape[1]
     weights = np.concatenate([(rule.sizes * rule.shares).ravel() for rule in rules])
@@ -83,7 +83,7 @@ def integral(
 
 def wall_flux(
     space: Space, name: str, k: Float[Values, "#rim dimension dimension"], field: Values
-) -> Values:
+) -> Number:
     """The integral of n·k∇u over a boundary, from k at the fixed nodes and the ghosts' parents."""
     (elements, traces), roles = fact(space.nodes, _cells), space.scaffold.roles
     if name not in traces:

@@ -17,7 +17,7 @@ from .._io.mesh import write_vtk
 from .._io.plot import Panel, plot_field
 from .._operators import AbstractOperator, Identity, check_operator, plain
 from .._tracing import is_traced, namespace
-from .._types import Values
+from .._types import Number, Values
 from .estimate import Record, largest_error
 from .integrals import elements_of, integral, rules_over, wall_flux
 from .sampling import reader
@@ -34,7 +34,7 @@ def split_values(values: Float[Values, "*batch columns"], space: Space) -> tuple
     return jnp.asarray(values[..., :count]), jnp.asarray(values[..., count:])
 
 
-def _each(function: Callable[..., Values], axes: int, *trees: object) -> Values:
+def _each(function: Callable[..., Number], axes: int, *trees: object) -> Number:
     """A function's results over the leading axes that all these arrays share."""
     if axes == 0:
         return function(*trees)
@@ -107,7 +107,7 @@ class AbstractSolution(eqx.Module):
         elements = elements_of(self.space)
         rules = rules_over(self.nodes, elements, over)
 
-        def one(columns: Values, t: Values | None) -> Values:
+        def one(columns: Values, t: Number | None) -> Number:
             return integral(f, elements, rules, self._field(columns), t)
 
         times = self.ts if isinstance(self, Evolution) else None
@@ -130,7 +130,7 @@ class AbstractSolution(eqx.Module):
             raise ValueError("A mode has no flux. Use `integrate` on its gradient.")
         k = self._record.jets[-1]
 
-        def one(k: Values, columns: Values) -> Values:
+        def one(k: Values, columns: Values) -> Number:
             axes = columns.ndim - 1  # The times, which share one k.
             return _each(lambda x: wall_flux(self.space, name, k, self._field(x)), axes, columns)
 

@@ -37,7 +37,7 @@ class Batch:  # Not an Equinox module, whose method calls would slow small solve
 
     attempt: Callable[..., Trial]
     stencils: Float[Values, "stencils size dimension"]
-    at: Float[Values, "stencils dimension"] | None = None
+    at: Float[Values, "stencils ..."] | None = None
 
     def __getitem__(self, rows: Selection) -> "Batch":
         return Batch(self.attempt, *take((self.stencils, self.at), rows))

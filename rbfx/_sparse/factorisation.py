@@ -4,6 +4,7 @@ No solver changes once it is made. One that fails names a safer method to try ne
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from .multigrid import Multigrid
+from .operator import Coarser
 from .superlu import Factors
 
 Method: TypeAlias = Literal["auto", "direct", "multigrid"]
@@ -101,9 +103,14 @@ class _AbstractSquare(abc.ABC):
 class Iterative(_AbstractSquare):
     """GMRES with multigrid."""
 
-    def __init__(self, matrix: csr_array) -> None:
+    def __init__(self, matrix: csr_array, coarser: Coarser = None) -> None:
         super().__init__(matrix)
-        self._multigrid = Multigrid(matrix)
+        level = None
+        if coarser is not None:
+            coarse, up = coarser
+            sign = -1.0 if coarse.diagonal().sum() < 0 else 1.0
+            level = sign * coarse, up.T @ scipy.sparse.diags_array(sign / self._scale), up
+        self._multigrid = Multigrid(matrix, level)
         self.nbytes = 12 * matrix.nnz + self._multigrid.nbytes
 
     def _solve_scaled(self, vector: _Vector, transposed: bool) -> _Result:
@@ -194,12 +201,14 @@ class Augmented:
 Factorisation: TypeAlias = Iterative | Direct | NormalEquations | Augmented
 
 
-def factorise(matrix: Any, stage: Stage, repeated: bool) -> Factorisation:
+def factorise(
+    matrix: Any, stage: Stage, repeated: bool, coarser: Callable[[], Coarser] = lambda: None
+) -> Factorisation:
     """The solver of this stage for a square or tall matrix, which it takes over."""
     rows, columns = matrix.shape
     if rows > columns:
         return Augmented(matrix) if stage == "pivoted" else NormalEquations(matrix)
     limit = _WIDTH_REPEATED if repeated else _WIDTH_ONCE
     if stage == "multigrid" or (stage == "auto" and rows > 8 * limit and _width(matrix) > limit):
-        return Iterative(matrix)
+        return Iterative(matrix, coarser())
     return Direct(matrix, stage == "pivoted")

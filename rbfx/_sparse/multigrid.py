@@ -35,40 +35,47 @@ def _diffusion_like(matrix: csr_array) -> csr_array:
 
 
 class Multigrid:
-    """An iterative solver for a matrix whose rows are scaled to a positive diagonal."""
+    """An iterative solver for a matrix whose rows are scaled to a positive diagonal.
 
-    def __init__(self, matrix: csr_array) -> None:
+    If a `coarser` problem is known, it is the second level: its matrix, the restriction to it, and
+    the prolongation from it.
+    """
+
+    def __init__(self, matrix: csr_array, coarser: tuple[Any, Any, Any] | None = None) -> None:
         import pyamg
 
-        hierarchy: Any = pyamg.ruge_stuben_solver(
-            _diffusion_like(matrix),
-            strength=("classical", {"theta": _STRONG, "norm": "min"}),
-            CF=("RS", {"second_pass": True}),
-            max_coarse=300,
-        )
-        self._matrix, self._levels = matrix, hierarchy.levels
-        self.nbytes = 30 * sum(level.A.nnz for level in self._levels)
-        coarsest = self._levels[-1].A
+        if coarser is None:
+            hierarchy: Any = pyamg.ruge_stuben_solver(
+                _diffusion_like(matrix),
+                strength=("classical", {"theta": _STRONG, "norm": "min"}),
+                CF=("RS", {"second_pass": True}),
+                max_coarse=300,
+            )
+        else:
+            hierarchy = pyamg.smoothed_aggregation_solver(coarser[0], max_coarse=300)
+        *finer, last = hierarchy.levels
+        self._matrix, self._levels = matrix, [] if coarser is None else [(matrix, *coarser[1:])]
+        self._levels += [(level.A.tocsr(), level.R.tocsr(), level.P.tocsr()) for level in finer]
+        self.nbytes = 30 * sum(level.A.nnz for level in hierarchy.levels)
         self._coarse = None
         try:
-            lu = Factors(coarsest.tocsc())
+            lu = Factors(last.A.tocsc())
         except RuntimeError:
             return
         # A singular matrix shows on the coarsest level. The iteration would hide it.
-        if np.abs(lu.solve(coarsest.diagonal())).max() < 1e10:
+        if np.abs(lu.solve(last.A.diagonal())).max() < 1e10:
             self._coarse = lu
 
-    def _cycle(self, operators: list, transposed: bool, vector: np.ndarray) -> np.ndarray:
+    def _cycle(self, levels: list, transposed: bool, vector: np.ndarray) -> np.ndarray:
         """One V-cycle from zero. pyamg's own also computes residual norms, at twice the cost."""
         from pyamg.relaxation.relaxation import gauss_seidel
 
-        if len(operators) == 1 and self._coarse is not None:
+        if not levels and self._coarse is not None:
             return self._coarse.solve(vector, "T" if transposed else "N")
-        level, result = self._levels[-len(operators)], np.zeros_like(vector)
-        gauss_seidel(operators[0], result, vector, sweep="forward")
-        remainder = level.R @ (vector - operators[0] @ result)
-        result += level.P @ self._cycle(operators[1:], transposed, remainder)
-        gauss_seidel(operators[0], result, vector, sweep="backward")
+        (matrix, down, up), result = levels[0], np.zeros_like(vector)
+        gauss_seidel(matrix, result, vector, sweep="forward")
+        result += up @ self._cycle(levels[1:], transposed, down @ (vector - matrix @ result))
+        gauss_seidel(matrix, result, vector, sweep="backward")
         return result
 
     def approximations(
@@ -77,10 +84,10 @@ class Multigrid:
         """The converged solution and then one refinement of it; nothing if the iteration stalls."""
         if self._coarse is None:
             return
-        operators = [level.A.T.tocsr() if transposed else level.A for level in self._levels]
+        levels = [(a.T.tocsr(), p.T, r.T) if transposed else (a, r, p) for a, r, p in self._levels]
         matrix = self._matrix.T if transposed else self._matrix
         # With the preconditioner on the left, the residual that GMRES sees is close to the error.
-        linalg, cycle = cast(Any, scipy.sparse.linalg), partial(self._cycle, operators, transposed)
+        linalg, cycle = cast(Any, scipy.sparse.linalg), partial(self._cycle, levels, transposed)
         system = linalg.LinearOperator(matrix.shape, lambda x: cycle(matrix @ x), dtype=float)
         solution = np.zeros_like(vector)
         # Each round starts from the true residual, which clears the rounding of the one before.

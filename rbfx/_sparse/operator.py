@@ -16,6 +16,8 @@ from .._checks import Data, first_rows, require_concrete
 from .._tracing import known
 from .._types import Values
 
+Coarser: TypeAlias = tuple[csr_array, csr_array] | None
+
 
 def _check_indices(indices: np.ndarray, columns: int) -> None:
     # JAX clips an index that is out of range, and SciPy reads outside its arrays.
@@ -70,6 +72,10 @@ class AbstractHostMatrix(lx.AbstractLinearOperator):
     @abc.abstractmethod
     def frozen(self) -> "AbstractHostMatrix":
         """The same matrix, with only the arrays that define it, which nobody can change."""
+
+    def coarser(self) -> Coarser:
+        """For multigrid, any simpler matrix for the same problem, and the map from its unknowns."""
+        return None
 
 
 class AbstractSparseOperator(AbstractHostMatrix):

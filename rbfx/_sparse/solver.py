@@ -58,7 +58,7 @@ def _factorised(state: _State, stage: Stage, repeated: bool) -> Factorisation:
         )
     matrix = matrix if state.shape[0] >= state.shape[1] else matrix.T.tocsr()
     try:
-        found = factorise(matrix, stage, repeated)
+        found = factorise(matrix, stage, repeated, state.matrix.coarser)
         if repeated:  # A trial now spares each of many solves a stage that fails.
             found.solve(np.cos(np.arange(max(state.shape))))
         return found

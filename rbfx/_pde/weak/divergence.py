@@ -14,7 +14,7 @@ from ..._checks import check_known
 from ..._diffusion import Conductivity, Diffusion, conductivity_at
 from ..._operators import AbstractOperator, Term
 from ..._tracing import namespace
-from ..._types import Points, Rows, Values
+from ..._types import Number, Points, Rows, Values
 from ..coefficients import unit_jet, varies
 from .elements import Elements, Quadrature
 
@@ -80,7 +80,7 @@ def _unit(term: Term, elements: Elements, rule: Quadrature) -> Values:
     return namespace(k).pad(k, ((0, 0), (0, 0), (1, 0), (1, 0)))
 
 
-def _shares(leading: list[Term], points: Points) -> tuple[list[Values], Values, Values]:
+def _shares(leading: list[Term], points: Points) -> tuple[list[Values], Values, Number]:
     """Each term's s/σ at these points; σ there; and its floor."""
     factors = [term.coefficients(points) for term in leading]
     xp, total = namespace(factors), sum(map(abs, factors), np.zeros(1))

@@ -22,8 +22,9 @@ from ..equations import AbstractEquations
 from ..space import WeakSpace
 from .elements import Quadrature
 from .extension import Extension
+from .factored import Hats, WeakMatrix, times
 from .groundwork import extension_of
-from .matrix import WeakMatrix, times
+from .lagrange import lattice
 
 
 def _blocks(rule: Quadrature, jets: Float[Values, "#cells #sites jets jets"]) -> Values:
@@ -38,7 +39,7 @@ def _blocks(rule: Quadrature, jets: Float[Values, "#cells #sites jets jets"]) ->
     return (local.reshape(len(local), len(table)) @ table).reshape(-1, shapes, shapes)
 
 
-class Rim(eqx.Module):
+class WallData(eqx.Module):
     """Turns the conditions' values into the fixed values and each facet's given flux.
 
     Attributes:
@@ -100,12 +101,15 @@ class Galerkin(AbstractEquations):
     rules: tuple[Quadrature, ...]
     dofs: Int[Values, "cells shapes"]
     stiffness: Float[Values, "cells shapes shapes"]
-    rim: Rim | None
+    rim: WallData | None
     ledger: Ledger
+    hats: Hats
     unknowns: Int[Values, " unknowns"]
     order: Int[Values, " columns"]
 
-    def __init__(self, space: WeakSpace, jets: Jets, rim: Rim | None, fixed: np.ndarray) -> None:
+    def __init__(
+        self, space: WeakSpace, jets: Jets, rim: WallData | None, fixed: np.ndarray
+    ) -> None:
         plan = space.scaffold
         self.extension = extension_of(plan, space.rows)
         rules = zip((*plan.elements.bodies, plan.elements.rim), jets[3:], strict=True)
@@ -114,6 +118,10 @@ class Galerkin(AbstractEquations):
         self.stiffness = namespace(jets).concatenate(list(map(_blocks, self.rules, jets)))
         self.rim, self.ledger, self.unknowns = rim, Ledger(space), plan.free
         self.order = np.argsort(np.concatenate([plan.free, fixed]))
+        elements, dimension = plan.elements, space.nodes.dimension
+        table = np.eye(dimension + 1)[lattice(elements.degree, dimension)].mean(axis=1)
+        loose = ~np.isin(np.arange(len(elements.background.points)), plan.own[fixed])
+        self.hats = Hats(table, elements.means[plan.own[plan.free]], loose)
 
     def boundary(self, parts: list[Values]) -> tuple[Values, Values]:
         assert self.rim is not None
@@ -152,7 +160,7 @@ class Galerkin(AbstractEquations):
         return namespace(parts).concatenate(parts).reshape(self.stiffness.shape)
 
     def _matrix(self, *terms: tuple, diagonal: Values | None = None) -> WeakMatrix:
-        return WeakMatrix(self.extension, self.dofs, self.unknowns, terms, diagonal)
+        return WeakMatrix(self.extension, self.dofs, self.unknowns, self.hats, terms, diagonal)
 
     def pencil(self, stiffness: Number, mass: Number | None) -> WeakMatrix:
         if mass is None:

@@ -83,7 +83,7 @@ def _interpolated(
     kernel: AbstractKernel, degree: int, stencil: Array, epsilon: Array, at: Array
 ) -> Trial:
     system = LocalSystem.on(stencil, kernel, degree, epsilon)
-    weights, condition = system.weights([(Identity(), system.unit(at.reshape(SLOTS, -1)))])
+    weights, condition = system.weights([(Identity(), system.unit(at))])
     return Trial(epsilon, condition, weights)
 
 
@@ -112,7 +112,7 @@ def _weighed(
     stencils: np.ndarray, seat: Rows, at: np.ndarray, basis: ResolvedBasis
 ) -> tuple[Values, ShapeChoice]:
     """The weights of the tiles of these stencils, and each stencil's ε."""
-    task, at = eqx.Partial(_interpolated, basis.kernel, basis.degree), at.reshape(len(at), -1)
+    task = eqx.Partial(_interpolated, basis.kernel, basis.degree)
     first = np.diff(seat, prepend=-1) > 0
     choice, trial = select(
         Batch(task, stencils, at[first]), basis.shape, basis.kernel, basis.degree

@@ -15,7 +15,7 @@ from ..equations import Posed
 from ..fields import Between, Sites
 from ..space import WeakSpace
 from .divergence import divergence_form
-from .galerkin import Galerkin, Rim
+from .galerkin import Galerkin, WallData
 from .groundwork import extension_of
 
 # Where a traced beta is 0, it becomes this share of alpha times the cell's height.
@@ -110,7 +110,7 @@ def pose_weakly(operator: AbstractOperator, space: WeakSpace, assignment: Assign
     )
     jets = *bodies, np.eye(row.shape[2], 1) * row[:, :, None], *scales
     at_dofs = at_dofs * np.ones(len(elements.points))
-    rim = Rim(divisors, places, gains, at_dofs[elements.rim.dofs], at_dofs[plan.own])
+    rim = WallData(divisors, places, gains, at_dofs[elements.rim.dofs], at_dofs[plan.own])
     equations = Galerkin(space, jets, rim, fixed)
 
     data, nodes = extension_of(plan, space.rows, data=True), np.arange(plan.count)

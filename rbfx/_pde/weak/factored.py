@@ -1,15 +1,17 @@
 """The weak form's matrices, Eᵀ K E, kept as their factors."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import coo_array, csr_array, diags_array
 
 from ..._cache import sealed
 from ..._machine import in_parallel
-from ..._sparse.operator import AbstractHostMatrix
+from ..._sparse.operator import AbstractHostMatrix, Coarser, to_csr
 from ..._tracing import namespace, summed
 from ..._types import Values
 from .extension import Extension
@@ -25,6 +27,26 @@ def times(
     return namespace(blocks, local).einsum("cij,cj->ci", blocks, local)
 
 
+def _assembled(blocks: np.ndarray, rows: np.ndarray, count: int) -> csr_array:
+    size, rows = rows.shape[1], rows.astype(np.int32)
+    places = np.repeat(rows, size), np.tile(rows, size).ravel()
+    return coo_array((blocks.ravel(), places), (count, count)).tocsr()
+
+
+class Hats(NamedTuple):
+    """Linear elements on the same cells.
+
+    Attributes:
+        table: Each corner's hat function at each shape's point.
+        means: For each unknown, the vertices whose mean it is.
+        loose: The vertices that have no Dirichlet value.
+    """
+
+    table: Float[Values, "shapes corners"]
+    means: Int[Values, "unknowns degree"]
+    loose: Bool[Values, " vertices"]
+
+
 class WeakMatrix(AbstractHostMatrix):
     """The sum over its terms of Eᵀ K E D, in the rows and columns of the unknowns.
 
@@ -38,6 +60,7 @@ class WeakMatrix(AbstractHostMatrix):
     extension: Extension
     dofs: Int[Values, "cells shapes"]
     unknowns: Int[Values, " unknowns"]
+    hats: Hats
     terms: tuple[tuple[Float[Values, "cells shapes shapes"], Values | None], ...]
     diagonal: Values | None = None
     flipped: bool = eqx.field(static=True, default=False)
@@ -64,11 +87,11 @@ class WeakMatrix(AbstractHostMatrix):
 
         def part(cells: np.ndarray) -> csr_array:
             rows, local = np.unique(dofs[cells], return_inverse=True)
-            local = local.astype(np.int32).reshape(len(cells), -1)
-            places = np.repeat(local, local.shape[1]), np.tile(local, local.shape[1]).ravel()
             own, total = extension[rows], []
             for blocks, scale in self.terms:
-                stiff = coo_array((np.asarray(blocks)[cells].ravel(), places)).tocsr()
+                stiff = _assembled(
+                    np.asarray(blocks)[cells], local.reshape(len(cells), -1), len(rows)
+                )
                 total.append(stiff @ (own if scale is None else own @ diags_array(scale)))
             return own.T.tocsr() @ sum(total[1:], total[0])
 
@@ -81,6 +104,18 @@ class WeakMatrix(AbstractHostMatrix):
         matrix.sort_indices()
         return matrix
 
+    def coarser(self) -> Coarser:
+        table, means, loose = map(np.asarray, self.hats)
+        up = to_csr(means, np.full(means.shape, 1 / means.shape[1]), len(loose))
+        corners, total = np.asarray(self.dofs)[:, table.argmax(axis=0)], []
+        for blocks, scale in self.terms:
+            linear = _assembled(table.T @ np.asarray(blocks) @ table, corners, len(loose))
+            near = None if scale is None else (up.T @ scale) / up.sum(axis=0).clip(1e-9)
+            total.append(linear if near is None else linear @ diags_array(near))
+        total += [] if self.diagonal is None else [up.T @ diags_array(self.diagonal) @ up]
+        matrix = csr_array(sum(total[1:], total[0]))[loose][:, loose]
+        return csr_array(matrix.T if self.flipped else matrix), up[:, loose]
+
     def frozen(self) -> "WeakMatrix":
         return sealed(self)
 
@@ -88,7 +123,7 @@ class WeakMatrix(AbstractHostMatrix):
         return jax.vmap(self.mv, out_axes=1)(jnp.eye(self.shape[0]))
 
     def transpose(self) -> "WeakMatrix":
-        parts = self.extension, self.dofs, self.unknowns, self.terms, self.diagonal
+        parts = self.extension, self.dofs, self.unknowns, self.hats, self.terms, self.diagonal
         return WeakMatrix(*parts, not self.flipped)
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
