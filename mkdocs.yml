@@ -43,6 +43,7 @@ nav:
       - Geometry: geometry.md
       - Meshes: meshes.md
       - PDEs: pdes.md
+      - The two forms: forms.md
       - Derivatives as sparse matrices: discretize.md
       - Gallery: gallery.md
       - Many machines: distributed.md

@@ -93,7 +93,12 @@ def largest_error(space: Space, record: Record, values: Float[Values, " columns"
         assert isinstance(space, StrongSpace)
         finer, equations, fixed = _finer_strong(space, record.jets, values)
     better, _ = equilibrium(
-        finer, equations, record.source, fixed, record.flux, record.floating > 0
+        finer,
+        equations,
+        record.source,
+        fixed,
+        record.flux,
+        namespace(record.floating).asarray(record.floating > 0),
     )
     count = space.scaffold.count
     return _SAFETY * namespace(better, values).abs(better[:count] - values[:count]).max()

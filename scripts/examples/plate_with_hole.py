@@ -16,10 +16,7 @@ nodes = rbfx.scatter_nodes(plate, lambda x: 0.06 * jnp.linalg.norm(x))
 conditions = {"hole": rbfx.Dirichlet(1.0), "*": rbfx.Dirichlet(0.0)}
 temperature = rbfx.solve(rbfx.Laplacian(), 0.0, nodes, conditions)
 
-hole = nodes.boundaries["hole"]
-rim = nodes.points[hole.indices]
-gradient = np.stack([temperature.apply(rbfx.Derivative(axis), rim) for axis in (0, 1)], axis=1)
-flow = 2 * np.pi * radius * (gradient * hole.normals).sum(axis=1).mean()
+flow = temperature.flux("hole")
 
 # Seen from a small hole, the unit square acts like a circle of its conformal radius.
 reference = 2 * np.pi / np.log(4 * np.sqrt(np.pi) / math.gamma(0.25) ** 2 / radius)

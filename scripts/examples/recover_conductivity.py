@@ -21,11 +21,8 @@ def log_conductivity(inclusion: jax.Array, x: jax.Array) -> jax.Array:
 
 
 def readings(inclusion: jax.Array, nodes: rbfx.Nodes) -> jax.Array:
-    # ∇·(k ∇u) = 0 is Δu + ∇(log k)·∇u = 0.
-    slope = jax.grad(lambda x: log_conductivity(inclusion, x))
-    drift = (lambda x: slope(x)[0]) * rbfx.Derivative(0)
-    drift += (lambda x: slope(x)[1]) * rbfx.Derivative(1)
-    return rbfx.solve(rbfx.Laplacian() + drift, 0.0, nodes, conditions)(sensors)
+    conduction = rbfx.Diffusion(lambda x: jnp.exp(log_conductivity(inclusion, x)))
+    return rbfx.solve(conduction, 0.0, nodes, conditions)(sensors)
 
 
 # The data come from finer nodes than the model has, so the fit cannot match them by construction.
