@@ -7,10 +7,12 @@ import jax
 
 from .._cache import Cache
 from .._geometry.background import Background
-from .._geometry.nodes import Nodes
+from .._geometry.nodes import Nodes, check_fits
 from .._geometry.own_cells import background_of
 from .space import nodes_key
 
+# The weak form takes about this much for each node, times 2 for each dimension.
+_BYTES = 6500
 GET_CELLS = (
     "Nodes from scatter_nodes, grid_nodes or read_mesh have cells in 1 to 3 dimensions, and your "
     "own take them as rbfx.Nodes(points, boundaries, cells=...)."
@@ -40,6 +42,8 @@ def fact(nodes: Nodes, function: Callable[[Nodes], Any]) -> Any:
 def cells_or_reason(nodes: Nodes) -> Background | str:
     """The cells; or why they could not be made, which is "" if there simply are none."""
     try:
+        if nodes.background is not None or nodes.cells is not None:
+            check_fits(len(nodes.points), "Use fewer nodes.", _BYTES * 2 ** min(nodes.dimension, 3))
         return background_of(nodes) or ""
     except ValueError as error:
         return str(error)

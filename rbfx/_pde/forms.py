@@ -57,6 +57,11 @@ def prepare(
             "boundary. Split it into second-order problems, or use rbfx.discretize and add the "
             "conditions yourself."
         )
+    if len(assignment.fixed) == len(own.points):
+        raise ValueError(
+            f"All {len(own.points)} nodes have a Dirichlet condition, so there is nothing to solve "
+            "for. Use a finer spacing, so that some nodes lie inside the domain."
+        )
     if space is not None:
         roles = assignment.roles[: None if space.form == "weak" else 3]
         if basis is not None or not all(map(np.array_equal, roles, space.scaffold.roles)):

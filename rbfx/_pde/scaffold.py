@@ -83,11 +83,6 @@ def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferenti
 def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:
     points = snapshot(np.asarray(nodes.points))
     free = np.delete(np.arange(len(points)), roles.fixed)
-    if len(free) == 0:
-        raise ValueError(
-            f"All {len(points)} nodes have a Dirichlet condition, so there is nothing to solve "
-            "for. Use a finer spacing, so that some nodes lie inside the domain."
-        )
     filters = () if nodes.visible is None else (functools.partial(in_sight, points, nodes.visible),)
     picker = Neighbourhoods(points, metric_for(points, graded=True), filters)
     ghosts = place_ghosts(nodes, picker, roles.parents, roles.normals)

@@ -176,3 +176,11 @@ def test_an_explicit_solver_in_the_weak_form():
     u = rbfx.evolve(LAPLACIAN, start, rod, Dirichlet(wall), t1=0.1, steps=200, **options)
     np.testing.assert_allclose(u.values[-1], np.exp(0.1) * start, atol=1e-6)
     assert u.flux("xmax")[-1] == pytest.approx(np.exp(1.1), rel=1e-5)
+
+
+def test_nodes_too_many_for_the_weak_form_are_collocated(monkeypatch):
+    nodes = rbfx.grid_nodes(Box((0, 0), (1, 1)), 14)
+    monkeypatch.setattr("rbfx._geometry.nodes.memory", lambda: 2**20)
+    with pytest.warns(RuntimeWarning, match="collocation is.*memory"):
+        u = rbfx.solve(LAPLACIAN, -1.0, nodes, COLD_END)
+    assert u.space.form == "strong" and u.values.max() == pytest.approx(0.5)
