@@ -187,6 +187,7 @@ INSULATED = {
     [(name, "weak") for name in ("star", "slot", "discs", "wedge", "ball")]
     + [(name, "strong") for name in ("square", "disc", "ring", "plate", "wedge", "ball")],
 )
+@pytest.mark.filterwarnings("ignore:Collocation loses flux")  # The coarsest hole has seven nodes.
 def test_insulated_walls_have_no_growing_mode(name, form):
     for spacing in (0.11, 0.1, 0.09, 0.08, 0.07) if form == "strong" else (0.13,):
         nodes = rbfx.scatter_nodes(INSULATED[name], spacing)
