@@ -163,9 +163,10 @@ class Armature(NamedTuple):
         room = norm(steps[:, 0])
         # A patch that is cut away may still seem live along the lines where it grazes others.
         nudged = feet + 0.003 * steps.sum(axis=1) + 1e-5 * room[:, None] * np.sqrt([2, 3, 5])
-        return room * (
-            shell.live(patch, shell.feet(patch, nudged)[0]) & (room > 1e3 * shell.tolerance)
-        )
+        live = shell.live(patch, shell.feet(patch, nudged)[0])
+        # Where it touches another patch at a vertex, it may seem dead, and yet needs that vertex.
+        touches = neighbours_of(build_tree(self.points), feet, 1)[0][:, 0] < 100 * shell.tolerance
+        return room * (live & (shell.live(patch, feet) | touches) & (room > 1e-3 * norm(steps[:, 2])))
 
     def split(self, segments: Rows, towards: Points) -> "Armature":
         """Cut segments opposite some points, or in the middle where that would be at an end."""
