@@ -149,12 +149,8 @@ class Armature(NamedTuple):
             shell.materials(probes.reshape(-1, feet.shape[1])).reshape(2, -1, 3) != OUTSIDE
         )
         depth = (depths * behind).max(axis=1) * (is_wall(sides) & before.any(axis=1))
-        # Move by that depth from a slit's face, and along the other patches that meet there.
         moves = np.zeros_like(self.points)
-        gram = np.tile(0.01 * np.eye(feet.shape[1]), (len(moves), 1, 1))
-        np.add.at(gram, vertex, normals[:, :, None] * normals[:, None])
         np.add.at(moves, vertex, -depth[:, None] * normals)
-        moves = np.linalg.solve(gram, moves[..., None])[..., 0]
         return self.points + moves * 0.1 ** np.bincount(self.held, minlength=len(moves))[:, None]
 
     def room(self, shell: AbstractShell, patch: Rows, feet: Points) -> Lengths:
@@ -166,7 +162,9 @@ class Armature(NamedTuple):
         live = shell.live(patch, shell.feet(patch, nudged)[0])
         # Where it touches another patch at a vertex, it may seem dead, and yet needs that vertex.
         touches = neighbours_of(build_tree(self.points), feet, 1)[0][:, 0] < 100 * shell.tolerance
-        return room * (live & (shell.live(patch, feet) | touches) & (room > 1e-3 * norm(steps[:, 2])))
+        return room * (
+            live & (shell.live(patch, feet) | touches) & (room > 1e-3 * norm(steps[:, 2]))
+        )
 
     def split(self, segments: Rows, towards: Points) -> "Armature":
         """Cut segments opposite some points, or in the middle where that would be at an end."""

@@ -3,10 +3,12 @@
 Each test is made in coordinates about the new point, so it is as sharp at any scale.
 """
 
+from collections import Counter
+
 import numpy as np
 
 from .._types import Points, Rows
-from .patches import dot, norm
+from .patches import norm, unit
 
 
 def _holder(points: Points, cells: list, across: list, cell: int, point: np.ndarray) -> int:
@@ -32,8 +34,40 @@ def _orientation(offsets: Points) -> float:
 
 def _encircles(offsets: Points) -> bool:
     """Whether the origin is inside the sphere through some corners."""
-    lifted = np.c_[dot(offsets, offsets), offsets] / norm(offsets)[:, None]
+    lifted = np.c_[norm(offsets), unit(offsets)]
     return bool(np.linalg.det(lifted) * _orientation(offsets) > 0)
+
+
+def _cavity(points: Points, cells: list, across: list, point: np.ndarray) -> tuple[list, list]:
+    """The cells that a point replaces, and each (cell, corner, next cell) at their rim.
+
+    There are none if rounding leaves no cavity whose whole rim the point sees.
+    """
+    cavity = [_holder(points, cells, across, len(cells) - 1, point)]
+    for cell in cavity:
+        for other in across[cell]:
+            if other >= 0 and other not in cavity and _encircles(points[cells[other]] - point):
+                cavity.append(other)
+    while cavity:
+        rim = [
+            (c, k, other)
+            for c in cavity
+            for k, other in enumerate(across[c])
+            if other not in cavity
+        ]
+        hidden = {c for c, k, _ in rim if not _sees(points[cells[c]] - point, k)}
+        if not hidden:
+            facets = [frozenset(cells[c]) - {cells[c][k]} for c, k, _ in rim]
+            ridges = Counter(facet - {vertex} for facet in facets for vertex in facet)
+            return (cavity, rim) if set(ridges.values()) == {2} else ([], [])
+        cavity = [cell for cell in cavity if cell not in hidden]
+    return [], []
+
+
+def _sees(offsets: Points, corner: int) -> bool:
+    """Whether the origin is on a corner's side of the facet opposite."""
+    moved = offsets * (np.arange(len(offsets)) != corner)[:, None]
+    return bool(_orientation(moved) * _orientation(offsets) > 0)
 
 
 def with_inserted(
@@ -42,22 +76,8 @@ def with_inserted(
     """The cells, and the cell opposite each corner, once they also use the fresh points."""
     cells, across, gone = simplices.tolist(), neighbours.tolist(), set()
     for vertex in fresh.tolist():
-        point = points[vertex]
-        cavity = [_holder(points, cells, across, len(cells) - 1, point)]
-        if norm(points[cells[cavity[0]]] - point).min() < 1e-15:
-            continue
-        gone.add(cavity[0])
-        for cell in cavity:
-            for other in across[cell]:
-                if other >= 0 and other not in gone and _encircles(points[cells[other]] - point):
-                    gone.add(other)
-                    cavity.append(other)
-        rim = [
-            (cell, k, other)
-            for cell in cavity
-            for k, other in enumerate(across[cell])
-            if other not in gone
-        ]
+        cavity, rim = _cavity(points, cells, across, points[vertex])
+        gone.update(cavity)
         waiting: dict[frozenset, tuple[int, int]] = {}
         for cell, corner, other in rim:
             new, corners = len(cells), [*cells[cell][:corner], *cells[cell][corner + 1 :], vertex]

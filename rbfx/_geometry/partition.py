@@ -42,9 +42,19 @@ def _probes(
 ) -> Points:
     """A point of each 3-D facet's patch that is live if the facet belongs there.
 
-    It is just off the facet's segment, if it has one: its centre may miss a thin curved strip.
+    Its centre may miss a thin strip. So the point is just off its segment if it has one, and
+    otherwise leans towards its shortest edge, which may span a slit.
     """
-    wire, probes = armature.wire, armature.points[facets].mean(axis=1)
+    wire, ends = armature.wire, armature.points[edges_of(facets)]
+    weights = norm(ends[:, :, 1] - ends[:, :, 0]) ** -2.0
+    probes = (
+        np.einsum(
+            "fe,fed->fd",
+            weights / weights.sum(axis=1, keepdims=True),
+            ends.mean(axis=2) - ends[:, :1, 0],
+        )
+        + ends[:, 0, 0]
+    )
     segment = find_edges(wire.ends, edges_of(facets))
     row, edge = np.nonzero(segment >= 0)
     segment = segment[row, edge]
