@@ -93,18 +93,25 @@ class StencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
         return True
 
 
-def solve_stencil(
+def solve_or_zero(
     matrix: StencilMatrix, rhs: Float[Array, "unknowns columns"], lanes: int = 8
 ) -> tuple[Float[Array, "unknowns columns"], Scalar]:
-    """B⁻¹·rhs and B's condition; NaN and infinity if B is singular.
+    """B⁻¹·rhs and B's condition; zero and infinity if B is singular, which keeps it linear.
 
     Gradients pass through the solution, not through the condition.
     """
     native = len(matrix.kernel_block) <= LARGE and stencil_backend() == "native"
     solver = StencilSolver(lanes if native else 0)
     solution = lx.linear_solve(StencilOperator(matrix, rhs.shape[1]), rhs, solver, throw=False)
-    condition = jax.lax.stop_gradient(solution.stats["condition"])
-    return jnp.where(jnp.isfinite(condition), solution.value, jnp.nan), condition
+    return solution.value, jax.lax.stop_gradient(solution.stats["condition"])
+
+
+def solve_stencil(
+    matrix: StencilMatrix, rhs: Float[Array, "unknowns columns"], lanes: int = 8
+) -> tuple[Float[Array, "unknowns columns"], Scalar]:
+    """Like `solve_or_zero`, with NaN if B is singular."""
+    solution, condition = solve_or_zero(matrix, rhs, lanes)
+    return jnp.where(jnp.isfinite(condition), solution, jnp.nan), condition
 
 
 @jax.custom_jvp

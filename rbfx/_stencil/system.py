@@ -14,7 +14,7 @@ from .._operators import AbstractDifferential
 from .._polynomials import monomials
 from .._tracing import namespace
 from .._types import Scalar, Stencil, Values
-from .solvers import StencilMatrix, solve_stencil
+from .solvers import StencilMatrix, solve_or_zero, solve_stencil
 
 
 def square_norm(x: Float[Values, "*shape dimension"]) -> Float[Values, "*shape"]:
@@ -121,11 +121,11 @@ class LocalSystem(eqx.Module):
     def coefficients(
         self, values: Float[Array, "size columns"]
     ) -> tuple[Float[Array, "columns unknowns"], Scalar]:
-        """The fit to values at the nodes."""
+        """The fit to values at the nodes. It is void if its condition is infinite."""
         matrix = self.matrix()
         # The constant takes the common part, which would otherwise drown the rest in rounding.
         rhs = jnp.pad(values - values[0], ((0, len(matrix.corner)), (0, 0)))
-        solution, condition = solve_stencil(matrix, rhs)
+        solution, condition = solve_or_zero(matrix, rhs)
         return solution.at[len(values)].add(values[0]).T, condition
 
     def value(
@@ -134,6 +134,19 @@ class LocalSystem(eqx.Module):
         """A fit at one point."""
         (kernels, powers), size = self._terms(self.unit(x)), len(self.nodes)
         return (coefficients[:, :size] * kernels).sum(1) + (coefficients[:, size:] * powers).sum(1)
+
+    def influences(
+        self, stride: int, points: Float[Values, "points dimension"]
+    ) -> tuple[Float[Array, "tested size"], Float[Array, "points size"], Scalar]:
+        """The nodes' weights in some leave-one-out errors, up to factors, and in some values.
+
+        The errors are at one node in `stride`, and the values at normalised points.
+        """
+        matrix, size = self.matrix(), len(self.nodes)
+        units = jnp.eye(size + len(matrix.corner), size)[:, ::stride]
+        terms = jax.vmap(lambda x: jnp.concatenate(self._terms(x)), out_axes=1)(points)
+        solution, condition = solve_stencil(matrix, jnp.hstack([units, terms]))
+        return solution[:size, : units.shape[1]].T, solution[:size, units.shape[1] :].T, condition
 
     def leave_one_out(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         """Each value less the fit to the others: c_i / (B⁻¹)_ii, where B·c = y (Rippa, 1999)."""
