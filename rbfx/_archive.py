@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "rbfx.json"
 
 
@@ -47,10 +47,15 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_archive(
-    path: str | os.PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, object]
+    path: str | os.PathLike[str],
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, object],
+    version: int | None = None,
 ) -> None:
-    """Write a model atomically. The same model gives the same bytes."""
-    record = {"version": FORMAT_VERSION, "kind": kind, "arrays": list(arrays), "header": header}
+    """Write a model atomically, by default in the newest version. Its bytes never vary."""
+    version = version or FORMAT_VERSION
+    record = {"version": version, "kind": kind, "arrays": list(arrays), "header": header}
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(record, indent=1))
         for name, array in arrays.items():

@@ -60,7 +60,7 @@ class AbstractKernel(eqx.Module):
         return jnp.where(near, series, self.phi(jnp.sqrt(jnp.where(near, 1.0, s))))
 
     @property
-    def smoothness(self) -> float:
+    def smoothness(self) -> int | float:
         """The highest order of derivative that exists at r = 0."""
         series = self._series()
         return next((k - 1 for k in range(1, len(series), 2) if series[k]), math.inf)
@@ -198,7 +198,7 @@ class Matern(AbstractKernel):
         return sum(float(c) * t**k for k, c in enumerate(self._polynomial())) * jnp.exp(-t)
 
     @property
-    def smoothness(self) -> float:
+    def smoothness(self) -> int:
         return 2 * int(self.nu)
 
     def _series(self) -> tuple[float, ...]:
@@ -236,7 +236,7 @@ class Polyharmonic(AbstractKernel):
         return power if self.k % 2 else power * jnp.log(jnp.where(jnp.greater(s, 0), s, 1.0)) / 2
 
     @property
-    def smoothness(self) -> float:
+    def smoothness(self) -> int:
         return self.k - 1
 
     @property
@@ -245,13 +245,16 @@ class Polyharmonic(AbstractKernel):
 
 
 def _kernel_name(kind: type) -> str:
-    return kind.__name__ if kind.__module__ == __name__ else f"user:{kind.__name__}"
+    return kind.__name__ if kind.__module__.startswith("rbfx.") else f"user:{kind.__name__}"
 
 
 def kernel_record(kernel: AbstractKernel) -> dict[str, Any]:
     """A kernel's name and parameters, as JSON can hold them."""
-    fields = dataclasses.fields(kernel)
-    parameters = {field.name: _hashable(getattr(kernel, field.name)) for field in fields}
+    parameters = {field.name: getattr(kernel, field.name) for field in dataclasses.fields(kernel)}
+    parameters = {
+        name: {"kernel": kernel_record(x)} if isinstance(x, AbstractKernel) else _hashable(x)
+        for name, x in parameters.items()
+    }
     return {"name": _kernel_name(type(kernel)), "parameters": parameters}
 
 
@@ -262,7 +265,9 @@ def kernel_from_record(record: dict[str, Any]) -> AbstractKernel:
         kinds.extend(kind.__subclasses__())
     for kind in reversed(kinds):
         if _kernel_name(kind) == record["name"]:
-            return kind(**record["parameters"])
+            given = record["parameters"]
+            inner = [key for key, x in given.items() if isinstance(x, dict) and "kernel" in x]
+            return kind(**given | {key: kernel_from_record(given[key]["kernel"]) for key in inner})
     raise ValueError(
         f"The model uses the kernel {record['name'].removeprefix('user:')}, which is not defined. "
         "Define or import that class before loading the model."

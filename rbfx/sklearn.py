@@ -39,19 +39,31 @@ class RBFRegressor(_base.MultiOutputMixin, _base.RegressorMixin, _base.BaseEstim
         basis: Basis | None = None,
         method: AbstractMethod | None = None,
         scale: Data | Literal["auto"] | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        outside: Literal["extend", "trend", "nan", "hull"] = "extend",
     ) -> None:
         self.smoothing, self.basis, self.method, self.scale = smoothing, basis, method, scale
+        self.bounds, self.outside = bounds, outside
 
-    def fit(self, X: Data, y: Data) -> "RBFRegressor":
-        """Fit targets `y` of shape `(N,)` or `(N, k)` at the rows of `X`, and return self."""
+    def fit(self, X: Data, y: Data, sample_weight: Data | None = None) -> "RBFRegressor":
+        """Fit targets `y` of shape `(N,)` or `(N, k)` at the rows of `X`, and return self.
+
+        `sample_weight` is `interpolate`'s `weights`: for each row, 1 / its noise's variance.
+        """
         X, y = _validation.validate_data(self, X, y, multi_output=True, y_numeric=True)
+        options = self.get_params(deep=False)
         with jax.enable_x64(True):
-            self.interpolant_ = interpolate(X, y, **self.get_params(deep=False))
+            self.interpolant_ = interpolate(X, y, weights=sample_weight, **options)
         return self
 
-    def predict(self, X: Data) -> np.ndarray:
-        """The fitted values at the rows of `X`."""
+    def predict(
+        self, X: Data, return_std: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The fitted values at the rows of `X`; with `return_std`, also `std(X, noise=True)`."""
         _validation.check_is_fitted(self)
         X = _validation.validate_data(self, X, reset=False)
         with jax.enable_x64(True):
-            return np.array(self.interpolant_(X))
+            values = np.array(self.interpolant_(X))
+            return (
+                (values, np.array(self.interpolant_.std(X, noise=True))) if return_std else values
+            )

@@ -1,171 +1,166 @@
 """`smoothing="auto"`: fitting whatever cross-validation says the values are."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
 from .._basis import Basis
-from .._checks import require_concrete
 from .._shape.rules import FixedShape
-from .._tracing import detached
-from .._types import Values
-from .frame import Frame
-from .methods import AbstractMethod, PartitionOfUnity, Plan, local_spacing, make_plan
-from .pooling import Pool, centroids, coincident, cube_keys, make_pool, number_groups
-from .scoring import Candidate, Search
-from .trials import gap_trials, nearby_trials
-from .validation import leave_one_out_at
+from .._types import Points, Rows
+from .anisotropy import better_stretch
+from .backdrop import Variogram
+from .blends import WithNugget
+from .frame import principal_axes, sphere_centre
+from .levels import Layer, Levels, most_centres, stated_layer, tame_levels
+from .methods import AbstractMethod, PartitionOfUnity
+from .plain import stated_levels
+from .pooling import TIGHT, Pool, cells, centroids, sites
+from .readings import MOST_COLUMNS, Readings, standardised
+from .scoring import Scored, best_candidate, freedoms
+from .trials import WHOLE
+from .validation import layer_errors, leave_one_out
 
-# Up to this many nodes make a single patch.
-_WHOLE = 300
-# A fit with fewer degrees of freedom per node than this is short of data in each patch. Its
-# readings are then averaged in bins, so that a patch of the same size spans more of them.
+# A fit with fewer degrees of freedom per node than this is short of data in each trial. Its
+# readings are then averaged in bins, so that a trial of the same size spans more of them.
 _STARVED = 0.1
-_MOST_COLUMNS = 8
-# An error of this share of the values' spread is not worth giving up an exact fit for.
-_NEGLIGIBLE = 1e-4
-# What an exact fit may lose, in log(error), and still be preferred: in general, and if the best
-# fit leaves so little error (a share of the values' spread) and smooths so little that it is clean.
-_EXACT_SLACK, _CLEAN_SLACK, _CLEAN_ERROR, _CLEAN_FREEDOM = 0.01, 0.3, 0.05, 0.9
+# Values may be a smooth function's if the error, as a share of their spread, and the noise are
+# below these. Below an error of `_NEGLIGIBLE`, an exact fit is worth one digit.
+_CLEAN_ERROR, _CLEAN_NOISE, _NEGLIGIBLE = 0.05, 1e-8, 1e-3
 
 
-class Choice(NamedTuple):
-    """The outcome. `smoothing` is the amount to report: 0 if it is there for solvability alone."""
-
-    frame: Frame
-    pool: Pool
-    plan: Plan
-    smoothing: np.ndarray
-
-
-def _standardised(columns: np.ndarray) -> np.ndarray:
-    """The columns that vary, with unit variance in all; many are mixed into a few."""
-    centred = columns - columns.mean(axis=0)
-    centred = centred[:, np.ptp(columns, axis=0) > 4 * np.spacing(np.abs(columns).max(axis=0))]
-    centred = centred / np.abs(centred).max(axis=0)
-    centred /= centred.std(axis=0)
-    if centred.shape[1] > _MOST_COLUMNS:
-        centred = centred @ np.random.default_rng(0).normal(size=(centred.shape[1], _MOST_COLUMNS))
-    return centred / (np.sqrt(centred.var(axis=0).sum()) or 1.0)
+def column_groups(readings: Readings, entries: int) -> tuple[int, ...]:
+    """For each entry of a value, the fit that it goes to. Many are grouped by their noise."""
+    if entries <= MOST_COLUMNS:
+        return tuple(range(entries)) if entries > 1 else ()
+    if not readings.is_searchable(node := sites(readings.points)):
+        return ()
+    problem = readings.problem(node, principal_axes(readings.points))
+    found = freedoms(problem._replace(values=readings.pool(node, 1.0).mean(readings.columns)))
+    classes = np.floor(3.01 * found.reshape(-1, entries).min(axis=0)).tolist()
+    return tuple(list(dict.fromkeys(classes)).index(own) for own in classes)
 
 
-def _patch_size(nodes: np.ndarray) -> int:
-    return len(nodes) if len(nodes) <= _WHOLE else {1: 48, 2: 64, 3: 96}.get(nodes.shape[1], 128)
+def _aligned(points: Points, turn: np.ndarray) -> np.ndarray:
+    """The turn at unit volume, and in up to 3-D followed by a rotation to the principal axes."""
+    turn = turn / np.exp(np.linalg.slogdet(turn)[1] / len(turn))
+    return turn @ principal_axes(points @ turn) if len(turn) <= 3 else turn
 
 
-def _search(points: np.ndarray, values: np.ndarray, node: np.ndarray) -> Search:
-    pool, nodes = make_pool(node, np.ones(len(node)), values), centroids(points, node)
-    means, counts, spacing = pool.mean(values), 1 / np.asarray(pool.smoothing), local_spacing(nodes)
-    method = PartitionOfUnity()
-    basis = Basis(degree=0, size=_patch_size(nodes)).resolve(nodes.shape[1], len(nodes))
-    near = nearby_trials(method.layout(nodes, basis, spacing), nodes, means, counts)
-    step = float(np.median(spacing)) / 1.5
-    return Search(nodes, means, counts, step, near, gap_trials(nodes)).with_usual()
+def _first_turns(points: Points, may_stretch: bool) -> list[np.ndarray]:
+    """No stretch; and for uneven spreads one that evens them, which crosses any gap in units."""
+    turn = _aligned(points, np.eye(points.shape[1]))
+    axes = turn if len(turn) == 2 else np.eye(len(turn))  # A map has no axes of its own.
+    spreads = (points @ axes).std(axis=0)
+    uneven = may_stretch and spreads.max() > 2 * spreads.min()
+    return [turn, _aligned(points, axes / spreads)] if uneven else [turn]
 
 
-def _binned(search: Search) -> np.ndarray:
-    """Each node's bin, on a lattice that leaves about a third as many."""
-    side = search.spacing
+def _search(readings: Readings, node: Rows, may_stretch: bool) -> tuple[Rows, np.ndarray, Scored]:
+    """The rows' nodes after any binning, the turn, and the best candidate."""
+    points = centroids(readings.points, node)
+    may_stretch = may_stretch and points.shape[1] > 1 and sphere_centre(readings.points) is None
+    turns = _first_turns(points, may_stretch)
+    found = [(turn, best_candidate(readings.problem(node, turn))) for turn in turns]
+    (turn, best), stretches = min(found, key=lambda pair: pair[1].score), 2 * may_stretch
     while True:
-        bins = number_groups(cube_keys(np.floor((search.nodes - search.nodes.min(axis=0)) / side)))
-        if bins.max() < 0.4 * len(bins):
-            return bins
-        side *= 1.1
+        if best.freedom < _STARVED and node.max() >= WHOLE:
+            nodes = centroids(readings.points, node) @ turn
+            node = cells(nodes, max(len(nodes) // 3, WHOLE))[node]
+        elif stretches and (by := better_stretch(readings.problem(node, turn), best)) is not None:
+            turn, stretches = _aligned(points, turn @ by), stretches - 1
+        else:
+            return node, turn, best
+        best = best_candidate(readings.problem(node, turn))
 
 
-def _least_smoothing(pool: Pool, columns: np.ndarray, amount: float) -> np.ndarray:
-    """The smoothing to report for a fit that passes through the mean at each node."""
-    agree = np.allclose(pool.mean(columns)[pool.node], columns, rtol=1e-12, atol=0)
-    return np.array(0.0 if agree else amount)
+def levels_with(
+    readings: Readings, node: Rows, variogram: Variogram, method: AbstractMethod
+) -> Levels:
+    """The fit with a variogram that has been chosen."""
+    pool, nodes = readings.pool(node, float(variogram.noise)), centroids(readings.points, node)
+    if isinstance(method, PartitionOfUnity) and len(nodes) > nodes.shape[1]:
+        return tame_levels(pool, nodes, variogram)
+    basis = Basis(kernel=variogram.kernel, shape=FixedShape(float(variogram.epsilon)), degree=0)
+    layer = stated_layer(nodes @ np.asarray(variogram.turn), basis, method)
+    return Levels(pool, nodes, (dataclasses.replace(layer, turn=variogram.turn),), None, variogram)
 
 
-def _with_basis(nodes: np.ndarray, values: np.ndarray, node: np.ndarray, plan: Plan) -> float:
+def passing_levels(readings: Readings, basis: Basis | None, method: AbstractMethod) -> Levels:
+    """The fit that passes through the weighted mean at each point."""
+    points, columns, _ = readings
+    levels = stated_levels(points, columns, np.zeros(len(points)), basis, method, 1)[0]
+    share = readings.pool(np.asarray(levels.pool.node), 1.0).share
+    return dataclasses.replace(levels, pool=dataclasses.replace(levels.pool, share=share))
+
+
+def _best_amount(readings: Readings, node: Rows, nodes: Points, layer: Layer) -> float:
     """The best smoothing for fits that are otherwise fixed."""
-    pool, kernel = make_pool(node, np.ones(len(node)), values), plan.fits.kernel
-    unit = 1.0 if kernel.has_shape else np.median(plan.fits.radius) ** (kernel.smoothness + 1)
-    errors_at = leave_one_out_at(plan.fits, plan.locator, nodes)
+    pool, kernel = readings.pool(node, 1.0), layer.fits.kernel
+    unit = 1.0 if kernel.has_shape else np.median(layer.fits.radius) ** (kernel.smoothness + 1)
+    values, errors_at = pool.mean(standardised(readings.columns)), layer_errors(layer, nodes, 1024)
 
     def error(power: float) -> float:
-        targets, errors = errors_at(pool.smoothing * unit * 10.0**power, pool.mean(values))
+        targets, errors = errors_at(pool.smoothing * unit * 10.0**power, values)
         total = np.sum(np.square(errors) / np.asarray(pool.smoothing)[targets, None])
         return total if np.isfinite(total) else np.inf
 
-    scores = {power: error(power) for power in (-np.inf, *range(-12, 3, 2))}
+    scores = {power: error(power) for power in (-np.inf, *np.arange(-12.0, 3, 2))}
     for step in (1, 0.5, 0.25):
         middle = min(scores, key=scores.__getitem__)
         scores |= {p: error(p) for p in (middle - step, middle + step) if p not in scores}
     best = min(scores, key=scores.__getitem__)
-    exact = scores[-np.inf] <= scores[best] * np.exp(2 * _EXACT_SLACK) + 1e-12 * len(nodes)
-    return 0.0 if exact else unit * 10.0**best
+    return 0.0 if scores[-np.inf] <= 1.02 * scores[best] + 1e-12 * len(nodes) else unit * 10.0**best
 
 
-def _beats(plan: Plan, search: Search, rival: Candidate) -> bool:
-    """Whether the plan's exact fit predicts the nodes of the trials about as well as `rival`."""
-    near = search.near
-    weights = np.bincount(near.stencils.ravel(), near.weights.ravel(), len(search.nodes))
-    errors_at = leave_one_out_at(plan.fits, plan.locator, search.nodes, weights > 0)
-    targets, errors = errors_at(np.zeros(len(weights)), search.values)
-    allowed = 10 * _NEGLIGIBLE if rival.error < _NEGLIGIBLE else rival.error
-    return bool(np.sqrt(weights[targets] @ np.square(errors).sum(axis=1)) < allowed)
+def _beats(levels: Levels, readings: Readings, site: Rows, rival: Scored) -> bool:
+    """Whether an exact fit does clearly better, at the nodes that no near repeat gives away."""
+    values = levels.pool.mean(standardised(readings.columns))
+    squares = np.square(leave_one_out(levels.solved(values), values)).sum(axis=1)
+    own = site[np.unique(levels.pool.node, return_index=True)[1]]
+    alone = np.bincount(own)[own] == 1
+    allowed = max(0.8 * rival.error, min(10 * rival.error, _NEGLIGIBLE), _NEGLIGIBLE / 10)
+    return bool(alone.mean() > 0.5 and squares[alone].mean() < allowed**2)
+
+
+def _with_basis(readings: Readings, site: Rows, basis: Basis, method: AbstractMethod) -> tuple:
+    nodes = centroids(readings.points, site)
+    layer = stated_layer(nodes, basis, method)
+    if (amount := _best_amount(readings, site, nodes, layer)) == 0:
+        return passing_levels(readings, basis, method), 0.0
+    return Levels(readings.pool(site, amount), nodes, (layer,), detrended=False), amount
+
+
+def _with_search(
+    readings: Readings, repeats: Readings, site: Rows, stretch: bool, method: AbstractMethod
+) -> tuple:
+    node, turn, best = _search(readings, site, stretch)
+    if best.error < _CLEAN_ERROR and best.noise < _CLEAN_NOISE:
+        levels = passing_levels(readings, None, method)
+        if _beats(levels, readings, site, best):
+            return levels, 0.0
+    if site.max() < most_centres(len(turn)):  # One global fit needs no bins.
+        node = site
+    variogram = repeats.variogram(turn, best)
+    if best.exact or isinstance(variogram.kernel, WithNugget):
+        node = sites(readings.points, TIGHT)
+    return levels_with(readings, node, variogram, method), 0.0 if best.exact else best.smoothing
 
 
 def choose(
-    points: np.ndarray,
-    columns: Values,
-    frame: Frame,
-    basis: Basis | None,
-    method: AbstractMethod,
-    may_stretch: bool,
-) -> Choice:
-    """Choose the smoothing and, with no `basis`, everything else."""
-    require_concrete(
-        columns := detached(columns),
-        'smoothing="auto" looks at the values, and these are traced by jit or vmap. Call '
-        "interpolate once outside, on typical values, and use its `with_values` inside.",
-    )
-    columns, node = np.asarray(columns), coincident(frame(points))
-    nodes = centroids(frame(points), node)
-    values, ones = _standardised(columns), np.ones(len(node))
-    method.resolve(basis or Basis(), nodes.shape[1], len(nodes))  # Refuses before the long search.
+    given: Readings, basis: Basis | None, method: AbstractMethod, may_stretch: bool
+) -> tuple[Levels, float]:
+    """The levels, and a smoothing that is 0 only if they pass through every row.
 
-    def exactly(plan: Plan) -> Choice:
-        smoothing = _least_smoothing(make_pool(node, ones, columns), columns, 1e-14)
-        return Choice(frame, make_pool(node, smoothing * ones, columns), plan, smoothing)
-
-    if values.size == 0 or len(nodes) < 4:
-        return exactly(make_plan(nodes, basis or Basis(), method))
-    if basis is not None:
-        plan = make_plan(nodes, basis, method)
-        if (amount := _with_basis(nodes, values, node, plan)) == 0:
-            return exactly(plan)
-        return Choice(frame, make_pool(node, amount * ones, columns), plan, np.array(amount))
-
-    search = _search(frame(points), values, node)
-    best = search.best()
-    plan = make_plan(nodes, Basis(), method) if best.error < _CLEAN_ERROR else None
-    if plan is not None and _beats(plan, search, best):
-        return exactly(plan)
-    stretches = 2 if may_stretch and 1 < nodes.shape[1] == points.shape[1] else 0
-    binned = False
-    while True:
-        if best.freedom < _STARVED and len(search.nodes) > _WHOLE:
-            node, binned = _binned(search)[node], True
-        elif stretches and (lengths := search.stretch(best)) is not None:
-            frame = dataclasses.replace(frame, scale=frame.scale * lengths)
-            stretches -= 1
-        else:
-            break
-        search = _search(frame(points), values, node)
-        best = search.best()
-
-    clean = best.error < _CLEAN_ERROR and best.freedom > _CLEAN_FREEDOM
-    slack = _CLEAN_SLACK if clean else _EXACT_SLACK
-    slack = max(slack, np.log(_NEGLIGIBLE / best.error))
-    exact = best.exact is not None and not binned and best.exact.score < best.score + slack
-    best = best.exact if exact and best.exact else best
-    size = _patch_size(search.nodes) if isinstance(method, PartitionOfUnity) else None
-    chosen = Basis(kernel=best.kernel, shape=FixedShape(best.epsilon), degree=0, size=size)
-    pool = make_pool(node, best.smoothing * ones, columns)
-    amount = _least_smoothing(pool, columns, best.smoothing) if exact else np.array(best.smoothing)
-    return Choice(frame, pool, make_plan(search.nodes, chosen, method), amount)
+    With a `basis`, only the smoothing is chosen.
+    """
+    readings, original = given.without_copies()
+    if not readings.is_searchable(site := sites(readings.points)):
+        levels, amount = passing_levels(readings, basis, method), 0.0
+    elif basis is None:
+        levels, amount = _with_search(readings, given, site, may_stretch, method)
+    else:
+        levels, amount = _with_basis(readings, site, basis, method)
+    pool = levels.pool
+    met = np.allclose(pool.mean(readings.columns)[pool.node], readings.columns, 1e-12, 0)
+    pool = Pool(pool.node[original], (pool.share / np.bincount(original))[original], pool.smoothing)
+    return dataclasses.replace(levels, pool=pool), amount or 1e-14 * (not met)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._types import Lengths, Points, Values, Vector
+from .frame import smooth_step
 from .locators import AbstractLocator
 
 # The supports cover each point about this many times, whatever the dimension.
@@ -95,8 +96,7 @@ class Cover(AbstractLocator):
     def weight(self, x: Values, patch: Values) -> Values:
         """A bump with two continuous derivatives that vanishes outside the patch's support."""
         lower, upper = self.lower[self.leaf[patch]], self.upper[self.leaf[patch]]
-        t = jnp.clip(jnp.minimum(x - lower, upper - x) / (self.ramp * (upper - lower)), 0.0, 1.0)
-        rises = t**3 * (10 + t * (6 * t - 15))
+        rises = smooth_step(jnp.minimum(x - lower, upper - x) / (self.ramp * (upper - lower)))
         return functools.reduce(jnp.multiply, [rises[..., axis] for axis in range(len(x))])
 
     def owners(self, x: Points) -> Int[np.ndarray, " queries"]:

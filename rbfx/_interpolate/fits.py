@@ -14,6 +14,7 @@ from .._stencil.chunks import map_stencils
 from .._stencil.system import LocalSystem, normalise, undetermined
 from .._tracing import namespace, take
 from .._types import Values
+from .blends import ConePlate
 
 # A monomial is dropped if, on the normalised nodes, earlier ones match it to this RMS difference.
 _DEPENDENT = 1e-6
@@ -35,7 +36,8 @@ class Fits(eqx.Module):
         stencils: The indices of each patch's nodes.
         centre, radius, nodes: What `normalise` gives for them, with the coordinate axis first.
         dropped: The monomials that a patch does without.
-        conical: The patches that use a multiquadric in place of its inverse, to stay bounded.
+        conical: In a version-1 file, the patches with a multiquadric in place of its inverse.
+        tuned: Each patch's copy of a kernel with traced parameters, which replaces `kernel`.
     """
 
     stencils: Int[Values, "*patches size"]
@@ -47,6 +49,7 @@ class Fits(eqx.Module):
     conical: Bool[Values, "*patches"]
     kernel: AbstractKernel = eqx.field(static=True)
     degree: int = eqx.field(static=True)
+    tuned: ConePlate | None = None
 
     def system(self, smoothing: Array | None = None) -> LocalSystem:
         """One patch's system. Smoothing means what it would for the nodes in their own units."""
@@ -56,8 +59,8 @@ class Fits(eqx.Module):
                 unit = unit / self.radius ** (self.kernel.smoothness + 1)
             smoothing = smoothing * jnp.where(self.conical, -self.epsilon * self.radius, unit)
         kernel = _Either(self.conical) if self.kernel == InverseMultiquadric() else self.kernel
-        geometry = self.nodes.T, self.centre, self.radius
-        return LocalSystem(kernel, self.degree, *geometry, self.epsilon, smoothing, self.dropped)
+        geometry = self.nodes.T, self.centre, self.radius, self.epsilon
+        return LocalSystem(self.tuned or kernel, self.degree, *geometry, smoothing, self.dropped)
 
 
 def place_fits(

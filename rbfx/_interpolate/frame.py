@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._checks import Data, as_array, as_real, first_rows, require_x64
 from .._stencil.neighbours import ranked_distance, stencil_tree
 from .._tracing import known, namespace
-from .._types import Points, Same, Values
+from .._types import Number, Points, Same, Values, Vector
 
 # A direction is flat if the data's thickness along it is below this share of their spacing.
 _FLAT = 1e-4
@@ -35,7 +35,7 @@ class Frame(eqx.Module):
         return scaled if self.directions.shape[1] == len(self.scale) else scaled @ self.directions
 
 
-def _spacing(points: np.ndarray) -> float:
+def least_spacing(points: np.ndarray) -> float:
     """The median distance between neighbouring distinct points."""
     points = np.unique(points, axis=0)
     sample = points[:: 1 + len(points) // 1000]
@@ -47,7 +47,7 @@ def _as_scale(scale: Data | None, offsets: np.ndarray, varies: np.ndarray) -> np
     if scale is None:
         # A long strip has short axes too, but its neighbours are closer than its width.
         short = varies & (extents * _OTHER_UNITS < extents.max())
-        hidden = short.any() and extents[short].min() < _spacing(offsets)
+        hidden = short.any() and extents[short].min() < least_spacing(offsets)
         scale = "auto" if hidden else 1.0
     if isinstance(scale, str) and scale == "auto":
         return np.where(varies, extents, 1.0)
@@ -86,7 +86,7 @@ def make_frame(points: Points, scale: Data | None) -> Frame:
     widths = np.ptp(scaled @ axes, axis=0)
     blur = np.linalg.norm((rounding / lengths)[varies])
     if widths.min() <= max(_FLAT * widths.max(), blur):
-        spanned = widths > max(_FLAT * _spacing(scaled), blur)
+        spanned = widths > max(_FLAT * least_spacing(scaled), blur)
         spanned[0] = True
         if not spanned.all():
             directions = directions @ _aligned(axes[:, spanned])
@@ -108,11 +108,42 @@ class Bounds(eqx.Module):
     margin: Float[Values, " dimension"]
 
     def clamp(self, x: Values) -> Values:
-        """x inside the box; outside, a C² map that comes to rest half a margin beyond it."""
-        xp = namespace(self, x)
-        inner = xp.clip(x, self.lower, self.upper)
-        t = xp.clip((x - inner) / self.margin, -1.0, 1.0)
-        return inner + self.margin * t * (1 - t * t * (1 - xp.abs(t) / 2))
+        return eased(x, self.lower, self.upper, self.margin)
+
+
+def eased(x: Values, lower: Number, upper: Number, margin: Number) -> Values:
+    """x between the ends; beyond, a C² map that comes to rest half a margin farther on."""
+    xp = namespace(x, lower, upper, margin)
+    inner = xp.clip(x, lower, upper)
+    t = xp.clip((x - inner) / margin, -1.0, 1.0)
+    return inner + margin * t * (1 - t * t * (1 - xp.abs(t) / 2))
+
+
+def smooth_step(x: Same) -> Same:
+    """0 up to x = 0 and 1 from x = 1, with two continuous derivatives."""
+    t: Any = namespace(x).clip(x, 0.0, 1.0)
+    return t**3 * (10 + t * (6 * t - 15))
+
+
+def principal_axes(points: Points) -> Float[np.ndarray, "dimension dimension"]:
+    """Orthonormal columns that turn with the points; the coordinate axes if none stand out."""
+    centred = points - points.mean(axis=0)
+    spreads, axes = np.linalg.eigh(centred.T @ centred)
+    if not np.all(np.diff(spreads) > 1e-6 * spreads[1:]):
+        return np.eye(len(axes))
+    along = centred @ axes
+    return axes * np.where(np.sum(along * along * along, axis=0) < 0, -1.0, 1.0)
+
+
+def sphere_centre(points: Points) -> Vector | None:
+    """The centre of the sphere in 3-D on which all the points lie, if there is one."""
+    if points.shape[1] != 3 or len(points) < 10:
+        return None
+    width = np.ptp(points)
+    design = np.c_[2 * points / width, np.ones(len(points))]
+    squares = np.square(points / width).sum(1)
+    sphere = np.linalg.lstsq(design, squares)[0]
+    return sphere[:3] * width if np.abs(design @ sphere - squares).max() < 1e-5 else None
 
 
 def mean_spacing(points: Points) -> float:

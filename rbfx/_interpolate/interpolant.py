@@ -1,34 +1,62 @@
 """What `interpolate` returns."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
-from .._checks import Data, as_queries, require_x64
+from .._cache import Cache, fingerprint
+from .._checks import Data, as_queries, check_finite, require_concrete, require_x64
 from .._kernels import AbstractKernel
 from .._operators import AbstractOperator, Identity, check_operator, plain
-from .._tracing import namespace
+from .._tracing import detached, known, namespace, take
 from .._types import Values
-from .arguments import as_columns, as_values, from_columns
-from .fits import solve_fits
-from .pooling import Pool, centroids, node_values
+from .arguments import as_columns, as_values, from_columns, joined_columns, own_columns
+from .coordinates import by_name, in_days
+from .description import describe
+from .pooling import agreed
 from .surface import Surface, evaluate_surface
-from .validation import leave_one_out_at
+from .uncertainty import Calibration, calibrate
+from .validation import gap_error, row_errors
+
+
+class Provenance(NamedTuple):
+    """How an interpolant came about.
+
+    Attributes:
+        owners: The part that fits each entry of a value; empty if there is only one part.
+        columns: The names by which a data frame's columns are taken, or None.
+        dated: Whether the points had dates, so that those of a query count in days.
+        chosen: What cross-validation chose: "all", the "smoothing", or nothing.
+        version: 1 if it comes from a file of that format, and so keeps that release's error.
+    """
+
+    owners: tuple[int, ...] = ()
+    columns: tuple[str, ...] | None = None
+    dated: bool = False
+    chosen: str = ""
+    version: int = 2
+
+
+CALIBRATIONS: Cache[Calibration] = Cache(entries=16, nbytes=2**26)
 
 
 class Interpolant(eqx.Module):
     """A function fitted to scattered values by `interpolate`.
 
-    It is a pytree: call it, or pass it as an argument, under `jit`, `vmap` and `grad`.
+    It is a pytree: call it, or pass it as an argument, under `jit`, `vmap` and `grad`. Its
+    `points` and `values` are only a record, so a gradient with respect to the pytree is zero
+    there. For the gradient in the values, differentiate `with_values`.
 
     Attributes:
         points: The data's points, of shape `(N, d)`.
         values: The data's values, of shape `(N, ...)`.
         smoothing: The smoothing as it was given or chosen: one number, or one per point.
-        condition: The condition of each local fit's system.
+        kept: With `missing="drop"`, whether each row that was given is among these.
         names: The names of the coordinates and then of the value, or None.
 
     Examples:
@@ -42,12 +70,12 @@ class Interpolant(eqx.Module):
     points: Float[Values, "points dimension"]
     values: Inexact[Values, "points ..."]
     smoothing: Float[Values, "..."]
-    condition: Float[Values, " patches"]
-    pool: Pool
-    surface: Surface
+    kept: Bool[Values, " rows"] | None
+    _parts: tuple[Surface, ...]
     names: tuple[str, ...] | None = eqx.field(static=True)
     method: str = eqx.field(static=True)
     flat: bool = eqx.field(static=True)
+    _record: Provenance = eqx.field(static=True)
 
     # `jax.jit(interpolant)` hashes its function, and arrays have no hash.
     __hash__ = object.__hash__
@@ -69,86 +97,144 @@ class Interpolant(eqx.Module):
         Raises:
             ValueError: If the operator's order exceeds the kernel's smoothness.
         """
-        require_x64()
-        check_operator(operator, self.points.shape[1], self.surface.fits.kernel)
-        x, shape = as_queries(query, self.points.shape[1], self.flat)
-        xp = namespace(x, self.points)
-        finite = xp.isfinite(x).all(axis=1, keepdims=True)
-        x = xp.where(finite, x, xp.asarray(self.points)[0])
-        total = np.zeros((len(x), self.surface.coefficients.shape[1]))
+        for part in self._parts:
+            check_operator(operator, self.points.shape[1], part.levels.kernel)
+        x, blanks, shape = self._queries(query)
+        total = np.zeros((len(x), as_columns(self.values[:1]).shape[1]))
         for term in plain(operator, self.points.shape[1]).terms() if len(x) else ():
-            part = evaluate_surface(self.surface, term.differential, x)
-            total = total + term.coefficients(x)[:, None] * part
-        total = namespace(total).where(finite, total, np.nan)
-        is_complex = self.values.dtype.kind == "c"
-        return jnp.asarray(from_columns(total, (*shape, *self.values.shape[1:]), is_complex))
+            parts = [evaluate_surface(part, term.differential, x) for part in self._parts]
+            total = total + term.coefficients(x)[:, None] * joined_columns(
+                parts, self._record.owners
+            )
+        return jnp.asarray(from_columns(total * blanks, shape, self.values.dtype.kind == "c"))
+
+    def std(self, query: Data, *, noise: bool = False) -> Float[Array, "..."]:
+        """The standard deviation of the error at `query`, which has the shapes of a call.
+
+        It grows with the distance from the data, and where the leave-one-out errors are large.
+        It is scaled so that ±1.645 of it holds 90% of those errors.
+
+        Args:
+            query: Points, which may be traced. The interpolant may not.
+            noise: Whether to give that of a new reading there, less the interpolant.
+        """
+        x, blanks, shape = self._queries(query)
+        columns, parts = self._columns("std"), []
+        for part, own in zip(self._parts, columns, strict=True):
+            variance = np.full((len(x), own.shape[1]), np.nan)
+            if len(x) and len(part.levels.nodes) > 1:
+                part = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, part)
+                variance = self._calibration(part, own).variances(part.frame(x))[bool(noise)]
+                if part.reach is not None or part.faces is not None:
+                    variance = variance + 0 * evaluate_surface(part, Identity(), detached(x))
+            parts.append(variance)
+        total = joined_columns(parts, self._record.owners)
+        total = total.reshape(len(x), -1, self.values[0].size).sum(axis=1) if len(x) else total
+        return jnp.asarray(((total + 1e-300) ** 0.5 * blanks).reshape(shape))
 
     def with_values(self, values: Data) -> "Interpolant":
         """The interpolant of other values `(N, ...)` at the same points.
 
-        It keeps the patches, the kernel, ε and the smoothing, so it is linear in `values`.
+        It keeps all that was chosen: the patches, where they are tame, the kernel, ε and the
+        smoothing. So it is linear in `values`, unless there are `bounds`. After `missing="drop"`
+        the values may also have a row for each row that was given.
         """
         require_x64()
-        values = as_values(values, self.points.shape)
-        means = node_values(self.points, as_columns(values), self.pool)
-        coefficients, _ = solve_fits(self.surface.fits, self.pool.smoothing, means)
-        surface = dataclasses.replace(self.surface, coefficients=coefficients)
-        return dataclasses.replace(self, values=values, surface=surface)
+        kept, shape = self.kept, self.points.shape
+        if kept is not None and np.shape(values)[:1] == kept.shape != shape[:1]:  # pyright: ignore
+            rows = namespace(kept).argsort(~kept, stable=True)[: len(self.points)]
+            values = take(as_values(values, (len(kept), shape[1])), rows)
+        values = as_values(values, shape)
+        check_finite(known(values, 0.0), "values")
+        parts, record = self._parts, self._record
+        if values[0].size != self.values[0].size:
+            parts, record = (parts[0].for_any_columns(),), record._replace(owners=())
+        columns, solved = as_columns(values), []
+        for number, part in enumerate(parts):
+            own = own_columns(columns, record.owners, number)
+            solved.append(
+                part.solved(own if record.chosen else agreed(self.points, own, part.levels.pool))
+            )
+        return dataclasses.replace(self, values=values, _parts=tuple(solved), _record=record)
+
+    @property
+    def condition(self) -> Float[Values, " patches"]:
+        """The condition of each local fit's system, or of the one global fit's."""
+        levels = self._parts[0].levels
+        return (*levels.layers, levels.backdrop)[0].condition  # pyright: ignore
 
     @property
     def epsilon(self) -> Float[Values, " patches"]:
         """ε of each local fit, in units of 1 / length, after the axes are divided by `scale`."""
-        return self.surface.fits.epsilon
+        return self._parts[0].levels.epsilon
 
     @property
     def kernel(self) -> AbstractKernel:
         """The kernel that was given or chosen."""
-        return self.surface.fits.kernel
+        return self._parts[0].levels.kernel
 
     @property
     def scale(self) -> Float[Values, " dimension"]:
         """The length that counts as 1 along each axis."""
-        return self.surface.frame.scale
+        return self._parts[0].scale
+
+    @property
+    def residuals(self) -> Inexact[np.ndarray, "points ..."]:
+        """Each row's value less its prediction from the rows at other places."""
+        pairs = zip(self._parts, self._columns("residuals"), strict=True)
+        errors = [row_errors(part, np.asarray(self.points), own) for part, own in pairs]
+        errors = joined_columns(errors, self._record.owners)
+        return np.asarray(from_columns(errors, self.values.shape, self.values.dtype.kind == "c"))
 
     @property
     def cross_validated_error(self) -> float:
-        """The root-mean-square error at points that are left out, one at a time.
+        """The root-mean-square error at points that are left out, in the values' units.
 
-        It is in the values' units, and is measured on a sample of the local fits. For a single
-        point it is NaN.
+        It is that of the `residuals` of the rows that were fitted. Among tracks, clusters or near
+        repeats it is that across the gaps, if larger. For a single point it is NaN.
         """
-        surface, pool, node = self.surface, self.pool, np.asarray(self.pool.node)
-        nodes = centroids(np.asarray(surface.frame(self.points)), node)
-        if len(nodes) == 1:
-            return np.nan
-        columns = np.asarray(as_columns(self.values))
-        predicted = np.array(pool.mean(columns))
-        errors_at = leave_one_out_at(surface.fits, surface.locator, nodes)
-        tested, errors = errors_at(pool.smoothing, predicted)
-        predicted[tested] -= errors
-        error = float(np.sqrt(np.mean(np.square(columns - predicted[node])[np.isin(node, tested)])))
-        return error * (2**0.5 if self.values.dtype.kind == "c" else 1)
+        total = 0.0
+        for part, own in zip(self._parts, self._columns("cross_validated_error"), strict=True):
+            pool = part.levels.pool
+            squares = np.square(row_errors(part, np.asarray(self.points), own))
+            squares = squares[(pool.share > 0) | (pool.smoothing == 0)[pool.node]].mean(axis=0)
+            if self._record.version > 1:
+                squares = np.maximum(squares, gap_error(part.levels, pool.mean(own)))
+            total += squares.sum()
+        return float(np.sqrt(total / self.values[0].size))
 
     def summary(self) -> str:
         """A few lines on what was chosen, and on how well it predicts."""
-        fits, (count, dimension) = self.surface.fits, self.points.shape
-        (patches, size), nodes = fits.stencils.shape, len(self.pool.smoothing)
-        rank, cones = fits.centre.shape[1], int(np.sum(np.asarray(fits.conical)))
-        lines = {
-            "points": f"{count} in {dimension}-D"
-            + (f", spanning {rank}-D" if rank < dimension else "")
-            + (f", merged into {nodes} nodes" if nodes < count else ""),
-            "method": f"{self.method}, {patches} local fit{'s' * (patches > 1)} of {size} nodes",
-            "kernel": f"{self.kernel}, degree {fits.degree}"
-            + (f"; Multiquadric() in {cones} fits, to keep them bounded" if cones else ""),
-            "length scale": _span(1 / np.asarray(self.epsilon)) if self.kernel.has_shape else "",
-            "axis scale": ", ".join(f"{s:.3g}" for s in self.scale if np.any(self.scale != 1)),
-            "smoothing": _span(self.smoothing) if np.any(self.smoothing) else "0 (exact)",
-            "cross-validated error": f"{self.cross_validated_error:.4g} (RMS)" if nodes > 1 else "",
-        }
-        return "\n".join(f"{name:<22} {text}" for name, text in lines.items() if text)
+        error = self.cross_validated_error
+        return describe(self._parts, self.points.shape, self.method, self.smoothing, error)
 
+    def _queries(self, query: Data) -> tuple[Values, Values, tuple[int, ...]]:
+        """Finite rows; a column of 1, or NaN where they were not finite; the result's shape."""
+        require_x64()
+        query = by_name(query, self._record.columns)
+        query = in_days(query)[0] if self._record.dated else query
+        x, shape = as_queries(query, self.points.shape[1], self.flat)
+        xp = namespace(x, self.points)
+        finite = xp.isfinite(x).all(axis=1, keepdims=True)
+        x = xp.where(finite, x, xp.asarray(self.points)[0])
+        return x, xp.where(finite, 1.0, np.nan), (*shape, *self.values.shape[1:])
 
-def _span(numbers: Values) -> str:
-    low, high = f"{np.min(numbers):.3g}", f"{np.max(numbers):.3g}"
-    return low if low == high else f"{low} to {high}"
+    def _columns(self, name: str) -> list[np.ndarray]:
+        """The real columns of each part."""
+        require_concrete(
+            self,
+            f"`{name}` studies the whole fit, and this one is traced by jit, vmap or grad. Make "
+            "the interpolant outside the transformed function and close over it.",
+        )
+        columns = np.asarray(as_columns(self.values))
+        return [own_columns(columns, self._record.owners, k) for k in range(len(self._parts))]
+
+    def _calibration(self, part: Surface, columns: np.ndarray) -> Calibration:
+        def make() -> Calibration:
+            with jax.ensure_compile_time_eval():
+                return calibrate(
+                    part.levels, columns, row_errors(part, np.asarray(self.points), columns)
+                )
+
+        arrays = jax.tree.leaves((self.points, columns, part))
+        return CALIBRATIONS.get((jax.tree.structure(part), fingerprint(*arrays)), make)

@@ -45,16 +45,23 @@ class Intervals(AbstractLocator):
         return jnp.searchsorted(self.breaks, x[:, :1])
 
 
-def _nearest_batched(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _nearest_batched(nodes: np.ndarray, x: np.ndarray, count: int) -> np.ndarray:
     """`nearest`, with the leading axes that `vmap` adds: of length 1 where it does not map."""
     batch = np.broadcast_shapes(nodes.shape[:-2], x.shape[:-2])
     x = np.broadcast_to(x, (*batch, *x.shape[-2:]))
     if nodes[..., 0, 0].size == 1:
-        found = nearest(nodes.reshape(nodes.shape[-2:]), x.reshape(-1, x.shape[-1]), 1)
+        found = nearest(nodes.reshape(nodes.shape[-2:]), x.reshape(-1, x.shape[-1]), count)
     else:
         nodes = np.broadcast_to(nodes, (*batch, *nodes.shape[-2:]))
-        found = np.array([nearest(nodes[i], x[i], 1) for i in np.ndindex(batch)])
-    return found.reshape(*x.shape[:-1], 1)
+        found = np.array([nearest(nodes[i], x[i], count) for i in np.ndindex(batch)])
+    return found.reshape(*x.shape[:-1], count)
+
+
+def nearest_nodes(nodes: Values, x: Values, count: int) -> Int[Values, "queries count"]:
+    """`nearest`, for arrays that may be traced."""
+    # JAX has no k-d tree, and comparing with every node would take quadratic time.
+    result = jax.ShapeDtypeStruct((len(x), count), jnp.int32)
+    return on_host(_nearest_batched, result, nodes, x, count, vmap_method="expand_dims")
 
 
 class Nearest(AbstractLocator):
@@ -66,6 +73,4 @@ class Nearest(AbstractLocator):
         return np.arange(len(x)), nearest(np.asarray(self.nodes), x, 1)[:, 0]
 
     def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:
-        # JAX has no k-d tree, and comparing with every node would take quadratic time.
-        result = jax.ShapeDtypeStruct((len(x), 1), jnp.int32)
-        return on_host(_nearest_batched, result, self.nodes, x, vmap_method="expand_dims")
+        return nearest_nodes(self.nodes, x, 1)

@@ -13,12 +13,10 @@ from .._polynomials import monomial_count
 from .._stencil.neighbours import ranked_distance, stencil_tree
 from .._stencil.selection import neighbourhoods
 from .._types import Points
-from .cover import Cover, build_cover
-from .fits import Fits, make_fits
+from .cover import build_cover
 from .frame import make_bounds
 from .locators import AbstractLocator, Intervals, Nearest
 from .members import fill_patches, pad_groups
-from .stability import ladder, stabilise
 
 # The share of a patch's nodes that may lie in its support; the others steady its edges.
 _SUPPORT_SHARE = 0.6
@@ -43,6 +41,11 @@ def local_spacing(nodes: Points) -> Float[np.ndarray, " nodes"]:
     return ranked_distance(stencil_tree(nodes), nodes, min(2 * nodes.shape[1] + 2, 8), slack)
 
 
+def point_spacing(nodes: Points) -> float:
+    """About the usual step between neighbouring nodes."""
+    return float(np.median(local_spacing(nodes))) / 1.5
+
+
 def _everything(count: int) -> Patchwork:
     return Patchwork(np.arange(count, dtype=np.int32)[None], Intervals(np.empty(0)))
 
@@ -62,8 +65,9 @@ class AbstractMethod(eqx.Module):
 class PartitionOfUnity(AbstractMethod):
     """Overlapping local fits, blended into one function with two continuous derivatives.
 
-    The default method. Time and memory grow in proportion to the points and the queries. Just
-    outside the data's bounding box the function levels off.
+    The default method. With no basis, a global fit lies under them, and shows where they would
+    swing. Time and memory grow in proportion to the points and the queries. Just outside the
+    data's bounding box the function levels off.
 
     Examples:
         >>> x = np.linspace(0, 3, 100)
@@ -96,7 +100,8 @@ class PartitionOfUnity(AbstractMethod):
         lower, upper = cover.supports()
         required = pad_groups(patches, members, len(lower), basis.size)
         radii = np.linalg.norm(upper - lower, axis=1) / 2
-        stencils = order[fill_patches(unit, required, (lower + upper) / 2, radii)]
+        start = unit.min(axis=0)
+        stencils = order[fill_patches(unit - start, required, (lower + upper) / 2 - start, radii)]
         corners = cover.lower * width, cover.upper * width
         return Patchwork(stencils, eqx.tree_at(lambda c: (c.lower, c.upper), cover, corners))
 
@@ -185,22 +190,3 @@ class Global(AbstractMethod):
 
     def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
         return _everything(len(nodes))
-
-
-class Plan(NamedTuple):
-    """The fits, where each counts, and the nodes' `local_spacing`."""
-
-    fits: Fits
-    locator: AbstractLocator
-    spacing: np.ndarray
-
-
-def make_plan(nodes: np.ndarray, basis: Basis, method: AbstractMethod) -> Plan:
-    """Lay out the patches, choose their ε, and keep those of a partition of unity bounded."""
-    resolved = method.resolve(basis, nodes.shape[1], len(nodes))
-    spacing = local_spacing(nodes)
-    stencils, locator = method.layout(nodes, resolved, spacing)
-    fits, rungs = make_fits(nodes, stencils, resolved), ladder(basis, resolved.degree)
-    if isinstance(locator, Cover) and len(rungs) > 1:
-        fits = stabilise(fits, rungs, locator, nodes, spacing)
-    return Plan(fits, locator, spacing)

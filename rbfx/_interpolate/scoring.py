@@ -1,180 +1,140 @@
-"""The search for the kernel, ε, smoothing and axis stretch with the least cross-validated error.
+"""The candidates for `smoothing="auto"`, and the one score that ranks them.
 
-One rough kernel, which suits most measurements, is the choice to beat. Any other is charged for the
-sampling error of its lead, and so cannot win through a few lucky points or outliers.
+One eigendecomposition of a trial's kernel matrix gives its leave-one-out errors and its likelihood
+for every amount of smoothing at once.
 """
 
-import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from .._kernels import AbstractKernel, Gaussian, Matern, Multiquadric, TensionSpline
-from .trials import Trials, diagonalise
+from .._kernels import AbstractKernel, Gaussian, Matern, TensionSpline
+from .._machine import cores, in_parallel
+from .._types import Lengths, Points
+from .levels import trend
+from .methods import point_spacing
+from .trials import Trials, covariances, make_trials
 
-# All the kernels have two derivatives. Lengths are searched as t = log2(ε · point spacing); at
-# t = _SHARP the rounding of a kernel's tip hardly shows.
-_SHARP = 6
-# Halfway between the cone and the thin plate; and a cone for four spacings, then a membrane.
-_FRACTAL, _MEMBRANE = TensionSpline(1.5, 2.0**-16), TensionSpline(1.0, 2.0**-8)
-# Each kernel with its lowest, first and highest t.
-_KERNELS = (
-    (Multiquadric(), -12, 0, _SHARP),
-    (Matern(1.5), -12, -3, 1),
-    (Matern(2.5), -12, -3, 1),
-    (Gaussian(), -12, -2, 1),
-)
-_STANDARD_ERRORS = 1.5
-# Smoothing, over the size of the kernel matrix. The first keeps any system solvable.
+Candidate: TypeAlias = tuple[AbstractKernel, float]
+"""A kernel with two derivatives, and its length scale 1 / ε in point spacings."""
+# A membrane, a cone, and halfway from there to a thin plate; their tips are too small to show.
+SPLINES: list[Candidate] = [
+    (TensionSpline(power, 2.0**-k), 2.0**-6) for power, k in ((1.0, 8), (1.0, 14), (1.5, 20))
+]
+ROUGH = SPLINES[2]
+CANDIDATES = SPLINES + [(Matern(nu), length) for nu in (1.5, 2.5) for length in (2, 8, 32)]
+CANDIDATES += [(Gaussian(), length) for length in (4, 8, 16)]
+# Smoothing, over the size of the kernel matrix. The first only keeps any system solvable.
 _AMOUNTS = 10.0 ** np.arange(-13, 1.1, 0.2)
-# How much the error in the gaps counts, beside the error near the data.
-_GAP_SHARE = 0.4
-# Among clustered data a smooth kernel overshoots where no trial looks, so it must win by this much.
-_CAUTION = 0.1
-_MOST_STRETCHED_AXES = 16
+# What a fit that smooths must gain over one that does not, in the logarithm of the error.
+_EXACT_LEAD, _FREE = 0.01, 0.999
+# No trial's variance counts as less than this share of the mean, so flat parts decide nothing.
+QUIETEST = 0.01
+# The share of the errors in a score. They are noisy, and the likelihood takes the rest.
+_ERRORS = 0.25
+# Among clusters, a kernel that carries slopes overshoots where no trial looks. It must win by this.
+_CAUTION = 0.03
 
 
-class Candidate(NamedTuple):
-    """A kernel, its ε and a smoothing, with a score: about the logarithm of their error."""
+class Problem(NamedTuple):
+    """Nodes, their values less a plane, the weight of each, and the trials cut from them."""
+
+    nodes: Points
+    values: Float[np.ndarray, "nodes columns"]
+    weights: Lengths
+    spacing: float
+    trials: tuple[Trials, ...]
+
+
+def make_problem(nodes: Points, values: np.ndarray, weights: Lengths) -> Problem:
+    rest, spacing = values - nodes @ trend(nodes, values), point_spacing(nodes)
+    return Problem(nodes, rest, weights, spacing, make_trials(nodes))
+
+
+class Scored(NamedTuple):
+    """A kernel and an ε with their best smoothing.
+
+    Attributes:
+        score: About the logarithm of the error.
+        error: The root-mean-square leave-one-out error near the data.
+        freedom: The fit's degrees of freedom per node.
+        noise: The smoothing over the size of the kernel matrix.
+    """
 
     score: float
     kernel: AbstractKernel
     epsilon: float
     smoothing: float
     error: float
-    """The RMS error near the data alone."""
     freedom: float
-    """The fit's degrees of freedom per node: 1 when it is exact."""
-    terms: np.ndarray
-    """Independent parts of the score's sampling error."""
-    exact: "Candidate | None" = None
-    """Its rival with no smoothing to speak of, if rounding allows one."""
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Search:
-    """Scores candidates on fixed trials, against the `usual` one."""
-
-    nodes: np.ndarray
-    values: np.ndarray
-    counts: np.ndarray
-    spacing: float
-    near: Trials
-    gaps: Trials | None
-    usual: Candidate | None = None
+    noise: float
 
     @property
-    def gappy(self) -> bool:
-        """In two or more dimensions even a cone carries slopes into a gap; tension stops that."""
-        return self.gaps is not None and self.nodes.shape[1] > 1
-
-    def with_usual(self) -> "Search":
-        """The search with its choice to beat."""
-        usual = self.score(_MEMBRANE if self.gappy else _FRACTAL, 2**_SHARP / self.spacing)
-        return dataclasses.replace(self, usual=usual)
-
-    def score(
-        self, kernel: AbstractKernel, epsilon: float, stretch: np.ndarray | None = None
-    ) -> Candidate:
-        """The candidate with the best smoothing, for axes that are divided by `stretch`."""
-        data = self.nodes / (1 if stretch is None else stretch), self.values, self.counts
-        near = diagonalise(self.near, kernel, epsilon, data)
-        amounts = _AMOUNTS * near.magnitude
-        parts = near.square_errors(amounts)
-        errors = np.sqrt(parts.sum(axis=0))
-        scores, terms = _log_error(parts, self.near.shares())
-        if self.gaps is not None:
-            far = diagonalise(self.gaps, kernel, epsilon, data).square_errors(amounts)
-            far_scores, far_terms = _log_error(far, None)
-            scores += _GAP_SHARE * (far_scores - scores)
-            terms = np.vstack([(1 - _GAP_SHARE) * terms, _GAP_SHARE * far_terms])
-        if self.gappy and kernel is not _MEMBRANE:
-            scores += _CAUTION
-        reference = terms[:, np.argmin(scores)] if self.usual is None else self.usual.terms
-        scores += _STANDARD_ERRORS * np.linalg.norm(terms - reference[:, None], axis=0)
-
-        def candidate(i: int) -> Candidate:
-            free = float(np.mean(near.eigenvalues / (near.eigenvalues + amounts[i])))
-            return Candidate(scores[i], kernel, epsilon, amounts[i], errors[i], free, terms[:, i])
-
-        exact = candidate(0) if near.eigenvalues.min() > 100 * amounts[0] else None
-        return candidate(int(np.argmin(scores)))._replace(exact=exact)
-
-    def best(self) -> Candidate:
-        """The best candidate of all the kernels, with the best exact one that was met."""
-        assert self.usual is not None
-        met = [self.usual]
-
-        def along(kernel: AbstractKernel) -> Callable[[float], Candidate]:
-            def at(t: float) -> Candidate:
-                met.append(self.score(kernel, 2**t / self.spacing))
-                return met[-1]
-
-            return at
-
-        found = [self.usual]
-        if self.gappy:
-            found = [_descend(along(_MEMBRANE), _SHARP, _SHARP, 9, (1,), self.usual)[1]]
-            found.append(along(_FRACTAL)(_SHARP))
-        found += [_descend(along(kernel), low, t, high)[1] for kernel, low, t, high in _KERNELS]
-        exact = min((c.exact for c in met if c.exact), key=lambda c: c.score, default=None)
-        return min(found, key=lambda c: c.score)._replace(exact=exact)
-
-    def stretch(self, best: Candidate) -> np.ndarray | None:
-        """Lengths for the axes that lower the error by more than chance would, if there are any."""
-        dimension = self.nodes.shape[1]
-        chance = max(0.03, dimension * 3 * float(np.sum(self.near.weights**2)))
-        lengths, score = np.ones(dimension), best.score
-        # One jump to axes of equal spread crosses any difference of units.
-        even = self.nodes.std(axis=0) / np.exp(np.log(self.nodes.std(axis=0)).mean())
-        if even.max() > 3 * even.min():
-            at = lambda t: self.score(best.kernel, best.epsilon, even / 2**t)  # noqa: E731
-            t, found = _descend(at, -10, 0, 10, steps=(2,))
-            if found.score < score:
-                lengths, score = even / 2**t, found.score
-        for axis in reversed(range(dimension if dimension <= _MOST_STRETCHED_AXES else 0)):
-            along = np.arange(dimension) == axis
-            at = lambda t: self.score(best.kernel, best.epsilon, lengths * 2.0 ** (t * along))  # noqa: E731, B023
-            t, found = _descend(at, -5, 0, 5, steps=(1,), known=best._replace(score=score))
-            if found.score < score - chance / dimension:
-                lengths, score = lengths * 2.0 ** (t * along), found.score
-        worthwhile = score < best.score - chance and lengths.max() > 1.5 * lengths.min()
-        return lengths / np.exp(np.log(lengths).mean()) if worthwhile else None
+    def exact(self) -> bool:
+        """Whether the smoothing is there for solvability alone."""
+        return bool(self.noise == _AMOUNTS[0] and self.freedom > _FREE)
 
 
-def _log_error(parts: np.ndarray, shares: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The logarithm of the RMS error, and independent terms that add up to its sampling error.
+def _diagonalised(
+    problem: Problem, trials: Trials, matrices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvalues, eigenvectors and the values' amplitudes, apart from the polynomials."""
+    roots = np.sqrt(problem.weights[trials.stencils])[..., None]
+    polynomials = roots * trials.polynomials(problem.nodes)
+    rest = roots * np.linalg.qr(polynomials, "complete")[0][..., polynomials.shape[2] :]
+    parts = in_parallel(np.linalg.eigh, np.array_split(rest.mT @ matrices @ rest, cores()))
+    eigenvalues, vectors = (np.concatenate(part) for part in zip(*parts, strict=True))
+    vectors = rest @ vectors
+    return eigenvalues.clip(0), vectors, vectors.mT @ problem.values[trials.stencils]
 
-    With the parts' `shares` of the data, each part's own logarithm counts too, so that the few
-    roughest patches do not choose for all the others.
+
+def _outcomes(
+    problem: Problem, trials: Trials, matrices: np.ndarray, amounts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each amount of smoothing: the error, the surprise and the freedom.
+
+    The surprise is minus the restricted log-likelihood per node, with a variance for each trial.
     """
-    total = parts.sum(axis=0)
-    if shares is None:
-        return np.log(total) / 2, parts / total / 2
-    local = np.log(parts / shares[:, None] + 0.01 * total)
-    return (np.log(total) + shares @ local) / 4, parts / total / 4
+    eigenvalues, vectors, amplitudes = _diagonalised(problem, trials, matrices)
+    inverse, tested = 1 / (eigenvalues[..., None] + amounts), vectors[:, : trials.tested]
+    columns = np.moveaxis(amplitudes, 2, 0)[..., None]
+    squares = sum(np.square(tested @ (inverse * column)) for column in columns)
+    squares = squares / np.square(np.square(tested) @ inverse)
+    weights = problem.weights[trials.stencils[:, : trials.tested]]
+    error = np.sqrt(np.tensordot(weights, squares, 2) / weights.sum() + 1e-40)
+    variances = np.mean(np.square(amplitudes).sum(2, keepdims=True) * inverse, axis=1)
+    variances += QUIETEST * variances.mean(axis=0) + 1e-300
+    surprise = (np.log(variances).mean(axis=0) - np.log(inverse).mean(axis=(0, 1))) / 2
+    return error, surprise, np.mean(eigenvalues[..., None] * inverse, axis=(0, 1))
 
 
-def _descend(
-    score: Callable[[float], Candidate],
-    low: float,
-    start: float,
-    high: float,
-    steps: tuple[float, ...] = (2, 1, 0.5),
-    known: Candidate | None = None,
-) -> tuple[float, Candidate]:
-    """A local minimum, by ever shorter steps downhill. `known` is the candidate at `start`."""
-    seen, here = {start: known or score(start)}, start
-    for step in steps:
-        around = []
-        for direction in (-step, step):
-            while low <= (there := here + direction) <= high:
-                seen[there] = seen.get(there) or score(there)
-                around.append(abs(seen[there].score - seen[here].score))
-                if seen[there].score > seen[here].score - 1e-3:
-                    break
-                here = there
-        if max(around[-2:], default=0) < 0.01:
-            break
-    return here, seen[here]
+def score(problem: Problem, kernel: AbstractKernel, epsilon: float) -> Scored:
+    """The candidate with its best smoothing."""
+    matrices = [covariances(kernel, epsilon, t.squares(problem.nodes)) for t in problem.trials]
+    amounts = _AMOUNTS * np.median(np.abs(matrices[0]).max(axis=(1, 2))) * len(matrices[0][0])
+    pairs = zip(problem.trials, matrices, strict=True)
+    outcomes = [_outcomes(problem, *pair, amounts) for pair in pairs]
+    errors, surprise, freedom = outcomes[0]
+    scores = _ERRORS * np.log([found[0] for found in outcomes]).mean(0) + (1 - _ERRORS) * surprise
+    scores += _CAUTION * (len(outcomes) > 1 and all(kernel != cone for cone, _ in SPLINES[:2]))
+    scores[0] -= _EXACT_LEAD * (freedom[0] > _FREE)
+    i = np.argmin(scores)
+    return Scored(scores[i], kernel, epsilon, amounts[i], errors[i], freedom[i], _AMOUNTS[i])
+
+
+def freedoms(problem: Problem) -> np.ndarray:
+    """For each column alone, the freedom of the likeliest fit with a rough kernel."""
+    trials, (kernel, length) = problem.trials[0], ROUGH
+    matrices = covariances(kernel, 1 / (length * problem.spacing), trials.squares(problem.nodes))
+    rest = problem.values - problem.nodes @ trend(problem.nodes, problem.values)
+    eigenvalues, _, amplitudes = _diagonalised(problem._replace(values=rest), trials, matrices)
+    inverse = 1 / (eigenvalues[..., None] + _AMOUNTS * np.abs(matrices).max() * len(matrices[0]))
+    variances = np.tensordot(np.square(amplitudes), inverse, ((0, 1), (0, 1)))
+    best = np.argmin(np.log(variances + 1e-300) - np.log(inverse).mean(axis=(0, 1)), axis=1)
+    return np.mean(eigenvalues[..., None] * inverse, axis=(0, 1))[best]
+
+
+def best_candidate(problem: Problem, candidates: list[Candidate] = CANDIDATES) -> Scored:
+    found = (score(problem, kernel, 1 / (size * problem.spacing)) for kernel, size in candidates)
+    return min(found, key=lambda candidate: candidate.score)

@@ -47,11 +47,23 @@ EDITS = {
 }
 
 
+NEWER_EDITS = {
+    "clusters": array("0/backdrop.cluster", lambda a: a + 1),
+    "backdrop": array("0/backdrop.coefficients", lambda a: a[:, 1:]),
+    "trust": array("0/0/layer.trust", lambda a: np.tile(a, 3)),
+    "turn": array("0/variogram.turn", lambda a: a[1:]),
+    "owners": text(b'"owners": []', b'"owners": [0, 1]'),
+    "no layers": text(b'"parts": [', b'"parts": [], "other": ['),
+}
+CASES = {name: ("partition-v1", *edit) for name, edit in EDITS.items()}
+CASES |= {name: ("partition-v2", *edit) for name, edit in NEWER_EDITS.items()}
+
+
 @pytest.mark.timeout(60)
-@pytest.mark.parametrize(("member", "edit"), EDITS.values(), ids=EDITS)
-def test_an_edited_model_is_refused(tmp_path, member, edit):
+@pytest.mark.parametrize(("stored", "member", "edit"), CASES.values(), ids=CASES)
+def test_an_edited_model_is_refused(tmp_path, stored, member, edit):
     path = tmp_path / "edited.rbfx"
-    with zipfile.ZipFile(STORED / "partition-v1.rbfx") as old, zipfile.ZipFile(path, "w") as new:
+    with zipfile.ZipFile(STORED / f"{stored}.rbfx") as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
             new.writestr(name, edit(old.read(name)) if name == member else old.read(name))
     with pytest.raises(ValueError, match="damaged|unknown kind"):

@@ -46,6 +46,7 @@ def test_close_pairs_and_tight_clusters(width):
     assert_allclose(rbfx.interpolate(points, wave(points))(query), wave(query), atol=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The values look noisy")
 def test_noisy_tracks_stay_bounded():
     x, y = np.meshgrid(np.linspace(0, 1, 400), np.linspace(0, 1, 6))
     points = np.c_[x.ravel(), y.ravel() + 1e-3 * np.sin(40 * x.ravel())]
@@ -197,6 +198,11 @@ def test_gradient_with_respect_to_values(s):
     gradient = jax.jit(jax.grad(lambda v: rbfx.interpolate(POINTS, v)(QUERY).sum()))(jnp.ones(600))
     direction = np.random.default_rng(5).normal(size=600)
     assert_allclose(gradient @ direction, s.with_values(direction)(QUERY).sum(), rtol=1e-7)
+
+
+def test_the_transpose_gives_the_weights_of_the_values(s):
+    (weights,) = jax.linear_transpose(lambda v: s.with_values(v)(QUERY[0]), s.values)(1.0)
+    assert_allclose(weights @ POINTS, QUERY[0], atol=1e-8)
 
 
 def test_saving_and_pickling_keep_every_bit(s, tmp_path):

@@ -16,6 +16,9 @@ SURFACE = runpy.run_path(str(HERE / "surface.py"))
 RELEASED = json.loads((HERE / "651510b.json").read_text())
 # For each stored file, what 651510b computed from it.
 VALUES = json.loads((HERE / "values-v1.json").read_text())
+# The same for the files of version 2, from the release that first wrote them.
+STORED = {f"{name}-v1": then for name, then in VALUES.items() if name != "network"}
+STORED |= json.loads((HERE / "values-v2.json").read_text())
 
 
 def accepts(now, then):
@@ -42,10 +45,10 @@ def test_every_flag_remains_with_its_default_and_choices():
         assert now[flag][0] == default and set(choices) <= set(now[flag][1:]), flag
 
 
-@pytest.mark.parametrize("name", [name for name in VALUES if name != "network"])
-def test_a_version_1_interpolant_gives_the_values_that_it_gave(name, tmp_path):
-    then = {key: np.array(value, float) for key, value in VALUES[name].items()}
-    model = rbfx.load(HERE / f"{name}-v1.rbfx")
+@pytest.mark.parametrize("name", STORED)
+def test_a_stored_interpolant_gives_the_values_that_it_gave(name, tmp_path):
+    then = {key: np.array(value, float) for key, value in STORED[name].items()}
+    model = rbfx.load(HERE / f"{name}.rbfx")
 
     def check(found, key, tolerance):
         found = np.asarray(found)
@@ -57,6 +60,8 @@ def test_a_version_1_interpolant_gives_the_values_that_it_gave(name, tmp_path):
     check(model.apply(rbfx.Derivative(0), then["query"]), "slopes", 1e-8)
     check(model.with_values(np.cos(model.points.sum(axis=1)))(then["query"]), "refitted", 1e-7)
     check(model.cross_validated_error, "error", 1e-3)
+    if "std" in then:
+        check(model.std(then["query"], noise=True), "std", 1e-3)
     rbfx.save(tmp_path / "again", model)
     np.testing.assert_array_equal(
         rbfx.load(tmp_path / "again")(then["query"]), model(then["query"])

@@ -1,0 +1,83 @@
+"""Rows that are far off what their neighbours say, and that nothing else in the data resembles."""
+
+import numpy as np
+
+from .._stencil.neighbours import nearest
+from .._types import Mask, Points, Rows
+from .backdrop import Variogram
+from .levels import trend
+from .methods import point_spacing
+from .pooling import centroids, sites, totals_by
+from .readings import Readings
+from .scoring import ROUGH
+from .validation import kriged
+
+_NEIGHBOURS = 16
+# In standard deviations: what makes a row a suspect, and a blunder.
+_SUSPECT, _BLUNDER = 4.0, 8.0
+# A blunder is this many times the largest miss that is not one. Heavy tails have no such step.
+_STEP = 1.5
+# More than this share of the rows are a feature of the data.
+_MOST = 0.1
+_LEAST_SITES, _ROUNDS = 12, 3
+
+
+def _misses(
+    nodes: Points, means: np.ndarray, x: Points, values: np.ndarray, skip: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How far the values at x are from a guess by the nodes; its spread; and the nodes used."""
+    near = nearest(nodes, x, min(_NEIGHBOURS + skip, len(nodes)))[:, skip:]
+    kernel, length = ROUGH
+    # The noise is the kernel's rise over a third of a spacing.
+    epsilon, noise = 1 / (length * point_spacing(nodes)), (3 * length) ** -1.5
+    variogram = Variogram(np.eye(nodes.shape[1]), kernel, np.array(epsilon), np.array(noise))
+    weights, variance = kriged(variogram, nodes, np.full(len(nodes), noise), x, near)
+    slope = trend(nodes, means[:, None])[:, 0]
+    misses = values - x @ slope - np.sum(weights * (means - nodes @ slope)[near], axis=1)
+    return misses, np.sqrt(np.abs(variance) + noise), near
+
+
+def _round(points: Points, values: np.ndarray, weights: np.ndarray, site: Rows) -> Mask:
+    """The blunders that stand out now. They may hide smaller ones."""
+    nodes, found = centroids(points, site), np.zeros(len(points), bool)
+    total = totals_by(weights, site, len(nodes))
+    means = totals_by(weights * values, site, len(nodes)) / total
+    # A row that was declared noisy may be far off.
+    sure = np.sqrt(np.minimum(weights / np.median(weights), 1.0))
+    misses, spread, _ = _misses(nodes, means, nodes, means, 1)
+    scores = np.abs(misses) / spread
+    if (cleared := scores <= _SUSPECT * np.quantile(scores, 0.68)).all():
+        return found
+    # A blunder casts suspicion on its neighbours, so the suspects are judged by the others alone.
+    rows, others = np.flatnonzero(~cleared[site]), (nodes[cleared], means[cleared])
+    ordinary, spread, _ = _misses(*others, *others, 1)
+    squares = np.square(ordinary / spread)
+    misses, spread, near = _misses(*others, points[rows], values[rows], 0)
+    usual = np.sqrt(np.maximum(squares[near].mean(axis=1), squares.mean())) * spread
+    sizes = np.abs(misses) * sure[rows]
+    far = sizes > np.maximum(_BLUNDER * usual, others[1].std() / 4)
+    # A real peak lifts the sites around it too, each by an amount of its own.
+    lifts = np.zeros(len(nodes))
+    lifts[site[rows]] = misses
+    around = nearest(nodes, points[rows], min(2 * nodes.shape[1] + 3, len(nodes)))
+    apart = (around != site[rows, None]) & ~np.isclose(means[around], values[rows, None], 1e-9, 0)
+    far &= ~np.any(apart & (lifts[around] * np.sign(misses[:, None]) > sizes[:, None] / 5), axis=1)
+    while (close := far & (sizes < _STEP * sizes[~far].max(initial=0))).any():
+        far &= ~close
+    found[rows] = far
+    return found
+
+
+def find_blunders(readings: Readings) -> Mask:
+    """The rows with a blunder in any column."""
+    points, columns, weights = readings
+    found, site = np.zeros(len(points), bool), sites(points)
+    for values in columns.T if site.max() + 1 >= _LEAST_SITES else ():
+        kept = np.ones(len(points), bool)
+        for _ in range(_ROUNDS):
+            numbers = np.unique(site[kept], return_inverse=True)[1]
+            if not (new := _round(points[kept], values[kept], weights[kept], numbers)).any():
+                break
+            kept[kept] = ~new
+        found |= ~kept & (kept.mean() >= 1 - _MOST)
+    return found

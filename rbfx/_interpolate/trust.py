@@ -1,0 +1,82 @@
+"""High-order local fits, and where their leave-one-out errors let them be trusted."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._basis import Basis
+from .._kernels import Polyharmonic
+from .._polynomials import exponents
+from .._stencil.chunks import map_stencils
+from .._stencil.system import LocalSystem, square_norm
+from .._tracing import detached, namespace
+from .._types import Points, Scalar, Values
+from .cover import Cover
+from .fits import Fits, make_fits
+from .frame import sphere_centre
+from .levels import Layer, most_centres, trend
+from .methods import AbstractMethod, local_spacing
+from .stability import FILLED, FIRMER, WORST_CONDITION, cell_probes
+
+# A high-order fit is trusted if its swing is below this share of a thin plate's error. In many
+# dimensions its rival is a global fit, which is much better than a local thin plate.
+_LEAD, _LEAD_OVER_GLOBAL = 0.5, 0.01
+# Values that decide nothing, such as zeros, get the fits that magnify noise by less than this.
+_MAGNIFICATION, _ROUNDING = 1000.0, 1e-13
+# The nodes of a fit that are left out. Each error involves all the others.
+_TESTED = 12
+
+
+def _swing(system: LocalSystem, probes: Array, values: Array) -> tuple[Array, Scalar]:
+    """The white noise that would explain the leave-one-out errors; and its gain at the probes."""
+    rows, weights, condition = system.influences(-(-len(values) // _TESTED), system.unit(probes))
+    squares = jnp.square(rows @ values) / jnp.square(rows).sum(axis=1, keepdims=True)
+    gain = jnp.sqrt(jnp.square(weights).sum(axis=1).max(initial=0.0))
+    noise = jnp.where(jnp.isfinite(condition), jnp.sqrt(squares.mean(axis=0)), jnp.inf)
+    return noise, jnp.where(condition < WORST_CONDITION, gain, jnp.inf)
+
+
+def _judge(fit: Fits, probes: Array, values: Array) -> tuple[Values, ...]:
+    """The fit's noise and gain, a thin plate's noise, and the way from a probe to its node."""
+    size, dimension = fit.nodes.T.shape
+    # Polynomials that need every node leave none to spare.
+    dropped = fit.dropped | (jnp.arange(len(fit.dropped)) >= size - 1)
+    system, values = dataclasses.replace(fit.system(), dropped=dropped), values - values[0]
+    degree, geometry = int(size > dimension + 1), (system.nodes, fit.centre, fit.radius)
+    linear = jnp.pad(dropped, (0, dimension), constant_values=True)[: 1 + degree * dimension]
+    plate = LocalSystem(Polyharmonic(2), degree, *geometry, 1 / fit.radius, None, linear)
+    squares = square_norm(system.unit(probes)[:, None] - system.nodes)
+    gap = fit.radius * jnp.sqrt(squares.min(axis=1).max())
+    return *_swing(system, probes, values), _swing(plate, probes[:0], values)[0], gap
+
+
+def smooth_layer(nodes: Points, values: Values, basis: Basis, method: AbstractMethod) -> Layer:
+    """High-order fits, each trusted in the columns in which it beats a thin plate.
+
+    The values have no gradient, and are at most 1 in size.
+    """
+    count, dimension = nodes.shape
+    resolved, spacing = method.resolve(basis, dimension, count), local_spacing(nodes)
+    stencils, cover = method.layout(nodes, resolved, spacing)
+    assert isinstance(cover, Cover)
+    fits = make_fits(nodes, stencils, resolved)
+    fits = dataclasses.replace(fits, epsilon=FIRMER * fits.epsilon)
+    rest = (values - nodes @ trend(nodes, values))[stencils]
+    rows = detached(fits), cell_probes(cover, nodes), rest
+    noise, gain, rival, gap = map_stencils(_judge, *rows, size=resolved.size)
+    xp = namespace(noise)
+
+    # No error at the nodes shows what the dropped monomials would do away from them.
+    degrees = exponents(resolved.degree, dimension).sum(axis=1)
+    lowest = np.where(fits.dropped, degrees, np.inf).min(axis=1)
+    if sphere_centre(nodes) is not None:
+        lowest = np.where(lowest > 1, np.inf, lowest)
+    filled = gap < FILLED * np.median(spacing[stencils], axis=1)
+    sound = xp.isfinite(gain) & (lowest > xp.where(filled, 2, resolved.degree))
+
+    lead = _LEAD_OVER_GLOBAL if dimension > 3 and count <= most_centres(dimension) else _LEAD
+    gain = xp.where(sound, gain, 1.0)[:, None]
+    better = xp.where(rival > _ROUNDING, noise * gain < lead * rival, gain < _MAGNIFICATION)
+    return Layer(cover, fits, 1.0 * (sound[:, None] & better))
