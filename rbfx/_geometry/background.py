@@ -17,8 +17,9 @@ class Background(NamedTuple):
         facets: Every facet that belongs to one cell only.
         walls: The rows of `facets` on each boundary of the nodes. They may overlap.
         regions: The rows of `cells` in each named region. They may overlap, or leave some out.
-        arcs: The ends of each edge that follows a curved wall or interface.
-        middles: The point of that wall halfway along. The edge is the circle through all three.
+        arcs: The ends of each edge that follows a curved wall or interface, or bends with a thin
+            layer between two.
+        middles: Its point halfway along. The edge is the circle through all three.
     """
 
     points: Float[np.ndarray, "vertices dimension"]
