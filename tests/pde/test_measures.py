@@ -81,7 +81,7 @@ def test_the_estimate_of_a_smooth_error(square, manufacture, kinds, form):
 
 def test_the_estimate_at_a_crack():
     def exact(x):
-        return jnp.real(jnp.sqrt(-x[0] + 1j * x[1]) * (1j * jnp.sign(x[1])) * jnp.sign(x[1]))
+        return jnp.imag(jnp.sqrt(-x[0] + 1j * x[1]))
 
     cracked = Box((-1, -1), (1, 1)) - Box((0, -1e-9), (2, 1e-9), name="crack")
     nodes = rbfx.scatter_nodes(cracked, 0.11)
