@@ -65,7 +65,8 @@ def _likeliest(problem: Problem, best: Scored, slanted: bool) -> np.ndarray:
     bounds = [(-12.0, 12.0)] + [(-4.0, 4.0)] * free.size
     options = {"maxfun": _STEPS, "ftol": 1e-5}
     found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return expm(logarithm(found.x))
+    # Digits that mean nothing would reshuffle the next trials.
+    return expm(logarithm(found.x.round(3)))
 
 
 def better_stretch(problem: Problem, best: Scored) -> np.ndarray | None:

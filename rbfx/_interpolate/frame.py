@@ -126,13 +126,20 @@ def smooth_step(x: Same) -> Same:
 
 
 def principal_axes(points: Points) -> Float[np.ndarray, "dimension dimension"]:
-    """Orthonormal columns that turn with the points; the coordinate axes if none stand out."""
+    """Orthonormal columns that turn with the points. Where symmetry leaves a choice, as on a grid,
+    the first rows make it.
+    """
     centred = points - points.mean(axis=0)
     spreads, axes = np.linalg.eigh(centred.T @ centred)
     if not np.all(np.diff(spreads) > 1e-6 * spreads[1:]):
-        return np.eye(len(axes))
+        favoured = centred * (1 + 1e-3 * np.linspace(1, 0, len(points)) ** 2)[:, None]
+        axes = np.linalg.eigh(favoured.T @ favoured)[1]
     along = centred @ axes
-    return axes * np.where(np.sum(along * along * along, axis=0) < 0, -1.0, 1.0)
+    sizes = np.abs(along).max(axis=0) + 1e-300
+    along /= sizes
+    skews = np.mean(along * along * along, axis=0)
+    first = along[np.argmax(np.abs(along) > 1e-3, axis=0), np.arange(len(axes))]
+    return axes * np.where(np.where(np.abs(skews) > 1e-8, skews, first) < 0, -1.0, 1.0)
 
 
 def sphere_centre(points: Points) -> Vector | None:

@@ -111,7 +111,7 @@ def cells(points: Points, count: int) -> Int[np.ndarray, " points"]:
     offsets, sides = (points - points.min(axis=0)).T.copy(), np.ptp(points, axis=0)
     cell, found, least = np.zeros(len(points), np.intp), 1, _RESOLUTION * sides.max() / 4
     while found < count and sides.max() > least:
-        axis = np.argmax(sides)
+        axis = np.argmax(sides > (1 - 1e-7) * sides.max())
         sides[axis] /= 2
         # The factor keeps the rows of a grid off the cuts, where rounding would decide.
         upper = offsets[axis] > sides[axis] * (1 + 1e-7)

@@ -64,8 +64,10 @@ def precisions(matrices: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
 
 def _spread_sample(nodes: Points, count: int) -> Rows:
     """Rows that are spread evenly among the nodes, whatever their order."""
-    order = np.lexsort(nodes.T)
-    order = order[KDTree(nodes[order], leafsize=4).indices]
+    # Rounding must not break the ties of a grid.
+    unit = np.round((nodes - nodes.min(axis=0)) / np.ptp(nodes, axis=0).max() * 2.0**20 + np.pi)
+    order = np.lexsort(unit.T)
+    order = order[KDTree(unit[order], leafsize=4).indices]
     return order[((np.arange(count) + 0.5) * len(nodes) / count).astype(int)]
 
 

@@ -22,7 +22,7 @@ from .stability import FILLED, FIRMER, WORST_CONDITION, cell_probes
 
 # A high-order fit is trusted if its swing is below this share of a thin plate's error. In many
 # dimensions its rival is a global fit, which is much better than a local thin plate.
-_LEAD, _LEAD_OVER_GLOBAL = 0.5, 0.01
+_LEAD, _LEAD_OVER_GLOBAL = 0.25, 0.01
 # Values that decide nothing, such as zeros, get the fits that magnify noise by less than this.
 _MAGNIFICATION, _ROUNDING = 1000.0, 1e-13
 # The nodes of a fit that are left out. Each error involves all the others.

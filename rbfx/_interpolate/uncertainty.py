@@ -77,7 +77,8 @@ def _variances(variogram: Variogram, exact: bool, near: Witnesses, x: Array) -> 
     error = jnp.abs(variogram.krige(near.points, near.noise, x)[1]) + 1e-300
     squares, total = square_norm((near.points - x) @ variogram.turn), error + variogram.noise
     own, across = jnp.tensordot(weights := _tapered(squares), near.scales, 1)
-    in_gap = smooth_step(jnp.log(total / (weights @ near.variance)) / np.log(4))
+    # A gap starts at twice the variance of the left-out sites, and is complete at eight times.
+    in_gap = smooth_step(jnp.log(total / (2 * weights @ near.variance)) / np.log(4))
     scale = own * jnp.maximum(across / own, 1.0) ** in_gap
     if exact:  # The fit takes the noise for signal, of which it is sure at the sites.
         error = total * (

@@ -91,6 +91,12 @@ def test_turning_the_points_turns_the_map(tracked):
     assert_allclose(turned(QUERY @ TURN), tracked(QUERY), atol=1e-5)
 
 
+def test_turning_a_symmetric_grid_turns_the_map():
+    grid = np.indices((20, 20)).reshape(2, -1).T / 19
+    turned, s = (rbfx.interpolate(p, terrain(grid), smoothing="auto") for p in (grid @ TURN, grid))
+    assert_allclose(turned(QUERY @ TURN), s(QUERY), atol=1e-6)
+
+
 def test_a_plane_inside_a_cylinder():
     points = np.c_[np.cos(7 * POINTS[:, 0]), np.sin(7 * POINTS[:, 0]), POINTS[:, 1]]
     inside = np.c_[QUERY - 0.5, QUERY[::-1, 0]]
