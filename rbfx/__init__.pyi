@@ -20,11 +20,13 @@ from ._interpolate.methods import Blocks as Blocks
 from ._interpolate.methods import Global as Global
 from ._interpolate.methods import NearestStencil as NearestStencil
 from ._interpolate.methods import PartitionOfUnity as PartitionOfUnity
+from ._io.gis import write_grid as write_grid
 from ._io.mesh import read_mesh as read_mesh
 from ._io.mesh import write_vtk as write_vtk
 from ._io.models import load as load
 from ._io.models import save as save
 from ._io.plot import plot_field as plot_field
+from ._io.raster import to_grid as to_grid
 from ._io.stl import read_surface as read_surface
 from ._kernels import AbstractKernel as AbstractKernel
 from ._kernels import Gaussian as Gaussian

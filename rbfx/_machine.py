@@ -14,12 +14,16 @@ Result = TypeVar("Result")
 
 @functools.cache
 def memory() -> int:
-    """The machine's memory in bytes, or its container's if that is less."""
+    """The machine's memory in bytes, or its container's or process's if that is less."""
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits += [cap for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
     return min(limits, default=16 * 2**30)
 
 

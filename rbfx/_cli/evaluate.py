@@ -8,11 +8,11 @@ from typer import Argument
 
 import rbfx
 
+from .._io.axes import Axes
 from .._io.tables.table_options import TableOptions
 from .._progress import say
 from . import options
-from .axes import Axes
-from .outputs import Outputs
+from .outputs import Outputs, is_raster
 from .pictures import check_picture
 from .queries import Request
 from .runtime import start_jax
@@ -34,17 +34,21 @@ def evaluate(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     no_cache: options.NoCache = False,
+    cell_size: options.CellSize = None,
+    crs: options.Crs = None,
+    std: options.Std = False,
+    blank: options.Blank = None,
 ) -> None:
     """Evaluate a saved fit at new points or on a grid.
 
     \b
     Examples:
       rbfx evaluate seabed.rbfx --at route.csv
-      rbfx evaluate seabed.rbfx --grid 500x500 -o grid.csv --plot map.png
+      rbfx evaluate seabed.rbfx --cell-size 25 --crs EPSG:32611 -o grid.tif --plot map.png
     """
-    request = Request(at, at_coords, grid, bounds)
+    request = Request(at, at_coords, grid, bounds, cell_size, crs, is_raster(output))
     request.check()
-    outputs = Outputs(output, plot)
+    outputs = Outputs(output, plot, std, blank)
     outputs.check([model, at])
 
     start_jax(cache=not no_cache)
@@ -59,4 +63,5 @@ def evaluate(
     say(f"{model}: {axes.value} against {', '.join(axes.names)}, from {len(placed):,} points")
     check_picture(plot, axes)
     reading = TableOptions(encoding, sheet, decimal, dates, tuple(missing or ()))
-    outputs.write(fit, axes, request.resolve(axes, axes.from_model(placed), reading))
+    queries = request.resolve(axes, placed, reading)
+    outputs.write(fit, queries, outputs.blanks(queries, placed))

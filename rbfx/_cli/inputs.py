@@ -1,20 +1,29 @@
-"""Which columns of a table are the coordinates and the value."""
+"""The tables that the commands read: measurements, and points at which to evaluate."""
 
 import csv
-import re
+from typing import NamedTuple
 
 import numpy as np
 
+from .._io.axes import Axes, default_names, joined
 from .._io.tables.columns import Columns, read_columns
-from .._io.tables.layout import SAMPLE
-from .._io.tables.numbers import is_missing
+from .._io.tables.marks import without_marks
+from .._io.tables.names import EAST, NORTH, kind_of
 from .._io.tables.table import Table, read_table
 from .._io.tables.table_options import TableOptions
 from .._progress import say
-from .axes import Axes, default_names
+from .roles import choose_columns, usable_columns
 
-_QUANTITY = re.compile(r"[<>~$€£]? ?[+-]?[\d.,]+ ?\D{0,8}")
-_REMARKS = re.compile(r"note|comment|remark", re.I)
+
+class Survey(NamedTuple):
+    """Measurements. `columns` holds the coordinates, the values, and then any weights."""
+
+    axes: Axes
+    columns: Columns
+    points: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray | None
+    crs: str | None
 
 
 def split_names(names: str | None) -> list[str]:
@@ -22,32 +31,58 @@ def split_names(names: str | None) -> list[str]:
     return [] if names is None else next(csv.reader([names], skipinitialspace=True), [])
 
 
+def _found(table: Table, names: list[str]) -> list[int]:
+    """The columns with these names, without a time of day that has joined its date."""
+    columns = [table.find(name) for name in names]
+    spent = [own.spent for own in table.spellings if own.column in columns]
+    return [column for column in columns if column not in spent]
+
+
 def read_data(
-    path: str, coords: str | None, value: str | None, lonlat: bool, options: TableOptions
-) -> tuple[Axes, Columns]:
-    """The measurements: their coordinates, then their value as the last column."""
-    names = split_names(coords)
-    table = read_table(path, options, [*names, value] if value else names)
+    path: str,
+    coords: str | None,
+    value: str | None,
+    weight: str | None,
+    lonlat: bool,
+    options: TableOptions,
+) -> Survey:
+    """The measurements in a table."""
+    names, several = split_names(coords), split_names(value)
+    wanted = [*names, *several, *filter(None, [weight])]
+    table = read_table(path, options, wanted + [value] if value and len(several) > 1 else wanted)
     say(*(f"{table.source}: {note}" for note in table.notes))
-    chosen = _choose(table, [table.find(name) for name in names], value)
-    data = _convert(table, chosen, options)
-    *coordinates, measured = chosen
-    if data.dated[-1]:
-        raise ValueError(
-            f"{table.source}: the value, {table.label(measured)}, holds dates. "
-            "Choose a column of numbers with --value."
-        )
+    several = [value] if value and table.named(value) else several
+    taken = [table.find(weight)] if weight else []
+    coordinates, values, notes = choose_columns(
+        table, _found(table, names), _found(table, several), taken
+    )
+    say(*(f"{table.source}: {note}" for note in notes))
+    data, count = _convert(table, coordinates + values + taken, options), len(coordinates)
+    for column, dated in zip(values + taken, data.dated[count:], strict=True):
+        if dated:
+            raise ValueError(
+                f"{table.source}: {table.label(column)} holds dates, which are no values. "
+                "Choose a column of numbers with --value."
+            )
     if lonlat:
         _check_angles(table, coordinates, data)
-    defaults = (*default_names(len(coordinates)), "value")
-    *labels, label = (table.names[c] or d for c, d in zip(chosen, defaults, strict=True))
+    if taken and (bad := data.numbers[:, -1] < 0).any():
+        raise ValueError(
+            f"{table.source}: line {data.lines[bad.argmax()]} has a negative weight. A weight is "
+            "1 over the variance of a reading's error, or 0 to leave the row out."
+        )
+    labels = [
+        table.names[c] or own for c, own in zip(coordinates, default_names(count), strict=True)
+    ]
+    titles = [table.names[c] or "value" + f"_{c + 1}" * (len(values) > 1) for c in values]
     say(
         f"{table.source}: {len(data.numbers):,} points; coordinates "
-        f"{', '.join(map(table.label, coordinates))}; value {table.label(measured)}"
+        f"{', '.join(map(table.label, coordinates))}; value {', '.join(map(table.label, values))}"
     )
-    if not names and len(coordinates) > 1 and _counts_rows(data.numbers[:, 0]):
-        say(f"warning: {table.label(chosen[0])} looks like a row number; --coords leaves it out")
-    return Axes(tuple(labels), label, data.dated[:-1], lonlat), data
+    points, measured, weights = np.split(data.numbers, [count, count + len(values)], axis=1)
+    axes = Axes(tuple(labels), joined(titles), data.dated[:count], lonlat)
+    measured = measured[:, 0] if len(values) == 1 else measured
+    return Survey(axes, data, points, measured, weights[:, 0] if taken else None, table.crs)
 
 
 def read_points(path: str, coords: str | None, options: TableOptions) -> Columns:
@@ -57,20 +92,20 @@ def read_points(path: str, coords: str | None, options: TableOptions) -> Columns
     say(*(f"{table.source}: {note}" for note in table.notes))
     if not names:
         table.require_sound_header()
-    return _convert(table, [table.find(name) for name in names] or _usable(table), options)
+    return _convert(table, _found(table, names) or usable_columns(table), options)
 
 
 def read_queries(path: str, coords: str | None, axes: Axes, options: TableOptions) -> Columns:
     """The points at which to evaluate, with their coordinates in the order of `axes`."""
     names = split_names(coords)
-    if names and len(names) != len(axes.names):
-        raise ValueError(
-            f"--at-coords names {len(names)} columns, but the coordinates are "
-            f"{', '.join(axes.names)}. Name one column for each."
-        )
     table = read_table(path, options, names or axes.names)
     say(*(f"{table.source}: {note}" for note in table.notes))
-    chosen = [table.find(name) for name in names] or _match(table, axes.names)
+    chosen = _found(table, names) or _match(table, axes.names)
+    if len(chosen) != len(axes.names):
+        raise ValueError(
+            f"--at-coords names {len(chosen)} columns, but the coordinates are "
+            f"{', '.join(axes.names)}. Name one column for each."
+        )
     queries = _convert(table, chosen, options)
     for column, name, found, due in zip(chosen, axes.names, queries.dated, axes.dated, strict=True):
         if found != due:
@@ -94,58 +129,9 @@ def _convert(table: Table, chosen: list[int], options: TableOptions) -> Columns:
             )
     if table.doubt:
         say(f"warning: {table.source}: {table.doubt}; the names are not used")
-    columns = read_columns(table, chosen, options)
+    columns = without_marks(table, chosen, read_columns(table, chosen, options))
     say(*(f"{table.source}: {note}" for note in columns.notes))
     return columns
-
-
-def _choose(table: Table, coordinates: list[int], value: str | None) -> list[int]:
-    """Fill in what the flags leave out, where only one choice is sensible."""
-    measured = [table.find(value)] if value else []
-    if coordinates and measured:
-        return coordinates + measured
-    table.require_sound_header()
-    usable = _usable(table)
-    rest = [column for column in usable if column not in coordinates + measured]
-    width = len({*usable, *(column for column, name in enumerate(table.names) if name)})
-    if len(rest) < (1 if coordinates or measured else 2):
-        raise ValueError(
-            f"{table.source} has too few columns of numbers: it needs at least one coordinate "
-            f"and a value. {table.listing()}"
-        )
-    if width > 4 and len(rest) > 1:
-        raise ValueError(
-            f"{table.source} has {width} columns, so say which to use with --coords and --value, "
-            f"by name or by number. {table.listing()}"
-        )
-    return coordinates + rest[-1:] if coordinates else rest + measured
-
-
-def _usable(table: Table) -> list[int]:
-    """The columns meant as numbers, even if broken: dropping one would change the dimension."""
-    sample = table.rows[:: len(table.rows) // SAMPLE + 1]
-    usable = []
-    for column, name in enumerate(table.names):
-        cells = [row.cells[column] for row in sample if column < len(row.cells)]
-        present = [cell for cell in cells if not is_missing(cell)]
-        if column in table.numeric:
-            # pandas and R write their row numbers under no name.
-            is_meant = bool(name) or column > 0 or not any(table.names) or not _is_index(cells)
-        elif present:
-            is_meant = 2 * sum(bool(_QUANTITY.fullmatch(cell)) for cell in present) > len(present)
-        else:
-            is_meant = bool(name) and not _REMARKS.search(name)
-        if is_meant:
-            usable.append(column)
-    return usable
-
-
-def _is_index(cells: list[str]) -> bool:
-    return all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)
-
-
-def _counts_rows(column: np.ndarray) -> bool:
-    return len(column) > 4 and bool((np.diff(column) == 1).all())
 
 
 def _match(table: Table, names: tuple[str, ...]) -> list[int]:
@@ -153,8 +139,15 @@ def _match(table: Table, names: tuple[str, ...]) -> list[int]:
     found = [table.named(name) for name in names]
     if all(found):
         return [table.find(name) for name in names]
-    usable = _usable(table)
+    usable, kinds = usable_columns(table), [kind_of(name) for name in names]
+    alike = [
+        [c for c in usable if kind in EAST + NORTH and table.kind(c) == kind] for kind in kinds
+    ]
+    if all(len(own or other) == 1 for own, other in zip(found, alike, strict=True)):
+        return [(own or other)[0] for own, other in zip(found, alike, strict=True)]
     if len(usable) == len(names) and not table.doubt:
+        if len(usable) > 1 and table.kind(usable[0]) in NORTH and table.kind(usable[1]) in EAST:
+            usable[:2] = usable[:2] if kinds[0] in NORTH else usable[1::-1]
         in_place = (own in ([], [column]) for own, column in zip(found, usable, strict=True))
         if all(in_place):
             return usable
@@ -168,6 +161,11 @@ def _match(table: Table, names: tuple[str, ...]) -> list[int]:
 def _check_angles(table: Table, chosen: list[int], columns: Columns) -> None:
     if len(chosen) != 2 or any(columns.dated):
         raise ValueError("--lonlat needs two coordinates: longitude, then latitude, in degrees.")
+    if table.kind(chosen[0]) == "latitude" or table.kind(chosen[1]) == "longitude":
+        raise ValueError(
+            f"{table.source}: the coordinates are {' and then '.join(map(table.label, chosen))}. "
+            "--lonlat needs the longitude first."
+        )
     beyond = (np.abs(columns.numbers[:, :2]) > (720, 90)).any(axis=1)
     if beyond.any():
         longitude, latitude = columns.numbers[beyond.argmax(), :2]

@@ -12,12 +12,11 @@ from typer import Argument, Option
 
 import rbfx
 
-from .._io.tables.columns import Columns
 from .._io.tables.table_options import TableOptions
 from .._progress import say
 from . import options
-from .inputs import read_data
-from .outputs import Outputs
+from .inputs import Survey, read_data
+from .outputs import Outputs, is_raster
 from .pictures import check_picture
 from .queries import Request
 from .runtime import start_jax
@@ -25,14 +24,17 @@ from .runtime import start_jax
 
 def interpolate(
     data: Annotated[
-        str, Argument(metavar="DATA", help="A text table or .xlsx workbook; - is standard input.")
+        str,
+        Argument(
+            metavar="DATA", help="A table, a workbook or a layer of points; - is standard input."
+        ),
     ],
     coords: Annotated[
         str | None,
         Option(metavar="X,Y", help="The coordinates' columns, by name or number from 1."),
     ] = None,
     value: Annotated[
-        str | None, Option(metavar="Z", help="The value's column, by name or number.")
+        str | None, Option(metavar="Z,...", help="The columns of the values, by name or number.")
     ] = None,
     at: options.At = None,
     grid: options.Grid = None,
@@ -49,7 +51,7 @@ def interpolate(
         Path | None, Option(metavar="MODEL", help="Keep the fit for rbfx evaluate.")
     ] = None,
     outside: Annotated[
-        Literal["extend", "nan"], Option(help="What points far from the data get.")
+        Literal["extend", "trend", "nan", "hull"], Option(help="What points far from the data get.")
     ] = "extend",
     scale: Annotated[
         str | None,
@@ -71,47 +73,83 @@ def interpolate(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     no_cache: options.NoCache = False,
+    cell_size: options.CellSize = None,
+    crs: options.Crs = None,
+    std: options.Std = False,
+    blank: options.Blank = None,
+    weights: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Each row's weight: 1 over the variance of its error."),
+    ] = None,
+    limits: Annotated[
+        str | None,
+        Option(metavar="LOW,HIGH", help="Keep the result within these. Either may be left empty."),
+    ] = None,
+    residuals: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write each reading less what the others predict, as CSV."),
+    ] = None,
 ) -> None:
     """Fit a table of measurements, and evaluate the fit.
 
-    With two to four columns, the last is the value and the others are coordinates. With more,
-    choose them with --coords and --value. The result is CSV with a header, the coordinates first
-    and the value last. What was read and chosen goes to standard error.
+    Names such as latitude, easting, date and id decide what a column is. Otherwise, with two to
+    four columns, the last is the value and the others are coordinates. With more, choose them with
+    --coords and --value. The result is CSV with the coordinates first, or a grid for a GIS. What
+    was read and chosen goes to standard error.
 
     \b
     Examples:
       rbfx interpolate survey.csv --grid 200x200 -o grid.csv --plot map.png
       rbfx interpolate wells.xlsx --coords east,north --value depth --at sites.csv
+      rbfx interpolate survey.csv --cell-size 10 --crs EPSG:32611 --std -o map.tif
       rbfx interpolate soundings.xyz --save seabed.rbfx
     """
-    request = Request(at, at_coords, grid, bounds)
-    request.check(required=save is None or output is not None or plot is not None)
-    amount = _smoothing(smoothing)
-    outputs = Outputs(output, plot, save)
+    request = Request(at, at_coords, grid, bounds, cell_size, crs, is_raster(output))
+    request.check(required=not (save or residuals) or any((output, plot, std, blank)))
+    amount, ends = _smoothing(smoothing), _limits(limits)
+    outputs = Outputs(output, plot, std, blank, save, residuals)
     outputs.check([data, at])
     reading = TableOptions(encoding, sheet, decimal, dates, tuple(missing or ()))
-    axes, columns = read_data(data, coords, value, lonlat, reading)
-    points, measured = columns.numbers[:, :-1], columns.numbers[:, -1]
-    lengths = _scale(scale, len(axes.names), lonlat)
+    survey = read_data(data, coords, value, weights, lonlat, reading)
+    axes, lengths = survey.axes, _scale(scale, len(survey.axes.names), lonlat)
     if amount == 0:
-        _check_repeats(data, columns)
+        _check_repeats(data, survey)
     check_picture(plot, axes)
+    if request.raster and crs is None:
+        request = dataclasses.replace(request, crs=survey.crs)
 
     start_jax(cache=not no_cache)
-    placed = axes.to_model(points)
+    placed = axes.to_model(survey.points)
     reading = dataclasses.replace(reading, sheet=None)  # The points are in another file.
-    queries = request.resolve(axes, axes.from_model(placed), reading)
+    queries = request.resolve(axes, placed, reading)
+    blanks = outputs.blanks(queries, placed)
     model = rbfx.interpolate(
         placed,
-        measured,
+        survey.values,
         smoothing=amount,
+        weights=survey.weights,
+        bounds=ends,
         outside=outside,
         scale=1.0 if lonlat else lengths,  # A sphere must not be stretched.
         names=axes.model_names(),
         progress=sys.stderr.isatty(),
     )
     say(model.summary())
-    outputs.write(model, axes, queries)
+    outputs.write(model, queries, blanks, survey)
+
+
+def _limits(text: str | None) -> tuple[float | None, float | None] | None:
+    if text is None:
+        return None
+    parts = [part.strip().lower() for part in text.split(",")]
+    ends = [
+        end if part in ("", "none") else options.number(part)
+        for part, end in zip(parts, (-math.inf, math.inf), strict=False)
+    ]
+    if len(parts) != 2 or not ends[0] < ends[1]:
+        raise typer.BadParameter(f"--limits is LOW,HIGH, as in 0,100 or just 0, and not {text!r}.")
+    low, high = (end if math.isfinite(end) else None for end in ends)
+    return low, high
 
 
 def _smoothing(text: str) -> float | Literal["auto"]:
@@ -137,13 +175,17 @@ def _scale(text: str | None, dimension: int, lonlat: bool) -> list[float] | Lite
     return lengths
 
 
-def _check_repeats(source: str, columns: Columns) -> None:
+def _check_repeats(source: str, survey: Survey) -> None:
     """Name the file's lines, where the library would name the rows of an array."""
-    order = np.lexsort(columns.numbers[:, :-1].T)
-    same = np.diff(columns.numbers[order], axis=0) == 0
-    conflicts = np.flatnonzero(same[:, :-1].all(axis=1) & ~same[:, -1])
+    order = np.lexsort(survey.points.T)
+    order = order if survey.weights is None else order[survey.weights[order] > 0]
+    values = survey.values.reshape(len(survey.points), -1)
+    together, alike = (
+        (np.diff(x[order], axis=0) == 0).all(axis=1) for x in (survey.points, values)
+    )
+    conflicts = np.flatnonzero(together & ~alike)
     if len(conflicts):
-        first, second = columns.lines[order[conflicts[0] : conflicts[0] + 2]]
+        first, second = survey.columns.lines[order[conflicts[0] : conflicts[0] + 2]]
         more = f" (as do {len(conflicts) - 1:,} more pairs)" * (len(conflicts) > 1)
         raise ValueError(
             f"{source}: lines {first} and {second} give different values at the same point{more}, "

@@ -32,9 +32,39 @@ Bounds = Annotated[
     str | None,
     Option(metavar="XMIN,XMAX,...", help="The extent of the grid, if it is not that of the data."),
 ]
+CellSize = Annotated[
+    float | None,
+    Option(
+        metavar="SIZE",
+        help="Evaluate at the centres of square cells, whose edges are multiples of this size.",
+    ),
+]
+Crs = Annotated[
+    str | None,
+    Option(
+        "--crs",
+        metavar="EPSG:32611",
+        help="The coordinate system of the data, for the grid's file. With --lonlat, the one to "
+        "make the grid in.",
+    ),
+]
+Std = Annotated[bool, Option("--std", help="Add the standard deviation of the error.")]
+Blank = Annotated[
+    str | None,
+    Option(
+        metavar="DISTANCE|hull",
+        help="Give no value this far from the data, or outside their convex hull. With --lonlat "
+        "the distance is in degrees, or as in 25km.",
+    ),
+]
 Output = Annotated[
     Path | None,
-    Option("--output", "-o", metavar="OUT", help="Write the CSV here, not to standard output."),
+    Option(
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="Write here, not to standard output: .tif, .nc or .asc for a grid, and else CSV.",
+    ),
 ]
 Plot = Annotated[
     Path | None,
@@ -50,12 +80,15 @@ Dates = Annotated[
 ]
 Missing = Annotated[
     list[str] | None,
-    Option(metavar="MARK", help="Also skip rows with this mark, such as -9999."),
+    Option(metavar="MARK", help="Also skip rows with this mark, such as -9999 or '<*'."),
 ]
 Encoding = Annotated[
     str | None, Option(metavar="NAME", help="The tables' code page, such as cp1251.")
 ]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of an .xlsx workbook.")]
+Sheet = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The sheet of a workbook, or the layer of a GeoPackage."),
+]
 NoCache = Annotated[
     bool,
     Option(

@@ -7,14 +7,16 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from .bulk import Plain
 from .dates import is_date, parse_date
-from .layout import SAMPLE
 from .numbers import is_missing, is_number, marks_shown, parse_number
-from .table import Table
+from .rows import Row, sampled
+from .table import Table, listed
 from .table_options import DateOrder, DecimalMark, TableOptions
 
 _Style = TypeVar("_Style", DecimalMark, DateOrder)
-_SENTINELS = (-99.99, -999.0, -999.25, -999.9, -9999.0, -99999.0, -32768.0)
+# Signs after a number that say it is estimated, provisional or the like.
+_FLAGS = tuple("*#†‡")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,29 +45,69 @@ def read_columns(
         ValueError: A cell is not a number or is ambiguous, or no row is complete.
     """
     options = options or TableOptions()
-    notes: list[str] = []
+    options = dataclasses.replace(options, missing=options.missing + table.missing)
+    notes = [f"{table.label(s.column)} {s.note}" for s in table.spellings if s.column in columns]
+    shown = marks_shown(cell for row in sampled(table.rows) for cell in row.cells)
+    dated = tuple(_holds_dates(table, column, options) for column in columns)
+    table, plain, plain_lines = _with_bulk(table, columns, dated, shown, options, notes)
     _check_short_rows(table, columns)
-    parsed = [_read_column(table, column, options, notes) for column in columns]
-    numbers = np.stack([values for values, _ in parsed], axis=1)
-    lines = np.array([row.line for row in table.rows])
-    for column, values in zip(columns, numbers.T, strict=True):
+    parsed = []
+    for column, is_dated in zip(columns, dated, strict=True):
+        cells = _cells(table.rows, column, options)
+        if is_dated:
+            values = _read_dates(table, column, cells, options)
+        else:
+            values = _read_numbers(table, column, cells, shown, options, notes)
         if np.isinf(values).any():
             raise _cell_error(table, column, int(np.isinf(values).argmax()), "is infinite")
+        parsed.append(values)
+    numbers = np.concatenate([np.stack(parsed, axis=1), *plain])
+    lines = np.concatenate([[row.line for row in table.rows], *plain_lines])
+    del plain, plain_lines
+    marks = [parse_number(mark.replace(",", "."), DecimalMark.POINT) for mark in options.missing]
+    for column, values, is_dated in zip(columns, numbers.T, dated, strict=True):
+        if not is_dated:
+            values[np.isin(values, [mark for mark in marks if mark is not None])] = np.nan
         if np.isnan(values).all():
             raise ValueError(f"{table.source}: {table.label(column)} is empty. Choose another.")
-        if (lowest := np.nanmin(values)) in _SENTINELS:
-            notes.append(
-                f"{table.label(column)} holds {lowest:g}; if that stands for a missing value, "
-                f"add --missing={lowest:g}"
-            )
-    skipped = np.isnan(numbers).any(axis=1)
+    order = np.argsort(lines, kind="stable")
+    skipped = np.isnan(numbers).any(axis=1)[order]
     if skipped.all():
         raise ValueError(f"{table.source}: every row lacks one of the chosen columns.")
     if count := int(skipped.sum()):
-        where = ", ".join(map(str, lines[skipped][:5])) + ", ..." * (count > 5)
-        s = "s" * (count > 1)
-        notes.append(f"skipped {count} row{s} with a missing value (line{s} {where})")
-    return Columns(numbers[~skipped], lines[~skipped], tuple(d for _, d in parsed), notes)
+        where = listed(lines[order[skipped]])
+        notes.append(f"skipped {count:,} row{'s' * (count > 1)} with a missing value ({where})")
+    return Columns(numbers[kept := order[~skipped]], lines[kept], dated, notes)
+
+
+def _with_bulk(
+    table: Table,
+    columns: Sequence[int],
+    dated: Sequence[bool],
+    shown: set[DecimalMark],
+    options: TableOptions,
+    notes: list[str],
+) -> tuple[Table, list[np.ndarray], list[np.ndarray]]:
+    """The table with all its rows that are not plain; and the plain ones' numbers and lines."""
+    if (bulk := table.bulk) is None:
+        return table, [], []
+    numbers, lines, others = [], [], []
+    comma = DecimalMark.COMMA in (options.decimal, *(shown if len(shown) == 1 else ()))
+    spelt = any(spelling.column in columns for spelling in table.spellings)
+    if spelt or max(columns) >= bulk.width or (comma and table.separator == ","):
+        for first, start, stop in bulk.spans:
+            others += enumerate(bulk.text[start : stop - 1].split("\n"), first)
+    else:
+        plain = Plain(table.separator, bulk.width, columns, dated, comma)
+        for found, where, rest in plain.read(bulk.text, bulk.spans):
+            numbers, lines = [*numbers, found], [*lines, where]
+            others += rest
+    try:
+        rows, more = bulk.refine(others)
+    except ValueError as error:
+        raise ValueError(f"{table.source}: {error}") from error
+    notes += more
+    return dataclasses.replace(table, rows=sorted(table.rows + rows)), numbers, lines
 
 
 def _check_short_rows(table: Table, columns: Sequence[int]) -> None:
@@ -88,27 +130,40 @@ def _cell_error(table: Table, column: int, row: int, fault: str, remedy: str = "
     )
 
 
-def _read_column(
-    table: Table, column: int, options: TableOptions, notes: list[str]
-) -> tuple[Float[np.ndarray, " rows"], bool]:
-    """A column with NaN for what is missing, and whether it holds dates."""
-    cells = [row.cells[column] if column < len(row.cells) else "" for row in table.rows]
-    if options.missing:
-        cells = ["" if cell in options.missing else cell for cell in cells]
-    present = [cell for cell in cells[:: len(cells) // SAMPLE + 1] if not is_missing(cell)]
-    if 2 * sum(map(is_date, present)) > len(present):
-        return _read_dates(table, column, cells, options), True
-    values = _read_numbers(table, column, cells, options, notes)
-    marks = [parse_number(mark.replace(",", "."), DecimalMark.POINT) for mark in options.missing]
-    values[np.isin(values, [mark for mark in marks if mark is not None])] = np.nan
-    return values, False
+def _cells(rows: list[Row], column: int, options: TableOptions) -> list[str]:
+    """A column's cells, with those that the user marks as missing emptied. * ends a prefix."""
+    cells = [row.cells[column] if column < len(row.cells) else "" for row in rows]
+    if not options.missing:
+        return cells
+    starts = tuple(mark[:-1] for mark in options.missing if len(mark) > 1 and mark.endswith("*"))
+    return ["" if cell in options.missing or cell.startswith(starts) else cell for cell in cells]
+
+
+def _holds_dates(table: Table, column: int, options: TableOptions) -> bool:
+    present = [
+        cell for cell in _cells(sampled(table.rows), column, options) if not is_missing(cell)
+    ]
+    return 2 * sum(map(is_date, present)) > len(present)
 
 
 def _read_numbers(
-    table: Table, column: int, cells: list[str], options: TableOptions, notes: list[str]
+    table: Table,
+    column: int,
+    cells: list[str],
+    shown: set[DecimalMark],
+    options: TableOptions,
+    notes: list[str],
 ) -> Float[np.ndarray, " rows"]:
-    sample = table.rows[:: len(table.rows) // SAMPLE + 1]
-    shown = marks_shown(cell for row in sample for cell in row.cells)
+    if flagged := [
+        k for k, cell in enumerate(cells) if cell[-1:] in _FLAGS and cell[-2:-1].isdecimal()
+    ]:
+        where = listed(table.rows[k].line for k in flagged)
+        notes.append(
+            f"{table.label(column)} has flags, as in {cells[flagged[0]]!r} ({where}); the numbers are used"
+        )
+        cells = [
+            cell[:-1] if cell[-1:] in _FLAGS and cell[-2:-1].isdecimal() else cell for cell in cells
+        ]
     if options.decimal is not DecimalMark.COMMA and shown != {DecimalMark.COMMA}:
         try:
             if "_" not in "".join(cells):  # Python would read 1_2 as twelve.
@@ -176,8 +231,12 @@ def _readings(
     if is_valid(cells[row]):
         fault = f"is written in another way than the other {kind}s"
         raise _cell_error(table, column, row, fault, "Write them all in one way.")
+    if (sign := cells[row][:1]) in ("<", ">"):
+        remedy = f"Put a number in its place, or skip all such rows with --missing '{sign}*'."
+        raise _cell_error(table, column, row, "is a limit, not a measured number", remedy)
     if column not in table.numeric:
-        raise _cell_error(table, column, row, f"is not a {kind}", "Choose a column of numbers.")
+        remedy = "Choose the columns with --coords and --value, or write one plain number a cell."
+        raise _cell_error(table, column, row, f"is not a {kind}", remedy)
     remedy = "Correct it, or pass it to --missing if it stands for a missing value."
     raise _cell_error(table, column, row, f"is not a {kind}", remedy)
 

@@ -3,17 +3,19 @@
 import csv
 import re
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from .dates import is_date
 from .numbers import SPREADSHEET_ERROR, is_number
+from .source import check_width
 from .text import name_key
 
 SPACES = " "
 ONE_COLUMN = "\x1f"
 _SEPARATORS = ("\t", ";", "|", ",")
-_COMMENT = re.compile(r"[ \t]*(#+|%+|//|>|!|```)")
+DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.I)
+COMMENT = re.compile(r"[ \t]*(#+|%+|//|>|!|```)")
 # A time of day stays with its date, and a quoted text stays whole.
 _WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d\d?:\d\d\S*(?: [APap][Mm]\b)?|\S+)')
 
@@ -25,20 +27,31 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def sampled(rows: Sequence[Row]) -> list[Row]:
+    """Rows spread over the table: about 500, or fewer if they are very wide."""
+    width = max((len(row.cells) for row in rows), default=1)
+    return list(rows[:: len(rows) // min(500, 20_000 // width + 3) + 1])
+
+
 def is_value(cell: str) -> bool:
     """Whether a cell holds a number or a date."""
     return is_number(cell) or is_date(cell)
 
 
-def split_text(text: str, wanted: Sequence[str]) -> tuple[list[Row], list[Row], str]:
-    """The rows that hold anything, the comments split in the same way, and the separator."""
-    lines = text.split("\n")
-    declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.I)
-    if declared:
-        lines[0] = ""
-    separator = declared[1] if declared else _find_separator(lines, wanted)
+def choose_separator(head: str, wanted: Sequence[str]) -> str:
+    """The separator that the first line declares, or else the one that suits these lines."""
+    lines = head.split("\n")
+    declared = DECLARATION.fullmatch(lines[0])
+    return declared[1] if declared else _find_separator(lines, wanted)
+
+
+def split_rows(lines: Iterable[tuple[int, str]], separator: str) -> tuple[list[Row], list[Row]]:
+    """From numbered lines the rows that hold anything, and the comments split in the same way.
+
+    A comment's cells start with its mark.
+    """
     comments: list[Row] = []
-    return list(_split(lines, separator, comments)), comments, separator
+    return list(_split(iter(lines), separator, comments)), comments
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -52,16 +65,21 @@ def split_line(line: str, separator: str) -> list[str]:
     return line.split()
 
 
-def _comment(line: str) -> str | None:
-    mark = _COMMENT.match(line)
-    return line[mark.end() :] if mark and not SPREADSHEET_ERROR.match(line.lstrip()) else None
+def _comment(line: str) -> re.Match[str] | None:
+    return None if SPREADSHEET_ERROR.match(line.lstrip()) else COMMENT.match(line)
 
 
-def _split(lines: list[str], separator: str, comments: list[Row]) -> Iterator[Row]:
-    numbered = enumerate(lines, 1)
+def _split(
+    numbered: Iterator[tuple[int, str]], separator: str, comments: list[Row]
+) -> Iterator[Row]:
     for number, line in numbered:
-        if (comment := _comment(line)) is not None:
-            comments.append(Row(number, split_line(comment, separator)))
+        if number == 1 and DECLARATION.fullmatch(line):
+            continue
+        if mark := _comment(line):
+            gap = line[mark.end() :][:1].isspace()
+            comments.append(
+                Row(number, [mark[1] + " " * gap, *split_line(line[mark.end() :], separator)])
+            )
             continue
         if separator == SPACES:
             cells = split_line(line, separator)
@@ -69,6 +87,7 @@ def _split(lines: list[str], separator: str, comments: list[Row]) -> Iterator[Ro
             cells = _split_quoted(number, line, numbered, separator)
         else:
             cells = [cell.strip() for cell in line.split(separator)]
+        check_width(len(cells), number)
         if any(cells):
             yield Row(number, cells)
 
@@ -103,7 +122,7 @@ def _find_separator(lines: list[str], wanted: Sequence[str]) -> str:
     if len(wanted) == 1 and lines and name_key(lines[0].strip('" ')) == name_key(wanted[0]):
         return ONE_COLUMN  # Any comma below a lone name is a decimal comma.
     lines = [line for line in lines if re.search(r"\d", line)]
-    lines = lines[:: len(lines) // 100 + 1]
+    lines = [line[:2000] for line in lines[:: len(lines) // 100 + 1]]
     rows = {s: [split_line(line, s) for line in lines] for s in (*_SEPARATORS, SPACES, ONE_COLUMN)}
 
     def score(separator: str) -> int:

@@ -3,8 +3,11 @@
 import datetime
 import io
 import warnings
+import zipfile
+from collections.abc import Sequence
 
 from .rows import Row, is_value
+from .source import LimitError, check_size, check_width
 from .text import name_key
 
 
@@ -36,14 +39,17 @@ def _read_sheets(data: bytes) -> dict[str, list[Row]]:
     sheets = {}
     try:
         with warnings.catch_warnings(action="ignore"):  # They concern styles, not values.
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                check_size(sum(part.file_size for part in archive.infolist()), len(data))
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             for sheet in sorted(book.worksheets, key=lambda s: s.sheet_state != "visible"):
                 sheet.reset_dimensions()  # Some programs store a wrong size.
-                rows = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
-                width = max(map(len, rows), default=0)
-                padded = enumerate((row + [""] * (width - len(row)) for row in rows), 1)
-                sheets[sheet.title] = [Row(line, cells) for line, cells in padded if any(cells)]
-    except MemoryError:
+                numbered = enumerate(sheet.iter_rows(values_only=True), 1)
+                rows = [Row(line, cells) for line, row in numbered if any(cells := _filled(row))]
+                width = max((len(row.cells) for row in rows), default=0)
+                check_width(width, next((k for k, row in rows if len(row) == width), 0))
+                sheets[sheet.title] = [Row(k, row + [""] * (width - len(row))) for k, row in rows]
+    except (MemoryError, LimitError):
         raise
     except Exception as error:  # A damaged archive can fail anywhere in the zip and XML readers.
         raise ValueError(
@@ -52,7 +58,18 @@ def _read_sheets(data: bytes) -> dict[str, list[Row]]:
     return sheets
 
 
+def _filled(row: Sequence[object]) -> list[str]:
+    """A row's cells up to the last that has a value. Formats alone can stretch it far beyond."""
+    left, cells = len(row) - row.count(None), []
+    while left:
+        left -= row[len(cells)] is not None
+        cells.append(_cell_text(row[len(cells)]))
+    return cells
+
+
 def _cell_text(cell: object) -> str:
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        cell = cell.date()  # So that a time of day may stand beside it.
     if isinstance(cell, datetime.date):
         return cell.isoformat()
     if isinstance(cell, float):

@@ -1,0 +1,51 @@
+"""What a column's name says about its role."""
+
+import re
+
+from .text import name_key
+
+_KINDS = {
+    "longitude": r"lon|long|lng|longitude|longitud|länge|laenge|lond|dlon",
+    "latitude": r"lat|latitude|latitud|breite|latd|dlat",
+    "east": r"x|e|east|easting|eastings|rechtswert|ostwert|utmx|utme|xutm|xcoord|xpos|xloc",
+    "north": r"y|n|north|northing|northings|hochwert|nordwert|utmy|utmn|yutm|ycoord|ypos|yloc",
+    "date": r"date|datum|datetime|timestamp|day|month|year|yyyy(mm(dd(hh(mm)?)?)?)?|ymd|fecha",
+    "clock": r"time|zeit|uhrzeit|heure|hora|hour|hr|hhmm(ss)?|utc|t",
+    "id": r"id|ids|fid|oid|gid|uid|objectid|identifier|code|name|label|desc|description",
+    "number": r"#|p|pt|pnt|point|no|nr|num|number|index|idx|row|record|sample|station|site|well|hole",
+}
+EAST, NORTH = ("longitude", "east"), ("latitude", "north")
+_PATTERNS = {kind: re.compile(words) for kind, words in _KINDS.items()}
+# Words that only qualify a name, as in "decimal latitude" or "x_coord_m".
+_FILLER = re.compile(
+    r"coord\w*|utm\d*|wgs\d*|nad\d*|deg\w*|dd|dec|decimal|m|km|ft|pos\w*|loc\w*|gps|geo|point|mess"
+    r"|station|site|sample|obs|start|local|of"
+)
+_QUANTITIES = re.compile(
+    r"z|value|depth|height|elevation|altitude|distance|temp\w*|pressure|rain\w*|speed|velocity"
+    r"|density|volume|mass|energy|frequency|wavelength|voltage|current|force|level|conc\w*"
+)
+
+
+def without_unit(name: str) -> str:
+    """A name without a unit in brackets at its end."""
+    return re.sub(r" ?[(\[][^(\[]*[)\]]$", "", name) or name
+
+
+def kind_of(name: str) -> str | None:
+    """One of the keys of `_KINDS`, if the name says so."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", without_unit(name))
+    words = re.findall(r"#|[^\W_]+", name_key(spaced))
+    if len(words) > 1 and re.fullmatch(r"id|no|nr|code|name|#", words[-1]):
+        return "id"
+    words = [word for word in words if not _FILLER.fullmatch(word)] or words[-1:]
+    if len(words) == 2 and words[0][:3] in ("lon", "lat") and words[1] in tuple("enxy"):
+        words = words[:1]
+    return next((k for k, p in _PATTERNS.items() if p.fullmatch("".join(words))), None)
+
+
+def is_title(words: list[str]) -> bool:
+    """Whether a comment reads as a phrase, such as "Shiptrack bathymetry survey", not as names."""
+    plain = all(word.isalpha() and len(word) > 1 for word in words)
+    named = [bool(kind_of(word) or _QUANTITIES.fullmatch(name_key(word))) for word in words]
+    return plain and words[0].istitle() and 2 * sum(named) < len(words)
