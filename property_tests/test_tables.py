@@ -1,6 +1,7 @@
 """Laws of reading and writing tables."""
 
 import io
+from unittest import mock
 
 import numpy as np
 from hypothesis import given, settings
@@ -64,3 +65,33 @@ def test_any_text_is_read_or_refused_by_name(tmp_path_factory, text):
     except ValueError as error:
         assert str(error).startswith(str(folder))
         assert "iterable" not in str(error) and "sequence" not in str(error)
+
+
+ODD_LINES = ["", "# note", "> segment", "NA{s}1{s}1{s}a", "1{s}2{s}3*{s}b", '1{s}2{s}3{s}"c\nd"']
+
+
+@settings(max_examples=40)
+@given(
+    st.integers(0, 2**32 - 1),
+    st.sampled_from([",.", ";,", "\t.", " ."]),
+    st.lists(st.sampled_from(ODD_LINES), max_size=30),
+    st.booleans(),
+)
+def test_a_long_table_reads_as_a_short_one_does(tmp_path_factory, seed, marks, odd, dated):
+    rng, (separator, decimal) = np.random.default_rng(seed), marks
+    rows = [[repr(x).replace(".", decimal) for x in row] for row in rng.random((1500, 3)).tolist()]
+    for row, second in zip(rows, rng.integers(0, 10**9, 1500).tolist(), strict=True):
+        row[0] = str(np.datetime64(second, "s")) if dated else row[0]
+    lines = [separator.join([*row, "site"]) for row in rows]
+    for line in odd:
+        if not (separator == " " and "\n" in line):
+            line = line.format(s=separator)
+            line = line.replace("1", "2001-02-03", 1) if dated and line[:1] == "1" else line
+            lines.insert(rng.integers(5, 1495), line)
+    data, folder = "\n".join(lines).encode(), tmp_path_factory.mktemp("table")
+    in_blocks = read(folder, data)
+    assert read_table(folder / "table").bulk is not None
+    with mock.patch("rbfx._io.tables.bulk._HEAD", 10**6):
+        whole = read(folder, data)
+    np.testing.assert_array_equal(in_blocks.numbers, whole.numbers)
+    np.testing.assert_array_equal(in_blocks.lines, whole.lines)

@@ -28,10 +28,10 @@ from .queries import Queries
 from .residuals import write_residuals
 
 _OTHER_FORMATS = """
-    xls xlsx xlsm ods doc docx pdf eps ps webp html xml json geojson kml kmz gml gpx shp gpkg fgb gdb
-    sqlite db parquet feather arrow h5 hdf hdf5 he5 nc4 cdf netcdf zarr grd grb grib grib2 gxf img ers
-    bil bsq flt hgt dem vrt jp2 cog gtiff geotiff sdat rst las laz dxf dwg vtk vtu vti stl ply obj npy
-    npz mat pkl rds rbfx zip gz bz2 xz zst 7z tar
+    xls xlsx xlsm ods doc docx pdf eps ps webp html xml json geojson kml kmz gml gpx shp gpkg fgb
+    gdb sqlite db parquet feather arrow h5 hdf hdf5 he5 nc4 cdf netcdf zarr grd grb grib grib2 gxf
+    img ers bil bsq flt hgt dem vrt jp2 cog gtiff geotiff sdat rst las laz dxf dwg vtk vtu vti stl
+    ply obj npy npz mat pkl rds rbfx zip gz bz2 xz zst 7z tar
 """
 _OTHER_ENDINGS = [f".{name}" for name in _OTHER_FORMATS.split()]
 

@@ -31,7 +31,6 @@ def write_residuals(file: TextIO, model: "rbfx.Interpolant", axes: Axes, data: C
         worst = np.argsort(-sizes, kind="stable")[: np.sum(np.abs(score) > _SUSPECT)]
         if len(worst):
             listed = ", ".join(f"line {data.lines[k]} ({error[k]:+.3g})" for k in worst[:5])
-            say(
-                f"suspect readings of {name}, {len(worst):,} in all: {listed}{', ...' * (len(worst) > 5)}"
-            )
+            more = ", ..." * (len(worst) > 5)
+            say(f"suspect readings of {name}, {len(worst):,} in all: {listed}{more}")
     write_csv(file, [*names, "line"], [*columns, data.lines])

@@ -3,7 +3,7 @@
 import re
 
 from .._io.tables.dates import is_date
-from .._io.tables.names import EAST, NORTH
+from .._io.tables.names import EAST, NORTH, is_known
 from .._io.tables.numbers import is_missing
 from .._io.tables.rows import sampled
 from .._io.tables.table import Table
@@ -107,7 +107,7 @@ def _doubts(table: Table, coordinates: list[int]) -> list[str]:
     cells, notes = [_present(table, column) for column in coordinates], []
     whole = [all(cell.lstrip("-").isdecimal() for cell in own) for own in cells]
     for column, own in zip(coordinates, cells, strict=True):
-        counted = len(own) > 4 and _counts(own) and table.kind(column) in (None, "id", "number")
+        counted = len(own) > 4 and _counts(own) and not is_known(table.names[column])
         steps = {int(b) - int(a) for a, b in zip(own, own[1:], strict=False)} if counted else set()
         likely = counted and len(coordinates) > 1 and (sum(whole) == 1 or steps == {1})
         if likely and len(coordinates) == 3 and column == 0 and not table.names[0]:
@@ -118,6 +118,7 @@ def _doubts(table: Table, coordinates: list[int]) -> list[str]:
             )
         if likely or _is_id(table, column):
             notes.append(
-                f"{table.label(column)} looks like ids or row numbers, but is used as a coordinate; --coords leaves it out"
+                f"{table.label(column)} looks like ids or row numbers, but is used as a "
+                "coordinate; --coords leaves it out"
             )
     return notes

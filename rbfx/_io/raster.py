@@ -45,7 +45,7 @@ def round_size(extent: Float[np.ndarray, "axes 2"], counts: Sequence[int]) -> fl
 
 
 def cell_centres(extent: Float[np.ndarray, "axes 2"], size: float, axes: Axes) -> list[np.ndarray]:
-    """Along each axis, the centres of the cells that cover the extent. Edges are multiples of size."""
+    """The centres of the cells that cover the extent, whose edges are multiples of `size`."""
     if not (0 < size < math.inf and np.abs(extent).max() < 1e14 * size):
         raise ValueError(
             f"A cell's size must be a positive number that suits the data, not {size}."
@@ -89,8 +89,8 @@ def charted(axes: Axes, crs: object, data: Float[np.ndarray, "points _"]) -> tup
     """
     if len(axes.names) != 2 or any(axes.dated):
         raise ValueError(
-            f"A map needs two coordinates that are not dates, and these are {', '.join(axes.names)}."
-            " Choose two, or write the result as CSV."
+            "A map needs two coordinates that are not dates, and these are "
+            f"{', '.join(axes.names)}. Choose two, or write the result as CSV."
         )
     if crs is None and not axes.lonlat:
         return axes, None

@@ -168,7 +168,7 @@ BAD_FILES = {
     "shifted.csv": "a,b\n1,2,3\n",
     "repeats.csv": "x,z\n1,5\n2,6\n1,7\n",
     "blank.csv": "x,y,z\n1,2,\n3,4,\n",
-    "units.csv": "x,y,z\n1,2,3 m\n3,4,5 m\n",
+    "units.csv": "x,y,z\n1,2,3 ft\n3,4,5 m\n4,1,2 m\n",
     "swapped.csv": "north,up\n1,2\n",
 }
 
@@ -195,7 +195,7 @@ BAD_FILES = {
         ("interpolate shifted.csv --grid 3", "line 1 has 2 names but line 2 has 3 fields"),
         ("interpolate repeats.csv --grid 3 --smoothing 0", "lines 2 and 4"),
         ("interpolate blank.csv --grid 3", "column 3 ('z') is empty"),
-        ("interpolate units.csv --grid 3", "'3 m' is not a number"),
+        ("interpolate units.csv --grid 3", "'3 ft' is not a number"),
         ("evaluate data.csv --grid 3", "not an rbfx model"),
         ("train --band 1e12,1e10", "two rising numbers"),
     ],
@@ -219,7 +219,7 @@ def test_a_full_disk_leaves_every_output_as_it_was(run, monkeypatch):
     for name in ("out.csv", "fit.rbfx"):
         Path(name).write_text("kept")
     result = run("interpolate data.csv --grid 3 --smoothing 0 -o out.csv --save fit.rbfx")
-    assert result.status == 1 and result.err.endswith("error: No space left on device.\n")
+    assert result.status == 1 and result.err.endswith("error: out.csv: No space left on device.\n")
     assert Path("out.csv").read_text() == Path("fit.rbfx").read_text() == "kept"
     assert len(os.listdir()) == 4
 

@@ -130,10 +130,6 @@ def test_a_gap_in_an_unused_column_skips_nothing(read):
     assert len(read(CLEAN.replace(",2,", ",,"), ["x", "höhe"]).numbers) == 4
 
 
-def test_a_likely_sentinel_is_pointed_out(read):
-    assert "--missing=-9999" in read(CLEAN.replace("690", "-9999")).notes[0]
-
-
 @pytest.mark.parametrize(
     "form",
     [

@@ -9,14 +9,12 @@ from jaxtyping import Float, Int
 
 from .bulk import Plain
 from .dates import is_date, parse_date
-from .numbers import is_missing, is_number, marks_shown, parse_number
+from .numbers import FLAGS, is_missing, is_number, marks_shown, parse_number
 from .rows import Row, sampled
 from .table import Table, listed
 from .table_options import DateOrder, DecimalMark, TableOptions
 
 _Style = TypeVar("_Style", DecimalMark, DateOrder)
-# Signs after a number that say it is estimated, provisional or the like.
-_FLAGS = tuple("*#†‡")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,16 +152,16 @@ def _read_numbers(
     options: TableOptions,
     notes: list[str],
 ) -> Float[np.ndarray, " rows"]:
-    if flagged := [
-        k for k, cell in enumerate(cells) if cell[-1:] in _FLAGS and cell[-2:-1].isdecimal()
-    ]:
-        where = listed(table.rows[k].line for k in flagged)
+    ends = tuple(FLAGS)
+    flagged = [k for k, cell in enumerate(cells) if cell.endswith(ends) and cell[-2:-1].isdecimal()]
+    if flagged:
+        where, example = listed(table.rows[k].line for k in flagged), cells[flagged[0]]
         notes.append(
-            f"{table.label(column)} has flags, as in {cells[flagged[0]]!r} ({where}); the numbers are used"
+            f"{table.label(column)} has flags, as in {example!r}, which are ignored ({where})"
         )
-        cells = [
-            cell[:-1] if cell[-1:] in _FLAGS and cell[-2:-1].isdecimal() else cell for cell in cells
-        ]
+        cells = list(cells)
+        for row in flagged:
+            cells[row] = cells[row][:-1]
     if options.decimal is not DecimalMark.COMMA and shown != {DecimalMark.COMMA}:
         try:
             if "_" not in "".join(cells):  # Python would read 1_2 as twelve.

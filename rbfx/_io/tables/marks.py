@@ -28,7 +28,7 @@ def _suspects(values: np.ndarray) -> list[float]:
 
 
 def without_marks(table: Table, chosen: list[int], columns: Columns) -> Columns:
-    """Skip the rows with a number too huge to be a measurement, and point out other likely marks."""
+    """Skip the rows with a number too huge to be measured, and point out other likely marks."""
     blank, notes = np.zeros(len(columns.lines), bool), list(columns.notes)
     for column, values in zip(chosen, columns.numbers.T, strict=True):
         sizes = np.abs(values)

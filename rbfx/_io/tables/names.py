@@ -12,7 +12,8 @@ _KINDS = {
     "date": r"date|datum|datetime|timestamp|day|month|year|yyyy(mm(dd(hh(mm)?)?)?)?|ymd|fecha",
     "clock": r"time|zeit|uhrzeit|heure|hora|hour|hr|hhmm(ss)?|utc|t",
     "id": r"id|ids|fid|oid|gid|uid|objectid|identifier|code|name|label|desc|description",
-    "number": r"#|p|pt|pnt|point|no|nr|num|number|index|idx|row|record|sample|station|site|well|hole",
+    "number": r"#|p|pt|pnt|point|no|nr|num|number|index|idx|row|record|sample|station|site"
+    r"|well|hole",
 }
 EAST, NORTH = ("longitude", "east"), ("latitude", "north")
 _PATTERNS = {kind: re.compile(words) for kind, words in _KINDS.items()}
@@ -44,8 +45,12 @@ def kind_of(name: str) -> str | None:
     return next((k for k, p in _PATTERNS.items() if p.fullmatch("".join(words))), None)
 
 
+def is_known(name: str) -> bool:
+    """Whether a name is that of a role or of a common quantity."""
+    return bool(kind_of(name) or _QUANTITIES.fullmatch(name_key(without_unit(name))))
+
+
 def is_title(words: list[str]) -> bool:
     """Whether a comment reads as a phrase, such as "Shiptrack bathymetry survey", not as names."""
     plain = all(word.isalpha() and len(word) > 1 for word in words)
-    named = [bool(kind_of(word) or _QUANTITIES.fullmatch(name_key(word))) for word in words]
-    return plain and words[0].istitle() and 2 * sum(named) < len(words)
+    return plain and words[0].istitle() and 2 * sum(map(is_known, words)) < len(words)

@@ -8,6 +8,8 @@ from .table_options import DecimalMark
 
 _MISSING_WORDS = "na n/a n.a. nan -nan nat <na> null none nil missing nd n.d. - -- --- – — ? . *"
 _MISSING = frozenset(["", *_MISSING_WORDS.split()])
+# Signs after a number that say it is estimated, provisional or the like.
+FLAGS = "*#†‡"
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|(DIV/0|VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?)", re.I)
 
 

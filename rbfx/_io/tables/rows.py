@@ -118,12 +118,23 @@ def _split_quoted(
 
 def _find_separator(lines: list[str], wanted: Sequence[str]) -> str:
     """The separator that leaves most of the file's digits inside well-formed values."""
-    lines = [line for line in lines[:2000] if line.strip() and _comment(line) is None]
+    lines = [line for line in lines[:2000] if line.strip()]
+    hashed = [line[1:] for line in lines if re.match(r"#\d+\W", line)]  # As in #1,2.5,3
+    lines = [line for line in lines if _comment(line) is None]
     if len(wanted) == 1 and lines and name_key(lines[0].strip('" ')) == name_key(wanted[0]):
         return ONE_COLUMN  # Any comma below a lone name is a decimal comma.
-    lines = [line for line in lines if re.search(r"\d", line)]
+    header = lines[0][:2000] if lines and not re.search(r"\d", lines[0]) else ""
+    lines = [line for line in lines if re.search(r"\d", line)] or hashed
     lines = [line[:2000] for line in lines[:: len(lines) // 100 + 1]]
     rows = {s: [split_line(line, s) for line in lines] for s in (*_SEPARATORS, SPACES, ONE_COLUMN)}
+
+    def fits(separator: str) -> bool:
+        width = len(split_line(header, separator))
+        return width > 1 and all(len(row) == width for row in rows[separator])
+
+    # A header settles it even where no cell is a plain number.
+    if len(fitting := list(filter(fits, (*_SEPARATORS, SPACES)))) == 1:
+        return fitting[0]
 
     def score(separator: str) -> int:
         fitting = [row for row in rows[separator] if len(row) > 1 or separator == ONE_COLUMN]

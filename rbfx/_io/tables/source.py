@@ -36,8 +36,8 @@ def check_size(size: int, packed: int | None = None) -> None:
     """Raise if this many bytes of text, perhaps unpacked from so many, are too many."""
     if size * _ROOM > memory():
         raise LimitError(
-            f"it holds more than {memory() // _ROOM // 2**20:,} MiB of text, which is the most that "
-            "fits in this machine's memory. Thin the rows or drop unused columns first."
+            f"it holds more than {memory() // _ROOM // 2**20:,} MiB of text, which is the most "
+            "that fits in this machine's memory. Thin the rows or drop unused columns first."
         )
     if packed is not None and size > _GRACE + _PACKING * packed:
         raise LimitError(
@@ -49,8 +49,8 @@ def check_size(size: int, packed: int | None = None) -> None:
 def check_width(count: int, line: int) -> None:
     if count > MOST_COLUMNS:
         raise LimitError(
-            f"line {line} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. A table has one "
-            "point a line: transpose it, or drop the unused columns."
+            f"line {line} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. A table has "
+            "one point a line: transpose it, or drop the unused columns."
         )
 
 

@@ -52,7 +52,7 @@ class Table:
     Attributes:
         source: The file's name, for messages.
         names: One name for each column, empty where it has none.
-        rows: The data, or a sample. No row has anything beyond the last column, but a row may end early.
+        rows: The data, or a sample. None has data beyond the last column, but some end early.
         numeric: The columns that hold numbers or dates.
         separator: What separates the fields; empty for a workbook.
         doubt: Why the header cannot be trusted, if it cannot. The names are then all empty.

@@ -10,7 +10,7 @@ _KINDS = {
     r"^% Coordinates\s*$(?s:.*)^% (Elements|Data)": "a COMSOL export in sections. Export it again "
     "with the data format Spreadsheet",
     r"^% Grid\s*$": "a COMSOL export of a grid. Export it again with the data format Spreadsheet",
-    r'\A\s*[\[{]\s*["{\[]': "JSON. If it is GeoJSON, end its name with .geojson; else save it as CSV",
+    r'\A\s*[\[{]\s*["{\[]': "JSON. If it is GeoJSON, end its name with .geojson",
     r"\A\s*<[?!a-z]": "XML or HTML, not a table. Save it as CSV",
     r"\A(ply\n|# vtk DataFile|\$MeshFormat)": "a mesh, not a table. Export its points as CSV",
 }

@@ -1,0 +1,92 @@
+"""Damage the sample tables at random, and report whatever is neither read nor clearly refused."""
+
+import argparse
+import contextlib
+import io
+import random
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from rbfx._cli.inputs import read_data
+from rbfx._io.tables.table_options import TableOptions
+
+SAMPLES = sorted((Path(__file__).parents[1] / "tests/cli/tables").iterdir())
+PIECES = [
+    *" \t\n\r,;|\"'#%/~*-+.:()°=<>\0²٣",
+    "  ",
+    "1e999",
+    "NA",
+    "1E31",
+    "20240131",
+    "12:00",
+    "N",
+]
+PIECES += ["W", "POINT (", "~A", "ZONE N=1", "Line 1\n", "sep=;\n", "9" * 400, "date", "lon", "id"]
+
+
+def damaged(data: bytes, rng: random.Random) -> bytes:
+    for _ in range(rng.choice([1, 1, 2, 3, 8])):
+        start = rng.randrange(len(data) + 1)
+        stop, lines = start + rng.choice([0, 1, 1, 3, 20]), data.split(b"\n")
+        piece, other = rng.choice(PIECES).encode(), rng.choice(SAMPLES).read_bytes()
+        data = rng.choice(
+            [
+                data[:start] + piece + data[stop:],
+                data[:start] + data[stop:],
+                data[:start] + rng.randbytes(1) + data[stop:],
+                data[:start] + other[start:],
+                data[:start],
+                data.replace(data[start:stop] or b",", piece) if len(data) < 9999 else data,
+                b"\n".join(rng.sample(lines, len(lines))),
+                data + b"\n".join(lines[-6:]) * 400 if rng.random() < 0.03 else data,
+            ]
+        )
+    return data
+
+
+def fault(path: Path, rng: random.Random) -> str | None:
+    """What went wrong, if anything did."""
+    coords, value = rng.choice([(None, None)] * 3 + [("1,2", "3"), ("x,y", None), (None, "2,3")])
+    start = time.process_time()
+    try:
+        with contextlib.redirect_stderr(io.StringIO()), warnings.catch_warnings(action="error"):
+            survey = read_data(str(path), coords, value, None, rng.random() < 0.1, TableOptions())
+        if not (np.isfinite(survey.columns.numbers).all() and survey.points.size):
+            return "read what is not finite"
+    except Exception as error:
+        cause = error
+        while cause.__cause__ is not None and type(cause.__cause__) is ValueError:
+            cause = cause.__cause__
+        frame = traceback.extract_tb(cause.__traceback__)[-1]
+        meant = "rbfx" in frame.filename and (frame.line or "").startswith("raise")
+        if not (isinstance(error, ValueError) and meant):
+            return f"{type(cause).__name__} at {Path(frame.filename).name}:{frame.lineno}"
+    return "took over 5 s" if time.process_time() - start > 5 else None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    rng, end, faults, count = random.Random(options.seed), time.time() + options.seconds, {}, 0
+    with tempfile.TemporaryDirectory() as folder:
+        while time.time() < end:
+            sample, count = rng.choice(SAMPLES), count + 1
+            (path := Path(folder, sample.name)).write_bytes(
+                data := damaged(sample.read_bytes(), rng)
+            )
+            if (found := fault(path, rng)) and found not in faults:
+                print(f"{found}: {faults.setdefault(found, data)[:300]!r}", flush=True)
+    print(f"{count:,} files, and {len(faults)} kinds of fault")
+    sys.exit(bool(faults))
+
+
+if __name__ == "__main__":
+    main()
