@@ -40,6 +40,7 @@ nav:
       - Interpolation: interpolation.md
       - Coming from SciPy: from-scipy.md
       - Command line: command-line.md
+      - Tables: tables.md
       - Geometry: geometry.md
       - Meshes: meshes.md
       - PDEs: pdes.md

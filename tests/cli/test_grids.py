@@ -1,0 +1,187 @@
+"""Grids for a GIS, error maps, residuals and pictures, against the model and closed forms."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import rbfx
+
+rasterio, xarray, pyproj = map(pytest.importorskip, ("rasterio", "xarray", "pyproj"))
+RNG = np.random.default_rng(0)
+POINTS = RNG.uniform(size=(150, 2)) * (290, 180) + (500_003, 4_100_012)
+
+
+def height(points):
+    return (points[..., 0] - 500_000) / 10 + np.sin((points[..., 1] - 4_100_000) / 60)
+
+
+def write(name, header, *columns):
+    np.savetxt(name, np.column_stack(columns), delimiter=",", header=header, comments="")
+
+
+def centres(file):
+    rows, columns = np.indices(file.shape)
+    return np.stack(file.transform * (columns + 0.5, rows + 0.5), axis=-1)
+
+
+@pytest.fixture
+def run(rbfx_command):
+    write("data.csv", "northing,easting,höhe (m)", POINTS[:, ::-1], height(POINTS))
+    return rbfx_command
+
+
+@pytest.mark.parametrize("ending", [".tif", ".nc", ".asc"])
+def test_a_grid_opens_in_gdal_with_its_place_and_values(run, ending):
+    flags = "--cell-size 20 --crs EPSG:32611 --blank hull --smoothing 0 --save fit.rbfx"
+    result = run(f"interpolate data.csv {flags} -o map{ending}")
+    assert result.status == 0, result.err
+    with rasterio.open(f"map{ending}") as file:
+        assert file.transform[:6] == (20, 0, 500_000, 0, -20, 4_100_200) and file.shape == (10, 15)
+        assert pyproj.CRS(file.crs.to_wkt()).to_epsg() == 32611
+        values, at = file.read(1, masked=True), centres(file)
+    assert values.mask[0, 0] and 100 < values.count() < 150
+    known = ~values.mask
+    assert_allclose(values[known], rbfx.load("fit.rbfx")(at[known]), rtol=1e-6)
+    assert_allclose(values[known], height(at[known]), atol=0.01)
+
+
+def test_netcdf_opens_in_xarray_as_the_grid_that_python_gets(run):
+    run("interpolate data.csv --grid 16 --crs EPSG:32611 --std --save fit.rbfx -o map.nc")
+    expected = rbfx.to_grid(rbfx.load("fit.rbfx"), 20, crs=32611, std=True)
+    with xarray.open_dataset("map.nc", decode_coords="all") as found:
+        xarray.testing.assert_equal(found, expected)
+        assert list(found) == ["hohe_m", "hohe_m_std"] and found.hohe_m.long_name == "höhe (m)"
+        assert found.x.standard_name == "projection_x_coordinate"
+    rbfx.write_grid("part.asc", expected.isel(x=slice(2, 5)))
+    with rasterio.open("part_hohe_m_std.asc") as file:
+        assert file.bounds == (500_040, 4_100_000, 500_100, 4_100_200)
+    with pytest.raises(ValueError, match="rectangle"):
+        rbfx.write_grid("part.tif", expected.isel(x=slice(0, None, 2)))
+
+
+@pytest.mark.skipif(not shutil.which("gmt"), reason="GMT is not installed")
+def test_netcdf_opens_in_gmt(run):
+    run("interpolate data.csv --cell-size 20 --crs EPSG:32611 --smoothing 0 -o map.nc")
+    info = subprocess.check_output(["gmt", "grdinfo", "-Cn", "map.nc"], text=True).split()
+    assert [*map(float, info[:4] + info[6:11])] == [
+        5e5,
+        500_300,
+        41e5,
+        4_100_200,
+        20,
+        20,
+        15,
+        10,
+        1,
+    ]
+    cells = np.loadtxt(subprocess.check_output(["gmt", "grd2xyz", "map.nc"]).splitlines())
+    assert_allclose(cells[:, 2], height(cells), atol=0.05)
+
+
+@pytest.mark.parametrize(("flags", "code"), [("0.5", 4326), ("50000 --crs EPSG:32660", 32660)])
+def test_a_fit_on_the_sphere_is_gridded_in_any_system(run, flags, code):
+    lon, lat = RNG.uniform((176, 40), (183, 45), (150, 2)).T
+    write("globe.csv", "lat,lon,t", lat, (lon + 180) % 360 - 180, lon + 2 * lat)
+    result = run(
+        f"interpolate globe.csv --lonlat --smoothing 0 --blank 50km -o a.tif --cell-size {flags}"
+    )
+    assert result.status == 0, result.err
+    with rasterio.open("a.tif") as file:
+        assert file.crs.to_epsg() == code
+        values, at = file.read(1, masked=True), centres(file)
+    x, y = pyproj.Transformer.from_crs(code, 4326, always_xy=True).transform(at[..., 0], at[..., 1])
+    assert values.count() > 100 and np.abs(values - (x % 360 + 2 * y)).max() < 0.01
+
+
+def test_several_values_with_their_errors(run):
+    write("two.csv", "x,y,a,b", POINTS, height(POINTS), -2 * height(POINTS))
+    result = run(
+        "interpolate two.csv --value b,a --cell-size 100 --std --save fit.rbfx --plot a.png"
+    )
+    assert result.header == ["x", "y", "b", "a", "b_std", "a_std"]
+    at, values, errors = np.split(result.numbers, 3, axis=1)
+    assert at[:2].tolist() == [[500_050, 4_100_050], [500_150, 4_100_050]]
+    assert_allclose(values, height(at)[:, None] * [-2, 1], atol=0.01)
+    assert_allclose(errors, rbfx.load("fit.rbfx").std(at))
+    assert run("evaluate fit.rbfx --cell-size 100 --std").out == result.out
+
+
+def test_weights_limits_and_residuals(run):
+    rng = np.random.default_rng(1)
+    noise = np.where(np.arange(150) % 2, 3.0, 0.02)
+    noisy = height(POINTS) + noise * rng.normal(size=150)
+    write("weighed.csv", "x,y,w,z", POINTS, noise**-2, noisy)
+    even, weighed = (
+        run(
+            f"interpolate weighed.csv --cell-size 50 --blank hull --coords x,y --value z {flags}"
+        ).numbers
+        for flags in ("", "--weights w")
+    )
+    assert np.nanstd(weighed[:, 2] - height(weighed)) < 0.3 * np.nanstd(even[:, 2] - height(even))
+
+    values = height(POINTS) + 0.05 * rng.normal(size=150) + 4 * (np.arange(150) == 40)
+    write("blunder.csv", "x,y,z", POINTS, values)
+    result = run("interpolate blunder.csv --residuals checks.csv --limits=-1,20 --cell-size 50")
+    assert 19 < result.numbers[:, 2].max() <= 20
+    result = run("interpolate blunder.csv --residuals checks.csv")
+    checks = np.genfromtxt("checks.csv", delimiter=",", names=True)
+    assert checks["line"][np.abs(checks["score"]).argmax()] == 42 and "line 42 (+" in result.err
+    assert checks["residual"][40] == pytest.approx(4, abs=0.3)
+
+
+def test_a_map_is_true_to_the_ground_and_survives_a_spike(run, monkeypatch):
+    figures = []
+    figure_class = pytest.importorskip("matplotlib.figure").Figure
+    save = figure_class.savefig
+    monkeypatch.setattr(
+        figure_class, "savefig", lambda f, *a, **k: figures.append(f) or save(f, *a, **k)
+    )
+    lon, lat = RNG.uniform((10, 59), (14, 61), (150, 2)).T
+    write("north.csv", "lon,lat,t", lon, lat, lon + 1e4 * (np.arange(150) == 0))
+    run("interpolate north.csv --lonlat --smoothing 0 --grid 60 --bounds 10,18,59,61 --plot a.png")
+    run("interpolate data.csv --smoothing 0 --grid 20 --plot b.png")
+    sphere, plane = (figure.axes[0] for figure in figures)
+    assert sphere.get_aspect() == pytest.approx(2) and plane.get_aspect() == 1
+    assert sphere.collections[0].get_clim() == pytest.approx((10, 14), abs=0.3)
+    assert [text.get_text() for text in sphere.get_legend().texts] == ["data", "far from any data"]
+    assert "4100100" in [label.get_text() for label in plane.get_yticklabels()] and plane.texts
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--grid 9 -o map.grd", r"no .grd file"),
+        ("--grid 9 -o map.png", "--plot draws"),
+        ("--grid 9 -o map.csv.gz", "no .gz file"),
+        ("--residuals r.tif", "no .tif file"),
+        ("--at data.csv -o map.tif", "make no grid"),
+        ("--coords easting -o map.tif --value 3", "two coordinates"),
+        ("--coords northing,easting -o map.tif", "--coords easting,northing"),
+        ("--crs EPSG:999999 -o map.tif", "no known coordinate system"),
+        ("--crs EPSG:4326 -o map.tif", "is in degrees"),
+        ("--cell-size 0.0001 -o map.tif", "GiB of memory"),
+        ("--cell-size=-1", "positive"),
+        ("--cell-size 5 --grid 5", "not both"),
+        ("--grid 9 --blank near", '"hull" or a positive distance'),
+        ("--grid 9 --limits 3,1", "LOW,HIGH"),
+    ],
+)
+def test_bad_options_are_refused_before_the_fit(run, monkeypatch, flags, message):
+    monkeypatch.setattr("rbfx.interpolate", None)
+    result = run(f"interpolate data.csv {flags}")
+    assert result.status != 0 and message in " ".join(result.err.split())
+    assert [path.name for path in Path().iterdir()] == ["data.csv"]
+
+
+@pytest.mark.parametrize("flags", ["", "--lonlat"])
+def test_the_ships_soundings_stay_near_their_range(run, shared, flags):
+    path = shared("data/tut_ship.xyz")
+    depths, grid = (
+        np.loadtxt(path)[:, 2],
+        run(f"interpolate --grid 150 {flags}", path).numbers[:, 2],
+    )
+    assert max(depths.min() - grid.min(), grid.max() - depths.max()) < 0.1 * np.ptp(depths)
