@@ -80,7 +80,7 @@ def choose_columns(
     axes = [] if coordinates else _map_axes(table, rest)
     others = [column for column in rest if column not in axes]
     measures = [c for c in others if not _is_time(table, c)]
-    if not values and all(table.kind(column) == "clock" for column in measures):
+    if not values and all(table.kind(c) == "clock" and c < min(axes or [0]) for c in measures):
         axes, others = [], rest  # As in "x,y" or "t,x,y", where y is the value.
         measures = [c for c in rest if not _is_time(table, c)] or rest
     width = len({*rest, *given, *(k for k, name in enumerate(table.names) if name)}) - len(taken)

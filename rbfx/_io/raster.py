@@ -108,7 +108,7 @@ def charted(axes: Axes, crs: object, data: Float[np.ndarray, "points _"]) -> tup
 def _variable_name(name: str, taken: Sequence[str]) -> str:
     """A name that NetCDF and the CF conventions allow."""
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    plain = re.sub(r"\W+", "_", plain).strip("_")
+    plain = re.sub(r"[\W_]+", "_", plain).strip("_")
     plain = plain if plain[:1].isalpha() else f"value_{plain}".rstrip("_")
     while plain in taken:
         plain += "_value"
