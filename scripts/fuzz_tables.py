@@ -60,8 +60,8 @@ def fault(path: Path, rng: random.Random) -> str | None:
         if not (np.isfinite(survey.columns.numbers).all() and survey.points.size):
             return "read what is not finite"
     except Exception as error:
-        cause = error
-        while cause.__cause__ is not None and type(cause.__cause__) is ValueError:
+        cause = error  # A refusal is raised again with the file's name before its text.
+        while cause.__cause__ is not None and str(cause) == f"{path}: {cause.__cause__}":
             cause = cause.__cause__
         frame = traceback.extract_tb(cause.__traceback__)[-1]
         meant = "rbfx" in frame.filename and (frame.line or "").startswith("raise")

@@ -1,12 +1,14 @@
 """From a table's cells to float64 columns, settling or reporting what is ambiguous."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._machine import in_parallel
 from .bulk import Plain
 from .dates import is_date, parse_date
 from .numbers import FLAGS, is_missing, is_number, marks_shown, parse_number
@@ -69,13 +71,13 @@ def read_columns(
         if np.isnan(values).all():
             raise ValueError(f"{table.source}: {table.label(column)} is empty. Choose another.")
     order = np.argsort(lines, kind="stable")
-    skipped = np.isnan(numbers).any(axis=1)[order]
+    skipped = functools.reduce(np.logical_or, np.isnan(numbers).T)[order]
     if skipped.all():
         raise ValueError(f"{table.source}: every row lacks one of the chosen columns.")
     if count := int(skipped.sum()):
         where = listed(lines[order[skipped]])
         notes.append(f"skipped {count:,} row{'s' * (count > 1)} with a missing value ({where})")
-    return Columns(numbers[kept := order[~skipped]], lines[kept], dated, notes)
+    return Columns(numbers.take(kept := order[~skipped], axis=0), lines[kept], dated, notes)
 
 
 def _with_bulk(
@@ -93,11 +95,11 @@ def _with_bulk(
     comma = DecimalMark.COMMA in (options.decimal, *(shown if len(shown) == 1 else ()))
     spelt = any(spelling.column in columns for spelling in table.spellings)
     if spelt or max(columns) >= bulk.width or (comma and table.separator == ","):
-        for first, start, stop in bulk.spans:
+        for first, _, start, stop in bulk.spans:
             others += enumerate(bulk.text[start : stop - 1].split("\n"), first)
     else:
         plain = Plain(table.separator, bulk.width, columns, dated, comma)
-        for found, where, rest in plain.read(bulk.text, bulk.spans):
+        for found, where, rest in in_parallel(functools.partial(plain.read, bulk.text), bulk.spans):
             numbers, lines = [*numbers, found], [*lines, where]
             others += rest
     try:

@@ -16,6 +16,7 @@ _TIME = (
     r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?:Z|UTC|GMT)?(?P<zone>[+-]\d\d(?::?\d\d)?)?)?"
 )
+_PLAIN = re.compile(r"-?\d*\.?\d*")
 _FORMS = [
     re.compile(form + _TIME, re.I)
     for form in (
@@ -59,7 +60,9 @@ def parse_date(cell: str, order: DateOrder) -> float | None:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is a date in either order."""
-    return any(parse_date(cell, order) is not None for order in DateOrder)
+    return not _PLAIN.fullmatch(cell) and any(
+        parse_date(cell, order) is not None for order in DateOrder
+    )
 
 
 def as_datetimes(days: Float[np.ndarray, " rows"]) -> np.ndarray:

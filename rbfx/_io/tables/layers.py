@@ -1,6 +1,7 @@
 """GeoJSON, shapefiles, GeoPackages and Parquet files, as CSV text with points in two columns."""
 
 import io
+import json
 import struct
 import warnings
 from pathlib import Path
@@ -48,9 +49,9 @@ def _features(path: str, layer: str | None) -> tuple[Any, str | None, Any, list[
     from ..._checks import optional_import
 
     if path.lower().endswith("parquet"):
-        import json
+        from pyarrow import parquet
 
-        file = optional_import("pyarrow.parquet", "gis").ParquetFile(path)
+        file = parquet.ParquetFile(path)
         check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
         table = file.read()
         geo = json.loads((table.schema.metadata or {}).get(b"geo", "{}"))
@@ -58,7 +59,7 @@ def _features(path: str, layer: str | None) -> tuple[Any, str | None, Any, list[
             return table, None, None, []
         crs = geo["columns"][name].get("crs", "OGC:CRS84")
         return table, name, json.dumps(crs) if isinstance(crs, dict) else crs, []
-    pyogrio, _ = optional_import("pyogrio", "gis"), optional_import("pyarrow", "gis")
+    pyogrio = optional_import("pyogrio", "gis")
     check_size(Path(path).stat().st_size)
     with open(path, "rb") as file:
         # GDAL goes by content, and some of its formats point to other files or to servers.
@@ -81,9 +82,11 @@ def _features(path: str, layer: str | None) -> tuple[Any, str | None, Any, list[
 
 
 def _as_text(table: Any, column: str | None, crs: str | None, notes: list[str]) -> Layer:
+    import pyarrow as arrow
+    from pyarrow import csv
+
     from ..._checks import optional_import
 
-    arrow = optional_import("pyarrow", "gis")
     check_width(table.num_columns, 1)
     columns = dict(zip(table.column_names, table.columns, strict=True))
     if column is not None:
@@ -99,7 +102,7 @@ def _as_text(table: Any, column: str | None, crs: str | None, notes: list[str]) 
         if name.startswith("__index_level") or arrow.types.is_nested(kind) or "binary" in str(kind):
             del columns[name]
             notes = [*notes, f"left out the column {name!r}, which is an index or holds lists"]
-    optional_import("pyarrow.csv", "gis").write_csv(arrow.table(columns), text := io.BytesIO())
+    csv.write_csv(arrow.table(columns), text := io.BytesIO())
     return Layer(text.getvalue().decode(errors="replace"), crs, notes)
 
 

@@ -43,7 +43,10 @@ def parse_number(cell: str, mark: DecimalMark) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return any(parse_number(cell, mark) is not None for mark in DecimalMark)
+    return (
+        parse_number(cell, DecimalMark.POINT) is not None
+        or parse_number(cell, DecimalMark.COMMA) is not None
+    )
 
 
 def marks_shown(cells: Iterable[str]) -> set[DecimalMark]:

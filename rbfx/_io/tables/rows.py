@@ -29,7 +29,7 @@ class Row(NamedTuple):
 
 def sampled(rows: Sequence[Row]) -> list[Row]:
     """Rows spread over the table: about 500, or fewer if they are very wide."""
-    width = max((len(row.cells) for row in rows), default=1)
+    width = max((len(row.cells) for row in rows[:: len(rows) // 20 + 1]), default=1)
     return list(rows[:: len(rows) // min(500, 20_000 // width + 3) + 1])
 
 

@@ -170,7 +170,7 @@ def _from_text(
 ) -> Table:
     text, (spans, blocks) = dialect.text, divide(dialect.text)
     separator = separator or choose_separator(text[: spans[0].stop if spans else 0], wanted)
-    lines = (enumerate(text[a:b].removesuffix("\n").split("\n"), line) for line, a, b in spans)
+    lines = (enumerate(text[a:b].removesuffix("\n").split("\n"), line) for line, _, a, b in spans)
     rows, comments = split_rows(itertools.chain.from_iterable(lines), separator)
     labelled = 0 not in value_columns(rows)
     rows, comments = reclaimed(rows, comments, labelled)

@@ -50,8 +50,8 @@ def decode(data: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple[st
     if len(_CONTROL.findall(text[:4096])) > 2:
         raise ValueError("it is a binary file, not a table. Save it as CSV or as .xlsx.")
     for invisible in "\ufeff\u200b\x00\x1a":
-        text = text.replace(invisible, "")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), notes
+        text = text.replace(invisible, "") if invisible in text else text
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text, notes
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
