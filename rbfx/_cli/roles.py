@@ -4,7 +4,7 @@ import re
 
 from .._io.tables.dates import is_date
 from .._io.tables.names import EAST, NORTH, is_known
-from .._io.tables.numbers import is_missing
+from .._io.tables.numbers import LONGEST_VALUE, is_missing
 from .._io.tables.rows import sampled
 from .._io.tables.table import Table
 
@@ -14,7 +14,9 @@ _REMARKS = re.compile(r"note|comment|remark", re.I)
 
 
 def _present(table: Table, column: int) -> list[str]:
-    cells = [row.cells[column] for row in sampled(table.rows) if column < len(row.cells)]
+    cells = [
+        row.cells[column][:LONGEST_VALUE] for row in sampled(table.rows) if column < len(row.cells)
+    ]
     return [cell for cell in cells if not is_missing(cell)]
 
 

@@ -16,7 +16,7 @@ _TIME = (
     r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?:Z|UTC|GMT)?(?P<zone>[+-]\d\d(?::?\d\d)?)?)?"
 )
-_PLAIN = re.compile(r"-?\d*\.?\d*")
+_PLAIN = re.compile(r"-?\d*+\.?\d*")
 _FORMS = [
     re.compile(form + _TIME, re.I)
     for form in (

@@ -10,6 +10,8 @@ _MISSING_WORDS = "na n/a n.a. nan -nan nat <na> null none nil missing nd n.d. - 
 _MISSING = frozenset(["", *_MISSING_WORDS.split()])
 # Signs after a number that say it is estimated, provisional or the like.
 FLAGS = "*#†‡"
+# No value is spelt in more characters, and some patterns take very long over longer cells.
+LONGEST_VALUE = 400
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|(DIV/0|VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?)", re.I)
 
 
@@ -32,6 +34,8 @@ def is_missing(cell: str) -> bool:
 
 def parse_number(cell: str, mark: DecimalMark) -> float | None:
     """A cell's value with the given decimal mark, or `None` if it is no such number."""
+    if len(cell) > LONGEST_VALUE:
+        return None
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
     if cell.startswith("(") and cell.endswith(")"):

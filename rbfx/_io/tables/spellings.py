@@ -13,7 +13,7 @@ from typing import NamedTuple
 from .angles import hemisphere, parse_angle
 from .dates import is_date
 from .names import kind_of
-from .numbers import is_missing, is_number
+from .numbers import LONGEST_VALUE, is_missing, is_number
 from .rows import Row
 
 _UNIT = re.compile(r"([$€£¥]?) ?([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?) ?((?:[^\W\d_]|[%‰°µ$€£¥])\S*)?")
@@ -51,7 +51,7 @@ class _Sample(NamedTuple):
 
 
 def _cell(change: Callable[[str], str | None], column: int, cells: list[str]) -> str:
-    return change(cells[column]) or cells[column]
+    return (len(cells[column]) < LONGEST_VALUE and change(cells[column])) or cells[column]
 
 
 def _exact(number: float | None) -> str | None:
@@ -171,7 +171,10 @@ def _moments(sample: _Sample, column: int) -> Iterator[Spelling]:
 
 def find_spellings(rows: list[Row], names: list[str]) -> list[Spelling]:
     """At most one way of rewriting each column, judged from these rows."""
-    cells = [[row.cells[k] for row in rows if k < len(row.cells)] for k in range(len(names))]
+    cells = [
+        [row.cells[k][:LONGEST_VALUE] for row in rows if k < len(row.cells)]
+        for k in range(len(names))
+    ]
     sample = _Sample(names, [[cell for cell in own if not is_missing(cell)] for own in cells])
     lettered = any(own and len(own[-1]) == 1 and own[-1].isalpha() for own in sample.cells)
     finders = _points, *[_letters] * lettered, _moments, _angles, _units
