@@ -1,8 +1,12 @@
 """`rbfx interpolate`: from a table of measurements to values anywhere."""
 
+import contextlib
 import dataclasses
 import math
+import re
 import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -12,6 +16,7 @@ from typer import Argument, Option
 
 import rbfx
 
+from .._io.tables.table import listed
 from .._io.tables.table_options import TableOptions
 from .._progress import say
 from . import options
@@ -83,7 +88,10 @@ def interpolate(
     ] = None,
     limits: Annotated[
         str | None,
-        Option(metavar="LOW,HIGH", help="Keep the result within these. Either may be left empty."),
+        Option(
+            metavar="LOW,HIGH",
+            help="Keep the result within these. Either may be left empty; none lifts the default.",
+        ),
     ] = None,
     residuals: Annotated[
         Path | None,
@@ -123,23 +131,54 @@ def interpolate(
     reading = dataclasses.replace(reading, sheet=None)  # The points are in another file.
     queries = request.resolve(axes, placed, reading)
     blanks = outputs.blanks(queries, placed)
-    model = rbfx.interpolate(
-        placed,
-        survey.values,
-        smoothing=amount,
-        weights=survey.weights,
-        bounds=ends,
-        outside=outside,
-        scale=1.0 if lonlat else lengths,  # A sphere must not be stretched.
-        names=axes.model_names(),
-        progress=sys.stderr.isatty(),
-    )
+    if limits is None and amount == "auto" and outside != "trend" and np.ptp(survey.values) > 0:
+        ends = _likely_range(survey.values)
+        say(f"the result stays within {ends[0]:.6g} and {ends[1]:.6g}; --limits changes that")
+    with _rows_as_lines(survey):
+        model = rbfx.interpolate(
+            placed,
+            survey.values,
+            smoothing=amount,
+            weights=survey.weights,
+            bounds=ends,
+            outside=outside,
+            scale=1.0 if lonlat else lengths,  # A sphere must not be stretched.
+            names=axes.model_names(),
+            progress=sys.stderr.isatty(),
+        )
     say(model.summary())
     outputs.write(model, queries, blanks, survey)
 
 
+def _likely_range(values: np.ndarray) -> tuple[float, float]:
+    """The readings' range and a margin, which is wide for a few readings and narrow for many.
+
+    Past it, a fit to measurements is swinging between conflicting rows or running on over a gap.
+    """
+    margin = np.ptp(values) * max(0.05, 4 / len(values) ** 0.5)
+    return float(values.min() - margin), float(values.max() + margin)
+
+
+@contextlib.contextmanager
+def _rows_as_lines(survey: Survey) -> Iterator[None]:
+    """Show the library's warnings with the file's lines, where they name the rows of an array."""
+
+    def as_lines(match: re.Match[str]) -> str:
+        return listed(survey.columns.lines[int(row)] for row in re.findall(r"\d+", match[1]))
+
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for warning in caught:
+        text = re.sub(r"rows? ([\d, .]+), counted from 0", as_lines, str(warning.message))
+        text = text.replace('smoothing="auto"', "--smoothing auto")
+        say(
+            "warning: "
+            + re.sub(r"`(smoothing|scale)`", r"--\1", text).replace("`bounds`", "--limits")
+        )
+
+
 def _limits(text: str | None) -> tuple[float | None, float | None] | None:
-    if text is None:
+    if text is None or text.lower() == "none":
         return None
     parts = [part.strip().lower() for part in text.split(",")]
     ends = [

@@ -45,7 +45,7 @@ def colour_limits(values: np.ndarray) -> dict[str, float]:
     """Limits that a few wild values cannot stretch."""
     if not len(known := values[np.isfinite(values)]):
         return {}
-    least, low, high, most = np.percentile(known, [0, 2, 98, 100])
+    least, low, high, most = np.percentile(known, [0, 1, 99, 100])
     slack = 0.25 * (high - low) or np.inf
     low, high = low if least < low - slack else least, high if most > high + slack else most
     return {"vmin": low, "vmax": high}
@@ -79,7 +79,7 @@ def draw_map(
     measured: np.ndarray | None,
 ) -> None:
     """One band, with the sites of the data. `measured` is what the band should be there."""
-    style: dict[str, Any] = {"cmap": "magma_r" if band.is_error else "viridis"}
+    style: dict[str, Any] = {"cmap": "YlOrRd" if band.is_error else "viridis"}
     ticks, values, keys = queries.ticks, band.values, []
     gaps = np.zeros(len(values)) if ticks is None else _gaps(axes, queries, data)
     near = values[(gaps <= 1) | band.is_error]
@@ -119,7 +119,9 @@ def _overlay(panel: Any, ticks: list, values: np.ndarray, gaps: np.ndarray, limi
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 
-    levels = np.asarray(MaxNLocator(9).tick_values(limits["vmin"], limits["vmax"]))
+    levels = np.asarray(
+        MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(limits["vmin"], limits["vmax"])
+    )
     levels, near = (
         levels[(levels > limits["vmin"]) & (levels < limits["vmax"])],
         np.where(gaps > 1, np.nan, values),

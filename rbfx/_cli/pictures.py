@@ -50,10 +50,10 @@ def draw(path: Path, queries: Queries, bands: list[Band], model: "rbfx.Interpola
         size = 8 * across**0.8, (4.5 if dimension == 1 else 6) * down
         figure = Figure(figsize=size, layout="compressed")
         parts = (
-            np.ravel(figure.subfigures(down, across))
+            figure.subfigures(down, across, squeeze=False).ravel()
             if dimension == 3 and count > 1
             else [figure] * count
-        )  # pyright: ignore
+        )
         for number, band in enumerate(bands[:count]):
             own = None if band.is_error else measured[number].values
             if dimension == 3:

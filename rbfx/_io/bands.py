@@ -29,7 +29,7 @@ def as_bands(axes: Axes, values: np.ndarray, is_error: bool = False) -> list[Ban
         axes.value_names(values.shape[1:]), values.reshape(len(values), -1).T, strict=True
     ):
         parts = (
-            {"_real": column.real, "_imag": column.imag}
+            {"_real": np.real(column), "_imag": np.imag(column)}
             if np.iscomplexobj(column)
             else {"": column}
         )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,7 +19,7 @@ def distances(axes: Axes, data: _Points, rank: int = 1) -> Callable[[_Points], n
     from scipy.spatial import KDTree
 
     place = axes.to_model if axes.angular else np.asarray
-    tree = KDTree(np.unique(place(data), axis=0))
+    tree: Any = KDTree(np.unique(place(data), axis=0))
 
     def measure(points: _Points) -> np.ndarray:
         found = np.ravel(tree.query(place(points), [min(rank, tree.n)], workers=-1)[0])

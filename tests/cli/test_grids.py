@@ -25,7 +25,7 @@ def write(name, header, *columns):
 
 def centres(file):
     rows, columns = np.indices(file.shape)
-    return np.stack(file.transform * (columns + 0.5, rows + 0.5), axis=-1)
+    return np.stack(file.xy(rows.ravel(), columns.ravel()), axis=-1).reshape(*file.shape, 2)
 
 
 @pytest.fixture
@@ -130,6 +130,7 @@ def test_weights_limits_and_residuals(run):
     result = run("interpolate blunder.csv --residuals checks.csv")
     checks = np.genfromtxt("checks.csv", delimiter=",", names=True)
     assert checks["line"][np.abs(checks["score"]).argmax()] == 42 and "line 42 (+" in result.err
+    assert "counted from 0" not in result.err
     assert checks["residual"][40] == pytest.approx(4, abs=0.3)
 
 
@@ -175,6 +176,16 @@ def test_bad_options_are_refused_before_the_fit(run, monkeypatch, flags, message
     result = run(f"interpolate data.csv {flags}")
     assert result.status != 0 and message in " ".join(result.err.split())
     assert [path.name for path in Path().iterdir()] == ["data.csv"]
+
+
+def test_a_fit_to_measurements_keeps_near_their_range_unless_told(run):
+    x = np.linspace(0, 1, 400)
+    write("ramp.csv", "x,z", x, x + 0.01 * np.random.default_rng(2).normal(size=400))
+    line = "interpolate ramp.csv --grid 1 --bounds 3,3"
+    kept, free = run(line), run(f"{line} --outside trend")
+    assert kept.numbers[0, 1] < 1.25 and "stays within" in kept.err
+    assert free.numbers[0, 1] == pytest.approx(3, abs=0.1)
+    assert "stays within" not in run(f"{line} --limits none").err
 
 
 @pytest.mark.parametrize("flags", ["", "--lonlat"])
