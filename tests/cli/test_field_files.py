@@ -68,6 +68,9 @@ KINDS = {
     "all in units": ("a;b;c\n" + lines("{0} m;{1}m;{2} °C"), "without its '°C'"),
     "money": ("x,y,price\n" + lines("{0},{1},${2}"), "without its '$'"),
     "names of many words": ("x y z place land\n" + lines("{0} {1} {2} Upper Farm {k} UK"), ""),
+    "names that end in numbers": ("x y z place\n" + lines("{0} {1} {2} Farm {k}"), "left out"),
+    "a unit of two words": ("x,y,t\n" + lines("{0},{1},{2} deg C"), "without its 'deg C'"),
+    "addresses": ("x,y,z,at\n" + lines("{0},{1},{2},{id} Upper Road No{k}"), "left out column 4"),
     "a remark": (lines("{0} {1} {2}").replace("2.3", "2.3 very wet"), "words at the end of line 2"),
     "a name inside": (
         "   x name          y    z\n"

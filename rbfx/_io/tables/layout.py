@@ -113,9 +113,10 @@ def text_start(rows: list[Row]) -> int | None:
     if not ends:
         return None
     start = statistics.mode(ends)
-    # Numbers that end nearly every line are columns, with a label among them.
+    # Numbers that end most lines are columns after a label, unless a header ends at the label.
     numbered = sum(len(cells) > start and not _is_word(cells[-1]) for cells in sample)
-    return start if 2 * numbered <= len(sample) else None
+    headed = any(len(cells) == start + 1 and all(map(_is_word, cells)) for _, cells in rows[:20])
+    return start if headed or 2 * numbered <= len(sample) else None
 
 
 def _is_word(cell: str) -> bool:

@@ -16,7 +16,9 @@ from .names import kind_of
 from .numbers import LONGEST_VALUE, is_missing, is_number
 from .rows import Row
 
-_UNIT = re.compile(r"([$€£¥]?) ?([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?) ?((?:[^\W\d_]|[%‰°µ$€£¥])\S*)?")
+_UNIT = re.compile(
+    r"([$€£¥]?) ?([+\-−]?[\d.,]*\d(?:[eE][+-]?\d+)?) ?((?:[^\W\d_]|[%‰°µ$€£¥]).{0,15})?"
+)
 _POINT = re.compile(r"(?:SRID=\d+;)?(?:MULTI)?POINT ?(ZM|Z|M)? ?\({1,2}([^(),]*)\){1,2}", re.I)
 _COMPACT = re.compile(r"((?:1[789]|2[01])\d\d)(\d\d)(?:(\d\d)(?:T?(\d\d)(\d\d)?(\d\d)?Z?)?)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)?(Z| ?UTC)?", re.I)
@@ -124,6 +126,9 @@ def _units(sample: _Sample, column: int) -> Iterator[Spelling]:
     if kind_of(sample.names[column]) == "id" or not sample.mostly(column, unit):
         return
     usual = statistics.mode(filter(None, map(unit, sample.cells[column])))
+
+    if not sample.mostly(column, lambda cell: unit(cell) == usual):
+        return
 
     def bare(cell: str) -> str | None:
         return match[2] if unit(cell) == usual and (match := _UNIT.fullmatch(cell)) else None
