@@ -54,7 +54,7 @@ Blank = Annotated[
     Option(
         metavar="DISTANCE|hull",
         help="Give no value this far from the data, or outside their convex hull. With --lonlat "
-        "the distance is in degrees, or as in 25km.",
+        "the distance may be written as in 25km.",
     ),
 ]
 Output = Annotated[

@@ -54,6 +54,18 @@ def _outside_hull(axes: Axes, data: _Points) -> Callable[[_Points], Bool[np.ndar
     return outside
 
 
+def _kilometres(axes: Axes) -> float:
+    """The length of the grid's unit."""
+    from .._checks import optional_import
+
+    if not axes.lonlat:
+        raise ValueError("A distance in km is for a fit on the sphere. Use the grid's own unit.")
+    if axes.projection is None:
+        return _KM_PER_DEGREE
+    system = optional_import("pyproj", "gis").CRS(axes.projection)
+    return system.axis_info[0].unit_conversion_factor / 1000
+
+
 def blanking(blank: Blank, axes: Axes, data: _Points) -> Callable[[_Points], np.ndarray] | None:
     """The test of which points to leave blank."""
     if blank is None:
@@ -63,7 +75,6 @@ def blanking(blank: Blank, axes: Axes, data: _Points) -> Callable[[_Points], np.
     match = re.fullmatch(r"([\d.]+(?:e[+-]?\d+)?) ?(km)?", str(blank).lower())
     if not match or match[1].count(".") > 1 or not float(match[1].rstrip(".") or 0) > 0:
         raise ValueError(f'To blank, give "hull" or a positive distance, not {blank!r}.')
-    if match[2] and not axes.angular:
-        raise ValueError("A distance in km is for longitude and latitude. Use the grid's own unit.")
-    reach, measure = float(match[1]) / (_KM_PER_DEGREE if match[2] else 1), distances(axes, data)
+    unit = _kilometres(axes) if match[2] else 1.0
+    reach, measure = float(match[1]) / unit, distances(axes, data)
     return lambda points: measure(points) > reach

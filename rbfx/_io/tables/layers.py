@@ -14,7 +14,7 @@ from .source import check_size, check_width
 _SUFFIXES = (".geojson", ".json", ".geojsonl", ".shp", ".gpkg", ".fgb", ".parquet", ".geoparquet")
 
 
-class Layer(NamedTuple):
+class PointLayer(NamedTuple):
     """A table as CSV, the coordinate system of its points if it has one, and notes for the user."""
 
     text: str
@@ -81,7 +81,7 @@ def _features(path: str, layer: str | None) -> tuple[Any, str | None, Any, list[
     return table, column, meta["crs"], [note] * others
 
 
-def _as_text(table: Any, column: str | None, crs: str | None, notes: list[str]) -> Layer:
+def _as_text(table: Any, column: str | None, crs: str | None, notes: list[str]) -> PointLayer:
     import pyarrow as arrow
     from pyarrow import csv
 
@@ -103,10 +103,10 @@ def _as_text(table: Any, column: str | None, crs: str | None, notes: list[str]) 
             del columns[name]
             notes = [*notes, f"left out the column {name!r}, which is an index or holds lists"]
     csv.write_csv(arrow.table(columns), text := io.BytesIO())
-    return Layer(text.getvalue().decode(errors="replace"), crs, notes)
+    return PointLayer(text.getvalue().decode(errors="replace"), crs, notes)
 
 
-def read_layer(path: str, layer: str | None) -> Layer:
+def read_layer(path: str, layer: str | None) -> PointLayer:
     """The features of a file's named layer, or of its first. Feature k is on line k + 1."""
     try:
         with warnings.catch_warnings(action="ignore"):

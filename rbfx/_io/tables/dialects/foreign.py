@@ -16,7 +16,7 @@ _KINDS = {
 }
 
 
-def recognise(text: str, head: str) -> None:
+def refuse_foreign(head: str) -> None:
     for pattern, kind in _KINDS.items():
         if re.search(pattern, head[:4096].lstrip("\n"), re.I | re.M):
             raise ValueError(f"it is {kind}.")

@@ -6,7 +6,7 @@ from ..numbers import is_number
 from .dialect import Dialect, blanked
 
 
-def recognise(text: str, head: str) -> Dialect | None:
+def from_geoeas(text: str, head: str) -> Dialect | None:
     lines = head.split("\n")
     if len(lines) < 4 or not (match := re.fullmatch(r"\s*(\d{1,4})(\s+[-\d.eE+\s]*)?", lines[1])):
         return None

@@ -8,7 +8,7 @@ from .dialect import Dialect
 _MARKER = r"^[ \t]*(?:line|tie|base|trend|test|random|special)[ \t]+[\w.:-]+[ \t]*$"
 
 
-def recognise(text: str, head: str) -> Dialect | None:
+def from_geosoft(text: str, head: str) -> Dialect | None:
     slashed = re.match(r"\s*/(?!/)", head)
     marked = re.search(_MARKER + r"\n[ \t]*[-\d.*]", head, re.I | re.M)
     if not (slashed or marked):

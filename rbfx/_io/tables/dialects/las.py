@@ -19,7 +19,7 @@ def _unwrapped(text: str, width: int) -> str:
     return "\n".join(lines)
 
 
-def recognise(text: str, head: str) -> Dialect | None:
+def from_las(text: str, head: str) -> Dialect | None:
     if not re.match(r"(?:[ \t]*(?:#.*)?\n)*+[ \t]*~V", head, re.I):
         return None
     curves = re.search(r"^[ \t]*~(?:C|Log_Def).*\n([^~]*)", head, re.I | re.M)

@@ -8,7 +8,7 @@ _DATA = r"[ \t]*[-+.\d]"
 _RECORDS = re.compile(rf"^(?!{_DATA})[ \t]*\S.*(?:\n(?!{_DATA}).*)*", re.M)
 
 
-def recognise(text: str, head: str) -> Dialect | None:
+def from_tecplot(text: str, head: str) -> Dialect | None:
     keyword = r"^[ \t]*(?:ZONE|TITLE|DATASETAUXDATA|FILETYPE|#|[-+.\d])|\Z"
     if not (
         found := re.search(rf"^[ \t]*VARIABLES[ \t]*=((?s:.*?))(?={keyword})", head, re.I | re.M)
