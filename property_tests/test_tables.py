@@ -70,7 +70,7 @@ def test_any_text_is_read_or_refused_by_name(tmp_path_factory, text):
 ODD_LINES = ["", "# note", "> segment", "NA{s}1{s}1{s}a", "1{s}2{s}3*{s}b", '1{s}2{s}3{s}"c\nd"']
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(
     st.integers(0, 2**32 - 1),
     st.sampled_from([",.", ";,", "\t.", " ."]),

@@ -222,7 +222,7 @@ def gather_boundaries(parts: Iterable[tuple[str, np.ndarray, np.ndarray]]) -> di
     return boundaries
 
 
-def check_fits(count: float, remedy: str, bytes_each: int = 1000) -> None:
+def check_fits(count: float | int, remedy: str, bytes_each: int = 1000) -> None:
     """Raise if making this many nodes would take more memory than the machine has."""
     if not count * bytes_each < memory():
         raise ValueError(

@@ -78,8 +78,8 @@ def test_a_damaged_file_is_refused(tmp_path, damage):
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
     with zipfile.ZipFile(tmp_path / "network", "w") as archive:
-        archive.writestr("rbfx.json", json.dumps({"version": 2}))
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        archive.writestr("rbfx.json", json.dumps({"version": 3}))
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
         rbfx.load_network(tmp_path / "network")
 
 

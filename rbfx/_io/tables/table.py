@@ -8,6 +8,8 @@ import statistics
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from .bulk import Span, divide
 from .dialects import as_plain
 from .dialects.dialect import Dialect
@@ -277,7 +279,7 @@ def _check_ends(rows: list[Row], width: int, separator: str) -> list[str]:
     return [f"ignored the words at the end of {listed(remarks)}"] * bool(remarks)
 
 
-def listed(lines: Iterable[int]) -> str:
+def listed(lines: Iterable[int | np.integer]) -> str:
     """The first few of some lines, as text."""
     first = list(itertools.islice(lines, 6))
     return (
