@@ -68,7 +68,7 @@ def with_elements(count: int, case: str, grading: int = 0) -> tuple[int, float]:
         mesh = mesh.remove_elements(lambda x: ((x > lower) & (x < upper)).all(axis=0))
     for level in range(grading):
         x, y = mesh.p[:, mesh.t].mean(axis=1)
-        near = np.hypot(np.abs(x - 0.5) - 0.05, y - 0.3) < 4 / count / 1.4**level
+        near = np.hypot(np.abs(x - 0.5) - 0.05, y - 0.3) < 4 / count / 2**level
         mesh = mesh.refined(np.flatnonzero(near))
     basis = skfem.Basis(mesh, skfem.ElementTriP2())
     matrix = laplace.assemble(basis)
