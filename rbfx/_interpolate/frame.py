@@ -153,6 +153,12 @@ def sphere_centre(points: Points) -> Vector | None:
     return sphere[:3] * width if np.abs(design @ sphere - squares).max() < 1e-5 else None
 
 
+def onto_sphere(x: np.ndarray, centre: Vector, through: Vector) -> np.ndarray:
+    """The nearest points on the sphere that has this centre and passes `through` a point."""
+    lengths = np.linalg.norm(x - centre, axis=-1, keepdims=True) + 1e-300
+    return centre + (x - centre) * np.linalg.norm(through - centre) / lengths
+
+
 def mean_spacing(points: Points) -> float:
     """The spacing of a lattice with as many points in the same bounding box."""
     extents = np.ptp(points, axis=0)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from scipy.spatial import ConvexHull
 
 from .._types import Points, Values
-from .frame import eased, principal_axes, sphere_centre
+from .frame import eased, onto_sphere, sphere_centre
 
 _DIRECTIONS, _POWER = 32, 24
 # How far beyond the envelope a fit goes on, as a share of the way from the centre.
@@ -31,13 +31,18 @@ class Envelope(eqx.Module):
 
 def make_envelope(nodes: Points) -> Envelope:
     """The envelope of nodes that have no flat direction."""
-    centre, axes = nodes.mean(axis=0), principal_axes(nodes)
+    centre = nodes.mean(axis=0)
     centred = nodes - centre
     # The faces look towards the bounding box's surface, as seen with the nodes' spread evened out.
-    sides = np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, len(axes)))
-    sides = np.cbrt(np.r_[sides, -sides]) * np.ptp(nodes, axis=0)
-    normals = axes / (centred @ axes).var(axis=0) @ (sides @ axes).T
-    powers = np.zeros(len(nodes))
+    sides = np.cbrt(np.random.default_rng(0).uniform(-1, 1, (len(centre), _DIRECTIONS)))
+    widths = centred.std(axis=0)
+    _, spreads, axes = np.linalg.svd(centred / widths, full_matrices=False)
+    normals = (axes.T / spreads) @ axes @ np.c_[sides, -sides] / widths[:, None]
+    if (middle := sphere_centre(nodes)) is not None:
+        # A cap is thin, and the sphere curves out of it at once. The room follows the sphere.
+        beyond = onto_sphere(nodes + _ROOM * centred, middle, nodes[0])
+        centred = np.r_[centred, (beyond - centre) / (1 + _ROOM)]
+    powers = np.zeros(len(centred))
     for normal in normals.T:
         heights = centred @ normal
         normal /= heights.max()

@@ -24,7 +24,7 @@ from .._tracing import amended, detached, namespace, take
 from .._types import Selection
 from .cover import Cover
 from .fits import Fits
-from .frame import sphere_centre
+from .frame import onto_sphere, sphere_centre
 
 # With the default degree, polynomials supply the accuracy. Raising the band's ε by this factor
 # then costs smooth data little, and cuts the error on rough data several times.
@@ -66,10 +66,8 @@ def cell_probes(cover: Cover, nodes: np.ndarray) -> Float[np.ndarray, "patches p
     else:
         pattern = np.random.default_rng(0).uniform(-0.7, 0.7, (8, dimension))
     probes = centres[:, None] + half[:, None] * pattern
-    if (middle := sphere_centre(nodes)) is None:
-        return probes
-    lengths = np.linalg.norm(probes - middle, axis=2, keepdims=True) + 1e-300
-    return middle + (probes - middle) * np.linalg.norm(nodes[0] - middle) / lengths
+    middle = sphere_centre(nodes)
+    return probes if middle is None else onto_sphere(probes, middle, nodes[0])
 
 
 def _assess(fit: Fits, probes: Array) -> tuple[Array, Array]:

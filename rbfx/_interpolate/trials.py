@@ -12,7 +12,7 @@ from .._stencil.chunks import map_chunks
 from .._stencil.neighbours import nearest, ranked_distance, stencil_tree
 from .._types import Number, Points, Rows
 from .fits import smoothing_sign
-from .frame import sphere_centre
+from .frame import onto_sphere, sphere_centre
 from .pooling import cells, leaders
 
 # Up to this many nodes make a single trial.
@@ -95,10 +95,8 @@ def _places_among(nodes: Points) -> np.ndarray:
             return nodes[:0]
         places = places[hull.find_simplex(places) >= 0]
     places = low + width * places[:_GAP_TRIALS]
-    if (centre := sphere_centre(nodes)) is None:
-        return places
-    lengths = np.linalg.norm(places - centre, axis=1, keepdims=True)
-    return centre + (places - centre) / lengths * np.linalg.norm(nodes[0] - centre)
+    centre = sphere_centre(nodes)
+    return places if centre is None else onto_sphere(places, centre, nodes[0])
 
 
 def gap_trials(nodes: Points) -> Trials | None:

@@ -105,6 +105,15 @@ def test_a_plane_inside_a_cylinder():
     )
 
 
+def test_a_fit_on_a_cap_goes_on_to_the_corners_of_its_region():
+    def on_globe(p):
+        return rbfx.lonlat_to_unit(176 + 7 * p[:, 0], 40 + 5 * p[:, 1])
+
+    corners = np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])
+    s = rbfx.interpolate(on_globe(POINTS), POINTS @ [7, 10], scale=1)
+    assert_allclose(s(on_globe(corners)), [0, 10, 7, 17], atol=0.01)
+
+
 def test_a_trend_levels_off_beyond_the_hull_unless_it_is_asked_for():
     points = np.where(POINTS.sum(axis=1, keepdims=True) > 1, 1 - POINTS, POINTS)
     values, far = points.sum(axis=1) + 0.001 * NOISE, np.array([[1.0, 1.0], [-7.0, 30.0]])
