@@ -3,6 +3,7 @@ from ._basis import choose_shape as choose_shape
 from ._diffusion import Diffusion as Diffusion
 from ._discretize import Discretization as Discretization
 from ._discretize import discretize as discretize
+from ._equation import Equation as Equation
 from ._geometry.domains import AbstractDomain as AbstractDomain
 from ._geometry.domains import Ball as Ball
 from ._geometry.domains import Box as Box
@@ -49,9 +50,12 @@ from ._pde.eigen import Spectrum as Spectrum
 from ._pde.eigen import spectrum as spectrum
 from ._pde.solution import Evolution as Evolution
 from ._pde.solution import Solution as Solution
+from ._pde.sources import PointSource as PointSource
 from ._pde.space import Space as Space
 from ._pde.steady import solve as solve
 from ._pde.transient import evolve as evolve
+from ._physics import elasticity as elasticity
+from ._physics import navier_stokes as navier_stokes
 from ._shape.choice import ShapeChoice as ShapeChoice
 from ._shape.features import AbstractFeatures as AbstractFeatures
 from ._shape.features import CloudFeatures as CloudFeatures

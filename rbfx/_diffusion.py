@@ -47,7 +47,8 @@ def conductivity_at(
     return values[:, None, None] * np.eye(dimension) if values.ndim == 1 else values
 
 
-def _matrix(k: Conductivity, x: Array) -> Array:
+def conductivity_matrix(k: Conductivity, x: Array) -> Array:
+    """k at one point, in JAX."""
     try:
         value = jnp.asarray(k(x) if callable(k) else k, float)
     except NOT_JAX as error:
@@ -59,11 +60,11 @@ def _matrix(k: Conductivity, x: Array) -> Array:
 
 
 def _entry(k: Conductivity, axes: tuple[int, int], x: Array) -> Array:
-    return _matrix(k, x)[axes]
+    return conductivity_matrix(k, x)[axes]
 
 
 def _drift(k: Conductivity, axis: int, x: Array) -> Array:
-    return jnp.trace(jax.jacfwd(lambda y: _matrix(k, y)[:, axis])(x))
+    return jnp.trace(jax.jacfwd(lambda y: conductivity_matrix(k, y)[:, axis])(x))
 
 
 class Diffusion(AbstractDifferential):
@@ -107,7 +108,7 @@ class Diffusion(AbstractDifferential):
 
     def __call__(self, f: Function) -> Function:
         k = self._uniform()
-        flux = jax.jacfwd(lambda x: jax.jacfwd(f)(x) @ _matrix(k, x).T)
+        flux = jax.jacfwd(lambda x: jax.jacfwd(f)(x) @ conductivity_matrix(k, x).T)
         return lambda x: jnp.trace(flux(jnp.asarray(x, float)), axis1=-2, axis2=-1)
 
     def expand(self, dimension: int) -> tuple[Term, ...]:

@@ -1,5 +1,6 @@
 """A user's function of one point, written in JAX or in plain Python, read at many points."""
 
+import inspect
 from collections.abc import Callable
 
 import jax
@@ -16,6 +17,30 @@ NOT_JAX = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+def argument_count(function: Callable[..., object]) -> int | None:
+    """How many positional arguments a function requires, or None if it does not say."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    if any(p.kind == p.VAR_POSITIONAL for p in parameters):
+        return None
+    return sum(p.kind < p.VAR_POSITIONAL and p.default is p.empty for p in parameters)
+
+
+def at_time(function: Callable[..., Data], name: str, t: Values | None, *arguments: object) -> Data:
+    """`function(*arguments)`, with the time first if there is one and the function takes it."""
+    count = argument_count(function)
+    if count in (len(arguments) + 1, None) and t is not None:
+        return function(t, *arguments)
+    if count not in (len(arguments), None):
+        raise ValueError(
+            f"The function for `{name}` takes {count} arguments, and must take {len(arguments)}. "
+            "Only in `evolve` may it take the time first."
+        )
+    return function(*arguments)
 
 
 def one_each(

@@ -98,6 +98,11 @@ def repeat(unfinished: Callable[[Tree], object], step: Callable[[Tree], Tree], s
     return state
 
 
+def when(condition: object, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`step(state)` if the condition holds, with no gradient. `vmap` too skips it where it can."""
+    return repeat(lambda x: x[0], lambda x: (False, step(x[1])), (condition, state))[1]
+
+
 def summed(indices: Values, values: Values, count: int) -> Values:
     """For each number below `count`, the sum of the values that have it as their index."""
     if is_traced(indices, values):

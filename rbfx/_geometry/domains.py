@@ -13,6 +13,7 @@ from .._checks import Data, as_real
 from .._types import Mask, Number, Points, Rows, Vector
 from .nodes import check_name
 from .patches import Patch, norm, unit
+from .period import SEAM
 from .shell import OUTSIDE
 
 Names: TypeAlias = str | Iterable[str] | None
@@ -137,6 +138,8 @@ class Box(AbstractDomain):
         upper: The greatest coordinate on each axis.
         name: One name for all faces, or a name each. By default they are `xmin`, `xmax`, `ymin`,
             `ymax`, `zmin`, `zmax`, and then `x3min`, `x3max` and so on.
+        periodic: One flag, or one for each axis. What leaves by a periodic face comes in at the
+            opposite one. Such faces are no boundary, and only the lower one has nodes.
 
     Raises:
         ValueError: If the corners differ in length, or the box is empty.
@@ -150,7 +153,14 @@ class Box(AbstractDomain):
     upper: tuple[float, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, lower: Data, upper: Data, *, name: Names = None) -> None:
+    def __init__(
+        self,
+        lower: Data,
+        upper: Data,
+        *,
+        name: Names = None,
+        periodic: bool | Iterable[bool] = False,
+    ) -> None:
         self.lower, self.upper = _as_position(lower, "lower"), _as_position(upper, "upper")
         if len(self.lower) != len(self.upper):
             raise ValueError(
@@ -164,7 +174,21 @@ class Box(AbstractDomain):
             )
         axes = ["xyz"[axis] if axis < 3 else f"x{axis}" for axis in range(len(self.lower))]
         usual = [axis + end for axis in axes for end in ("min", "max")]
-        self.names = boundary_names(name, usual, "faces")
+        flags = np.array(
+            list(periodic) if isinstance(periodic, Iterable) else [periodic] * len(axes)
+        )
+        if flags.shape != (len(axes),) or flags.dtype != bool:
+            raise ValueError(
+                f"`periodic` must be True, False, or one of those for each of the {len(axes)} axes, "
+                f"not {periodic!r}."
+            )
+        names = enumerate(boundary_names(name, usual, "faces"))
+        self.names = tuple(SEAM if flags[face // 2] else name for face, name in names)
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        """Whether each axis is periodic."""
+        return tuple(name == SEAM for name in self.names[::2])
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:

@@ -11,13 +11,15 @@ from .._checks import as_count
 from .._types import Points
 from .background import Background
 from .domains import Box
+from .folding import folded, period_of
 from .nodes import Nodes, check_fits, gather_boundaries
 
 
 def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
     """Nodes on a regular grid that includes the faces of a box.
 
-    The last axis varies fastest, so `values.reshape(counts)` is indexed `[i, j]` for x and y.
+    The last axis varies fastest, so `values.reshape(counts)` is indexed `[i, j]` for x and y. Along
+    a periodic axis the upper face has no nodes, and the step is the length over the count.
 
     Args:
         box: A `Box` of any dimension.
@@ -45,6 +47,7 @@ def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
             "number, or one for each axis."
         )
     shape = [as_count(count, "counts", minimum=2) for count in given]
+    shape = [count + periodic for count, periodic in zip(shape, box.periodic, strict=True)]
     check_fits(float(math.prod(shape)), "Lower the counts.", bytes_each=40 * box.dimension)
     axes = [np.linspace(*axis) for axis in zip(box.lower, box.upper, shape, strict=True)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, box.dimension)
@@ -58,7 +61,8 @@ def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
         parts.append((name, indices, normals))
     contains = partial(Box.contains, box)
     background = partial(_grid_cells, points, tuple(shape), box.names) if len(shape) < 4 else None
-    return Nodes(points, gather_boundaries(parts), contains=contains, background=background)
+    nodes = Nodes(points, gather_boundaries(parts), contains=contains, background=background)
+    return folded(nodes, period_of(box))
 
 
 def _kuhn(rows: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from .._machine import memory
 from .._types import Points
 from .background import Background
 from .patches import norm
+from .period import Period
 
 
 def _as_indices(data: Data, name: str) -> Int[np.ndarray, "..."]:
@@ -98,6 +99,7 @@ class Nodes(eqx.Module):
             boundary. `None` if that is not known.
         regions: The rows of the nodes in each named part. A node on an interface is in both.
         background: Makes cells that follow curved walls. The functions that make nodes set it.
+        period: How the nodes of a periodic `Box` repeat. Those functions set it too.
 
     Raises:
         ValueError: If points repeat or are not finite, or a boundary does not fit the points.
@@ -115,6 +117,7 @@ class Nodes(eqx.Module):
     contains: Callable[..., np.ndarray] | None = eqx.field(static=True)
     regions: dict[str, Int[np.ndarray, " _"]]
     background: Callable[[], Background] | None = eqx.field(static=True)
+    period: Period | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -126,6 +129,7 @@ class Nodes(eqx.Module):
         contains: Callable[..., np.ndarray] | None = None,
         regions: Mapping[str, Data] | None = None,
         background: Callable[[], Background] | None = None,
+        period: Period | None = None,
     ) -> None:
         self.points = snapshot(as_points(points))
         count, dimension = self.points.shape
@@ -150,7 +154,7 @@ class Nodes(eqx.Module):
             check_name(name): _region_rows(name, rows, count)
             for name, rows in (regions or {}).items()
         }
-        self.background = background
+        self.background, self.period = background, period
 
     @property
     def dimension(self) -> int:

@@ -1,5 +1,6 @@
 """Fill a domain with evenly spread nodes."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 
@@ -15,6 +16,7 @@ from .conform import conforming_cells, interval_cells
 from .domains import AbstractDomain
 from .faceting import Faceting, FacetWalls
 from .fill import DENSITY, Chart, Region, fill, scrambled
+from .folding import alike_across, folded, period_of, with_faces_alike
 from .nodes import Nodes, gather_boundaries
 from .outline import Curves, Outline
 from .patches import dot, norm
@@ -68,6 +70,8 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         )
     sizes = as_spacing(spacing, domain.dimension, finest=2000 * domain.tolerance)
     _check_size(domain, sizes)
+    if (period := period_of(domain)) is not None and sizes.function is not None:
+        sizes = dataclasses.replace(sizes, function=partial(alike_across, sizes.requested, period))
     shell = Faceting(domain, sizes) if isinstance(domain, ClosedSurface) else Outline(domain)
     if isinstance(shell, Outline) and domain.dimension == 1:
         surface, interior = _intervals(shell, sizes)
@@ -77,6 +81,8 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         crowd, wire, rim, sizes = surface_nodes(shell, sizes)
         if not len(crowd.points):
             raise ValueError(_NO_BOUNDARY if domain.inside(_samples(domain)).any() else _EMPTY)
+        if period is not None and isinstance(shell, Outline):
+            crowd = with_faces_alike(crowd, wire.ends, shell, period)
         surface, same = _thinned(crowd, sizes(crowd.points), _walls(shell, crowd, sizes))
         chart = Chart(rim.points.min(axis=0), rim.points.max(axis=0))
         interior = fill(Region([chart], domain.inside, rim), surface.points, sizes)
@@ -94,7 +100,7 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
     )
     contains = partial(_contains, domain, surface.points)
     background = partial(_with_walls, make, tuple(boundaries))
-    return Nodes(
+    nodes = Nodes(
         points,
         boundaries,
         visible=visible,
@@ -102,6 +108,7 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         regions=regions,
         background=background,
     )
+    return folded(nodes, period)
 
 
 def _region_nodes(

@@ -196,6 +196,8 @@ def write_vtk(path: str | os.PathLike[str], nodes: Nodes, fields: Mapping[str, D
             # Both formats store names raw: the old one between spaces, the new one inside XML.
             label = re.sub(r"\s" if suffix == ".vtk" else '[<>&"]', "_", f"{name}{ending}")
             data[label] = array.reshape(count, -1) if array.ndim > 1 else array
+    if (period := nodes.period) is not None:
+        nodes, data = period.closed, {name: array[period.origins] for name, array in data.items()}
     bare = nodes.cells is None and nodes.contains is None
     cells = np.arange(count)[:, None] if bare else triangulate(nodes)
     points = np.pad(nodes.points, ((0, 0), (0, 3 - dimension)))

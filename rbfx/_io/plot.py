@@ -32,7 +32,8 @@ def plot_field(
 
     Args:
         nodes: `Nodes` in one to three dimensions.
-        values: Real values, shape `(N,)`.
+        values: Real values, shape `(N,)`; or vectors, shape `(N, d)`, which are drawn by their
+            length, and in the plane with arrows.
         path: A picture to write, such as `"u.png"`. Without it, the figure is left with pyplot.
         ax: Matplotlib axes to draw on; in three dimensions, with `projection="3d"`.
 
@@ -49,12 +50,16 @@ def plot_field(
     """
     count, dimension = check_nodes(nodes, "plot_field").points.shape
     field = as_real(values, "values")
-    if field.shape not in ((count,), (count, 1)):
+    if field.shape not in ((count,), (count, 1), (count, dimension)):
         raise ValueError(
-            f"`values` has shape {field.shape}, and a picture needs one number for each of the "
+            f"`values` has shape {field.shape}, and a picture needs one number or vector for each of the "
             f"{count} nodes. Pick one time or component."
         )
     check_finite(field, "values")
+    if nodes.period is not None:
+        nodes, field = nodes.period.closed, field[nodes.period.origins]
+    vectors = field if field.size > len(field) else None
+    field = field if vectors is None else np.linalg.norm(vectors, axis=1)
     if ax is None:
         module = optional_import(f"matplotlib.{'pyplot' if path is None else 'figure'}", "plot")
         figure = (module.figure if path is None else module.Figure)(layout="compressed")
@@ -64,6 +69,8 @@ def plot_field(
     else:
         panel: Any = ax
     colours = (_curve, _region, _solid)[dimension - 1](panel, nodes, field.ravel())
+    if vectors is not None and dimension == 2 and field.any():
+        _arrows(panel, nodes.points, vectors / field.max())
     panel.set(**{f"{axis}label": axis for axis in "xyz"[:dimension]})
     if colours is not None:
         room = {"shrink": 0.7, "pad": 0.12} if dimension == 3 else {}
@@ -73,6 +80,23 @@ def plot_field(
             kind = Path(path).suffix[1:] or "png"
             panel.figure.figure.savefig(temporary, format=kind, dpi=110, bbox_inches="tight")
     return panel
+
+
+def _arrows(ax: Any, points: np.ndarray, vectors: np.ndarray) -> None:
+    """One arrow in each square of a coarse grid, at the node nearest to its centre."""
+    extent = np.ptp(points, axis=0)
+    side = max(np.sqrt(extent.prod() / 300), extent.max() / 60)
+    squares, within = np.divmod(points - points.min(axis=0), side)
+    order = np.argsort(np.linalg.norm(within - side / 2, axis=1))
+    rows = order[np.unique(squares[order], axis=0, return_index=True)[1]]
+    style = {
+        "angles": "xy",
+        "scale_units": "xy",
+        "units": "xy",
+        "pivot": "middle",
+        "color": "white",
+    }
+    ax.quiver(*points[rows].T, *vectors[rows].T, scale=1.1 / side, width=side / 14, **style)
 
 
 def _curve(ax: Any, nodes: Nodes, field: np.ndarray) -> None:

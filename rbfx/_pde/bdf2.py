@@ -19,7 +19,7 @@ _NEWTON_STEPS = 50
 FAILED: Any = diffrax.RESULTS.nonlinear_divergence
 
 
-def iterate(
+def _iterate(
     update: Callable[[Array], Values], start: Array, tolerance: ArrayLike, limit: ArrayLike
 ) -> tuple[Array, Array]:
     """Repeat y ← update(y) until y settles, and say whether it did."""
@@ -64,7 +64,7 @@ def _newton(residual: Callable[[PyTree], PyTree], guess: PyTree) -> tuple[PyTree
             return y - _solve_dense(linear, value)
 
         # Convergence is quadratic, so a last step of √eps leaves only rounding.
-        root, found = iterate(update, start, jnp.finfo(start.dtype).eps ** 0.5, _NEWTON_STEPS)
+        root, found = _iterate(update, start, jnp.finfo(start.dtype).eps ** 0.5, _NEWTON_STEPS)
         return jnp.where(found, root, start), found.astype(float)
 
     start, unravel = ravel_pytree(split(guess))
@@ -89,7 +89,7 @@ def _mix(*pairs: tuple[ArrayLike, PyTree]) -> PyTree:
     return jax.tree.map(mix, *trees)
 
 
-class _Parabola(diffrax.AbstractLocalInterpolation):
+class Parabola(diffrax.AbstractLocalInterpolation):
     """The parabola through the last three levels: the chord plus s(s − 1)·bend."""
 
     t0: Time
@@ -126,7 +126,7 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., _Parabola]] = _Parabola
+    interpolation_cls: ClassVar[Callable[..., Parabola]] = Parabola
 
     def order(self, terms: AbstractTerm) -> int:
         return 2
@@ -138,11 +138,11 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def init(self, terms: AbstractTerm, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
-        """The state: the previous level, the slope at this one, and the previous step (0: none)."""
+        """The state: the previous level, the slope here, the previous step (0: none), a memo."""
         step = jnp.asarray(t1 - t0)
         change = terms.vf_prod(t0, y0, args, terms.contr(t0, t1))
         slope = _mix((0, y0), (1 / jnp.where(step == 0, 1, step), change))
-        return y0, slope, jnp.zeros_like(step)
+        return y0, slope, jnp.zeros_like(step), None
 
     def step(
         self,
@@ -154,7 +154,7 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         solver_state: tuple,
         made_jump: bool | Values,
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], tuple, diffrax.RESULTS]:
-        before, slope, last_step = solver_state
+        before, slope, last_step, memo = solver_state
         step = jnp.asarray(t1 - t0, last_step.dtype)
         # Over a step this much shorter than its neighbour, y changes by little more than rounding.
         tiny = jnp.finfo(step.dtype).eps ** 0.5
@@ -165,7 +165,7 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         lag = ratio**2 / (1 + 2 * ratio)
         known = _mix((1 + lag, y0), (-lag, before))
 
-        y1, found = self._solve_step((terms, t0, t1, args, known, share), y0)
+        y1, found, memo = self._solve_step((terms, t0, t1, args, known, share), y0, memo)
 
         # Milne's estimate, from the parabola through `before` and `y0` with the slope at `y0`.
         predicted = _mix((1 - ratio**2, y0), (ratio**2, before), (step * (1 + ratio), slope))
@@ -181,10 +181,10 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         skipped, kept = ~first & (step < tiny * last_step), (before, slope, last_step + step)
         state = jax.tree.map(lambda old, new: jnp.where(skipped, old, new), kept, state)
         result = diffrax.RESULTS.where(found, diffrax.RESULTS.successful, FAILED)
-        return y1, error, {"y0": y0, "y1": y1, "bend": bend}, state, result
+        return y1, error, {"y0": y0, "y1": y1, "bend": bend}, (*state, memo), result
 
-    def _solve_step(self, step: ImplicitStep, guess: PyTree) -> tuple[PyTree, Array]:
-        """The step's y, and whether it was found."""
+    def _solve_step(self, step: ImplicitStep, guess: PyTree, memo: PyTree) -> tuple:
+        """The step's y, whether it was found, and anything to remember for the next."""
         terms, t0, t1, args, known, share = step
         change = lambda y: terms.vf_prod(t1, y, args, terms.contr(t0, t1))  # noqa: E731
-        return _newton(lambda y: _mix((1, y), (-1, known), (-share, change(y))), guess)
+        return *_newton(lambda y: _mix((1, y), (-1, known), (-share, change(y))), guess), memo

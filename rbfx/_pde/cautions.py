@@ -14,7 +14,8 @@ from .._operators import (
     AbstractOperator,
 )
 from .._tracing import known
-from .._types import Rows
+from .._types import Rows, Values
+from .components import Split
 from .conditions import Assignment
 from .facts import fact
 from .space import StrongSpace
@@ -52,6 +53,18 @@ def warn_of_collocation(nodes: Nodes, assignment: Assignment, remedy: str) -> No
         )
     if nodes.background is None:
         warn_of_open_rim(len(nodes.points), fact(nodes, open_rim), "the solution may mean nothing")
+
+
+def warn_of_fixed_constraints(split: Split, mass: Values) -> None:
+    """A wall that fixes the velocity leaves no condition to be set on the pressure."""
+    pinned = np.all([assignment.roles.pinned for assignment in split.assignments], axis=0)
+    if len(mass) > 1 and not known(mass, 1.0).all() and pinned.any():
+        moving = tuple(np.flatnonzero(known(mass, 1.0)).tolist())
+        caution(
+            "A Dirichlet condition fixes every component, including one with no mass, such as a "
+            "pressure. That is right only if you know its true value. To fix the velocity alone, "
+            f"write rbfx.Dirichlet(value, components={moving})."
+        )
 
 
 def warn_of_jumps(operator: AbstractOperator, space: StrongSpace) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._cache import sealed
 from .._operators import AbstractOperator, Derivative, Identity, combine, plain
-from .._sparse.operator import SparseOperator
+from .._sparse.operator import AbstractHostMatrix, SparseOperator
 from .._sparse.solver import Inverse
 from .._tracing import namespace, summed, take
 from .._types import Number, Rows, Values
@@ -139,7 +139,7 @@ class Collocation(AbstractEquations):
         self, values: Values | None, rates: Values | None, source: Values, flux: Values
     ) -> Values:
         values = np.zeros(len(self.order)) if values is None else values
-        inner = product(self.interior, values) + source
+        inner = product(self.interior, values) + source.reshape(-1)
         if rates is not None:
             inner = inner + namespace(rates).asarray(rates)[self.unknowns[: len(inner)]]
         return namespace(inner, flux).concatenate([inner, product(self.flux, values) - flux])
@@ -154,9 +154,9 @@ class Collocation(AbstractEquations):
         diagonal = (np.arange(rows.columns) < len(self.interior.indices)) * mass
         return with_weights(rows, stiffness * rows.weights + _first(rows) * diagonal[:, None])
 
-    def anchored(self, unit: Values) -> SparseOperator:
-        rows = restrict(stack(self.interior, self.flux), self.unknowns)
-        return with_weights(rows, rows.weights * (1 + unit[:, None] * _first(rows)))
+    def anchored(self, matrix: AbstractHostMatrix, unit: Values) -> SparseOperator:
+        assert isinstance(matrix, SparseOperator)
+        return with_weights(matrix, matrix.weights * (1 + unit[:, None] * _first(matrix)))
 
     def instant(self, explicit: bool) -> Inverse | None:
         if not len(ghosts := self.unknowns[len(self.interior.indices) :]):
@@ -171,7 +171,7 @@ class Collocation(AbstractEquations):
     def rate(self, balance: Values, instant: Inverse | None) -> Array:
         return jnp.asarray(balance[: len(self.interior.indices)])
 
-    def fluxes(self, values: Values, flux: Values, balance: Values) -> None:
+    def fluxes(self, values: Values, rates: Values | None, source: Values, flux: Values) -> None:
         return None
 
     def inner(self, jets: Jets) -> Jets:

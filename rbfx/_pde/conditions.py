@@ -1,7 +1,7 @@
 """Boundary conditions, and which of them holds at each node."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,14 +12,27 @@ from jaxtyping import Bool, Float, Int
 from .._checks import Data, Field, as_points, check_known, first_rows
 from .._geometry.nodes import Nodes
 from .._host import verified
+from .._pointwise import argument_count
 from .._tracing import is_traced, namespace
 from .._types import Points, Values
-from .fields import Between, Sites, argument_count, as_field, sample
+from .fields import Between, Sites, as_field, sample
 from .ghosts import group_facets
 from .scaffold import Roles
 
 # A value of u at which a `Flux` is checked to be linear.
 _PROBE = 7.3
+
+
+def _as_components(components: int | Iterable[int] | None) -> tuple[int, ...] | None:
+    if components is None:
+        return None
+    listed = np.ravel(list(components) if isinstance(components, Iterable) else components)
+    if listed.dtype.kind not in "iu" or len(set(listed)) < len(listed):
+        raise ValueError(
+            f"`components` must be one or more distinct whole numbers, as in components=(0, 1), "
+            f"not {components!r}."
+        )
+    return tuple(listed.tolist())
 
 
 class AbstractCondition(eqx.Module):
@@ -28,7 +41,7 @@ class AbstractCondition(eqx.Module):
     Its `value` is a number, an array or a function of one point; in `evolve`, of (t, x). An array
     has one entry for each node of the boundary, in the order of its `indices`, or one for each of
     all the nodes. Where one condition covers several boundaries, their nodes count once each, in
-    increasing order.
+    increasing order. For an `Equation` with a `shape`, the value at each point has that shape.
     """
 
     value: eqx.AbstractVar[Field]
@@ -37,11 +50,18 @@ class AbstractCondition(eqx.Module):
 class Dirichlet(AbstractCondition):
     """u = value. Where it meets another kind of condition, it wins.
 
+    With `components` it fixes only those, and `value` has an entry for each of them. No flux of the
+    others passes, unless a second condition in a list with this one says otherwise.
+
     Examples:
         >>> wall = rbfx.Dirichlet(lambda x: jnp.sin(x[0]))
+        >>> roller = rbfx.Dirichlet(0.0, components=1)
     """
 
     value: Field = eqx.field(converter=partial(as_field, name="value"))
+    components: tuple[int, ...] | None = eqx.field(
+        converter=_as_components, static=True, default=None, kw_only=True
+    )
 
 
 class Neumann(AbstractCondition):
@@ -71,28 +91,32 @@ class Robin(AbstractCondition):
 class Flux(AbstractCondition):
     """n·(k∇u) = value: what flows in through a unit of the wall, whatever the conductivity is.
 
-    k is the coefficient of the operator's second derivatives. A `value` that is a function takes
-    `(x, normal, u)`, and in `evolve` `(t, x, normal, u)`. It must be linear in u.
+    k is the coefficient of the operator's second derivatives. For an `Equation` it is n·F = value,
+    such as a traction. A `value` that is a function takes `(x, normal, u)`, and in `evolve`
+    `(t, x, normal, u)`. Unless it is linear in u, it must be written with `jax.numpy`.
 
     Examples:
         >>> heater = rbfx.Flux(500.0)
         >>> convection = rbfx.Flux(lambda x, normal, u: 25.0 * (20.0 - u))
+        >>> radiation = rbfx.Flux(lambda x, normal, u: 5.67e-8 * (300.0**4 - u**4))
     """
 
     value: Field = eqx.field(converter=partial(as_field, name="value"))
 
 
-Conditions: TypeAlias = AbstractCondition | Mapping[str, AbstractCondition]
+_OnOne: TypeAlias = AbstractCondition | Sequence[AbstractCondition]
+Conditions: TypeAlias = _OnOne | Mapping[str, _OnOne]
 Entry: TypeAlias = tuple[AbstractCondition, Sites]
 
 
-def _entries(nodes: Nodes, conditions: Conditions) -> list[Entry]:
+def _entries(nodes: Nodes, conditions: object) -> list[Entry]:
     names, points, entries = list(nodes.boundaries), as_points(nodes.points, "nodes"), []
     if isinstance(conditions, AbstractCondition):
         if not any(len(boundary.indices) for boundary in nodes.boundaries.values()):
             raise ValueError(
                 "These nodes have no boundary for the condition to hold on. Name one, as in "
-                'rbfx.Nodes(points, {"wall": rbfx.Boundary(indices)}).'
+                'rbfx.Nodes(points, {"wall": rbfx.Boundary(indices)}). On a box '
+                "that is periodic along every axis, give {} for the conditions."
             )
         conditions = {"*": conditions}
     if not isinstance(conditions, Mapping):
@@ -137,7 +161,7 @@ def _check_linear(slope: np.ndarray, ends: np.ndarray, name: str) -> None:
     if (np.abs(ends[1] - ends[0] - _PROBE * slope) > 1e-9 * np.abs(ends).max(initial=0)).any():
         raise ValueError(
             f"The Flux on {name!r} is not linear in u, or its slope in u changes in time. "
-            "Linearise it about an estimate of u, and repeat the solve until that settles."
+            "Write its function with jax.numpy, so that JAX can differentiate it."
         )
 
 
@@ -227,11 +251,6 @@ class Assignment:
 
 def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
     """Check the conditions, and settle which holds at each node."""
-    if not isinstance(nodes, Nodes):
-        raise ValueError(
-            f"`nodes` is a {type(nodes).__name__}. Make nodes with rbfx.scatter_nodes, "
-            "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
-        )
     entries, points = _entries(nodes, conditions), as_points(nodes.points, "nodes")
     coefficients = [_coefficients(nodes, *entry) for entry in entries]
     taken, pinned, fixing, flowing = np.zeros(len(points), bool), {}, [], []

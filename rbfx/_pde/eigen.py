@@ -11,6 +11,7 @@ from jaxtyping import Complex
 
 from .._basis import Basis
 from .._checks import as_count, require_concrete, require_x64
+from .._equation import mass_of
 from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator
 from .._sparse.solver import Inverse
@@ -20,6 +21,7 @@ from .equations import AbstractEquations
 from .forms import Form, assemble
 from .solution import Solution, split_values
 from .space import Space
+from .weak.galerkin import Galerkin
 
 _DENSE_LIMIT = 6000
 # Up to this many unknowns, the dense problem keeps the hidden ones.
@@ -31,21 +33,24 @@ class Spectrum(eqx.Module):
 
     Attributes:
         eigenvalues: Shape `(K,)`, complex, by decreasing real part.
-        modes: Their eigenfunctions at the nodes, shape `(K, N)`, each with a largest entry of 1.
+        modes: Their eigenfunctions at the nodes, shape `(K, N, *shape)`, each with a largest entry of 1.
         space: The stencils, for reuse.
     """
 
     eigenvalues: Complex[np.ndarray, " count"]
     _vectors: Complex[np.ndarray, "count columns"]
     space: Space
+    shape: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
-    def modes(self) -> Complex[np.ndarray, "count nodes"]:
-        return self._vectors[:, : self.space.scaffold.count]
+    def modes(self) -> Complex[np.ndarray, "count nodes ..."]:
+        vectors = self._vectors.reshape(len(self._vectors), -1, *self.shape)
+        return vectors[:, : self.space.scaffold.count]
 
     def mode(self, index: int) -> Solution:
         """The real part of one eigenfunction, to evaluate or plot."""
-        return Solution(*split_values(np.real(self._vectors[index]), self.space), self.space)
+        parts = split_values(np.real(self._vectors[index]), self.space, self.shape)
+        return Solution(*parts, self.space, shape=self.shape)
 
 
 def spectrum(
@@ -64,7 +69,7 @@ def spectrum(
     conditions' values are taken as zero. It runs in SciPy, outside JAX's transformations.
 
     Args:
-        operator: As for `solve`.
+        operator: As for `solve`, but linear.
         nodes: As for `solve`.
         conditions: As for `solve`.
         count: How many eigenvalues to find, by sparse shift-and-invert iteration. The default is
@@ -83,31 +88,41 @@ def spectrum(
         [-1. -4. -9.]
     """
     require_x64()
-    space, equations, *_ = assemble(operator, nodes, conditions, basis, form)[0]
+    posed = assemble(operator, nodes, conditions, basis, form, timed=True)[0]
+    space, equations = posed.space, posed.equations
     require_concrete(equations, "`spectrum` needs concrete numbers. Call it outside jit or grad.")
     if not isinstance(near, numbers.Real) or not np.isfinite(float(near)):
         raise ValueError(f"`near` must be a finite real number, not {near!r}.")
-    scaffold, free = space.scaffold, int(np.sum(space.scaffold.free < space.scaffold.count))
+    if not equations.constant_slope:
+        raise ValueError(
+            "`spectrum` needs an operator and conditions that are linear in u and constant in time. "
+            "Write their linearisation about your state as an Equation of its own."
+        )
+    if isinstance(equations, Galerkin) and equations.rim is not None:
+        equations = equations.tangent(np.zeros(len(equations.order)), 0 * equations.rim.gains)
+    at_nodes, unknowns = space.scaffold.count * equations.components, np.asarray(equations.unknowns)
+    free, massive = int(np.sum(unknowns < at_nodes)), np.all(mass_of(operator))
     count = free if count is None else as_count(count, "count")
     if count > free:
         raise ValueError(f"There are {free} eigenvalues, one a free node, and `count` is {count}.")
     if 4 * count < free:
         values, vectors = _few(equations, count, float(near), space.nodes.dimension)
-    elif free <= _DENSE_LIMIT:
-        values, vectors = _all(
-            equations, len(scaffold.free) if len(scaffold.free) <= _WHOLE else free
-        )
+    elif free <= _DENSE_LIMIT and massive:
+        whole = equations.conserves and len(unknowns) <= _WHOLE
+        values, vectors = _all(equations, len(unknowns) if whole else free)
     else:
         raise ValueError(
             f"{count} eigenvalues on {free} free nodes need a dense matrix, which is limited to "
-            f"{_DENSE_LIMIT} nodes. Ask for a few, as in count=10."
+            f"{_DENSE_LIMIT} nodes and to fields that have a mass. Ask for a few, as in count=10."
         )
     keep = np.argsort(np.abs(values - near), kind="stable")[:count]
     keep = keep[np.argsort(-np.real(values[keep]), kind="stable")]
-    modes = np.zeros((count, len(scaffold.points)), complex)
-    modes[:, scaffold.unknowns] = vectors[:, keep].T
-    peaks = np.abs(modes[:, : scaffold.count]).argmax(axis=1)
-    return Spectrum(values[keep] + 0j, modes / modes[np.arange(count), peaks, None], space)
+    modes = np.zeros((count, len(equations.order)), complex)
+    modes[:, unknowns] = vectors[:, keep].T
+    peaks = np.abs(modes[:, :at_nodes]).argmax(axis=1)
+    return Spectrum(
+        values[keep] + 0j, modes / modes[np.arange(count), peaks, None], space, posed.shape
+    )
 
 
 def _matrices(equations: AbstractEquations) -> tuple[Any, Any]:

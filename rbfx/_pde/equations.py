@@ -1,7 +1,7 @@
-"""What a discretised problem is, in either form: M·du/dt = A·u + loads."""
+"""What a discretised problem is, in either form: M·du/dt = A(u) + loads."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -30,6 +30,33 @@ class AbstractEquations(eqx.Module):
     unknowns: eqx.AbstractVar[Int[Values, " unknowns"]]
     order: eqx.AbstractVar[Int[Values, " columns"]]
 
+    @property
+    def components(self) -> int:
+        """How many fields there are. A vector runs over them within each column."""
+        return 1
+
+    @property
+    def has_law(self) -> bool:
+        """Whether any term is a function of the solution, and not a matrix."""
+        return False
+
+    @property
+    def constant_slope(self) -> bool:
+        """Whether the Jacobian of A is the same for every u and at all times."""
+        return True
+
+    def at(self, t: Number) -> Self:
+        """The equations at this time."""
+        return self
+
+    def tangent(self, values: Values, flux: Values) -> Self:
+        """Linear equations whose A is the Jacobian at these values. Only those have a `pencil`."""
+        return self
+
+    def wall_loads(self, flux: Values) -> Values:
+        """The loads that flux data put on the walls."""
+        return flux
+
     def spread(self, unknowns: Values, fixed: Float[Values, " fixed"]) -> Float[Values, " columns"]:
         """All values, from the first few unknowns (the rest are 0) and the fixed ones."""
         missing = np.zeros(len(self.order) - len(unknowns) - len(fixed))
@@ -43,7 +70,7 @@ class AbstractEquations(eqx.Module):
     def balance(
         self, values: Values | None, rates: Values | None, source: Values, flux: Values
     ) -> Values:
-        """A·values + M·rates + the loads of a source and of flux data."""
+        """A(values) + M·rates + the loads of a source and of flux data."""
 
     @abc.abstractmethod
     def at_unknowns(self, balance: Values) -> Float[Values, " unknowns"]:
@@ -54,8 +81,10 @@ class AbstractEquations(eqx.Module):
         """stiffness·A + M·diag(mass), over the unknowns. `mass` may be one number, or None."""
 
     @abc.abstractmethod
-    def anchored(self, unit: Float[Values, " unknowns"]) -> AbstractHostMatrix:
-        """A over the unknowns, with a larger diagonal entry where `unit` is 1."""
+    def anchored(
+        self, matrix: AbstractHostMatrix, unit: Float[Values, " unknowns"]
+    ) -> AbstractHostMatrix:
+        """A `pencil`, with a larger diagonal entry where `unit` is 1."""
 
     @abc.abstractmethod
     def instant(self, explicit: bool) -> Inverse | None:
@@ -70,8 +99,10 @@ class AbstractEquations(eqx.Module):
         """M⁻¹·balance."""
 
     @abc.abstractmethod
-    def fluxes(self, values: Values, flux: Values, balance: Values) -> Values | None:
-        """If the form conserves them, the total flux through each boundary, by sorted name."""
+    def fluxes(
+        self, values: Values, rates: Values | None, source: Values, flux: Values
+    ) -> Values | None:
+        """If the form conserves them, each component's flux through each boundary, by name."""
 
     @abc.abstractmethod
     def inner(self, jets: Jets) -> Jets:
@@ -87,11 +118,13 @@ class Posed(NamedTuple):
 
     Attributes:
         jets: The coefficients. In the weak form, J and then σ, each on the straight cells, the
-            curved ones and the facets. In the strong form, J at the free nodes, the factors of the
+            curved ones and the facets, or none if its law holds every term. In the strong form, J at the free nodes, the factors of the
             flux rows, and k at the fixed nodes and then the ghosts' parents.
         parts: The boundary values with their sites.
-        source, state: The sites of a source, and of a value for each free column.
+        source, state: The sites of a source, and of a value for each free column; or, if
+            the equations have a law, for each column.
         fixed: The fixed columns, in the order of their values.
+        shape: That of u at one point.
     """
 
     space: Space
@@ -101,3 +134,4 @@ class Posed(NamedTuple):
     source: Sites
     state: Sites
     fixed: Int[np.ndarray, " fixed"]
+    shape: tuple[int, ...] = ()

@@ -1,18 +1,17 @@
-"""The steady state of a problem's equations, whether or not anything fixes its level."""
+"""The steady state of linear equations, whether or not anything fixes its level."""
 
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-from .._host import verified
 from .._operators import AbstractOperator
-from .._sparse.solver import Inverse
 from .._tracing import known, namespace
 from .._types import Values
 from .conditions import Assignment
 from .equations import AbstractEquations
-from .space import Space, StrongSpace
+from .level import Leveller
+from .space import Space
 
 
 def floats(operator: AbstractOperator, assignment: Assignment) -> Values:
@@ -25,67 +24,29 @@ def floats(operator: AbstractOperator, assignment: Assignment) -> Values:
     return namespace(level, alpha).asarray((level == 0).all() & (alpha == 0).all())
 
 
-def _check_balance(terms: np.ndarray, total: np.ndarray, tolerance: float) -> None:
-    if (imbalance := abs(terms.sum()) / (abs(terms).sum() + 1e-300)) > tolerance:
-        shift = terms.sum() / total
-        raise ValueError(
-            "With only Neumann conditions the source and the flux through the boundary must "
-            f"balance, and these are incompatible by {imbalance:.1%}. Subtract {shift:.6g} from "
-            "the source, correct the flux (normals point outward), or put a Dirichlet or Robin "
-            "condition on a part of the boundary."
-        )
-
-
-def _anchor(space: Space) -> Float[np.ndarray, " unknowns"]:
-    """1 at a node where the left null vector of a floating problem does not vanish, else 0.
-
-    That vector is a quadrature rule, and safely positive away from the walls. So take the most
-    central node whose stencil has no ghost.
-    """
-    points, count = np.asarray(space.nodes.points), space.scaffold.count
-    inner = np.arange(count)
-    if isinstance(space, StrongSpace) and (clear := (space.rows.indices < count).all(axis=1)).any():
-        inner = inner[clear]
-    node = inner[np.argmin(np.linalg.norm(points[inner] - points.mean(axis=0), axis=1))]
-    return 1.0 * (space.scaffold.unknowns == node)
-
-
 def equilibrium(
     space: Space,
     equations: AbstractEquations,
     source: Values,
     fixed: Values,
     flux: Values,
-    floating: Values,
+    kinds: list[Values],
     fit: Callable[..., Values] | None = None,
+    checked: bool = True,
 ) -> tuple[Float[Values, " columns"], Values]:
     """All values of the u with A·u = source, and the source that it meets.
 
-    `fit`, if given, takes the place of the sparse solve.
-
-    Where `floating`, constants are in A's null space. One larger diagonal entry makes it regular,
-    and keeps it sparse. Once the source's excess is taken off, the solution is zero at that node,
-    and so solves the unchanged equations too. It is then moved to a mean of zero.
+    `kinds` says how each component floats. `fit`, if given, takes the place of the sparse solve.
+    Unless `checked`, loads that do not balance are evened out whatever their size.
     """
-    given, count = equations.spread(np.zeros(0), fixed), space.scaffold.count
+    given = equations.spread(np.zeros(0), fixed)
     vector = -equations.at_unknowns(equations.balance(given, None, -source, flux))
-    if not known(floating, True):
-        found = (
-            fit(given, vector, 0.0, floating)
-            if fit
-            else Inverse(equations.pencil(1.0, None))(vector)
-        )
-        return equations.spread(found, fixed), source
-    unit = _anchor(space)
-    inverse = Inverse(equations.anchored(floating * unit))
-    quadrature = inverse(unit, transposed=True)
-    even = equations.at_unknowns(equations.balance(None, None, np.ones(1), np.zeros(flux.shape)))
-    total = namespace(quadrature, floating).where(floating, quadrature @ even, 1.0)
-    # Discretisation alone upsets the balance, by about a layer of nodes if the data jump.
-    tolerance = min(0.1, count ** (-1 / space.nodes.dimension))
-    shift = verified(floating * quadrature * vector, _check_balance, total, tolerance).sum() / total
-    vector = vector - shift * even
-    values = equations.spread(
-        fit(given, vector, shift, floating) if fit else inverse(vector), fixed
-    )
-    return values - floating * values[:count].mean(), source - shift
+    leveller, shift = Leveller(space, equations, kinds, flux), 0.0
+    solver = leveller(equations, equations.pencil(1.0, None))
+    if leveller.components and checked:
+        shift = leveller.excess(solver, vector, [vector])[0]
+        vector = vector - shift * solver.even[0]
+    if fit is None:
+        return equations.spread(solver(vector), fixed), source - shift
+    found = fit(given, vector, shift, kinds[0])
+    return equations.spread(found - solver.drift(found), fixed), source - shift

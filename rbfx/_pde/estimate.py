@@ -14,11 +14,11 @@ from .._tracing import namespace
 from .._types import Number, Values
 from .coefficients import Jets
 from .collocation import Collocation
-from .equations import AbstractEquations
+from .equations import AbstractEquations, Posed
 from .equilibrium import equilibrium
 from .space import Space, StrongSpace, WeakSpace, strong_space, weak_space
 from .weak.galerkin import Galerkin
-from .weak.groundwork import extension_of
+from .weak.groundwork import extension_of, held_facets
 from .weak.lagrange import shape_jets
 
 # At a singular corner a higher degree removes only about half of the error.
@@ -30,17 +30,46 @@ class Record(eqx.Module):
 
     Attributes:
         jets: As in `Posed`.
-        source, flux, floating: As for `equilibrium`, if the problem is a steady one.
+        source, flux, kinds: As for `equilibrium`, if the problem is a steady one.
+        held, pinned: For several components, masks of the facets and the nodes that fix each.
     """
 
     jets: Jets
     source: Values | None = None
     flux: Values | None = None
-    floating: Values | None = None
+    kinds: list[Values] | None = None
+    held: bytes = eqx.field(static=True, default=b"")
+    pinned: bytes = eqx.field(static=True, default=b"")
+
+
+def linear_record(
+    posed: Posed, values: Values, source: Values, flux: Values, kinds: list[Values]
+) -> Record:
+    """That of a linear problem with the same solution, so that the estimate is one Newton step."""
+    equations, nodes = posed.equations, posed.space.scaffold.count
+    assert isinstance(equations, Galerkin) and equations.law is not None
+    (straight, _, rim), width = equations.rules, equations.components
+    parts, facets = equations.stand_ins(values, flux), flux.shape[1]
+    xp, size = namespace(parts, source, posed.jets), width * rim.jets.shape[1]
+    jets = list(posed.jets or [np.zeros((1, 1, size, size))] * 3 + [np.ones((1, 1))] * 3)
+    flux = equations.wall_loads(flux)
+    for piece, (slopes, rest) in zip(equations.law.pieces, parts, strict=True):
+        slopes = slopes.reshape(*slopes.shape[:2], size, size)
+        if piece.damper is not None:
+            jets[:2] = xp.split(slopes, [len(straight.dofs)])
+            rest = rest.transpose(2, 0, 1, 3).reshape(width, -1, rest.shape[3])
+            source = source[..., None] * np.eye(1, rest.shape[2]) - rest
+            continue
+        place = np.full(facets, -1)
+        place[piece.rows - (len(equations.dofs) - facets)] = np.arange(len(piece.rows))
+        slopes, rest = (xp.concatenate([x, 0 * x[:1]])[place] for x in (slopes, rest[..., 0]))
+        jets[2], flux = jets[2] + slopes, flux + rest.transpose(2, 0, 1)
+    pinned = np.isin(np.arange(nodes * width), posed.fixed).tobytes()
+    return Record(tuple(jets), source, flux, kinds, np.asarray(equations.held).tobytes(), pinned)
 
 
 def _finer_weak(
-    space: WeakSpace, jets: Jets, values: Values
+    space: WeakSpace, record: Record, values: Values
 ) -> tuple[Space, AbstractEquations, Values]:
     plan, dimension = space.scaffold, space.nodes.dimension
     coarse, degree = plan.elements, max(space.basis.degree, plan.elements.degree) + 1
@@ -48,17 +77,23 @@ def _finer_weak(
     with contextlib.suppress(ValueError):  # A few nodes determine no higher degree.
         basis = Basis(degree=degree, size=basis.size).resolve(dimension, plan.count)
     finer = weak_space(space.nodes, coarse.background, plan.roles, basis, finer=space)
-    fine, fixed = (
-        finer.scaffold.elements,
-        np.delete(np.arange(len(finer.scaffold.own)), finer.scaffold.free),
-    )
+    fine, own, width = finer.scaffold.elements, finer.scaffold.own, len(values) // len(plan.own)
+    held = held_facets(space.nodes, coarse.background, plan.roles)[1][None]
+    fixed = np.zeros((len(own), width), bool)
+    fixed[plan.roles.fixed] = True
+    if record.pinned:
+        held = np.frombuffer(record.held, bool).reshape(width, -1)
+        fixed[: plan.count] = np.frombuffer(record.pinned, bool).reshape(-1, width)
+    for k, facets in enumerate(held):
+        fixed[finer.scaffold.columns_of(fine.rim.dofs[facets][:, fine.on_facet]), k] = True
     # The fixed values are those of the coarser polynomial, in any cell that holds their dof.
-    entry = np.zeros(len(fine.points), np.int64)
+    entry, (column, part) = np.zeros(len(fine.points), np.int64), np.nonzero(fixed)
     entry[fine.dofs.ravel()] = np.arange(fine.dofs.size)
-    cell, shape = np.divmod(entry[finer.scaffold.own[fixed]], fine.dofs.shape[1])
+    cell, shape = np.divmod(entry[own[column]], fine.dofs.shape[1])
     shapes = shape_jets(exponents(fine.degree, dimension) / fine.degree, coarse.degree)[shape, 0]
-    given = (extension_of(plan, space.rows).extend(values, coarse.dofs[cell]) * shapes).sum(axis=1)
-    return finer, Galerkin(finer, jets, None, fixed), given
+    near = extension_of(plan, space.rows).fields(values, coarse.dofs[cell])
+    given = (near[part, np.arange(len(part))] * shapes).sum(axis=1)
+    return finer, Galerkin(finer, record.jets, None, held, np.flatnonzero(fixed)), given
 
 
 def _finer_strong(
@@ -85,20 +120,15 @@ def _finer_strong(
 
 
 def largest_error(space: Space, record: Record, values: Float[Values, " columns"]) -> Number:
-    """The estimate for one solution."""
-    assert record.source is not None and record.flux is not None and record.floating is not None
+    """The estimate for each component of one solution."""
+    assert record.source is not None and record.flux is not None and record.kinds is not None
     if isinstance(space, WeakSpace):
-        finer, equations, fixed = _finer_weak(space, record.jets, values)
+        finer, equations, fixed = _finer_weak(space, record, values)
     else:
         assert isinstance(space, StrongSpace)
         finer, equations, fixed = _finer_strong(space, record.jets, values)
-    better, _ = equilibrium(
-        finer,
-        equations,
-        record.source,
-        fixed,
-        record.flux,
-        namespace(record.floating).asarray(record.floating > 0),
-    )
-    count = space.scaffold.count
-    return _SAFETY * namespace(better, values).abs(better[:count] - values[:count]).max()
+    data = record.source, fixed, record.flux, record.kinds
+    better, width = equilibrium(finer, equations, *data, checked=False)[0], equations.components
+    count = space.scaffold.count * width
+    errors = namespace(better, values).abs(better[:count] - values[:count])
+    return _SAFETY * errors.reshape(-1, width).max(axis=0)

@@ -1,7 +1,6 @@
 """Sources, initial values and boundary values: numbers, arrays or functions, read at nodes."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -13,19 +12,8 @@ from jaxtyping import Float
 
 from .._checks import Data, Field, as_array, first_rows
 from .._host import on_host, verified
-from .._pointwise import NOT_JAX, at_points, in_python, one_each
+from .._pointwise import NOT_JAX, argument_count, at_points, in_python, one_each
 from .._types import Points, Rows, Values
-
-
-def argument_count(function: Callable[..., object]) -> int | None:
-    """How many positional arguments a function requires, or None if it does not say."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    if any(p.kind == p.VAR_POSITIONAL for p in parameters):
-        return None
-    return sum(p.kind < p.VAR_POSITIONAL and p.default is p.empty for p in parameters)
 
 
 def as_field(data: Field, name: str) -> Values | Callable[..., Data]:
@@ -117,9 +105,9 @@ def _at_time(function: Callable[..., Values] | None, data: Values, t: float | Va
     return data if function is None else function(jnp.asarray(t, float), data)
 
 
-def sample_in_time(data: Field, sites: Sites) -> TimeField:
-    """Like `sample`, for data that may also be a function of (t, x)."""
-    if not callable(data) or argument_count(data) == 1:
+def sample_in_time(data: Field, sites: Sites, timed: bool = True) -> TimeField:
+    """Like `sample`, for data that may also be a function of (t, x) if they are `timed`."""
+    if not (timed and callable(data)) or argument_count(data) == 1:
         return eqx.Partial(_at_time, None, sample(data, sites))
     name, places = sites.name, sites.places()
     if len(places) == 0:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._basis import Basis, as_basis
 from .._diffusion import Diffusion
+from .._equation import is_pointwise, mass_of, shape_of
 from .._geometry.nodes import Nodes
 from .._geometry.rim import inner_corners
 from .._operators import (
@@ -16,11 +17,20 @@ from .._operators import (
     differentials,
     plain,
 )
-from .cautions import caution, leaking_corners, warn_of_collocation, warn_of_jumps, warn_of_open_rim
+from .cautions import (
+    caution,
+    leaking_corners,
+    warn_of_collocation,
+    warn_of_fixed_constraints,
+    warn_of_jumps,
+    warn_of_open_rim,
+)
 from .collocation import collocate
-from .conditions import Assignment, Conditions, assign
+from .components import Split, split_conditions
+from .conditions import Assignment, Conditions
 from .equations import Posed
 from .facts import GET_CELLS, cells_for, cells_or_reason, fact
+from .sources import PointSource
 from .space import Space, StrongSpace, WeakSpace, extended, strong_space, weak_space
 from .weak.posing import pose_weakly
 
@@ -32,38 +42,56 @@ def _has_materials(operator: AbstractOperator) -> bool:
 
 
 def _collocation_is_safe(operator: AbstractOperator, nodes: Nodes, assignment: Assignment) -> bool:
-    """On a line it is; else for a Laplacian with Dirichlet walls, on even nodes with no notch."""
-    if _has_materials(operator):
+    """It is for a Laplacian: on a line, or with Dirichlet walls on even nodes with no notch."""
+    if _has_materials(operator) or any(d.order == 1 for d in differentials(operator)):
         return False
-    if operator.order < 2 or nodes.dimension == 1:
+    if operator.order == 0 or nodes.dimension == 1:
         return True
-    mixed = any(isinstance(d, Derivative) and d.order == 2 for d in differentials(operator))
+    mixed = any(isinstance(d, Derivative) for d in differentials(operator))
     if mixed or nodes.cells is not None or not assignment.roles.pinned.all():
         return False
     return nodes.visible is None or not len(fact(nodes, inner_corners))
 
 
+def beyond_collocation(
+    operator: AbstractOperator, nodes: Nodes, split: Split, source: object
+) -> str:
+    """What in a problem only the weak form can do, if anything."""
+    reasons = {
+        "An Equation, or a coefficient that changes in time,": is_pointwise(operator),
+        "A Flux that is not linear in u, or whose slope changes in time,": split.laws,
+        "A periodic box": nodes.period is not None,
+        "A PointSource": isinstance(source, PointSource),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "")
+
+
 def prepare(
     operator: AbstractOperator, nodes: Nodes | Space, conditions: Conditions, basis: Basis | None
-) -> tuple[Nodes, Basis, Assignment]:
+) -> tuple[Nodes, Basis, Split]:
     """Check a problem, and give its nodes, its basis and its conditions."""
     space = nodes if isinstance(nodes, Space) else None
     own, kept = (nodes.nodes, nodes.basis) if isinstance(nodes, Space) else (nodes, as_basis(basis))
-    assignment = assign(own, conditions)
+    if not isinstance(own, Nodes):
+        raise ValueError(
+            f"`nodes` is a {type(own).__name__}. Make nodes with rbfx.scatter_nodes, "
+            "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
+        )
     check_operator(operator, own.dimension, kept.kernel)
     if operator.order > 2:
         raise ValueError(
             f"The operator has order {operator.order}, and needs more than one condition on each "
-            "boundary. Split it into second-order problems, or use rbfx.discretize and add the "
-            "conditions yourself."
+            "boundary. Split it into second-order problems with an rbfx.Equation, or use "
+            "rbfx.discretize and add the conditions yourself."
         )
-    if len(assignment.fixed) == len(own.points):
+    split = split_conditions(own, conditions, shape_of(operator), is_pointwise(operator))
+    if all(len(assignment.fixed) == len(own.points) for assignment in split.assignments):
         raise ValueError(
             f"All {len(own.points)} nodes have a Dirichlet condition, so there is nothing to solve "
             "for. Use a finer spacing, so that some nodes lie inside the domain."
         )
     if space is not None:
-        roles = assignment.roles[: None if space.form == "weak" else 3]
+        roles = split.roles[: None if space.form == "weak" else 3]
         if basis is not None or not all(map(np.array_equal, roles, space.scaffold.roles)):
             raise ValueError(
                 "A Space keeps its basis, and its Dirichlet conditions must cover the same nodes "
@@ -72,7 +100,7 @@ def prepare(
         # Collocation may have to lower a degree that the weak form could keep.
         if space.form == "weak" and (kept.degree, kept.size) == _usual(own):
             kept = Basis(kernel=kept.kernel, shape=kept.shape)
-    return own, kept, assignment
+    return own, kept, split
 
 
 def _usual(nodes: Nodes) -> tuple[int, int]:
@@ -95,28 +123,36 @@ def assemble(
     conditions: Conditions,
     basis: Basis | None,
     form: Form,
-    collocated: bool = False,
+    source: object = None,
+    leaning: Form | None = None,
+    timed: bool = False,
 ) -> tuple[Posed, Assignment]:
     """Plan a problem's space, and build its equations there.
 
-    A call with options that suit collocation is `collocated` wherever that gives a right answer.
+    The call's options may have a `leaning` to one form. "auto" follows it wherever that gives a
+    right answer. If the equations are `timed`, they have a mass, and their functions a time.
     """
     if form not in get_args(Form):
         raise ValueError(f"`form` must be one of {get_args(Form)}, not {form!r}.")
-    nodes, basis, assignment = prepare(operator, given, conditions, basis)
-    weak, remedy = form == "weak", 'Use form="auto".'
-    if form == "auto":
-        if collocated:
+    nodes, basis, split = prepare(operator, given, conditions, basis)
+    task, assignment = beyond_collocation(operator, nodes, split, source), split.assignments[0]
+    if task and form == "strong":
+        raise ValueError(f'{task} needs the weak form. Drop `form="strong"`.')
+    weak, remedy = form == "weak" or bool(task), 'Use form="auto".'
+    if form == "auto" and not task:
+        if leaning == "strong":
             weak = _has_materials(operator) or len(leaking_corners(nodes, assignment)) > 0
-        elif isinstance(given, Space):
+        elif isinstance(given, Space) and not leaning:
             weak = _has_materials(operator) or given.form == "weak"
         else:
-            weak = not _collocation_is_safe(operator, nodes, assignment)
+            weak = bool(leaning) or not _collocation_is_safe(operator, nodes, assignment)
         if weak and isinstance(reason := fact(nodes, cells_or_reason), str):
             weak, remedy = False, f"The weak form is right there, and needs cells. {GET_CELLS}"
             if reason:
                 caution(f"The weak form cannot be used, so collocation is. {reason}")
     if not weak:
+        if leaning == "weak":
+            caution(f"In collocation, waves may grow without bound. {remedy}")
         warn_of_collocation(nodes, assignment, remedy)
         needed = needed_by(operator, assignment)
         if isinstance(given, StrongSpace):
@@ -126,8 +162,10 @@ def assemble(
         warn_of_jumps(operator, space)
         return collocate(operator, space, assignment), assignment
     if not isinstance(space := given, WeakSpace):
-        space = weak_space(nodes, cells_for(nodes, "The weak form"), assignment.roles, basis)
+        space = weak_space(nodes, cells_for(nodes, task or "The weak form"), split.roles, basis)
     cells = space.scaffold.elements.background
     bare = np.delete(cells.facets, np.concatenate([np.zeros(0, int), *cells.walls.values()]), 0)
-    warn_of_open_rim(len(nodes.points), np.intersect1d(bare, nodes.interior), "are insulated")
-    return pose_weakly(operator, space, assignment), assignment
+    if nodes.period is None:
+        warn_of_open_rim(len(nodes.points), np.intersect1d(bare, nodes.interior), "are insulated")
+    warn_of_fixed_constraints(split, mass := mass_of(operator))
+    return pose_weakly(operator, space, split, mass if timed else None), assignment

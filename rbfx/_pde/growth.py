@@ -40,6 +40,6 @@ def check_growth(
         raise ValueError(
             f"The solution grew to {peak[level]:.3g} at t = {(level + 1) * step:.6g}, "
             f"and its equation cannot take it past {bound[level]:.3g}: the scheme is unstable. An "
-            'explicit solver may need more steps, and collocation may need form="weak". Advection '
-            "needs a diffusivity of at least half its speed times the spacing."
+            'explicit solver may need more steps, and collocation may need form="weak", which '
+            "stabilises advection. Advection also needs a Dirichlet condition where it flows in."
         )

@@ -1,5 +1,6 @@
 """Integrals of a solution over its domain, a region or a boundary."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,11 +10,10 @@ from jaxtyping import Float
 from .._basis import Basis
 from .._checks import Data, check_known
 from .._geometry.nodes import Nodes
-from .._pointwise import at_points
+from .._pointwise import argument_count, at_points
 from .._tracing import namespace
 from .._types import Number, Values
 from .facts import cells_for, fact
-from .fields import argument_count
 from .space import Space, WeakSpace
 from .weak.elements import Elements, Quadrature, make_elements
 from .weak.groundwork import cell_degree
@@ -51,33 +51,50 @@ def rules_over(nodes: Nodes, elements: Elements, name: str | None) -> list[Quadr
     return [elements.rim.part(cells.walls.get(name, np.zeros(0, int)))]
 
 
+def function_at(
+    f: Callable[..., Data], points: Values, values: Values, slopes: Values, t: Number | None = None
+) -> Values:
+    """f(x, u, grad) at each point; with a time, f may take that first."""
+    count = argument_count(f) if callable(f) else 0
+    if count not in (3, None, 3 + (t is not None)):
+        raise ValueError(
+            "`f` must be a function of (x, u, grad), as in lambda x, u, grad: grad @ grad. To "
+            "integrate over a part, name it with `over=`."
+        )
+    parts, times = (points, values, slopes), [t] if count == 4 else []
+    ends = np.cumsum([0] + [math.prod(part.shape[1:]) for part in parts])
+
+    def at(z: Values) -> Data:
+        return f(
+            *times, *(z[ends[k] : ends[k + 1]].reshape(x.shape[1:]) for k, x in enumerate(parts))
+        )
+
+    flat = [
+        part.reshape(len(points), size) for part, size in zip(parts, np.diff(ends), strict=True)
+    ]
+    return at_points(at, "f", namespace(flat).hstack(flat), shape=None)
+
+
 def integral(
     f: Callable[..., Data] | None,
     elements: Elements,
     rules: list[Quadrature],
-    field: Float[Values, " dofs"],
+    field: Float[Values, "components dofs"],
+    shape: tuple[int, ...],
     t: Number | None = None,
 ) -> Number:
-    """The integral of a field, or of f(x, u, grad); with a time, f may take that first."""
+    """The integral of a field of this shape, or of a function of it."""
     xp, dimension = namespace(field), elements.points.shape[1]
     weights = np.concatenate([(rule.sizes * rule.shares).ravel() for rule in rules])
-    values = xp.concatenate([rule.value(field).ravel() for rule in rules])
-    if f is None:
-        return weights @ values
-    count = argument_count(f) if callable(f) else 0
-    if count not in (3, None, 3 + (t is not None)):
-        raise ValueError(
-            "`f` must be a function of (x, u, grad), as in lambda x, u, grad: grad @ grad. Name "
-            "a part with `over=`."
-        )
-    sites = np.concatenate([elements.sites(rule).reshape(-1, dimension) for rule in rules])
-    slopes = xp.concatenate([rule.slope(field).reshape(-1, dimension) for rule in rules])
-    times = [t] if count == 4 else []
 
-    def at(z: Values) -> Data:
-        return f(*times, z[:dimension], z[dimension], z[dimension + 1 :])
+    def joined(parts: list[Values], *tail: int) -> Values:
+        whole = xp.moveaxis(xp.concatenate(parts, axis=1), 0, 2)
+        return whole.reshape(len(weights), *shape, *tail)
 
-    found = at_points(at, "f", xp.column_stack([sites, values, slopes]), shape=None)
+    found = joined([rule.value(field) for rule in rules])
+    if f is not None:
+        sites = np.concatenate([elements.sites(rule).reshape(-1, dimension) for rule in rules])
+        found = function_at(f, sites, found, joined([r.slope(field) for r in rules], dimension), t)
     return namespace(found).tensordot(weights, found, 1)
 
 

@@ -1,6 +1,7 @@
 """Collocation at more points than there are nodes."""
 
 import numbers
+from typing import Any
 
 import numpy as np
 
@@ -88,7 +89,7 @@ def _weigh(
 
 def fit(
     operator: AbstractOperator,
-    source: Field,
+    source: Any,
     space: StrongSpace,
     extra: np.ndarray,
     equations: Collocation,

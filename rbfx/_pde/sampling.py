@@ -32,7 +32,7 @@ from .._weights import UndeterminedError, Weigher
 from .scaffold import Roles
 from .space import Space, StrongSpace, WeakSpace, strong_space
 from .weak.groundwork import extension_of
-from .weak.locate import jets_at, make_locator
+from .weak.locate import Locator, jets_at, make_locator
 
 # Coordinates are clipped to this, beyond which squared distances overflow.
 _FAR = 1e150
@@ -111,6 +111,11 @@ def _without_cells(space: Space) -> StrongSpace:
     return strong_space(space.nodes, roles, basis, ())
 
 
+def locator_of(space: WeakSpace) -> Locator:
+    elements = space.scaffold.elements
+    return FINDERS.get(space.key or elements, lambda: make_locator(elements))
+
+
 def reader(
     space: Space, operator: AbstractOperator, values: Float[Values, "*batch columns"]
 ) -> Callable[[Values], Values]:
@@ -129,12 +134,11 @@ def reader(
 
     if not isinstance(space, WeakSpace):
         return by_stencils
-    elements, extension = space.scaffold.elements, extension_of(space.scaffold, space.rows)
-    locator = FINDERS.get(space.key or elements, lambda: make_locator(elements))
+    locator, extension = locator_of(space), extension_of(space.scaffold, space.rows)
     jets = Identity(), *map(Derivative, range(space.nodes.dimension))
 
     def by_cells(points: Values) -> Values:
-        dofs, weights = jets_at(locator, points.clip(-(_FAR**0.5), _FAR**0.5))
+        _, dofs, weights = jets_at(locator, points.clip(-(_FAR**0.5), _FAR**0.5))
         weights = combine(operator, dict(zip(jets, weights.swapaxes(0, 1), strict=True)), points)
         return (weights * extension.extend(values, dofs)).sum(axis=-1)
 

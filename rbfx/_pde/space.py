@@ -105,7 +105,7 @@ _Kind = TypeVar("_Kind", bound=Space)
 def nodes_key(nodes: Nodes) -> Hashable:
     """What identifies nodes. Whatever is stored under it holds them, so no id is used again."""
     rest, arrays = take_apart((nodes.points, nodes.boundaries, nodes.cells, nodes.regions))
-    functions = nodes.visible, nodes.contains, nodes.background
+    functions = nodes.visible, nodes.contains, nodes.background, nodes.period
     return rest, fingerprint(*jax.tree.leaves(arrays)), *map(id, functions)
 
 

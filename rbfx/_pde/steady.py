@@ -9,18 +9,22 @@ from .._operators import AbstractOperator
 from .cautions import caution
 from .collocation import Collocation
 from .conditions import Conditions
+from .continuation import Problem, steady_state
 from .equilibrium import equilibrium, floats
-from .estimate import Record
+from .estimate import Record, linear_record
 from .fields import sample
 from .forms import Form, assemble
 from .least_squares import extra_points, fit
+from .level import SHIFTS
 from .solution import Solution, split_values
-from .space import Space, StrongSpace
+from .sources import PointSource, read_source, read_state
+from .space import Space, StrongSpace, WeakSpace
+from .weak.galerkin import Galerkin
 
 
 def solve(
     operator: AbstractOperator,
-    source: Field,
+    source: Field | PointSource,
     nodes: Nodes | Space,
     conditions: Conditions,
     *,
@@ -28,6 +32,7 @@ def solve(
     at: Data | Nodes | None = None,
     oversampling: float | int | None = None,
     form: Form = "auto",
+    guess: Field | None = None,
 ) -> Solution:
     """Solve operator(u) = source.
 
@@ -37,8 +42,9 @@ def solve(
     is the solution whose mean over the nodes is zero.
 
     Args:
-        operator: A linear operator of order 2 at most.
-        source: A number, an array of shape `(N,)`, or a function of one point.
+        operator: A linear operator of order 2 at most, or an `Equation`.
+        source: A constant, an array with a row for each node, a function of one point, or a
+            `PointSource`.
         nodes: The `Nodes`, or the `.space` of an earlier result, to reuse its stencils.
         conditions: One condition for the whole boundary, or a dict by boundary name in which
             `"*"` means the rest.
@@ -48,10 +54,12 @@ def solve(
         oversampling: Instead of `at`: about this many equations for each node.
         form: "strong" is collocation at the nodes, as in the paper. "weak" is a Galerkin form that
             conserves flux, and needs cells. "auto" takes it wherever collocation is unsafe.
+        guess: For a nonlinear problem, where Newton's method starts, given like a source. The
+            default is 0.
 
     Raises:
         ValueError: If the input is malformed, a boundary has no condition, Neumann data are
-            incompatible with the source, or the problem is singular. Under `jit`, a failure that
+            incompatible with the source, the problem is singular, or Newton's method fails. Under `jit`, a failure that
             depends on traced values makes the result NaN, and JAX raises a runtime error with the
             same message.
 
@@ -67,21 +75,27 @@ def solve(
         raise ValueError(
             '`at` and `oversampling` belong to collocation. Drop them, or `form="weak"`.'
         )
-    posed, assignment = assemble(operator, nodes, conditions, basis, form, oversampled)
+    leaning = "strong" if oversampled else None
+    posed, assignment = assemble(operator, nodes, conditions, basis, form, source, leaning)
     space, equations, fitted = posed.space, posed.equations, None
     if isinstance(space, StrongSpace) and isinstance(equations, Collocation):
         if (extra := extra_points(space, at, oversampling)) is not None:
             fitted = functools.partial(fit, operator, source, space, extra, equations)
     elif oversampled:
         caution(
-            "Least squares is wrong where a flux condition meets a re-entrant corner, or where k "
-            "jumps, so the weak form ran in its place. Drop `at` or `oversampling`."
+            "Least squares is wrong where a flux condition meets a re-entrant corner or k jumps, and "
+            "takes no Equation, so the weak form ran in its place. Drop `at` or `oversampling`."
         )
     fixed, flux = equations.boundary([sample(*part) for part in posed.parts])
-    forcing, floating = sample(source, posed.source), floats(operator, assignment)
-    values, forcing = equilibrium(space, equations, forcing, fixed, flux, floating, fitted)
-    totals = None
-    if equations.conserves:
-        totals = equations.fluxes(values, flux, equations.balance(values, None, -forcing, flux))
-    record = Record(posed.jets, forcing, flux, floating.astype(float))
-    return Solution(*split_values(values, space), space, totals, record)
+    forcing = read_source(source, posed, False)(0.0)
+    if isinstance(equations, Galerkin) and isinstance(space, WeakSpace) and equations.has_law:
+        start = read_state(0.0 if guess is None else guess, posed, "guess")
+        problem = Problem(equations, forcing, fixed, flux)
+        values, forcing, kinds = steady_state(space, problem, posed.fixed, start)
+        record = linear_record(posed, values, forcing, flux, kinds)
+    else:
+        kinds = [SHIFTS * floats(operator, assignment)]
+        values, forcing = equilibrium(space, equations, forcing, fixed, flux, kinds, fitted)
+        record = Record(posed.jets, forcing, equations.wall_loads(flux), kinds)
+    totals = equations.fluxes(values, None, -forcing, flux)
+    return Solution(*split_values(values, space, posed.shape), space, totals, record, posed.shape)

@@ -1,9 +1,7 @@
 """Running diffrax on a discretised PDE."""
 
-import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -12,10 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 from lineax.internal import max_norm
 
-from .._tracing import Skeleton, take_apart
 from .._types import Values
 from .bdf2 import BDF2, FAILED, ImplicitStep, Time
 from .dynamics import Dynamics
+from .newton import memo_of
+from .waves import Midpoint, wave_rate
 
 # Between levels, a rate of change is a difference over this share of a step.
 _LAG = 1e-6
@@ -24,9 +23,25 @@ _LAG = 1e-6
 class EqualStepBDF2(BDF2):
     """`BDF2` with the sparse factorisations of a `Dynamics`, which hold for its one step size."""
 
-    def _solve_step(self, step: ImplicitStep, guess: PyTree) -> tuple[PyTree, Array]:
+    def init(self, terms: Any, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
+        return *super().init(terms, t0, t1, y0, args)[:3], args.first_memo()
+
+    def _solve_step(self, step: ImplicitStep, guess: PyTree, memo: PyTree) -> tuple:
         _, _, t1, dynamics, known, share = step
-        return dynamics.solve_step(t1, known, guess, share == 1)
+
+        def pick(at_first: PyTree, later: PyTree) -> PyTree:
+            def either(a: Any, b: Any) -> Any:
+                return a if a is b else jnp.where(share == 1, a, b)
+
+            return jax.tree.map(either, at_first, later)
+
+        # The nominal step stands in for the actual one, which differs in its last bits.
+        gamma, solver = pick(1.0, 2 / 3) * dynamics.step, pick(*dynamics.solvers)
+        own = memo and pick(memo_of(dynamics.solvers[0]), memo)
+        given = dynamics.current(t1, known).at[: dynamics.free(known)]
+        given = given.set(guess[: dynamics.free(known)])
+        y, found, own = dynamics.solve_step(t1, known, given, gamma, solver, own)
+        return y, found, memo and pick(memo, own)
 
 
 def _innermost(solver: diffrax.AbstractSolver) -> Any:
@@ -35,10 +50,12 @@ def _innermost(solver: diffrax.AbstractSolver) -> Any:
     return solver
 
 
-def as_solver(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
+def as_solver(solver: diffrax.AbstractSolver | None, waves: bool) -> diffrax.AbstractSolver:
+    if waves and type(solver) is BDF2:
+        raise ValueError("BDF2 damps waves. With a `velocity`, leave `solver` out.")
     # Not `isinstance`, which diffrax passes on through wrappers that take steps of other sizes.
     if solver is None or type(solver) is BDF2:
-        return EqualStepBDF2()
+        return Midpoint() if waves else EqualStepBDF2()
     if not isinstance(solver, diffrax.AbstractSolver):
         raise ValueError(
             f"`solver` must be a diffrax solver such as diffrax.Tsit5(), not {solver}."
@@ -104,18 +121,20 @@ class _Watched(diffrax.AbstractWrappedSolver):
         return y1, None, dense, state, diffrax.RESULTS.where(jnp.isfinite(y1).all(), result, FAILED)
 
 
-# Each function of time, or reaction, is a new program. `jit` itself would keep thousands of them.
-@functools.lru_cache(maxsize=8)
-def _program(problem: Skeleton, places: tuple[int, ...]) -> Callable[[list], tuple]:
-    return jax.jit(lambda arrays: _integrate(*problem.filled([arrays[k] for k in places])))
+class Run(NamedTuple):
+    """What `integrate` found, at the times asked for.
 
+    Attributes:
+        start, log: The first state, and the sizes after each step, for `check_growth`.
+        failed: The level that failed, or 0.
+    """
 
-def integrate(*problem: object) -> tuple:
-    """`_integrate`, compiled. An array that the problem holds several times is passed once."""
-    skeleton, arrays = take_apart(problem)
-    distinct = {id(array): array for array in arrays}
-    place = {key: number for number, key in enumerate(distinct)}
-    return _program(skeleton, tuple(place[id(array)] for array in arrays))([*distinct.values()])
+    values: Float[Array, "times columns"]
+    velocities: Float[Array, "times columns"] | None
+    fluxes: Array | None
+    start: Array
+    log: Array
+    failed: Int[Array, ""]
 
 
 def _backward_rates(step: Time, values: Array) -> Array:
@@ -124,36 +143,50 @@ def _backward_rates(step: Time, values: Array) -> Array:
     return jnp.concatenate([slopes[:1], slopes[:1], 1.5 * slopes[1:] - 0.5 * slopes[:-1]])
 
 
-def _integrate(
+def integrate(
     dynamics: Dynamics,
-    initial: Float[Values, " nodes"],
+    initial: Float[Values, "*order state"],
     levels: Float[Values, " levels"],
     ts: Float[Values, " times"] | None,
     solver: diffrax.AbstractSolver,
     adjoint: diffrax.AbstractAdjoint,
-) -> tuple[Float[Array, "_ columns"], Array | None, Array, Array, Int[Array, ""]]:
-    """All values and any fluxes at `ts`, or else at every level.
-
-    Then the first state and the log for `check_growth`, and the level that failed, or 0.
-    """
-    times, lag = jnp.asarray(levels if ts is None else ts), _LAG * dynamics.step
+) -> Run:
+    """Step through the levels, and keep `ts` or else all. For waves `initial` has two rows."""
+    times, lag, waves = (
+        jnp.asarray(levels if ts is None else ts),
+        _LAG * dynamics.step,
+        initial.ndim > 1,
+    )
     if with_rates := ts is not None and dynamics.equations.conserves:
         times = jnp.append(times, jnp.where(times < lag, times + lag, times - lag))
     order = slice(None) if ts is None else jnp.argsort(times)
     kept = (
         diffrax.SubSaveAt(t0=True, steps=True) if ts is None else diffrax.SubSaveAt(ts=times[order])
     )
-    watched = diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: args.observe(t, y))
-    # `EqualStepBDF2` solves its own steps, and would use the rate only to estimate their error.
-    result = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem too.
-        diffrax.ODETerm(lambda t, y, args: 0 * y if args.step_inverses else args.rate(t, y)),
+
+    def on_walls(t: Time, y: Array) -> Array:
+        if not waves:
+            return dynamics.overwrite(t, y)
+        free = dynamics.free(y[0])
+        moving = y[1].at[free:].set(dynamics.wall_rate(t, y[0])[free:])
+        return jnp.stack([dynamics.overwrite(t, y[0]), moving])
+
+    def rate(t: Time, y: Array, args: Dynamics) -> Array:
+        # Our own solvers solve their steps, and would use the rate only to estimate their error.
+        return 0 * y if args.solvers else wave_rate(t, y, args) if waves else args.rate(t, y)
+
+    def observe(t: Time, y: Array, args: Dynamics) -> Array:
+        return args.observe(t, y[0] if waves else y)
+
+    result = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem.
+        diffrax.ODETerm(rate),
         _Watched(solver),
         levels[0],
         levels[-1],
         None,
-        start := dynamics.overwrite(levels[0], jnp.asarray(initial)),
+        start := on_walls(levels[0], jnp.asarray(initial)),
         dynamics,
-        saveat=diffrax.SaveAt(subs=(kept, watched)),
+        saveat=diffrax.SaveAt(subs=(kept, diffrax.SubSaveAt(steps=True, fn=observe))),
         stepsize_controller=diffrax.StepTo(levels),
         adjoint=adjoint,
         max_steps=len(levels) - 1,
@@ -161,12 +194,17 @@ def _integrate(
     )
     states, log = result.ys
     states = states if ts is None else states[jnp.argsort(jnp.argsort(times))]
-    values = jax.vmap(lambda t, y: dynamics.complete(t, dynamics.overwrite(t, y)))(times, states)
-    totals = None
+    states, totals = jax.vmap(on_walls)(times, states), None
+    values = jax.vmap(dynamics.complete)(times, states[:, 0] if waves else states)
+    speeds = jax.vmap(dynamics.columns)(states[:, 1]) if waves else None
     if dynamics.equations.conserves:
+        changing = values if speeds is None else speeds
         if with_rates:
-            (times, near), (values, nearby) = jnp.split(times, 2), jnp.split(values, 2)
-            rates = (values - nearby) / (times - near)[:, None]
+            (times, near), (own, nearby) = jnp.split(times, 2), jnp.split(changing, 2)
+            rates = (own - nearby) / (times - near)[:, None]
+            values, speeds = jax.tree.map(lambda x: x[: len(times)], (values, speeds))
+        elif waves:
+            rates = jnp.gradient(changing, dynamics.step, axis=0)
         else:
             rates = _backward_rates(dynamics.step, values)
         totals = jax.lax.map(lambda level: dynamics.fluxes(*level), (times, values, rates))
@@ -174,4 +212,6 @@ def _integrate(
     # The ghosts' values come after the steps, and can fail on their own.
     broken = ~jnp.isfinite(values).all(axis=1)
     level = jnp.maximum(jnp.searchsorted(levels, jnp.where(broken, times, jnp.inf).min()), 1)
-    return values, totals, start, log, jnp.where((failed == 0) & broken.any(), level, failed)
+    return Run(
+        values, speeds, totals, start, log, jnp.where((failed == 0) & broken.any(), level, failed)
+    )

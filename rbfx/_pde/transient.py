@@ -1,5 +1,6 @@
 """Initial-value problems."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Literal
 
@@ -12,22 +13,29 @@ from jaxtyping import Array
 
 from .._basis import Basis
 from .._checks import Data, Field, as_array, as_count, first_rows, require_x64
+from .._equation import Equation, is_pointwise, shape_of
 from .._geometry.nodes import Nodes
 from .._host import verified
 from .._operators import AbstractOperator
-from .._pointwise import NOT_JAX, one_each
-from .._sparse.solver import Inverse
-from .._tracing import namespace
-from .._types import Number, Values
+from .._pointwise import NOT_JAX, argument_count, one_each
+from .._programs import compiled
+from .._tracing import detached, known, namespace
+from .._types import Number, Rows, Values
 from .conditions import Conditions
+from .continuation import Problem, excess_at, kinds_at
 from .dynamics import Dynamics
+from .equations import AbstractEquations
 from .estimate import Record
-from .fields import argument_count, sample, sample_in_time
+from .fields import sample_in_time
 from .forms import Form, assemble
 from .growth import check_growth
+from .level import HELD, Leveller
 from .solution import Evolution, split_values
-from .space import Space
+from .sources import PointSource, read_source, read_state
+from .space import Space, WeakSpace
 from .stepping import EqualStepBDF2, as_adjoint, as_solver, integrate
+from .waves import Midpoint
+from .weak.galerkin import Galerkin
 
 
 def evolve(
@@ -38,7 +46,7 @@ def evolve(
     *,
     t1: Number,
     steps: int,
-    source: Field = 0.0,
+    source: Field | PointSource = 0.0,
     basis: Basis | None = None,
     ts: Data | None = None,
     reaction: Callable[..., Data] | None = None,
@@ -46,6 +54,7 @@ def evolve(
     dirichlet: Literal["elimination", "injection"] = "elimination",
     adjoint: diffrax.AbstractAdjoint | None = None,
     form: Form = "auto",
+    velocity: Field | None = None,
 ) -> Evolution:
     """Solve ∂u/∂t = operator(u) + source + reaction from t = 0, in equal steps.
 
@@ -53,14 +62,14 @@ def evolve(
     reaction, the conditions and the operator's coefficients.
 
     Args:
-        operator: A linear operator of order 2 at most, constant in time.
-        initial: A number, an array of shape `(N,)`, or a function of one point. Dirichlet values
-            replace it on their boundaries.
+        operator: As for `solve`. Its functions may take `t` first.
+        initial: A constant, an array with a row for each node, or a function of one point.
+            Dirichlet values replace it on their boundaries.
         nodes: As for `solve`.
         conditions: As for `solve`. A value that is a function takes `(t, x)`.
         t1: The last time.
         steps: The number of steps.
-        source: A number, an array of shape `(N,)`, or a function of `(t, x)`.
+        source: As for `solve`. A function takes `(t, x)`.
         basis: The local approximation.
         ts: The times to return, within `[0, t1]`. The default is all `steps + 1` levels.
         reaction: A JAX function of one value `u`, or of `(t, x, u)`. It may be stiff.
@@ -74,6 +83,8 @@ def evolve(
             `jax.jvp` in place of `grad`.
         form: As for `solve`. The weak form is stiffer, so with a `solver` of your own "auto" takes
             it only for a `Diffusion`, or for a flux condition at a re-entrant corner.
+        velocity: The initial ∂u/∂t. With it, the equation's left side is ∂²u/∂t², and the default
+            solver is the implicit midpoint rule, which does not damp waves.
 
     Raises:
         ValueError: If the input is malformed, or the solution stops being finite, or grows as its
@@ -87,36 +98,101 @@ def evolve(
         (101, 21) 0.368
     """
     require_x64()
-    steps = as_count(steps, "steps")
+    steps, waves = as_count(steps, "steps"), velocity is not None
     t1, ts = _times(t1, ts)
-    solver, adjoint = as_solver(solver), as_adjoint(adjoint)
-    if dirichlet not in ("elimination", "injection"):
-        raise ValueError(f'`dirichlet` must be "elimination" or "injection", not {dirichlet!r}.')
-    equal = type(solver) is EqualStepBDF2
-    posed, _ = assemble(operator, nodes, conditions, basis, form, collocated=not equal)
-    space, equations, free = posed.space, posed.equations, posed.space.scaffold.free
-    start = sample(initial, posed.state._replace(name="initial"))
-    start = namespace(start).pad(start, (0, len(posed.fixed)))
-    boundary = [sample_in_time(*part) for part in posed.parts]
-    forcing = sample_in_time(source, posed.source)
+    solver, adjoint = as_solver(solver, waves), as_adjoint(adjoint)
+    if dirichlet not in ("elimination", "injection")[: 2 - waves]:
+        raise ValueError(
+            f'`dirichlet` must be "elimination" or, with no `velocity`, "injection", not {dirichlet!r}.'
+        )
+    sparse = type(solver) in (EqualStepBDF2, Midpoint)
+    leaning = "weak" if waves else None if sparse else "strong"
+    reaction = None if reaction is None else _of_all(reaction)
+    if reaction is not None and isinstance(operator, AbstractOperator) and is_pointwise(operator):
+        operator, reaction = operator + _as_equation(reaction, shape_of(operator)), None
+    posed, _ = assemble(operator, nodes, conditions, basis, form, source, leaning, timed=True)
+    space, equations, fixed = posed.space, posed.equations, posed.fixed
+    constraints = _constraints(equations, sparse and not waves)
 
-    step, instant, inverses = t1 / steps, equations.instant(explicit=not equal), []
-    if equal:
-        matrices = [equations.pencil(-gamma, 1.0) for gamma in (step, step * 2 / 3)]
-        inverses = [Inverse(matrix, repeated=steps > 8, strict=False) for matrix in matrices]
+    def state(data: Field, name: str) -> Values:
+        values = read_state(data, posed, name)
+        xp = namespace(values)
+        return (
+            values[np.append(equations.unknowns, fixed)]
+            if equations.has_law
+            else xp.pad(values, (0, len(fixed)))
+        )
+
+    start = state(initial, "initial")
+    boundary = [sample_in_time(*part) for part in posed.parts]
     # In the weak form the fixed columns have mass, so what reacts there reaches the free ones.
-    points = space.scaffold.points[np.append(free, posed.fixed) if equations.conserves else free]
-    reaction = None if reaction is None else _as_reaction(reaction, points)
-    terms = equations, boundary, forcing, reaction, points
-    dynamics = Dynamics(*terms, step, instant, inverses, dirichlet == "injection")
+    points = space.scaffold.points
+    if reaction is not None:
+        points = points[np.append(space.scaffold.free, fixed if equations.conserves else fixed[:0])]
+        reaction = _as_reaction(reaction, points)
+    forcing, step = read_source(source, posed, True), t1 / steps
+    kinds, flux = [np.array(HELD)] * equations.components, np.zeros(0)
+    if len(constraints):
+        assert isinstance(equations, Galerkin) and isinstance(space, WeakSpace)
+        walls, flux = equations.boundary([part(0.0) for part in boundary])
+        first = detached(Problem(equations, np.zeros(1), walls, flux))
+        kinds = kinds_at(
+            space, first, fixed, constraints, detached(start)[: -len(fixed) or None], first.fixed
+        )
+    terms = equations, boundary, forcing, reaction, points, step, equations.instant(not sparse)
+    dynamics = Dynamics(
+        *terms, Leveller(space, equations, kinds, flux), [], dirichlet == "injection"
+    )
+    if sparse:
+        gammas = [step**2 / 4] if waves else [step, step * 2 / 3]
+        dynamics = dataclasses.replace(
+            dynamics, solvers=dynamics.at_start(start, gammas, steps > 8)
+        )
+    if velocity is not None:
+        start = namespace(start, moving := state(velocity, "velocity")).stack([start, moving])
     levels = t1 * np.linspace(0, 1, steps + 1)
-    values, totals, first, log, failed = integrate(dynamics, start, levels, ts, solver, adjoint)
-    values = verified(values, _check_finished, failed, step, [instant, *inverses])
-    values = verified(values, check_growth, first, log, step, equations, posed.jets)
-    record = Record(posed.jets) if totals is None else None
+    run = compiled(integrate, dynamics, start, levels, ts, solver, adjoint)
     times = jnp.asarray(levels if ts is None else ts)
-    at_nodes, hidden = split_values(values, space)
-    return Evolution(at_nodes, hidden, space, ts=times, _fluxes=totals, _record=record)
+
+    inverses = [dynamics.instant, *(solver.inverse for solver in dynamics.solvers)]
+    values = verified(run.values, _check_finished, run.failed, step, inverses)
+    if not (equations.has_law or waves):
+        values = verified(values, check_growth, run.start, run.log, step, equations, posed.jets)
+    if dynamics.leveller.components:
+        values = values + 0 * _imbalance(detached(dynamics), *detached((times[-1], values[-1])))
+    return Evolution(
+        *split_values(values, space, posed.shape),
+        space,
+        ts=times,
+        _fluxes=run.fluxes,
+        _record=Record(posed.jets) if run.fluxes is None else None,
+        shape=posed.shape,
+        velocities=None
+        if run.velocities is None
+        else split_values(run.velocities, space, posed.shape)[0],
+    )
+
+
+def _constraints(equations: AbstractEquations, allowed: bool) -> Rows:
+    """The components that have no mass."""
+    mass = known(equations.mass, 1.0) if isinstance(equations, Galerkin) else np.ones(1)
+    if not (allowed or mass.all()):
+        raise ValueError(
+            "A component with `mass` 0, such as a pressure, needs the default `solver` and no "
+            "`velocity`."
+        )
+    return np.flatnonzero(mass == 0)
+
+
+def _imbalance(dynamics: Dynamics, t: Values, values: Values) -> Values:
+    """What the constraints lack at this time. It raises if that is more than discretisation."""
+    equations, (walls, flux) = dynamics.equations, dynamics.conditions(t)
+    assert isinstance(equations, Galerkin)
+    problem = Problem(equations.at(t), -dynamics.source(t), walls, flux)
+    point = values[equations.unknowns]
+    return excess_at(
+        problem, dynamics.leveller, dynamics.solvers[0], problem.tangent(point), point
+    ).sum()
 
 
 def _check_finished(_: np.ndarray, level: np.ndarray, step: np.ndarray, inverses: list) -> None:
@@ -156,16 +232,25 @@ def _times(t1: Data, ts: Data | None) -> tuple[Values, Values | None]:
     return xp.asarray(t1), None if ts is None else times
 
 
-def _as_reaction(reaction: Callable[..., Data], points: np.ndarray) -> Callable[..., Array]:
-    """The reaction as a function of the time, and of points and the values there."""
+def _as_equation(reaction: Callable[..., Data], shape: tuple[int, ...]) -> Equation:
+    return Equation(source=lambda t, x, u, grad: reaction(t, x, u), shape=shape)
+
+
+def _of_all(reaction: Callable[..., Data]) -> Callable[..., Data]:
+    """The reaction as a function of (t, x, u)."""
     count = argument_count(reaction) if callable(reaction) else 0
     if count not in (1, 3, None):
         raise ValueError(
             "`reaction` must be a function of u or of (t, x, u), as in lambda u: u * (1 - u)."
         )
+    return reaction if count == 3 else lambda t, x, u: reaction(u)
+
+
+def _as_reaction(reaction: Callable[..., Data], points: np.ndarray) -> Callable[..., Array]:
+    """The reaction as a function of the time, and of points and the values there."""
 
     def at_nodes(t: Values, x: Values, u: Values) -> Array:
-        rates = jax.vmap(lambda x, u: reaction(t, x, u) if count == 3 else reaction(u))(x, u)
+        rates = jax.vmap(reaction, (None, 0, 0))(t, x, u)
         return jnp.asarray(one_each(rates, len(u), "reaction"))
 
     try:

@@ -12,7 +12,7 @@ from .._pde.collocation import wall_weights, walls_for
 from .._pde.conditions import Conditions
 from .._pde.equilibrium import floats
 from .._pde.fields import Sites, sample
-from .._pde.forms import needed_by, prepare
+from .._pde.forms import beyond_collocation, needed_by, prepare
 from .._pde.scaffold import at_highest_degree, make_scaffold
 from .._pde.space import Space, StrongSpace, extended
 from .._sparse.operator import SparseOperator
@@ -58,7 +58,10 @@ def solve_sharded(
     if not 0 < tolerance < 1:
         raise ValueError(f"`tolerance` must lie between 0 and 1, such as 1e-10, not {tolerance}.")
     mesh = as_mesh(devices)
-    own, kept, assignment = prepare(operator, nodes, conditions, basis)
+    own, kept, split = prepare(operator, nodes, conditions, basis)
+    if task := beyond_collocation(operator, own, split, source):
+        raise ValueError(f"{task} needs the weak form. Use rbfx.solve.")
+    assignment = split.assignments[0]
     operator, needed = plain(operator, own.dimension), needed_by(operator, assignment)
     warn_of_collocation(own, assignment, "Use rbfx.solve, whose weak form is right there.")
     if floats(operator, assignment):

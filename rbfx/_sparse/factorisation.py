@@ -4,7 +4,6 @@ No solver changes once it is made. One that fails names a safer method to try ne
 """
 
 import abc
-from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -13,9 +12,10 @@ import scipy.sparse.csgraph
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from .frontal import Fronts
 from .multigrid import Multigrid
-from .operator import Coarser
-from .superlu import Factors
+from .operator import Anatomy
+from .superlu import KEEP_DIAGONAL, PIVOT_FREELY, Factors
 
 Method: TypeAlias = Literal["auto", "direct", "multigrid"]
 Stage: TypeAlias = Method | Literal["pivoted"]
@@ -30,15 +30,7 @@ _WORST_CONDITION = 1e14
 # it for one right-hand side and for many.
 _WIDTH_ONCE = 250
 _WIDTH_REPEATED = 1500
-
-# Pivots that leave the diagonal make the symmetric ordering fill in without bound. So none does,
-# and the residual decides whether to start again with free pivoting.
-_KEEP_DIAGONAL = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0.0,
-    "options": {"SymmetricMode": True},
-}
-_PIVOT_FREELY = {"permc_spec": "COLAMD"}
+_UNKNOWN = Anatomy()
 
 
 class SolveError(ValueError):
@@ -103,14 +95,14 @@ class _AbstractSquare(abc.ABC):
 class Iterative(_AbstractSquare):
     """GMRES with multigrid."""
 
-    def __init__(self, matrix: csr_array, coarser: Coarser = None) -> None:
+    def __init__(self, matrix: csr_array, anatomy: Anatomy = _UNKNOWN) -> None:
         super().__init__(matrix)
         level = None
-        if coarser is not None:
+        if (coarser := anatomy.coarser()) is not None:
             coarse, up = coarser
             sign = -1.0 if coarse.diagonal().sum() < 0 else 1.0
             level = sign * coarse, up.T @ scipy.sparse.diags_array(sign / self._scale), up
-        self._multigrid = Multigrid(matrix, level)
+        self._multigrid = Multigrid(matrix, level, exact=anatomy.components > 1)
         self.nbytes = 12 * matrix.nnz + self._multigrid.nbytes
 
     def _solve_scaled(self, vector: _Vector, transposed: bool) -> _Result:
@@ -122,13 +114,17 @@ class Iterative(_AbstractSquare):
 
 
 class Direct(_AbstractSquare):
-    """SuperLU with iterative refinement."""
+    """LU factors with iterative refinement. SuperLU makes them, unless there are `places`."""
 
-    def __init__(self, matrix: csr_array, pivoted: bool) -> None:
+    def __init__(self, matrix: csr_array, pivoted: bool, places: np.ndarray | None = None) -> None:
         super().__init__(matrix)
-        self._pivoted = pivoted or np.mean(np.abs(matrix.diagonal()) < 1e-3) > 0.05
-        try:  # SuperLU wants columns, so it holds the transpose of the CSR matrix.
-            self._lu = Factors(matrix.T, **(_PIVOT_FREELY if self._pivoted else _KEEP_DIAGONAL))
+        weak = places is None and np.mean(np.abs(matrix.diagonal()) < 1e-3) > 0.05
+        self._pivoted = pivoted or weak
+        try:  # SuperLU wants columns, so each holds the transpose of the CSR matrix.
+            if places is None or pivoted:
+                self._lu = Factors(matrix.T, **(PIVOT_FREELY if self._pivoted else KEEP_DIAGONAL))
+            else:
+                self._lu = Fronts(matrix.T, places)
         except RuntimeError as error:
             raise SolveError(f"the matrix is singular ({error})") from None
         # One round of inverse iteration finds the smallest singular value if it stands apart.
@@ -202,13 +198,14 @@ Factorisation: TypeAlias = Iterative | Direct | NormalEquations | Augmented
 
 
 def factorise(
-    matrix: Any, stage: Stage, repeated: bool, coarser: Callable[[], Coarser] = lambda: None
+    matrix: Any, stage: Stage, repeated: bool, anatomy: Anatomy = _UNKNOWN
 ) -> Factorisation:
     """The solver of this stage for a square or tall matrix, which it takes over."""
     rows, columns = matrix.shape
     if rows > columns:
         return Augmented(matrix) if stage == "pivoted" else NormalEquations(matrix)
     limit = _WIDTH_REPEATED if repeated else _WIDTH_ONCE
-    if stage == "multigrid" or (stage == "auto" and rows > 8 * limit and _width(matrix) > limit):
-        return Iterative(matrix, coarser())
-    return Direct(matrix, stage == "pivoted")
+    wide = stage == "auto" and anatomy.elliptic and rows > 8 * limit and _width(matrix) > limit
+    if wide or stage == "multigrid":
+        return Iterative(matrix, anatomy)
+    return Direct(matrix, stage == "pivoted", anatomy.places)

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from .superlu import Factors
+from .superlu import KEEP_DIAGONAL, Factors
 
 _RESTART = 50
 _STRONG = 0.25
@@ -38,10 +38,13 @@ class Multigrid:
     """An iterative solver for a matrix whose rows are scaled to a positive diagonal.
 
     If a `coarser` problem is known, it is the second level: its matrix, the restriction to it, and
-    the prolongation from it.
+    the prolongation from it. For a system that level is solved `exact`ly, because aggregation
+    would have to know its soft modes, such as the turns of an elastic part.
     """
 
-    def __init__(self, matrix: csr_array, coarser: tuple[Any, Any, Any] | None = None) -> None:
+    def __init__(
+        self, matrix: csr_array, coarser: tuple[Any, Any, Any] | None = None, exact: bool = False
+    ) -> None:
         import pyamg
 
         if coarser is None:
@@ -52,14 +55,15 @@ class Multigrid:
                 max_coarse=300,
             )
         else:
-            hierarchy = pyamg.smoothed_aggregation_solver(coarser[0], max_coarse=300)
+            last = coarser[0].shape[0] if exact else 300
+            hierarchy = pyamg.smoothed_aggregation_solver(coarser[0], max_coarse=last)
         *finer, last = hierarchy.levels
         self._matrix, self._levels = matrix, [] if coarser is None else [(matrix, *coarser[1:])]
         self._levels += [(level.A.tocsr(), level.R.tocsr(), level.P.tocsr()) for level in finer]
         self.nbytes = 30 * sum(level.A.nnz for level in hierarchy.levels)
         self._coarse = None
         try:
-            lu = Factors(last.A.tocsc())
+            lu = Factors(last.A.tocsc(), **(KEEP_DIAGONAL if exact else {}))
         except RuntimeError:
             return
         # A singular matrix shows on the coarsest level. The iteration would hide it.

@@ -1,7 +1,8 @@
 """Sparse matrices with the same number of entries in every row, as lineax operators."""
 
 import abc
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,6 +18,22 @@ from .._tracing import known
 from .._types import Values
 
 Coarser: TypeAlias = tuple[csr_array, csr_array] | None
+
+
+class Anatomy(NamedTuple):
+    """What a matrix knows of its problem, beyond its entries.
+
+    Attributes:
+        places: The position of each unknown.
+        coarser: Gives any simpler matrix for the same problem, and the map from its unknowns.
+        elliptic: Whether multigrid suits it. It does not suit strong advection, or a constraint.
+        components: The number of fields.
+    """
+
+    places: np.ndarray | None = None
+    coarser: Callable[[], Coarser] = lambda: None
+    elliptic: bool = True
+    components: int = 1
 
 
 def _check_indices(indices: np.ndarray, columns: int) -> None:
@@ -73,9 +90,9 @@ class AbstractHostMatrix(lx.AbstractLinearOperator):
     def frozen(self) -> "AbstractHostMatrix":
         """The same matrix, with only the arrays that define it, which nobody can change."""
 
-    def coarser(self) -> Coarser:
-        """For multigrid, any simpler matrix for the same problem, and the map from its unknowns."""
-        return None
+    def anatomy(self) -> Anatomy:
+        """What a solver can use besides the entries."""
+        return Anatomy()
 
 
 class AbstractSparseOperator(AbstractHostMatrix):

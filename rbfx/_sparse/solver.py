@@ -58,7 +58,7 @@ def _factorised(state: _State, stage: Stage, repeated: bool) -> Factorisation:
         )
     matrix = matrix if state.shape[0] >= state.shape[1] else matrix.T.tocsr()
     try:
-        found = factorise(matrix, stage, repeated, state.matrix.coarser)
+        found = factorise(matrix, stage, repeated, state.matrix.anatomy())
         if repeated:  # A trial now spares each of many solves a stage that fails.
             found.solve(np.cos(np.arange(max(state.shape))))
         return found
@@ -171,7 +171,6 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
 class Inverse(eqx.Module):
     """The map b ↦ A⁻¹b, which gives NaN on failure, and raises too if it is `strict`."""
 
-    operator: AbstractHostMatrix
     solver: SparseSolver
     state: _State
     strict: bool = eqx.field(static=True)
@@ -179,7 +178,7 @@ class Inverse(eqx.Module):
     def __init__(
         self, operator: AbstractHostMatrix, repeated: bool = False, strict: bool = True
     ) -> None:
-        self.operator, self.solver, self.strict = operator, SparseSolver(repeated=repeated), strict
+        self.solver, self.strict = SparseSolver(repeated=repeated), strict
         state = self.solver.init(operator, {})
         if repeated and state.shape[0] == state.shape[1] <= _SMALL:
             shape = jax.ShapeDtypeStruct(state.shape, np.float64)
@@ -190,7 +189,7 @@ class Inverse(eqx.Module):
     def __call__(
         self, vector: Float[Values, " _"], transposed: bool = False
     ) -> Float[Values, " _"]:
-        options, operator, state = {"strict": self.strict}, self.operator, self.state
+        options, operator, state = {"strict": self.strict}, self.state.matrix, self.state
         if transposed:
             operator, state = operator.transpose(), self.solver.transpose(state, options)[0]
         if not is_traced(self, vector):  # lineax would compile for each size.

@@ -9,6 +9,15 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+# Pivots that leave the diagonal make the symmetric ordering fill in without bound. So none does,
+# and the residual decides whether to start again with free pivoting.
+KEEP_DIAGONAL = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+}
+PIVOT_FREELY = {"permc_spec": "COLAMD"}
+
 
 def _own(work: list, box: list, made: Future, released: threading.Event) -> None:
     try:

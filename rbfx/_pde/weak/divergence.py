@@ -14,7 +14,7 @@ from ..._checks import check_known
 from ..._diffusion import Conductivity, Diffusion, conductivity_at
 from ..._operators import AbstractOperator, Term
 from ..._tracing import namespace
-from ..._types import Number, Points, Rows, Values
+from ..._types import Number, Points, Rows, Tree, Values
 from ..coefficients import unit_jet, varies
 from .elements import Elements, Quadrature
 
@@ -30,8 +30,8 @@ class Coefficients(NamedTuple):
     at_dofs: Float[Values, " #dofs"]
 
 
-def _by_region(k: dict[str, Conductivity], elements: Elements) -> tuple[list[Conductivity], Rows]:
-    """The conductivities, and which each cell has. In an overlap, the first name in order wins."""
+def by_regions(k: dict[str, Tree], elements: Elements, label: str) -> tuple[list[Tree], Rows]:
+    """The values, and which each cell has. In an overlap, the first name in order wins."""
     regions, names = elements.background.regions, sorted(set(k) - {"*"})
     which = np.full(len(elements.dofs), len(names))
     for number, name in reversed(list(enumerate(names))):
@@ -45,7 +45,7 @@ def _by_region(k: dict[str, Conductivity], elements: Elements) -> tuple[list[Con
     if "*" not in k and (left := which == len(names)).any():
         missing = [name for name, cells in regions.items() if left[cells].any()]
         raise ValueError(
-            f"`k` has no value for {missing or 'the cells outside every region'}. Give one for "
+            f"`{label}` has no value for {missing or 'the cells outside every region'}. Give one for "
             'each region, or one under "*" for the rest.'
         )
     return [k[name] for name in (*names, "*") if name in k], which
@@ -54,7 +54,7 @@ def _by_region(k: dict[str, Conductivity], elements: Elements) -> tuple[list[Con
 def _conductivity(
     k: Conductivity | dict[str, Conductivity], elements: Elements, rule: Quadrature
 ) -> Float[Values, "#cells #sites dimension dimension"]:
-    values, which = _by_region(k, elements) if isinstance(k, dict) else ([k], None)
+    values, which = by_regions(k, elements, "k") if isinstance(k, dict) else ([k], None)
     shape = (elements.points.shape[1],) * 2
     if not any(map(callable, values)):
         each = namespace(values).stack([conductivity_at(k, elements.points) for k in values])

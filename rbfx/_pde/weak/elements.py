@@ -60,9 +60,17 @@ class Quadrature(NamedTuple):
         names = "owners", "dofs", "sizes", "inverse", "normals"
         return self._replace(**{name: getattr(self, name)[rows] for name in names})
 
-    def tested(self, values: Float[Values, "#cells #sites"]) -> Float[Values, "cells shapes"]:
-        """The integral of these values times each shape."""
+    def tested(self, values: Float[Values, "..."]) -> Float[Values, "... cells shapes"]:
+        """The integral of these values, over cells and sites, times each shape."""
         return (values * self.sizes * self.shares) @ self.jets[:, 0]
+
+    def tested_with_flux(
+        self, terms: Float[Values, "components cells sites jets"]
+    ) -> Float[Values, "components cells shapes"]:
+        """The integral of v·S − ∇v·F for each shape v, where the terms are (S, F)."""
+        flux = (self.inverse * terms[..., None, 1:]).sum(axis=-1) * self.sizes[..., None]
+        slopes = self.shares[:, None, None] * self.jets[:, 1:]
+        return self.tested(terms[..., 0]) - namespace(flux).tensordot(flux, slopes, 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -45,8 +45,20 @@ class Extension(eqx.Module):
         found = (xp.asarray(self.weights)[tile, slot] * near).sum(axis=-1)
         return xp.where(sources < slots, found, values[..., (sources - slots).clip(0)]).mean(-1)
 
-    def gather(self, loads: Float[Values, " dofs"]) -> Float[Values, " columns"]:
-        """Eᵀ·loads."""
+    def fields(self, values: Float[Values, " _"], dofs: Values | None = None) -> Values:
+        """Each component at the dofs, from values that run over the components within a column."""
+        return namespace(self, values).asarray(
+            self.extend(values.reshape(self.columns, -1).T, dofs)
+        )
+
+    def loads(
+        self, dofs: Int[Values, "cells shapes"], local: Float[Values, "components cells shapes"]
+    ) -> Float[Values, " _"]:
+        """The transpose of `fields` at these dofs."""
+        parts = [self._gather(summed(dofs, part, len(self.sources))) for part in local]
+        return namespace(parts).stack(parts, axis=1).ravel()
+
+    def _gather(self, loads: Float[Values, " dofs"]) -> Float[Values, " columns"]:
         slots, degree = self.weights.shape[0] * SLOTS, self.sources.shape[1]
         shares = summed(self.sources, loads[:, None] / degree, slots + self.columns)
         found = shares[:slots].reshape(-1, 1, SLOTS) @ self.weights

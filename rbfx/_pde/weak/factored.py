@@ -1,36 +1,49 @@
 """The weak form's matrices, Eᵀ K E, kept as their factors."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse import bsr_array, coo_array, csr_array, diags_array, eye_array, kron
 
 from ..._cache import sealed
 from ..._machine import in_parallel
-from ..._sparse.operator import AbstractHostMatrix, Coarser, to_csr
-from ..._tracing import namespace, summed
+from ..._sparse.operator import AbstractHostMatrix, Anatomy, Coarser, to_csr
+from ..._tracing import summed
 from ..._types import Values
+from .blocks import times
 from .extension import Extension
 
 # Entries of cells' blocks that are assembled at once.
 _BATCH = 2**21
 
 
-def times(
-    blocks: Float[Values, "cells shapes shapes"], local: Float[Values, "cells shapes"]
-) -> Float[Values, "cells shapes"]:
-    """Each cell's block times its values."""
-    return namespace(blocks, local).einsum("cij,cj->ci", blocks, local)
-
-
-def _assembled(blocks: np.ndarray, rows: np.ndarray, count: int) -> csr_array:
+def _assembled(blocks: np.ndarray, rows: np.ndarray, count: int) -> Any:
+    """The sum of the cells' blocks, with a small block for the components in each entry."""
     size, rows = rows.shape[1], rows.astype(np.int32)
-    places = np.repeat(rows, size), np.tile(rows, size).ravel()
-    return coo_array((blocks.ravel(), places), (count, count)).tocsr()
+    places, width = (np.repeat(rows, size), np.tile(rows, size).ravel()), blocks.shape[1] // size
+    pairs = blocks.reshape(-1, width, size, width, size).transpose(1, 3, 0, 2, 4)
+    parts = [coo_array((x.ravel(), places), (count, count)).tocsr() for row in pairs for x in row]
+    data = np.stack([part.data for part in parts], axis=1).reshape(-1, width, width)
+    return bsr_array((data, parts[0].indices, parts[0].indptr), (count * width,) * 2)
+
+
+def _reblocked(matrix: Any, rows: int, columns: int) -> Any:
+    """The same entries, with each small block in another shape."""
+    counts = np.floor_divide(matrix.shape, matrix.blocksize)
+    parts = matrix.data.reshape(-1, rows, columns), matrix.indices, matrix.indptr
+    return bsr_array(parts, (counts[0] * rows, counts[1] * columns))
+
+
+def _between(left: Any, matrix: Any, right: Any) -> Any:
+    """leftᵀ·matrix·right, for all pairs of components at once."""
+    width = matrix.blocksize[0]
+    half = _reblocked(matrix, width**2, 1) @ right.tobsr((1, 1))
+    return _reblocked(left.T.tocsr().tobsr((1, 1)) @ _reblocked(half, 1, width**2), width, width)
 
 
 class Hats(NamedTuple):
@@ -38,13 +51,14 @@ class Hats(NamedTuple):
 
     Attributes:
         table: Each corner's hat function at each shape's point.
-        means: For each unknown, the vertices whose mean it is.
-        loose: The vertices that have no Dirichlet value.
+        points, means: For each column, its position and the vertices whose mean it is.
+        loose: For each vertex, the components that have no Dirichlet value.
     """
 
     table: Float[Values, "shapes corners"]
-    means: Int[Values, "unknowns degree"]
-    loose: Bool[Values, " vertices"]
+    points: Float[Values, "columns dimension"]
+    means: Int[Values, "columns degree"]
+    loose: Bool[Values, "vertices components"]
 
 
 class WeakMatrix(AbstractHostMatrix):
@@ -53,7 +67,8 @@ class WeakMatrix(AbstractHostMatrix):
     JAX only ever multiplies by it, which is all that its derivatives need.
 
     Attributes:
-        terms: The blocks of each K, and the diagonal of its D if it has one.
+        terms: The blocks of each K, and for one component the diagonal of its D if it has one.
+        damped: Whether any cell is stabilised.
         diagonal: Something to add to the matrix's diagonal.
     """
 
@@ -61,7 +76,8 @@ class WeakMatrix(AbstractHostMatrix):
     dofs: Int[Values, "cells shapes"]
     unknowns: Int[Values, " unknowns"]
     hats: Hats
-    terms: tuple[tuple[Float[Values, "cells shapes shapes"], Values | None], ...]
+    terms: tuple[tuple[Float[Values, "cells size size"], Values | None], ...]
+    damped: Bool[Values, ""]
     diagonal: Values | None = None
     flipped: bool = eqx.field(static=True, default=False)
 
@@ -74,47 +90,59 @@ class WeakMatrix(AbstractHostMatrix):
         for blocks, scale in self.terms:
             before, after = (1.0, scale) if self.flipped else (scale, 1.0)
             scaled = vector if before is None else before * vector
-            local = extension.extend(summed(self.unknowns, scaled, extension.columns))[self.dofs]
+            values = summed(self.unknowns, scaled, extension.columns * self.hats.loose.shape[1])
+            local = extension.fields(values)[:, self.dofs]
             local = times(blocks.swapaxes(1, 2) if self.flipped else blocks, local)
-            found = extension.gather(summed(self.dofs, local, len(extension.sources)))[
-                self.unknowns
-            ]
+            found = extension.loads(self.dofs, local)[self.unknowns]
             total = total + (found if after is None else after * found)
         return jnp.asarray(total)
 
     def to_scipy(self) -> csr_array:
-        extension, dofs = self.extension.to_scipy()[:, self.unknowns], np.asarray(self.dofs)
+        width, dofs = self.hats.loose.shape[1], np.asarray(self.dofs)
+        columns, rank = np.unique(np.asarray(self.unknowns) // width, return_inverse=True)
+        extension = self.extension.to_scipy()[:, columns]
 
-        def part(cells: np.ndarray) -> csr_array:
+        def part(cells: np.ndarray) -> Any:
             rows, local = np.unique(dofs[cells], return_inverse=True)
-            own, total = extension[rows], []
+            own, local, total = extension[rows], local.reshape(len(cells), -1), []
             for blocks, scale in self.terms:
-                stiff = _assembled(
-                    np.asarray(blocks)[cells], local.reshape(len(cells), -1), len(rows)
+                stiff = _assembled(np.asarray(blocks)[cells], local, len(rows))
+                total.append(
+                    _between(own, stiff, own if scale is None else own @ diags_array(scale))
                 )
-                total.append(stiff @ (own if scale is None else own @ diags_array(scale)))
-            return own.T.tocsr() @ sum(total[1:], total[0])
+            return sum(total[1:], total[0])
 
-        count = 1 + dofs.size * dofs.shape[1] // _BATCH
+        count = 1 + self.terms[0][0].size // _BATCH
         parts = in_parallel(part, np.array_split(np.arange(len(dofs)), count))
-        parts += [] if self.diagonal is None else [diags_array(np.asarray(self.diagonal)).tocsr()]
         while len(parts) > 1:
             parts.append(parts.pop(0) + parts.pop(0))
-        matrix = csr_array(parts[0].T if self.flipped else parts[0])
-        matrix.sort_indices()
-        return matrix
+        parts[0].sort_indices()
+        matrix = parts.pop().tocsr()
+        if len(rank) < matrix.shape[0]:
+            kept = rank * width + np.asarray(self.unknowns) % width
+            matrix = matrix[kept][:, kept]
+        if self.diagonal is not None:
+            matrix = matrix + diags_array(np.asarray(self.diagonal))
+        return csr_array(matrix.T if self.flipped else matrix)
 
-    def coarser(self) -> Coarser:
-        table, means, loose = map(np.asarray, self.hats)
-        up = to_csr(means, np.full(means.shape, 1 / means.shape[1]), len(loose))
-        corners, total = np.asarray(self.dofs)[:, table.argmax(axis=0)], []
+    def _coarser(self) -> Coarser:
+        table, _, means, loose = map(np.asarray, self.hats)
+        (count, width), corners = loose.shape, np.asarray(self.dofs)[:, table.argmax(axis=0)]
+        up = to_csr(means, np.full(means.shape, 1 / means.shape[1]), count)
+        up = csr_array(kron(up, eye_array(width), format="csr"))[np.asarray(self.unknowns)]
+        table, loose, total = np.kron(np.eye(width), table), loose.ravel(), []
         for blocks, scale in self.terms:
-            linear = _assembled(table.T @ np.asarray(blocks) @ table, corners, len(loose))
+            linear = _assembled(table.T @ np.asarray(blocks) @ table, corners, count).tocsr()
             near = None if scale is None else (up.T @ scale) / up.sum(axis=0).clip(1e-9)
             total.append(linear if near is None else linear @ diags_array(near))
         total += [] if self.diagonal is None else [up.T @ diags_array(self.diagonal) @ up]
         matrix = csr_array(sum(total[1:], total[0]))[loose][:, loose]
         return csr_array(matrix.T if self.flipped else matrix), up[:, loose]
+
+    def anatomy(self) -> Anatomy:
+        width = self.hats.loose.shape[1]
+        places = np.asarray(self.hats.points)[np.asarray(self.unknowns) // width]
+        return Anatomy(places, self._coarser, not self.damped, width)
 
     def frozen(self) -> "WeakMatrix":
         return sealed(self)
@@ -123,8 +151,7 @@ class WeakMatrix(AbstractHostMatrix):
         return jax.vmap(self.mv, out_axes=1)(jnp.eye(self.shape[0]))
 
     def transpose(self) -> "WeakMatrix":
-        parts = self.extension, self.dofs, self.unknowns, self.hats, self.terms, self.diagonal
-        return WeakMatrix(*parts, not self.flipped)
+        return dataclasses.replace(self, flipped=not self.flipped)
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.shape[:1], np.float64)

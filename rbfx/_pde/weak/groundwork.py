@@ -44,7 +44,7 @@ class Groundwork:
     """What geometry alone decides. The *columns* are the nodes, and then the hidden dofs.
 
     Attributes:
-        held_rows, held: The facets with a Dirichlet condition: within each wall, and among all.
+        twins: Each dof itself, or on the far face of a periodic box the one that it copies.
         own, points: The dof of each column, and its position.
         free: The columns with no Dirichlet value.
         indices, sources: As in `Extension`.
@@ -55,8 +55,7 @@ class Groundwork:
     count: int
     elements: Elements
     traces: Traces
-    held_rows: dict[str, Rows]
-    held: Mask
+    twins: Int[np.ndarray, " dofs"]
     own: Int[np.ndarray, " columns"]
     points: Points
     free: Int[np.ndarray, " free"]
@@ -67,6 +66,10 @@ class Groundwork:
     @property
     def unknowns(self) -> Int[np.ndarray, " free"]:
         return self.free
+
+    def columns_of(self, dofs: np.ndarray) -> np.ndarray:
+        """The columns of dofs that have one."""
+        return np.searchsorted(self.own, self.twins[dofs])
 
     @property
     def nbytes(self) -> int:
@@ -159,15 +162,16 @@ def _tame_weights(
     return weights, choice, sound
 
 
-def _held_rows(nodes: Nodes, background: Background, roles: Roles) -> dict[str, Rows]:
-    """For each boundary that fixes values, the rows of its wall on which it fixes every node."""
-    held, start = {}, 0
+def held_facets(nodes: Nodes, background: Background, roles: Roles) -> tuple[dict[str, Rows], Mask]:
+    """The facets on which a boundary fixes every node: within each such wall, and among all."""
+    held, start, mask = {}, 0, np.zeros(len(background.facets), bool)
     for name, boundary in sorted(nodes.boundaries.items()):
         pinned, start = roles.pinned[start:][: len(boundary.indices)], start + len(boundary.indices)
         if pinned.any() and len(background.walls.get(name, ())):
             loose = np.isin(background.facets[background.walls[name]], boundary.indices[~pinned])
             held[name] = np.flatnonzero(~loose.any(axis=1))
-    return held
+            mask[background.walls[name][held[name]]] = True
+    return held, mask
 
 
 def lay_groundwork(
@@ -180,15 +184,17 @@ def lay_groundwork(
 ) -> tuple[Groundwork, Tiles]:
     """The plan on elements of this degree, with quadrature of this order."""
     count, elements = len(nodes.points), make_elements(background, degree, order)
-    held_rows, pieces = _held_rows(nodes, background, roles), cut_apart(background)
-    held = np.zeros(len(background.facets), bool)
-    for name, rows in held_rows.items():
-        held[background.walls[name][rows]] = True
+    held, pieces = held_facets(nodes, background, roles)[1], cut_apart(background)
     singular, positions = singular_seats(background, pieces, held), background.points
-    if len(positions) == count:
+    # On a periodic box, the nodes' images on the far faces follow them, and serve in stencils.
+    twins, known = np.arange(len(elements.points)), count
+    if nodes.period is not None:
+        twins, known = nodes.period.twins(elements.points), len(nodes.period.origins)
+        singular &= ~nodes.period.on_seam(positions[pieces.vertex])
+    if len(positions) == known:
         positions = metric_for(positions).positions
-    stencils, filled, rough = ring_stencils(pieces, positions, count, basis.size, singular)
-    seat, dofs, slots = _tiles(elements, pieces.cells, count)
+    stencils, filled, rough = ring_stencils(pieces, positions, known, basis.size, singular)
+    seat, dofs, slots = _tiles(elements, pieces.cells, known)
 
     def batch(start: int) -> tuple[Values, ShapeChoice, Mask]:
         rows, tiles = (
@@ -203,16 +209,17 @@ def lay_groundwork(
     parts = [batch(start) for start in range(0, len(stencils), _BATCH)]
     weights, choice, sound = jax.tree.map(lambda *x: namespace(x).concatenate(x), *parts)
 
-    hidden = np.bincount(pieces.vertex, rough | ~sound)[elements.means].sum(axis=1) > 0
-    fixed = np.zeros(len(hidden), bool)
-    fixed[roles.fixed] = fixed[elements.rim.dofs[held][:, elements.on_facet]] = True
+    hidden = np.bincount(pieces.vertex, rough | ~sound)[elements.means].sum(axis=1)
+    hidden, fixed = np.bincount(twins, hidden, len(twins)) > 0, np.zeros(len(twins), bool)
+    fixed[roles.fixed] = fixed[twins[elements.rim.dofs[held][:, elements.on_facet]]] = True
     own = np.flatnonzero(hidden | fixed | (np.arange(len(hidden)) < count))
-    blend = np.vstack([np.tile(dofs.size + np.arange(count)[:, None], degree), slots])
+    blend = np.vstack([np.tile(dofs.size + np.arange(known)[:, None], degree), slots])
     sources = (blend := blend.astype(np.int32)).copy()
     sources[own] = dofs.size + np.arange(len(own))[:, None]
-    arrays = held_rows, held, own, elements.points[own], np.flatnonzero(~fixed[own]), stencils[seat]
-    traces = make_traces(nodes, elements, held)
-    groundwork = Groundwork(roles, count, elements, *sealed((traces, *arrays, sources, blend)))
+    twins, traces = twins.astype(np.int32), make_traces(nodes, elements, held)
+    arrays = twins, own, elements.points[own], np.flatnonzero(~fixed[own]), twins[stencils[seat]]
+    arrays = sealed((traces, *arrays, sources[twins], blend[twins]))
+    groundwork = Groundwork(roles, count, elements, *arrays)
     free = np.searchsorted(pieces.vertex, np.flatnonzero(~fixed[:count]))
     return groundwork, sealed(Tiles(weights, take(choice, free)))
 

@@ -101,8 +101,10 @@ def make_locator(elements: Elements) -> Locator:
 
 def jets_at(
     locator: Locator, points: Float[Values, "points dimension"]
-) -> tuple[Int[Values, "points shapes"], Float[Values, "points jets shapes"]]:
-    """The dofs of each point's cell, and their weights in the value and the gradient there."""
+) -> tuple[
+    Int[Values, " points"], Int[Values, "points shapes"], Float[Values, "points jets shapes"]
+]:
+    """Each point's cell, its dofs, and their weights in the value and the gradient there."""
     elements, xp, count = locator.elements, namespace(points), len(points)
     results = ((count,), np.int32), (points.shape, np.float64), ((count,), np.bool_)
     shapes = tuple(jax.ShapeDtypeStruct(*result) for result in results)
@@ -116,4 +118,4 @@ def jets_at(
         place = _nearer(elements, offsets, target, _nearer(elements, offsets, target, place))
     jets = shape_jets(place, elements.degree)
     slopes = _inverted(jets[:, 1:] @ offsets) @ jets[:, 1:]
-    return dofs, xp.concatenate([jets[:, :1], slopes], axis=1)
+    return cell, dofs, xp.concatenate([jets[:, :1], slopes], axis=1)
