@@ -6,6 +6,7 @@ from .._types import Points, Rows
 from .armature import Armature
 from .background import Background
 from .mending import with_folds_undone, with_segments_cut, with_tears_mended
+from .mesh_arcs import along_curves
 from .partition import (
     Panels,
     cell_materials,
@@ -21,6 +22,8 @@ from .spacing import format_point
 from .tessellation import Tessellation, edge_ends, edge_keys, edges_of, find_edges, tessellate
 
 _ROUNDS = 60
+# A polygon that turns by less than this at node after node is a sampled curve.
+_SAMPLED = np.radians(9)
 
 
 def conforming_cells(shell: AbstractShell, armature: Armature) -> Background:
@@ -120,12 +123,15 @@ def _background(
     keys, first = np.unique(edges, return_index=True)
     inner = ~np.isin(keys, edge_keys(wire.ends))
     arcs, patch = edge_ends(keys[inner]), curved.patch[first[inner] // edges.shape[1]]
-    middles = np.vstack([wire.middles, shell.feet(patch, points[arcs].mean(axis=1))[0]])
+    on_curves, middles = wire.beside @ shell.curved, wire.middles
+    if points.shape[1] == 2:
+        middles = middles + ~on_curves[:, None] * along_curves(points, wire.ends, _SAMPLED)
+    middles = np.vstack([middles, shell.feet(patch, points[arcs].mean(axis=1))[0]])
     arcs = np.vstack([wire.ends, arcs])
     ends = points[arcs]
     # A name may change along a curve that lies in a plane.
     bent = norm(middles - ends.mean(axis=1)) > 1e-3 * norm(ends[:, 1] - ends[:, 0])
-    bent |= np.r_[wire.beside @ shell.curved, np.ones(len(patch), bool)]
+    bent |= np.r_[on_curves, np.ones(len(patch), bool)]
     result = Background(points, mesh.cells[kept], outer.facets, {}, {}, arcs[bent], middles[bent])
     result, materials = with_bent_layers(result, walls.facets), materials[kept]
     if points.shape[1] == 3:

@@ -26,7 +26,7 @@ def with_arcs(
     edges, bulges = np.zeros((0, 2), np.int64), points[:0]
     if points.shape[1] == 2:
         edges = _surface(points, cells, regions)
-        bulges = _along_curves(points, edges)
+        bulges = along_curves(points, edges)
     elif points.shape[1] == 3:
         surface = _surface(points, cells, regions)
         names = np.zeros(len(surface) + len(facets), np.int64)
@@ -34,7 +34,7 @@ def with_arcs(
         names[labels[len(surface) :]] = _kinds(len(facets), walls)
         creases, smooth, normals = sheets_of(points, surface, names[labels[: len(surface)]])
         edges = np.concatenate([creases, smooth])
-        bulges = np.vstack([_along_curves(points, creases), _on_sheets(points[smooth], normals)])
+        bulges = np.vstack([along_curves(points, creases), _on_sheets(points[smooth], normals)])
     ends = points[edges]
     curved = norm(bulges) > LEVEL / 16 * norm(ends[:, 1] - ends[:, 0])
     arcs = edges[curved]
@@ -68,8 +68,11 @@ def _limited(one: Points, other: Points) -> Points:
     return mean * (dot(one, other) > 0)[:, None]
 
 
-def _along_curves(points: Points, edges: np.ndarray) -> Points:
-    """The bulges of edges joined into curves, from the circle through three points in a row."""
+def along_curves(points: Points, edges: np.ndarray, crease: float = CREASE) -> Points:
+    """The bulges of edges joined into curves, from the circle through three points in a row.
+
+    A turn of `crease` or more is a corner.
+    """
     # End 2e + k is end k of edge e. Where just two ends meet, each is the other's `across`.
     here, there, ends = edges.ravel(), edges[:, ::-1].ravel(), np.arange(edges.size)
     joined = np.bincount(here)[here] == 2
@@ -79,7 +82,7 @@ def _along_curves(points: Points, edges: np.ndarray) -> Points:
     back, span = -ahead[across], ahead - ahead[across]
     turns = np.arctan2(norm(along + along[across]), norm(along - along[across])) * 2
     straight = (turns < LEVEL) | (turns < LEVEL)[ends ^ 1]
-    smooth = joined & (turns < CREASE) & ~straight & ~straight[across]
+    smooth = joined & (turns < crease) & ~straight & ~straight[across]
     # The angle that the edge subtends at the point before it is half that of its arc.
     outward = back - dot(back, along)[:, None] * along
     curvatures = 2 * np.sin(turns) / np.where(smooth, norm(span), 1.0)

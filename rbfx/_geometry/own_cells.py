@@ -1,6 +1,7 @@
 """The background of any nodes: the one that they came with, or one from the user's own cells."""
 
 import numpy as np
+from scipy.spatial import Delaunay, QhullError
 
 from .._types import Points, Rows
 from .background import Background
@@ -22,8 +23,30 @@ def background_of(nodes: Nodes) -> Background | None:
     """Cells to integrate on, or `None` if the nodes have none that fill their domain."""
     if nodes.background is not None:
         return nodes.background()
+    return _over(nodes, _intervals(nodes) if nodes.cells is None else nodes.cells)
+
+
+def fitted_background(nodes: Nodes) -> Background | None:
+    """Delaunay's cells less those beyond a boundary, if their rim is just the boundaries' nodes."""
+    points, count = nodes.points, len(nodes.points)
+    if nodes.dimension not in (2, 3):
+        return None
+    try:
+        cells = Delaunay(points - points.mean(axis=0)).simplices
+    except QhullError:
+        return None
+    normals, inner = np.zeros(points.shape), np.isin(np.arange(count), nodes.interior)
+    for boundary in nodes.boundaries.values():
+        normals[boundary.indices] += 0.0 if boundary.normals is None else boundary.normals
+    heights = dot(points[cells].mean(axis=1, keepdims=True) - points[cells], normals[cells])
+    beyond = ~inner[cells].any(axis=1) & (np.sign(heights).sum(axis=1) > 0)
+    found = _over(nodes, cells[~beyond & ~is_flat(spokes_of(points, cells))])
+    fits = found and np.array_equal(np.unique(found.facets), np.flatnonzero(~inner))
+    return found if fits else None
+
+
+def _over(nodes: Nodes, cells: np.ndarray | None) -> Background | None:
     points = nodes.points
-    cells = _intervals(nodes) if nodes.cells is None else nodes.cells
     if cells is None or nodes.dimension > 3 or not _tiles(points, cells):
         return None
     facets, behind = outer_facets(cells)

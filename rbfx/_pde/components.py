@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Data, Field
+from .._equation import is_pointwise, mass_of, shape_of
 from .._geometry.nodes import Nodes
+from .._operators import AbstractOperator
 from .._pointwise import NOT_JAX, argument_count
 from .._programs import slope_varies
-from .._tracing import namespace
+from .._tracing import known, namespace
 from .._types import Mask
 from .conditions import (
     AbstractCondition,
@@ -52,8 +54,8 @@ def component(data: Field, places: dict[tuple[int, ...], int], name: str) -> Fie
     if function.shape[1:] in places:
         return function.reshape(len(function), -1)[:, places[function.shape[1:]]]
     raise ValueError(
-        f"`{name}` has shape {function.shape}. Give one number, an array of shape {wanted}, such an "
-        "array for each node, or a function. To fix only some components, name them, as in "
+        f"`{name}` has shape {function.shape}. Give one number, an array of shape {wanted}, such "
+        "an array for each node, or a function. To fix only some components, name them, as in "
         "rbfx.Dirichlet((1, 0), components=(0, 1))."
     )
 
@@ -118,11 +120,11 @@ class Split(NamedTuple):
         return first._replace(parents=first.parents[loose], normals=first.normals[loose])
 
 
-def split_conditions(
-    nodes: Nodes, conditions: Conditions, shape: tuple[int, ...], pointwise: bool
-) -> Split:
-    """Settle each component's conditions. For a `pointwise` operator, every function is a law."""
-    width, laws = math.prod(shape), {}
+def split_conditions(nodes: Nodes, conditions: Conditions, operator: AbstractOperator) -> Split:
+    """Settle each component's conditions. For a pointwise operator, every function is a law."""
+    shape, pointwise, laws = shape_of(operator), is_pointwise(operator), {}
+    width = math.prod(shape)
+    fluid = not known(mass_of(operator), 1.0)[nodes.dimension :].all()
 
     def chosen(name: str, given: Any, index: int) -> Any:
         listed = list(given) if isinstance(given, list | tuple) and given else [given]
@@ -140,7 +142,8 @@ def split_conditions(
             return chosen("*", conditions, index)
         return {name: chosen(name, given, index) for name, given in conditions.items()}
 
-    assignments = tuple(assign(nodes, of_component(index)) for index in range(width))
+    axes = [k if fluid and k < nodes.dimension else None for k in range(width)]
+    assignments = tuple(assign(nodes, of_component(k), axis) for k, axis in enumerate(axes))
     named = conditions if isinstance(conditions, Mapping) else {}
     keys = {name: name if name in named else "*" for name in nodes.boundaries}
     return Split(assignments, {name: laws[key] for name, key in keys.items() if key in laws})

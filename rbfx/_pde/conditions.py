@@ -249,17 +249,32 @@ class Assignment:
     roles: Roles
 
 
-def assign(nodes: Nodes, conditions: Conditions) -> Assignment:
-    """Check the conditions, and settle which holds at each node."""
+def _squareness(nodes: Nodes, name: str, axis: int | None) -> np.ndarray:
+    """How squarely an axis crosses a boundary, at each of its nodes."""
+    rows, normals = nodes.boundaries[name].indices, nodes.boundaries[name].normals
+    return np.ones(len(rows)) if axis is None or normals is None else np.abs(normals[:, axis])
+
+
+def assign(nodes: Nodes, conditions: Conditions, axis: int | None = None) -> Assignment:
+    """Check the conditions, and settle which holds at each node.
+
+    For a fluid's velocity along an `axis`, a corner goes to the wall it crosses, lest that leak.
+    """
     entries, points = _entries(nodes, conditions), as_points(nodes.points, "nodes")
     coefficients = [_coefficients(nodes, *entry) for entry in entries]
     taken, pinned, fixing, flowing = np.zeros(len(points), bool), {}, [], []
     fixed: list[tuple] = [(np.zeros(0, int), np.zeros(0))]
     facets: list[tuple] = [(np.zeros(0, int), points[:0], np.zeros(0), np.zeros(0), taken[:0])]
-    for (condition, sites), (alpha, beta) in zip(entries, coefficients, strict=True):
+    squarest = np.zeros(len(points))
+    for (_, sites), (_, beta) in zip(entries, coefficients, strict=True):
         # A beta that may change needs the slope in its equation, even where it is 0 for now.
         pinned[sites.name] = np.zeros(len(beta), bool) if is_traced(beta) else np.asarray(beta) == 0
-        if (new := pinned[sites.name] & ~taken[sites.rows]).any():
+        np.maximum.at(
+            squarest, sites.rows, pinned[sites.name] * _squareness(nodes, sites.name, axis)
+        )
+    for (condition, sites), (alpha, _) in zip(entries, coefficients, strict=True):
+        wins = _squareness(nodes, sites.name, axis) > squarest[sites.rows] - 1e-6
+        if (new := pinned[sites.name] & wins & ~taken[sites.rows]).any():
             own = sites._replace(name=f"value on {sites.name}", rows=sites.rows[new])
             taken[own.rows] = True
             fixing.append((condition.value, own))

@@ -165,8 +165,8 @@ def _check_reached(_: object, stage: _Stage, residual: np.ndarray) -> None:
         "values. Beyond that the problem may have no steady solution, or the nodes may be too "
         "coarse for it"
         if stage.stride
-        else "the equations are not finite at the guess, or their Jacobian is singular there. Check "
-        "that the functions and their derivatives are finite, and that conditions hold every field"
+        else "the equations are not finite at the guess, or their Jacobian is singular there. "
+        "Check that the functions and their slopes are finite, and that conditions hold every field"
     )
     raise ValueError(
         f"Newton's method did not converge, and the largest residual went from {sizes}: {cause}. "

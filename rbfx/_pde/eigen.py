@@ -33,7 +33,8 @@ class Spectrum(eqx.Module):
 
     Attributes:
         eigenvalues: Shape `(K,)`, complex, by decreasing real part.
-        modes: Their eigenfunctions at the nodes, shape `(K, N, *shape)`, each with a largest entry of 1.
+        modes: Their eigenfunctions at the nodes, shape `(K, N, *shape)`, each with a largest
+            entry of 1.
         space: The stencils, for reuse.
     """
 
@@ -95,8 +96,8 @@ def spectrum(
         raise ValueError(f"`near` must be a finite real number, not {near!r}.")
     if not equations.constant_slope:
         raise ValueError(
-            "`spectrum` needs an operator and conditions that are linear in u and constant in time. "
-            "Write their linearisation about your state as an Equation of its own."
+            "`spectrum` needs an operator and conditions that are linear in u and constant in "
+            "time. Write their linearisation about your state as an Equation of its own."
         )
     if isinstance(equations, Galerkin) and equations.rim is not None:
         equations = equations.tangent(np.zeros(len(equations.order)), 0 * equations.rim.gains)

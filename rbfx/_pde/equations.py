@@ -118,8 +118,9 @@ class Posed(NamedTuple):
 
     Attributes:
         jets: The coefficients. In the weak form, J and then σ, each on the straight cells, the
-            curved ones and the facets, or none if its law holds every term. In the strong form, J at the free nodes, the factors of the
-            flux rows, and k at the fixed nodes and then the ghosts' parents.
+            curved ones and the facets, or none if its law holds every term. In the strong form, J
+            at the free nodes, the factors of the flux rows, and k at the fixed nodes and then the
+            ghosts' parents.
         parts: The boundary values with their sites.
         source, state: The sites of a source, and of a value for each free column; or, if
             the equations have a law, for each column.

@@ -8,7 +8,7 @@ import jax
 from .._cache import Cache
 from .._geometry.background import Background
 from .._geometry.nodes import Nodes, check_fits
-from .._geometry.own_cells import background_of
+from .._geometry.own_cells import background_of, fitted_background
 from .space import nodes_key
 
 # The weak form takes about this much for each node, times 2 for each dimension.
@@ -50,7 +50,9 @@ def cells_or_reason(nodes: Nodes) -> Background | str:
 
 
 def cells_for(nodes: Nodes, task: str) -> Background:
-    """The nodes' cells, without which this task cannot be done."""
-    if isinstance(cells := fact(nodes, cells_or_reason), str):
+    """The nodes' cells, without which this task cannot be done. Bare points may get some."""
+    if (cells := fact(nodes, cells_or_reason)) == "" and nodes.cells is None:
+        cells = fact(nodes, fitted_background) or ""
+    if isinstance(cells, str):
         raise ValueError(f"{task} needs cells between the nodes. {cells or GET_CELLS}")
     return cells

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._basis import Basis, as_basis
 from .._diffusion import Diffusion
-from .._equation import is_pointwise, mass_of, shape_of
+from .._equation import is_pointwise, mass_of
 from .._geometry.nodes import Nodes
 from .._geometry.rim import inner_corners
 from .._operators import (
@@ -84,7 +84,7 @@ def prepare(
             "boundary. Split it into second-order problems with an rbfx.Equation, or use "
             "rbfx.discretize and add the conditions yourself."
         )
-    split = split_conditions(own, conditions, shape_of(operator), is_pointwise(operator))
+    split = split_conditions(own, conditions, operator)
     if all(len(assignment.fixed) == len(own.points) for assignment in split.assignments):
         raise ValueError(
             f"All {len(own.points)} nodes have a Dirichlet condition, so there is nothing to solve "

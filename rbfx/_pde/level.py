@@ -137,6 +137,6 @@ def _check_balance(
             f"Nothing fixes the level of {f'component {own} of u' if own else 'u'}, so the source "
             f"and the flux through the boundary must balance, and these are incompatible by "
             f"{imbalance:.1%}. Subtract {shift:.6g} from the source, correct the flux (normals "
-            "point outward), or put a Dirichlet or Robin condition on a part of the boundary. For a "
-            "pressure, what flows in must flow out: give the flow an outlet with rbfx.Flux(0)."
+            "point outward), or put a Dirichlet or Robin condition on a part of the boundary. For "
+            "a pressure, what flows in must flow out: give the flow an outlet with rbfx.Flux(0)."
         )

@@ -59,9 +59,9 @@ def solve(
 
     Raises:
         ValueError: If the input is malformed, a boundary has no condition, Neumann data are
-            incompatible with the source, the problem is singular, or Newton's method fails. Under `jit`, a failure that
-            depends on traced values makes the result NaN, and JAX raises a runtime error with the
-            same message.
+            incompatible with the source, the problem is singular, or Newton's method fails. Under
+            `jit`, a failure that depends on traced values makes the result NaN, and JAX raises a
+            runtime error with the same message.
 
     Examples:
         >>> nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), (21, 21))
@@ -83,8 +83,8 @@ def solve(
             fitted = functools.partial(fit, operator, source, space, extra, equations)
     elif oversampled:
         caution(
-            "Least squares is wrong where a flux condition meets a re-entrant corner or k jumps, and "
-            "takes no Equation, so the weak form ran in its place. Drop `at` or `oversampling`."
+            "Least squares is wrong where a flux condition meets a re-entrant corner or k jumps, "
+            "and takes no Equation, so the weak form ran in its place. Drop `at` or `oversampling`."
         )
     fixed, flux = equations.boundary([sample(*part) for part in posed.parts])
     forcing = read_source(source, posed, False)(0.0)

@@ -103,7 +103,8 @@ def evolve(
     solver, adjoint = as_solver(solver, waves), as_adjoint(adjoint)
     if dirichlet not in ("elimination", "injection")[: 2 - waves]:
         raise ValueError(
-            f'`dirichlet` must be "elimination" or, with no `velocity`, "injection", not {dirichlet!r}.'
+            f'`dirichlet` must be "elimination" or, with no `velocity`, "injection", not '
+            f"{dirichlet!r}."
         )
     sparse = type(solver) in (EqualStepBDF2, Midpoint)
     leaning = "weak" if waves else None if sparse else "strong"

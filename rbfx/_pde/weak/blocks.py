@@ -23,7 +23,7 @@ def signs_of(inverse: Values) -> Float[np.ndarray, " jets"]:
 
 
 def contracted(
-    rule: Quadrature, local: Float[Values, "cells #sites components jets components jets"]
+    rule: Quadrature, local: Float[Values, " cells #sites components jets components jets"]
 ) -> Float[Values, "cells _ _"]:
     """The blocks, from Jacobians that are in the reference cell's coordinates."""
     xp, (count, sites, width), shapes = namespace(rule, local), local.shape[:3], rule.jets.shape[2]

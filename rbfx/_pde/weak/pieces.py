@@ -48,7 +48,7 @@ class Law(eqx.Module):
 
 
 class State(NamedTuple):
-    """What pieces read: the time, u, the values given on the facets, and how many rows there are."""
+    """What pieces read: the time, u, the values given on the facets, and the number of rows."""
 
     time: Values
     field: Float[Values, "components dofs"]

@@ -69,7 +69,7 @@ def _held(
 def _flowing(
     space: WeakSpace, assignment: Assignment, held: Mask
 ) -> tuple[list, Rows, Values, Values, Mask, np.ndarray]:
-    """The flux conditions' values; each facet's place, alpha and beta; if it has a Flux; its wall."""
+    """The flux conditions' values; each facet's place, alpha, beta, mark of a Flux, and wall."""
     elements, left, owners = space.scaffold.elements, ~held, np.full(len(held), "", object)
     rim, points = elements.rim, elements.sites(elements.rim)
     shapes, (_, count, dimension) = rim.jets[:, 0, elements.on_facet].T, points.shape
