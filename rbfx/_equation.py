@@ -1,5 +1,6 @@
 """Any equation, written as its flux and its source at one point."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -13,7 +14,8 @@ from jaxtyping import Array, Float
 from ._checks import Data, as_array, as_count
 from ._diffusion import Diffusion, conductivity_matrix
 from ._operators import AbstractDifferential, AbstractOperator, Derivative, Function, Term
-from ._pointwise import argument_count, at_time
+from ._pointwise import NOT_JAX, argument_count, at_time
+from ._programs import reads
 from ._tracing import known
 from ._types import Values
 
@@ -137,6 +139,20 @@ def is_pointwise(operator: AbstractOperator) -> bool:
     ks = [value for k in ks for value in (k.values() if isinstance(k, dict) else [k])]
     factors = [factor for term in operator.terms() for factor in term.factors]
     return any(callable(f) and argument_count(f) == 2 for f in ks + factors)
+
+
+def has_drift(operator: AbstractOperator, dimension: int) -> bool:
+    """Whether it may have a first-order term: a flux that reads u, or a source that reads ∇u."""
+    shape = shape_of(operator)
+    example = np.zeros(()), np.zeros(dimension), np.zeros(shape), np.zeros((*shape, dimension))
+    for equation in equations_in(operator):
+        for part, place in ((equation.flux, -2), (equation.source, -1)):
+            for f in part.values() if isinstance(part, dict) else filter(None, [part]):
+                with contextlib.suppress(*NOT_JAX):  # Posing the problem says what is wrong.
+                    if reads(lambda *x, f=f: at_time(f, "", *x), place, *example):
+                        return True
+    kinds = [term.differential for term in operator.terms()]
+    return any(isinstance(kind, Derivative) and kind.order == 1 for kind in kinds)
 
 
 def shaped(result: Data, shape: tuple[int, ...], name: str) -> Array:

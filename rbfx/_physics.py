@@ -22,6 +22,7 @@ def _material(value: Field, name: str, low: float, high: float) -> Callable[...,
             f"`{name}` must be one number between {low} and {high}, or a function of one point, "
             f"not {value!r}."
         )
+    number = jnp.asarray(number)  # Unlike a Python number, an array is no part of the program.
     return lambda x: number
 
 

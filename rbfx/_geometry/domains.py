@@ -179,8 +179,8 @@ class Box(AbstractDomain):
         )
         if flags.shape != (len(axes),) or flags.dtype != bool:
             raise ValueError(
-                f"`periodic` must be True, False, or one of those for each of the {len(axes)} axes, "
-                f"not {periodic!r}."
+                f"`periodic` must be True, False, or one of those for each of the {len(axes)} "
+                f"axes, not {periodic!r}."
             )
         names = enumerate(boundary_names(name, usual, "faces"))
         self.names = tuple(SEAM if flags[face // 2] else name for face, name in names)

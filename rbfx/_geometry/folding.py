@@ -55,7 +55,7 @@ def with_faces_alike(
     return BoundaryNodes(np.vstack([surface.points[used], points]), surface.corners, *fields)
 
 
-def folded(closed: Nodes, period: Period | None) -> Nodes:
+def without_images(closed: Nodes, period: Period | None) -> Nodes:
     """The nodes less their images, with no boundary on the periodic faces."""
     if period is None:
         return closed

@@ -11,7 +11,7 @@ from .._checks import as_count
 from .._types import Points
 from .background import Background
 from .domains import Box
-from .folding import folded, period_of
+from .folding import period_of, without_images
 from .nodes import Nodes, check_fits, gather_boundaries
 
 
@@ -62,7 +62,7 @@ def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
     contains = partial(Box.contains, box)
     background = partial(_grid_cells, points, tuple(shape), box.names) if len(shape) < 4 else None
     nodes = Nodes(points, gather_boundaries(parts), contains=contains, background=background)
-    return folded(nodes, period_of(box))
+    return without_images(nodes, period_of(box))
 
 
 def _kuhn(rows: np.ndarray) -> np.ndarray:

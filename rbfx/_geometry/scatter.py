@@ -16,7 +16,7 @@ from .conform import conforming_cells, interval_cells
 from .domains import AbstractDomain
 from .faceting import Faceting, FacetWalls
 from .fill import DENSITY, Chart, Region, fill, scrambled
-from .folding import alike_across, folded, period_of, with_faces_alike
+from .folding import alike_across, period_of, with_faces_alike, without_images
 from .nodes import Nodes, gather_boundaries
 from .outline import Curves, Outline
 from .patches import dot, norm
@@ -108,7 +108,7 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         regions=regions,
         background=background,
     )
-    return folded(nodes, period)
+    return without_images(nodes, period)
 
 
 def _region_nodes(

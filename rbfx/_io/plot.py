@@ -52,8 +52,8 @@ def plot_field(
     field = as_real(values, "values")
     if field.shape not in ((count,), (count, 1), (count, dimension)):
         raise ValueError(
-            f"`values` has shape {field.shape}, and a picture needs one number or vector for each of the "
-            f"{count} nodes. Pick one time or component."
+            f"`values` has shape {field.shape}, and a picture needs one number or vector for each "
+            f"of the {count} nodes. Pick one time or component."
         )
     check_finite(field, "values")
     if nodes.period is not None:

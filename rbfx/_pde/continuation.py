@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._host import verified
+from .._programs import compiled
 from .._progress import say
 from .._sparse.solver import Inverse
 from .._tracing import detached, is_traced, namespace, repeat, when
@@ -30,7 +31,7 @@ _SHORTEST = 2.0**-9
 _QUIET = 10.0
 
 
-class Problem(NamedTuple):
+class Balance(NamedTuple):
     """Equations with their data."""
 
     equations: Galerkin
@@ -49,7 +50,7 @@ class Problem(NamedTuple):
 
     def response(self, tangent: Galerkin, unknowns: Values, fixed: Values) -> Values:
         """What these changes do to the residual of linear equations."""
-        return Problem(tangent, np.zeros(1), fixed, 0 * self.flux).residual(unknowns)
+        return Balance(tangent, np.zeros(1), fixed, 0 * self.flux).residual(unknowns)
 
 
 class _Stage(NamedTuple):
@@ -64,7 +65,7 @@ class _Stage(NamedTuple):
     eased: Any = False
 
 
-def _eased(problem: Problem, point: Values, extent: float) -> Values:
+def _eased(problem: Balance, point: Values, extent: float) -> Values:
     """A start for equations whose Jacobian is singular at the guess, as k(u)∇u is where k is 0.
 
     Laplace's equation gives it the fixed values, and then a shape for the loads, which is scaled
@@ -82,7 +83,7 @@ def _eased(problem: Problem, point: Values, extent: float) -> Values:
         point,
     )
     loads = problem.residual(lifted)
-    given = Problem(easy, *problem[1:]).residual(0 * point, 0 * problem.fixed)
+    given = Balance(easy, *problem[1:]).residual(0 * point, 0 * problem.fixed)
     shape = -inverse(xp.where(xp.isfinite(loads).all(), loads, given))
     shape = shape / (xp.abs(shape).max() + 1e-300)
 
@@ -96,10 +97,10 @@ def _eased(problem: Problem, point: Values, extent: float) -> Values:
     return lifted + xp.where(high < 12, 10**low, 0.0) * shape
 
 
-def _reporter() -> Callable[[Problem, _Stage, Values, Search], None]:
+def _reporter() -> Callable[[Balance, _Stage, Values, Search], None]:
     began = time.monotonic()
 
-    def report(problem: Problem, stage: _Stage, goal: Values, search: Search) -> None:
+    def report(problem: Balance, stage: _Stage, goal: Values, search: Search) -> None:
         if not is_traced(search) and (spent := time.monotonic() - began) > _QUIET:
             change = np.abs(search.step).max() / (np.abs(search.point).max() + 1e-300)
             say(f"Newton, {spent:.0f} s: at {goal:.0%} of the loads, u changes by {change:.1e}")
@@ -108,7 +109,7 @@ def _reporter() -> Callable[[Problem, _Stage, Values, Search], None]:
 
 
 def _continued(
-    problem: Problem, leveller: Leveller, point: Values, walls: Values, extent: float
+    problem: Balance, leveller: Leveller, point: Values, walls: Values, extent: float
 ) -> _Stage:
     """The last stage that was solved."""
     equations, report = problem.equations, _reporter()
@@ -185,7 +186,7 @@ def _check_solved(point: np.ndarray, inverse: Inverse, load: np.ndarray) -> None
 
 
 def kinds_at(
-    space: WeakSpace, problem: Problem, fixed: Rows, candidates: Rows, point: Values, walls: Values
+    space: WeakSpace, problem: Balance, fixed: Rows, candidates: Rows, point: Values, walls: Values
 ) -> list[Values]:
     """How each component floats. The state is disturbed first, as a slope may vanish by chance."""
     equations = problem.equations
@@ -198,7 +199,7 @@ def kinds_at(
 
 
 def excess_at(
-    problem: Problem, leveller: Leveller, solver: Levelled, tangent: Galerkin, point: Values
+    problem: Balance, leveller: Leveller, solver: Levelled, tangent: Galerkin, point: Values
 ) -> Values:
     """The even sources that a solution needed for its floating components to balance."""
     vector, fixed = -problem.residual(point), problem.fixed
@@ -208,8 +209,12 @@ def excess_at(
     return leveller.excess(solver, vector, loads)
 
 
+def _with_derivatives(problem: Balance, root: Values, solver: Levelled) -> Values:
+    return differentiable(problem.residual, root, solver)
+
+
 def steady_state(
-    space: WeakSpace, given: Problem, fixed: Rows, guess: Float[Values, " columns"]
+    space: WeakSpace, given: Balance, fixed: Rows, guess: Float[Values, " columns"]
 ) -> tuple[Float[Values, " columns"], Values, list[Values]]:
     """All values of the solution, the source that it meets, and how each component floats."""
     problem, guess = detached((given, guess))
@@ -231,7 +236,7 @@ def steady_state(
             load = problem.residual(0 * point)
             point = verified(-solver(load), _check_solved, solver.inverse, load)
         if is_traced(given):
-            point = differentiable(given.residual, point, solver)
+            point = compiled(_with_derivatives, given, point, solver)
         if leveller.components:
             shifts = excess_at(given, leveller, solver, tangent, point)
             source = given.source - (shifts @ np.eye(width)[list(leveller.components)])[:, None]

@@ -76,7 +76,7 @@ def _finer_weak(
     basis = Basis(size=min(size_for(degree, dimension), plan.count))
     with contextlib.suppress(ValueError):  # A few nodes determine no higher degree.
         basis = Basis(degree=degree, size=basis.size).resolve(dimension, plan.count)
-    finer = weak_space(space.nodes, coarse.background, plan.roles, basis, finer=space)
+    finer = weak_space(space.nodes, coarse.background, plan.roles, basis, plan.lined, finer=space)
     fine, own, width = finer.scaffold.elements, finer.scaffold.own, len(values) // len(plan.own)
     held = held_facets(space.nodes, coarse.background, plan.roles)[1][None]
     fixed = np.zeros((len(own), width), bool)

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from .._checks import Data, Field, as_array, first_rows
 from .._host import on_host, verified
 from .._pointwise import NOT_JAX, argument_count, at_points, in_python, one_each
+from .._programs import Recording
 from .._types import Points, Rows, Values
 
 
@@ -128,7 +129,7 @@ def sample_in_time(data: Field, sites: Sites, timed: bool = True) -> TimeField:
     # Tracing now turns what the function closes over into data that gradients can reach.
     example = (np.zeros(()), places)
     try:
-        return eqx.Partial(_at_time, eqx.filter_closure_convert(in_jax, *example), places)
+        return eqx.Partial(_at_time, Recording(in_jax, *example), places)
     except NOT_JAX:
         in_python(data, name, places[:1], np.zeros(()))
         return eqx.Partial(_at_time, outside_jax, places)

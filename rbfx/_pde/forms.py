@@ -6,7 +6,7 @@ import numpy as np
 
 from .._basis import Basis, as_basis
 from .._diffusion import Diffusion
-from .._equation import is_pointwise, mass_of
+from .._equation import has_drift, is_pointwise, mass_of
 from .._geometry.nodes import Nodes
 from .._geometry.rim import inner_corners
 from .._operators import (
@@ -17,6 +17,7 @@ from .._operators import (
     differentials,
     plain,
 )
+from .._tracing import known
 from .cautions import (
     caution,
     leaking_corners,
@@ -161,11 +162,15 @@ def assemble(
             space = strong_space(nodes, assignment.roles, basis, needed)
         warn_of_jumps(operator, space)
         return collocate(operator, space, assignment), assignment
-    if not isinstance(space := given, WeakSpace):
-        space = weak_space(nodes, cells_for(nodes, task or "The weak form"), split.roles, basis)
+    # An incompressible fluid leaves through a `Flux`, not through a wall with given values.
+    lined = bool(known(mass := mass_of(operator), 1.0).all()) and len(split.roles.fixed) > 0
+    lined = lined and has_drift(operator, nodes.dimension)
+    if not (isinstance(space := given, WeakSpace) and space.scaffold.lined >= lined):
+        cells = cells_for(nodes, task or "The weak form")
+        space = weak_space(nodes, cells, split.roles, basis, lined)
     cells = space.scaffold.elements.background
     bare = np.delete(cells.facets, np.concatenate([np.zeros(0, int), *cells.walls.values()]), 0)
     if nodes.period is None:
         warn_of_open_rim(len(nodes.points), np.intersect1d(bare, nodes.interior), "are insulated")
-    warn_of_fixed_constraints(split, mass := mass_of(operator))
+    warn_of_fixed_constraints(split, mass)
     return pose_weakly(operator, space, split, mass if timed else None), assignment

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._checks import Data, Field, as_array, as_queries, first_rows
 from .._host import verified
+from .._programs import Recording
 from .._tracing import namespace, summed
 from .._types import Number, Values
 from .components import each_component
@@ -125,7 +126,7 @@ def read_source(source: PointSource | Field, posed: Posed, timed: bool) -> TimeF
         if callable(strength) and not timed:
             raise ValueError("Only in `evolve` may a PointSource's strength be a function of time.")
         if callable(strength):
-            strength = eqx.filter_closure_convert(strength, np.zeros(()))
+            strength = Recording(strength, np.zeros(()))
         count = len(elements.dofs) * len(elements.bodies[0].shares)
         spikes.append(eqx.Partial(_spread, strength, *_spike(space, points), posed.shape, count))
     return eqx.Partial(_total, fields, spikes)

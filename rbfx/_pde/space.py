@@ -138,17 +138,23 @@ def strong_space(
 
 
 def weak_space(
-    nodes: Nodes, cells: Background, roles: Roles, basis: Basis, finer: WeakSpace | None = None
+    nodes: Nodes,
+    cells: Background,
+    roles: Roles,
+    basis: Basis,
+    lined: bool,
+    finer: WeakSpace | None = None,
 ) -> WeakSpace:
     """The space on these cells. To be `finer` than another, it keeps that one's quadrature."""
 
     def plan(basis: Basis, key: Hashable | None) -> WeakSpace:
         resolved = basis.resolve(nodes.dimension, len(nodes.points))
         degree = cell_degree(resolved if finer is None else finer.basis)
-        parts = lay_groundwork(nodes, cells, roles, resolved, degree + bool(finer), degree + 1)
+        orders = degree + bool(finer), degree + 1
+        parts = lay_groundwork(nodes, cells, roles, resolved, *orders, lined)
         return WeakSpace(nodes, resolved, *parts, key)
 
-    return _remembered(nodes, roles, basis, finer and cell_degree(finer.basis), plan)
+    return _remembered(nodes, roles, basis, (lined, finer and cell_degree(finer.basis)), plan)
 
 
 def extended(space: StrongSpace, needed: Sequence[AbstractDifferential]) -> StrongSpace:

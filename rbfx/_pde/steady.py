@@ -6,10 +6,11 @@ from .._basis import Basis
 from .._checks import Data, Field, require_x64
 from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator
+from .._programs import in_one_piece
 from .cautions import caution
 from .collocation import Collocation
 from .conditions import Conditions
-from .continuation import Problem, steady_state
+from .continuation import Balance, steady_state
 from .equilibrium import equilibrium, floats
 from .estimate import Record, linear_record
 from .fields import sample
@@ -90,12 +91,12 @@ def solve(
     forcing = read_source(source, posed, False)(0.0)
     if isinstance(equations, Galerkin) and isinstance(space, WeakSpace) and equations.has_law:
         start = read_state(0.0 if guess is None else guess, posed, "guess")
-        problem = Problem(equations, forcing, fixed, flux)
+        problem = Balance(equations, forcing, fixed, flux)
         values, forcing, kinds = steady_state(space, problem, posed.fixed, start)
         record = linear_record(posed, values, forcing, flux, kinds)
     else:
         kinds = [SHIFTS * floats(operator, assignment)]
         values, forcing = equilibrium(space, equations, forcing, fixed, flux, kinds, fitted)
         record = Record(posed.jets, forcing, equations.wall_loads(flux), kinds)
-    totals = equations.fluxes(values, None, -forcing, flux)
+    totals = in_one_piece(type(equations).fluxes, equations, values, None, -forcing, flux)
     return Solution(*split_values(values, space, posed.shape), space, totals, record, posed.shape)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Literal
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +17,11 @@ from .._geometry.nodes import Nodes
 from .._host import verified
 from .._operators import AbstractOperator
 from .._pointwise import NOT_JAX, argument_count, one_each
-from .._programs import compiled
+from .._programs import Recording, compiled
 from .._tracing import detached, known, namespace
 from .._types import Number, Rows, Values
 from .conditions import Conditions
-from .continuation import Problem, excess_at, kinds_at
+from .continuation import Balance, excess_at, kinds_at
 from .dynamics import Dynamics
 from .equations import AbstractEquations
 from .estimate import Record
@@ -136,7 +135,7 @@ def evolve(
     if len(constraints):
         assert isinstance(equations, Galerkin) and isinstance(space, WeakSpace)
         walls, flux = equations.boundary([part(0.0) for part in boundary])
-        first = detached(Problem(equations, np.zeros(1), walls, flux))
+        first = detached(Balance(equations, np.zeros(1), walls, flux))
         kinds = kinds_at(
             space, first, fixed, constraints, detached(start)[: -len(fixed) or None], first.fixed
         )
@@ -189,7 +188,7 @@ def _imbalance(dynamics: Dynamics, t: Values, values: Values) -> Values:
     """What the constraints lack at this time. It raises if that is more than discretisation."""
     equations, (walls, flux) = dynamics.equations, dynamics.conditions(t)
     assert isinstance(equations, Galerkin)
-    problem = Problem(equations.at(t), -dynamics.source(t), walls, flux)
+    problem = Balance(equations.at(t), -dynamics.source(t), walls, flux)
     point = values[equations.unknowns]
     return excess_at(
         problem, dynamics.leveller, dynamics.solvers[0], problem.tangent(point), point
@@ -255,7 +254,7 @@ def _as_reaction(reaction: Callable[..., Data], points: np.ndarray) -> Callable[
         return jnp.asarray(one_each(rates, len(u), "reaction"))
 
     try:
-        return eqx.filter_closure_convert(at_nodes, np.zeros(()), points, np.zeros(len(points)))
+        return Recording(at_nodes, np.zeros(()), points, np.zeros(len(points)))
     except NOT_JAX as error:
         raise ValueError(
             "`reaction` must be differentiable by JAX. Write it with jax.numpy in place of numpy "

@@ -149,7 +149,7 @@ def test_walls_that_were_never_declared_are_named(with_cells):
 def test_growth_that_the_equation_cannot_make_is_refused(square):
     bump = np.exp(-60 * ((square.points - [0.3, 0.5]) ** 2).sum(axis=1))
     with pytest.raises(ValueError, match="grew to .* unstable"):
-        rbfx.evolve(-1 * Derivative(0), bump, square, COLD_END, t1=6.0, steps=600)
+        rbfx.evolve(-1 * Derivative(0), bump, square, COLD_END, t1=6.0, steps=600, form="strong")
 
 
 @pytest.mark.parametrize(

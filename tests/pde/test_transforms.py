@@ -10,6 +10,7 @@ import pytest
 
 import rbfx
 from rbfx import Derivative, Dirichlet, Neumann, Robin
+from rbfx._programs import Recording, compiled
 
 LAPLACIAN = rbfx.Laplacian()
 
@@ -117,13 +118,13 @@ def test_a_singular_step_is_refused(rod):
         rbfx.evolve(10 * rbfx.Identity(), 1.0, rod, Dirichlet(0), t1=1.0, steps=10)
 
 
-def test_old_programs_are_let_go(rod):
+def test_old_programs_are_let_go():
     def live_programs():
         gc.collect()
         return len(jax.devices()[0].client.live_executables())
 
     counts = []
-    for _ in range(11):
-        rbfx.evolve(LAPLACIAN, 1.0, rod, Dirichlet(0), t1=1.0, steps=1, source=lambda t, x: t)
+    for k in range(19):
+        compiled(Recording(lambda t, k=k: k * t, np.zeros(())), np.ones(()))
         counts.append(live_programs())
-    assert counts[10] <= counts[8], counts
+    assert counts[18] <= counts[16], counts

@@ -6,15 +6,18 @@ where advection outweighs diffusion over a cell, and on a pressure, whose equati
 """
 
 import math
+from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..._tracing import namespace, summed
 from ..._types import Values
-from .elements import Elements
+from .groundwork import Groundwork
 from .lagrange import gauss_rule, power_table, shape_jets
+from .outlets import Outlets
 
 # The shortest wave on the nodes decays at about this many times speed over spacing.
 _CARRIED = 1.0
@@ -22,6 +25,10 @@ _CARRIED = 1.0
 _CONSTRAINED = 1.0
 # Over one cell, diffusion acts on that wave at about this many times diffusivity over spacing².
 _DIFFUSED = 10.0
+# A cell resolves a layer up to this speed times width over diffusivity.
+_RESOLVED = 3.0
+# A flow that meets a wall at a smaller angle than this runs along it.
+_GRAZING = 1e-3
 
 
 def _table(degree: int, dimension: int) -> Float[np.ndarray, "shapes shapes"]:
@@ -46,6 +53,18 @@ def _root(square: Values) -> Values:
     return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
 
 
+def _beyond(square: Values, limit: Values) -> Values:
+    """0 until a square passes that of a limit, and then smoothly more, up to 1."""
+    return _ratio(namespace(square, limit).maximum(square - limit**2, 0.0), square) ** 2
+
+
+class Damping(NamedTuple):
+    """A cell's terms for each component: −rate times a table, and along walls a block more."""
+
+    rates: Float[Values, "cells components"]
+    blocks: Float[Values, "outlets components shapes shapes"]
+
+
 class Damper(eqx.Module):
     """Finds σ from the Jacobian at one site of each cell.
 
@@ -55,6 +74,7 @@ class Damper(eqx.Module):
         couplings: What turns a pair of components' first-order terms into a squared speed.
         inlets: In a steady problem, each cell's walls that fix a component, as area times normal.
             With no diffusion, they alone say which way is upstream.
+        outlets: The cells along those walls, if the plan keeps stencils away from them.
     """
 
     table: Float[Values, "shapes shapes"]
@@ -63,10 +83,12 @@ class Damper(eqx.Module):
     sizes: Float[Values, " cells"]
     couplings: Float[Values, "components components"]
     inlets: Float[Values, "cells components dimension"]
+    outlets: Outlets | None
 
     def __init__(
-        self, elements: Elements, scales: tuple, held: np.ndarray, mass: Values | None
+        self, plan: Groundwork, scales: tuple, held: np.ndarray, mass: Values | None
     ) -> None:
+        elements = plan.elements
         bodies, rim, dimension = elements.bodies, elements.rim, elements.points.shape[1]
         sites = gauss_rule(round(len(bodies[0].shares) ** (1 / dimension)), dimension)[0]
         self.site = int(((sites - 1 / (dimension + 1)) ** 2).sum(axis=1).argmin())
@@ -80,15 +102,18 @@ class Damper(eqx.Module):
         places = rows[:, None] * walls[0].size + np.arange(walls[0].size)
         inlets = summed(places, walls.reshape(places.shape), len(self.widths) * walls[0].size)
         self.inlets = inlets.reshape(-1, *walls.shape[1:]) * (mass is None)
+        names = "owners", "dofs", "normals"
+        whole = {name: np.concatenate([getattr(rule, name) for rule in bodies]) for name in names}
+        inverse = self.central([rule.inverse for rule in bodies])[:, None]
+        whole = bodies[0]._replace(sizes=self.sizes[:, None], inverse=inverse, **whole)
+        self.outlets = Outlets(elements, whole, held) if plan.lined and held.any() else None
 
     def central(self, parts: list[Values]) -> Values:
         """The entries for each cell's site, from arrays over cells and sites."""
         return namespace(parts).concatenate([x[:, min(self.site, x.shape[1] - 1)] for x in parts])
 
-    def rates(
-        self, jets: Float[Values, "cells components jets components jets"]
-    ) -> Float[Values, "cells components"]:
-        """σ times each cell's size."""
+    def __call__(self, jets: Float[Values, "cells components jets components jets"]) -> Damping:
+        """σ times each cell's size, and the terms of the outlets."""
         xp, h = namespace(self, jets), self.widths[:, None]
         drifts = jets[:, :, 0, :, 1:] + xp.swapaxes(jets[:, :, 1:, :, 0], 2, 3)
         pairs = (drifts * xp.swapaxes(drifts, 1, 2)).sum(axis=3)
@@ -103,18 +128,43 @@ class Damper(eqx.Module):
         diffuses, carries = xp.any(mean != 0, axis=0), xp.any(squares != 0, axis=0)
         lead = xp.where(carries, (drift * self.inlets).sum(axis=(0, 2)), -reaction.sum(axis=0))
         signs = xp.where(xp.where(diffuses, mean.sum(axis=0), lead) < 0, -1.0, 1.0)
-        excess = xp.maximum(squares * h**2 - 4 * along**2, 0.0)
-        carried = _CARRIED * signs * _root(squares) / h * _ratio(excess, squares * h**2) ** 2
+        carried = _CARRIED * signs * _root(squares) / h * _beyond(squares * h**2, 2 * along)
 
         # A pressure diffuses by way of the components that respond to its gradient.
         plain = ~diffuses & ~carries
         resistance = _root((_DIFFUSED * mean / h**2) ** 2 + squares / h**2 + plain * reaction**2)
         responds = ~plain | xp.all(reaction == 0, axis=0)[:, None]
         kappa = (pairs * responds * _ratio(signs, resistance)[:, None]).sum(axis=2)
-        return (carried + _CONSTRAINED * plain * np.pi**2 * kappa / h**2) * self.sizes[:, None]
+        rates = (carried + _CONSTRAINED * plain * np.pi**2 * kappa / h**2) * self.sizes[:, None]
+        if (outlets := self.outlets) is None:
+            return Damping(rates, np.zeros((0, rates.shape[1], *self.table.shape)))
 
-    def blocks(self, rates: Float[Values, "cells components"]) -> Float[Values, "cells _ _"]:
-        """The term's matrix in each cell."""
-        unit = np.eye(rates.shape[1])[:, None, :, None]
-        blocks = -rates[:, :, None, None, None] * (unit * self.table[:, None])
-        return blocks.reshape(len(rates), *(rates.shape[1] * len(self.table),) * 2)
+        rows, normals = outlets.rows, outlets.normals
+        leaving = -(normals * (signs[:, None] * drift)[rows, :, None]).sum(axis=3)
+        across = xp.abs(((normals @ k[rows]) * normals).sum(axis=3)) / h[rows, None]
+        least = _RESOLVED * across + _GRAZING * _root(squares[rows, :, None])
+        shares = _beyond(leaving.clip(0) ** 2, least)
+        # The damping must not see the jump either.
+        refit = np.eye(len(self.table)) + shares[..., None] * outlets.changes
+        spared = self.table - refit.swapaxes(2, 3) @ self.table @ refit
+        blocks = outlets.blocks(own[rows], shares) + rates[rows, :, None, None] * spared
+        return Damping(rates, blocks)
+
+    def terms(self, damping: Damping, local: Float[Array, "components cells shapes"]) -> Array:
+        """What these values in the cells give."""
+        terms = -damping.rates.T[..., None] * (local @ self.table)
+        if self.outlets is None:
+            return terms
+        rows = self.outlets.rows
+        return terms.at[:, rows].add(jnp.einsum("ciab,icb->ica", damping.blocks, local[:, rows]))
+
+    def blocks(self, damping: Damping) -> Float[Values, "cells _ _"]:
+        """The matrix of `terms` in each cell."""
+        count, width = damping.rates.shape
+        blocks = -damping.rates[..., None, None] * self.table
+        if self.outlets is not None:
+            places = self.outlets.rows[:, None] * blocks[0].size + np.arange(blocks[0].size)
+            more = summed(places, damping.blocks.reshape(places.shape), blocks.size)
+            blocks = blocks + more.reshape(blocks.shape)
+        blocks = blocks[:, :, :, None] * np.eye(width)[:, None, :, None]
+        return blocks.reshape(count, *(width * len(self.table),) * 2)

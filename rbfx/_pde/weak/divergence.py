@@ -45,8 +45,8 @@ def by_regions(k: dict[str, Tree], elements: Elements, label: str) -> tuple[list
     if "*" not in k and (left := which == len(names)).any():
         missing = [name for name, cells in regions.items() if left[cells].any()]
         raise ValueError(
-            f"`{label}` has no value for {missing or 'the cells outside every region'}. Give one for "
-            'each region, or one under "*" for the rest.'
+            f"`{label}` has no value for {missing or 'the cells outside every region'}. Give one "
+            'for each region, or one under "*" for the rest.'
         )
     return [k[name] for name in (*names, "*") if name in k], which
 

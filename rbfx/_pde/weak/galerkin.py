@@ -107,14 +107,12 @@ class Galerkin(AbstractEquations):
         self.stiffness = namespace(jets).concatenate(blocks) if jets else None
         inner = [split_jets(jet, dimension + 1) for jet in jets[:2]]
         if any(known(x[..., 0, :, 1:], 1).any() or known(x[..., 1:, :, 0], 1).any() for x in inner):
-            damper = Damper(elements, jets[3:], held, mass)
-            spread = zip(inner, self.rules, strict=False)
-            rates = damper.rates(
-                damper.central([x * np.ones((len(r.dofs), *[1] * 5)) for x, r in spread])
-            )
-            xp = namespace(rates)
-            damping = xp.pad(damper.blocks(rates), ((0, len(held.T)), (0, 0), (0, 0)))
-            self.stiffness, self.damped = self.stiffness + damping, xp.asarray(xp.any(rates != 0))
+            damper, pairs = Damper(plan, jets[3:], held, mass), zip(inner, self.rules, strict=False)
+            spread = [x * np.ones((len(rule.dofs), *[1] * 5)) for x, rule in pairs]
+            found = damper(damper.central(spread))
+            xp = namespace(found)
+            damping = xp.pad(damper.blocks(found), ((0, len(held.T)), (0, 0), (0, 0)))
+            self.stiffness, self.damped = self.stiffness + damping, xp.asarray(found.rates.any())
         self.law, self.mass, self.time = law, np.ones(width) if mass is None else mass, np.zeros(())
         self.rim, self.held = rim, held
         self.ledgers = tuple(

@@ -44,6 +44,7 @@ class Groundwork:
     """What geometry alone decides. The *columns* are the nodes, and then the hidden dofs.
 
     Attributes:
+        lined: Whether the cells along Dirichlet walls alone see their values, as a flow needs.
         twins: Each dof itself, or on the far face of a periodic box the one that it copies.
         own, points: The dof of each column, and its position.
         free: The columns with no Dirichlet value.
@@ -52,6 +53,7 @@ class Groundwork:
     """
 
     roles: Roles
+    lined: bool
     count: int
     elements: Elements
     traces: Traces
@@ -181,6 +183,7 @@ def lay_groundwork(
     basis: ResolvedBasis,
     degree: int,
     order: int,
+    lined: bool,
 ) -> tuple[Groundwork, Tiles]:
     """The plan on elements of this degree, with quadrature of this order."""
     count, elements = len(nodes.points), make_elements(background, degree, order)
@@ -193,7 +196,8 @@ def lay_groundwork(
         singular &= ~nodes.period.on_seam(positions[pieces.vertex])
     if len(positions) == known:
         positions = metric_for(positions).positions
-    stencils, filled, rough = ring_stencils(pieces, positions, known, basis.size, singular)
+    lining = lined & np.isin(twins[pieces.vertex], twins[background.facets[held]])
+    stencils, filled, rough = ring_stencils(pieces, positions, known, basis.size, singular, lining)
     seat, dofs, slots = _tiles(elements, pieces.cells, known)
 
     def batch(start: int) -> tuple[Values, ShapeChoice, Mask]:
@@ -209,7 +213,7 @@ def lay_groundwork(
     parts = [batch(start) for start in range(0, len(stencils), _BATCH)]
     weights, choice, sound = jax.tree.map(lambda *x: namespace(x).concatenate(x), *parts)
 
-    hidden = np.bincount(pieces.vertex, rough | ~sound)[elements.means].sum(axis=1)
+    hidden = np.bincount(pieces.vertex, rough | lining | ~sound)[elements.means].sum(axis=1)
     hidden, fixed = np.bincount(twins, hidden, len(twins)) > 0, np.zeros(len(twins), bool)
     fixed[roles.fixed] = fixed[twins[elements.rim.dofs[held][:, elements.on_facet]]] = True
     own = np.flatnonzero(hidden | fixed | (np.arange(len(hidden)) < count))
@@ -219,7 +223,7 @@ def lay_groundwork(
     twins, traces = twins.astype(np.int32), make_traces(nodes, elements, held)
     arrays = twins, own, elements.points[own], np.flatnonzero(~fixed[own]), twins[stencils[seat]]
     arrays = sealed((traces, *arrays, sources[twins], blend[twins]))
-    groundwork = Groundwork(roles, count, elements, *arrays)
+    groundwork = Groundwork(roles, lined, count, elements, *arrays)
     free = np.searchsorted(pieces.vertex, np.flatnonzero(~fixed[:count]))
     return groundwork, sealed(Tiles(weights, take(choice, free)))
 

@@ -3,21 +3,21 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._checks import Data
-from ..._equation import Jet, by_region, densities, shaped
+from ..._equation import Jet, by_region, densities, has_drift, shaped
 from ..._operators import AbstractOperator
 from ..._pointwise import NOT_JAX, at_time
-from ..._programs import slope_varies
+from ..._programs import Recording, slope_varies
 from ..._types import Rows, Values
 from .damping import Damper
 from .divergence import by_regions
-from .elements import Elements, Quadrature
+from .elements import Quadrature
+from .groundwork import Groundwork
 from .pieces import Law, Piece
 
 
@@ -55,7 +55,7 @@ def _on_wall(flux: Array, data: dict) -> Jet:
 def make_law(
     operator: AbstractOperator | None,
     shape: tuple[int, ...],
-    elements: Elements,
+    plan: Groundwork,
     walls: RimTerms,
     mass: Values | None,
 ) -> Law:
@@ -63,13 +63,14 @@ def make_law(
 
     The functions may take the time if there is a `mass`.
     """
+    elements = plan.elements
     regions, cells = elements.background.regions, len(elements.dofs)
     width, dimension = len(walls.held), elements.points.shape[1]
     names = set()
     for name, part in by_region(operator) if operator else ():
         by_regions(part, elements, name)
         names |= set(part) - {"*"}
-    flags = []
+    flags, drifts = [], operator is not None and has_drift(operator, dimension)
 
     def piece(terms: Callable, rule: Quadrature, rows: Rows, damper: Any, **data: Any) -> Piece:
         inside = {name: np.isin(rule.owners, regions[name])[:, None] for name in names}
@@ -79,7 +80,7 @@ def make_law(
         example |= {} if damper else {"given": np.zeros(width)}
         arguments = np.zeros(()), example, np.zeros((width, dimension + 1))
         try:
-            function = eqx.filter_closure_convert(
+            function = Recording(
                 lambda t, *site: terms(None if mass is None else t, *site), *arguments
             )
         except NOT_JAX as error:
@@ -88,7 +89,7 @@ def make_law(
                 "Write them with jax.numpy in place of numpy or math, and jnp.where in place of if."
             ) from error
         flags.append(slope_varies(function, *arguments))
-        return Piece(rule, rows, function, data, damper)
+        return Piece(rule, rows, function, data, damper, drifts)
 
     def wall(terms: Callable, on: np.ndarray, **data: Values) -> list[Piece]:
         if not len(rows := np.flatnonzero(on.any(axis=0))):
@@ -122,7 +123,7 @@ def make_law(
 
     pieces, held = [], []
     if operator is not None:
-        damper = Damper(elements, (1.0, 1.0), walls.held, mass)
+        damper = Damper(plan, (1.0, 1.0), walls.held, mass)
         pieces += [piece(body, _joined(elements.bodies), np.arange(cells), damper)]
         pieces += wall(sloped, walls.sloped, alpha=walls.alpha, beta=walls.beta)
         held = wall(outward, walls.held)

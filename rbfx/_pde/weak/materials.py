@@ -80,9 +80,11 @@ def singular_seats(background: Background, pieces: Pieces, held: Mask) -> Mask:
 
 
 def ring_stencils(
-    pieces: Pieces, positions: Points, nodes: int, size: int, singular: Mask
+    pieces: Pieces, positions: Points, nodes: int, size: int, singular: Mask, lining: Mask
 ) -> tuple[Int[np.ndarray, "seats size"], Bool[np.ndarray, "seats size"], Mask]:
     """Each seat's nearest nodes among those that a few edges lead to, so never across a slit.
+
+    The seats in the `lining` serve only in each other's stencils.
 
     Returns:
         The stencils; which of their places are filled, since a small piece has too few nodes; and
@@ -100,7 +102,8 @@ def ring_stencils(
         places = np.arange(max(size, lengths.max()))
         table = reach.indices[reach.indptr[:-1, None] + np.minimum(places, lengths[:, None] - 1)]
         squares = sum((x[table] - x[rows, None]) ** 2 for x in seats.T)
-        squares = np.where((places < lengths[:, None]) & (is_node[table] > 0), squares, np.inf)
+        allowed = (is_node[table] > 0) & (lining[table] <= lining[rows, None])
+        squares = np.where((places < lengths[:, None]) & allowed, squares, np.inf)
         order = np.argsort(squares.astype(np.float32), axis=1, kind="stable")[:, :size]
         filled[rows] = np.isfinite(np.take_along_axis(squares, order, axis=1))
         order = np.where(filled[rows], order, order[:, :1])
@@ -111,7 +114,7 @@ def ring_stencils(
         reach = links[rows]
         while len(rows):
             wider = reach @ links
-            done = (wider @ is_node >= _SURPLUS * size) | (wider.sum(1) == reach.sum(1))
+            done = (wider @ (is_node * ~lining) >= _SURPLUS * size) | (wider.sum(1) == reach.sum(1))
             if done.any():
                 pick(rows[done], wider[done])
             rows, reach = rows[~done], wider[~done]

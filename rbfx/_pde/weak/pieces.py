@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._types import Values
 from .blocks import contracted, frames_of, signs_of
-from .damping import Damper
+from .damping import Damper, Damping
 from .elements import Quadrature
 
 # Entries of the Jacobians at the sites that are held at once.
@@ -24,6 +24,7 @@ class Piece(eqx.Module):
         rows: The places of those among all cells and then all facets.
         data: Arrays over them and their sites. On a wall, "given" is added: the conditions' values.
         damper: Stabilises the cells. Walls have none.
+        drifts: Whether it can have anything to do.
     """
 
     rule: Quadrature
@@ -31,6 +32,7 @@ class Piece(eqx.Module):
     function: Callable[..., Array]
     data: dict[str, Any]
     damper: Damper | None
+    drifts: bool = eqx.field(static=True)
 
 
 class Law(eqx.Module):
@@ -96,11 +98,9 @@ def local_terms(pieces: tuple[Piece, ...], state: State) -> Float[Array, "_ cell
         integrand = jax.vmap(jax.vmap(_integrand(piece, state.time)))
         terms = integrand(data, rule.inverse, rule.sizes * rule.shares, reference)
         local = jnp.einsum("cqij,qja->ica", terms, rule.jets)
-        if piece.damper is not None:
-            rates = piece.damper.rates(_central(piece, state)(jnp.zeros(())))
-            local -= rates.T[..., None] * (
-                jnp.asarray(state.field)[:, rule.dofs] @ piece.damper.table
-            )
+        if piece.damper and piece.drifts:
+            damping = piece.damper(_central(piece, state)(jnp.zeros(())))
+            local += piece.damper.terms(damping, jnp.asarray(state.field)[:, rule.dofs])
         total = total.at[:, piece.rows].add(local, unique_indices=True)
     return total
 
@@ -127,19 +127,21 @@ def local_slopes(
     damped = jnp.array(False)
     for piece in pieces:
         blocks, damper, rule = _piece_blocks(piece, state), piece.damper, piece.rule
-        if damper is None:
+        if not (damper and piece.drifts):
             total = total.at[piece.rows].add(blocks, unique_indices=True)
             continue
         central, still = _central(piece, state), jnp.zeros((len(state.field), rule.jets.shape[1]))
-        rates = damper.rates(central(still))
-        # σ itself changes with u at the central site.
-        changes = jax.jacfwd(lambda x, f=central, d=damper: d.rates(f(x)))(still)
-        changes = changes @ rule.jets[damper.site]
-        damping = jnp.moveaxis(jnp.asarray(state.field)[:, rule.dofs] @ damper.table, 0, 1)
-        moved = (damping[..., None, None] * changes[:, :, None]).reshape(blocks.shape)
-        blocks = blocks + damper.blocks(rates) - moved
+        local = jnp.asarray(state.field)[:, rule.dofs]
+
+        def terms(change: Array, own: tuple = (damper, central, local)) -> tuple[Array, Damping]:
+            return own[0].terms(damping := own[0](own[1](change)), own[2]), damping
+
+        # The damping itself changes with u at the central site.
+        changes, damping = jax.jacfwd(terms, has_aux=True)(still)
+        moved = (changes @ rule.jets[damper.site]).swapaxes(0, 1).reshape(blocks.shape)
+        blocks = blocks + damper.blocks(damping) + moved
         total = total + jnp.pad(blocks, ((0, state.count - len(blocks)), (0, 0), (0, 0)))
-        damped |= (rates != 0).any()
+        damped |= (damping.rates != 0).any()
     return total, damped
 
 

@@ -137,11 +137,11 @@ def pose_weakly(
     shape, law = shape_of(operator), None
     if is_pointwise(operator):
         jets, gains, at_dofs = (), conormal[..., None] * np.ones(alpha.shape), 1.0
-        law = make_law(operator, shape, elements, walls, mass)
+        law = make_law(operator, shape, plan, walls, mass)
     else:
         jets, gains, at_dofs = _read_once(operator, elements, walls)
         if any(where.any() for _, where in walls.laws):
-            law = make_law(None, shape, elements, walls._replace(scale=jets[5]), mass)
+            law = make_law(None, shape, plan, walls._replace(scale=jets[5]), mass)
     at_dofs, divisors = (
         at_dofs * np.ones(len(elements.points)),
         namespace(divisors).concatenate(divisors),
