@@ -142,10 +142,10 @@ class Damper(eqx.Module):
         rows, normals = outlets.rows, outlets.normals
         leaving = -(normals * (signs[:, None] * drift)[rows, :, None]).sum(axis=3)
         across = xp.abs(((normals @ k[rows]) * normals).sum(axis=3)) / h[rows, None]
-        least = _RESOLVED * across + _GRAZING * _root(squares[rows, :, None])
-        shares = _beyond(leaving.clip(0) ** 2, least)
-        # The damping must not see the jump either.
-        refit = np.eye(len(self.table)) + shares[..., None] * outlets.changes
+        squared, least = leaving.clip(0) ** 2, _GRAZING * _root(squares[rows, :, None])
+        shares = _beyond(squared, least + _RESOLVED * across)
+        # The damping must not see a layer, even one that the cell resolves.
+        refit = np.eye(len(self.table)) + _beyond(squared, least)[..., None] * outlets.changes
         spared = self.table - refit.swapaxes(2, 3) @ self.table @ refit
         blocks = outlets.blocks(own[rows], shares) + rates[rows, :, None, None] * spared
         return Damping(rates, blocks)
