@@ -44,6 +44,7 @@ nav:
       - Geometry: geometry.md
       - Meshes: meshes.md
       - PDEs: pdes.md
+      - Equations, systems and waves: equations.md
       - The two forms: forms.md
       - Derivatives as sparse matrices: discretize.md
       - Gallery: gallery.md

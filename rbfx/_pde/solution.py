@@ -173,7 +173,7 @@ class AbstractSolution(eqx.Module):
             totals = namespace(self._fluxes).asarray(self._fluxes)[..., names.index(name), :]
             return jnp.asarray(totals.reshape(totals.shape[:-1] + self.shape))
         if self._record is None:
-            raise ValueError("A mode has no flux. Use `integrate` on its gradient.")
+            raise ValueError("A mode or a velocity has no flux. Use `integrate` on its gradient.")
         k = self._record.jets[-1]
 
         def one(k: Values, columns: Values) -> Number:
@@ -306,7 +306,7 @@ class Evolution(AbstractSolution):
     Attributes:
         ts: The times, shape `(T,)`.
         values: The solution at those times and `nodes.points`, shape `(T, N, *shape)`.
-        velocities: If it was given a `velocity`, ∂u/∂t in the same way.
+        velocity: If it was given an initial one, ∂u/∂t as an `Evolution` of its own.
         space: The stencils, for reuse.
 
     Examples:
@@ -323,7 +323,7 @@ class Evolution(AbstractSolution):
     _fluxes: Float[Values, "*batch times boundaries components"] | None = None
     _record: Record | None = None
     shape: tuple[int, ...] = eqx.field(static=True, default=())
-    velocities: Float[Array, "..."] | None = None
+    velocity: "Evolution | None" = None
 
     __hash__ = object.__hash__  # pyright: ignore[reportAssignmentType]
 

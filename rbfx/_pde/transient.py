@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import diffrax
 import jax
@@ -160,17 +160,14 @@ def evolve(
         values = verified(values, check_growth, run.start, run.log, step, equations, posed.jets)
     if dynamics.leveller.components:
         values = values + 0 * _imbalance(detached(dynamics), *detached((times[-1], values[-1])))
-    return Evolution(
-        *split_values(values, space, posed.shape),
-        space,
-        ts=times,
-        _fluxes=run.fluxes,
-        _record=Record(posed.jets) if run.fluxes is None else None,
-        shape=posed.shape,
-        velocities=None
-        if run.velocities is None
-        else split_values(run.velocities, space, posed.shape)[0],
-    )
+
+    def series(columns: Values, **rest: Any) -> Evolution:
+        parts = split_values(columns, space, posed.shape)
+        return Evolution(*parts, space, times, shape=posed.shape, **rest)
+
+    record = Record(posed.jets) if run.fluxes is None else None
+    speeds = None if run.velocities is None else series(run.velocities)
+    return series(values, _fluxes=run.fluxes, _record=record, velocity=speeds)
 
 
 def _constraints(equations: AbstractEquations, allowed: bool) -> Rows:

@@ -94,4 +94,6 @@ def test_a_vortex_decays_on_a_periodic_box():
     nodes = rbfx.scatter_nodes(rbfx.Box((0, 0), (2 * np.pi,) * 2, periodic=True), 0.4)
     flow = rbfx.evolve(rbfx.navier_stokes(0.1), vortex, nodes, {}, t1=1.0, steps=10)
     exact = jax.vmap(vortex)(nodes.points) * np.exp([-0.2, -0.2, -0.4])
-    np.testing.assert_allclose(flow.values[-1], exact - exact.mean(axis=0) * np.eye(3)[2], atol=0.01)
+    np.testing.assert_allclose(
+        flow.values[-1], exact - exact.mean(axis=0) * np.eye(3)[2], atol=0.01
+    )

@@ -74,7 +74,9 @@ def test_a_standing_wave_keeps_its_height_for_ten_periods():
     options = {"t1": t1, "steps": 4000, "ts": [t1 * 39 / 40, t1], "velocity": 0.0}
     u, shape = rbfx.evolve(Laplacian(), mode, nodes, Dirichlet(0.0), **options), jax.vmap(mode)
     np.testing.assert_allclose(u.values, np.outer([0, 1], shape(nodes.points)), atol=0.01)
-    np.testing.assert_allclose(u.velocities[0], np.sqrt(2) * np.pi * shape(nodes.points), atol=0.02)
+    np.testing.assert_allclose(
+        u.velocity.values[0], np.sqrt(2) * np.pi * shape(nodes.points), atol=0.02
+    )
 
 
 @pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
