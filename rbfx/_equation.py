@@ -203,7 +203,8 @@ def _unit(kind: AbstractDifferential, t: Array | None, x: Array, jet: Jet, insid
     if isinstance(kind, Diffusion):
 
         def matrix(k: Any) -> Array:
-            return conductivity_matrix(at_time(k, "k", t, x) if callable(k) else k, x)
+            read: Any = at_time if callable(k) else lambda k, *_: k
+            return conductivity_matrix(read(k, "k", t, x), x)
 
         return blank.at[:, 1:].set(grad @ _chosen(kind.k, inside, matrix).T)
     if not isinstance(kind, Derivative):

@@ -100,7 +100,8 @@ def repeat(unfinished: Callable[[Tree], object], step: Callable[[Tree], Tree], s
 
 def when(condition: object, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`step(state)` if the condition holds, with no gradient. `vmap` too skips it where it can."""
-    return repeat(lambda x: x[0], lambda x: (False, step(x[1])), (condition, state))[1]
+    start: Any = condition, state
+    return repeat(lambda x: x[0], lambda x: (False, step(x[1])), start)[1]
 
 
 def summed(indices: Values, values: Values, count: int) -> Values:

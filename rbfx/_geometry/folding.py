@@ -28,7 +28,7 @@ def alike_across(sizes: Callable[[Points], Lengths], period: Period, points: Poi
     """A spacing that on periodic faces is the least of those at all copies of a point."""
     found, rows = np.array(sizes(points)), np.flatnonzero(period.on_seam(points))
     copies = [points[rows]]
-    for axis in np.flatnonzero(period.lengths) if len(rows) else ():
+    for axis in np.flatnonzero(period.lengths).tolist() if len(rows) else ():
         copies += [period.across(copy, axis) for copy in copies]
     found[rows] = np.min([found[rows], *map(sizes, copies[1:])], axis=0)
     return found
@@ -69,7 +69,7 @@ def without_images(closed: Nodes, period: Period | None) -> Nodes:
             boundaries[name] = Boundary(rows, boundary.normals[first])
     walls = {name: Boundary(rank[b.indices], b.normals) for name, b in closed.boundaries.items()}
     background = closed.background and partial(renumbered, closed.background, order)
-    common = {"visible": closed.visible, "contains": closed.contains}
+    common: dict = {"visible": closed.visible, "contains": closed.contains}
     whole = Nodes(closed.points[order], walls, background=background, **common)
     return Nodes(
         closed.points[own],

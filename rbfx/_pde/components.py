@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._checks import Data, Field
@@ -71,7 +72,7 @@ def _is_nonlinear(function: Callable[..., Data], dimension: int) -> bool:
         return False
     example = np.zeros(()), np.zeros(dimension), np.zeros(dimension), np.zeros(())
     try:
-        return any(slope_varies(lambda *x: 1.0 * function(*x[-count:]), *example))
+        return any(slope_varies(lambda *x: jnp.asarray(function(*x[-count:]), float), *example))
     except (*NOT_JAX, TypeError):  # `robin_factors` probes such a function, and says what is wrong.
         return False
 

@@ -135,7 +135,7 @@ class Dynamics(eqx.Module):
         values = self.columns(y) if z is None else equations.spread(z, y[count:])
         rates = self.columns((known - y) / gamma + self._react(t, y))
         balance = equations.balance(values, rates, self.source(t), self.conditions(t)[1])
-        return -gamma * jnp.asarray(equations.at_unknowns(balance))
+        return jnp.asarray(-gamma * equations.at_unknowns(balance))
 
     def solve_step(
         self, t: Time, known: Array, given: Array, gamma: Time, solver: Levelled, memo: Memo | None
@@ -155,7 +155,7 @@ class Dynamics(eqx.Module):
 
         start = jnp.pad(data[1][:count], (0, len(self.equations.unknowns) - count))
         search = newton(
-            lambda z: own._residual(when, *data, size, jnp.asarray(z)),
+            lambda z: own._residual(when, data[0], data[1], size, jnp.asarray(z)),
             factorised,
             start,
             *detached((solver, memo)),

@@ -1,7 +1,7 @@
 """What a discretised problem is, in either form: M·du/dt = A(u) + loads."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -45,11 +45,11 @@ class AbstractEquations(eqx.Module):
         """Whether the Jacobian of A is the same for every u and at all times."""
         return True
 
-    def at(self, t: Number) -> Self:
+    def at(self, t: Number) -> "AbstractEquations":
         """The equations at this time."""
         return self
 
-    def tangent(self, values: Values, flux: Values) -> Self:
+    def tangent(self, values: Values, flux: Values) -> "AbstractEquations":
         """Linear equations whose A is the Jacobian at these values. Only those have a `pencil`."""
         return self
 

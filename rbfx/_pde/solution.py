@@ -59,10 +59,10 @@ class AbstractSolution(eqx.Module):
 
     values: eqx.AbstractVar[Float[Array, "..."]]
     _hidden: eqx.AbstractVar[Float[Array, "..."]]
-    shape: eqx.AbstractVar[tuple[int, ...]]
     space: eqx.AbstractVar[Space]
     _fluxes: eqx.AbstractVar[Float[Values, "... boundaries components"] | None]
     _record: eqx.AbstractVar[Record | None]
+    shape: eqx.AbstractVar[tuple[int, ...]]
 
     def __call__(self, query: Data) -> Float[Array, "..."]:
         """The solution at points of shape `(..., d)`."""

@@ -131,7 +131,8 @@ def evolve(
         points = points[np.append(space.scaffold.free, fixed if equations.conserves else fixed[:0])]
         reaction = _as_reaction(reaction, points)
     forcing, step = read_source(source, posed, True), t1 / steps
-    kinds, flux = [np.array(HELD)] * equations.components, np.zeros(0)
+    kinds: list[Values] = [np.array(HELD)] * equations.components
+    flux = np.zeros(0)
     if len(constraints):
         assert isinstance(equations, Galerkin) and isinstance(space, WeakSpace)
         walls, flux = equations.boundary([part(0.0) for part in boundary])
@@ -144,7 +145,7 @@ def evolve(
         *terms, Leveller(space, equations, kinds, flux), [], dirichlet == "injection"
     )
     if sparse:
-        gammas = [step**2 / 4] if waves else [step, step * 2 / 3]
+        gammas: list = [step**2 / 4] if waves else [step, step * 2 / 3]
         dynamics = dataclasses.replace(
             dynamics, solvers=dynamics.at_start(start, gammas, steps > 8)
         )

@@ -8,13 +8,15 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs
 from scipy.sparse import csc_array, csr_array
 
 from .._types import Points, Rows
 
 # A part is not cut again once it has this many unknowns, or twice as many as its rows have entries.
 _LEAF = 96
+_lapack: Any = get_lapack_funcs(("getrf", "getrs"), dtype=float)
+_getrf, _getrs = _lapack
 
 
 class _Front(NamedTuple):
@@ -36,19 +38,21 @@ def _dissect(graph: csr_array, places: Points, leaf: int) -> list[tuple[Rows, in
     """Each part's own unknowns and its number of children, which come before it."""
     side = np.zeros(len(places), np.float32)
 
+    def halves(rows: Rows, upper: np.ndarray) -> tuple[Rows, Rows, Rows]:
+        """What touches the upper half from below, what is left there, and that half."""
+        side[:] = 0
+        side[rows[upper]] = 1
+        touching = graph[rows[~upper]] @ side > 0
+        return rows[~upper][touching], rows[~upper][~touching], rows[upper]
+
     def cut(rows: Rows) -> list[tuple[Rows, int]]:
         x = places[rows, np.ptp(places[rows], axis=0).argmax()] if len(rows) else np.zeros(0)
         if len(rows) <= leaf or not (upper := x > np.median(x)).any():
             return [(rows, 0)]
-        # The cut is what touches the other half. A first try shows how to share it between them.
-        for _ in range(2):
-            side[:] = 0
-            side[rows[upper]] = 1
-            touching = graph[rows[~upper]] @ side > 0
-            wall, lower, higher = rows[~upper][touching], rows[~upper][~touching], rows[upper]
-            upper = x > np.quantile(x, min(0.9, 0.5 + len(wall) / len(rows) / 2))
-            if not upper.any():
-                break
+        # A first cut shows how wide it is, and so how to share it between the halves.
+        wall, lower, higher = halves(rows, upper)
+        if (upper := x > np.quantile(x, min(0.9, 0.5 + len(wall) / len(rows) / 2))).any():
+            wall, lower, higher = halves(rows, upper)
         if len(wall) > 0.7 * len(rows):
             return [(rows, 0)]
         along = np.ptp(places[wall], axis=0).argmax() if len(wall) else 0
@@ -100,11 +104,11 @@ class Fronts:
             del children
             update = front[size:, size:]
             if size:
-                lu, pivots, singular = lapack.dgetrf(front[:size, :size])
+                lu, pivots, singular = _getrf(front[:size, :size])
                 if singular:
                     raise RuntimeError("a pivot is zero")
                 right = front[:size, size:]
-                right = lapack.dgetrs(lu, pivots, right)[0] if len(border) else right
+                right = _getrs(lu, pivots, right)[0] if len(border) else right
                 below = front[size:, :size].copy()
                 self._fronts.append(_Front(slice(start, stop), border, lu, pivots, right, below))
                 update -= below @ right
@@ -116,12 +120,12 @@ class Fronts:
         x, plain = vector[self._order], side == "N"
         for run, border, lu, pivots, right, below in self._fronts:
             if plain:
-                x[run] = lapack.dgetrs(lu, pivots, x[run])[0]
+                x[run] = _getrs(lu, pivots, x[run])[0]
             x[border] -= below @ x[run] if plain else x[run] @ right
         for run, border, lu, pivots, right, below in reversed(self._fronts):
             x[run] -= right @ x[border] if plain else x[border] @ below
             if not plain:
-                x[run] = lapack.dgetrs(lu, pivots, x[run], trans=1)[0]
+                x[run] = _getrs(lu, pivots, x[run], trans=1)[0]
         solution = np.empty_like(x)
         solution[self._order] = x
         return solution

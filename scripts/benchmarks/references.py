@@ -47,7 +47,7 @@ def bump() -> str:
 
 
 def bracket() -> str:
-    """The largest sag of a clamped Gmsh part, beside scikit-fem's quadratic elements on its cells."""
+    """The largest sag of a clamped Gmsh part, beside quadratic elements on its cells."""
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 

@@ -1,4 +1,4 @@
-"""A steel bracket, 10 mm thick, is bolted to a wall and carries 5 kN on its end. Units: N and mm."""
+"""A steel bracket, 10 mm thick, is bolted to a wall and carries 5 kN on its end. In N and mm."""
 
 import jax
 import jax.numpy as jnp

@@ -14,7 +14,10 @@ HEAT = Equation(flux=lambda x, u, grad: (1 + u) * grad)
 
 def test_the_radiating_bar():
     bar = rbfx.grid_nodes(rbfx.Box((0,), (0.1,)), (21,))
-    loss = lambda u: 0.98 * 5.67e-8 * (u**4 - 300.0**4)
+
+    def loss(u):
+        return 0.98 * 5.67e-8 * (u**4 - 300.0**4)
+
     walls = {"xmin": Dirichlet(1000.0), "xmax": Flux(lambda x, normal, u: -loss(u))}
     end = brentq(lambda u: 55.6 * (1000 - u) / 0.1 - loss(u), 300, 1000)
     u = rbfx.solve(rbfx.Diffusion(55.6), 0.0, bar, walls)
@@ -22,7 +25,9 @@ def test_the_radiating_bar():
 
 
 def test_every_kind_of_condition_with_a_nonlinear_flux(square):
-    exact = lambda x: jnp.exp(x[0] / 2) * jnp.cos(x[1])
+    def exact(x):
+        return jnp.exp(x[0] / 2) * jnp.cos(x[1])
+
     slope = jax.grad(exact)
     walls = {
         "xmin": Dirichlet(exact),
@@ -49,10 +54,15 @@ def test_the_guess_picks_a_branch_and_a_lost_one_is_an_error(rod):
         burning = Equation(lambda x, u, grad: grad, lambda x, u, grad: load * jnp.exp(u))
         return rbfx.solve(burning, 0.0, rod, Dirichlet(0.0), **options)(0.5)
 
-    gap = lambda theta: theta - np.sqrt(6) * np.cosh(theta / 4)
+    def gap(theta):
+        return theta - np.sqrt(6) * np.cosh(theta / 4)
+
     low, high = (2 * np.log(np.cosh(brentq(gap, *ends) / 4)) for ends in [(0, 4.8), (4.8, 20)])
     np.testing.assert_allclose(bratu(jnp.array(3.0)), low, rtol=1e-6)
-    hot = lambda x: 2 * jnp.sin(np.pi * x[0])
+
+    def hot(x):
+        return 2 * jnp.sin(np.pi * x[0])
+
     np.testing.assert_allclose(bratu(jnp.array(3.0), guess=hot), high, rtol=1e-5)
     with pytest.raises(ValueError, match="did not converge.*residual went from.*`guess`"):
         bratu(jnp.array(4.0))
@@ -106,7 +116,9 @@ def test_a_nonlinear_equation_in_time_and_its_gradient(rod):
     """u = x + 1 + k t solves ∂u/∂t = (k u u′)′."""
 
     def last(k):
-        exact = lambda t, x: x[0] + 1 + k * t
+        def exact(t, x):
+            return x[0] + 1 + k * t
+
         law = Equation(lambda x, u, grad: k * u * grad)
         u = rbfx.evolve(law, lambda x: exact(0, x), rod, Dirichlet(exact), t1=0.5, steps=5)
         return u[-1](0.5)

@@ -14,7 +14,9 @@ BOX = rbfx.Box((0, 0), (1, 1))
 
 
 def test_a_nonlinear_system_converges_at_order_three_or_more():
-    exact = lambda x: jnp.array([jnp.sin(2 * x[0]) * jnp.cos(3 * x[1]), jnp.exp(x[0] * x[1])])
+    def exact(x):
+        return jnp.array([jnp.sin(2 * x[0]) * jnp.cos(3 * x[1]), jnp.exp(x[0] * x[1])])
+
     law = Equation(
         lambda x, u, g: jnp.stack([(1 + u[1] ** 2) * g[0] + 0.3 * g[1], (2 + u[0]) * g[1]]),
         lambda x, u, g: jnp.array([u[1] * (g[0, 0] - u[0]), u[0] ** 2 - u[1] ** 3]),
@@ -52,7 +54,7 @@ def test_nafems_le1():
 def test_a_solid_in_space_its_modes_and_its_files(tmp_path):
     """With no lateral shrinking, a bar on rollers stretches and rings as in one dimension."""
     bar = rbfx.grid_nodes(rbfx.Box((0, 0, 0), (2, 1, 1)), (7, 4, 4))
-    walls = {f"{a}{end}": Dirichlet(0.0, components=k) for k, a in enumerate("xyz") for end in ("min", "max")}  # fmt: skip
+    walls = {name: Dirichlet(0.0, components="xyz".index(name[0])) for name in bar.boundaries}
     solid, walls = rbfx.elasticity(4.0, 0.0, dimension=3), walls | {"xmax": Flux(0.0)}
     u = rbfx.solve(solid, (-1.0, 0, 0), bar, walls)
     np.testing.assert_allclose(u([2.0, 0.4, 0.3]), [0.5, 0, 0], atol=1e-9)

@@ -63,7 +63,10 @@ def _graded(x):
 def test_periodic_boxes_of_every_kind(domain, spacing, bound):
     make = rbfx.grid_nodes if isinstance(spacing, tuple) else rbfx.scatter_nodes
     nodes, operator = make(domain, spacing), Laplacian() - rbfx.Identity()
-    exact = lambda x: jnp.sin(2 * np.pi * x[0] + 1) * jnp.cos(2 * np.pi * x[-1])
+
+    def exact(x):
+        return jnp.sin(2 * np.pi * x[0] + 1) * jnp.cos(2 * np.pi * x[-1])
+
     u = rbfx.solve(operator, operator(exact), nodes, {"*": Dirichlet(exact)})
     np.testing.assert_allclose(u.values, jax.vmap(exact)(nodes.points), atol=bound)
 
@@ -81,7 +84,9 @@ def test_a_standing_wave_keeps_its_height_for_ten_periods():
 
 @pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
 def test_a_wave_from_a_moving_wall(solver):
-    exact = lambda t, x: jnp.sin(3 * (x[0] - t))
+    def exact(t, x):
+        return jnp.sin(3 * (x[0] - t))
+
     start, speed = lambda x: exact(0, x), lambda x: -3 * jnp.cos(3 * x[0])
     rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), (21,))
     options = {"t1": 1.0, "steps": 400, "velocity": speed, "solver": solver}
@@ -91,7 +96,10 @@ def test_a_wave_from_a_moving_wall(solver):
 
 def test_a_nonlinear_wave():
     """A kink of the sine-Gordon equation, at half the speed of light."""
-    kink = lambda t, x: 4 * jnp.arctan(jnp.exp((x[0] - t / 2) / 0.75**0.5))
+
+    def kink(t, x):
+        return 4 * jnp.arctan(jnp.exp((x[0] - t / 2) / 0.75**0.5))
+
     line, speed = rbfx.grid_nodes(rbfx.Box((-8,), (8,)), (81,)), jax.grad(kink)
     options = {"t1": 2.0, "steps": 100, "reaction": lambda u: -jnp.sin(u)}
     start, moving = lambda x: kink(0.0, x), lambda x: speed(0.0, x)

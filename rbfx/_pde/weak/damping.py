@@ -152,7 +152,7 @@ class Damper(eqx.Module):
 
     def terms(self, damping: Damping, local: Float[Array, "components cells shapes"]) -> Array:
         """What these values in the cells give."""
-        terms = -damping.rates.T[..., None] * (local @ self.table)
+        terms = -jnp.asarray(damping.rates).T[..., None] * jnp.dot(local, self.table)
         if self.outlets is None:
             return terms
         rows = self.outlets.rows

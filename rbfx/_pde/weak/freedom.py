@@ -38,7 +38,8 @@ def floating_kinds(
     """How each component floats: if a constant is a right null vector, or else a left one."""
     assert tangent.stiffness is not None
     blocks, width, xp = tangent.stiffness, tangent.components, namespace(tangent)
-    loose, kinds = _loose(plan, width, fixed), [np.array(HELD)] * width
+    kinds: list[Values] = [np.array(HELD)] * width
+    loose = _loose(plan, width, fixed)
     for k in candidates:
         mode = np.eye(width)[k][:, None] * np.ones(loose.shape)
         right, left = (

@@ -50,7 +50,7 @@ class Outlets(eqx.Module):
         dofs, outward = rim.dofs[:, elements.on_facet], rim.normals.mean(axis=1)
         sums = [[summed(dofs, (on * n)[:, None], count) for n in outward.T] for on in held]
         fixed = np.stack([np.isin(np.arange(count), dofs[on]) for on in held])
-        self.rows = np.flatnonzero(fixed.any(axis=0)[rule.dofs].any(axis=1))
+        self.rows = np.flatnonzero(fixed[:, rule.dofs].any(axis=(0, 2)))
         self.rule = rule.part(self.rows)
         normals = np.array(sums)[:, :, self.rule.dofs].transpose(2, 0, 3, 1)
         self.normals = normals / np.linalg.norm(normals, axis=3, keepdims=True).clip(1e-9)

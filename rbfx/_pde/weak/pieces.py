@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._tracing import take
 from ..._types import Values
 from .blocks import contracted, frames_of, signs_of
 from .damping import Damper, Damping
@@ -111,7 +112,7 @@ def _piece_blocks(piece: Piece, state: State) -> Array:
     slopes = jax.vmap(jax.vmap(jax.jacfwd(_integrand(piece, state.time), 3)))
 
     def chunk(rows: Array) -> Array:
-        return contracted(rule, slopes(*jax.tree.map(lambda x: jnp.asarray(x)[rows], inputs)))
+        return jnp.asarray(contracted(rule, slopes(*take(inputs, rows))))
 
     chunks = 1 + reference.size * reference[0, 0].size // _BATCH
     rows = jnp.minimum(jnp.arange(count + -count % chunks), count - 1).reshape(chunks, -1)
