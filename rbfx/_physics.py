@@ -58,8 +58,8 @@ def elasticity(
     if plane not in ("stress", "strain"):
         raise ValueError(f'`plane` must be "stress" or "strain", not {plane!r}.')
     free = 3 - as_count(dimension, "dimension") if plane == "stress" or dimension == 1 else 0
-    modulus = _material(young, "young", 0, np.inf)
-    ratio = _material(poisson, "poisson", -1, np.nextafter(0.5, 1) if free else 0.5)
+    modulus = _material(young, "young", 0.0, np.inf)
+    ratio = _material(poisson, "poisson", -1.0, np.nextafter(0.5, 1) if free else 0.5)
 
     def stress(x: Array, u: Array, grad: Array) -> Array:
         _check_dimension("elasticity", dimension, x)
@@ -92,7 +92,7 @@ def navier_stokes(viscosity: Field, *, dimension: int = 2) -> Equation:
         >>> print(f"{flow([1.0, 0.5])[0]:.4f} {flow([0.0, 0.5])[2]:.4f}")
         1.0000 1.6000
     """
-    nu = _material(viscosity, "viscosity", 0, np.inf)
+    nu = _material(viscosity, "viscosity", 0.0, np.inf)
 
     def flux(x: Array, u: Array, grad: Array) -> Array:
         _check_dimension("navier_stokes", dimension, x)

@@ -12,7 +12,11 @@ from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ._cache import fingerprint
+from ._compiling import compiler_options
 from ._tracing import Skeleton, is_traced, take_apart
+
+# Unoptimised code loses about as much time on this many entries as optimising it would take.
+_LITTLE = 10**8
 
 
 def _described(part: Any) -> Hashable:
@@ -72,20 +76,27 @@ class Recording(eqx.Module):
 
 # Each of the user's functions makes a new program. `jit` itself would keep thousands of them.
 @functools.lru_cache(maxsize=16)
-def _program(call: Skeleton, places: tuple[int, ...]) -> Callable[[list], Any]:
+def _program(call: Skeleton, places: tuple[int, ...], small: bool) -> Callable[[list], Any]:
     def run(arrays: list) -> Any:
         function, *arguments = call.filled([arrays[k] for k in places])
         return function(*arguments)
 
-    return jax.jit(run)
+    return jax.jit(run, compiler_options=compiler_options(small))
 
 
-def compiled(function: Callable[..., Any], *arguments: object) -> Any:
-    """`function(*arguments)` under `jit`. An array that occurs several times is passed once."""
+def compiled(function: Callable[..., Any], *arguments: object, passes: int = 30) -> Any:
+    """`function(*arguments)` under `jit`. An array that occurs several times is passed once.
+
+    It is compiled cheaply if about this many `passes` over its arrays are little work.
+    """
     call, arrays = take_apart((function, *arguments))
     distinct = {id(array): array for array in arrays}
     place = {key: number for number, key in enumerate(distinct)}
-    return _program(call, tuple(place[id(array)] for array in arrays))([*distinct.values()])
+    small = passes * sum(map(np.size, distinct.values())) < _LITTLE
+    # Only an outermost program takes options. Within `jit`, even a new array is traced.
+    small = small and not is_traced(arrays, jax.lax.iota(int, 1))
+    places = tuple(place[id(array)] for array in arrays)
+    return _program(call, places, small)([*distinct.values()])
 
 
 def in_one_piece(function: Callable[..., Any], *arguments: object) -> Any:

@@ -17,7 +17,7 @@ from .._programs import compiled
 from .._progress import say
 from .._sparse.solver import Inverse
 from .._tracing import detached, is_traced, namespace, repeat, when
-from .._types import Rows, Values
+from .._types import Number, Rows, Values
 from .level import HELD, Levelled, Leveller
 from .newton import FOUND, Search, differentiable, memo_of, newton, owners_of
 from .space import WeakSpace
@@ -97,10 +97,10 @@ def _eased(problem: Balance, point: Values, extent: float) -> Values:
     return lifted + xp.where(high < 12, 10**low, 0.0) * shape
 
 
-def _reporter() -> Callable[[Balance, _Stage, Values, Search], None]:
+def _reporter() -> Callable[[Number, Search], None]:
     began = time.monotonic()
 
-    def report(problem: Balance, stage: _Stage, goal: Values, search: Search) -> None:
+    def report(goal: Number, search: Search) -> None:
         if not is_traced(search) and (spent := time.monotonic() - began) > _QUIET:
             change = np.abs(search.step).max() / (np.abs(search.point).max() + 1e-300)
             say(f"Newton, {spent:.0f} s: at {goal:.0%} of the loads, u changes by {change:.1e}")
@@ -139,7 +139,7 @@ def _continued(
             solver,
             memo_of(solver),
             owners_of(equations),
-            lambda search: report(problem, stage, goal, search),
+            lambda search: report(goal, search),
         )
         found = search.status == FOUND
         stride = (goal - stage.reached) * xp.where(found, 2.0, xp.where(sound, 0.25, 0.0))
@@ -150,7 +150,7 @@ def _continued(
         after = stage._replace(point=point, reached=reached, stride=stride, count=stage.count + 1)
         return when(~sound & (stage.count == 0) & ~xp.asarray(stage.eased), restarted, after)
 
-    def unfinished(stage: _Stage) -> Values:
+    def unfinished(stage: _Stage) -> object:
         return (stage.reached < 1) & (stage.stride >= _SHORTEST) & (stage.count < _STAGES)
 
     with np.errstate(all="ignore"):

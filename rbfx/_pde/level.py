@@ -66,7 +66,7 @@ def _anchor(space: Space) -> int:
     inner = np.arange(count)
     if isinstance(space, StrongSpace) and (clear := (space.rows.indices < count).all(axis=1)).any():
         inner = inner[clear]
-    return inner[np.argmin(np.linalg.norm(points[inner] - points.mean(axis=0), axis=1))]
+    return int(inner[np.argmin(np.linalg.norm(points[inner] - points.mean(axis=0), axis=1))])
 
 
 class Leveller(eqx.Module):

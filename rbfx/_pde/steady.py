@@ -7,6 +7,7 @@ from .._checks import Data, Field, require_x64
 from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator
 from .._programs import in_one_piece
+from .._tracing import namespace
 from .cautions import caution
 from .collocation import Collocation
 from .conditions import Conditions
@@ -16,7 +17,7 @@ from .estimate import Record, linear_record
 from .fields import sample
 from .forms import Form, assemble
 from .least_squares import extra_points, fit
-from .level import SHIFTS
+from .level import HELD, SHIFTS
 from .solution import Solution, split_values
 from .sources import PointSource, read_source, read_state
 from .space import Space, StrongSpace, WeakSpace
@@ -95,7 +96,8 @@ def solve(
         values, forcing, kinds = steady_state(space, problem, posed.fixed, start)
         record = linear_record(posed, values, forcing, flux, kinds)
     else:
-        kinds = [SHIFTS * floats(operator, assignment)]
+        floating = floats(operator, assignment)
+        kinds = [namespace(floating).where(floating, SHIFTS, HELD)]
         values, forcing = equilibrium(space, equations, forcing, fixed, flux, kinds, fitted)
         record = Record(posed.jets, forcing, equations.wall_loads(flux), kinds)
     totals = in_one_piece(type(equations).fluxes, equations, values, None, -forcing, flux)

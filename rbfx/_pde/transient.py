@@ -152,7 +152,7 @@ def evolve(
     if velocity is not None:
         start = namespace(start, moving := state(velocity, "velocity")).stack([start, moving])
     levels = t1 * np.linspace(0, 1, steps + 1)
-    run = compiled(integrate, dynamics, start, levels, ts, solver, adjoint)
+    run = compiled(integrate, dynamics, start, levels, ts, solver, adjoint, passes=steps)
     times = jnp.asarray(levels if ts is None else ts)
 
     inverses = [dynamics.instant, *(solver.inverse for solver in dynamics.solvers)]
@@ -182,7 +182,7 @@ def _constraints(equations: AbstractEquations, allowed: bool) -> Rows:
     return np.flatnonzero(mass == 0)
 
 
-def _imbalance(dynamics: Dynamics, t: Values, values: Values) -> Values:
+def _imbalance(dynamics: Dynamics, t: Values, values: Values) -> Number:
     """What the constraints lack at this time. It raises if that is more than discretisation."""
     equations, (walls, flux) = dynamics.equations, dynamics.conditions(t)
     assert isinstance(equations, Galerkin)

@@ -160,7 +160,12 @@ class Galerkin(AbstractEquations):
         field = self.extension.fields(values)
         blocks, damped = self._run(local_slopes, self.law.pieces, field, flux)
         blocks = blocks if self.stiffness is None else blocks + self.stiffness
-        return _with(self, stiffness=blocks, law=None, damped=damped | self.damped)
+        return _with(
+            self,
+            stiffness=blocks,
+            law=None,
+            damped=namespace(damped, self.damped).asarray(damped | self.damped),
+        )
 
     def stand_ins(self, values: Values, flux: Values) -> list[tuple[Values, Values]]:
         """`linear_stand_ins` for the law's pieces."""
