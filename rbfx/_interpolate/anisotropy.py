@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.linalg import expm, expm_frechet
-from scipy.optimize import minimize
 
 from .scoring import QUIETEST, Problem, Scored, score
 from .trials import covariances
@@ -27,7 +26,7 @@ def _surprise(problem: Problem, best: Scored, turn: np.ndarray, smoothing: float
     inner = rest.mT @ (matrices + noise[..., None] * np.eye(len(noise.T))) @ rest
     precision, values = rest @ np.linalg.solve(inner, rest.mT), problem.values[stencils]
     pulls, modes = precision @ values, len(inner[0])
-    misfits = np.sum(pulls * values, axis=(1, 2))
+    misfits = np.abs(np.sum(pulls * values, axis=(1, 2)))  # Rounding may turn the sign.
     padded = misfits + QUIETEST * misfits.mean() + 1e-300
     surprise = np.sum(modes * np.log(padded) + np.linalg.slogdet(inner)[1]) / 2
     shares = modes * (1 / padded + QUIETEST * np.mean(1 / padded))
@@ -43,6 +42,8 @@ def _surprise(problem: Problem, best: Scored, turn: np.ndarray, smoothing: float
 
 def _likeliest(problem: Problem, best: Scored, slanted: bool) -> np.ndarray:
     """A symmetric matrix by which to multiply the nodes; diagonal unless it may be `slanted`."""
+    from scipy.optimize import minimize  # Slow to import, and the plain call does without it.
+
     dimension = problem.nodes.shape[1]
     free = np.ones((dimension, dimension)) if slanted else np.eye(dimension)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._basis import Basis, as_basis
 from .._checks import Data, require_x64
+from .._compiling import SMALL, small_input
 from .._progress import progress_bar
 from . import advice
 from .arguments import as_bounds, as_columns, as_method, as_names, as_table, own_columns
@@ -96,7 +97,8 @@ def interpolate(
         scale = like._parts[0].frame.scale
     chosen = "" if not automatic and like is None else "all" if basis is None else "smoothing"
 
-    with progress_bar("Cross-validating" if automatic else "Laying out fits", progress) as update:
+    stage = "Cross-validating" if automatic else "Laying out fits"
+    with small_input(len(columns) <= SMALL), progress_bar(stage, progress) as update:
         frame = make_frame(table.points[table.used], scale)
         placed, parts = frame(table.points), []
         _warn(advice.on_rounding(points, table.points, frame))

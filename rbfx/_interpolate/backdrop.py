@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._compiling import padded_size
 from .._kernels import AbstractKernel
 from .._operators import Identity
-from .._stencil.chunks import map_chunks
+from .._stencil.chunks import map_chunks, padded
 from .._stencil.system import LocalSystem, square_norm
 from .._tracing import namespace
 from .._types import Number, Points, Scalar, Values
-from .fits import smoothing_sign
+from .fits import fitted_value, smoothing_sign
 from .hull import Envelope
 from .pooling import totals_by
 
@@ -50,7 +51,7 @@ class Backdrop(eqx.Module):
     """A kernel at each centre plus a plane, which levels off beyond the envelope if there is one.
 
     Attributes:
-        cluster: Each node's centre.
+        cluster: Each node's centre. Centres beyond the last are padding, with no coefficient.
         condition: An estimate of the system's condition.
     """
 
@@ -63,20 +64,21 @@ class Backdrop(eqx.Module):
     def value(self, variogram: Variogram, x: Array) -> Float[Array, " columns"]:
         x = x if self.envelope is None else self.envelope.clamp(x)
         system = variogram.system(self.centres, np.zeros(()), 1)
-        return system.value(jnp.asarray(self.coefficients), x @ variogram.turn)
+        return fitted_value(system, self.coefficients, x @ variogram.turn)
 
     def solved(
         self, variogram: Variogram, nodes: Values, smoothing: Values, values: Values
     ) -> "Backdrop":
         """The fit to values at the nodes."""
-        rows = jax.tree.map(lambda x: x[None], (self.cluster, nodes, smoothing, values))
+        rows, count = (self.cluster, nodes, smoothing, values), max(len(nodes), len(self.centres))
+        rows = jax.tree.map(lambda x: padded(x, count)[None], rows)
         found = map_chunks(eqx.Partial(_solve, variogram, len(self.centres)), *rows, size=1)
         return Backdrop(self.cluster, self.envelope, *(x[0] for x in found))
 
 
 def blank_backdrop(nodes: Points, cluster: np.ndarray, envelope: Envelope | None) -> Backdrop:
     """A backdrop that is yet to be solved."""
-    centres = np.zeros((cluster.max() + 1, nodes.shape[1]))
+    centres = np.zeros((padded_size(int(cluster.max()) + 1), nodes.shape[1]))
     return Backdrop(cluster, envelope, centres, np.zeros((0, 0)), np.ones(1))
 
 
@@ -100,10 +102,12 @@ def _coarsened(variogram: Variogram, count: int, *fine: Values) -> tuple[Values,
 def _solve(variogram: Variogram, count: int, *batch: Array) -> tuple[Values, ...]:
     centres, smoothing, values = _coarsened(variogram, count, *(x[0] for x in batch))
     matrix = variogram.system(centres, smoothing, 1).matrix().as_matrix()
+    real = jnp.r_[jnp.arange(count) <= batch[0].max(), jnp.ones(len(matrix) - count, bool)][:, None]
+    matrix = jnp.where(real & real.T, matrix, 0.0)
     # Random columns measure the inverse's norm, at a part of the inverse's cost.
     random = np.random.default_rng(0).choice([-0.5, 0.5], (len(matrix), 4))
-    rhs = jnp.pad(values - values[0], ((0, len(matrix) - count), (0, 0)))
-    solution = jnp.linalg.solve(matrix, jnp.hstack([random, rhs]))
+    rhs = jnp.hstack([random, jnp.pad(values - values[0], ((0, len(matrix) - count), (0, 0)))])
+    solution = jnp.linalg.solve(matrix + jnp.diag(1.0 - real[:, 0]), real * rhs)
     condition = jax.lax.stop_gradient(jnp.linalg.norm(matrix) * jnp.linalg.norm(solution[:, :4]))
     coefficients = solution[:, 4:].at[count].add(values[0]).T
     return centres[None], coefficients[None], condition[None, None]

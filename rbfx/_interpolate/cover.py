@@ -70,6 +70,12 @@ class Cover(AbstractLocator):
 
         return jax.vmap(walk)(x)
 
+    def find_one(self, x: Float[Array, " dimension"]) -> Int[Array, " slots"]:
+        # One pass over all the boxes is quicker than the steps of a walk, and compiles sooner.
+        inside = [(self.lower[:, k] < x[k]) & (x[k] < self.upper[:, k]) for k in range(len(x))]
+        patches = jnp.where(functools.reduce(jnp.logical_and, inside), self.patch, -1)
+        return jax.lax.top_k(patches.astype(np.float32), self.overlap)[0].astype(np.int32)
+
     def is_sound(self) -> bool:
         """Whether the links are those of a tree, so that every walk ends. A file's may not be."""
         parents = np.flatnonzero(self.child >= 0)

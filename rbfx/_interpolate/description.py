@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._polynomials import exponents
 from .._types import Values
 from .blends import ConePlate
 from .levels import Levels
@@ -16,12 +17,12 @@ def _span(numbers: Values) -> str:
 def _fits(levels: Levels) -> str:
     found = []
     for layer in levels.layers:
-        patches, size = layer.fits.stencils.shape
+        patches, size = len(layer.trust), len(np.unique(layer.fits.stencils[0]))
         used = int(np.sum(np.any(np.asarray(layer.trust) > 0, axis=1)))
         count = f"{used} of {patches}" if used < patches else f"{patches}"
         found.append(f"{count} local fit{'s' * (patches > 1)} of {size} nodes")
     if levels.backdrop is not None:
-        count = len(levels.backdrop.centres)
+        count = int(np.max(levels.backdrop.cluster)) + 1
         found.append("one global fit" + f" of {count} clusters" * (count < len(levels.nodes)))
     return ", over ".join(found)
 
@@ -38,7 +39,11 @@ def _slant(levels: Levels) -> str:
 
 def _part(part: Surface, method: str) -> dict[str, str]:
     levels, left_out = part.levels, int(np.sum(part.levels.pool.share == 0))
-    degree = levels.layers[0].fits.degree if levels.layers else 1
+    degree = 1
+    if levels.layers:
+        fits = levels.layers[0].fits
+        powers = exponents(fits.degree, levels.nodes.shape[1]).sum(axis=1)
+        degree = powers[~fits.dropped[0]].max() if fits.padding.any() else fits.degree
     shaped = levels.kernel.has_shape and not isinstance(levels.kernel, ConePlate)
     return {
         "left out": f"{left_out} row{'s' * (left_out > 1)}" if left_out else "",

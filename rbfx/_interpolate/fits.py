@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._basis import Basis, ResolvedBasis, choose_shape
 from .._kernels import AbstractAnalyticKernel, AbstractKernel, InverseMultiquadric, inverse_root
 from .._polynomials import monomial_count
+from .._shape.band import BAND, log_centre
 from .._stencil.chunks import map_stencils
 from .._stencil.system import LocalSystem, normalise, undetermined
 from .._tracing import namespace, take
@@ -18,6 +19,8 @@ from .blends import ConePlate
 
 # A monomial is dropped if, on the normalised nodes, earlier ones match it to this RMS difference.
 _DEPENDENT = 1e-6
+# The range of ε·R in a search, and its steps.
+_SEARCHED, _HALVINGS = (0.01, 8.0), 6
 
 
 class _Either(AbstractAnalyticKernel):
@@ -33,7 +36,7 @@ class Fits(eqx.Module):
     """Everything about the local fits that does not depend on the values, one patch a row.
 
     Attributes:
-        stencils: The indices of each patch's nodes.
+        stencils: The indices of each patch's nodes. Copies of the last one are padding.
         centre, radius, nodes: What `normalise` gives for them, with the coordinate axis first.
         dropped: The monomials that a patch does without.
         conical: In a version-1 file, the patches with a multiquadric in place of its inverse.
@@ -51,23 +54,35 @@ class Fits(eqx.Module):
     degree: int = eqx.field(static=True)
     tuned: ConePlate | None = None
 
-    def system(self, smoothing: Array | None = None) -> LocalSystem:
+    @property
+    def padding(self) -> Bool[Values, "*patches size"]:
+        size = self.stencils.shape[-1]
+        return (self.stencils == self.stencils[..., -1:]) & (np.arange(size) < size - 1)
+
+    def system(self, smoothing: Array | float = 0.0) -> LocalSystem:
         """One patch's system. Smoothing means what it would for the nodes in their own units."""
-        if smoothing is not None:
-            unit = smoothing_sign(self.kernel)
-            if not self.kernel.has_shape:
-                unit = unit / self.radius ** (self.kernel.smoothness + 1)
-            smoothing = smoothing * jnp.where(self.conical, -self.epsilon * self.radius, unit)
+        unit = sign = smoothing_sign(self.kernel)
+        if not self.kernel.has_shape:
+            unit = unit / self.radius ** (self.kernel.smoothness + 1)
+        smoothing = smoothing * jnp.where(self.conical, -self.epsilon * self.radius, unit)
+        # A noisy copy of an exact reading adds nothing to a fit, and keeps its system regular.
+        smoothing += sign * self.padding
         kernel = _Either(self.conical) if self.kernel == InverseMultiquadric() else self.kernel
         geometry = self.nodes.T, self.centre, self.radius, self.epsilon
         return LocalSystem(self.tuned or kernel, self.degree, *geometry, smoothing, self.dropped)
 
 
 def place_fits(
-    nodes: np.ndarray, stencils: np.ndarray, kernel: AbstractKernel, degree: int
+    nodes: np.ndarray,
+    stencils: np.ndarray,
+    kernel: AbstractKernel,
+    degree: int,
+    places: np.ndarray | slice = slice(None),  # noqa: B008
 ) -> Fits:
-    """Fits on these stencils, with ε·R = 1."""
-    (count, size), (units, centre, radius) = stencils.shape, normalise(nodes.take(stencils, axis=0))
+    """Fits on these stencils, with ε·R = 1. `places` picks their columns, and may pad them."""
+    units, centre, radius = normalise(nodes.take(stencils, axis=0))
+    stencils, units = stencils[:, places], units[:, places]
+    count, size = stencils.shape
     dropped = np.zeros((count, monomial_count(degree, nodes.shape[1])), bool)
     if degree > 0:
         test = eqx.Partial(undetermined, degree=degree, tolerance=_DEPENDENT)
@@ -94,11 +109,37 @@ def make_fits(nodes: np.ndarray, stencils: np.ndarray, basis: ResolvedBasis) -> 
     return dataclasses.replace(fits, epsilon=namespace(parts).concatenate(parts)[order])
 
 
+def searched_fits(fits: Fits, columns: int) -> Fits:
+    """The fits, with an ε that puts their condition in the band, or as near as their nodes allow.
+
+    For a few fits, this bisection costs less than compiling the network. With as many `columns`
+    as the values have, it runs the program that solves for them.
+    """
+    zeros = np.zeros((fits.stencils.max() + 1, columns))
+
+    def at(log: np.ndarray) -> Fits:
+        return dataclasses.replace(fits, epsilon=np.exp(log) / fits.radius)
+
+    low, high = np.log(_SEARCHED)[:, None] * np.ones(len(fits.radius))
+    target = np.maximum(solve_fits(at(high), zeros[:, 0], zeros)[1], np.exp(log_centre(BAND)))
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        too_flat = solve_fits(at(middle), zeros[:, 0], zeros)[1] > target
+        low, high = np.where(too_flat, middle, low), np.where(too_flat, high, middle)
+    return at((low + high) / 2)
+
+
 def smoothing_sign(kernel: AbstractKernel) -> Array | int:
     """1 if the kernel is conditionally positive definite, and -1 if its negative is."""
     if kernel.has_shape:
         return jnp.sign(kernel.of_square(jnp.zeros(())) - kernel.of_square(jnp.full((), 0.25)))
     return (-1) ** (kernel.min_degree + 1)
+
+
+def fitted_value(system: LocalSystem, coefficients: Values, x: Values) -> Float[Array, " columns"]:
+    """A fit at one point, as products that `vmap` turns into those of matrices."""
+    (kernels, powers), size = system._terms(system.unit(x)), len(system.nodes)
+    return jnp.dot(coefficients[:, :size], kernels) + jnp.dot(coefficients[:, size:], powers)
 
 
 def _coefficients(fit: Fits, smoothing: Array, values: Array) -> tuple[Array, Array]:

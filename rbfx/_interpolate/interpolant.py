@@ -5,21 +5,22 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._cache import Cache, fingerprint
 from .._checks import Data, as_queries, check_finite, require_concrete, require_x64
+from .._compiling import SMALL, small_input
 from .._kernels import AbstractKernel
-from .._operators import AbstractOperator, Identity, check_operator, plain
+from .._operators import AbstractDifferential, AbstractOperator, Identity, check_operator, plain
 from .._tracing import detached, known, namespace, take
 from .._types import Values
 from .arguments import as_columns, as_values, from_columns, joined_columns, own_columns
 from .coordinates import by_name, in_days
 from .description import describe
+from .evaluation import evaluate_surface
 from .pooling import agreed
-from .surface import Surface, evaluate_surface
+from .surface import Surface
 from .uncertainty import Calibration, calibrate
 from .validation import gap_error, row_errors
 
@@ -43,6 +44,7 @@ class Provenance(NamedTuple):
 
 
 CALIBRATIONS: Cache[Calibration] = Cache(entries=16, nbytes=2**26)
+_VALUE = Identity()
 
 
 class Interpolant(eqx.Module):
@@ -89,7 +91,8 @@ class Interpolant(eqx.Module):
         Returns:
             An array of shape `(..., *values.shape[1:])`. A query that is not finite gives NaN.
         """
-        return self.apply(Identity(), query)
+        x, blanks, shape = _queries(self, query)
+        return _shaped(self, _derivative(self, _VALUE, x), blanks, shape)
 
     def apply(self, operator: AbstractOperator, query: Data) -> Inexact[Array, "..."]:
         """An operator applied to the interpolant, at `query`; shapes are as for a call.
@@ -99,14 +102,13 @@ class Interpolant(eqx.Module):
         """
         for part in self._parts:
             check_operator(operator, self.points.shape[1], part.levels.kernel)
-        x, blanks, shape = self._queries(query)
+        x, blanks, shape = _queries(self, query)
+        terms = plain(operator, self.points.shape[1]).terms()
         total = np.zeros((len(x), as_columns(self.values[:1]).shape[1]))
-        for term in plain(operator, self.points.shape[1]).terms() if len(x) else ():
-            parts = [evaluate_surface(part, term.differential, x) for part in self._parts]
-            total = total + term.coefficients(x)[:, None] * joined_columns(
-                parts, self._record.owners
-            )
-        return jnp.asarray(from_columns(total * blanks, shape, self.values.dtype.kind == "c"))
+        for term in terms if len(x) else ():
+            part = _derivative(self, term.differential, x)
+            total = total + term.coefficients(x)[:, None] * namespace(part).asarray(part)
+        return _shaped(self, total, blanks, shape)
 
     def std(self, query: Data, *, noise: bool = False) -> Float[Array, "..."]:
         """The standard deviation of the error at `query`, which has the shapes of a call.
@@ -118,19 +120,22 @@ class Interpolant(eqx.Module):
             query: Points, which may be traced. The interpolant may not.
             noise: Whether to give that of a new reading there, less the interpolant.
         """
-        x, blanks, shape = self._queries(query)
+        x, blanks, shape = _queries(self, query)
         columns, parts = self._columns("std"), []
         for part, own in zip(self._parts, columns, strict=True):
             variance = np.full((len(x), own.shape[1]), np.nan)
             if len(x) and len(part.levels.nodes) > 1:
-                part = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, part)
-                variance = self._calibration(part, own).variances(part.frame(x))[bool(noise)]
+                host = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, part)
+                with small_input(max(len(x), len(own)) <= SMALL):
+                    variance = self._calibration(host, own).variances(host.frame(x))[bool(noise)]
                 if part.reach is not None or part.faces is not None:
-                    variance = variance + 0 * evaluate_surface(part, Identity(), detached(x))
+                    value = evaluate_surface(part, _VALUE, detached(x))
+                    variance = variance + 0 * namespace(value).asarray(value)
             parts.append(variance)
         total = joined_columns(parts, self._record.owners)
         total = total.reshape(len(x), -1, self.values[0].size).sum(axis=1) if len(x) else total
-        return jnp.asarray(((total + 1e-300) ** 0.5 * blanks).reshape(shape))
+        spread = (total + 1e-300) ** 0.5
+        return _on_device((spread if blanks is None else spread * blanks).reshape(shape))
 
     def with_values(self, values: Data) -> "Interpolant":
         """The interpolant of other values `(N, ...)` at the same points.
@@ -152,9 +157,9 @@ class Interpolant(eqx.Module):
         columns, solved = as_columns(values), []
         for number, part in enumerate(parts):
             own = own_columns(columns, record.owners, number)
-            solved.append(
-                part.solved(own if record.chosen else agreed(self.points, own, part.levels.pool))
-            )
+            own = own if record.chosen else agreed(self.points, own, part.levels.pool)
+            with small_input(len(own) <= SMALL):
+                solved.append(part.solved(own))
         return dataclasses.replace(self, values=values, _parts=tuple(solved), _record=record)
 
     @property
@@ -208,17 +213,6 @@ class Interpolant(eqx.Module):
         error = self.cross_validated_error
         return describe(self._parts, self.points.shape, self.method, self.smoothing, error)
 
-    def _queries(self, query: Data) -> tuple[Values, Values, tuple[int, ...]]:
-        """Finite rows; a column of 1, or NaN where they were not finite; the result's shape."""
-        require_x64()
-        query = by_name(query, self._record.columns)
-        query = in_days(query)[0] if self._record.dated else query
-        x, shape = as_queries(query, self.points.shape[1], self.flat)
-        xp = namespace(x, self.points)
-        finite = xp.isfinite(x).all(axis=1, keepdims=True)
-        x = xp.where(finite, x, xp.asarray(self.points)[0])
-        return x, xp.where(finite, 1.0, np.nan), (*shape, *self.values.shape[1:])
-
     def _columns(self, name: str) -> list[np.ndarray]:
         """The real columns of each part."""
         require_concrete(
@@ -231,10 +225,47 @@ class Interpolant(eqx.Module):
 
     def _calibration(self, part: Surface, columns: np.ndarray) -> Calibration:
         def make() -> Calibration:
-            with jax.ensure_compile_time_eval():
+            with jax.ensure_compile_time_eval(), small_input(len(columns) <= SMALL):
                 return calibrate(
                     part.levels, columns, row_errors(part, np.asarray(self.points), columns)
                 )
 
         arrays = jax.tree.leaves((self.points, columns, part))
         return CALIBRATIONS.get((jax.tree.structure(part), fingerprint(*arrays)), make)
+
+
+# These are functions because a method of an Equinox module costs as much as a single query.
+def _queries(model: Interpolant, query: Data) -> tuple[Values, Values | None, tuple[int, ...]]:
+    """Finite rows; if any may not have been, a column of 1 or NaN; and the result's shape."""
+    require_x64()
+    points, record = model.points, model._record
+    query = by_name(query, record.columns)
+    query = in_days(query)[0] if record.dated else query
+    x, shape = as_queries(query, points.shape[1], model.flat)
+    shape = (*shape, *model.values.shape[1:])
+    if isinstance(x, np.ndarray) and np.isfinite(x).all():
+        return x, None, shape
+    xp = namespace(x, points)
+    finite = xp.isfinite(x).all(axis=1, keepdims=True)
+    x = xp.where(finite, x, xp.asarray(points)[0])
+    return x, xp.where(finite, 1.0, np.nan), shape
+
+
+def _derivative(model: Interpolant, differential: AbstractDifferential, x: Values) -> Values:
+    """A plain derivative, as real columns."""
+    if len(x) == 0:
+        return as_columns(model.values[:1])[:0]
+    parts = [evaluate_surface(part, differential, x) for part in model._parts]
+    return joined_columns(parts, model._record.owners)
+
+
+def _on_device(result: Values) -> Array:
+    # `jnp.asarray` would compile for each new shape.
+    return result if isinstance(result, jax.Array) else jax.device_put(result)
+
+
+def _shaped(
+    model: Interpolant, columns: Values, blanks: Values | None, shape: tuple[int, ...]
+) -> Array:
+    columns = columns if blanks is None else columns * blanks
+    return _on_device(from_columns(columns, shape, model.values.dtype.kind == "c"))

@@ -5,6 +5,8 @@ for one system; and the global backdrop. A fit has only those that it needs.
 """
 
 import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,14 +15,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._basis import Basis
-from .._kernels import AbstractKernel, Multiquadric
+from .._kernels import AbstractKernel, Multiquadric, inverse_root
 from .._stencil.system import square_norm
 from .._tracing import namespace, take
 from .._types import Points, Same, Values
 from .backdrop import Backdrop, Variogram, blank_backdrop
 from .blends import ConePlate
 from .cover import Cover
-from .fits import Fits, make_fits, place_fits, solve_fits
+from .fits import Fits, fitted_value, make_fits, place_fits, solve_fits
 from .frame import Bounds, make_bounds, smooth_step
 from .hull import make_envelope
 from .locators import AbstractLocator
@@ -34,6 +36,14 @@ _CLUSTERS = 1500
 def most_centres(dimension: int) -> int:
     """How many nodes get one global fit. In many dimensions local fits are a poor substitute."""
     return 3000 if dimension <= 3 else 5000
+
+
+class Share(NamedTuple):
+    """A weight in a blend, the part of it that is left to lower levels, and the weighted value."""
+
+    weight: Values
+    through: Values
+    value: Values
 
 
 class Layer(eqx.Module):
@@ -61,27 +71,21 @@ class Layer(eqx.Module):
         """Where the fits are evaluated."""
         return self.turned(x) if self.bounds is None else self.bounds.clamp(self.turned(x))
 
-    def blend(self, x: Array, slots: Array, alone: bool) -> tuple[Array, Array]:
-        """The layer's part of the value at x, and the share that it leaves to the lower levels.
-
-        `slots` holds patches, padded with -1. A layer that is `alone` trusts every fit.
-        """
-        y, patches = self.place(x), jnp.where(slots < 0, slots[0], slots)
-        fits, coefficients = take((self.fits, self.coefficients), patches)
-        values = jax.vmap(lambda fit, own: fit.system().value(own, y))(fits, coefficients)
-        weights = jnp.ones((1, 1))
-        if len(slots) > 1:
-            weights = jnp.where(slots < 0, 0.0, self.locator.weight(y, patches))[:, None]
-
-        def mean(parts: Array) -> Array:
-            return jnp.sum(weights * parts, axis=0) / jnp.sum(weights)
-
-        if alone:
-            return mean(values), jnp.zeros(1)
-        trust = jnp.tile(self.trust[patches], values.shape[1] // self.trust.shape[1])
+    def share(self, x: Array, patch: Array) -> Share:
+        """What one patch adds to the blend at x."""
+        assert self.coefficients is not None
+        y, (fit, coefficients) = self.place(x), take((self.fits, self.coefficients), patch)
+        value, weight = fitted_value(fit.system(), coefficients, y), self.locator.weight(y, patch)
+        trust = jnp.asarray(self.trust)[patch]
         if self.fade is not None:
-            trust *= jax.vmap(_nearness, (0, 0, None))(fits, self.fade[patches], self.turned(x))
-        return mean(trust * values), mean(1 - trust)
+            trust *= _nearness(fit, jnp.asarray(self.fade)[patch], self.turned(x))
+        trust = jnp.tile(trust, len(value) // len(trust)) if len(trust) > 1 else trust
+        return Share(weight[None], weight * (1 - trust), weight * trust * value)
+
+    def total(self, x: Array, slots: Array) -> Share:
+        """The sum of the shares of the patches in `slots`, which is padded with -1."""
+        shares = jax.vmap(self.share, (None, 0))(x, jnp.where(slots < 0, slots[0], slots))
+        return jax.tree.map(lambda parts: jnp.where(slots[:, None] < 0, 0, parts).sum(0), shares)
 
     def solved(self, smoothing: Values, values: Values) -> "Layer":
         """The fits to values at the nodes."""
@@ -100,8 +104,8 @@ def _nearness(fit: Fits, fade: Array, x: Array) -> Float[Array, " 1"]:
     """1 within `fade` of the fit's nodes and 0 beyond three times that, by a smooth minimum."""
     offsets = (x - fit.centre) / fit.radius - fit.nodes.T
     squares = square_norm(offsets) * (fit.radius / fade) ** 2
-    distance = jnp.sum((0.01 + squares) ** -4, keepdims=True) ** (-1 / 8)
-    return smooth_step((3 - distance) / 2)
+    total = jnp.dot(np.ones((1, len(squares))), jnp.square(jnp.square(1 / (0.01 + squares))))
+    return smooth_step((3 - inverse_root(jnp.sqrt(jnp.sqrt(total)))) / 2)
 
 
 class Levels(eqx.Module):
@@ -138,15 +142,18 @@ class Levels(eqx.Module):
     def plane(self, x: Values) -> Values | float:
         return 0.0 if self.slope is None else (x - self.nodes[0]) @ self.slope
 
-    def blend(self, x: Array, slots: tuple[Array, ...]) -> tuple[Array, Array]:
-        """The value at x, and the share of it that no level has supplied."""
-        total, left = jnp.zeros(()), jnp.ones(1)
-        for layer, own in zip(self.layers, slots, strict=True):
-            value, through = layer.blend(x, own, self.variogram is None)
-            total, left = total + left * (value + (1 - through) * self.plane(x)), left * through
+    def beneath(self, x: Array) -> Array | float:
+        """The backdrop's value, if there is one."""
         if self.backdrop is None or self.variogram is None:
-            return total, left
-        return total + left * self.backdrop.value(self.variogram, x), 0 * left
+            return 0.0
+        return self.backdrop.value(self.variogram, x)
+
+    def blend(self, x: Array, totals: Sequence[Share], beneath: Array | float) -> Array:
+        """The value at x, from each layer's total and the backdrop's value."""
+        for weight, through, value in reversed(totals):
+            total = value + (weight - through) * self.plane(x) + through * beneath
+            beneath = jnp.asarray(total / weight)
+        return jnp.asarray(beneath)
 
     def solved(self, values: Values) -> "Levels":
         """The fit to values at the nodes."""

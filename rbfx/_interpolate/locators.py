@@ -24,6 +24,10 @@ class AbstractLocator(eqx.Module):
     def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:
         """The patches that count at each point, padded with -1."""
 
+    def find_one(self, x: Float[Array, " dimension"]) -> Int[Values, " slots"]:
+        """The same for a single point, which is not part of a batch."""
+        return self.find_traced(x[None])[0]
+
     def weight(self, x: Values, patch: Values) -> Values:
         """How much a patch that was found counts, before the weights are normalised."""
         return jnp.ones(jnp.shape(patch))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import Delaunay, KDTree, QhullError
 
+from .._compiling import small_input
 from .._kernels import AbstractKernel
 from .._stencil.chunks import map_chunks
 from .._stencil.neighbours import nearest, ranked_distance, stencil_tree
@@ -49,7 +50,9 @@ def covariances(kernel: AbstractKernel, epsilon: Number, squares: np.ndarray) ->
     """The kernel at these squared distances, with the sign that makes it positive definite."""
     # As one flat array, so that trials of any size share a compiled kernel.
     flat = np.ravel(epsilon**2 * squares)
-    return map_chunks(eqx.Partial(_signed_kernel, kernel), flat, size=2**16).reshape(squares.shape)
+    with small_input(False):  # The program is tiny, and the trials of a small set are not.
+        found = map_chunks(eqx.Partial(_signed_kernel, kernel), flat, size=2**16)
+    return found.reshape(squares.shape)
 
 
 def precisions(matrices: np.ndarray, polynomials: np.ndarray) -> np.ndarray:

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._basis import Basis
+from .._basis import Basis, ResolvedBasis
+from .._compiling import SMALL
 from .._kernels import Polyharmonic
 from .._polynomials import exponents
 from .._stencil.chunks import map_stencils
 from .._stencil.system import LocalSystem, square_norm
 from .._tracing import detached, namespace
-from .._types import Points, Scalar, Values
+from .._types import Indices, Points, Scalar, Values
 from .cover import Cover
-from .fits import Fits, make_fits
+from .fits import Fits, make_fits, place_fits, searched_fits
 from .frame import sphere_centre
 from .levels import Layer, most_centres, trend
 from .methods import AbstractMethod, local_spacing
@@ -29,27 +30,50 @@ _MAGNIFICATION, _ROUNDING = 1000.0, 1e-13
 _TESTED = 12
 
 
-def _swing(system: LocalSystem, probes: Array, values: Array) -> tuple[Array, Scalar]:
+def _stride(size: int) -> int:
+    return -(-size // _TESTED)
+
+
+def _swing(
+    system: LocalSystem, tested: Array, probes: Array, values: Array
+) -> tuple[Array, Scalar]:
     """The white noise that would explain the leave-one-out errors; and its gain at the probes."""
-    rows, weights, condition = system.influences(-(-len(values) // _TESTED), system.unit(probes))
+    rows, weights, condition = system.influences(_stride(len(values)), system.unit(probes))
     squares = jnp.square(rows @ values) / jnp.square(rows).sum(axis=1, keepdims=True)
     gain = jnp.sqrt(jnp.square(weights).sum(axis=1).max(initial=0.0))
-    noise = jnp.where(jnp.isfinite(condition), jnp.sqrt(squares.mean(axis=0)), jnp.inf)
+    noise = jnp.where(jnp.isfinite(condition), jnp.sqrt(tested @ squares / tested.sum()), jnp.inf)
     return noise, jnp.where(condition < WORST_CONDITION, gain, jnp.inf)
 
 
 def _judge(fit: Fits, probes: Array, values: Array) -> tuple[Values, ...]:
     """The fit's noise and gain, a thin plate's noise, and the way from a probe to its node."""
-    size, dimension = fit.nodes.T.shape
+    (size, dimension), padding = fit.nodes.T.shape, fit.padding
     # Polynomials that need every node leave none to spare.
-    dropped = fit.dropped | (jnp.arange(len(fit.dropped)) >= size - 1)
+    dropped = fit.dropped | (jnp.arange(len(fit.dropped)) >= size - padding.sum() - 1)
     system, values = dataclasses.replace(fit.system(), dropped=dropped), values - values[0]
-    degree, geometry = int(size > dimension + 1), (system.nodes, fit.centre, fit.radius)
-    linear = jnp.pad(dropped, (0, dimension), constant_values=True)[: 1 + degree * dimension]
-    plate = LocalSystem(Polyharmonic(2), degree, *geometry, 1 / fit.radius, None, linear)
+    geometry = system.nodes, fit.centre, fit.radius, 1 / fit.radius
+    linear = jnp.pad(dropped, (0, dimension), constant_values=True)[: 1 + dimension]
+    degree = int(size > dimension + 1)
+    plate = LocalSystem(
+        Polyharmonic(2), degree, *geometry, 1.0 * padding, linear[: 1 + degree * dimension]
+    )
     squares = square_norm(system.unit(probes)[:, None] - system.nodes)
     gap = fit.radius * jnp.sqrt(squares.min(axis=1).max())
-    return *_swing(system, probes, values), _swing(plate, probes[:0], values)[0], gap
+    # Its copies would give the last node away.
+    tested = 1.0 * ~((fit.stencils == fit.stencils[-1]) & padding.any())[:: _stride(size)]
+    rival = _swing(plate, tested, probes[:0], values)[0]
+    return *_swing(system, tested, probes, values), rival, gap
+
+
+def _small_fits(nodes: Points, stencils: Indices, degree: int, usual: ResolvedBasis) -> Fits:
+    """Fits that are padded to the usual size and degree, so that small sets share programs."""
+    size, count, stride = usual.size, stencils.shape[1], _stride(usual.size)
+    places = np.arange(size)
+    if count < size:  # The places that are tested are filled first.
+        places = np.r_[np.argsort(np.argsort(places[:-1] % stride, kind="stable")), size]
+    fits = place_fits(nodes, stencils, usual.kernel, usual.degree, places.clip(max=count - 1))
+    unused = exponents(usual.degree, nodes.shape[1]).sum(axis=1) > degree
+    return dataclasses.replace(fits, dropped=fits.dropped | unused)
 
 
 def smooth_layer(nodes: Points, values: Values, basis: Basis, method: AbstractMethod) -> Layer:
@@ -61,16 +85,22 @@ def smooth_layer(nodes: Points, values: Values, basis: Basis, method: AbstractMe
     resolved, spacing = method.resolve(basis, dimension, count), local_spacing(nodes)
     stencils, cover = method.layout(nodes, resolved, spacing)
     assert isinstance(cover, Cover)
-    fits = make_fits(nodes, stencils, resolved)
+    if count <= SMALL and basis.shape == Basis().shape:
+        fits = _small_fits(
+            nodes, stencils, resolved.degree, method.resolve(basis, dimension, 2**30)
+        )
+        fits = searched_fits(fits, values.shape[1] if values.shape[1] <= 8 else 1)
+    else:
+        fits = make_fits(nodes, stencils, resolved)
     fits = dataclasses.replace(fits, epsilon=FIRMER * fits.epsilon)
-    rest = (values - nodes @ trend(nodes, values))[stencils]
+    rest = (values - nodes @ trend(nodes, values))[fits.stencils]
     rows = detached(fits), cell_probes(cover, nodes), rest
-    noise, gain, rival, gap = map_stencils(_judge, *rows, size=resolved.size)
+    noise, gain, rival, gap = map_stencils(_judge, *rows, size=fits.stencils.shape[1])
     xp = namespace(noise)
 
     # No error at the nodes shows what the dropped monomials would do away from them.
-    degrees = exponents(resolved.degree, dimension).sum(axis=1)
-    lowest = np.where(fits.dropped, degrees, np.inf).min(axis=1)
+    degrees = exponents(fits.degree, dimension).sum(axis=1)
+    lowest = np.where(fits.dropped & (degrees <= resolved.degree), degrees, np.inf).min(axis=1)
     if sphere_centre(nodes) is not None:
         lowest = np.where(lowest > 1, np.inf, lowest)
     filled = gap < FILLED * np.median(spacing[stencils], axis=1)

@@ -5,22 +5,25 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compiling import SMALL, small_input
 from .._operators import Identity
 from .._stencil.chunks import map_chunks, map_stencils
 from .._tracing import take
 from .._types import Indices, Points, Rows, Values
 from .backdrop import Variogram
 from .blends import ConePlate
+from .evaluation import evaluate_surface
 from .fits import Fits
 from .levels import Layer, Levels, trend
 from .methods import point_spacing
 from .pooling import sites
 from .readings import Readings
 from .scoring import ROUGH, SPLINES, best_candidate
-from .surface import Surface, evaluate_surface
+from .surface import Surface
 from .trials import covariances, gap_trials, precisions
 
 
@@ -44,20 +47,22 @@ def layer_errors(
     sample = take(layer.fits, patches)
     stencils, dropped = np.asarray(sample.stencils), np.asarray(sample.dropped)
     owned = owners[stencils] == patches[:, None]
+    owned &= ~(padding := np.asarray(sample.padding))
     # Polynomials that need every node leave none to spare, and then the constant predicts alone.
-    needed = np.sum(~dropped, axis=1, keepdims=True) >= stencils.shape[1]
+    needed = np.sum(~dropped, axis=1, keepdims=True) >= np.sum(~padding, axis=1, keepdims=True)
     dropped = dropped | needed & (np.arange(dropped.shape[1]) > 0)
     sample = dataclasses.replace(sample, dropped=dropped)
 
     def errors(smoothing: Values, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        rows = sample, smoothing[stencils], values[stencils]
+        # So noisy a copy says nothing of a node that is left out.
+        rows = sample, smoothing[stencils] + 1e20 * padding, values[stencils]
         return stencils[owned], map_stencils(_errors, *rows, size=stencils.shape[1])[owned]
 
     return errors
 
 
 def _backdrop_values(levels: Levels, x: Array) -> Array:
-    return jax.vmap(lambda x: dataclasses.replace(levels, layers=()).blend(x, ())[0])(x)
+    return jnp.asarray(jax.vmap(levels.beneath)(x))
 
 
 def _backdrop_errors(levels: Levels, values: np.ndarray) -> np.ndarray:
@@ -96,7 +101,8 @@ def row_errors(surface: Surface, points: Points, columns: np.ndarray) -> np.ndar
     """Each row's value less its prediction from the other nodes."""
     levels, limits, pool = surface.levels, surface.limits, surface.levels.pool
     means = np.asarray(pool.mean(columns if limits is None else limits.stretched(columns)))
-    predicted = (means - leave_one_out(levels, means))[pool.node]
+    with small_input(len(points) <= SMALL):
+        predicted = (means - leave_one_out(levels, means))[pool.node]
     # A row in a bin lies off its node, by a step along the surface. One that is left out has none.
     placed, nodes = np.asarray(surface.frame(points)), np.asarray(levels.nodes)[pool.node]
     off = np.flatnonzero(np.abs(placed - nodes).max(axis=1) > 1e-8 * np.ptp(placed, axis=0).max())

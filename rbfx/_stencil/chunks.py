@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._compiling import compiler_options, is_small
 from .._machine import in_parallel
 from .._tracing import Skeleton, is_traced, take_apart
 from .._types import Tree, Values
@@ -31,23 +32,13 @@ _traced_call = jax.jit(_call, static_argnums=0)
 
 
 @functools.cache
-def _concrete_call() -> Callable[..., PyTree]:
+def _concrete_call(small: bool = False) -> Callable[..., PyTree]:
     """`_call`, compiled for one core where chunks already run side by side on all of them."""
-    options = {
-        "xla_cpu_enable_concurrency_optimized_scheduler": False,
-        "xla_cpu_multi_thread_eigen": False,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
-    if stencil_backend() != "native":
-        return _traced_call
-    try:
-        jax.jit(jnp.negative, compiler_options=options)(1.0)
-    except jax.errors.JaxRuntimeError:  # XLA's options change between releases.
-        return _traced_call
+    options = compiler_options(small, one_core=stencil_backend() == "native")
     return jax.jit(_call, static_argnums=0, compiler_options=options)
 
 
-def _padded(array: Values, count: int) -> Values:
+def padded(array: Values, count: int) -> Values:
     """The array with its last row repeated up to `count` rows: such padding is not singular."""
     if len(array) == count:
         return array
@@ -60,7 +51,7 @@ def _in_sequence(function: Callable[[PyTree], Tree], rows: PyTree, size: int) ->
     """`lax.map` over whole chunks. A remainder would run beside the loop, and can deadlock."""
     count = len(jax.tree.leaves(rows)[0])
     chunks = max(1, -(-count // size))
-    rows = jax.tree.map(lambda x: _padded(x, chunks * size), rows)
+    rows = jax.tree.map(lambda x: padded(x, chunks * size), rows)
     split = jax.tree.map(lambda x: jnp.reshape(x, (chunks, size, *x.shape[1:])), rows)
     results = jax.lax.map(function, split)
     return jax.tree.map(lambda y: y.reshape(chunks * size, *y.shape[2:])[:count], results)
@@ -80,12 +71,13 @@ def map_chunks(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyT
     rows = jax.tree.map(np.asarray, rows)
     device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     turn = contextlib.nullcontext() if stencil_backend() == "native" else _LAPACK
+    program = _concrete_call(True) if is_small() else _concrete_call()
 
     def run(start: int) -> PyTree:
-        chunk = jax.tree.map(lambda x: _padded(x[start : start + size], size), rows)
+        chunk = jax.tree.map(lambda x: padded(x[start : start + size], size), rows)
         # JAX's settings belong to a thread, so each worker takes them again.
         with turn, jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):  # pyright: ignore[reportAttributeAccessIssue]
-            results = _concrete_call()(fixed, arrays, chunk)
+            results = program(fixed, arrays, chunk)
             return jax.tree.map(lambda y: np.asarray(y)[: count - start], results)
 
     def store(start: int, part: PyTree) -> None:
@@ -121,10 +113,16 @@ class _Blockwise(eqx.Module):
         return _in_sequence(step, (rows, real), min(self.block, len(numbers)))
 
 
+def _over_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    return jax.vmap(lambda row: function(*row))(rows)
+
+
 def map_stencils(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyTree:
     """Like `map_chunks`, for a function of one stencil of `size` nodes."""
     numbers = np.arange(len(jax.tree.leaves(rows)[0]))
     block = 1 if size > LARGE else min(max(_BLOCK_ENTRIES // size**2 // 8 * 8, 8), 128)
+    if is_small():  # A loop over blocks would take longer to trace and compile than it saves.
+        return map_chunks(eqx.Partial(_over_rows, function), *rows, size=block * (1 + (block > 1)))
     chunk = 1 if size > LARGE else block * _BLOCKS_PER_CHUNK
     return map_chunks(_Blockwise(function, block), numbers, *rows, size=chunk)
 

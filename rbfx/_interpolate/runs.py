@@ -1,0 +1,146 @@
+"""A derivative of a surface at many concrete queries, level by level and patch by patch.
+
+Queries in one patch are lined up in *runs*, which load its fit once and fill the SIMD lanes. The
+host adds up the patches' shares. A level skips the queries at which it cannot show.
+
+A derivative passes through those sums as a *jet*: a function's values with a leading axis of
+length 2 for each direction, which holds the function and its derivative along that direction.
+"""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+from scipy.sparse import csc_array
+
+from .._compiling import is_small
+from .._machine import in_parallel
+from .._stencil.chunks import map_chunks
+from .._types import Points, Rows
+from .levels import Share
+from .surface import Surface
+
+_RUN = 16
+# Kernel values in one chunk, and queries that one thread looks up at once.
+_CHUNK_ENTRIES, _LOOKUP = 2**19, 2**15
+
+Directions = Float[Array | np.ndarray, "order dimension"]
+
+
+def chunk_size(entries: int) -> int:
+    """How many rows make a chunk, if each takes this many kernel values."""
+    return max(1, _CHUNK_ENTRIES // (8 if is_small() else 1) // max(entries, 32))
+
+
+def _jet(f: Callable[[Array], PyTree], directions: Directions, x: Array) -> PyTree:
+    if len(directions) == 0:
+        return f(x)
+    both = jax.jvp(functools.partial(_jet, f, directions[1:]), (x,), (jnp.asarray(directions[0]),))
+    return jax.tree.map(lambda *pair: jnp.stack(pair), *both)
+
+
+def _chained(f: Callable[..., Array], directions: Directions, x: Array, jets: PyTree) -> Array:
+    """The derivative of f(x, g(x)) along all the directions, from g's jet."""
+    if len(directions) == 0:
+        return f(x, jets)
+    values, slopes = (jax.tree.map(lambda jet, k=k: jet[k], jets) for k in (0, 1))
+    inner = functools.partial(_chained, f, directions[1:])
+    return jax.jvp(inner, (x, values), (jnp.asarray(directions[0]), slopes))[1]
+
+
+def _shares(surface: Surface, number: int, directions: Directions, *runs: Array) -> Share:
+    def at(x: Array, patch: Array) -> Share:
+        share = surface.levels.layers[number].share
+        return _jet(lambda x: share(jnp.asarray(surface.place(x)), patch), directions, x)
+
+    return jax.vmap(jax.vmap(at, (0, None)))(*runs)
+
+
+def _beneath(surface: Surface, directions: Directions, x: Array) -> Array:
+    def value(x: Array) -> Array | float:
+        return surface.levels.beneath(jnp.asarray(surface.place(x)))
+
+    return jax.vmap(functools.partial(_jet, value, directions))(x)
+
+
+def _blended(surface: Surface, directions: Directions, *rows: PyTree) -> Array:
+    def at(x: Array, jets: PyTree, slots: list[Array]) -> Array:
+        value = _chained(lambda x, parts: surface.blend(x, *parts), directions, x, jets)
+        return surface.blanked(value, x, slots)
+
+    return jax.vmap(at)(*rows)
+
+
+def _lined_up(surface: Surface, number: int, x: Points, rows: Rows) -> tuple[np.ndarray, ...]:
+    """Runs of these rows: their queries, which of those are no padding, and their patches."""
+    layer = surface.levels.layers[number]
+    found, patches = layer.locator.find(np.asarray(layer.place(surface.place(x[rows]))))
+    if not (trusted := np.any(layer.trust, axis=1)).all():
+        shows = np.bincount(found, trusted[patches], len(rows))[found] > 0
+        found, patches = found[shows], patches[shows]
+    counts = np.bincount(patches)
+    order = np.argsort(patches.astype(np.min_scalar_type(len(counts))), kind="stable")
+    owners = np.repeat(np.arange(len(counts), dtype=np.int32), runs := -(-counts // _RUN))
+    ends = np.cumsum(counts)[owners, None]
+    starts = _RUN * (np.arange(len(owners)) - (np.cumsum(runs) - runs)[owners]) - counts[owners]
+    places = ends + starts[:, None] + np.arange(_RUN)
+    return rows[found[order]][np.minimum(places, ends - 1)], places < ends, owners
+
+
+def _totals(
+    surface: Surface, packed: Surface, number: int, directions: Directions, x: Points, rows: Rows
+) -> Share:
+    """The jet of a layer's total at each query. Where it is skipped, it lets everything through."""
+    blocks = np.array_split(rows, 1 + len(rows) // _LOOKUP)
+    found = in_parallel(functools.partial(_lined_up, surface, number, x), blocks)
+    queries, real, patches = map(np.concatenate, zip(*found, strict=True))
+    columns, unknowns = np.shape(surface.levels.layers[number].coefficients)[1:]  # pyright: ignore
+    function = eqx.Partial(_shares, packed, number, directions)
+    size = chunk_size(_RUN * max(unknowns, columns))
+    shares = map_chunks(function, x.take(queries, axis=0), patches, size=size)
+    entries = real.ravel() * 1.0, queries.ravel(), np.arange(real.size + 1)
+    adding = csc_array(entries, (len(x), real.size))
+
+    def summed(part: np.ndarray) -> np.ndarray:
+        flat = part.reshape(real.size, np.prod(part.shape[2:]))
+        return (adding @ flat).reshape(len(x), *part.shape[2:])
+
+    weight, through, value = map(summed, shares)
+    first = slice(None), *[0] * len(directions)
+    skipped = weight[first] == 0
+    weight[first] += skipped
+    through[first] += skipped
+    return Share(weight, through, value)
+
+
+def derivative_in_runs(
+    surface: Surface, packed: Surface, directions: Directions, x: Points, slots: list[np.ndarray]
+) -> np.ndarray:
+    """The derivative along all the directions. Only `outside="nan"` needs the top layer's slots.
+
+    `packed` is the same surface, as programs take it.
+    """
+    levels, totals, first = surface.levels, [], (slice(None), *[0] * len(directions))
+    # In strips, the queries that are looked up together have few patches, and fill their runs.
+    along = x @ np.asarray(surface.frame.directions[:, 0] / surface.frame.scale)
+    strips = np.interp(along, (along.min(), along.max()), (0, 255)).astype(np.uint8)
+    rows, beneath = np.argsort(strips, kind="stable"), np.zeros((len(x), *[2] * len(directions), 1))
+    for number in range(len(levels.layers)):
+        totals.append(_totals(surface, packed, number, directions, x, rows))
+        rows = rows[np.any(totals[-1].through[first] > 0, axis=1)[rows]]
+    if levels.backdrop is not None:
+        columns, unknowns = levels.backdrop.coefficients.shape
+        beneath = beneath.repeat(columns, axis=-1)
+        if len(rows):
+            function = eqx.Partial(_beneath, packed, directions)
+            beneath[rows] = map_chunks(function, x[rows], size=chunk_size(max(unknowns, columns)))
+    entries = max(level.shape[-1] for level in jax.tree.leaves((totals, beneath)))
+    entries += 0 if surface.faces is None else len(surface.faces)
+    if surface.reach is not None:
+        entries += slots[0].shape[1] * levels.layers[0].fits.stencils.shape[1] if slots else 4096
+    function = eqx.Partial(_blended, packed, directions)
+    return map_chunks(function, x, (totals, beneath), slots, size=chunk_size(entries))
