@@ -118,27 +118,24 @@ def needed_by(
     return differentials(plain(operator, dimension)) + slopes
 
 
-def assemble(
+def takes_weak_form(
     operator: AbstractOperator,
     given: Nodes | Space,
-    conditions: Conditions,
-    basis: Basis | None,
+    assignment: Assignment,
+    task: str,
     form: Form,
-    source: object = None,
     leaning: Form | None = None,
-    timed: bool = False,
-) -> tuple[Posed, Assignment]:
-    """Plan a problem's space, and build its equations there.
+) -> bool:
+    """Choose the form, and warn where that is collocation and it is unsafe.
 
-    The call's options may have a `leaning` to one form. "auto" follows it wherever that gives a
-    right answer. If the equations are `timed`, they have a mass, and their functions a time.
+    `task` is what `beyond_collocation` found. The call's options may have a `leaning` to one form,
+    which "auto" follows wherever that gives a right answer.
     """
     if form not in get_args(Form):
         raise ValueError(f"`form` must be one of {get_args(Form)}, not {form!r}.")
-    nodes, basis, split = prepare(operator, given, conditions, basis)
-    task, assignment = beyond_collocation(operator, nodes, split, source), split.assignments[0]
     if task and form == "strong":
         raise ValueError(f'{task} needs the weak form. Drop `form="strong"`.')
+    nodes = given.nodes if isinstance(given, Space) else given
     weak, remedy = form == "weak" or bool(task), 'Use form="auto".'
     if form == "auto" and not task:
         if leaning == "strong":
@@ -155,6 +152,27 @@ def assemble(
         if leaning == "weak":
             caution(f"In collocation, waves may grow without bound. {remedy}")
         warn_of_collocation(nodes, assignment, remedy)
+    return weak
+
+
+def assemble(
+    operator: AbstractOperator,
+    given: Nodes | Space,
+    conditions: Conditions,
+    basis: Basis | None,
+    form: Form,
+    source: object = None,
+    leaning: Form | None = None,
+    timed: bool = False,
+) -> tuple[Posed, Assignment]:
+    """Plan a problem's space, and build its equations there.
+
+    If the equations are `timed`, they have a mass, and their functions a time.
+    """
+    nodes, basis, split = prepare(operator, given, conditions, basis)
+    task, assignment = beyond_collocation(operator, nodes, split, source), split.assignments[0]
+    weak = takes_weak_form(operator, given, assignment, task, form, leaning)
+    if not weak:
         needed = needed_by(operator, assignment)
         if isinstance(given, StrongSpace):
             space = extended(given, needed)

@@ -24,22 +24,25 @@ def as_mesh(devices: Devices) -> Mesh:
     return Mesh(line, (AXIS,))
 
 
+def local_places(mesh: Mesh) -> list[int]:
+    """Where this process's devices stand in the line."""
+    return [k for k, x in enumerate(mesh.devices) if x.process_index == jax.process_index()]
+
+
 def shard_rows(compute: Callable[[np.ndarray], PyTree], count: int, mesh: Mesh) -> PyTree:
     """Sharded arrays with `compute(rows)` as the rows of each device, padded with zeros to a
     whole number of rows for each. `compute` returns a pytree of arrays."""
     share = max(1, -(-count // mesh.size))
     pieces = []
-    for place, device in enumerate(mesh.devices):
-        if device.process_index == jax.process_index():
-            rows = np.arange(place * share, min((place + 1) * share, count))
-            with jax.default_device(device):
-                part = compute(rows)
+    for place in local_places(mesh):
+        with jax.default_device(device := mesh.devices[place]):
+            part = compute(np.arange(place * share, min((place + 1) * share, count)))
 
-            def placed(array: np.ndarray, device: Any = device) -> jax.Array:
-                padding = [(0, share - len(array))] + [(0, 0)] * (array.ndim - 1)
-                return jax.device_put(np.pad(array, padding), device)
+        def placed(array: np.ndarray, device: Any = device) -> jax.Array:
+            padding = [(0, share - len(array))] + [(0, 0)] * (array.ndim - 1)
+            return jax.device_put(np.pad(array, padding), device)
 
-            pieces.append(jax.tree.map(placed, part))
+        pieces.append(jax.tree.map(placed, part))
 
     def joined(*shards: jax.Array) -> jax.Array:
         shape = (share * mesh.size, *shards[0].shape[1:])
@@ -62,6 +65,6 @@ def gather(array: jax.Array) -> np.ndarray:
     return np.asarray(jax.device_put(array, everywhere))
 
 
-def anywhere(flag: bool, mesh: Mesh) -> bool:
-    """Whether the flag is set in any process. All processes must call it."""
-    return bool(gather(shard_rows(lambda rows: np.full(len(rows), flag), mesh.size, mesh)).any())
+def largest(numbers: Sequence[int] | np.ndarray, mesh: Mesh) -> list[int]:
+    """The largest that any process has of each number. All processes must call it."""
+    return gather(shard_rows(lambda _: np.array([numbers]), mesh.size, mesh)).max(axis=0).tolist()

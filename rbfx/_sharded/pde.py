@@ -1,26 +1,34 @@
 """Boundary-value problems with the stencils and the matrix spread over devices."""
 
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
-from .._basis import Basis, ResolvedBasis
-from .._checks import Field, require_x64
+from .._basis import Basis
+from .._checks import Field, require_concrete, require_x64
+from .._equation import is_pointwise
 from .._geometry.nodes import Nodes
-from .._operators import AbstractOperator, combine, plain
-from .._pde.cautions import warn_of_collocation
-from .._pde.collocation import wall_weights, walls_for
-from .._pde.conditions import Conditions
+from .._operators import AbstractOperator, plain
+from .._pde.conditions import Assignment, Conditions
+from .._pde.equations import Posed
 from .._pde.equilibrium import floats
 from .._pde.fields import Sites, sample
-from .._pde.forms import beyond_collocation, needed_by, prepare
-from .._pde.scaffold import at_highest_degree, make_scaffold
-from .._pde.space import Space, StrongSpace, extended
-from .._sparse.operator import SparseOperator
-from .._stencil.neighbours import stencil_tree
-from .._tracing import take
-from .._weights import UndeterminedError, check_conditions
-from .devices import Devices, anywhere, as_mesh, gather, shard_rows
-from .matrix import solve_by_blocks
+from .._pde.forms import Form, assemble, beyond_collocation, prepare, takes_weak_form
+from .._pde.sources import read_source
+from .._pde.space import Space
+from .._tracing import detached, is_traced, known
+from .._types import Points, Rows, Values
+from .collocated import collocated_shares
+from .devices import Devices, as_mesh, gather
+from .schwarz import solve_by_regions
+from .subdomains import Share, local_shares, region_order, subdomains
+
+_EAGER = "`solve_sharded` has first derivatives by `jax.grad`, but runs under no `jit` or `vmap`."
 
 
 def solve_sharded(
@@ -32,15 +40,16 @@ def solve_sharded(
     basis: Basis | None = None,
     devices: Devices = None,
     tolerance: float = 1e-10,
-) -> Float[np.ndarray, " nodes"]:
-    """The values of `solve` by collocation, with each device holding one compact region.
+    form: Form = "auto",
+) -> Float[Values, " nodes"]:
+    """The values of `solve`, with each device holding one compact region.
 
     Every process must make the call, with the same arguments, and each gets all the values. It
-    cannot be differentiated.
+    passes through `jax.grad`, but not through `jit` or `vmap`.
 
     Args:
-        operator: As for `solve`, like the source and the basis.
-        nodes: The `Nodes`, whose stencils the devices share out, or a `Space` that has them.
+        operator: A linear operator, as for `solve`, like the source, the basis and the form.
+        nodes: The `Nodes`, or a `Space`. In collocation, the devices share out their stencils.
         conditions: As for `solve`, but something must fix the level of u.
         devices: By default, those of all processes.
         tolerance: The largest preconditioned residual, relative to the right-hand side's.
@@ -59,75 +68,72 @@ def solve_sharded(
         raise ValueError(f"`tolerance` must lie between 0 and 1, such as 1e-10, not {tolerance}.")
     mesh = as_mesh(devices)
     own, kept, split = prepare(operator, nodes, conditions, basis)
-    if task := beyond_collocation(operator, own, split, source):
-        raise ValueError(f"{task} needs the weak form. Use rbfx.solve.")
-    assignment = split.assignments[0]
-    operator, needed = plain(operator, own.dimension), needed_by(operator, assignment)
-    warn_of_collocation(own, assignment, "Use rbfx.solve, whose weak form is right there.")
-    if floats(operator, assignment):
+    assignment, task = split.assignments[0], beyond_collocation(operator, own, split, source)
+    if split.laws or is_pointwise(operator):
+        raise ValueError(f"{task} is not solved across devices. Use rbfx.solve.")
+    if known(floats(operator, assignment), False):
         raise ValueError(
             "With Neumann conditions alone, nothing fixes the level of u. Put a Dirichlet or Robin "
             "condition on a part of the boundary, or use rbfx.solve."
         )
-    roles = assignment.roles
-    space = extended(nodes, needed) if isinstance(nodes, StrongSpace) else None
-    scaffold = make_scaffold(own, roles) if space is None else space.scaffold
-    points, count, walls = (
-        scaffold.points,
-        scaffold.count,
-        walls_for(operator, scaffold, assignment),
-    )
-    fixed, flux = walls.values([sample(*part) for part in assignment.fixing + assignment.flowing])
-    given = np.zeros(len(points))
-    given[assignment.fixed] = fixed
+    solved = functools.partial(_solved, mesh=mesh, tolerance=tolerance)
+    weak = takes_weak_form(operator, nodes, assignment, task, form)
+    if not (weak or isinstance(nodes, Space) or _is_traced(operator, source, assignment, kept)):
+        *system, unknowns, values = collocated_shares(operator, source, own, assignment, kept, mesh)
+        values[unknowns] = solved(*system)
+        return values[: len(own.points)]
+    posed = assemble(operator, nodes, conditions, basis, "weak" if weak else "strong", source)[0]
+    return _whole(posed, source, mesh, solved)[: len(own.points)]
 
-    # A k-d tree's order keeps regions together, and each ghost follows its parent.
-    anchors = np.concatenate([np.arange(count), roles.parents])
-    rank = np.argsort(stencil_tree(points[:count]).indices)
-    unknowns = scaffold.unknowns[np.argsort(rank[anchors[scaffold.unknowns]], kind="stable")]
-    place = np.full(len(points), -1, np.int32)
-    place[unknowns] = np.arange(len(unknowns))
-    padded = -(-len(unknowns) // mesh.size) * mesh.size
 
-    def equations(rows: np.ndarray, basis: ResolvedBasis) -> tuple[np.ndarray, ...]:
-        own = unknowns[np.minimum(rows, len(unknowns) - 1)]
-        centres, ghostly = anchors[own], own >= count
-        if space is None:
-            found = scaffold.rows(needed, centres, basis)
-            check_conditions(found.choice, basis)
-        else:
-            found = take(space.rows, np.searchsorted(scaffold.free, centres))
-        stencils, ghosts = found.indices, own[ghostly] - count
-        weights = np.array(combine(operator, found.by_differential(), points[centres]))
-        vector = np.array(sample(source, Sites("source", points[:count], centres)))
-        weights[ghostly] = wall_weights(walls.factors[ghosts], take(found, ghostly))
-        vector[ghostly] = flux[ghosts]
-        vector -= (weights * given[stencils]).sum(axis=1)
-        columns = place[stencils]
-        weights *= columns >= 0
-        # The rows that pad the last device say that their own unknowns are zero.
-        spare = rows >= len(unknowns)
-        columns[spare], weights[spare], vector[spare] = rows[spare, None], 1.0, 0.0
-        return np.maximum(columns, 0), weights, vector
+def _is_traced(
+    operator: AbstractOperator, source: Field, assignment: Assignment, basis: Basis
+) -> bool:
+    """Whether anything in a problem is, be it only what a function closes over."""
+    points = assignment.points
+    data = [sample(*part) for part in assignment.fixing + assignment.flowing]
+    data += [term.product(points[:1]) for term in plain(operator, points.shape[1]).terms()]
+    data += [sample(source, Sites("source", points, np.zeros(1, int)))]
+    return is_traced(data, assignment.alpha, assignment.beta, assignment.divisors, basis)
 
-    def everywhere(basis: ResolvedBasis) -> tuple:
-        """The sharded equations. Where any process must lower the degree, all of them do."""
-        try:
-            found = shard_rows(lambda rows: equations(rows, basis), padded, mesh)
-        except UndeterminedError:
-            anywhere(True, mesh)
-            raise
-        if anywhere(False, mesh):
-            raise UndeterminedError("The nodes of another process need a lower `degree`.")
-        return found
 
-    _, (indices, weights, vector) = at_highest_degree(kept, scaffold, everywhere)
-    matrix = SparseOperator(indices, weights, padded)
-    solution, residual = solve_by_blocks(matrix, vector, mesh, tolerance)
-    if not gather(residual) <= tolerance:
+def _solved(shares: dict[int, Share], places: Points, mesh: Mesh, tolerance: float) -> np.ndarray:
+    found = solve_by_regions(subdomains(shares, places, mesh), mesh, tolerance)
+    if not found.residual <= tolerance:
         raise ValueError(
-            f"The sharded solve stalled at a relative residual of {gather(residual):.1e}. Check "
+            f"The sharded solve stalled at a relative residual of {found.residual:.1e}. Check "
             "that the problem has one solution; then raise `tolerance`, or use rbfx.solve."
         )
-    given[unknowns] = gather(solution)[: len(unknowns)]
-    return given[:count]
+    return gather(found.solution).ravel()[: len(places)]
+
+
+def _whole(posed: Posed, source: Field, mesh: Mesh, solved: Callable[..., np.ndarray]) -> Values:
+    """All values, from equations that every process has planned in full."""
+    equations = posed.equations
+    fixed, flux = equations.boundary([sample(*part) for part in posed.parts])
+    forcing = read_source(source, posed, False)(0.0)
+    require_concrete(detached((equations, fixed, flux, forcing)), _EAGER)
+    places = posed.space.scaffold.points[equations.unknowns]
+    order, matrix = region_order(places), detached(equations).pencil(1.0, None).to_scipy()
+
+    def residual(unknowns: Values) -> Values:
+        values = equations.spread(unknowns, fixed)
+        return equations.at_unknowns(equations.balance(values, None, -forcing, flux))
+
+    def inverse(vector: Values, transposed: bool) -> np.ndarray:
+        require_concrete(vector, _EAGER)
+        system, side = (matrix.T.tocsr() if transposed else matrix), np.asarray(vector)[order]
+
+        def rows_of(rows: Rows) -> tuple:
+            return system[order[rows]][:, order], side[rows]
+
+        shares = local_shares(rows_of, len(order), mesh, not equations.conserves)
+        return solved(shares, places[order])[np.argsort(order)]
+
+    root = -inverse(detached(residual(np.zeros(len(order)))), False)
+    if is_traced(equations, fixed, flux, forcing):
+        # Newton's step from the root is zero, and has the root's derivatives.
+        step = jax.custom_vjp(lambda x: 0 * x)
+        step.defvjp(lambda x: (0 * x, None), lambda _, x: (jnp.asarray(inverse(x, True)),))
+        root = root - step(residual(root))
+    return equations.spread(root, fixed)

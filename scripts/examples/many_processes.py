@@ -21,7 +21,7 @@ nodes = rbfx.scatter_nodes(rbfx.Box((0, 0), (1, 1)), spacing=0.03)
 conditions = {"xmax": rbfx.Neumann(0.0), "*": rbfx.Dirichlet(0.0)}
 values = rbfx.solve_sharded(rbfx.Laplacian(), -1.0, nodes, conditions)
 
-alone = rbfx.solve(rbfx.Laplacian(), -1.0, nodes, conditions, form="strong")
+alone = rbfx.solve(rbfx.Laplacian(), -1.0, nodes, conditions)
 spread = rbfx.evaluate_sharded(alone, nodes.points)
 laplacian = rbfx.gather(rbfx.discretize_sharded(rbfx.Laplacian(), nodes.points).mv(values))
 print(f"{jax.device_count()} devices; differences from one process:")

@@ -1,11 +1,13 @@
 """The number of devices is fixed when JAX starts, so each case runs in processes of its own."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import rbfx
@@ -29,6 +31,8 @@ np.testing.assert_allclose(rbfx.solve_sharded(*problem), rbfx.solve(*problem).va
 u = rbfx.solve(*problem)
 held = rbfx.solve_sharded(*problem[:2], u.space, problem[3])
 np.testing.assert_allclose(held, u.values, atol=1e-8)
+u = rbfx.solve(*problem, form="strong")
+np.testing.assert_allclose(rbfx.solve_sharded(*problem, form="strong"), u.values, atol=1e-8)
 thin = operator, -1.0, rbfx.grid_nodes(rbfx.Box((0, 0), (1, 0.1)), (31, 4)), rbfx.Dirichlet(0.0)
 np.testing.assert_allclose(rbfx.solve_sharded(*thin), rbfx.solve(*thin).values, atol=1e-11)
 x = np.linspace(0, 1, 30)
@@ -41,19 +45,84 @@ np.testing.assert_array_equal(lx.diagonal(padded), np.diag(dense))
 """
 
 
+EIGHT_DEVICES = """
+import jax, numpy as np, rbfx
+from rbfx._sharded import pde, schwarz
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 8)
+counts, programs, solver, compiler = [], [], pde.solve_by_regions, schwarz.on_each_device
+def counted(*arguments):
+    counts.append((found := solver(*arguments)).iterations)
+    return found
+def watched(function, mesh):
+    def run(*arguments):
+        if function is schwarz._extend and not programs:
+            programs.append(compiler(function, mesh).lower(*arguments).compile().as_text())
+        return compiler(function, mesh)(*arguments)
+    return run
+pde.solve_by_regions, schwarz.on_each_device = counted, watched
+slotted = rbfx.Box((0, 0), (1, 1)) - rbfx.Box((0.45, 0.3), (0.55, 1.1), name="slot")
+nodes = rbfx.scatter_nodes(slotted, 0.04)
+walls = {"xmin": rbfx.Dirichlet(0.0), "*": rbfx.Neumann(0.0)}
+problem = rbfx.Laplacian(), -1.0, nodes, walls
+alone = rbfx.solve(*problem).values
+np.testing.assert_allclose(rbfx.solve_sharded(*problem), alone, atol=1e-8)
+rbfx.solve_sharded(*problem, devices=jax.devices()[:2])
+assert counts[0] <= 1.5 * counts[1], counts
+assert "all-to-all" in programs[0] and "all-gather" not in programs[0]
+# u is the load over k, so its derivatives are known.
+total = lambda k, load: rbfx.solve_sharded(k * problem[0], -load, nodes, walls).sum()
+slopes = jax.grad(total, (0, 1))(1.0, 1.0)
+np.testing.assert_allclose(slopes, [-alone.sum(), alone.sum()], rtol=1e-7)
+"""
+
+
+def test_eight_devices_exchange_borders_and_give_the_safe_form_and_its_gradient():
+    subprocess.run([sys.executable, "-c", EIGHT_DEVICES], check=True, timeout=250)
+
+
 def test_four_devices_give_the_result_of_one():
     subprocess.run([sys.executable, "-c", FOUR_DEVICES], check=True, timeout=250)
 
 
-def test_two_processes_give_the_result_of_one():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+@pytest.fixture
+def hosts():
+    """An address, and what starts a command on each of two hosts.
+
+    They are network namespaces joined by a cable if this user may make those, or else loopback.
+    """
+
+    def ip(line):
+        return not subprocess.run(["ip", *line.split()], capture_output=True).returncode
+
+    names = {f"rbfx{os.getpid()}-{k}": f"192.0.2.{k}" for k in (1, 2)}
+    lines = [f"netns add {name}" for name in names]
+    lines += ["link add cable netns {} type veth peer name cable netns {}".format(*names)]
+    for name, address in names.items():
+        lines += [f"-n {name} address add {address}/24 dev cable"]
+        lines += [f"-n {name} link set {device} up" for device in ("cable", "lo")]
+        lines += [f"netns exec {name} unshare --uts true"]
+    if shutil.which("ip") and all(map(ip, lines)):
+        # Gloo listens at the address that its host's name stands for.
+        named = ["unshare", "--uts", "sh", "-c", 'hostname "$0" && exec "$@"']
+        yield "192.0.2.1:4455", [["ip", "netns", "exec", k, *named, x] for k, x in names.items()]
+    else:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        yield f"127.0.0.1:{port}", [[], []]
+    for name in names if shutil.which("ip") else ():
+        ip(f"netns delete {name}")
+
+
+def test_two_processes_give_the_result_of_one(hosts):
+    address, starts = hosts
+    print("coordinator", address)
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
     command = [sys.executable, EXAMPLE, address, "2"]
     runs = [
-        subprocess.Popen([*command, number], stdout=subprocess.PIPE, text=True, env=environment)
-        for number in "01"
+        subprocess.Popen([*start, *command, k], stdout=subprocess.PIPE, text=True, env=environment)
+        for k, start in zip("01", starts, strict=True)
     ]
     try:
         outputs = [run.communicate(timeout=250)[0] for run in runs]
@@ -70,6 +139,8 @@ def test_bad_input():
     nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), 8)
     with pytest.raises(ValueError, match="level of u"):
         rbfx.solve_sharded(rbfx.Laplacian(), 0.0, nodes, rbfx.Neumann(0.0))
+    with pytest.raises(ValueError, match="no `jit` or `vmap`"):
+        jax.jit(lambda f: rbfx.solve_sharded(rbfx.Laplacian(), f, nodes, rbfx.Dirichlet(0.0)))(1.0)
     with pytest.raises(ValueError, match="JAX devices"):
         rbfx.discretize_sharded(rbfx.Laplacian(), nodes.points, devices=[0, 1])
     with pytest.raises(ValueError, match="stalled at a relative residual"):
