@@ -8,6 +8,7 @@ import jax
 
 from .._basis import Basis, ResolvedBasis
 from .._cache import Cache, fingerprint, sealed, snapshot
+from .._compiling import SMALL, small_input
 from .._geometry.background import Background
 from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential
@@ -117,7 +118,8 @@ def _remembered(
     else:
         rest, arrays = take_apart((basis, roles))
         key = nodes_key(nodes), rest, fingerprint(*jax.tree.leaves(arrays)), task
-        space = SPACES.get(key, lambda: plan(jax.tree.map(snapshot, basis), key))
+        with small_input(len(nodes.points) <= SMALL):
+            space = SPACES.get(key, lambda: plan(jax.tree.map(snapshot, basis), key))
     check_conditions(space.rows.choice, space.basis)
     return dataclasses.replace(space, nodes=nodes)
 
