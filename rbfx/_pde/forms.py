@@ -145,7 +145,7 @@ def takes_weak_form(
         else:
             weak = bool(leaning) or not _collocation_is_safe(operator, nodes, assignment)
         if weak and isinstance(reason := fact(nodes, cells_or_reason), str):
-            weak, remedy = False, f"The weak form is right there, and needs cells. {GET_CELLS}"
+            weak, remedy = False, f'Try form="weak", which needs cells. {GET_CELLS}'
             if reason:
                 caution(f"The weak form cannot be used, so collocation is. {reason}")
     if not weak:

@@ -18,7 +18,7 @@ from .._tracing import take
 from .._types import Points, Rows
 from .._weights import UndeterminedError, check_conditions
 from .devices import largest
-from .subdomains import Share, local_shares, region_order
+from .subdomains import RegionRows, local_shares, region_order
 
 
 def collocated_shares(
@@ -28,7 +28,7 @@ def collocated_shares(
     assignment: Assignment,
     basis: Basis,
     mesh: Mesh,
-) -> tuple[dict[int, Share], Points, Rows, np.ndarray]:
+) -> tuple[dict[int, RegionRows], Points, Rows, np.ndarray]:
     """This process's shares; each unknown's position and column; and the columns' given values."""
     operator, needed = plain(operator, nodes.dimension), needed_by(operator, assignment)
     scaffold = make_scaffold(nodes, assignment.roles)
@@ -57,7 +57,7 @@ def collocated_shares(
         columns = place[stencils]
         return to_csr(columns.clip(0), weights * (columns >= 0), len(unknowns)), vector
 
-    def everywhere(basis: ResolvedBasis) -> dict[int, Share]:
+    def everywhere(basis: ResolvedBasis) -> dict[int, RegionRows]:
         """Where any process must lower the degree, all of them do."""
         try:
             found = local_shares(lambda rows: equations(rows, basis), len(unknowns), mesh, True)

@@ -26,7 +26,7 @@ from .._types import Points, Rows, Values
 from .collocated import collocated_shares
 from .devices import Devices, as_mesh, gather
 from .schwarz import solve_by_regions
-from .subdomains import Share, local_shares, region_order, subdomains
+from .subdomains import RegionRows, local_shares, region_order, subdomains
 
 _EAGER = "`solve_sharded` has first derivatives by `jax.grad`, but runs under no `jit` or `vmap`."
 
@@ -97,7 +97,9 @@ def _is_traced(
     return is_traced(data, assignment.alpha, assignment.beta, assignment.divisors, basis)
 
 
-def _solved(shares: dict[int, Share], places: Points, mesh: Mesh, tolerance: float) -> np.ndarray:
+def _solved(
+    shares: dict[int, RegionRows], places: Points, mesh: Mesh, tolerance: float
+) -> np.ndarray:
     found = solve_by_regions(subdomains(shares, places, mesh), mesh, tolerance)
     if not found.residual <= tolerance:
         raise ValueError(

@@ -46,7 +46,7 @@ class Subdomain(NamedTuple):
     coarse: Float[Values, "*devices hats hats"]
 
 
-class Share(NamedTuple):
+class RegionRows(NamedTuple):
     """The rows of a region and of its border."""
 
     own: Rows
@@ -59,7 +59,7 @@ def region_order(places: Points) -> Rows:
     return KDTree(places).indices
 
 
-def local_shares(rows_of: RowsOf, count: int, mesh: Mesh, scaled: bool) -> dict[int, Share]:
+def local_shares(rows_of: RowsOf, count: int, mesh: Mesh, scaled: bool) -> dict[int, RegionRows]:
     """The rows of this process's devices, by their places in the mesh.
 
     The coarse level adds rows up, so those of collocation are first `scaled` to a common size.
@@ -77,7 +77,7 @@ def local_shares(rows_of: RowsOf, count: int, mesh: Mesh, scaled: bool) -> dict[
     for place in local_places(mesh):
         inner, vector = read(own := np.arange(place * size, min((place + 1) * size, count)))
         border = np.setdiff1d(inner.indices, own)
-        found[place] = Share(own, border, (inner, read(border)[0]), vector)
+        found[place] = RegionRows(own, border, (inner, read(border)[0]), vector)
     return found
 
 
@@ -107,11 +107,11 @@ def _even_rows(matrix: csr_array, count: int, width: int) -> tuple[np.ndarray, n
     return indices, weights
 
 
-def subdomains(shares: dict[int, Share], places: Points, mesh: Mesh) -> Subdomain:
+def subdomains(shares: dict[int, RegionRows], places: Points, mesh: Mesh) -> Subdomain:
     """The sharded arrays. All processes must call it."""
     size, (count, hats_at) = -(-len(places) // mesh.size), _hat_finder(places)
 
-    def needs(share: Share) -> list[int]:
+    def needs(share: RegionRows) -> list[int]:
         width = max(np.diff(block.indptr).max(initial=1) for block in share.blocks)
         return [len(share.border), np.bincount(share.border // size).max(initial=1), width]
 

@@ -17,13 +17,13 @@ def reactions(x: jax.Array, u: jax.Array, grad: jax.Array) -> jax.Array:
 
 
 species = rbfx.Equation(lambda x, u, grad: diffusivities * grad, reactions, shape=2)
-nodes = rbfx.scatter_nodes(rbfx.Box((0, 0), (40, 40), periodic=True), 1.3)
+nodes = rbfx.scatter_nodes(rbfx.Box((0, 0), (30, 30), periodic=True), 1.3)
 even = np.array([a + b, b / (a + b) ** 2])
 start = even + np.random.default_rng(0).normal(0, 0.05, (len(nodes.points), 2))
-pattern = rbfx.evolve(species, start, nodes, {}, t1=120.0, steps=120, ts=[120.0])[0]
+pattern = rbfx.evolve(species, start, nodes, {}, t1=80.0, steps=80, ts=[80.0])[0]
 
 # At rest the first species decays as fast as both are fed, so its mean is a + b.
-mean = pattern.integrate()[0] / 40**2
+mean = pattern.integrate()[0] / 30**2
 print(f"mean {mean:.4f}, peak {pattern.values[:, 0].max():.2f}")
 assert abs(mean - (a + b)) < 0.01 and pattern.values[:, 0].max() > 2
 

@@ -361,7 +361,7 @@ def test_curves_and_solids_are_drawn(tmp_path, dimension):
     nodes = rbfx.scatter_nodes(Ball([0] * dimension, 1), 0.3)
     rbfx.plot_field(nodes, (nodes.points**2).sum(axis=1), tmp_path / "ball.png")
     assert np.ptp(imread(tmp_path / "ball.png")[..., :3], axis=2).mean() > 1e-3  # It has colour.
-    with pytest.raises(ValueError, match="one number for each"):
+    with pytest.raises(ValueError, match="one number or vector for each"):
         rbfx.plot_field(nodes, [1.0, 2.0])
 
 

@@ -123,8 +123,8 @@ def test_collocation_warns_at_an_inner_corner_and_your_own_cells_mend_it():
     assert seen[0].filename == __file__
     with pytest.warns(RuntimeWarning, match="re-entrant corner.*cells="):
         rbfx.solve(LAPLACIAN, -1.0, own, ELL_WALLS)
-    with pytest.raises(ValueError, match="needs cells"):
-        rbfx.solve(LAPLACIAN, -1.0, own, ELL_WALLS, form="weak")
+    fitted = rbfx.solve(LAPLACIAN, -1.0, own, ELL_WALLS, form="weak")
+    assert fitted.values.max() == pytest.approx(3.859, 1e-3)
     meshed = rbfx.Nodes(nodes.points, nodes.boundaries, cells=nodes.background().cells)
     assert rbfx.solve(LAPLACIAN, -1, meshed, ELL_WALLS).values.max() == pytest.approx(3.859, 1e-3)
 

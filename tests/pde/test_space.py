@@ -29,13 +29,12 @@ def test_a_held_space_serves_every_verb_with_no_new_plan(square, space, monkeypa
             rbfx.solve(operator, 1.0, nodes, walls, **form).values,
             rbfx.evolve(operator, 0.0, nodes, walls, t1=0.1, steps=3, **form).values,
             rbfx.spectrum(operator, nodes, walls, count=2, **form).eigenvalues,
-            rbfx.solve_sharded(operator, 1.0, nodes, walls),
+            rbfx.solve_sharded(operator, 1.0, nodes, walls, **form),
         )
 
     expected = results(square, form=space.form)
     monkeypatch.setattr("rbfx._pde.space.lay_groundwork", None)
-    if space.form == "strong":  # `solve_sharded` collocates, so it plans anew for a weak space.
-        monkeypatch.setattr("rbfx._pde.scaffold.stencil_rows", None)
+    monkeypatch.setattr("rbfx._pde.scaffold.stencil_rows", None)
     for found, wanted in zip(results(space), expected, strict=True):
         assert_allclose(found, wanted, rtol=1e-7)
 
