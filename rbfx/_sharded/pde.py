@@ -28,7 +28,7 @@ from .devices import Devices, as_mesh, gather
 from .schwarz import solve_by_regions
 from .subdomains import RegionRows, local_shares, region_order, subdomains
 
-_EAGER = "`solve_sharded` has first derivatives by `jax.grad`, but runs under no `jit` or `vmap`."
+_EAGER = "`solve_sharded` passes through one `jax.grad`, and no `jit` or `vmap`. Use rbfx.solve."
 
 
 def solve_sharded(
@@ -132,10 +132,14 @@ def _whole(posed: Posed, source: Field, mesh: Mesh, solved: Callable[..., np.nda
         shares = local_shares(rows_of, len(order), mesh, not equations.conserves)
         return solved(shares, places[order])[np.argsort(order)]
 
+    def still(residual: Values) -> Values:
+        require_concrete(residual, _EAGER)
+        return 0 * residual
+
     root = -inverse(detached(residual(np.zeros(len(order)))), False)
     if is_traced(equations, fixed, flux, forcing):
         # Newton's step from the root is zero, and has the root's derivatives.
         step = jax.custom_vjp(lambda x: 0 * x)
-        step.defvjp(lambda x: (0 * x, None), lambda _, x: (jnp.asarray(inverse(x, True)),))
+        step.defvjp(lambda x: (still(x), None), lambda _, x: (jnp.asarray(inverse(x, True)),))
         root = root - step(residual(root))
     return equations.spread(root, fixed)

@@ -139,8 +139,13 @@ def test_bad_input():
     nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), 8)
     with pytest.raises(ValueError, match="level of u"):
         rbfx.solve_sharded(rbfx.Laplacian(), 0.0, nodes, rbfx.Neumann(0.0))
-    with pytest.raises(ValueError, match="no `jit` or `vmap`"):
-        jax.jit(lambda f: rbfx.solve_sharded(rbfx.Laplacian(), f, nodes, rbfx.Dirichlet(0.0)))(1.0)
+
+    def total(k):
+        return rbfx.solve_sharded(k * rbfx.Laplacian(), 1.0, nodes, rbfx.Dirichlet(0.0)).sum()
+
+    for transformed in jax.jit(total), jax.grad(jax.grad(total)):
+        with pytest.raises(ValueError, match="one `jax.grad`, and no `jit`"):
+            transformed(1.0)
     with pytest.raises(ValueError, match="JAX devices"):
         rbfx.discretize_sharded(rbfx.Laplacian(), nodes.points, devices=[0, 1])
     with pytest.raises(ValueError, match="stalled at a relative residual"):
