@@ -13,12 +13,10 @@ from .scoring import ROUGH
 from .validation import kriged
 
 _NEIGHBOURS = 16
-# In standard deviations: what makes a row a suspect, and a blunder.
-_SUSPECT, _BLUNDER = 4.0, 8.0
+# In standard deviations: of all the misses for a suspect, and of those around it for a blunder.
+_BLUNDER = 8.0
 # A blunder is this many times the largest miss that is not one. Heavy tails have no such step.
 _STEP = 1.5
-# More than this share of the rows are a feature of the data.
-_MOST = 0.1
 _LEAST_SITES, _ROUNDS = 12, 3
 
 
@@ -46,14 +44,16 @@ def _round(points: Points, values: np.ndarray, weights: np.ndarray, site: Rows) 
     sure = np.sqrt(np.minimum(weights / np.median(weights), 1.0))
     misses, spread, _ = _misses(nodes, means, nodes, means, 1)
     scores = np.abs(misses) / spread
-    if (cleared := scores <= _SUSPECT * np.quantile(scores, 0.68)).all():
+    cleared = scores <= _BLUNDER * np.quantile(scores, 0.68)
+    # Where nothing else varies, as among marks of 0 and 1, the suspects are all that was measured.
+    if cleared.all() or np.ptp(means[cleared]) == 0:
         return found
     # A blunder casts suspicion on its neighbours, so the suspects are judged by the others alone.
     rows, others = np.flatnonzero(~cleared[site]), (nodes[cleared], means[cleared])
     ordinary, spread, _ = _misses(*others, *others, 1)
     squares = np.square(ordinary / spread)
     misses, spread, near = _misses(*others, points[rows], values[rows], 0)
-    usual = np.sqrt(np.maximum(squares[near].mean(axis=1), squares.mean())) * spread
+    usual = np.sqrt(squares[near].mean(axis=1)) * spread
     sizes = np.abs(misses) * sure[rows]
     far = sizes > np.maximum(_BLUNDER * usual, others[1].std() / 4)
     # A real peak lifts the sites around it too, each by an amount of its own.
@@ -79,5 +79,5 @@ def find_blunders(readings: Readings) -> Mask:
             if not (new := _round(points[kept], values[kept], weights[kept], numbers)).any():
                 break
             kept[kept] = ~new
-        found |= ~kept & (kept.mean() >= 1 - _MOST)
+        found |= ~kept
     return found

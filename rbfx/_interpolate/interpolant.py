@@ -13,7 +13,7 @@ from .._checks import Data, as_queries, check_finite, require_concrete, require_
 from .._compiling import SMALL, small_input
 from .._kernels import AbstractKernel
 from .._operators import AbstractDifferential, AbstractOperator, Identity, check_operator, plain
-from .._tracing import detached, known, namespace, take
+from .._tracing import known, namespace, take
 from .._types import Values
 from .arguments import as_columns, as_values, from_columns, joined_columns, own_columns
 from .coordinates import by_name, in_days
@@ -126,11 +126,11 @@ class Interpolant(eqx.Module):
             variance = np.full((len(x), own.shape[1]), np.nan)
             if len(x) and len(part.levels.nodes) > 1:
                 host = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, part)
+                fitted = evaluate_surface(part, _VALUE, x)
+                fitted = namespace(fitted).asarray(fitted)
                 with small_input(max(len(x), len(own)) <= SMALL):
-                    variance = self._calibration(host, own).variances(host.frame(x))[bool(noise)]
-                if part.reach is not None or part.faces is not None:
-                    value = evaluate_surface(part, _VALUE, detached(x))
-                    variance = variance + 0 * namespace(value).asarray(value)
+                    found = self._calibration(host, own).variances(host.frame(x), fitted)
+                variance = found[bool(noise)] + 0 * fitted  # NaN where `outside` asks for that.
             parts.append(variance)
         total = joined_columns(parts, self._record.owners)
         total = total.reshape(len(x), -1, self.values[0].size).sum(axis=1) if len(x) else total

@@ -28,37 +28,45 @@ class Witnesses(NamedTuple):
     """For each site: where it is, its noise, and what happens when it is left out.
 
     Attributes:
+        rest: Its values less their plane.
         variance: That of the guess from the other sites, plus the noise of a reading.
         scales: The squared error over its variance: of the fit, and of a guess across a gap.
     """
 
     points: Float[Values, "*sites dimension"]
     noise: Float[Values, "*sites"]
+    rest: Float[Values, "*sites columns"]
     variance: Float[Values, "*sites"]
     scales: Float[Values, "*sites 2 columns"]
 
 
 class Calibration(eqx.Module):
-    """What `std` needs to know of a fit, and whether that is `exact` at its nodes."""
+    """What `std` needs to know of a fit: `slope` is its plane's, and it may be `exact` at nodes."""
 
     variogram: Variogram
     sites: Witnesses
+    slope: Float[Values, "dimension columns"]
     exact: bool = eqx.field(static=True)
 
     @property
     def nbytes(self) -> int:
         return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(self))
 
-    def variances(self, x: Values) -> tuple[Values, Values]:
-        """At each x, the variance of the error, and that of a new reading less the fit."""
+    def variances(self, x: Values, fitted: Values) -> tuple[Values, Values]:
+        """At each x, the variance of the error of the `fitted` values, and of a new reading's."""
         points, turn, parts = self.sites.points, self.variogram.turn, []
         width, count = np.ptp(points, axis=0), _neighbours(len(points))
         x = namespace(x).clip(x, points.min(axis=0) - 100 * width, points.max(axis=0) + 100 * width)
-        function = eqx.Partial(_variances, self.variogram, self.exact)
+        function, rest = (
+            eqx.Partial(_variances, self.variogram, self.exact),
+            fitted - x @ self.slope,
+        )
         for start in range(0, len(x), _BLOCK):
             block = x[start : start + _BLOCK]
             near = take(self.sites, nearest_nodes(points @ turn, block @ turn, count))
-            parts.append(map_stencils(function, near, block, size=count))
+            parts.append(
+                map_stencils(function, near, block, rest[start : start + _BLOCK], size=count)
+            )
         return jax.tree.map(lambda *blocks: namespace(blocks).concatenate(blocks), *parts)
 
 
@@ -73,8 +81,11 @@ def _tapered(squares: Values) -> Values:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _variances(variogram: Variogram, exact: bool, near: Witnesses, x: Array) -> tuple[Array, Array]:
-    error = jnp.abs(variogram.krige(near.points, near.noise, x)[1]) + 1e-300
+def _variances(
+    variogram: Variogram, exact: bool, near: Witnesses, x: Array, rest: Array
+) -> tuple[Array, Array]:
+    guess, error = variogram.krige(near.points, near.noise, x)
+    error, swing = jnp.abs(error) + 1e-300, 0.0
     squares, total = square_norm((near.points - x) @ variogram.turn), error + variogram.noise
     own, across = jnp.tensordot(weights := _tapered(squares), near.scales, 1)
     # A gap starts at twice the variance of the left-out sites, and is complete at eight times.
@@ -84,7 +95,9 @@ def _variances(variogram: Variogram, exact: bool, near: Witnesses, x: Array) -> 
         error = total * (
             1 - (1 - squares[0] / squares[1]) * jnp.minimum(variogram.noise / error, 1)
         )
-    return scale * error, scale * total
+        # In a gap the scale is that of the guess, from which a flatter fit may swing far.
+        swing = in_gap * jnp.square(rest - guess @ near.rest)
+    return scale * error + swing, scale * total + swing
 
 
 def calibrate(levels: Levels, columns: np.ndarray, residuals: np.ndarray) -> Calibration:
@@ -98,7 +111,8 @@ def calibrate(levels: Levels, columns: np.ndarray, residuals: np.ndarray) -> Cal
     noise = totals_by(node_noise, site, count) / members
     near = nearest(turned, turned, min(_neighbours(count) + 1, count))[:, 1:]
     weights, variance = map(np.asarray, kriged(variogram, points, noise, points, near))
-    rest, variance = values - points @ trend(points, values), np.abs(variance) + 1e-300
+    slope, variance = trend(points, values), np.abs(variance) + 1e-300
+    rest = values - points @ slope
     guesses = values - rest + np.einsum("sk,skc->sc", weights, rest[near])
 
     node, share, columns = np.asarray(pool.node)[used], pool.share[used], columns[used]
@@ -121,5 +135,5 @@ def calibrate(levels: Levels, columns: np.ndarray, residuals: np.ndarray) -> Cal
     if (found := gap_errors(variogram, points, noise, values)) is not None:
         targets, misses, spread = found
         factors[1] = covering(misses**2 / ((spread + noise[targets])[:, None] * around[targets, 1]))
-    kept = Witnesses(points, noise, variance + variogram.noise, scales * factors + 1e-150)
-    return Calibration(variogram, kept, not np.any(pool.smoothing))
+    kept = Witnesses(points, noise, rest, variance + variogram.noise, scales * factors + 1e-150)
+    return Calibration(variogram, kept, slope, not np.any(pool.smoothing))

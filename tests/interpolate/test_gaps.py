@@ -97,6 +97,18 @@ def test_turning_a_symmetric_grid_turns_the_map():
     assert_allclose(turned(QUERY @ TURN), s(QUERY), atol=1e-6)
 
 
+def test_std_owns_up_to_a_swing_in_a_hole():
+    def ripple(p):
+        return np.sin(40 * p[:, 0]) * np.cos(32 * p[:, 1])
+
+    points = np.random.default_rng(2).random((1000, 2))
+    points, inside = (
+        p[k * (np.hypot(*(p - 0.5).T) - 0.2) > 0] for k, p in ((1, points), (-1, QUERY))
+    )
+    s = rbfx.interpolate(points, ripple(points))
+    assert 0.5 < rms(s(inside) - ripple(inside)) / rms(s.std(inside)) < 1.5
+
+
 def test_a_plane_inside_a_cylinder():
     points = np.c_[np.cos(7 * POINTS[:, 0]), np.sin(7 * POINTS[:, 0]), POINTS[:, 1]]
     inside = np.c_[QUERY - 0.5, QUERY[::-1, 0]]

@@ -62,6 +62,11 @@ def test_blunders_are_named_and_left_out(errors):
 
 
 @pytest.mark.filterwarnings("error")
+def test_rare_marks_among_zeros_are_no_blunders():
+    marks = 1.0 * (np.arange(len(POINTS)) % 25 == 0)
+    assert "left out" not in auto(POINTS, marks).summary()
+
+
 def test_a_step_and_a_peak_are_no_blunders():
     peak = 5 * np.exp(-200 * np.square(POINTS - 0.4).sum(axis=1))
     values = 0.01 * NOISE + peak + (POINTS[:, 0] > 0.8)
