@@ -1,6 +1,7 @@
-"""Fit Franke's function and evaluate it, beside SciPy's RBFInterpolator(neighbors=30).
+"""Fit Franke's function and evaluate it, beside SciPy's RBFInterpolator and ferreus-rbf.
 
-Usage: python scripts/benchmarks/interpolation.py [--points N] [--queries M] [--no-peer]
+Usage: python scripts/benchmarks/interpolation.py [--points N] [--queries M] [--noise SIZE]
+           [--peers scipy ferreus]
 """
 
 import argparse
@@ -34,19 +35,34 @@ def with_scipy(points: np.ndarray, values: np.ndarray, queries: np.ndarray) -> n
     return RBFInterpolator(points, values, neighbors=30)(queries)
 
 
+def with_ferreus(points: np.ndarray, values: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    from ferreus_rbf import RBFInterpolator
+    from ferreus_rbf.interpolant_config import InterpolantSettings, RBFKernelType
+
+    settings = InterpolantSettings(RBFKernelType.ThinPlateSpline)
+    return RBFInterpolator(points, values[:, None], settings).evaluate(queries).ravel()
+
+
+PEERS = {
+    "scipy": ("RBFInterpolator(neighbors=30)", with_scipy),
+    "ferreus": ("ferreus-rbf, thin plate", with_ferreus),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=100_000)
     parser.add_argument("--queries", type=int, default=1_000_000)
-    parser.add_argument("--no-peer", action="store_true", help="time rbfx alone")
+    parser.add_argument("--noise", type=float, default=0.0, help="its standard deviation")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=[*PEERS])
     options = parser.parse_args()
     rng = np.random.default_rng(0)
     points, queries = rng.random((options.points, 2)), rng.random((options.queries, 2))
-    data = points, franke(points), queries
+    data = points, franke(points) + options.noise * rng.normal(size=len(points)), queries
     runs = {"rbfx": measure(with_rbfx, *data)}
-    if not options.no_peer:
-        # SciPy compiles nothing, so its first run is as fast as any.
-        runs["RBFInterpolator(neighbors=30)"] = measure(with_scipy, *data, repeats=0)
+    for name, peer in map(PEERS.__getitem__, options.peers):
+        # The peers compile nothing, so their first run is as fast as any.
+        runs[name] = measure(peer, *data, repeats=0)
     truth = franke(queries)
     errors = {name: float(np.sqrt(np.mean((m.result - truth) ** 2))) for name, m in runs.items()}
     report(f"{options.points:,} points, {options.queries:,} queries; RMS error", runs, errors)

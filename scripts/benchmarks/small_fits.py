@@ -1,0 +1,78 @@
+"""What small interpolation jobs cost: the first call, one more sample, one query, and "auto".
+
+Usage: python scripts/benchmarks/small_fits.py
+"""
+
+import os
+import subprocess
+import sys
+import time
+import timeit
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from interpolation import franke
+from interpolation_accuracy import gaussian_process
+from scipy.interpolate import RBFInterpolator
+
+import rbfx
+
+IMPORTS = "import jax, equinox, lineax, scipy.spatial"
+FIRST = """
+import jax, numpy as np, rbfx
+jax.config.update("jax_enable_x64", True)
+points = np.random.default_rng(0).random((500, 2))
+surface = rbfx.interpolate(points, np.sin(3 * points.sum(axis=1)))
+float(surface.apply(rbfx.Derivative(0), [0.5, 0.5]))
+"""
+
+
+def process(code: str) -> Callable[[], object]:
+    """A whole process that runs this code, with no compiled programs on disk."""
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    return lambda: subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+
+
+def compare(task: str, own: Callable, peer: Callable, rounds: int, calls: int = 1) -> None:
+    """Print the best times of the two, which take turns."""
+    times = [[timeit.timeit(f, number=calls) / calls for f in (own, peer)] for _ in range(rounds)]
+    ours, theirs = np.min(times, axis=0)
+    print(f"| {task} | {ours:.3g} | {theirs:.3g} | {ours / theirs:.2f} |", flush=True)
+
+
+def growing(points: np.ndarray, values: np.ndarray) -> str:
+    """The compilations after the first fit, while samples are added one by one."""
+    events, _ = [], rbfx.interpolate(points[:30], values[:30])(points[0])
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    start = time.perf_counter()
+    for count in range(31, 61):
+        rbfx.interpolate(points[:count], values[:count])(points[0])
+    compiled = sum("backend_compile" in name for name in events)
+    return f"{compiled} compilations in {time.perf_counter() - start:.2f} s"
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    points, query = rng.random((500, 2)), rng.random((1, 2))
+    values, readings = franke(points), franke(points) + 0.05 * rng.normal(size=500)
+    print("Fits of 31 to 60 points:", growing(points, values))
+    print("\n| Task and peer | rbfx (s) | peer (s) | ratio |\n|---|---|---|---|")
+    compare("The first interpolation; imports alone", process(FIRST), process(IMPORTS), 3)
+    ours, theirs = rbfx.interpolate(points, values), RBFInterpolator(points, values)
+    compare("One query; SciPy", lambda: np.asarray(ours(query)), lambda: theirs(query), 20, 100)
+    plain = lambda: rbfx.interpolate(points, values), lambda: RBFInterpolator(points, values)
+    compare("A plain fit of 500 points; SciPy", *plain, 5)
+    compare(
+        '"auto" on 500 points; a Gaussian process',
+        lambda: rbfx.interpolate(points, readings, smoothing="auto"),
+        lambda: gaussian_process(points, readings),
+        4,
+    )
+
+
+if __name__ == "__main__":
+    main()
