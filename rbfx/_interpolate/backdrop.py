@@ -66,6 +66,10 @@ class Backdrop(eqx.Module):
         system = variogram.system(self.centres, np.zeros(()), 1)
         return fitted_value(system, self.coefficients, x @ variogram.turn)
 
+    def values(self, variogram: Variogram, x: Points) -> Float[Values, "queries columns"]:
+        bare = dataclasses.replace(self, cluster=np.zeros(0, int))  # Its length would recompile.
+        return map_chunks(eqx.Partial(_values, bare, variogram), x, size=256)
+
     def solved(
         self, variogram: Variogram, nodes: Values, smoothing: Values, values: Values
     ) -> "Backdrop":
@@ -80,6 +84,10 @@ def blank_backdrop(nodes: Points, cluster: np.ndarray, envelope: Envelope | None
     """A backdrop that is yet to be solved."""
     centres = np.zeros((padded_size(int(cluster.max()) + 1), nodes.shape[1]))
     return Backdrop(cluster, envelope, centres, np.zeros((0, 0)), np.ones(1))
+
+
+def _values(backdrop: Backdrop, variogram: Variogram, x: Array) -> Array:
+    return jax.vmap(lambda x: backdrop.value(variogram, x))(x)
 
 
 def _coarsened(variogram: Variogram, count: int, *fine: Values) -> tuple[Values, Values, Values]:

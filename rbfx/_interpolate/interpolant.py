@@ -45,6 +45,8 @@ class Provenance(NamedTuple):
 
 CALIBRATIONS: Cache[Calibration] = Cache(entries=16, nbytes=2**26)
 _VALUE = Identity()
+# It is dispatched several times as fast as an array's own method.
+_reshaped = jax.jit(jax.lax.reshape, static_argnums=1)
 
 
 class Interpolant(eqx.Module):
@@ -239,7 +241,7 @@ def _queries(model: Interpolant, query: Data) -> tuple[Values, Values | None, tu
     """Finite rows; if any may not have been, a column of 1 or NaN; and the result's shape."""
     require_x64()
     points, record = model.points, model._record
-    query = by_name(query, record.columns)
+    query = by_name(query, record.columns) if record.columns else query
     query = in_days(query)[0] if record.dated else query
     x, shape = as_queries(query, points.shape[1], model.flat)
     shape = (*shape, *model.values.shape[1:])
@@ -268,4 +270,7 @@ def _shaped(
     model: Interpolant, columns: Values, blanks: Values | None, shape: tuple[int, ...]
 ) -> Array:
     columns = columns if blanks is None else columns * blanks
-    return _on_device(from_columns(columns, shape, model.values.dtype.kind == "c"))
+    is_complex = model.values.dtype.kind == "c"
+    if isinstance(columns, np.ndarray) or is_complex:
+        return _on_device(from_columns(columns, shape, is_complex))
+    return _reshaped(columns, shape)

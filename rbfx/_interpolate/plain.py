@@ -13,7 +13,7 @@ from .levels import Layer, Levels, stated_layer, tame_levels
 from .methods import AbstractMethod, Global, PartitionOfUnity
 from .pooling import Pool, centroids, coincident, make_pool
 from .stability import is_guarded
-from .tame import tame_variogram, unit_epsilon
+from .tame import steadied, tame_variogram, unit_epsilon
 from .trust import smooth_layer
 
 
@@ -43,8 +43,8 @@ def _over_tame(
     if known(trust, 0.0).all():
         return Levels(pool, nodes, (top,)), False
     counted = namespace(trust).tile((trust == 0).any(axis=0), values.shape[1] // trust.shape[1])
-    variogram, noisy = tame_variogram(nodes, values, counted, pool.smoothing)
-    levels = tame_levels(pool, nodes, variogram, whole)
+    variogram, sharp, noisy = tame_variogram(nodes, values, counted, pool.smoothing)
+    levels = steadied(tame_levels(pool, nodes, variogram, whole), sharp, values, counted)
     layers = [top] * bool(known(trust, 1.0).any())
     layers += [_handed_over(layer, amounts) for layer in levels.layers]
     return dataclasses.replace(levels, layers=tuple(layers)), noisy

@@ -4,6 +4,8 @@ The leave-one-out errors of each candidate are a fixed matrix times the values, 
 arithmetic, with no gradient, and `jit` does not change it.
 """
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -14,10 +16,10 @@ from .._types import Points, Values
 from .backdrop import Variogram
 from .blends import ConePlate
 from .frame import principal_axes
-from .levels import trend
+from .levels import Levels, trend
 from .methods import point_spacing
 from .pooling import leaders, sites
-from .trials import Trials, covariances, make_trials, precisions
+from .trials import Trials, covariances, make_trials, places_among, precisions
 
 # The cone, plate, rounding and smoothing of each candidate, with lengths in point spacings. Those
 # that smooth are never taken: they only show whether the values are noisy.
@@ -66,8 +68,9 @@ def _log_errors(
 
 def tame_variogram(
     nodes: Points, values: Values, counted: Values, smoothing: Values
-) -> tuple[Variogram, bool]:
-    """The best kernel for the `counted` columns, or with smoothing SciPy's; and if noise shows.
+) -> tuple[Variogram, ConePlate, bool]:
+    """The best kernel for the `counted` columns, or with smoothing SciPy's; the best that is not
+    rounded; and whether noise shows.
 
     The values have no gradient, and are at most 1 in size.
     """
@@ -77,7 +80,7 @@ def tame_variogram(
     least, tip = 1e-13 / closest, closest / 3
     xp, smoothed = namespace(values, counted, smoothing), (detached(smoothing) > 0).any()
     spare = xp.maximum(least - detached(smoothing).min() / closest, 0.0)
-    kernel, noisy = ConePlate(spare, tip, 1.0, 1e-6 * tip), False
+    both, noisy = [ConePlate(spare, tip, 1.0, 1e-6 * tip)] * 2, False
     if not known(smoothed, False):
         kept = leaders(sites(nodes))  # A near repeat would give its node away.
         step = epsilon * point_spacing(nodes[kept])
@@ -87,8 +90,28 @@ def tame_variogram(
         scores = (errors * counted).sum(axis=1) / xp.maximum(counted.sum(), 1)
         exact = (scores + _CAUTION * (rounding > 0))[np.flatnonzero(amounts == 0)]
         # Rounding must not decide between kernels that do equally well.
-        best = ConePlate(*xp.asarray(kernels)[xp.argmax(exact <= exact.min() + 1e-6)])
+        ranks = exact, exact[: np.argmax(rounding > 0)]
+        best = [ConePlate(*xp.asarray(kernels)[xp.argmax(k <= k.min() + 1e-6)]) for k in ranks]
         gain, size = exact.min() - scores[len(exact) :].min(), xp.exp(exact.min())
         noisy = bool(known((gain > _NOISY) & (size > 1e-6 * values.std()), False))
-        kernel = jax.tree.map(lambda a, b: xp.where(smoothed, a, b), kernel, best)
-    return Variogram(turn, kernel, np.array(epsilon), smoothing.mean()), noisy
+        both = jax.tree.map(lambda a, b: xp.where(smoothed, a, b), both, best)
+    return Variogram(turn, both[0], np.array(epsilon), smoothing.mean()), both[1], noisy
+
+
+def steadied(levels: Levels, sharp: ConePlate, values: Values, counted: Values) -> Levels:
+    """The levels, with the `sharp` kernel if their one global fit swings in a gap.
+
+    A rounded kernel is chosen near the nodes. Across a hole it may overshoot without bound.
+    """
+    variogram, backdrop, nodes = levels.variogram, levels.backdrop, np.asarray(levels.nodes)
+    assert variogram and backdrop and isinstance(kernel := variogram.kernel, ConePlate)
+    if levels.layers or nodes.shape[1] > 3 or known(kernel.rounding == sharp.rounding, False):
+        return levels
+    if len(places := places_among(nodes)) == 0:
+        return levels
+    trial = backdrop.solved(detached(variogram), nodes, detached(levels.pool.smoothing), values)
+    found = trial.values(detached(variogram), places)
+    xp, low, high = namespace(found, counted), values.min(axis=0), values.max(axis=0)
+    swings = (counted & (abs(found - (low + high) / 2) > high - low + 1e-9)).any()
+    kernel = jax.tree.map(lambda a, b: xp.where(swings, a, b), sharp, kernel)
+    return dataclasses.replace(levels, variogram=dataclasses.replace(variogram, kernel=kernel))

@@ -86,7 +86,7 @@ def _nearby_trials(nodes: Points) -> Trials:
     return Trials(stencils, size, 1) if 3 < dimension < size / 4 else Trials(stencils, size // 2)
 
 
-def _places_among(nodes: Points) -> np.ndarray:
+def places_among(nodes: Points) -> np.ndarray:
     """Random points in the convex hull, or on the sphere above them."""
     rng, low, width = np.random.default_rng(0), nodes.min(axis=0), np.ptp(nodes, axis=0)
     places = rng.random((8 * _GAP_TRIALS, nodes.shape[1]))
@@ -107,7 +107,7 @@ def gap_trials(nodes: Points) -> Trials | None:
 
     Along a track or a contour line, leaving out one point says nothing about the ground between.
     """
-    if nodes.shape[1] > 3 or len(nodes) < 2 * _GAP_SIZE or len(places := _places_among(nodes)) < 16:
+    if nodes.shape[1] > 3 or len(nodes) < 2 * _GAP_SIZE or len(places := places_among(nodes)) < 16:
         return None
     tree = stencil_tree(nodes)
     gaps, targets = map(np.asarray, tree.query(places))

@@ -4,14 +4,12 @@ import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._compiling import SMALL, small_input
 from .._operators import Identity
-from .._stencil.chunks import map_chunks, map_stencils
+from .._stencil.chunks import map_stencils
 from .._tracing import take
 from .._types import Indices, Points, Rows, Values
 from .backdrop import Variogram
@@ -61,15 +59,11 @@ def layer_errors(
     return errors
 
 
-def _backdrop_values(levels: Levels, x: Array) -> Array:
-    return jnp.asarray(jax.vmap(levels.beneath)(x))
-
-
 def _backdrop_errors(levels: Levels, values: np.ndarray) -> np.ndarray:
     assert levels.backdrop is not None and levels.variogram is not None
     nodes, variogram = np.asarray(levels.nodes), levels.variogram
     if len(levels.backdrop.centres) < len(nodes):  # One node hardly moves its cluster's mean.
-        return values - map_chunks(eqx.Partial(_backdrop_values, levels), nodes, size=256)
+        return values - levels.backdrop.values(variogram, nodes)
     system = variogram.system(nodes, np.zeros(()), 1)
     matrix = covariances(variogram.kernel, 1.0, np.asarray(system.arguments()))
     matrix += np.diag(levels.pool.smoothing)

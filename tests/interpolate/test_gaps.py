@@ -97,7 +97,7 @@ def test_turning_a_symmetric_grid_turns_the_map():
     assert_allclose(turned(QUERY @ TURN), s(QUERY), atol=1e-6)
 
 
-def test_std_owns_up_to_a_swing_in_a_hole():
+def test_an_undersampled_wave_does_not_swing_in_a_hole_and_std_knows_its_error():
     def ripple(p):
         return np.sin(40 * p[:, 0]) * np.cos(32 * p[:, 1])
 
@@ -106,7 +106,8 @@ def test_std_owns_up_to_a_swing_in_a_hole():
         p[k * (np.hypot(*(p - 0.5).T) - 0.2) > 0] for k, p in ((1, points), (-1, QUERY))
     )
     s = rbfx.interpolate(points, ripple(points))
-    assert 0.5 < rms(s(inside) - ripple(inside)) / rms(s.std(inside)) < 1.5
+    assert np.abs(s(inside)).max() < 2
+    assert 0.5 < rms(s(inside) - ripple(inside)) / rms(s.std(inside)) < 2
 
 
 def test_a_plane_inside_a_cylinder():

@@ -102,3 +102,26 @@ def test_damaged_and_newer_files(tmp_path, monkeypatch):
         rbfx.save(path, rbfx.load(whole))
     with pytest.raises(ValueError, match="version 3"):
         rbfx.load(path)
+
+
+def test_one_query_a_few_and_many_agree_with_traced_ones():
+    rng = np.random.default_rng(3)
+    points, query = rng.random((200, 2)), rng.random((40, 2))
+    rough = np.sin(3 * points[:, 0]) + (points[:, 1] > 0.7) * np.sin(40 * points[:, 0]) / 10
+    s, mixed = rbfx.interpolate(points, rough, bounds=(0, None)), rbfx.Derivative(0, 1)
+    assert "over one global fit" in s.summary()
+    traced = jax.jit(lambda x: s.apply(mixed, x))(query)
+    for count in (1, 3, 40):
+        assert_allclose(s.apply(mixed, query[:count]), traced[:count], rtol=1e-6, atol=1e-6)
+
+
+def test_one_more_sample_compiles_nothing(caplog):
+    points = np.random.default_rng(3).random((60, 2))
+
+    def fit(count):
+        return rbfx.interpolate(points[:count], points[:count].prod(axis=1))([0.5, 0.5])
+
+    fit(30)
+    with jax.log_compiles():
+        assert_allclose([fit(count) for count in (31, 45, 52, 60)], 0.25, atol=1e-9)
+    assert "Compiling" not in caplog.text
