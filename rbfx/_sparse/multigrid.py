@@ -34,6 +34,15 @@ def _diffusion_like(matrix: csr_array) -> csr_array:
     return (strong + scipy.sparse.diags_array(np.where(diagonal > 0, diagonal, 1.0))).tocsr()
 
 
+def _smooths(matrix: csr_array) -> bool:
+    """Whether a Gauss–Seidel sweep shrinks a rough error. On very uneven nodes it blows one up."""
+    from pyamg.relaxation.relaxation import gauss_seidel
+
+    error = np.cos(np.arange(matrix.diagonal().size) ** 2.0)
+    gauss_seidel(matrix, error, 0 * error)
+    return bool(np.mean(error**2) < 0.5)
+
+
 class Multigrid:
     """An iterative solver for a matrix whose rows are scaled to a positive diagonal.
 
@@ -61,7 +70,7 @@ class Multigrid:
         self._matrix, self._levels = matrix, [] if coarser is None else [(matrix, *coarser[1:])]
         self._levels += [(level.A.tocsr(), level.R.tocsr(), level.P.tocsr()) for level in finer]
         self.nbytes = 30 * sum(level.A.nnz for level in hierarchy.levels)
-        self._coarse = None
+        self._coarse, self._polishes = None, coarser is None and _smooths(matrix)
         try:
             lu = Factors(last.A.tocsc(), **(KEEP_DIAGONAL if exact else {}))
         except RuntimeError:
@@ -82,6 +91,15 @@ class Multigrid:
         gauss_seidel(matrix, result, vector, sweep="backward")
         return result
 
+    def _polished(self, levels: list, transposed: bool, matrix: Any, vector: np.ndarray) -> Any:
+        """A cycle, and then a sweep with the true matrix, for what its stand-in gets wrong."""
+        from pyamg.relaxation.relaxation import gauss_seidel
+
+        result = self._cycle(levels, transposed, vector)
+        if self._polishes:
+            gauss_seidel(matrix, result, vector, sweep="backward" if transposed else "forward")
+        return result
+
     def approximations(
         self, vector: Float[np.ndarray, " rows"], transposed: bool
     ) -> Iterator[Float[np.ndarray, " rows"]]:
@@ -89,9 +107,10 @@ class Multigrid:
         if self._coarse is None:
             return
         levels = [(a.T.tocsr(), p.T, r.T) if transposed else (a, r, p) for a, r, p in self._levels]
-        matrix = self._matrix.T if transposed else self._matrix
+        matrix = self._matrix.T.tocsr() if transposed else self._matrix
         # With the preconditioner on the left, the residual that GMRES sees is close to the error.
-        linalg, cycle = cast(Any, scipy.sparse.linalg), partial(self._cycle, levels, transposed)
+        linalg = cast(Any, scipy.sparse.linalg)
+        cycle = partial(self._polished, levels, transposed, matrix)
         system = linalg.LinearOperator(matrix.shape, lambda x: cycle(matrix @ x), dtype=float)
         solution = np.zeros_like(vector)
         # Each round starts from the true residual, which clears the rounding of the one before.
