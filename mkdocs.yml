@@ -51,6 +51,7 @@ nav:
       - Many machines: distributed.md
   - The shape parameter:
       - How ε is chosen: shape-parameter.md
+      - Is the network worth it?: network-or-spline.md
       - Training a network: training.md
       - Your own kernel or rule: extending.md
       - The paper: paper.md

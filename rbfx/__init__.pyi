@@ -36,6 +36,7 @@ from ._kernels import InverseQuadratic as InverseQuadratic
 from ._kernels import Matern as Matern
 from ._kernels import Multiquadric as Multiquadric
 from ._kernels import Polyharmonic as Polyharmonic
+from ._kernels import SplineBlend as SplineBlend
 from ._kernels import TensionSpline as TensionSpline
 from ._operators import AbstractOperator as AbstractOperator
 from ._operators import Derivative as Derivative
@@ -57,6 +58,7 @@ from ._pde.transient import evolve as evolve
 from ._physics import elasticity as elasticity
 from ._physics import navier_stokes as navier_stokes
 from ._shape.choice import ShapeChoice as ShapeChoice
+from ._shape.error_recipe import ErrorRecipe as ErrorRecipe
 from ._shape.features import AbstractFeatures as AbstractFeatures
 from ._shape.features import CloudFeatures as CloudFeatures
 from ._shape.features import CoordinateFeatures as CoordinateFeatures

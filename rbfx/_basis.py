@@ -1,24 +1,29 @@
 """What a local approximation is made of, and choosing its ε."""
 
 import dataclasses
+import math
 
 import equinox as eqx
 import numpy as np
 
 from ._checks import Data, as_array, as_count, check_finite, first_rows, require_x64
-from ._kernels import AbstractKernel, InverseMultiquadric
+from ._kernels import AbstractKernel, InverseMultiquadric, SplineBlend
 from ._polynomials import degree_for, monomial_count, operator_defaults, size_for
 from ._shape.choice import ShapeChoice, conditions_of, select
 from ._shape.learned import LearnedShape
 from ._shape.rules import AbstractShape
 from ._tracing import known
 
+# Told from a kernel of the user's by its identity.
+_UNNAMED = InverseMultiquadric()
+
 
 class Basis(eqx.Module):
     """A kernel, a rule for its ε, a polynomial degree and a stencil size.
 
     Args:
-        kernel: The radial kernel.
+        kernel: The radial kernel. If none is named, operators take `SplineBlend()` wherever the
+            rule has a network for it, which needs a degree of 2 or more.
         shape: The rule for ε.
         degree: The degree of the added polynomials. `None` takes the task's default.
         size: The nodes in each stencil. `None` takes the task's default.
@@ -30,12 +35,14 @@ class Basis(eqx.Module):
     """
 
     _: dataclasses.KW_ONLY
-    kernel: AbstractKernel = InverseMultiquadric()
+    kernel: AbstractKernel = _UNNAMED
     shape: AbstractShape = LearnedShape()
     degree: int | None = eqx.field(static=True, default=None)
     size: int | None = eqx.field(static=True, default=None)
+    _named: bool = eqx.field(static=True, init=False, repr=False)
 
     def __post_init__(self) -> None:
+        self._named = self.kernel is not _UNNAMED
         self.degree = None if self.degree is None else as_count(self.degree, "degree", 0)
         self.size = None if self.size is None else as_count(self.size, "size")
         if not isinstance(self.kernel, AbstractKernel):
@@ -79,7 +86,8 @@ class Basis(eqx.Module):
                 f"Degree {own_degree} in {dimension}-D needs at least {needed} nodes in a "
                 f"stencil, but there are only {own_size}. Lower `degree`, or use more nodes."
             )
-        return ResolvedBasis(kernel=self.kernel, shape=self.shape, degree=own_degree, size=own_size)
+        kernel = self.kernel if self._named else _UNNAMED
+        return ResolvedBasis(kernel=kernel, shape=self.shape, degree=own_degree, size=own_size)
 
 
 class ResolvedBasis(Basis):
@@ -87,6 +95,24 @@ class ResolvedBasis(Basis):
 
     degree: int = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
     size: int = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
+
+
+def for_order(basis: Basis, order: float = math.inf) -> Basis:
+    """The basis for derivatives of this order. Beyond a learned blend's, it has no spline."""
+    learned = basis.kernel == SplineBlend() and basis.shape == LearnedShape()
+    if learned and order > basis.kernel.smoothness:
+        return dataclasses.replace(basis, kernel=InverseMultiquadric())
+    return basis
+
+
+def for_operators(basis: Basis, dimension: int, count: int, order: int = 2) -> ResolvedBasis:
+    """The basis with its blanks filled in for operators of this order, its kernel among them."""
+    found, blend = basis.resolve(dimension, count), SplineBlend()
+    free = not basis._named and order <= blend.smoothness and isinstance(basis.shape, LearnedShape)
+    spare = found.size > monomial_count(found.degree, dimension)
+    if free and spare and basis.shape.blends(dimension, found.size, found.degree):  # pyright: ignore[reportAttributeAccessIssue]
+        return dataclasses.replace(found, kernel=blend)
+    return found
 
 
 def as_basis(basis: Basis | None) -> Basis:

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._basis import Basis, ResolvedBasis, as_basis
+from ._basis import Basis, ResolvedBasis, as_basis, for_operators
 from ._checks import Data, as_points, as_real, check_distinct, require_x64
 from ._operators import AbstractOperator, check_operator, combine, differentials, plain
 from ._shape.choice import ShapeChoice
@@ -90,8 +90,9 @@ def plan_rows(
             "Give one node a row; it may need transposing."
         )
     check_distinct(points)
-    basis = as_basis(basis).resolve(dimension, count)
+    basis = as_basis(basis)
     check_operator(operator, dimension, basis.kernel)
+    basis = for_operators(basis, dimension, count, operator.order)
     if operator.order > 0 or basis.degree > 0:
         _check_extent(points)
     if at is None:

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
+import numbers
 from fractions import Fraction
 from typing import Any
 
@@ -17,6 +18,7 @@ from ._checks import as_count
 # Below this r, differentiating through √(r²) cancels digits, and a Taylor series takes over.
 _SERIES_RADIUS = 1e-3
 _SERIES_ORDER = 5
+_USUAL_WEIGHT = 2e-4
 
 
 def inverse_root(x: ArrayLike) -> Float[Array, "..."]:
@@ -24,7 +26,7 @@ def inverse_root(x: ArrayLike) -> Float[Array, "..."]:
     return jnp.sqrt(x) / x
 
 
-def _root_power(s: Float[Array, "*shape"], k: int) -> Float[Array, "*shape"]:
+def root_power(s: Float[Array, "*shape"], k: int) -> Float[Array, "*shape"]:
     """r^k from s = r², with zero derivatives at s = 0 for odd k."""
     if k % 2 == 0:
         return s ** (k // 2)
@@ -56,7 +58,7 @@ class AbstractKernel(eqx.Module):
         s = jnp.asarray(s)
         near = s < _SERIES_RADIUS**2
         small = jnp.where(near, s, 0.0)
-        series = sum(c * _root_power(small, k) for k, c in enumerate(self._series()) if c)
+        series = sum(c * root_power(small, k) for k, c in enumerate(self._series()) if c)
         return jnp.where(near, series, self.phi(jnp.sqrt(jnp.where(near, 1.0, s))))
 
     @property
@@ -120,7 +122,7 @@ class Gaussian(AbstractAnalyticKernel):
 
 
 class InverseMultiquadric(AbstractAnalyticKernel):
-    """φ(r) = 1 / √(1 + r²), the default kernel."""
+    """φ(r) = 1 / √(1 + r²), the paper's kernel."""
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         return inverse_root(1 + s)
@@ -232,7 +234,7 @@ class Polyharmonic(AbstractKernel):
         return self.of_square(jnp.square(r))
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
-        power = _root_power(jnp.asarray(s, float), self.k)
+        power = root_power(jnp.asarray(s, float), self.k)
         return power if self.k % 2 else power * jnp.log(jnp.where(jnp.greater(s, 0), s, 1.0)) / 2
 
     @property
@@ -242,6 +244,49 @@ class Polyharmonic(AbstractKernel):
     @property
     def min_degree(self) -> int:
         return self.k // 2
+
+
+class SplineBlend(AbstractKernel):
+    """φ(r) = 1 / √(1 + r²) − weight · r⁵: a flat kernel, steadied by a trace of a spline.
+
+    It needs a degree of 2 or more, and is what operators use when a basis names no kernel.
+
+    Args:
+        weight: A positive number. `None` lets `LearnedShape` choose it for each stencil of an
+            operator, along with ε; where no network does, it is 2e-4.
+
+    Examples:
+        >>> print(f"{rbfx.SplineBlend(0.01).phi(2.0):.4f}")
+        0.1272
+    """
+
+    weight: float | None = eqx.field(static=True, default=None)
+    min_degree = 2
+
+    def __post_init__(self) -> None:
+        if self.weight is not None:
+            if not (isinstance(self.weight, numbers.Real) and 0 < self.weight < math.inf):
+                raise ValueError(
+                    f"SplineBlend's `weight` must be a positive number or None, not "
+                    f"{self.weight!r}. With no spline, use rbfx.InverseMultiquadric()."
+                )
+            self.weight = float(self.weight)
+
+    def phi(self, r: ArrayLike) -> Float[Array, "..."]:
+        return self.of_square(jnp.square(r))
+
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
+        s = jnp.asarray(s, float)
+        return inverse_root(1 + s) - (self.weight or _USUAL_WEIGHT) * root_power(s, 5)
+
+    @property
+    def smoothness(self) -> int:
+        return 4
+
+
+def pinned(kernel: AbstractKernel) -> AbstractKernel:
+    """The same kernel, with nothing but ε left for a network to choose."""
+    return SplineBlend(_USUAL_WEIGHT) if kernel == SplineBlend() else kernel
 
 
 def _kernel_name(kind: type) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,11 +15,12 @@ from ._kernels import AbstractKernel
 from ._operators import AbstractDifferential, Identity, Laplacian
 from ._shape.backoff import back_off, stability
 from ._shape.band import flat_slope
-from ._shape.choice import ShapeChoice, conditions_of, select, within
+from ._shape.choice import ShapeChoice, conditions_of, epsilon_of, select, shapes_of, within
 from ._shape.guard import Batch, Trial
 from ._shape.learned import LearnedShape
+from ._stencil.lift import lifted_weights
 from ._stencil.selection import Around, determines, widened
-from ._stencil.system import LocalSystem
+from ._stencil.tail import Tuning, system_for
 from ._tracing import amended, known, namespace, take
 from ._types import Points, Values
 
@@ -48,6 +50,10 @@ class StencilRows(eqx.Module):
         identity = np.broadcast_to(np.eye(1, self.indices.shape[1]), self.indices.shape)
         return dict([(Identity(), identity), *parts])
 
+    def shapes(self, first_ghost: int | None) -> Values | Tuning:
+        """What a `Weigher` takes to solve each stencil again."""
+        return shapes_of(self.choice, _second(_ghosts(self.indices, first_ghost)))
+
 
 class Weigher(eqx.Module):
     """One stencil's weights at `at` or else at its first node; with `probe`, its stability too."""
@@ -57,17 +63,36 @@ class Weigher(eqx.Module):
     wanted: tuple[AbstractDifferential, ...]
     probe: bool = eqx.field(static=True, default=False)
 
-    def __call__(self, stencil: Array, epsilon: Array, at: Array | None) -> Trial:
-        system = LocalSystem.on(stencil, self.kernel, self.degree, epsilon)
-        place = system.nodes[:1] if at is None else system.unit(at[None])
-        functionals = [(d, place) for d in self.wanted]
-        shared = at is None and Laplacian() in self.wanted
-        if self.probe and not shared:
-            functionals.append((Laplacian(), system.nodes[:1]))
-        weights, condition = system.weights(functionals)
-        laplacian = weights[self.wanted.index(Laplacian()) if shared else -1]
+    def __call__(self, stencil: Array, shape: Array | Tuning, at: Array | None) -> Trial:
+        system = system_for(stencil, self.kernel, self.degree, shape)
+        unit = None if at is None else system.unit(at)
+        if isinstance(shape, Tuning):
+            weights, condition, laplacian = lifted_weights(system, self.wanted, unit, shape.ghost)
+        else:
+            place = system.nodes[:1] if unit is None else unit[None]
+            functionals = [(d, place) for d in self.wanted]
+            shared = at is None and Laplacian() in self.wanted
+            if self.probe and not shared:
+                functionals.append((Laplacian(), system.nodes[:1]))
+            weights, condition = system.weights(functionals)
+            laplacian = weights[self.wanted.index(Laplacian()) if shared else -1]
+        # A solve misses each row's sum by the same few roundings in every stencil, and a million
+        # such misses add up in a PDE's solution. The rounding of this sum has no such bias.
+        weights = weights[: len(self.wanted)]
+        sums = np.array([1.0 * (d.order == 0) for d in self.wanted])
+        first = (sums - jnp.sum(weights[:, 1:], axis=1))[:, None]
+        weights = jnp.concatenate([first, weights[:, 1:]], axis=1)
         judged = stability(laplacian) if self.probe else None
-        return Trial(epsilon, condition, weights[: len(self.wanted)], judged)
+        return Trial(epsilon_of(shape), condition, weights, judged)
+
+
+def _ghosts(indices: np.ndarray, first_ghost: int | None) -> np.ndarray | None:
+    return None if first_ghost is None else indices >= first_ghost
+
+
+def _second(ghosts: np.ndarray | None) -> np.ndarray | None:
+    """Which centres have a ghost of their own, which is then their stencil's second node."""
+    return None if ghosts is None else ghosts[:, min(1, ghosts.shape[1] - 1)]
 
 
 def _weighed(
@@ -75,14 +100,15 @@ def _weighed(
     stencils: Float[np.ndarray, "rows size dimension"],
     at: Points | None,
     basis: ResolvedBasis,
-    ghostly: Bool[np.ndarray, " rows"],
+    ghosts: Bool[np.ndarray, "rows size"] | None,
 ) -> tuple[Values, ShapeChoice]:
     kernel, degree, (_, size, dimension) = basis.kernel, basis.degree, stencils.shape
     guarded = basis.shape.search == "guard" and kernel.has_shape
     probe = guarded and degree >= 1 and kernel.smoothness >= 2
     batch = Batch(Weigher(kernel, degree, wanted, probe), stencils, at)
-    choice, trial = select(batch, basis.shape, kernel, degree)
-    if probe:
+    choice, trial = select(batch, basis.shape, kernel, degree, _second(ghosts))
+    if probe and choice.spline_weight is None:
+        ghostly = np.zeros(len(stencils), bool) if ghosts is None else ghosts.max(axis=1)
         trial = back_off(batch, trial, ghostly, flat_slope(kernel, size, dimension))
         in_band = within(trial.condition, basis.shape.target)
         moved = trial.epsilon != choice.epsilon
@@ -115,17 +141,15 @@ def stencil_rows(
     centres: Int[np.ndarray, " rows"],
     at: Points | None,
     basis: ResolvedBasis,
-    first_ghost: int = 2**31 - 1,
+    first_ghost: int | None = None,
 ) -> StencilRows:
     """The stencil around each centre, and each differential at that row of `at` or at the centre.
 
-    Points from `first_ghost` on are ghosts, and stencils that hold one take a steeper kernel.
+    Points from `first_ghost` on are ghosts.
     """
 
     def weighed(indices: np.ndarray, stencils: np.ndarray, at: np.ndarray | None) -> tuple:
-        ghostly = np.zeros(len(indices), bool)
-        ghostly[np.flatnonzero(indices >= first_ghost) // basis.size] = True
-        return _weighed(tuple(wanted), stencils, at, basis, ghostly)
+        return _weighed(tuple(wanted), stencils, at, basis, _ghosts(indices, first_ghost))
 
     def batch(rows: slice) -> StencilRows:
         indices, here = around(centres[rows], basis.size), take(at, rows)

@@ -39,8 +39,8 @@ FAULTS = {
     "guard": ("_shape/guard.py", "_MAX_STEPS = 40", "_MAX_STEPS = 1", "test_shape.py -k guard"),
     "kernel series": (
         "_kernels.py",
-        "c * _root_power(small, k)",
-        "c * _root_power(1.001 * small, k)",
+        "c * root_power(small, k)",
+        "c * root_power(1.001 * small, k)",
         "test_kernels.py -k same",
     ),
     "tracing": (

@@ -1,6 +1,6 @@
 """Train the shipped networks again: python scripts/train_networks.py [imq-2d ...]
 
-The seeds are fixed. All six take about a quarter of an hour on two cores.
+The seeds are fixed. All nine take about half an hour on two cores.
 """
 
 import argparse
@@ -8,7 +8,7 @@ import argparse
 import jax
 
 import rbfx
-from rbfx._polynomials import monomial_count
+from rbfx._polynomials import monomial_count, operator_defaults
 from rbfx._shape.learned import SHIPPED_KERNELS, shipped_path
 
 SAMPLES = {1: 120_000, 2: 240_000, 3: 120_000}
@@ -25,6 +25,42 @@ COMMON = {
     2: [(9, 0), (9, 2), (13, 2), (21, 3), (30, 4)],
     3: [(20, 2), (40, 3), (44, 3)],
 }
+# For the blend, the sizes of each degree. The first is the default, and gets more of the samples.
+BLENDS = {
+    1: {
+        2: [6, 4, 5, 9, 20],
+        3: [8, 5, 7, 14],
+        4: [9, 6, 7, 10, 13, 20],
+        5: [12, 7, 9, 17],
+        6: [14, 8, 11],
+        7: [16, 9, 12, 20],
+    },
+    2: {
+        2: [12, 7, 9, 15, 21, 30, 50],
+        3: [20, 11, 15, 25, 30, 42, 75],
+        4: [30, 16, 21, 25, 36, 45, 60],
+        5: [42, 24, 31, 56],
+        6: [56, 31, 43, 70],
+        7: [72, 40, 55],
+    },
+    3: {
+        2: [20, 11, 15, 30, 44, 70],
+        3: [44, 22, 30, 36, 60],
+        4: [70, 38, 52, 90],
+        5: [100, 60, 80],
+    },
+}
+BLEND_SAMPLES = {1: 60_000, 2: 90_000, 3: 40_000}
+
+
+def blend_mix(dimension: int) -> dict[tuple[int, int], float]:
+    shares = {
+        (size, degree): min(1.0, 25 / size) * (3 if size == sizes[0] else 1)
+        for degree, sizes in BLENDS[dimension].items()
+        for size in sizes
+    }
+    degree, size = operator_defaults(dimension)
+    return shares | {(size, degree): 8.0}
 
 
 def mix(dimension: int) -> dict[tuple[int, int], float]:
@@ -49,11 +85,12 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for name in names:
         kind, dimension = jobs[name]
+        blend = kind is rbfx.SplineBlend
         network = rbfx.train(
             kind(),
             dimension=dimension,
-            mix=mix(dimension),
-            samples=SAMPLES[dimension],
+            mix=(blend_mix if blend else mix)(dimension),
+            samples=(BLEND_SAMPLES if blend else SAMPLES)[dimension],
             epochs=80,
             progress=True,
         )

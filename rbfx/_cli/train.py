@@ -3,7 +3,7 @@
 import math
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import typer
@@ -19,9 +19,15 @@ from .outputs import check_targets
 from .runtime import start_jax
 
 # Choices that abbreviate the name of their class.
-_KERNELS = {"imq": "InverseMultiquadric", "mq": "Multiquadric", "iq": "InverseQuadratic"}
+_KERNELS = {
+    "imq": "InverseMultiquadric",
+    "mq": "Multiquadric",
+    "iq": "InverseQuadratic",
+    "blend": "SplineBlend",
+}
+_BAND = "1e10,1e12"
 
-Kernel = Literal["imq", "gaussian", "mq", "iq", "matern"]
+Kernel = Literal["imq", "gaussian", "mq", "iq", "matern", "blend"]
 Features = Literal["cloud", "distance", "coordinate"]
 Recipe = Literal["band", "paper"]
 
@@ -34,7 +40,8 @@ def train(
         Kernel,
         Option(
             case_sensitive=False,
-            help="Inverse multiquadric, Gaussian, multiquadric, inverse quadratic or Matern.",
+            help="Inverse multiquadric, Gaussian, multiquadric, inverse quadratic, Matern, or "
+            "the spline blend, whose network chooses the spline's weight too.",
         ),
     ] = "imq",
     nu: Annotated[
@@ -47,7 +54,7 @@ def train(
     degree: Annotated[int | None, Option(min=0, help="The degree of the polynomials.")] = None,
     band: Annotated[
         str, Option(metavar="LOW,HIGH", help="The condition numbers to aim for.")
-    ] = "1e10,1e12",
+    ] = _BAND,
     points: Annotated[
         str | None,
         Option("--points", metavar="POINTS", help="Train on the stencils of this table's points."),
@@ -72,8 +79,8 @@ def train(
 ) -> None:
     """Train a network that chooses the shape parameter.
 
-    rbfx ships networks for the Gaussian and the inverse multiquadric. Train one for another
-    kernel, size, degree or band, or for your own nodes, and use it in Python as
+    rbfx ships networks for the blend, the Gaussian and the inverse multiquadric. Train one for
+    another kernel, size, degree or band, or for your own nodes, and use it in Python as
     LearnedShape(load_network(NETWORK)).
 
     \b
@@ -86,6 +93,8 @@ def train(
         raise typer.BadParameter(f"--band is two rising numbers such as 1e10,1e12, not {band!r}.")
     if nu is not None and kernel != "matern":
         raise typer.BadParameter("--nu needs --kernel matern.")
+    if kernel == "blend" and recipe == "paper":
+        raise typer.BadParameter("--recipe paper cannot train --kernel blend. Leave it out.")
     if coords is not None and points is None:
         raise typer.BadParameter("--coords needs --points.")
     check_targets([output], [points])
@@ -97,19 +106,20 @@ def train(
 
     start_jax(cache=not no_cache)
     kind = getattr(rbfx, _KERNELS.get(kernel, kernel.title()))
+    own_band: dict[str, Any] = {} if band == _BAND else {"band": (limits[0], limits[1])}
     network = rbfx.train(
         kind(2.5 if nu is None else nu) if kernel == "matern" else kind(),
         dimension=dimension,
         size=size,
         degree=degree,
-        band=(limits[0], limits[1]),
         points=cloud,
         features=None if features is None else getattr(rbfx, f"{features.title()}Features")(),
-        recipe=rbfx.PaperRecipe() if recipe == "paper" else rbfx.BandRecipe(),
+        recipe=rbfx.PaperRecipe() if recipe == "paper" else None,
         samples=samples,
         epochs=epochs,
         seed=seed,
         progress=sys.stderr.isatty(),
+        **own_band,
     )
     rbfx.save(output, network)
     history = network.history

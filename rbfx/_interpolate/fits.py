@@ -8,7 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._basis import Basis, ResolvedBasis, choose_shape
-from .._kernels import AbstractAnalyticKernel, AbstractKernel, InverseMultiquadric, inverse_root
+from .._kernels import (
+    AbstractAnalyticKernel,
+    AbstractKernel,
+    InverseMultiquadric,
+    inverse_root,
+    pinned,
+)
 from .._polynomials import monomial_count
 from .._shape.band import BAND, log_centre
 from .._stencil.chunks import map_stencils
@@ -98,7 +104,7 @@ def make_fits(nodes: np.ndarray, stencils: np.ndarray, basis: ResolvedBasis) -> 
         return fits
 
     def epsilon(patches: np.ndarray, degree: int) -> Values:
-        rule = Basis(kernel=basis.kernel, shape=basis.shape, degree=degree)
+        rule = Basis(kernel=pinned(basis.kernel), shape=basis.shape, degree=degree)
         return choose_shape(nodes[stencils[patches]], rule).epsilon
 
     # No ε cures a singular polynomial block, so such patches are judged with a constant alone.

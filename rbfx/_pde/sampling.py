@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from .._basis import Basis
+from .._basis import Basis, for_order
 from .._cache import Cache, sealed
 from .._geometry.nodes import Nodes
 from .._host import on_host
@@ -26,6 +26,7 @@ from .._operators import (
 )
 from .._stencil.chunks import map_stencils
 from .._stencil.neighbours import nearest, stencil_tree
+from .._stencil.tail import Tuning
 from .._tracing import namespace, take
 from .._types import Indices, Values
 from .._weights import UndeterminedError, Weigher
@@ -45,7 +46,7 @@ class _Finder:
     tree: KDTree
     nodes: Nodes
     stencils: Indices
-    epsilon: Values
+    shapes: Values | Tuning
 
     @property
     def nbytes(self) -> int:
@@ -69,23 +70,26 @@ FINDERS: Cache[Any] = Cache(entries=16, nbytes=2**26)
 
 def _finder(space: StrongSpace) -> _Finder:
     scaffold, rows = space.scaffold, space.rows
-    centres, stencils, epsilon = scaffold.free, rows.indices, rows.choice.epsilon
+    centres, stencils, shapes = scaffold.free, rows.indices, rows.shapes(scaffold.first_ghost)
     # The degree was settled at the free nodes. If it is too high for the rest, those serve alone.
     with contextlib.suppress(UndeterminedError):
         more = scaffold.rows(rows.differentials, scaffold.roles.fixed, space.basis)
         order = np.argsort(centres := np.concatenate([centres, scaffold.roles.fixed]))
         centres, stencils = centres[order], np.concatenate([stencils, more.indices])[order]
-        epsilon = namespace(epsilon).concatenate([epsilon, more.choice.epsilon])[order]
+        both = shapes, more.shapes(scaffold.first_ghost)
+        shapes = jax.tree.map(lambda *x: namespace(x).concatenate(x)[order], *both)
     tree = stencil_tree(scaffold.points[centres])
-    return _Finder(tree, space.nodes, *sealed((stencils, epsilon)))
+    return _Finder(tree, space.nodes, *sealed((stencils, shapes)))
 
 
-def _within_reach(weigher: Weigher, stencil: Array, epsilon: Array, at: Array) -> Values | None:
+def _within_reach(
+    weigher: Weigher, stencil: Array, shape: Array | Tuning, at: Array
+) -> Values | None:
     """One stencil's weights at a point, drawn in to its farthest node to keep polynomials tame."""
     reach = jnp.sum((stencil - stencil[0]) ** 2, axis=1).max()
     square = jnp.sum((at - stencil[0]) ** 2)
     drawn = stencil[0] + (at - stencil[0]) * jnp.sqrt(reach / jnp.maximum(square, reach))
-    return weigher(stencil, epsilon, jnp.where(square > reach, drawn, at)).weights
+    return weigher(stencil, shape, jnp.where(square > reach, drawn, at)).weights
 
 
 def weights_at(
@@ -98,15 +102,17 @@ def weights_at(
     finder = _finder(space) if space.key is None else FINDERS.get(key, lambda: _finder(space))
     shape = jax.ShapeDtypeStruct(at.shape[:1], np.int32)
     centres = on_host(finder, shape, at, vmap_method="expand_dims")
-    indices, epsilon = take((finder.stencils, finder.epsilon), centres)
+    indices, shapes = take((finder.stencils, finder.shapes), centres)
     task = eqx.Partial(_within_reach, Weigher(basis.kernel, basis.degree, wanted))
-    weights = map_stencils(task, take(space.scaffold.points, indices), epsilon, at, size=basis.size)
+    weights = map_stencils(task, take(space.scaffold.points, indices), shapes, at, size=basis.size)
     return indices, dict(zip(wanted, weights.swapaxes(0, 1), strict=True))
 
 
-def _without_cells(space: Space) -> StrongSpace:
-    """Stencils on the nodes alone."""
-    none, basis = np.zeros(0, np.int64), Basis(kernel=space.basis.kernel, shape=space.basis.shape)
+def _without_cells(space: Space, order: int) -> StrongSpace:
+    """Stencils on the nodes alone, for derivatives of this order."""
+    none, basis = np.zeros(0, np.int64), for_order(space.basis, order)
+    if isinstance(space, WeakSpace):
+        basis = Basis(kernel=basis.kernel, shape=basis.shape)
     roles = Roles(none, none, np.zeros((0, space.nodes.dimension)), none > 0)
     return strong_space(space.nodes, roles, basis, ())
 
@@ -124,8 +130,8 @@ def reader(
     The weak form's polynomials give values and gradients. Their gradients jump between cells, so
     higher derivatives come from stencils.
     """
-    if isinstance(space, WeakSpace) and operator.order > 1:
-        return reader(_without_cells(space), operator, values)
+    if operator.order > (1 if isinstance(space, WeakSpace) else space.basis.kernel.smoothness):
+        return reader(_without_cells(space, operator.order), operator, values)
 
     def by_stencils(points: Values) -> Values:
         assert isinstance(space, StrongSpace)

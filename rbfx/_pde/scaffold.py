@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .._basis import Basis, ResolvedBasis
+from .._basis import Basis, ResolvedBasis, for_operators
 from .._cache import sealed, snapshot
 from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential, Derivative
@@ -54,6 +54,11 @@ class Scaffold:
         return len(self.picker.points)
 
     @property
+    def first_ghost(self) -> int | None:
+        """The number of the first ghost, if there is one."""
+        return self.count if len(self.roles.parents) else None
+
+    @property
     def points(self) -> Points:
         """The nodes and then the ghosts."""
         return self.ghosts.points
@@ -71,7 +76,9 @@ class Scaffold:
     ) -> StencilRows:
         """The stencils, ε and weights at these nodes."""
         wanted = to_solve(needed)
-        return stencil_rows(wanted, self.points, self.around, centres, None, basis, self.count)
+        return stencil_rows(
+            wanted, self.points, self.around, centres, None, basis, self.first_ghost
+        )
 
 
 def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferential, ...]:
@@ -97,7 +104,8 @@ def at_highest_degree(
 
     A plate three nodes thick determines no cubics, so a default degree steps down, as far as 2.
     """
-    resolved = basis.resolve(scaffold.points.shape[1], scaffold.count)
+    dimension = scaffold.points.shape[1]
+    resolved = for_operators(basis, dimension, scaffold.count)
     lowest = max(2, basis.kernel.min_degree) if basis.degree is None else basis.degree
     while True:
         try:
@@ -105,4 +113,7 @@ def at_highest_degree(
         except UndeterminedError:
             if resolved.degree <= lowest:
                 raise
-        resolved = dataclasses.replace(resolved, degree=resolved.degree - 1)
+        lower = dataclasses.replace(
+            basis.resolve(dimension, scaffold.count), degree=resolved.degree - 1
+        )
+        resolved = for_operators(lower, dimension, scaffold.count)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._basis import for_order
 from .._checks import Data, as_queries, check_known, require_x64
 from .._geometry.nodes import Nodes
 from .._io.mesh import write_vtk
@@ -77,7 +78,7 @@ class AbstractSolution(eqx.Module):
         """
         require_x64()
         space, dimension = self.space, self.space.nodes.dimension
-        check_operator(operator, dimension, space.basis.kernel)
+        check_operator(operator, dimension, for_order(space.basis).kernel)
         points, shape = as_queries(query, dimension, flat=dimension == 1)
         xp = namespace(self.values, space, operator, points)
         values = xp.asarray(self._by_component(self._columns()))

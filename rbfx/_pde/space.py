@@ -166,6 +166,7 @@ def extended(space: StrongSpace, needed: Sequence[AbstractDifferential]) -> Stro
         return space
     weigher = Weigher(basis.kernel, basis.degree, to_solve((*rows.differentials, *needed)))
     stencils = space.scaffold.points.take(rows.indices, axis=0)
-    trial = map_stencils(weigher, stencils, rows.choice.epsilon, None, size=basis.size)
+    shapes = rows.shapes(space.scaffold.first_ghost)
+    trial = map_stencils(weigher, stencils, shapes, None, size=basis.size)
     rows = StencilRows(weigher.wanted, rows.indices, sealed(trial.weights), rows.choice)
     return dataclasses.replace(space, rows=rows)

@@ -10,6 +10,8 @@ from .._polynomials import monomial_count
 Band: TypeAlias = tuple[float, float]
 
 BAND: Band = (1e10, 1e12)
+# For a blend whose two parameters are learned. It is accurate at any condition below the top.
+BLEND_BAND: Band = (10.0, 1e14)
 
 
 def as_band(band: Iterable[float | str]) -> Band:

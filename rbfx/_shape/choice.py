@@ -10,12 +10,14 @@ from .._checks import first_rows
 from .._kernels import AbstractKernel
 from .._stencil.chunks import map_stencils
 from .._stencil.solvers import condition_number
-from .._stencil.system import LocalSystem, normalise
+from .._stencil.system import normalise
+from .._stencil.tail import Tuning, system_for
 from .._tracing import amended, detached, known
 from .._types import Selection, Stencil, Values
 from .band import BAND, Band, flat_slope, log_centre
 from .guard import Batch, Trial, search, search_valley
 from .rules import AbstractShape, HardyShape
+from .stiffen import stiffen, with_ghosts
 
 # The root-finder's tolerance on log(condition); rounding alone moves it by 1e-5 at 1e11.
 _ROOT_TOLERANCE = 1e-3
@@ -30,8 +32,9 @@ class ShapeChoice(eqx.Module):
         epsilon: ε, in units of 1 / length.
         condition: ‖B‖_F ‖B⁻¹‖_F at that ε.
         in_band: Whether the condition lies in the band.
-        corrected: Whether the guard changed the proposed ε.
-        backed_off: Whether ε was raised for stability, taking the condition below the band.
+        corrected: Whether the guard changed the proposal, for its condition.
+        backed_off: Whether ε, or a blend's weight, was raised for stability.
+        spline_weight: Each stencil's `weight` of a `SplineBlend`, if a network chose it.
     """
 
     epsilon: Float[Values, " stencils"]
@@ -39,6 +42,7 @@ class ShapeChoice(eqx.Module):
     in_band: Bool[Values, " stencils"]
     corrected: Bool[Values, " stencils"]
     backed_off: Bool[Values, " stencils"]
+    spline_weight: Float[Values, " stencils"] | None = None
 
     def summary(self) -> str:
         """A few lines on ε, the conditions and the corrections."""
@@ -46,22 +50,42 @@ class ShapeChoice(eqx.Module):
         if count == 0:
             return "stencils    0"
         lines = [f"stencils    {count}"]
-        for name in ("epsilon", "condition"):
-            low, median, high = np.sort(getattr(self, name))[[0, count // 2, -1]]
-            lines.append(f"{name:<11} {low:.3g} to {high:.3g}, median {median:.3g}")
+        ranges = {
+            "epsilon": self.epsilon,
+            "spline": self.spline_weight,
+            "condition": self.condition,
+        }
+        for name, values in ranges.items():
+            if values is not None:
+                low, median, high = np.sort(values)[[0, count // 2, -1]]
+                lines.append(f"{name:<11} {low:.3g} to {high:.3g}, median {median:.3g}")
         for name in ("in_band", "corrected", "backed_off"):
             share = int(np.sum(np.asarray(getattr(self, name))))
             lines.append(f"{name.replace('_', ' '):<11} {share} ({share / count:.1%})")
         return "\n".join(lines)
 
 
-def _proposal(rule: AbstractShape, kernel: AbstractKernel, degree: int, stencil: Stencil) -> Values:
-    return rule.propose(stencil, kernel, degree) if kernel.has_shape else 1 / normalise(stencil)[2]
+def shapes_of(choice: ShapeChoice, ghost: Values | None = None) -> Values | Tuning:
+    """What solves the stencils again as they were chosen."""
+    weight = choice.spline_weight
+    return choice.epsilon if weight is None else Tuning(choice.epsilon, weight, ghost)
 
 
-def _condition(kernel: AbstractKernel, degree: int, x: Stencil, epsilon: Array, _: None) -> Trial:
-    system = LocalSystem.on(x, kernel, degree, epsilon)
-    return Trial(epsilon, condition_number(system.matrix()))
+def epsilon_of(shape: Values | Tuning) -> Values:
+    return shape.epsilon if isinstance(shape, Tuning) else shape
+
+
+def _proposal(
+    rule: AbstractShape, kernel: AbstractKernel, degree: int, stencil: Stencil
+) -> Values | Tuning:
+    return rule.tuning(stencil, kernel, degree) if kernel.has_shape else 1 / normalise(stencil)[2]
+
+
+def _condition(
+    kernel: AbstractKernel, degree: int, x: Stencil, shape: Array | Tuning, _: None
+) -> Trial:
+    system = system_for(x, kernel, degree, shape)
+    return Trial(epsilon_of(shape), condition_number(system.matrix()))
 
 
 def conditions_of(stencils: Values, kernel: AbstractKernel, degree: int) -> Batch:
@@ -74,7 +98,11 @@ def within(condition: Values, band: Band) -> Values:
 
 
 def select(
-    batch: Batch, rule: AbstractShape, kernel: AbstractKernel, degree: int
+    batch: Batch,
+    rule: AbstractShape,
+    kernel: AbstractKernel,
+    degree: int,
+    ghost: Values | None = None,
 ) -> tuple[ShapeChoice, Trial]:
     """Each stencil's ε and last solve. A stencil that lands in the band is solved just once."""
     count, size, dimension = batch.stencils.shape
@@ -83,12 +111,24 @@ def select(
     proposal = map_stencils(eqx.Partial(_proposal, rule, kernel, degree), batch.stencils, size=size)
     if size == 1:  # A single node has no length, and any ε gives the same constant.
         proposal = np.ones(count)
-    seen = known(proposal, 1.0)
+    seen = known(epsilon_of(proposal), 1.0)
     if (bad := ~(np.isfinite(seen) & (seen > 0))).any():
         raise ValueError(
             f"{type(rule).__name__} gave no positive, finite ε for stencils {first_rows(bad)}. "
             "Check that their nodes are distinct, or use another shape rule."
         )
+    if isinstance(proposal, Tuning):
+        tuning, guarded = (
+            with_ghosts(proposal, ghost, batch.stencils, degree),
+            rule.search != "none",
+        )
+        trial = batch.tried(tuning)
+        missed = guarded & (trial.condition > band[1])
+        weight, trial = (
+            stiffen(batch, tuning, trial, band[1]) if guarded else (tuning.spline_weight, trial)
+        )
+        flags = trial.condition <= band[1], missed, ~missed & (weight != tuning.spline_weight)
+        return ShapeChoice(tuning.epsilon, trial.condition, *flags, weight), trial
 
     def safe(rows: Selection) -> Trial:
         """Where no ε reaches the band, Hardy's keeps the kernel block well conditioned."""

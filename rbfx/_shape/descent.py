@@ -30,12 +30,13 @@ class Objective(eqx.Module):
     def __call__(self, mlp: MLP, examples: Examples) -> tuple[Array, Array]:
         """The mean loss with its penalty, and the share of the stencils in the band."""
 
-        def condition(inputs: Any, example: PyTree) -> Array:
-            return self.recipe.condition(mlp(inputs), example, self.kernel, self.degree)
+        def judge(inputs: Any, example: PyTree) -> tuple[Array, Array]:
+            outputs = mlp.outputs(inputs)
+            return self.recipe.judge(outputs, example, self.kernel, self.degree, self.band)
 
-        conditions = jax.vmap(condition)(*examples)
+        losses, conditions = jax.vmap(judge)(*examples)
         squares = sum(jnp.sum(array**2) for array in (*mlp.weights, *mlp.biases))
-        loss = jnp.mean(self.recipe.loss(conditions, self.band)) + self.recipe.penalty * squares
+        loss = jnp.mean(losses) + self.recipe.penalty * squares
         return loss, jnp.mean(within(conditions, self.band), dtype=float)
 
     def descend(
@@ -65,7 +66,7 @@ def initial_mlp(rng: Generator, inputs: np.ndarray, recipe: AbstractRecipe, dime
     """Standardisation from the training inputs, and He's random weights."""
     # The paper divides by the variance, not by the standard deviation.
     spread = inputs.std(axis=0) if recipe.scale_free else inputs.var(axis=0)
-    widths = [inputs.shape[1], *recipe.widths(dimension), 1]
+    widths = [inputs.shape[1], *recipe.widths(dimension), recipe.outputs]
     weights = [rng.normal(0, (2 / a) ** 0.5, (a, b)) for a, b in itertools.pairwise(widths)]
     biases = [np.full(width, 0.01) for width in widths[1:]]
     if recipe.scale_free:

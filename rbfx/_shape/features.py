@@ -101,7 +101,8 @@ def _crowding(axes: list[Array], radial: Array) -> list[Array]:
         local = local * jnp.minimum(squares * (1 / (6 * spacing)), 1.0)
         return jnp.minimum(closest, squares), whole * squares * (4 if dimension == 1 else 2), local
 
-    closest, whole, local = jax.lax.fori_loop(0, size, meet, (jnp.ones_like(radial),) * 3)
+    start = (jnp.ones_like(radial),) * 3
+    closest, whole, local = jax.lax.fori_loop(0, size, meet, start, unroll=3)
     closest, local = closest * (1 / spacing), jnp.maximum(local, 1e-100)
     # In 1-D these are the barycentric weights, which fix the condition in the flat limit.
     weight = inverse_root(jnp.clip(whole, 1e-100, 1e100))

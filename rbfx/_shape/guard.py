@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._stencil.chunks import map_stencils
+from .._stencil.tail import Tuning
 from .._tracing import amended, detached, namespace, repeat, take
 from .._types import Selection, Values
 
@@ -42,10 +43,10 @@ class Batch:  # Not an Equinox module, whose method calls would slow small solve
     def __getitem__(self, rows: Selection) -> "Batch":
         return Batch(self.attempt, *take((self.stencils, self.at), rows))
 
-    def tried(self, epsilon: Float[Values, " stencils"]) -> Trial:
-        """All stencils, solved at `epsilon`."""
+    def tried(self, shape: Float[Values, " stencils"] | Tuning) -> Trial:
+        """All stencils, solved at this ε or `Tuning`."""
         size = self.stencils.shape[1]
-        return map_stencils(self.attempt, self.stencils, epsilon, self.at, size=size)
+        return map_stencils(self.attempt, self.stencils, shape, self.at, size=size)
 
     def retried(self, trial: Trial, mask: Bool[Values, " stencils"], epsilon: Values) -> Trial:
         """`trial`, with the masked stencils solved again at `epsilon`."""

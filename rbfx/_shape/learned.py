@@ -6,13 +6,18 @@ from typing import Literal
 
 import equinox as eqx
 
-from .._kernels import AbstractKernel, Gaussian, InverseMultiquadric
+from .._kernels import AbstractKernel, Gaussian, InverseMultiquadric, SplineBlend
+from .._stencil.tail import Tuning
 from .._types import Scalar, Stencil
 from .band import BAND, Band
 from .network import Network, load_network
 from .rules import AbstractShape, guessed_epsilon
 
-SHIPPED_KERNELS: dict[type, str] = {Gaussian: "gaussian", InverseMultiquadric: "imq"}
+SHIPPED_KERNELS: dict[type, str] = {
+    Gaussian: "gaussian",
+    InverseMultiquadric: "imq",
+    SplineBlend: "blend",
+}
 
 
 def shipped_path(kind: type, dimension: int) -> Path:
@@ -33,6 +38,9 @@ def _span(limits: tuple[int, int]) -> str:
 
 class LearnedShape(AbstractShape):
     """ε from a network, with a guard that corrects each stencil that misses the band.
+
+    For `SplineBlend()` the network chooses the spline's weight too, and the guard raises that
+    where the condition is above 1e14.
 
     Args:
         network: A network from `train` or `load_network`. `None` takes the shipped one; where there
@@ -59,11 +67,20 @@ class LearnedShape(AbstractShape):
                 f"{type(self.network).__name__}."
             )
 
+    def _serving(
+        self, kernel: AbstractKernel, dimension: int, size: int, degree: int
+    ) -> Network | None:
+        network = self.network or _shipped(type(kernel), dimension)
+        return network if network and network.serves(kernel, dimension, size, degree) else None
+
+    def blends(self, dimension: int, size: int, degree: int) -> bool:
+        """Whether it has a network for `SplineBlend()` on such stencils."""
+        return self._serving(SplineBlend(), dimension, size, degree) is not None
+
     def prepare(
         self, kernel: AbstractKernel, dimension: int, size: int, degree: int
     ) -> AbstractShape:
-        network = self.network or _shipped(type(kernel), dimension)
-        if network is not None and network.serves(kernel, dimension, size, degree):
+        if (network := self._serving(kernel, dimension, size, degree)) is not None:
             return LearnedShape(network, self.guard)
         basis = f"{kernel} on {size} nodes in {dimension}-D with degree {degree}"
         remedy = f"rbfx.train({kernel}, dimension={dimension}, size={size}, degree={degree})"
@@ -84,6 +101,11 @@ class LearnedShape(AbstractShape):
         if self.network is None:
             return guessed_epsilon(stencil, kernel, BAND)
         return self.network(stencil, degree)
+
+    def tuning(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar | Tuning:
+        if self.network is None or kernel != SplineBlend():
+            return self.propose(stencil, kernel, degree)
+        return self.network.tuning(stencil, degree)
 
     @property
     def target(self) -> Band:

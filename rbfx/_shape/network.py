@@ -1,4 +1,4 @@
-"""The network that predicts ε, and its stored form."""
+"""The network that predicts ε, or a blend's two parameters, and its stored form."""
 
 import os
 from typing import Any
@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._archive import read_archive, reading
-from .._kernels import AbstractKernel, kernel_from_record, kernel_record
+from .._kernels import AbstractKernel, SplineBlend, kernel_from_record, kernel_record
 from .._stencil.system import normalise
+from .._stencil.tail import FLATNESS, TRACE, Tuning, tuning_for
 from .._types import Scalar, Stencil, Values
 from .band import Band, as_band, flat_guess, flat_slope
 from .features import (
@@ -27,7 +28,7 @@ _SETTINGS = "dimension", "sizes", "degrees", "band", "scale_free"
 
 
 class MLP(eqx.Module):
-    """Standardisation, then dense layers with ReLU between them, to one number."""
+    """Standardisation, then dense layers with ReLU between them."""
 
     mean: Float[Values, " inputs"]
     spread: Float[Values, " inputs"]
@@ -35,10 +36,13 @@ class MLP(eqx.Module):
     biases: tuple[Values, ...]
 
     def __call__(self, inputs: Float[Array, " inputs"]) -> Scalar:
+        return self.outputs(inputs)[0]
+
+    def outputs(self, inputs: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         x = (inputs - self.mean) / self.spread
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             x = jax.nn.relu(x @ weight + bias)
-        return (x @ self.weights[-1] + self.biases[-1])[0]
+        return x @ self.weights[-1] + self.biases[-1]
 
 
 class History(eqx.Module):
@@ -65,8 +69,15 @@ def network_inputs(
     return jnp.log(jnp.maximum(values, 1e-300)) if features.positive else values
 
 
+def blend_place(outputs: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    """Where the outputs put the flatness and the trace: from 0 to 1 along their logarithms."""
+    return jax.nn.sigmoid(outputs)
+
+
 class Network(eqx.Module):
     """A trained map from a stencil to its ε, as `train` and `load_network` return it.
+
+    One for `SplineBlend()` gives the spline's weight too, by `.tuning(stencil)`.
 
     Attributes:
         kernel: The kernel that it was trained for.
@@ -94,17 +105,28 @@ class Network(eqx.Module):
         self, stencil: Float[Values, "size dimension"], degree: int | None = None
     ) -> Scalar:
         """ε for one stencil. `degree` defaults to the lowest that the network serves."""
-        stencil = jnp.asarray(stencil)
+        shape = self.tuning(stencil, degree)
+        return jnp.asarray(shape.epsilon) if isinstance(shape, Tuning) else shape
+
+    def tuning(
+        self, stencil: Float[Values, "size dimension"], degree: int | None = None
+    ) -> Scalar | Tuning:
+        """All that it chooses: ε, or for `SplineBlend()` a tuple that starts with ε and weight."""
+        stencil, degree = jnp.asarray(stencil), self.degrees[0] if degree is None else degree
         inputs = network_inputs(self.features, self.scale_free, stencil)
         if not self.scale_free:
             return jnp.abs(self.mlp(inputs)) + 1e-300  # Kernels depend on ε² alone.
-        size, dimension = stencil.shape
-        context = basis_features(size, dimension, self.degrees[0] if degree is None else degree)
+        (size, dimension), radius = stencil.shape, normalise(stencil)[2]
+        outputs = self.mlp.outputs(
+            jnp.concatenate([inputs, basis_features(size, dimension, degree)])
+        )
+        if self.kernel == SplineBlend():
+            low, high = np.log([FLATNESS, TRACE]).T
+            return tuning_for(radius, degree, *jnp.exp(low + (high - low) * blend_place(outputs)))
         # The MLP says by how much the closed-form guess misses the band, in log(condition).
-        output = self.mlp(jnp.concatenate([inputs, context]))
-        shift = jnp.clip(output / flat_slope(self.kernel, size, dimension), -15.0, 15.0)
+        shift = jnp.clip(outputs[0] / flat_slope(self.kernel, size, dimension), -15.0, 15.0)
         guess = flat_guess(self.kernel, size, dimension, self.band)
-        return jnp.exp(guess + shift) / normalise(stencil)[2]
+        return jnp.exp(guess + shift) / radius
 
     def serves(self, kernel: AbstractKernel, dimension: int, size: int, degree: int) -> bool:
         """Whether it was trained for this basis."""

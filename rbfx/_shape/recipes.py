@@ -62,6 +62,13 @@ def _inputs(stencils: Values, features: Features, scale_free: bool) -> np.ndarra
     return map_stencils(inputs, stencils, size=stencils.shape[1])
 
 
+def scale_free_inputs(stencils: Values, features: Features, degree: int) -> np.ndarray:
+    """What a scale-free network sees of each stencil and of its basis."""
+    count, size, dimension = stencils.shape
+    context = np.tile(basis_features(size, dimension, degree), (count, 1))
+    return np.hstack([_inputs(stencils, features, True), context])
+
+
 class AbstractRecipe(eqx.Module):
     """The data, layers, loss and optimiser of `train`."""
 
@@ -72,6 +79,8 @@ class AbstractRecipe(eqx.Module):
     batch_size: eqx.AbstractVar[int]
     patience: eqx.AbstractVar[int]
     penalty: eqx.AbstractVar[float]
+    band: ClassVar[Band] = BAND
+    outputs: ClassVar[int] = 1
 
     @abc.abstractmethod
     def draw(
@@ -93,7 +102,14 @@ class AbstractRecipe(eqx.Module):
 
     @abc.abstractmethod
     def loss(self, condition: Array, band: Band) -> Array:
-        """Each stencil's loss."""
+        """Each stencil's loss for its condition."""
+
+    def judge(
+        self, outputs: Array, example: PyTree, kernel: AbstractKernel, degree: int, band: Band
+    ) -> tuple[Array, Array]:
+        """One stencil's whole loss, and its condition."""
+        condition = self.condition(outputs[0], example, kernel, degree)
+        return self.loss(condition, band), condition
 
     @abc.abstractmethod
     def widths(self, dimension: int) -> tuple[int, ...]:
@@ -199,8 +215,7 @@ class BandRecipe(AbstractRecipe):
     def examples(
         self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
     ) -> Examples:
-        count, size, dimension = stencils.shape
-        inputs, radius = _inputs(stencils, features, True), normalise(stencils)[2]
+        (_, size, dimension), radius = stencils.shape, normalise(stencils)[2]
         slope, centre = flat_slope(kernel, size, dimension), log_centre(band)
         guess = math.exp(flat_guess(kernel, size, dimension, band)) / radius
         batch = conditions_of(stencils, kernel, degree)
@@ -213,8 +228,8 @@ class BandRecipe(AbstractRecipe):
         logs = np.log(np.stack([flatter, trial.condition, steeper], axis=1))
         usable = (np.abs(logs[:, 1] - centre) <= 1) & np.isfinite(logs).all(axis=1)
         usable[usable] = (np.diff(logs[usable], axis=1) < -0.1).all(axis=1)
-        context = np.tile(basis_features(size, dimension, degree), (count, 1))
-        return np.hstack([inputs, context])[usable], (outputs[usable], logs[usable])
+        inputs = scale_free_inputs(stencils, features, degree)
+        return inputs[usable], (outputs[usable], logs[usable])
 
     def condition(
         self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int

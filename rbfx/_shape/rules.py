@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._checks import as_array
 from .._kernels import AbstractKernel
 from .._stencil.system import normalise, square_distances, square_norm
+from .._stencil.tail import Tuning
 from .._tracing import known
 from .._types import Number, Scalar, Stencil, Values
 from .band import BAND, Band, as_band, flat_guess
@@ -37,6 +38,10 @@ class AbstractShape(eqx.Module):
     @abc.abstractmethod
     def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         """ε for one stencil, in the stencil's own units."""
+
+    def tuning(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar | Tuning:
+        """All that the rule chooses for one stencil: ε, unless it sets a blend's weight too."""
+        return self.propose(stencil, kernel, degree)
 
     def prepare(
         self, kernel: AbstractKernel, dimension: int, size: int, degree: int

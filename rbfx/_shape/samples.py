@@ -12,7 +12,7 @@ from .._stencil.neighbours import nearest
 
 Cloud: TypeAlias = Callable[[Generator, int, int], np.ndarray]
 
-_STENCILS_PER_CLOUD = 24
+PER_CLOUD = 24
 
 
 def _grid(rng: Generator, side: int, dimension: int) -> np.ndarray:
@@ -74,6 +74,43 @@ def _graded(rng: Generator, side: int, dimension: int) -> np.ndarray:
     return offsets * np.linalg.norm(offsets, axis=1, keepdims=True) ** rng.uniform(0.2, 1.2)
 
 
+def _tracks(rng: Generator, side: int, dimension: int) -> np.ndarray:
+    """Wavy lines, up to 8 times as far apart as their nodes; now and then some cross the rest."""
+    ratio = 2 ** rng.uniform(0.5, 3)
+    counts = [max(3, round(side * ratio ** (-1 / dimension)))] * (dimension - 1)
+    counts = np.array([round(side * ratio ** (1 - 1 / dimension)), *counts])
+    steps = np.indices(tuple(counts)).reshape(dimension, -1).T
+    line = np.arange(len(steps)) % counts[1:].prod()
+    phase, shift = rng.random((2, line.max() + 1, dimension))[:, line]
+    points = steps + 0.6 * shift + rng.normal(0, 10 ** rng.uniform(-3, -1), steps.shape)
+    along = points[:, :1] / counts[0]
+    points[:, 1:] += rng.uniform(0, 0.3) * np.sin(2 * np.pi * (along + phase[:, 1:]))
+    points /= counts
+    return np.vstack([points, points[line % 3 == 0, ::-1] + 0.01]) if rng.random() < 0.3 else points
+
+
+def _slivers(rng: Generator, side: int, dimension: int) -> np.ndarray:
+    """A mesh's nodes, some with a close twin; half of the time squeezed into a boundary layer."""
+    points = (_packed, _jittered)[rng.integers(2)](rng, side, dimension)
+    twins = points[rng.random(len(points)) < rng.uniform(0.02, 0.2)]
+    gaps = 10 ** rng.uniform(-3, -0.5, (len(twins), 1)) / side
+    points = np.vstack([points, twins + gaps * rng.normal(size=twins.shape)])
+    if rng.random() < 0.5:
+        points[:, -1] *= np.abs(points[:, -1]) ** rng.uniform(0, 0.8)
+    return points
+
+
+def _walls(rng: Generator, side: int, dimension: int) -> np.ndarray:
+    """A strip along a bent wall; half of the time with a layer of ghosts beyond it."""
+    inner = (_jittered, _packed, _halton, _random)[rng.integers(4)](rng, side, dimension)
+    wall = _grid(rng, side, dimension)[::side]
+    inner = inner[(inner[:, -1] > rng.uniform(0, 0.6) / side) & (inner[:, -1] < 0.8)]
+    ghosts = wall - 0.7 / side * np.eye(dimension)[-1]
+    points = np.vstack([wall, inner, ghosts][: rng.integers(2, 4)])
+    points[:, -1] += rng.uniform(-1, 1) * ((points[:, :-1] - 0.5) ** 2).sum(axis=1)
+    return points
+
+
 FAMILIES: dict[str, Cloud] = {
     "grid": _grid,
     "jittered": _jittered,
@@ -82,14 +119,18 @@ FAMILIES: dict[str, Cloud] = {
     "random": _random,
     "graded": _graded,
 }
+# The blend's networks train on these too.
+HARD_FAMILIES: dict[str, Cloud] = {"tracks": _tracks, "slivers": _slivers, "walls": _walls}
 
 
-def _cloud_stencils(rng: Generator, family: str, size: int, dimension: int) -> np.ndarray:
+def cloud_stencils(
+    rng: Generator, family: str, count: int, size: int, dimension: int
+) -> Float[np.ndarray, "count size dimension"]:
     """Stencils of one cloud, small enough that many lie on its edges and corners."""
-    if family == "random" and rng.random() < (0.7 if dimension == 1 else 0.25):
-        return rng.random((_STENCILS_PER_CLOUD, size, dimension))
     side = max(3, int(np.ceil((size * rng.uniform(3, 16)) ** (1 / dimension))))
-    points = rng.permutation(FAMILIES[family](rng, side, dimension))
+    points = rng.permutation((FAMILIES | HARD_FAMILIES)[family](rng, side, dimension))
+    if len(points) < size:
+        return cloud_stencils(rng, family, count, size, dimension)
     stretch = np.ones(dimension)
     if family == "grid" and rng.random() < 0.7:
         stretch = 10 ** rng.uniform(0, 1.05, dimension)
@@ -98,7 +139,7 @@ def _cloud_stencils(rng: Generator, family: str, size: int, dimension: int) -> n
         stretch = rng.uniform(1, 2, dimension)
     # A stretched grid takes its neighbours in grid steps; other codes take them by distance.
     metric = points * stretch if family == "grid" and rng.random() < 0.25 else points
-    centres = rng.choice(len(points), _STENCILS_PER_CLOUD // (4 if family == "grid" else 1))
+    centres = rng.choice(len(points), count)
     return (points * stretch)[nearest(metric, metric[centres], size)]
 
 
@@ -110,7 +151,11 @@ def sample_stencils(
     for family in families:
         drawn = 0
         while drawn * len(families) < count:
-            parts.append(_cloud_stencils(rng, family, size, dimension))
+            some = PER_CLOUD // (4 if family == "grid" else 1)
+            if family == "random" and rng.random() < (0.7 if dimension == 1 else 0.25):
+                parts.append(rng.random((some, size, dimension)))
+            else:
+                parts.append(cloud_stencils(rng, family, some, size, dimension))
             drawn += len(parts[-1])
     return rng.permutation(np.concatenate(parts))[:count]
 

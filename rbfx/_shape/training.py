@@ -7,13 +7,14 @@ import numpy as np
 from numpy.random import Generator
 
 from .._checks import Data, as_count, as_points, require_x64
-from .._kernels import AbstractKernel, InverseMultiquadric
+from .._kernels import AbstractKernel, InverseMultiquadric, SplineBlend
 from .._polynomials import monomial_count, operator_defaults
 from .._progress import progress_bar
 from .._stencil.selection import neighbourhoods
 from .._tracing import take
 from .band import BAND, Band, as_band
 from .descent import Objective, initial_mlp
+from .error_recipe import ErrorRecipe
 from .features import AbstractFeatures, CloudFeatures
 from .network import Network
 from .recipes import AbstractRecipe, BandRecipe
@@ -67,15 +68,19 @@ def train(
 ) -> Network:
     """Train a network to put stencils' conditions in the band. It needs no labels.
 
+    For `SplineBlend()` it learns ε and the spline's weight that give the most accurate weights.
+
     Args:
         kernel: Any kernel that has an ε.
         dimension: The dimension; by default that of `points`, or 2.
         size: Nodes in a stencil; by default as for operators.
         degree: The polynomial degree; by default as for operators.
-        band: The lowest and highest condition to aim for.
+        band: The lowest and highest condition to aim for. For `SplineBlend()` only the highest
+            counts, and is 1e14 unless a band is given.
         points: A cloud `(N, d)` whose stencils to train on, in place of generated ones.
         features: What the network sees; by default the recipe's own.
-        recipe: `BandRecipe()`, the default, or `PaperRecipe()`.
+        recipe: `BandRecipe()`, the default, or `PaperRecipe()`; for `SplineBlend()`,
+            `ErrorRecipe()`.
         mix: In place of `size` and `degree`, a share of the samples for each `(size, degree)`. The
             one network then serves their whole range.
         samples: Stencils in all, of which a fifth are for validation; by default the recipe's own.
@@ -97,7 +102,14 @@ def train(
     require_x64()
     if not isinstance(kernel, AbstractKernel) or not kernel.has_shape:
         raise ValueError(f"{kernel!r} is no kernel with an ε to learn. Try rbfx.Gaussian().")
-    band, recipe = as_band(band), recipe or BandRecipe()
+    blend = kernel == SplineBlend()
+    recipe = recipe or (ErrorRecipe() if blend else BandRecipe())
+    if blend != isinstance(recipe, ErrorRecipe):
+        raise ValueError(
+            f"{type(recipe).__name__} cannot train {kernel}. ErrorRecipe goes with SplineBlend(), "
+            "whose weight is left open, and the others with all other kernels. Leave out `recipe`."
+        )
+    band = as_band(recipe.band if band is BAND else band)
     features = features or recipe.features
     cloud = None if points is None else np.unique(as_points(points), axis=0)
     if cloud is not None and dimension not in (None, cloud.shape[1]):
@@ -105,6 +117,8 @@ def train(
     usual = 2 if cloud is None else cloud.shape[1]
     dimension = as_count(usual if dimension is None else dimension, "dimension")
     mix = _bases(dimension, size, degree, mix)
+    if blend and min(degree for _, degree in mix) < kernel.min_degree:
+        raise ValueError("SplineBlend needs a degree of 2 or more. Raise `degree` or `size`.")
     if len(mix) > 1 and not (recipe.scale_free and isinstance(features, CloudFeatures)):
         raise ValueError("A `mix` of bases needs BandRecipe and CloudFeatures, the defaults.")
     samples = as_count(recipe.samples if samples is None else samples, "samples", 10)

@@ -106,16 +106,21 @@ class LocalSystem(eqx.Module):
         return self.kernel.of_square(squares), monomials(unit, self.degree)
 
     def weights(
-        self, functionals: Sequence[tuple[AbstractDifferential, Values]]
-    ) -> tuple[Float[Array, "functionals size"], Scalar]:
-        """The nodes' weights in each differential, at each of its normalised points."""
+        self, functionals: Sequence[tuple[AbstractDifferential, Values]], inverse: int = 0
+    ) -> tuple[Float[Array, "rows size"], Scalar]:
+        """The nodes' weights in each differential, at each of its normalised points.
+
+        After them come the first `inverse` columns of B⁻¹.
+        """
 
         def basis(x: Array) -> Array:
             return jnp.concatenate(self._terms(x))
 
-        rhs = jnp.concatenate([jax.vmap(d(basis), out_axes=1)(at) for d, at in functionals], axis=1)
+        rhs = [jax.vmap(d(basis), out_axes=1)(at) for d, at in functionals]
+        units = [jnp.full(len(at), self.radius**d.order) for d, at in functionals]
+        rhs = jnp.concatenate([*rhs, jnp.eye(len(rhs[0]), inverse)], axis=1)
         solution, condition = solve_stencil(self.matrix(), rhs)
-        units = jnp.concatenate([jnp.full(len(at), self.radius**d.order) for d, at in functionals])
+        units = jnp.concatenate([*units, jnp.ones(inverse)])
         return (solution[: len(self.nodes)] / units).T, condition
 
     def coefficients(

@@ -1,152 +1,205 @@
-"""How often the shipped networks reach the band, and how accurate the weights then are.
+"""Is the network worth it? Its errors beside splines, constants and the search; and its stability.
 
-python scripts/benchmarks/shape_quality.py [band] [poisson] [orders] [--data FOLDER]
+python scripts/benchmarks/shape_quality.py [families] [constants] [bases] [growth] [band] [orders]
 """
 
 import argparse
+import functools
+import itertools
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from scipy.sparse.linalg import splu
+from clouds import Problem
 
 import rbfx
+from rbfx._shape.band import BLEND_BAND
 from rbfx._shape.samples import FAMILIES, rectangles, sample_stencils
 from rbfx._stencil.neighbours import nearest
+from rbfx._stencil.system import normalise
+from rbfx._stencil.tail import Tuning, tuning_for
+from rbfx._types import Scalar, Stencil
 
-KERNELS = rbfx.InverseMultiquadric(), rbfx.Gaussian()
-BASES = [
-    (1, 9, 4),
-    (1, 10, 4),
-    (2, 13, 2),
-    (2, 21, 3),
-    (2, 30, 4),
-    (3, 20, 2),
-    (3, 40, 3),
-    (3, 44, 3),
-]
-# Public sets of sites: the file, its rows of header, and its coordinate columns.
-SITES = [
-    ("sic2004_test.csv", 1, (1, 2)),
-    ("tut_ship.xyz", 0, (0, 1)),
-    ("Table_5_11.txt", 0, (0, 1)),
-]
+IMQ = rbfx.InverseMultiquadric()
+DIRICHLET = "grid", "jittered", "Halton", "random", "graded", "slivers", "tracks"
+NEUMANN = "jittered", "Halton", "random"
+
+
+class Constants(rbfx.AbstractShape):
+    """The same blend in units of every stencil's radius, with the network's guard and lift."""
+
+    numbers: np.ndarray
+    search, target = "guard", BLEND_BAND
+
+    def propose(self, stencil: Stencil, kernel: rbfx.AbstractKernel, degree: int) -> Scalar:
+        return self.numbers[0] / (2 * normalise(stencil)[2])
+
+    def tuning(self, stencil: Stencil, kernel: rbfx.AbstractKernel, degree: int) -> Tuning:
+        return tuning_for(normalise(stencil)[2], degree, *self.numbers)
+
+
+def constant(flatness: float, trace: float) -> rbfx.Basis:
+    return rbfx.Basis(kernel=rbfx.SplineBlend(), shape=Constants(np.array([flatness, trace])))
+
+
+# The constants are those that the part `constants` finds most accurate.
+RIVALS = {
+    "network": rbfx.Basis(),
+    "constants": constant(0.05, 1.25e-5),
+    "IMQ, network": rbfx.Basis(kernel=IMQ),
+    "IMQ, search": rbfx.Basis(kernel=IMQ, shape=rbfx.SearchedShape()),
+}
 
 
 def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
+        "|",
+        flush=True,
+    )
 
 
-def rates(stencils: np.ndarray, degree: int) -> list[str]:
-    """In the band by network, best constant ε·R and guard, among the stencils that can reach it."""
-    offsets = stencils - stencils.mean(axis=1, keepdims=True)
-    unit = offsets / np.linalg.norm(offsets, axis=2).max(axis=1)[:, None, None]
-    columns = []
-    for kernel in KERNELS:
+def error(problems: list[Problem], basis: rbfx.Basis) -> float:
+    return float(np.exp(np.mean([np.log(problem.errors(basis)) for problem in problems])))
 
-        def choose(
-            shape: rbfx.AbstractShape, kernel: rbfx.AbstractKernel = kernel
-        ) -> rbfx.ShapeChoice:
-            return rbfx.choose_shape(unit, rbfx.Basis(kernel=kernel, shape=shape, degree=degree))
 
-        oracle = choose(rbfx.SearchedShape())
-        constants = np.quantile(oracle.epsilon[oracle.in_band], np.linspace(0.2, 0.7, 6))
-        trials = [
-            [rbfx.LearnedShape(guard=False)],
-            map(rbfx.FixedShape, constants),
-            [rbfx.LearnedShape()],
+def best_spline(problems: list[Problem], degree: int = 4, size: int = 30) -> tuple[float, int]:
+    """The least error of r³, r⁵, ... as far as the degree allows, and that power."""
+    return min(
+        (error(problems, rbfx.Basis(kernel=rbfx.Polyharmonic(k), degree=degree, size=size)), k)
+        for k in range(3, 2 * degree + 2, 2)
+    )
+
+
+@functools.cache
+def suite() -> dict[str, tuple[list[Problem], float, int]]:
+    """For each family, node sets with 500 to 2,500 nodes, and their best spline."""
+    sides = range(24, 52, 4)
+    sets = {name: [Problem(name, side, 7) for side in sides] for name in DIRICHLET}
+    sets |= {
+        f"{name}, Neumann": [Problem(name, side, 7, 2, True) for side in sides] for name in NEUMANN
+    }
+    return {name: (problems, *best_spline(problems)) for name, problems in sets.items()}
+
+
+def gains(basis: rbfx.Basis) -> np.ndarray:
+    """The best spline's error over this basis's: for each family, and then their geometric mean."""
+    found = [spline / error(problems, basis) for problems, spline, _ in suite().values()]
+    return np.array([*found, np.exp(np.log(found).mean())])
+
+
+def families(data: Path | None) -> None:
+    print("\nThe best spline's error over each method's, with degree 4 on 30 nodes\n")
+    row("nodes", "spline", "its error", *RIVALS)
+    splines = [(f"r^{k}", spline) for _, spline, k in suite().values()] + [("", "")]
+    for name, spline, *found in zip(
+        [*suite(), "all"], splines, *map(gains, RIVALS.values()), strict=True
+    ):
+        row(name, *spline, *found)
+
+
+def constants(data: Path | None) -> None:
+    print("\nGain over the best spline on all families; growing modes on 150 random node sets\n")
+    row("flatness", "trace", "gain", "growing")
+    rough = [Problem("random", 16, seed) for seed in range(150)]
+    pairs = itertools.product((0.05, 0.1, 0.2), (5e-3, 1.5e-2, 5e-2))
+    bases = {(f, t * f * f): constant(f, t * f * f) for f, t in pairs}
+    for pair, basis in (bases | {("network", ""): rbfx.Basis()}).items():
+        row(*pair, gains(basis)[-1], sum(problem.grows(basis) for problem in rough))
+
+
+def bases(data: Path | None) -> None:
+    print("\nThe best spline's error over the blend's, and over that of the IMQ's network\n")
+    names, sides = (
+        ("grid", "jittered", "Halton", "random"),
+        {1: range(20, 70, 5), 2: (24, 30, 36, 42), 3: (9, 10, 11, 12)},
+    )
+    row("dimension, degree, size", *names)
+    for dimension, degree, size in (
+        (1, 4, 9),
+        (2, 2, 12),
+        (2, 3, 20),
+        (2, 6, 56),
+        (3, 2, 20),
+        (3, 3, 44),
+    ):
+        cells = []
+        for name in names:
+            problems = [Problem(name, side, 7, dimension) for side in sides[dimension]]
+            spline = best_spline(problems, degree, size)[0]
+            pair = (
+                rbfx.Basis(degree=degree, size=size, kernel=k) for k in (rbfx.SplineBlend(), IMQ)
+            )
+            cells.append(" / ".join(f"{spline / error(problems, basis):.2g}" for basis in pair))
+        row(f"{dimension}, {degree}, {size}", *cells)
+
+
+def growth(data: Path | None) -> None:
+    print("\nNode sets with a growing mode, of 25 in each family, with up to 500 nodes\n")
+    rivals = RIVALS | {"r^9": rbfx.Basis(kernel=rbfx.Polyharmonic(9))}
+    row("nodes", *rivals)
+    for name, insulated in [*((n, False) for n in DIRICHLET), *((n, True) for n in NEUMANN)]:
+        problems = [
+            Problem(
+                name,
+                (10 + seed // 2 if name == "grid" else 16 + seed % 5),
+                1000 + seed,
+                2,
+                insulated,
+            )
+            for seed in range(25)
         ]
-        columns.append([max(choose(s).in_band[oracle.in_band].mean() for s in t) for t in trials])
-    return [f"{100 * a:.1f} / {100 * b:.1f}" for a, b in zip(*columns, strict=True)]
+        counts = (sum(problem.grows(basis) for problem in problems) for basis in rivals.values())
+        row(name + ", Neumann" * insulated, *counts)
 
 
 def band(data: Path | None) -> None:
-    rng = np.random.default_rng(2024)
-    print("\nPer cent in the band, IMQ / Gaussian\n")
-    row("stencils", "network", "best constant", "guard")
-    for size in 5, 7, 10:
-        row(f"1-D, {size} random nodes, degree 0", *rates(rng.random((3000, size, 1)), 0))
-    row("3×3 grids, degree 0", *rates(rectangles(10 ** rng.random((3000, 2))), 0))
-    for dimension, size, degree in BASES:
-        stencils = sample_stencils(rng, 3000, size, dimension)
-        row(f"{dimension}-D, all families, ({size}, {degree})", *rates(stencils, degree))
-    for family in FAMILIES:
-        row(f"2-D, {family}, (30, 4)", *rates(sample_stencils(rng, 2000, 30, 2, [family]), 4))
-    for name, header, columns in SITES if data else []:
-        text = Path(data or "", name).read_text().replace(",", " ").splitlines()[header:]
-        points = np.unique(np.loadtxt(text, usecols=columns), axis=0)
-        stencils = points[nearest(points, rng.permutation(points)[:3000], 13)]
-        row(f"{name}, (13, 2)", *rates(stencils, 2))
-
-
-def cloud(
-    side: int, dimension: int, seed: int, jitter: float | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """A unit cube's grid whose inner nodes are jittered or, with no jitter given, random."""
-    rng = np.random.default_rng(seed)
-    points = np.indices((side,) * dimension).reshape(dimension, -1).T / (side - 1)
-    inner = ((points > 0) & (points < 1)).all(axis=1)
-    noise = rng.random(points[inner].shape)
-    points[inner] = (
-        noise if jitter is None else points[inner] + (2 * noise - 1) * jitter / (side - 1)
+    print(
+        "\nPer cent in the band: by the IMQ's network, the Gaussian's, and the IMQ with the guard\n"
     )
-    return points, inner
+    rng, alone = np.random.default_rng(2024), rbfx.LearnedShape(guard=False)
+    sets = {
+        "1-D, 10 random nodes": (rng.random((3000, 10, 1)), 0),
+        "3×3 grids": (rectangles(10 ** rng.random((3000, 2))), 0),
+        "2-D, (30, 4)": (sample_stencils(rng, 3000, 30, 2, list(FAMILIES)), 4),
+        "3-D, (44, 3)": (sample_stencils(rng, 3000, 44, 3, list(FAMILIES)), 3),
+    }
+    if data:
+        points = np.unique(np.loadtxt(data / "tut_ship.xyz", usecols=(0, 1)), axis=0)
+        sets["ship soundings, (13, 2)"] = (
+            points[nearest(points, rng.permutation(points)[:3000], 13)],
+            2,
+        )
+    for name, (stencils, degree) in sets.items():
 
+        def in_band(
+            stencils: np.ndarray = stencils, degree: int = degree, **basis: Any
+        ) -> np.ndarray:
+            return np.asarray(
+                rbfx.choose_shape(stencils, rbfx.Basis(degree=degree, **basis)).in_band
+            )
 
-def error(matrix: object, inner: np.ndarray, u: np.ndarray, source: np.ndarray) -> np.ndarray:
-    """The error at the inner nodes of the Dirichlet problem that `u` solves."""
-    rows = matrix.tocsr()[inner]
-    return splu(rows[:, inner].tocsc()).solve(source[inner] - rows @ u)
-
-
-def ours(points: np.ndarray, **basis: int) -> object:
-    return rbfx.discretize(rbfx.Laplacian(), points, basis=rbfx.Basis(**basis)).to_scipy()
-
-
-def against_splines(points: np.ndarray, inner: np.ndarray, size: int, degree: int) -> float:
-    from rbf.pde.fd import weight_matrix
-
-    u = np.sin(2 * np.pi * points.prod(axis=1))
-    source = -4 * np.pi**2 * (points**2).sum(axis=1) * u
-    matrices = [ours(points, size=size, degree=degree)] + [
-        weight_matrix(points, points, size, [[2, 0], [0, 2]], phi=phi, order=degree)
-        for phi in ("phs3", "phs5", "phs7")
-    ]
-    errors = [np.abs(error(matrix, inner, u, source)).mean() for matrix in matrices]
-    return errors[0] / min(errors[1:])
-
-
-def poisson(data: Path | None) -> None:
-    print("\nPoisson's mean error over that of treverhines-rbf's best of r³, r⁵ and r⁷\n")
-    for basis in (21, 3), (30, 4):
-        row(f"160² jittered, {basis}", f"{against_splines(*cloud(160, 2, 0, 0.25), *basis):.2f}")
-    ratios = [against_splines(*cloud(70, 2, seed, None), 30, 4) for seed in range(100, 106)]
-    row("4,900 random, (30, 4)", f"{np.exp(np.log(ratios).mean()):.2f}", np.round(ratios, 2))
+        reachable = in_band(shape=rbfx.SearchedShape())
+        found = [in_band(shape=alone), in_band(kernel=rbfx.Gaussian(), shape=alone), in_band()]
+        found += [in_band(kernel=rbfx.SplineBlend(), shape=alone)] if degree else []
+        row(name, *(f"{100 * hits[reachable].mean():.1f}" for hits in found))
 
 
 def orders(data: Path | None) -> None:
-    print("\nPoisson with Basis() on jittered nodes: mean errors and the order of convergence\n")
-    for dimension, sides in (1, (40, 160)), (2, (40, 160)), (3, (10, 20)):
-        errors = []
-        for side in sides:
-            points, inner = cloud(side, dimension, 0, 0.25)
-            wave = np.array([[9.0], [5.0, 3.0], [3.0, 2.0, 1.0]][dimension - 1])
-            u = np.sin(points @ wave)
-            errors.append(np.abs(error(ours(points), inner, u, -(wave @ wave) * u)).mean())
+    print("\nPoisson with Basis() on jittered nodes: errors and the order of convergence\n")
+    for dimension, sides in (1, (20, 40)), (2, (40, 160)), (3, (10, 20)):
+        errors = [error([Problem("jittered", side, 7, dimension)], rbfx.Basis()) for side in sides]
         order = np.log(errors[0] / errors[1]) / np.log((sides[1] - 1) / (sides[0] - 1))
-        row(f"{dimension}-D, {sides}", *(f"{e:.1e}" for e in errors), f"{order:.1f}")
-    points, inner = cloud(33, 2, 0, 0.25)
-    points = 2 * points - 1
-    u = np.exp(points @ [1, 0.35])
-    misses = error(ours(points, size=73, degree=7), inner, u, (1 + 0.35**2) * u)
-    row("exp(x + 0.35y), 1,089 nodes, (73, 7), RMS", f"{np.sqrt(np.mean(misses**2)):.1e}")
+        row(f"{dimension}-D, {sides}", *errors, order)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (band, poisson, orders)}
+    parts = {part.__name__: part for part in (families, constants, bases, growth, band, orders)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
-    parser.add_argument("--data", type=Path, help="a folder with the public data sets")
+    parser.add_argument("--data", type=Path, help="a folder with GMT's tut_ship.xyz")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in arguments.parts or parts:

@@ -1,6 +1,6 @@
 """Laplacian weights beside treverhines-rbf, with neighbours, network and guard counted.
 
-python scripts/benchmarks/weights.py [grid] [scattered] [choice] [scaling]
+python scripts/benchmarks/weights.py [grid] [scattered] [choice] [kernels] [scaling]
 """
 
 import functools
@@ -95,6 +95,24 @@ def choice() -> None:
         compare(f"Choosing ε for {SIDE**2 // 4:,} random stencils, ({size}, {degree})", runs)
 
 
+def weigh(name: str, family: str) -> None:
+    rbfx = library()
+    from shape_quality import RIVALS
+
+    points = (
+        nodes(200, 0.25) if family == "jittered" else np.random.default_rng(0).random((200**2, 2))
+    )
+    basis = RIVALS.get(name, rbfx.Basis(kernel=rbfx.Polyharmonic(9)))
+    rbfx.discretize(rbfx.Laplacian(), points, basis=basis)
+
+
+def kernels() -> None:
+    names = "network", "constants", "IMQ, network", "IMQ, search", "r^9"
+    for family in "jittered", "random":
+        runs = {name: measure(weigh, name, family, repeats=4) for name in names}
+        compare(f"40,000 {family} stencils, (size, degree) = (30, 4)", runs)
+
+
 def scaling() -> None:
     runs = {
         f"{side**2:,} nodes": measure(ours, side, 0.25, 30, 4, repeats=1) for side in (316, 1000)
@@ -103,7 +121,7 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (grid, scattered, choice, scaling)}
+    parts = {part.__name__: part for part in (grid, scattered, choice, kernels, scaling)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

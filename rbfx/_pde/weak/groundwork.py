@@ -13,12 +13,13 @@ from ..._geometry.background import Background
 from ..._geometry.nodes import Nodes
 from ..._kernels import AbstractKernel, InverseMultiquadric
 from ..._operators import Identity
-from ..._shape.choice import ShapeChoice, select
+from ..._shape.choice import ShapeChoice, epsilon_of, select, shapes_of
 from ..._shape.guard import Batch, Trial
 from ..._shape.learned import LearnedShape
 from ..._stencil.chunks import map_stencils
 from ..._stencil.selection import determines, metric_for
-from ..._stencil.system import LocalSystem, normalise
+from ..._stencil.system import normalise
+from ..._stencil.tail import Tuning, system_for
 from ..._tracing import namespace, take
 from ..._types import Mask, Points, Rows, Values
 from ..scaffold import Roles
@@ -85,11 +86,11 @@ def cell_degree(basis: ResolvedBasis) -> int:
 
 
 def _interpolated(
-    kernel: AbstractKernel, degree: int, stencil: Array, epsilon: Array, at: Array
+    kernel: AbstractKernel, degree: int, stencil: Array, shape: Array | Tuning, at: Array
 ) -> Trial:
-    system = LocalSystem.on(stencil, kernel, degree, epsilon)
+    system = system_for(stencil, kernel, degree, shape)
     weights, condition = system.weights([(Identity(), system.unit(at))])
-    return Trial(epsilon, condition, weights)
+    return Trial(epsilon_of(shape), condition, weights)
 
 
 def _tiles(
@@ -122,10 +123,12 @@ def _weighed(
     choice, trial = select(
         Batch(task, stencils, at[first]), basis.shape, basis.kernel, basis.degree
     )
-    later = stencils[seat[~first]], take(choice.epsilon, seat[~first]), at[~first]
+    later = stencils[seat[~first]], take(shapes_of(choice), seat[~first]), at[~first]
     more = map_stencils(task, *later, size=basis.size).weights
     order = np.argsort(np.argsort(~first, kind="stable"))
-    return namespace(more).concatenate([trial.weights, more])[order], choice
+    return namespace(more).concatenate([trial.weights, more])[order], dataclasses.replace(
+        choice, spline_weight=None
+    )
 
 
 def _tame_weights(
