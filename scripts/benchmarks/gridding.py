@@ -40,12 +40,12 @@ def main() -> None:
     print("| | first (s) | second (s) | error |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
         np.savetxt((folder := Path(name)) / "ship.xyz", table[~held], "%.10g")
-        for label, command, separator in (
-            ("rbfx", f"{own} -o grid.txt", ","),
-            ("GMT", f"{peer} && gmt grd2xyz grid.nc > grid.txt", None),
+        for label, command, separator, header in (
+            ("rbfx", f"{own} -o grid.txt", ",", 1),
+            ("GMT", f"{peer} && gmt grd2xyz grid.nc > grid.txt", None, 0),
         ):
             times = [f"{run(command, folder):.1f}" for _ in range(2)]
-            cells = np.loadtxt(folder / "grid.txt", delimiter=separator, skiprows=bool(separator))
+            cells = np.loadtxt(folder / "grid.txt", delimiter=separator, skiprows=header)
             print("|", " | ".join([label, *times, f"{error(cells, table[held]):.1f}"]), "|")
 
 
