@@ -79,8 +79,9 @@ def solve_sharded(
     solved = functools.partial(_solved, mesh=mesh, tolerance=tolerance)
     weak = takes_weak_form(operator, nodes, assignment, task, form)
     if not (weak or isinstance(nodes, Space) or _is_traced(operator, source, assignment, kept)):
-        *system, unknowns, values = collocated_shares(operator, source, own, assignment, kept, mesh)
-        values[unknowns] = solved(*system)
+        found = collocated_shares(operator, source, own, assignment, kept, mesh)
+        shares, places, unknowns, values = found
+        values[unknowns] = solved(shares, places)
         return values[: len(own.points)]
     posed = assemble(operator, nodes, conditions, basis, "weak" if weak else "strong", source)[0]
     return _whole(posed, source, mesh, solved)[: len(own.points)]

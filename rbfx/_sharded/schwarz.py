@@ -6,7 +6,7 @@ The preconditioner corrects on a coarse level, and then solves on each region wi
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._sparse.operator import SparseOperator
 from .._sparse.solver import SparseSolver
+from .._types import Values
 from .devices import AXIS, shard_rows
 from .subdomains import Subdomain
 
@@ -40,7 +41,7 @@ class Outcome(NamedTuple):
     iterations: int
 
 
-def _swapped(blocks: Array) -> Array:
+def _swapped(blocks: Values) -> Array:
     """Block j of device i becomes block i of device j."""
     return jax.lax.all_to_all(blocks, AXIS, 0, 0)
 
@@ -54,11 +55,11 @@ def _times(ready: _Ready, x: Array) -> Array:
     return (weights * _with_border(ready, x)[indices]).sum(axis=1)
 
 
-def _preconditioned(ready: _Ready, residual: Array) -> Array:
+def _preconditioned(ready: _Ready, residual: Values) -> Array:
     hats, shares = ready.region.hats, ready.region.shares
     loads = jnp.zeros(len(ready.inverse)).at[hats].add(shares * residual[:, None])
     smooth = (shares * (ready.inverse @ jax.lax.psum(loads, AXIS))[hats]).sum(axis=1)
-    rest = _with_border(ready, residual - _times(ready, smooth))
+    rest = _with_border(ready, -_times(ready, smooth) + residual)
     # `lineax.linear_solve` does not work inside `shard_map`, but a solver's own methods do.
     return smooth + SparseSolver(repeated=True).compute(ready.state, rest, {})[0][: len(smooth)]
 
@@ -121,7 +122,8 @@ def solve_by_regions(regions: Subdomain, mesh: Mesh, tolerance: float) -> Outcom
 
     ready = run(_prepare, regions)
     ready = ready._replace(inverse=spread(np.linalg.pinv(common(ready.inverse), 1e-13)))
-    x, lengths, iterations = 0 * regions.vector, [], 0
+    x = cast(Array, 0 * regions.vector)
+    lengths, iterations = [], 0
     while True:
         basis, length = run(_restart, ready, x)
         lengths.append(float(common(length)))

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array, diags_array
 from scipy.spatial import KDTree
 
+from .._geometry.proximity import neighbours_of
 from .._sparse.operator import to_csr
 from .._types import Points, Rows, Values
 from .devices import largest, local_places, shard_rows
@@ -87,7 +88,7 @@ def _hat_finder(places: Points) -> tuple[int, Callable[[Rows], tuple[np.ndarray,
     tree = KDTree(np.array([run[len(run) // 2] for run in np.array_split(places, count)]))
 
     def hats(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        found: Any = tree.query(places[rows], [*range(1, min(near, count) + 1)])
+        found = neighbours_of(tree, places[rows], near)
         weights = (1 - found[0] / (1.001 * found[0][:, -1:] + 1e-300)) ** 2
         return found[1], weights / weights.sum(axis=1, keepdims=True)
 
@@ -137,7 +138,7 @@ def subdomains(shares: dict[int, RegionRows], places: Points, mesh: Mesh) -> Sub
         coarse = (up[: len(own)].T @ blocks[0][:, read] @ up).toarray()
         near = [_padded(x[: len(own)], size, x.shape[1]) for x in (hats, weighted)]
         exchange = asked.reshape(-1, most), _padded(picks, reach)
-        found = Subdomain(indices, weights, _padded(vector, size), *exchange, *near, coarse)
-        return jax.tree.map(lambda x: x[None], found)
+        found = indices, weights, _padded(vector, size), *exchange, *near, coarse
+        return Subdomain._make(x[None] for x in found)
 
     return shard_rows(arrays, mesh.size, mesh)
