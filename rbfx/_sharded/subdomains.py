@@ -7,7 +7,6 @@ The unknowns are in the order of a k-d tree, so equal runs of them are compact r
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
