@@ -118,15 +118,11 @@ def select(
             "Check that their nodes are distinct, or use another shape rule."
         )
     if isinstance(proposal, Tuning):
-        tuning, guarded = (
-            with_ghosts(proposal, ghost, batch.stencils, degree),
-            rule.search != "none",
-        )
-        trial = batch.tried(tuning)
-        missed = guarded & (trial.condition > band[1])
-        weight, trial = (
-            stiffen(batch, tuning, trial, band[1]) if guarded else (tuning.spline_weight, trial)
-        )
+        tuning = with_ghosts(proposal, ghost, batch.stencils, degree)
+        weight, trial, missed = tuning.spline_weight, batch.tried(tuning), np.zeros(count, bool)
+        if rule.search != "none":
+            missed = trial.condition > band[1]
+            weight, trial = stiffen(batch, tuning, trial, band[1])
         flags = trial.condition <= band[1], missed, ~missed & (weight != tuning.spline_weight)
         return ShapeChoice(tuning.epsilon, trial.condition, *flags, weight), trial
 

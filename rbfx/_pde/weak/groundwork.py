@@ -126,9 +126,8 @@ def _weighed(
     later = stencils[seat[~first]], take(shapes_of(choice), seat[~first]), at[~first]
     more = map_stencils(task, *later, size=basis.size).weights
     order = np.argsort(np.argsort(~first, kind="stable"))
-    return namespace(more).concatenate([trial.weights, more])[order], dataclasses.replace(
-        choice, spline_weight=None
-    )
+    weights = namespace(more).concatenate([trial.weights, more])[order]
+    return weights, dataclasses.replace(choice, spline_weight=None)
 
 
 def _tame_weights(
