@@ -156,9 +156,7 @@ def growth(data: Path | None) -> None:
 
 
 def band(data: Path | None) -> None:
-    print(
-        "\nPer cent in the band: by the IMQ's network, the Gaussian's, and the IMQ with the guard\n"
-    )
+    print("\nPer cent in the band: by the IMQ's network, the Gaussian's, the guard, the blend's\n")
     rng, alone = np.random.default_rng(2024), rbfx.LearnedShape(guard=False)
     sets = {
         "1-D, 10 random nodes": (rng.random((3000, 10, 1)), 0),
