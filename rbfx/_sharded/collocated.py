@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 
 from .._basis import Basis, ResolvedBasis
 from .._checks import Field
+from .._compiling import SMALL, small_input
 from .._geometry.nodes import Nodes
 from .._operators import AbstractOperator, combine, plain
 from .._pde.collocation import wall_weights, walls_for
@@ -46,7 +47,8 @@ def collocated_shares(
     def equations(rows: Rows, basis: ResolvedBasis) -> tuple[csr_array, np.ndarray]:
         own = unknowns[rows]
         centres, ghostly = anchors[own], own >= count
-        found = scaffold.rows(needed, centres, basis)
+        with small_input(count <= SMALL):  # The programs of `solve`, and so its rounding.
+            found = scaffold.rows(needed, centres, basis)
         check_conditions(found.choice, basis)
         stencils, ghosts = found.indices, own[ghostly] - count
         weights = np.array(combine(operator, found.by_differential(), points[centres]))
