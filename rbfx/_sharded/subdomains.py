@@ -111,7 +111,7 @@ def subdomains(shares: dict[int, RegionRows], places: Points, mesh: Mesh) -> Sub
     """The sharded arrays. All processes must call it."""
     size, (count, hats_at) = -(-len(places) // mesh.size), _hat_finder(places)
 
-    def needs(share: RegionRows) -> list[int]:
+    def needs(share: RegionRows) -> list:
         width = max(np.diff(block.indptr).max(initial=1) for block in share.blocks)
         return [len(share.border), np.bincount(share.border // size).max(initial=1), width]
 

@@ -133,13 +133,6 @@ class LocalSystem(eqx.Module):
         solution, condition = solve_or_zero(matrix, rhs)
         return solution.at[len(values)].add(values[0]).T, condition
 
-    def value(
-        self, coefficients: Float[Array, "columns unknowns"], x: Float[Array, " dimension"]
-    ) -> Float[Array, " columns"]:
-        """A fit at one point."""
-        (kernels, powers), size = self._terms(self.unit(x)), len(self.nodes)
-        return (coefficients[:, :size] * kernels).sum(1) + (coefficients[:, size:] * powers).sum(1)
-
     def influences(
         self, stride: int, points: Float[Values, "points dimension"]
     ) -> tuple[Float[Array, "tested size"], Float[Array, "points size"], Scalar]:

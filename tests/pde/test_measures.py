@@ -111,12 +111,16 @@ def test_they_pass_through_jit_vmap_and_grad(form):
 def test_bad_input(square):
     u = rbfx.solve(LAPLACIAN, 1.0, square, Dirichlet(0))
     own = rbfx.solve(LAPLACIAN, 1.0, rbfx.Nodes(square.points, square.boundaries), Dirichlet(0))
+    pin = {"pin": rbfx.Boundary(square.interior[:1])}  # No cells end at a boundary inside.
+    unfitted = rbfx.solve(
+        LAPLACIAN, 1.0, rbfx.Nodes(square.points, square.boundaries | pin), Dirichlet(0)
+    )
     for call, message in [
         (lambda: u.flux("xmn"), "no boundary named.*mean 'xmin'"),
         (lambda: u.integrate(over="core"), "no region or boundary"),
         (lambda: u.integrate("xmin"), "over="),
         (lambda: u.integrate(lambda u: u), r"\(x, u, grad\)"),
-        (own.integrate, "needs cells"),
+        (unfitted.integrate, "needs cells"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
