@@ -34,7 +34,7 @@ _BATCH = 4096
 def _weighed(
     kernel: AbstractKernel, degree: int, nodes: Array, flatness: Array, trace: Array
 ) -> tuple[Array, Array]:
-    system = system_for(nodes, kernel, degree, tuning_for(1.0, degree, flatness, trace))
+    system = system_for(nodes, kernel, degree, tuning_for(np.ones(()), degree, flatness, trace))
     wanted = Laplacian(), *map(Derivative, range(nodes.shape[1]))
     return lifted_weights(system, wanted, None, None)[:2]
 
@@ -58,7 +58,7 @@ def _measured(
 ) -> Float[np.ndarray, "stencils 3 flatness trace"]:
     """The logarithms of the truncation error, of the Laplacian's spread, and of the condition."""
     nodes, (count, size, _) = normalise(stencils)[0], stencils.shape
-    (waves, exact), task = _waves(nodes), eqx.Partial(_weighed, kernel, degree)
+    (waves, exact), task = _waves(np.asarray(nodes)), eqx.Partial(_weighed, kernel, degree)
     table = np.empty((count, 3, *map(len, _TABLE)))
     for i, j in np.ndindex(table.shape[2:]):
         pair = np.full(count, _TABLE[0][i]), np.full(count, _TABLE[1][j])
