@@ -12,11 +12,13 @@ from .cells import (
     is_flat,
     outer_facets,
     rounding_of,
+    row_labels,
     spokes_of,
 )
 from .mesh_arcs import with_arcs
 from .nodes import Boundary, Nodes
 from .patches import dot
+from .proximity import build_tree
 
 
 def background_of(nodes: Nodes) -> Background | None:
@@ -29,7 +31,7 @@ def background_of(nodes: Nodes) -> Background | None:
 def fitted_background(nodes: Nodes) -> Background | None:
     """Delaunay's cells less those beyond a boundary, if their rim is just the boundaries' nodes."""
     points, count = nodes.points, len(nodes.points)
-    if nodes.dimension not in (2, 3):
+    if nodes.dimension not in (2, 3) or len(nodes.interior) == count:
         return None
     try:
         cells = Delaunay(points - points.mean(axis=0)).simplices
@@ -38,11 +40,15 @@ def fitted_background(nodes: Nodes) -> Background | None:
     normals, inner = np.zeros(points.shape), np.isin(np.arange(count), nodes.interior)
     for boundary in nodes.boundaries.values():
         normals[boundary.indices] += 0.0 if boundary.normals is None else boundary.normals
-    heights = dot(points[cells].mean(axis=1, keepdims=True) - points[cells], normals[cells])
-    beyond = ~inner[cells].any(axis=1) & (np.sign(heights).sum(axis=1) > 0)
-    found = _over(nodes, cells[~beyond & ~is_flat(spokes_of(points, cells))])
-    fits = found and np.array_equal(np.unique(found.facets), np.flatnonzero(~inner))
-    return found if fits else None
+    rim, centres = np.flatnonzero(~inner), points[cells].mean(axis=1)
+    nearest = rim[build_tree(points[rim]).query(centres)[1]]
+    beyond = ~inner[cells].any(axis=1) & (dot(centres - points[nearest], normals[nearest]) > 0)
+    if (found := _over(nodes, cells[~beyond & ~is_flat(spokes_of(points, cells))])) is None:
+        return None
+    # A cell that bridges a notch makes the rim touch itself.
+    ridges = np.concatenate([np.delete(found.facets, k, axis=1) for k in range(nodes.dimension)])
+    simple = np.bincount(row_labels(ridges)).max() == 2
+    return found if simple and np.array_equal(np.unique(found.facets), rim) else None
 
 
 def _over(nodes: Nodes, cells: np.ndarray | None) -> Background | None:

@@ -114,7 +114,7 @@ def solve_by_regions(regions: Subdomain, mesh: Mesh, tolerance: float) -> Outcom
     def run(function: Callable[..., PyTree], *arguments: PyTree) -> Any:
         return on_each_device(function, mesh)(*arguments)
 
-    def common(array: Array) -> np.ndarray:
+    def common(array: Array) -> Any:
         return np.asarray(array.addressable_shards[0].data)[0]
 
     def spread(array: Any) -> Array:
