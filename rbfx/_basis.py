@@ -17,6 +17,9 @@ from ._tracing import known
 # Told from a kernel of the user's by its identity.
 _UNNAMED = InverseMultiquadric()
 
+# The blend needs at least this many nodes for each one of a stencil.
+_SPANS = 3
+
 
 class Basis(eqx.Module):
     """A kernel, a rule for its ε, a polynomial degree and a stencil size.
@@ -110,7 +113,9 @@ def for_operators(basis: Basis, dimension: int, count: int, order: int = 2) -> R
     found, blend = basis.resolve(dimension, count), SplineBlend()
     free = not basis._named and order <= blend.smoothness and isinstance(basis.shape, LearnedShape)
     spare = found.size > monomial_count(found.degree, dimension)
-    if free and spare and basis.shape.blends(dimension, found.size, found.degree):  # pyright: ignore[reportAttributeAccessIssue]
+    # A stencil that spans much of the domain resolves nothing, and so flat a kernel swings on it.
+    local = count >= _SPANS * found.size
+    if free and spare and local and basis.shape.blends(dimension, found.size, found.degree):  # pyright: ignore[reportAttributeAccessIssue]
         return dataclasses.replace(found, kernel=blend)
     return found
 

@@ -67,6 +67,7 @@ def test_annulus():
 def test_coarse_annulus_mesh(shared):
     nodes = rbfx.read_mesh(shared("data/annulus.msh"))
     assert annulus_error(nodes) < 0.1
+    assert annulus_error(rbfx.Nodes(nodes.points, nodes.boundaries)) < 0.1  # By collocation.
     assert rbfx.spectrum(LAPLACIAN, nodes, Neumann(0)).eigenvalues[0].real < 1e-8
 
 

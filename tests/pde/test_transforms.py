@@ -126,5 +126,5 @@ def test_old_programs_are_let_go():
     counts = []
     for k in range(19):
         compiled(Recording(lambda t, k=k: k * t, np.zeros(())), np.ones(()))
-        counts.append(live_programs())
-    assert counts[18] <= counts[16], counts
+        counts += [live_programs()] if k in (16, 18) else []
+    assert counts[1] <= counts[0], counts
