@@ -131,7 +131,7 @@ def test_the_tree_finds_what_sorting_all_distances_does(seed, family, dimension,
         points = np.round(points * (16 if family == "grid" else 1))
     elif family == "clustered":
         points *= 10.0 ** rng.integers(-12, 3, (n + 40, 1))
-    points, queries = unit * points[:n], unit * points[-80:]
+    points, queries = unit * points[:n], unit * points[-300:]
     distances, indices = SearchTree(points).search(queries, count)
     table = np.sqrt(((queries[:, None] - points) ** 2).sum(axis=2))
     np.testing.assert_allclose(distances, np.sort(table)[:, :count], rtol=1e-15)

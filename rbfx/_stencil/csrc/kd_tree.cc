@@ -2,7 +2,8 @@
 //
 // A heap of the best points so far costs a mispredicted branch for each of them. So a search
 // collects, without branches, all within a reach that it guesses from the query before, and ranks
-// those by counting. The guess changes the time and never the result.
+// those by counting. Queries in one leaf share a walk of the tree, which pools the points within
+// that reach of any of them. The guess changes the time and never the result.
 #include <algorithm>
 #include <array>
 #include <cmath>
@@ -10,6 +11,7 @@
 #include <cstring>
 #include <limits>
 #include <new>
+#include <utility>
 #include <vector>
 
 #include "export.h"
@@ -74,55 +76,71 @@ class Tree : public AnyTree {
   // The box around points `begin` to `end`. A leaf has no children; otherwise they are adjacent.
   struct Node {
     Place low, high;
-    int32_t begin, end, child;
+    int32_t begin, end, child, axis;
   };
   struct Visit {
     double square;
     int32_t node;
   };
+  using Query = std::pair<int32_t, int64_t>;  // Its leaf's first point, and its row.
 
  public:
   Tree(const double* data, int32_t length) : points(length) {
-    for (int32_t i = 0; i < length; ++i) {
-      std::copy_n(data + int64_t{D} * i, D, points[i].place.begin());
-      points[i].index = i;
-    }
+    for (int32_t i = 0; i < length; ++i) points[i] = {At(data, i), i};
     nodes.push_back(Enclose(0, length));
     Split(0, 1);
   }
 
   void Search(const double* queries, int64_t length, int count, double* distances,
               int32_t* indices) const override {
-    std::vector<Candidate> found(2 * int64_t{count} + 2 * kLeaf), sorted(found.size());
+    const size_t room = 8 * (int64_t{count} + kLeaf);
+    std::vector<Candidate> found(room), sorted(room);
+    std::vector<Point> pool(room);
     std::vector<Visit> stack(depth + 2);
+    const std::vector<Query> order = ByLeaf(queries, length);
     // The reach that holds more points by about two standard deviations, as a factor on squares.
     const double widening = std::pow(1 + 2 / std::sqrt(count), 2.0 / D);
     double usual = kInfinity;
-    for (int64_t row = 0; row < length; ++row) {
-      int size = 0;
-      for (double bound : {widening * usual, 4 * widening * usual, kInfinity})
-        if (size < count) size = Collect(queries + D * row, count, bound, found.data(), stack.data());
-      double farthest = 0;
-      for (int i = 0; i < size; ++i) farthest = std::max(farthest, found[i].square);
-      Sort(found.data(), size, farthest, sorted.data());
-      for (int i = 0; i < count; ++i) {
-        *distances++ = std::sqrt(sorted[i].square);
-        *indices++ = sorted[i].index;
+    for (int64_t begin = 0, end = 0; begin < length; begin = end) {
+      Place low = At(queries, order[begin].second), high = low;
+      for (; end < length && order[end].first == order[begin].first; ++end)
+        Widen(low, high, At(queries, order[end].second));
+      const double shared = widening * usual;
+      const int pooled = end - begin > 2 ? Pool(low, high, shared, pool, stack.data()) : 0;
+      for (int64_t k = begin; k < end; ++k) {
+        const int64_t row = order[k].second;
+        const Place x = At(queries, row);
+        int size = Scan(x, pool.data(), pooled, std::min(shared, widening * usual), found.data());
+        for (double bound : {widening * usual, 4 * widening * usual, kInfinity})
+          if (size < count) size = Collect(x, count, bound, found.data(), stack.data());
+        double farthest = 0;
+        for (int i = 0; i < size; ++i) farthest = std::max(farthest, found[i].square);
+        Sort(found.data(), size, farthest, sorted.data());
+        for (int i = 0; i < count; ++i) {
+          distances[row * count + i] = std::sqrt(sorted[i].square);
+          indices[row * count + i] = sorted[i].index;
+        }
+        const double last = sorted[count - 1].square;
+        usual = std::min(8 * last, 0.25 * last + 0.75 * usual);
       }
-      const double last = sorted[count - 1].square;
-      usual = std::min(8 * last, 0.25 * last + 0.75 * usual);
     }
   }
 
  private:
+  static Place At(const double* data, int64_t row) {
+    Place x;
+    std::copy_n(data + D * row, D, x.begin());
+    return x;
+  }
+
+  static void Widen(Place& low, Place& high, const Place& x) {
+#pragma GCC unroll 3
+    for (int a = 0; a < D; ++a) low[a] = std::min(low[a], x[a]), high[a] = std::max(high[a], x[a]);
+  }
+
   Node Enclose(int32_t begin, int32_t end) const {
     Node node{points[begin].place, points[begin].place, begin, end, 0};
-    for (int32_t i = begin; i < end; ++i)
-#pragma GCC unroll 3
-      for (int a = 0; a < D; ++a) {
-        node.low[a] = std::min(node.low[a], points[i].place[a]);
-        node.high[a] = std::max(node.high[a], points[i].place[a]);
-      }
+    for (int32_t i = begin; i < end; ++i) Widen(node.low, node.high, points[i].place);
     return node;
   }
 
@@ -144,6 +162,7 @@ class Tree : public AnyTree {
     }
     if (cut == node.end) cut = node.begin + (node.end - node.begin) / 2;
     const int32_t child = nodes[number].child = nodes.size();
+    nodes[number].axis = axis;
     nodes.push_back(Enclose(node.begin, cut));
     nodes.push_back(Enclose(cut, node.end));
     Split(child, level + 1);
@@ -151,20 +170,70 @@ class Tree : public AnyTree {
   }
 
   // The same sum serves points and boxes, so that rounding cannot put a point nearer than its box.
-  static double Square(const Place& x, const Place& low, const Place& high) {
+  template <typename Gap>
+  static double SumOfSquares(Gap gap) {
     double sum = 0;
 #pragma GCC unroll 3
-    for (int a = 0; a < D; ++a) {
-      const double gap = x[a] - std::min(std::max(x[a], low[a]), high[a]);
-      sum += gap * gap;
-    }
+    for (int a = 0; a < D; ++a) sum += gap(a) * gap(a);
     return sum;
   }
 
+  static double Square(const Place& x, const Place& low, const Place& high) {
+    return SumOfSquares([&](int a) { return x[a] - std::min(std::max(x[a], low[a]), high[a]); });
+  }
+
+  // The queries in the order of the leaves that they fall into.
+  std::vector<Query> ByLeaf(const double* queries, int64_t length) const {
+    std::vector<Query> order(length);
+    for (int64_t row = 0; row < length; ++row) {
+      const Node* node = nodes.data();
+      while (node->child) {
+        const Node* first = &nodes[node->child];
+        node = first + (queries[D * row + node->axis] > first->high[node->axis]);
+      }
+      order[row] = {node->begin, row};
+    }
+    std::sort(order.begin(), order.end());
+    return order;
+  }
+
+  // Writes those of some points that lie within the bound, and counts them.
+  static int Scan(const Place& x, const Point* some, int length, double bound, Candidate* found) {
+    int size = 0;
+    for (const Point* p = some; p < some + length; ++p) {
+      const double square = SumOfSquares([&](int a) { return x[a] - p->place[a]; });
+      found[size] = {square, p->index};
+      size += square <= bound;
+    }
+    return size;
+  }
+
+  // Finds all the points within the bound of a box, or none if the pool has no room for them.
+  int Pool(const Place& low, const Place& high, double bound, std::vector<Point>& pool,
+           Visit* stack) const {
+    size_t size = 0;
+    int top = 0;
+    for (stack[top++] = {0, 0}; top > 0;) {
+      const Node& node = nodes[stack[--top].node];
+      const auto gap = [&](int a) {
+        return std::max(std::max(node.low[a] - high[a], low[a] - node.high[a]), 0.0);
+      };
+      if (SumOfSquares(gap) > bound) continue;
+      if (node.child) {
+        stack[top++].node = node.child, stack[top++].node = node.child + 1;
+        continue;
+      }
+      if (size + kLeaf > pool.size()) return 0;
+      for (int32_t i = node.begin; i < node.end; ++i) {
+        pool[size] = points[i];
+        size += Square(points[i].place, low, high) <= bound;
+      }
+    }
+    return size;
+  }
+
   // Finds points within the bound, among them the `count` nearest if there are that many.
-  int Collect(const double* query, int count, double bound, Candidate* found, Visit* stack) const {
-    Place x;
-    std::copy_n(query, D, x.begin());
+  int Collect(const Place& x, int count, double bound, Candidate* found, Visit* stack) const {
     int size = 0, top = 0;
     for (stack[top++] = {0, 0}; top > 0;) {
       const Visit visit = stack[--top];
@@ -181,11 +250,7 @@ class Tree : public AnyTree {
         top += std::min(first, second) <= bound;
         continue;
       }
-      for (const Point *p = &points[node.begin], *end = points.data() + node.end; p < end; ++p) {
-        const double square = Square(x, p->place, p->place);
-        found[size] = {square, p->index};
-        size += square <= bound;
-      }
+      size += Scan(x, &points[node.begin], node.end - node.begin, bound, found + size);
       if (size >= 2 * int64_t{count} + kLeaf) {
         std::nth_element(found, found + count - 1, found + size);
         bound = found[count - 1].square, size = count;
