@@ -69,10 +69,16 @@ def take(tree: Tree, rows: Values | slice) -> Tree:
     return jax.tree.map(lambda x: (xp.asarray(x) if isinstance(x, np.ndarray) else x)[rows], tree)
 
 
-def amended(old: Tree, mask: Bool[Values, " rows"], compute: Callable[[Selection], Tree]) -> Tree:
+def amended(
+    old: Tree,
+    mask: Bool[Values, " rows"],
+    compute: Callable[[Selection], Tree],
+    spent: bool = False,
+) -> Tree:
     """`old`, with `compute(rows)` in the rows where `mask` is true.
 
     Concrete arrays compute those rows alone. Traced ones have fixed shapes, and compute them all.
+    If `old` is `spent`, nothing reads it again, and its arrays are not copied.
     """
     if is_traced(old, mask):
         return jax.tree.map(lambda a, b: jnp.where(mask, a.T, b.T).T, compute(slice(None)), old)
@@ -81,7 +87,7 @@ def amended(old: Tree, mask: Bool[Values, " rows"], compute: Callable[[Selection
         return compute(slice(None)) if len(rows) else old
 
     def merged(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        whole = np.array(whole)
+        whole = np.require(whole, requirements="W") if spent else np.array(whole)
         whole[rows] = part
         return whole
 

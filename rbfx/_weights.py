@@ -18,6 +18,7 @@ from ._shape.band import flat_slope
 from ._shape.choice import ShapeChoice, conditions_of, epsilon_of, select, shapes_of, within
 from ._shape.guard import Batch, Trial
 from ._shape.learned import LearnedShape
+from ._stencil.chunks import gathered
 from ._stencil.lift import lifted_weights
 from ._stencil.selection import Around, determines, widened
 from ._stencil.tail import Tuning, system_for
@@ -153,7 +154,7 @@ def stencil_rows(
 
     def batch(rows: slice) -> StencilRows:
         indices, here = around(centres[rows], basis.size), take(at, rows)
-        result = weighed(indices, stencils := points.take(indices, axis=0), here)
+        result = weighed(indices, stencils := gathered(points, indices), here)
         if (degenerate := _degenerate(stencils, basis, result[1].condition)).any():
             indices[degenerate], failed = widened(points, around, indices[degenerate], basis.degree)
             if failed.any():

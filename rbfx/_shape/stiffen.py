@@ -44,7 +44,7 @@ def stiffen(
 ) -> tuple[Float[Values, " stencils"], Trial]:
     """Raise the spline's weight where the condition is above `top` or the Laplacian is wild.
 
-    The condition is about inversely proportional to that weight.
+    The condition is about inversely proportional to that weight. The trial is used up.
     """
     size = batch.stencils.shape[1]
 
@@ -61,5 +61,6 @@ def stiffen(
         return amended(state, better & _amiss(new, top, size), again) if rounds > 1 else state
 
     first = functools.partial(raised, _ROUNDS, batch, (tuning, trial))
-    tuning, trial = amended((tuning, trial), _amiss(trial, top, size), first)
+    tuning = tuning._replace(spline_weight=tuning.spline_weight + 0)  # The caller keeps its own.
+    tuning, trial = amended((tuning, trial), _amiss(trial, top, size), first, spent=True)
     return tuning.spline_weight, trial

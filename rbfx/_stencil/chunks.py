@@ -1,6 +1,7 @@
 """Running a function over many stencils, in chunks of one shape so that it compiles once."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,6 +19,8 @@ from .native import LARGE
 # Matrix entries in one block of stencils: few enough to stay in a core's own cache.
 _BLOCK_ENTRIES = 2**15
 _BLOCKS_PER_CHUNK = 32
+# Rows that one thread gathers at once, and the bytes to which XLA wants an array aligned.
+_GATHER, _ALIGNMENT = 8192, 64
 
 
 def _call(function: Skeleton, arrays: list, chunk: PyTree) -> PyTree:
@@ -58,6 +61,16 @@ def padded(array: Values, count: int) -> Values:
     if len(array) == 0:
         return np.zeros((count, *array.shape[1:]), array.dtype)
     return array.take(np.arange(count), axis=0, mode="clip")
+
+
+def gathered(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """`array[indices]`, made on all cores, and aligned so that XLA reads chunks without a copy."""
+    shape = *indices.shape, *array.shape[1:]
+    raw = np.empty(math.prod(shape) * array.itemsize + _ALIGNMENT, np.uint8)
+    found = np.ndarray(shape, array.dtype, raw, -raw.ctypes.data % _ALIGNMENT)
+    parts = [slice(start, start + _GATHER) for start in range(0, len(indices), _GATHER)]
+    in_parallel(lambda rows: array.take(indices[rows], 0, found[rows], "clip"), parts)
+    return found
 
 
 def _in_sequence(function: Callable[[PyTree], Tree], rows: PyTree, size: int) -> Tree:
