@@ -1,8 +1,12 @@
 """Rows that are far off what their neighbours say, and that nothing else in the data resembles."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._stencil.neighbours import nearest
+from .._stencil.trees import SearchTree
+from .._tracing import take
 from .._types import Mask, Points, Rows
 from .backdrop import Variogram
 from .levels import trend
@@ -20,19 +24,30 @@ _STEP = 1.5
 _LEAST_SITES, _ROUNDS = 12, 3
 
 
-def _misses(
-    nodes: Points, means: np.ndarray, x: Points, values: np.ndarray, skip: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How far the values at x are from a guess by the nodes; its spread; and the nodes used."""
-    near = nearest(nodes, x, min(_NEIGHBOURS + skip, len(nodes)))[:, skip:]
-    kernel, length = ROUGH
-    # The noise is the kernel's rise over a third of a spacing.
-    epsilon, noise = 1 / (length * point_spacing(nodes)), (3 * length) ** -1.5
-    variogram = Variogram(np.eye(nodes.shape[1]), kernel, np.array(epsilon), np.array(noise))
-    weights, variance = kriged(variogram, nodes, np.full(len(nodes), noise), x, near)
-    slope = trend(nodes, means[:, None])[:, 0]
-    misses = values - x @ slope - np.sum(weights * (means - nodes @ slope)[near], axis=1)
-    return misses, np.sqrt(np.abs(variance) + noise), near
+class _Judge(NamedTuple):
+    """Guesses values from some nodes: their plane's slope, and what is left of their own values."""
+
+    tree: SearchTree
+    variogram: Variogram
+    slope: np.ndarray
+    rest: np.ndarray
+
+    @classmethod
+    def of(cls, nodes: Points, means: np.ndarray) -> "_Judge":
+        kernel, length = ROUGH
+        # The noise is the kernel's rise over a third of a spacing.
+        epsilon, noise = 1 / (length * point_spacing(nodes)), (3 * length) ** -1.5
+        variogram = Variogram(np.eye(nodes.shape[1]), kernel, np.array(epsilon), np.array(noise))
+        slope = trend(nodes, means[:, None])[:, 0]
+        return cls(SearchTree(nodes), variogram, slope, means - nodes @ slope)
+
+    def misses(self, x: Points, values: np.ndarray, skip: int) -> tuple[np.ndarray, ...]:
+        """How far the values at x are from the guess; its spread; and the nodes used."""
+        nodes, noise = self.tree.points, self.variogram.noise
+        near = nearest(self.tree, x, min(_NEIGHBOURS + skip, len(nodes)))[:, skip:]
+        weights, variance = kriged(self.variogram, nodes, np.full(len(nodes), noise), x, near)
+        misses = values - x @ self.slope - np.sum(weights * self.rest[near], axis=1)
+        return misses, np.sqrt(np.abs(variance) + noise), near
 
 
 def _round(points: Points, values: np.ndarray, weights: np.ndarray, site: Rows) -> Mask:
@@ -42,7 +57,7 @@ def _round(points: Points, values: np.ndarray, weights: np.ndarray, site: Rows) 
     means = totals_by(weights * values, site, len(nodes)) / total
     # A row that was declared noisy may be far off.
     sure = np.sqrt(np.minimum(weights / np.median(weights), 1.0))
-    misses, spread, _ = _misses(nodes, means, nodes, means, 1)
+    misses, spread, _ = _Judge.of(nodes, means).misses(nodes, means, 1)
     scores = np.abs(misses) / spread
     cleared = scores <= _BLUNDER * np.quantile(scores, 0.68)
     # Where nothing else varies, as among marks of 0 and 1, the suspects are all that was measured.
@@ -50,10 +65,11 @@ def _round(points: Points, values: np.ndarray, weights: np.ndarray, site: Rows) 
         return found
     # A blunder casts suspicion on its neighbours, so the suspects are judged by the others alone.
     rows, others = np.flatnonzero(~cleared[site]), (nodes[cleared], means[cleared])
-    ordinary, spread, _ = _misses(*others, *others, 1)
-    squares = np.square(ordinary / spread)
-    misses, spread, near = _misses(*others, points[rows], values[rows], 0)
-    usual = np.sqrt(squares[near].mean(axis=1)) * spread
+    judge = _Judge.of(*others)
+    misses, spread, near = judge.misses(points[rows], values[rows], 0)
+    asked, places = np.unique(near, return_inverse=True)
+    ordinary = np.divide(*judge.misses(*take(others, asked), 1)[:2])
+    usual = np.sqrt(np.square(ordinary)[places.reshape(near.shape)].mean(axis=1)) * spread
     sizes = np.abs(misses) * sure[rows]
     far = sizes > np.maximum(_BLUNDER * usual, others[1].std() / 4)
     # A real peak lifts the sites around it too, each by an amount of its own.
