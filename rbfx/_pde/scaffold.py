@@ -12,7 +12,7 @@ from .._basis import Basis, ResolvedBasis, for_operators
 from .._cache import sealed, snapshot
 from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential, Derivative
-from .._stencil.selection import Neighbourhoods, in_sight, metric_for
+from .._stencil.selection import Neighbourhoods, between_walls, in_sight, metric_for
 from .._types import Indices, Mask, Points, Tree
 from .._weights import StencilRows, UndeterminedError, stencil_rows
 from .ghosts import Ghosts, place_ghosts
@@ -91,6 +91,9 @@ def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:
     points = snapshot(np.asarray(nodes.points))
     free = np.delete(np.arange(len(points)), roles.fixed)
     filters = () if nodes.visible is None else (functools.partial(in_sight, points, nodes.visible),)
+    if points.shape[1] == 1:
+        walls = points[np.concatenate([roles.fixed, roles.parents])]
+        filters += (functools.partial(between_walls, points, walls),)
     picker = Neighbourhoods(points, metric_for(points, graded=True), filters)
     ghosts = place_ghosts(nodes, picker, roles.parents, roles.normals)
     unknowns = np.concatenate([free, np.arange(len(points), len(ghosts.points))])

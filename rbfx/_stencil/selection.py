@@ -40,12 +40,23 @@ class Metric:
             stencil is a compact block whatever the cells' aspect ratio.
         spacing: If given, the spacing at each point. Where it changes quickly, distance counts in
             local spacings, since the nearest nodes would all lie on the fine side.
+        ranks: On a line, in place of `spacing`, each point's place in their order. Counting nodes
+            makes a stencil reach across any gap, which would otherwise cut the line in two.
     """
 
     positions: Points
     tree: SearchTree
     on_grid: bool
-    spacing: Float[np.ndarray, " points"] | None
+    spacing: Float[np.ndarray, " points"] | None = None
+    ranks: Int[np.ndarray, " points"] | None = None
+
+    def steps(self, candidates: Indices) -> Float[np.ndarray, "stencils size"]:
+        """The graded distance of each candidate from the first in its row."""
+        if self.ranks is not None:
+            return np.abs(self.ranks[candidates] - self.ranks[candidates[:, :1]]) * 1.0
+        assert self.spacing is not None
+        offsets = self.positions[candidates] - self.positions[candidates[:, :1]]
+        return np.linalg.norm(offsets, axis=2) / self.spacing[candidates] ** _POWER
 
 
 def metric_for(points: Points, *, graded: bool = False) -> Metric:
@@ -55,9 +66,11 @@ def metric_for(points: Points, *, graded: bool = False) -> Metric:
         ticks, steps = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)
         if np.prod([float(len(t)) for t in ticks]) == count:
             positions = sealed(np.stack(steps, axis=1) * 1.0)
-            return Metric(positions, SearchTree(positions), True, None)
+            return Metric(positions, SearchTree(positions), True)
     tree = SearchTree(points)
-    spacing = ranked_distance(tree, points, 3 * dimension) if graded and dimension > 1 else None
+    if graded and dimension == 1:
+        return Metric(points, tree, False, ranks=sealed(np.argsort(np.argsort(points[:, 0]))))
+    spacing = ranked_distance(tree, points, 3 * dimension) if graded else None
     return Metric(points, tree, False, sealed(spacing))
 
 
@@ -72,17 +85,17 @@ class Neighbourhoods:
     def around(self, centres: Int[np.ndarray, " stencils"], size: int) -> Indices:
         """Each centre, then its nearest admitted nodes; others fill up where those run out."""
         stencils, spacing = self._nearest(centres, size), self.metric.spacing
-        if spacing is None:
+        if spacing is None and self.metric.ranks is None:
             return stencils
         origins = self.points[centres]
         centroids = np.stack([x.take(stencils).mean(axis=1) for x in self.points.T.copy()], axis=1)
         reach = np.linalg.norm(self.points[stencils[:, -1]] - origins, axis=1)
         rows = np.flatnonzero(np.linalg.norm(centroids - origins, axis=1) > _LOPSIDED * reach)
-        rows = rows[spacing[stencils[rows]].max(1) > _GRADED * spacing[stencils[rows]].min(1)]
+        if spacing is not None:
+            rows = rows[spacing[stencils[rows]].max(1) > _GRADED * spacing[stencils[rows]].min(1)]
         wider = self._nearest(centres[rows], _CANDIDATES * size)
-        distances = np.linalg.norm(self.points[wider] - origins[rows, None], axis=2)
-        distances = np.where(self._admitted(wider), distances / spacing[wider] ** _POWER, np.inf)
-        stencils[rows] = _lowest(wider, distances, size)
+        steps = np.where(self._admitted(wider), self.metric.steps(wider), np.inf)
+        stencils[rows] = _lowest(wider, steps, size)
         return stencils
 
     def _nearest(self, centres: np.ndarray, size: int) -> Indices:
@@ -118,6 +131,15 @@ def in_sight(
     """The filter that keeps what the centre can see."""
     origins = np.repeat(points[candidates[:, 0]], candidates.shape[1], axis=0)
     return admitted & np.reshape(visible(origins, points[candidates.ravel()]), candidates.shape)
+
+
+def between_walls(
+    points: Points, walls: Points, candidates: Indices, admitted: np.ndarray
+) -> np.ndarray:
+    """The filter for a line, which keeps what lies on the centre's side of every wall."""
+    ends, x = np.unique(walls), points[candidates, 0]
+    parts = np.searchsorted(ends, x, "left") + np.searchsorted(ends, x, "right")  # Odd on a wall.
+    return admitted & (np.abs(parts - parts[:, :1]) <= 1)
 
 
 def _lowest(candidates: np.ndarray, costs: np.ndarray, size: int) -> Indices:
