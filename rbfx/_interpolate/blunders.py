@@ -38,7 +38,7 @@ class _Judge(NamedTuple):
         # The noise is the kernel's rise over a third of a spacing.
         epsilon, noise = 1 / (length * point_spacing(nodes)), (3 * length) ** -1.5
         variogram = Variogram(np.eye(nodes.shape[1]), kernel, np.array(epsilon), np.array(noise))
-        slope = trend(nodes, means[:, None])[:, 0]
+        slope = np.asarray(trend(nodes, means[:, None]))[:, 0]
         return cls(SearchTree(nodes), variogram, slope, means - nodes @ slope)
 
     def misses(self, x: Points, values: np.ndarray, skip: int) -> tuple[np.ndarray, ...]:
