@@ -16,6 +16,7 @@ families = st.sampled_from(["jittered", "packed", "halton", "random", "graded"])
 bases = pytest.mark.parametrize("dimension, size, degree", [(1, 10, 0), (2, 13, 2), (3, 20, 2)])
 ALONE = rbfx.LearnedShape(guard=False)
 cloud_features = jax.jit(jax.vmap(rbfx.CloudFeatures()))
+centre_features = jax.jit(jax.vmap(rbfx.CentreFeatures()))
 
 
 @given(arrays(float, 9, elements=st.floats(0.01, 1)), shifts, st.permutations(range(10)))
@@ -37,6 +38,18 @@ def test_similar_stencils_have_equal_features_and_scaled_epsilon(
     basis = rbfx.Basis(shape=ALONE, degree=degree)
     before, after = (rbfx.choose_shape(s, basis).epsilon for s in (stencils, similar))
     np.testing.assert_allclose(after * scale, before, rtol=1e-6)
+
+
+@bases
+@given(seeds, families, scales, shifts)
+def test_centre_features_single_out_the_first_node_and_nothing_else(
+    clouds, dimension, size, degree, seed, family, scale, shift
+):
+    rng, stencils = np.random.default_rng(seed), clouds(seed, family, size, dimension)
+    turn = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0] * rng.choice([-1, 1])
+    similar = scale * (stencils[:, [0, *1 + rng.permutation(size - 1)]] @ turn + shift)
+    np.testing.assert_allclose(centre_features(similar), centre_features(stencils), rtol=1e-6)
+    assert not np.allclose(centre_features(stencils[:, ::-1]), centre_features(stencils))
 
 
 @bases

@@ -60,6 +60,7 @@ from ._physics import navier_stokes as navier_stokes
 from ._shape.choice import ShapeChoice as ShapeChoice
 from ._shape.error_recipe import ErrorRecipe as ErrorRecipe
 from ._shape.features import AbstractFeatures as AbstractFeatures
+from ._shape.features import CentreFeatures as CentreFeatures
 from ._shape.features import CloudFeatures as CloudFeatures
 from ._shape.features import CoordinateFeatures as CoordinateFeatures
 from ._shape.features import DistanceFeatures as DistanceFeatures

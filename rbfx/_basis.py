@@ -110,12 +110,13 @@ def for_order(basis: Basis, order: float = math.inf) -> Basis:
 
 def for_operators(basis: Basis, dimension: int, count: int, order: int = 2) -> ResolvedBasis:
     """The basis with its blanks filled in for operators of this order, its kernel among them."""
-    found, blend = basis.resolve(dimension, count), SplineBlend()
-    free = not basis._named and order <= blend.smoothness and isinstance(basis.shape, LearnedShape)
+    found, blend, rule = basis.resolve(dimension, count), SplineBlend(), basis.shape
+    if basis._named or order > blend.smoothness or not isinstance(rule, LearnedShape):
+        return found
     spare = found.size > monomial_count(found.degree, dimension)
     # A stencil that spans much of the domain resolves nothing, and so flat a kernel swings on it.
-    local = count >= _SPANS * found.size
-    if free and spare and local and basis.shape.blends(dimension, found.size, found.degree):  # pyright: ignore[reportAttributeAccessIssue]
+    wanted = count >= _SPANS * found.size or rule.network is not None
+    if spare and wanted and rule.blends(dimension, found.size, found.degree):
         return dataclasses.replace(found, kernel=blend)
     return found
 

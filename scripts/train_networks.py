@@ -1,6 +1,6 @@
 """Train the shipped networks again: python scripts/train_networks.py [imq-2d ...]
 
-The seeds are fixed. All nine take about half an hour on two cores.
+The seeds are fixed. All nine take about an hour on two cores.
 """
 
 import argparse
@@ -50,7 +50,7 @@ BLENDS = {
         5: [100, 60, 80],
     },
 }
-BLEND_SAMPLES = {1: 60_000, 2: 90_000, 3: 40_000}
+BLEND_SAMPLES = {1: 800_000, 2: 1_200_000, 3: 500_000}
 
 
 def blend_mix(dimension: int) -> dict[tuple[int, int], float]:
@@ -91,7 +91,7 @@ def main() -> None:
             dimension=dimension,
             mix=(blend_mix if blend else mix)(dimension),
             samples=(BLEND_SAMPLES if blend else SAMPLES)[dimension],
-            epochs=80,
+            epochs=10 if blend else 80,
             progress=True,
         )
         rbfx.save(shipped_path(kind, dimension), network)

@@ -1,4 +1,4 @@
-"""Training for what users see: the error and the stability of the weights."""
+"""Training for what users see: the error of a solve, and the stability of the weights."""
 
 from typing import ClassVar
 
@@ -15,20 +15,20 @@ from .._stencil.chunks import map_stencils
 from .._stencil.lift import lifted_weights
 from .._stencil.system import normalise
 from .._stencil.tail import FLATNESS, TRACE, system_for, tuning_for
-from .._types import Values
+from .._types import Points, Values
 from .band import BLEND_BAND, Band
+from .exercises import UNKNOWNS, Stencils, cut_exercises, draw_exercises, log_errors
+from .features import CentreFeatures
 from .network import blend_place
 from .recipes import BandRecipe, Examples, Features, scale_free_inputs
-from .samples import FAMILIES, HARD_FAMILIES, PER_CLOUD, cloud_stencils
 
-# The smooth functions are plane waves: these wavenumbers times 1 / R, each in several directions.
-_WAVENUMBERS, _DIRECTIONS = np.array([0.5, 1.0, 2.0]), 12
-# The values of the flatness and of the trace at which each stencil is solved.
-_TABLE = np.geomspace(*FLATNESS, 6), np.geomspace(*TRACE, 10)
+# The flatness and the trace at which each stencil is solved.
+_TABLE = np.array(np.meshgrid(np.geomspace(*FLATNESS, 6), np.geomspace(*TRACE, 11), indexing="ij"))
+# The gradient's share in the error.
+_SLOPES = 0.25
 # A Laplacian's spread, ‖w‖₁ over its centre weight, is 2 at best. It is penalised from about this
 # times √size.
 _TAME = 1.1
-_BATCH = 4096
 
 
 def _weighed(
@@ -39,45 +39,16 @@ def _weighed(
     return lifted_weights(system, wanted, None, None)[:2]
 
 
-def _waves(
-    nodes: np.ndarray,
-) -> tuple[Float[np.ndarray, "stencils size waves"], Float[np.ndarray, "terms waves"]]:
-    """Cosines and sines at the nodes, and their Laplacians and gradients at the centre."""
-    dimension = nodes.shape[2]
-    ways = np.random.default_rng(0).normal(size=(_DIRECTIONS if dimension > 1 else 1, dimension))
-    if dimension == 2:
-        ways = np.exp(1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)[:, None].view(float)
-    ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
-    k = (_WAVENUMBERS[:, None, None] * ways).reshape(-1, dimension).T
-    exact = np.ascontiguousarray(np.vstack([-(k**2).sum(axis=0), 1j * k]))
-    return np.exp(1j * ((nodes - nodes[:, :1]) @ k)).view(float), exact.view(float)
-
-
-def _measured(
-    stencils: np.ndarray, kernel: AbstractKernel, degree: int
-) -> Float[np.ndarray, "stencils 3 flatness trace"]:
-    """The logarithms of the truncation error, of the Laplacian's spread, and of the condition."""
-    nodes, (count, size, _) = normalise(stencils)[0], stencils.shape
-    (waves, exact), task = _waves(np.asarray(nodes)), eqx.Partial(_weighed, kernel, degree)
-    table = np.empty((count, 3, *map(len, _TABLE)))
-    for i, j in np.ndindex(table.shape[2:]):
-        pair = np.full(count, _TABLE[0][i]), np.full(count, _TABLE[1][j])
-        weights, condition = map_stencils(task, nodes, *pair, size=size)
-        misses = weights @ waves - exact
-        squares = (misses**2).reshape(*misses.shape[:2], len(_WAVENUMBERS), -1).sum(axis=3)
-        second, first = (np.log(x + 1e-300) / 2 for x in (squares[:, 0], squares[:, 1:].sum(1)))
-        spread = np.abs(weights[:, 0]).sum(axis=1) / (np.abs(weights[:, 0, 0]) + 1e-9)
-        error = (3 * second + first).mean(axis=1) / 4
-        table[:, :, i, j] = np.stack([error, np.log(spread), np.log(condition)], axis=1)
-    return table
-
-
-def _pooled(losses: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """For each stencil, the mean over the usable ones of its cloud."""
-    starts = np.arange(0, len(losses), PER_CLOUD)
-    sums = np.add.reduceat(np.where(usable[:, None, None], losses, 0.0), starts)
-    means = sums / np.maximum(np.add.reduceat(1.0 * usable, starts), 1)[:, None, None]
-    return np.repeat(means, PER_CLOUD, axis=0)[: len(losses)]
+def _tabulated(
+    stencils: Stencils, kernel: AbstractKernel, degree: int
+) -> tuple[Float[np.ndarray, "stencils choices terms size"], Float[np.ndarray, "stencils choices"]]:
+    """The weights and the condition of each stencil at each entry of the table."""
+    (nodes, _, radius), (count, size, dimension) = normalise(stencils), stencils.shape
+    pairs, task = _TABLE.reshape(2, -1), eqx.Partial(_weighed, kernel, degree)
+    rows = nodes.repeat(pairs.shape[1], axis=0), *np.tile(pairs, count)
+    weights, condition = map_stencils(task, *rows, size=size)
+    units = radius[:, None, None, None] ** np.array([2] + [1] * dimension)[:, None]
+    return weights.reshape(count, -1, 1 + dimension, size) / units, condition.reshape(count, -1)
 
 
 def _read(table: Float[Array, "flatness trace"], outputs: Float[Array, " 2"]) -> Array:
@@ -92,10 +63,11 @@ def _read(table: Float[Array, "flatness trace"], outputs: Float[Array, " 2"]) ->
 class ErrorRecipe(BandRecipe):
     """The training for `SplineBlend()`: the ε and spline's weight that give the best weights.
 
-    The loss is the logarithm of the truncation error on plane waves, plus a penalty on Laplacians
-    whose centre weight is small beside ‖w‖₁, plus one on conditions near the band's top. It is
-    tabulated once for each stencil. The first two terms are averaged over stencils of one cloud,
-    because neighbours with very different kernels make a matrix less accurate and less stable.
+    Each run of 256 stencils makes a small Poisson problem whose solutions are plane waves. The loss
+    is the logarithm of the error that the weights' truncation leaves in them, plus a penalty on
+    Laplacians whose centre weight is small beside ‖w‖₁, plus one on conditions near the band's top.
+    It is tabulated once. The first two terms are those of one choice for the whole problem, because
+    neighbours with very different kernels make a matrix less accurate and less stable.
 
     Args:
         hidden, learning_rate, penalty, batch_size, patience: As in `BandRecipe`.
@@ -103,35 +75,53 @@ class ErrorRecipe(BandRecipe):
             more accurate on even nodes, and more often have growing modes on uneven ones.
     """
 
-    hidden: tuple[int, ...] = (32, 16)
+    hidden: tuple[int, ...] = (24, 12)
     penalty: float = 1e-4
-    instability: float = 3.5
+    instability: float = 4.5
 
     band: ClassVar[Band] = BLEND_BAND
     outputs: ClassVar[int] = 2
-    samples: ClassVar[int] = 20_000
-    epochs: ClassVar[int] = 40
+    features: ClassVar[Features] = CentreFeatures()
+    samples: ClassVar[int] = 60_000
+    epochs: ClassVar[int] = 20
 
     def draw(
         self, rng: Generator, count: int, size: int, dimension: int, features: Features
     ) -> np.ndarray:
-        families = np.resize(rng.permutation([*FAMILIES, *HARD_FAMILIES]), -(-count // PER_CLOUD))
-        clouds = [cloud_stencils(rng, family, PER_CLOUD, size, dimension) for family in families]
-        return np.concatenate(clouds)[:count]
+        return draw_exercises(rng, count, size, dimension)
+
+    def pick(self, rng: Generator, points: Points, count: int, size: int) -> np.ndarray:
+        return cut_exercises(rng, points, count, size)
+
+    def shuffled(self, rng: Generator, count: int) -> np.ndarray:
+        """The stencils of an exercise share their loss, and so they stay together."""
+        places = rng.permutation(count // UNKNOWNS + 1)
+        return np.argsort(places[np.arange(count) // UNKNOWNS], kind="stable")
+
+    def _losses(self, stencils: Stencils, weights: np.ndarray) -> Float[np.ndarray, " choices"]:
+        """The first two terms for one exercise, less their least value."""
+        solution, slopes = log_errors(stencils, weights)
+        sizes = np.abs(weights[:, :, 0])
+        centre, norm = sizes[..., 0] / sizes.sum(axis=2), _TAME * stencils.shape[1] ** 0.5
+        excess = np.logaddexp(0, -4 * np.log(norm * centre + 1e-12)).mean(axis=0) / 4
+        losses = (1 - _SLOPES) * solution + _SLOPES * slopes + self.instability * excess
+        return losses - losses.min()
 
     def examples(
         self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
     ) -> Examples:
-        parts = np.array_split(np.asarray(stencils), -(-len(stencils) // _BATCH))
-        table = np.concatenate([_measured(part, kernel, degree) for part in parts])
-        # The last trace is nearly the spline alone. Where even that misses, the choice is moot.
-        usable = np.isfinite(table).all(axis=(1, 2, 3)) & (table[:, 2, 0, -1] < np.log(band[1]))
-        error, spread, condition = np.where(usable, table.T, 0.0).T.swapaxes(0, 1)
-        excess = spread - np.log(_TAME * stencils.shape[1] ** 0.5)
-        losses = error + self.instability * np.logaddexp(0, 4 * excess) / 4
-        losses = _pooled(losses - losses.min(axis=(1, 2), keepdims=True), usable)
+        stencils = np.asarray(stencils)
+        table = np.full((2, len(stencils), _TABLE[0].size), np.nan, np.float32)
+        for start in range(0, len(stencils), UNKNOWNS):
+            weights, condition = _tabulated(stencils[start : start + UNKNOWNS], kernel, degree)
+            # A stencil that no choice brings into the band counts as a known node.
+            sound = np.isfinite(condition).all(axis=1) & (condition < band[1]).any(axis=1)
+            if len(rows := start + np.flatnonzero(sound)):
+                table[0, rows] = self._losses(stencils[rows], weights[sound])
+                table[1, rows] = np.log(condition[sound])
+        usable = np.isfinite(table).all(axis=(0, 2))
         inputs = scale_free_inputs(stencils, features, degree)
-        return inputs[usable], (losses[usable], condition[usable])
+        return inputs[usable], tuple(table[:, usable].reshape(2, -1, *_TABLE[0].shape))
 
     def condition(
         self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int

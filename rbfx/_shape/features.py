@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._elementary import inverse_root
-from .._polynomials import monomial_count
+from .._polynomials import exponents, monomial_count, monomials
 from .._stencil.chunks import batch_last
+from .._stencil.halves import folded_square_distances
+from .._stencil.system import square_norm
 from .._types import Values
 from .band import flat_degree
 
@@ -24,6 +26,8 @@ class AbstractFeatures(eqx.Module):
 
     positive = True
     """Whether every feature is positive, so that a network may take logarithms or inverses."""
+    general = False
+    """Whether they are the same in any units, and as many for any number of nodes."""
 
     @abc.abstractmethod
     def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
@@ -75,8 +79,45 @@ class CloudFeatures(AbstractFeatures):
         True
     """
 
+    general = True
+
     def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
         return _invariants(jnp.asarray(stencil).T)
+
+
+class CentreFeatures(AbstractFeatures):
+    """How evenly the other nodes surround the first, and how near the closest two come.
+
+    They do not change when the nodes are moved, rotated, reflected or scaled, or when those after
+    the first are put in another order.
+
+    Examples:
+        >>> stencil = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0], [3.0, 1.0]])
+        >>> features = rbfx.CentreFeatures()
+        >>> bool(jnp.allclose(features(stencil), features(5 - 3 * stencil[:, ::-1])))
+        True
+    """
+
+    general = True
+
+    def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
+        (size, dimension), offsets = stencil.shape, jnp.asarray(stencil - stencil[0])
+        spacing, squares = size ** (-2 / dimension), square_norm(offsets)
+        shrink = 1 / (jnp.max(squares) + 1e-300)
+        offsets, squares = offsets * jnp.sqrt(shrink), squares * shrink
+        # Near, middle and far nodes each give a total, a pull to one side, and a stretch.
+        ranges = jnp.stack([(spacing / (spacing + squares)) ** 3, (1 - squares) ** 2, squares])
+        ranges = (ranges + 1e-6) * (np.arange(size) > 0) / size
+        moments = jnp.unstack(ranges @ jax.vmap(lambda x: monomials(x, 2))(offsets), axis=1)
+        pure = exponents(2, dimension)[1 + dimension :].max(axis=1) == 2
+        total, first, second = moments[0], moments[1 : 1 + dimension], moments[1 + dimension :]
+        trace = sum(itertools.compress(second, pure)) + 1e-30
+        pull = sum(m**2 for m in first) / (total * trace + 1e-30)
+        stretch = sum((2 - p) * m**2 for m, p in zip(second, pure, strict=True)) / trace**2
+        pairs = folded_square_distances(offsets)
+        gaps = jnp.stack([jnp.min(jnp.where(x > 0, x, 1.0)) for x in (squares, pairs)])
+        gaps = gaps / spacing + np.array([1e-3, 1e-5])
+        return jnp.concatenate([gaps, total, pull + 1e-4, stretch - 1 / dimension + 1e-4])
 
 
 @batch_last

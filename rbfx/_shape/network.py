@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._archive import read_archive, reading
+from .._elementary import log
 from .._kernels import AbstractKernel, SplineBlend, kernel_from_record, kernel_record
 from .._stencil.system import normalise
 from .._stencil.tail import FLATNESS, TRACE, Tuning, tuning_for
@@ -17,13 +18,19 @@ from .._types import Scalar, Stencil, Values
 from .band import Band, as_band, flat_guess, flat_slope
 from .features import (
     AbstractFeatures,
+    CentreFeatures,
     CloudFeatures,
     CoordinateFeatures,
     DistanceFeatures,
     basis_features,
 )
 
-_FEATURES = {"cloud": CloudFeatures, "coordinate": CoordinateFeatures, "distance": DistanceFeatures}
+_FEATURES = {
+    "centre": CentreFeatures,
+    "cloud": CloudFeatures,
+    "coordinate": CoordinateFeatures,
+    "distance": DistanceFeatures,
+}
 _SETTINGS = "dimension", "sizes", "degrees", "band", "scale_free"
 
 
@@ -65,8 +72,8 @@ def network_inputs(
     """Logarithms of the normalised stencil's features; or, as in the paper, inverse distances."""
     if not scale_free:
         return 1 / features(stencil) if features.positive else features(stencil)
-    values = features(stencil if isinstance(features, CloudFeatures) else normalise(stencil)[0])
-    return jnp.log(jnp.maximum(values, 1e-300)) if features.positive else values
+    values = features(stencil if features.general else normalise(stencil)[0])
+    return log(jnp.maximum(values, 1e-300)) if features.positive else values
 
 
 def blend_place(outputs: Float[Array, " 2"]) -> Float[Array, " 2"]:

@@ -15,9 +15,10 @@ from numpy.random import Generator
 from .._checks import Data
 from .._kernels import AbstractKernel
 from .._stencil.chunks import map_stencils
+from .._stencil.selection import neighbourhoods
 from .._stencil.solvers import condition_number
 from .._stencil.system import LocalSystem, normalise
-from .._types import Values
+from .._types import Points, Values
 from .band import BAND, Band, flat_guess, flat_slope, log_centre
 from .choice import conditions_of
 from .features import AbstractFeatures, CloudFeatures, DistanceFeatures, basis_features
@@ -87,6 +88,14 @@ class AbstractRecipe(eqx.Module):
         self, rng: Generator, count: int, size: int, dimension: int, features: Features
     ) -> np.ndarray:
         """Training stencils."""
+
+    def pick(self, rng: Generator, points: Points, count: int, size: int) -> np.ndarray:
+        """Up to `count` training stencils among these points."""
+        return points[neighbourhoods(points).around(rng.permutation(len(points))[:count], size)]
+
+    def shuffled(self, rng: Generator, count: int) -> np.ndarray:
+        """An order of the examples, in which the first are fit to validate on."""
+        return rng.permutation(count)
 
     @abc.abstractmethod
     def examples(

@@ -12,7 +12,7 @@ from .._stencil.neighbours import nearest
 
 Cloud: TypeAlias = Callable[[Generator, int, int], np.ndarray]
 
-PER_CLOUD = 24
+_PER_CLOUD = 24
 
 
 def _grid(rng: Generator, side: int, dimension: int) -> np.ndarray:
@@ -123,20 +123,26 @@ FAMILIES: dict[str, Cloud] = {
 HARD_FAMILIES: dict[str, Cloud] = {"tracks": _tracks, "slivers": _slivers, "walls": _walls}
 
 
-def cloud_stencils(
-    rng: Generator, family: str, count: int, size: int, dimension: int
-) -> Float[np.ndarray, "count size dimension"]:
-    """Stencils of one cloud, small enough that many lie on its edges and corners."""
-    side = max(3, int(np.ceil((size * rng.uniform(3, 16)) ** (1 / dimension))))
-    points = rng.permutation((FAMILIES | HARD_FAMILIES)[family](rng, side, dimension))
-    if len(points) < size:
-        return cloud_stencils(rng, family, count, size, dimension)
+def stretch_for(rng: Generator, family: str, dimension: int) -> Float[np.ndarray, " dimension"]:
+    """Factors for the axes of a cloud: often large ones for a grid, and now and then for others."""
     stretch = np.ones(dimension)
     if family == "grid" and rng.random() < 0.7:
         stretch = 10 ** rng.uniform(0, 1.05, dimension)
         stretch[rng.integers(dimension)] = 1
     elif family != "packed" and rng.random() < 0.15:
         stretch = rng.uniform(1, 2, dimension)
+    return stretch
+
+
+def _cloud_stencils(
+    rng: Generator, family: str, count: int, size: int, dimension: int
+) -> Float[np.ndarray, "count size dimension"]:
+    """Stencils of one cloud, small enough that many lie on its edges and corners."""
+    side = max(3, int(np.ceil((size * rng.uniform(3, 16)) ** (1 / dimension))))
+    points = rng.permutation(FAMILIES[family](rng, side, dimension))
+    if len(points) < size:
+        return _cloud_stencils(rng, family, count, size, dimension)
+    stretch = stretch_for(rng, family, dimension)
     # A stretched grid takes its neighbours in grid steps; other codes take them by distance.
     metric = points * stretch if family == "grid" and rng.random() < 0.25 else points
     centres = rng.choice(len(points), count)
@@ -151,11 +157,11 @@ def sample_stencils(
     for family in families:
         drawn = 0
         while drawn * len(families) < count:
-            some = PER_CLOUD // (4 if family == "grid" else 1)
+            some = _PER_CLOUD // (4 if family == "grid" else 1)
             if family == "random" and rng.random() < (0.7 if dimension == 1 else 0.25):
                 parts.append(rng.random((some, size, dimension)))
             else:
-                parts.append(cloud_stencils(rng, family, some, size, dimension))
+                parts.append(_cloud_stencils(rng, family, some, size, dimension))
             drawn += len(parts[-1])
     return rng.permutation(np.concatenate(parts))[:count]
 

@@ -4,33 +4,22 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
-from numpy.random import Generator
 
 from .._checks import Data, as_count, as_points, require_x64
 from .._kernels import AbstractKernel, InverseMultiquadric, SplineBlend
 from .._polynomials import monomial_count, operator_defaults
 from .._progress import progress_bar
-from .._stencil.selection import neighbourhoods
 from .._tracing import take
 from .band import BAND, Band, as_band
 from .descent import Objective, initial_mlp
 from .error_recipe import ErrorRecipe
-from .features import AbstractFeatures, CloudFeatures
+from .features import AbstractFeatures
 from .network import Network
 from .recipes import AbstractRecipe, BandRecipe
 
 Mix = Mapping[tuple[int, int], float]
 _VALIDATION_SHARE = 0.2
 _DEFAULT_KERNEL = InverseMultiquadric()
-
-
-def _own_stencils(rng: Generator, points: np.ndarray, count: int, size: int) -> np.ndarray:
-    if len(points) < max(size, 10):
-        raise ValueError(
-            f"Training on stencils of {size} nodes needs at least {max(size, 10)} distinct points, "
-            f"but there are only {len(points)}. Leave out `points` to train on generated clouds."
-        )
-    return points[neighbourhoods(points).around(rng.permutation(len(points))[:count], size)]
 
 
 def _bases(dimension: int, size: int | None, degree: int | None, mix: Mix | None) -> Mix:
@@ -119,8 +108,8 @@ def train(
     mix = _bases(dimension, size, degree, mix)
     if blend and min(degree for _, degree in mix) < kernel.min_degree:
         raise ValueError("SplineBlend needs a degree of 2 or more. Raise `degree` or `size`.")
-    if len(mix) > 1 and not (recipe.scale_free and isinstance(features, CloudFeatures)):
-        raise ValueError("A `mix` of bases needs BandRecipe and CloudFeatures, the defaults.")
+    if len(mix) > 1 and not (recipe.scale_free and features.general):
+        raise ValueError("A `mix` of bases needs the default recipe and its features.")
     samples = as_count(recipe.samples if samples is None else samples, "samples", 10)
     epochs = as_count(recipe.epochs if epochs is None else epochs, "epochs")
     rng = np.random.default_rng(as_count(seed, "seed", 0))
@@ -130,12 +119,17 @@ def train(
         count = max(1, round(samples * share / sum(mix.values())))
         if cloud is None:
             stencils = recipe.draw(rng, count, size, dimension, features)
+        elif len(cloud) < (needed := max(size, 10)):
+            raise ValueError(
+                f"Training on stencils of {size} nodes needs at least {needed} distinct points, "
+                f"but there are only {len(cloud)}. Leave out `points` to train on generated clouds."
+            )
         else:
-            stencils = _own_stencils(rng, cloud, count, size)
+            stencils = recipe.pick(rng, cloud, count, size)
         with progress_bar(f"Measuring stencils of {size} nodes", progress):
             parts.append(recipe.examples(stencils, features, kernel, degree, band))
     examples = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    order = rng.permutation(len(examples[0]))
+    order = recipe.shuffled(rng, len(examples[0]))
     if len(order) < 5:
         raise ValueError(
             f"No ε brings these stencils into the band {band}: they cannot determine the "

@@ -21,7 +21,7 @@ from .._types import Values
 from .system import LocalSystem, normalise
 
 # The ranges of the two numbers that `tuning_for` takes.
-FLATNESS, TRACE = (0.04, 1.28), (1e-9, 1.0)
+FLATNESS, TRACE = (0.04, 1.28), (1e-9, 10.0)
 # Smoothing at all nodes but the centre, beside the spline's size. Nodes that nearly coincide then
 # share a weight, in place of having huge ones of opposite signs.
 _SMOOTHING = 3e-7

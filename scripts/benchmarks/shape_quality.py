@@ -4,6 +4,7 @@ python scripts/benchmarks/shape_quality.py [families] [constants] [bases] [growt
 """
 
 import argparse
+import dataclasses
 import functools
 import itertools
 from pathlib import Path
@@ -24,6 +25,7 @@ from rbfx._types import Scalar, Stencil
 IMQ = rbfx.InverseMultiquadric()
 DIRICHLET = "grid", "jittered", "Halton", "random", "graded", "slivers", "tracks"
 NEUMANN = "jittered", "Halton", "random"
+SEEDS = 7, 8, 9
 
 
 class Constants(rbfx.AbstractShape):
@@ -46,7 +48,7 @@ def constant(flatness: float, trace: float) -> rbfx.Basis:
 # The constants are those that the part `constants` finds most accurate.
 RIVALS = {
     "network": rbfx.Basis(),
-    "constants": constant(0.05, 1.25e-5),
+    "constants": constant(0.05, 5e-6),
     "IMQ, network": rbfx.Basis(kernel=IMQ),
     "IMQ, search": rbfx.Basis(kernel=IMQ, shape=rbfx.SearchedShape()),
 }
@@ -76,10 +78,10 @@ def best_spline(problems: list[Problem], degree: int = 4, size: int = 30) -> tup
 @functools.cache
 def suite() -> dict[str, tuple[list[Problem], float, int]]:
     """For each family, node sets with 500 to 2,500 nodes, and their best spline."""
-    sides = range(24, 52, 4)
-    sets = {name: [Problem(name, side, 7) for side in sides] for name in DIRICHLET}
+    draws = list(itertools.product(range(24, 52, 4), SEEDS))
+    sets = {name: [Problem(name, *draw) for draw in draws] for name in DIRICHLET}
     sets |= {
-        f"{name}, Neumann": [Problem(name, side, 7, 2, True) for side in sides] for name in NEUMANN
+        f"{name}, Neumann": [Problem(name, *draw, 2, True) for draw in draws] for name in NEUMANN
     }
     return {name: (problems, *best_spline(problems)) for name, problems in sets.items()}
 
@@ -101,39 +103,31 @@ def families(data: Path | None) -> None:
 
 
 def constants(data: Path | None) -> None:
-    print("\nGain over the best spline on all families; growing modes on 150 random node sets\n")
+    print("\nGain over the best spline on all families; growing modes on 400 random node sets\n")
     row("flatness", "trace", "gain", "growing")
-    rough = [Problem("random", 16, seed) for seed in range(150)]
-    pairs = itertools.product((0.05, 0.1, 0.2), (5e-3, 1.5e-2, 5e-2))
+    rough = [Problem("random", 16, seed) for seed in range(400)]
+    pairs = itertools.product((0.05, 0.1, 0.2), (1e-4, 5e-4, 2e-3, 1e-2, 5e-2))
     bases = {(f, t * f * f): constant(f, t * f * f) for f, t in pairs}
     for pair, basis in (bases | {("network", ""): rbfx.Basis()}).items():
         row(*pair, gains(basis)[-1], sum(problem.grows(basis) for problem in rough))
 
 
 def bases(data: Path | None) -> None:
-    print("\nThe best spline's error over the blend's, and over that of the IMQ's network\n")
-    names, sides = (
-        ("grid", "jittered", "Halton", "random"),
-        {1: range(20, 70, 5), 2: (24, 30, 36, 42), 3: (9, 10, 11, 12)},
-    )
-    row("dimension, degree, size", *names)
-    for dimension, degree, size in (
-        (1, 4, 9),
-        (2, 2, 12),
-        (2, 3, 20),
-        (2, 6, 56),
-        (3, 2, 20),
-        (3, 3, 44),
-    ):
-        cells = []
-        for name in names:
-            problems = [Problem(name, side, 7, dimension) for side in sides[dimension]]
-            spline = best_spline(problems, degree, size)[0]
-            pair = (
-                rbfx.Basis(degree=degree, size=size, kernel=k) for k in (rbfx.SplineBlend(), IMQ)
-            )
-            cells.append(" / ".join(f"{spline / error(problems, basis):.2g}" for basis in pair))
-        row(f"{dimension}, {degree}, {size}", *cells)
+    print("\nThe best spline's error over the network's, the best constants' and the IMQ's\n")
+    names = "grid", "jittered", "Halton", "random"
+    sides = {1: range(30, 80, 10), 2: (24, 30, 36, 42), 3: (9, 11)}
+    row("dimension, degree, size", *names, "all")
+    for basis in (1, 4, 9), (2, 2, 12), (2, 3, 20), (2, 6, 56), (3, 2, 20), (3, 3, 44):
+        (dimension, degree, size), draws = basis, list(itertools.product(sides[basis[0]], SEEDS))
+        sets = [[Problem(name, *draw, dimension) for draw in draws] for name in names]
+        splines = np.array([best_spline(problems, degree, size)[0] for problems in sets])
+        pairs = itertools.product((0.08, 0.4), 10.0 ** np.arange(-9, 2))
+        rivals = [rbfx.Basis(), rbfx.Basis(kernel=IMQ), *itertools.starmap(constant, pairs)]
+        rivals = [dataclasses.replace(rival, degree=degree, size=size) for rival in rivals]
+        found = splines / [[error(problems, rival) for problems in sets] for rival in rivals]
+        found = np.c_[found, np.exp(np.log(found).mean(axis=1))]
+        shown = found[[0, 2 + found[2:, -1].argmax(), 1]]
+        row(basis, *(" / ".join(f"{gain:.3g}" for gain in cell) for cell in shown.T))
 
 
 def growth(data: Path | None) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import rbfx
+from rbfx._shape.exercises import log_errors
 from rbfx._stencil.tail import Tuning, system_for
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "scripts" / "benchmarks"))
@@ -115,6 +116,33 @@ def test_a_trained_blend_is_saved_brings_its_kernel_and_keeps_its_band(tmp_path)
     matrix = rbfx.discretize(LAPLACIAN, x, basis=rbfx.Basis(shape=rbfx.LearnedShape(network)))
     assert matrix.choice.spline_weight is not None and matrix.condition.max() <= 1e9
     np.testing.assert_allclose(matrix.mv(np.sin(x)), -np.sin(x), atol=1e-2)
+    few = rbfx.discretize(LAPLACIAN, x[::10], basis=rbfx.Basis(shape=rbfx.LearnedShape(network)))
+    np.testing.assert_allclose(few.mv(np.sin(x[::10])), -np.sin(x[::10]), atol=1e-2)
+
+
+def test_an_exercise_gives_the_error_of_solving_with_its_weights():
+    """Central differences on a line: both errors fall as the square of the step."""
+    x, found = np.arange(40.0), []
+    for step in 1, 2:
+        stencils = (x[:, None] + step * np.array([0, -1, 1]))[..., None]
+        weights = np.array([[-2, 1, 1], [0, -0.5, 0.5]]) / np.array([[step**2], [step]])
+        wide = np.concatenate([stencils, (x[:, None] + np.array([-3, 3]))[..., None]], axis=1)
+        found.append(log_errors(wide, np.tile(np.pad(weights, [(0, 0), (0, 2)]), (40, 1, 1, 1))))
+    np.testing.assert_allclose(np.exp(np.diff(found, axis=0)), 4, rtol=0.15)
+
+
+def test_a_blend_trains_on_the_users_own_points():
+    x = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 900)) / 900
+    network = rbfx.train(rbfx.SplineBlend(), points=x, size=8, degree=2, epochs=60)
+    ours, spline = (
+        np.median(np.abs(rbfx.discretize(LAPLACIAN, x, basis=basis).mv(u) + 900 * u))
+        for u in [np.sin(30 * x)]
+        for basis in (
+            rbfx.Basis(shape=rbfx.LearnedShape(network)),
+            rbfx.Basis(kernel=rbfx.Polyharmonic(5), size=8, degree=2),
+        )
+    )
+    assert ours < spline / 3
 
 
 @pytest.mark.parametrize("kernel", [rbfx.SplineBlend(), rbfx.SplineBlend(1e-3)], ids=str)
