@@ -106,6 +106,7 @@ def at_highest_degree(
     """The basis of the highest degree that the nodes determine, and the attempt with it.
 
     A plate three nodes thick determines no cubics, so a default degree steps down, as far as 2.
+    A default size follows it: with the higher degree's nodes to spare, the weights would swing.
     """
     dimension = scaffold.points.shape[1]
     resolved = for_operators(basis, dimension, scaffold.count)
@@ -116,7 +117,6 @@ def at_highest_degree(
         except UndeterminedError:
             if resolved.degree <= lowest:
                 raise
-        lower = dataclasses.replace(
-            basis.resolve(dimension, scaffold.count), degree=resolved.degree - 1
-        )
+        kernel = basis.resolve(dimension, scaffold.count).kernel
+        lower = Basis(kernel=kernel, shape=basis.shape, degree=resolved.degree - 1, size=basis.size)
         resolved = for_operators(lower, dimension, scaffold.count)

@@ -85,6 +85,16 @@ def test_a_traced_epsilon_gives_the_stencils_and_degree_of_a_concrete_one():
     assert traced([0.5, 0.04]) == pytest.approx(float(eager([0.5, 0.04])), rel=1e-8)
 
 
+@pytest.mark.parametrize(("rows", "height"), [(3, 0.1), (3, 2 / 3), (4, 0.1), (4, 0.15)])
+def test_a_thin_plate_cools_at_the_rate_of_its_slowest_mode(rows, height):
+    thin = rbfx.grid_nodes(rbfx.Box((0, 0), (1, height)), (31, rows))
+    exact = np.pi**2 * (1 + 1 / height**2)
+    u = rbfx.evolve(LAPLACIAN, 1.0, thin, Dirichlet(0), t1=10 / exact, steps=200)
+    history = u([0.5, height / 2])
+    # A polynomial across three rows has 8 in place of π², and across four 9.
+    assert 0.97 * (5 + rows) / np.pi**2 < np.log(history[100] / history[200]) / 5 < 1
+
+
 def test_only_undetermined_polynomials_lower_the_degree(square):
     class Picky(rbfx.HardyShape):
         def prepare(self, kernel, dimension, size, degree):
