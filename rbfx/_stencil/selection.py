@@ -6,11 +6,11 @@ from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._cache import sealed
 from .._polynomials import exponents
-from .._types import Indices, Mask, Points
+from .._types import Indices, Mask, Points, Scalar, Stencil
 from .chunks import map_stencils
 from .neighbours import nearest, ranked_distance
 from .system import normalise, undetermined
@@ -148,6 +148,10 @@ def _lowest(candidates: np.ndarray, costs: np.ndarray, size: int) -> Indices:
     return np.take_along_axis(candidates, order, axis=1)
 
 
+def _determines(degree: int, tolerance: Scalar, stencil: Stencil) -> Bool[Array, ""]:
+    return ~undetermined(normalise(stencil)[0], degree, tolerance).any()
+
+
 def determines(
     stencils: Float[np.ndarray, "stencils size dimension"], degree: int, margin: float = 10.0
 ) -> Bool[np.ndarray, " stencils"]:
@@ -155,8 +159,8 @@ def determines(
     if len(stencils) == 0:
         return np.zeros(0, bool)
     # Even on good nodes, lower degrees match a monomial about three times better with each degree.
-    test = eqx.Partial(undetermined, degree=degree, tolerance=np.array(margin * 2e-5 * 0.3**degree))
-    return ~map_stencils(test, normalise(stencils)[0], size=stencils.shape[1]).any(axis=1)
+    test = eqx.Partial(_determines, degree, np.array(margin * 2e-5 * 0.3**degree))
+    return map_stencils(test, stencils, size=stencils.shape[1])
 
 
 def widened(points: Points, around: Around, stencils: Indices, degree: int) -> tuple[Indices, Mask]:
