@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -149,7 +150,7 @@ def _lowest(candidates: np.ndarray, costs: np.ndarray, size: int) -> Indices:
 
 
 def _determines(degree: int, tolerance: Scalar, stencil: Stencil) -> Bool[Array, ""]:
-    return ~undetermined(normalise(stencil)[0], degree, tolerance).any()
+    return ~undetermined(jnp.asarray(normalise(stencil)[0]), degree, tolerance).any()
 
 
 def determines(
