@@ -30,8 +30,8 @@ from .frame import onto_sphere, sphere_centre
 # then costs smooth data little, and cuts the error on rough data several times.
 FIRMER = 4.0
 # The risk allowed where a cell is filled with nodes, and where it lies in a gap. A cell is filled
-# if no probe is more than `FILLED` local spacings from a node.
-_RISK_FILLED, _RISK_IN_GAP, FILLED = 50.0, 1.0, 2.0
+# if no probe is more than `_FILLED` local spacings from a node.
+_RISK_FILLED, _RISK_IN_GAP, _FILLED = 50.0, 1.0, 2.0
 WORST_CONDITION = 1e13
 
 
@@ -103,7 +103,7 @@ def stabilise(
             risk, gap = map_stencils(_assess, detached(trial), probes[rows], size=size)
             better, new = ~(risk > least), [getattr(trial, name) for name in fields]
             best = [xp.where(better, a.T, b.T).T for a, b in zip(new, best, strict=True)]
-            filled = FILLED * typical[rows] / xp.maximum(gap, FILLED * typical[rows])
+            filled = _FILLED * typical[rows] / xp.maximum(gap, _FILLED * typical[rows])
             risky = risk > xp.maximum(_RISK_FILLED * filled**6, _RISK_IN_GAP)
             return best, xp.where(better, risk, least), risky
 

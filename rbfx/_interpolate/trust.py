@@ -11,15 +11,17 @@ from .._compiling import SMALL
 from .._kernels import Polyharmonic
 from .._polynomials import exponents
 from .._stencil.chunks import map_stencils
+from .._stencil.neighbours import nearest, ranked_distance
 from .._stencil.system import LocalSystem, square_norm
+from .._stencil.trees import SearchTree
 from .._tracing import detached, namespace
-from .._types import Indices, Points, Scalar, Values
+from .._types import Indices, Mask, Points, Scalar, Values
 from .cover import Cover
 from .fits import Fits, make_fits, place_fits, searched_fits
 from .frame import sphere_centre
 from .levels import Layer, most_centres, trend
 from .methods import AbstractMethod, local_spacing
-from .stability import FILLED, FIRMER, WORST_CONDITION, cell_probes
+from .stability import FIRMER, WORST_CONDITION, cell_probes
 
 # A high-order fit is trusted if its swing is below this share of a thin plate's error. In many
 # dimensions its rival is a global fit, which is much better than a local thin plate.
@@ -28,6 +30,8 @@ _LEAD, _LEAD_OVER_GLOBAL = 0.25, 0.01
 _MAGNIFICATION, _ROUNDING = 1000.0, 1e-13
 # The nodes of a fit that are left out. Each error involves all the others.
 _TESTED = 12
+# How many steps between nodes those errors speak for: not quite 3, at which grids would tie.
+_STEPS = 2.9
 
 
 def _stride(size: int) -> int:
@@ -46,7 +50,7 @@ def _swing(
 
 
 def _judge(fit: Fits, probes: Array, values: Array) -> tuple[Values, ...]:
-    """The fit's noise and gain, a thin plate's noise, and the way from a probe to its node."""
+    """The fit's noise and gain, and a thin plate's noise."""
     (size, dimension), padding = fit.nodes.T.shape, fit.padding
     # Polynomials that need every node leave none to spare.
     dropped = fit.dropped | (jnp.arange(len(fit.dropped)) >= size - padding.sum() - 1)
@@ -57,12 +61,21 @@ def _judge(fit: Fits, probes: Array, values: Array) -> tuple[Values, ...]:
     plate = LocalSystem(
         Polyharmonic(2), degree, *geometry, 1.0 * padding, linear[: 1 + degree * dimension]
     )
-    squares = square_norm(system.unit(probes)[:, None] - system.nodes)
-    gap = fit.radius * jnp.sqrt(squares.min(axis=1).max())
     # Its copies would give the last node away.
     tested = 1.0 * ~((fit.stencils == fit.stencils[-1]) & padding.any())[:: _stride(size)]
     rival = _swing(plate, tested, probes[:0], values)[0]
-    return *_swing(system, tested, probes, values), rival, gap
+    return *_swing(system, tested, probes, values), rival
+
+
+def _filled(probes: np.ndarray, nodes: Points) -> Mask:
+    """Whether each cell's probes are about as near to a node as that node's neighbours are.
+
+    Leaving a node out tests a fit over that step alone, however far apart two curves of nodes lie.
+    """
+    tree, places = SearchTree(nodes), probes.reshape(-1, nodes.shape[1])
+    near = nodes[nearest(tree, places, 1)[:, 0]]
+    close = square_norm(places - near) < (_STEPS * ranked_distance(tree, near, 2)) ** 2
+    return close.reshape(probes.shape[:2]).all(axis=1)
 
 
 def _small_fits(nodes: Points, stencils: Indices, degree: int, usual: ResolvedBasis) -> Fits:
@@ -82,8 +95,8 @@ def smooth_layer(nodes: Points, values: Values, basis: Basis, method: AbstractMe
     The values have no gradient, and are at most 1 in size.
     """
     count, dimension = nodes.shape
-    resolved, spacing = method.resolve(basis, dimension, count), local_spacing(nodes)
-    stencils, cover = method.layout(nodes, resolved, spacing)
+    resolved = method.resolve(basis, dimension, count)
+    stencils, cover = method.layout(nodes, resolved, local_spacing(nodes))
     assert isinstance(cover, Cover)
     if count <= SMALL and basis.shape == Basis().shape:
         fits = _small_fits(
@@ -94,8 +107,8 @@ def smooth_layer(nodes: Points, values: Values, basis: Basis, method: AbstractMe
         fits = make_fits(nodes, stencils, resolved)
     fits = dataclasses.replace(fits, epsilon=FIRMER * fits.epsilon)
     rest = (values - nodes @ trend(nodes, values))[fits.stencils]
-    rows = detached(fits), cell_probes(cover, nodes), rest
-    noise, gain, rival, gap = map_stencils(_judge, *rows, size=fits.stencils.shape[1])
+    probes, size = cell_probes(cover, nodes), fits.stencils.shape[1]
+    noise, gain, rival = map_stencils(_judge, detached(fits), probes, rest, size=size)
     xp = namespace(noise)
 
     # No error at the nodes shows what the dropped monomials would do away from them.
@@ -103,8 +116,10 @@ def smooth_layer(nodes: Points, values: Values, basis: Basis, method: AbstractMe
     lowest = np.where(fits.dropped & (degrees <= resolved.degree), degrees, np.inf).min(axis=1)
     if sphere_centre(nodes) is not None:
         lowest = np.where(lowest > 1, np.inf, lowest)
-    filled = gap < FILLED * np.median(spacing[stencils], axis=1)
-    sound = xp.isfinite(gain) & (lowest > xp.where(filled, 2, resolved.degree))
+    complete = lowest > resolved.degree
+    if (doubtful := ~complete & (lowest > 2)).any():
+        complete[doubtful] = _filled(probes[doubtful], nodes)
+    sound = xp.isfinite(gain) & complete
 
     lead = _LEAD_OVER_GLOBAL if dimension > 3 and count <= most_centres(dimension) else _LEAD
     gain = xp.where(sound, gain, 1.0)[:, None]

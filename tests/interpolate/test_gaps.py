@@ -174,3 +174,20 @@ def test_twelve_dimensions_take_one_global_fit():
     fits = rbfx.interpolate, RBFInterpolator
     ours, peer = (rms(f(points[100:], values[100:])(points[:100]) - values[:100]) for f in fits)
     assert ours < peer / 2
+
+
+def ring(count):
+    turns = np.exp(2j * np.pi * np.arange(count) / count)
+    return np.c_[turns.real, turns.imag]
+
+
+@pytest.mark.parametrize("counts", [(40, 60), (80, 40), (120, 80)])
+@pytest.mark.parametrize("jitter", [0.0, 1e-9, 1e-4])
+def test_pitching_an_aerofoil_in_a_fixed_far_field_hardly_squeezes_a_cell(counts, jitter):
+    foil, far = ring(counts[0]) * [0.5, 0.06], 10 * ring(counts[1])
+    turn = np.array([[np.cos(0.2), np.sin(0.2)], [-np.sin(0.2), np.cos(0.2)]])
+    points, moves = np.r_[foil, far], np.r_[foil @ turn - foil + [0, 0.3], 0 * far]
+    s = rbfx.interpolate(points + jitter * np.random.default_rng(0).normal(size=moves.shape), moves)
+    mesh = np.stack(np.meshgrid(*2 * [np.linspace(-7, 7, 60)]), axis=-1).reshape(-1, 2)
+    slopes = np.stack([s(mesh + h) - s(mesh - h) for h in 1e-5 * np.eye(2)], axis=1) / 2e-5
+    assert np.linalg.det(np.eye(2) + slopes).min() > 0.95
