@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist, squareform
 
 import rbfx
-from rbfx._elementary import log, log1p
+from rbfx._elementary import log, log1p, quick_inverse_root
+from rbfx._polynomials import exponents, polynomial
 
 # Each kernel, with the sign that makes it conditionally positive definite.
 KERNELS = [
@@ -67,3 +68,20 @@ def test_the_vectorised_logarithms_are_right_to_rounding(seed, decades):
     x = np.r_[10 ** np.random.default_rng(seed).uniform(-decades, decades, 60), 1, np.inf, np.nan]
     assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
     assert_allclose(jax.jit(log1p)(x), np.log1p(x), rtol=1e-15)
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from([1.0, 30.0, 150.0]))
+def test_the_quick_root_and_its_slope_are_right_to_rounding(seed, decades):
+    x = 10 ** np.random.default_rng(seed).uniform(-decades, decades, 60)
+    root, slope = jax.jvp(quick_inverse_root, (x,), (np.ones(60),))
+    assert_allclose(root, x**-0.5, rtol=5e-16)
+    assert_allclose(slope, -0.5 * x**-1.5, rtol=2e-15)
+
+
+@pytest.mark.parametrize("dimension, degree", [(1, 5), (2, 0), (2, 6), (3, 4), (7, 2)])
+@given(st.integers(0, 2**32 - 1))
+def test_horners_rule_gives_the_sum_of_the_terms(dimension, degree, seed):
+    rng, powers = np.random.default_rng(seed), exponents(degree, dimension)
+    x, coefficients = rng.uniform(-1, 1, dimension), rng.normal(size=(3, len(powers)))
+    exact = coefficients @ (x**powers).prod(axis=1)
+    assert_allclose(polynomial(coefficients, x, degree), exact, rtol=0, atol=1e-13)

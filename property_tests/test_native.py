@@ -77,9 +77,8 @@ def test_it_matches_pivoted_lu_across_the_band(
 def test_any_monomials_may_be_dropped(size, monomials, columns, seed, share, lanes):
     rng = np.random.default_rng(seed)
     dropped = rng.random((COUNT, monomials)) < share
-    folded = rng.random((COUNT, (size + 1) // 2, size + 1)) + folded_diagonal(
-        np.full(size, 1.0 * size)
-    )
+    diagonal = folded_diagonal(np.full(size, 1.0 * size))
+    folded = rng.random((COUNT, *diagonal.shape)) + diagonal
     powers = rng.normal(size=(COUNT, size, monomials)) * ~dropped[:, None]
     systems = jax.vmap(StencilMatrix)(folded, powers, 1.0 * dropped)
     matrices = np.asarray(jax.vmap(StencilMatrix.as_matrix)(systems))

@@ -70,3 +70,8 @@ def padded_size(count: int) -> int:
     """The next of 64, 128, 192, 256, 384, ..., so that small inputs share a few programs."""
     step = max(64, 2 ** ((count - 1).bit_length() - 2))
     return count if count > SMALL else -(-count // step) * step
+
+
+def whole_vectors(length: int) -> int:
+    """The next length that fills the widest SIMD vectors."""
+    return -(-length // 8) * 8

@@ -11,6 +11,21 @@ def inverse_root(x: ArrayLike) -> Float[Array, "..."]:
     return jnp.sqrt(x) / x
 
 
+@jax.custom_jvp
+def quick_inverse_root(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The same for positive float64, with other roundings, and in half the time with AVX-512."""
+    # Halving the exponent's bits is right to 4%, and each step is of fourth order.
+    bits = jax.lax.bitcast_convert_type(x, np.int64)
+    y = jax.lax.bitcast_convert_type((0x5FE7 << 48) - (bits >> 1), np.float64)
+    for _ in range(2):
+        miss = 1 - x * y * y
+        y = y + y * miss * (1 / 2 + miss * (3 / 8 + miss * (5 / 16)))
+    return y
+
+
+quick_inverse_root.defjvps(lambda change, y, _: change * (-0.5 * y**3))
+
+
 @jax.jit
 def _log(x: Array, excess: Array) -> Array:
     """ln x, where `excess` is x − 1. XLA's own calls the C library for each entry."""

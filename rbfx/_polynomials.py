@@ -38,6 +38,21 @@ def monomials(
     return product
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def polynomial(
+    coefficients: Float[Array | np.ndarray, "columns monomials"],
+    x: Float[Array | np.ndarray, " dimension"],
+    degree: int,
+) -> Float[Array, " columns"]:
+    """`coefficients @ monomials(x, degree)` by Horner's rule, with one product for each term."""
+    picks = itertools.combinations_with_replacement(range(len(x) + 1), degree)
+    terms, axes = dict(zip(picks, jnp.unstack(coefficients, axis=1), strict=True)), jnp.unstack(x)
+    for pick in list(terms)[:0:-1]:  # Each term hands itself to one with a factor less.
+        zeros = pick.count(0)
+        terms[(0,) * (zeros + 1) + pick[zeros + 1 :]] += axes[pick[zeros] - 1] * terms[pick]
+    return terms[(0,) * degree]
+
+
 def size_for(degree: int, dimension: int) -> int:
     """Twice as many nodes as monomials, which keeps one-sided stencils stable."""
     return max(2 * monomial_count(degree, dimension), {1: 5, 2: 9}.get(dimension, 4 * dimension))

@@ -44,7 +44,7 @@ class Variogram(eqx.Module):
         system, x = self.system(nodes, smoothing, 0), x @ self.turn
         weights = system.weights([(Identity(), system.unit(x)[None])])[0][0]
         to_x = self.kernel.of_square(self.epsilon**2 * square_norm(nodes @ self.turn - x))
-        spread = weights @ (unfolded(system.matrix().folded) @ weights - 2 * to_x)
+        spread = weights @ (unfolded(system.matrix().folded, len(nodes)) @ weights - 2 * to_x)
         return weights, smoothing_sign(self.kernel) * (self.kernel.of_square(0.0) + spread)
 
 

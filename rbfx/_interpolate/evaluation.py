@@ -15,13 +15,13 @@ from jaxtyping import Array
 from .._cache import ByIdentity
 from .._compiling import SMALL, padded_size, query_options, small_input
 from .._operators import AbstractDifferential, Derivative, Laplacian, differential_key
-from .._stencil.chunks import map_chunks, padded
+from .._stencil.chunks import gathered, map_chunks, padded
 from .._tracing import Skeleton, detached, is_traced, take, take_apart
 from .._types import Points, Tree, Values
 from .cover import Cover
 from .levels import Layer
 from .members import pad_groups
-from .runs import chunk_size, derivative_in_runs
+from .runs import chunk_size, derivative_in_runs, in_strips
 from .surface import Surface
 
 # Up to this many queries go one by one through a program that does everything.
@@ -154,12 +154,15 @@ def _in_runs(prepared: _Prepared, differential: AbstractDifferential, x: Points)
     if isinstance(differential, Laplacian):
         terms = [[axis, axis] for axis in range(len(units))]
     columns = np.shape((*host.levels.layers, host.levels.backdrop)[0].coefficients)[-2]  # pyright: ignore
-    size, results = max(_BLOCK_ENTRIES // columns // 2**differential.order, _FEW), []
-    for block in (x[start : start + size] for start in range(0, len(x), size)):
+    size = max(_BLOCK_ENTRIES // columns // 2**differential.order, _FEW)
+    x = np.ascontiguousarray(x)  # A grid's points are often not, and each `take` would copy them.
+    order, results = in_strips(host, x), np.empty((len(x), columns))
+    for rows in (order[start : start + size] for start in range(0, len(x), size)):
+        block = gathered(x, rows)
         slots = [] if host.reach is None else _found(host, host.levels.layers[:1], block)
         parts = (derivative_in_runs(host, prepared.packed, units[k], block, slots) for k in terms)
-        results.append(functools.reduce(np.add, parts))
-    return np.concatenate(results)
+        results[rows] = functools.reduce(np.add, parts)
+    return results
 
 
 def evaluate_surface(

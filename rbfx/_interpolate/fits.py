@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._basis import Basis, ResolvedBasis, choose_shape
-from .._elementary import inverse_root
+from .._elementary import inverse_root, quick_inverse_root
 from .._kernels import AbstractAnalyticKernel, AbstractKernel, InverseMultiquadric, pinned
 from .._polynomials import monomial_count
 from .._shape.band import BAND, log_centre
-from .._stencil.chunks import map_stencils
+from .._stencil.chunks import gathered, map_stencils
 from .._stencil.system import LocalSystem, normalise, undetermined
 from .._tracing import namespace, take
 from .._types import Values
@@ -28,9 +28,11 @@ class _Either(AbstractAnalyticKernel):
     """One patch's kernel: the multiquadric if the patch is conical, and its inverse if not."""
 
     conical: Values
+    quick: bool = eqx.field(static=True)
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
-        return jnp.where(self.conical, 1 + s, 1.0) * inverse_root(1.0 + s)
+        root = quick_inverse_root if self.quick else inverse_root
+        return jnp.where(self.conical, 1 + s, 1.0) * root(jnp.asarray(1.0 + s))
 
 
 class Fits(eqx.Module):
@@ -60,15 +62,20 @@ class Fits(eqx.Module):
         size = self.stencils.shape[-1]
         return (self.stencils == self.stencils[..., -1:]) & (np.arange(size) < size - 1)
 
-    def system(self, smoothing: Array | float = 0.0) -> LocalSystem:
-        """One patch's system. Smoothing means what it would for the nodes in their own units."""
+    def system(self, smoothing: Array | float = 0.0, quick: bool = False) -> LocalSystem:
+        """One patch's system. Smoothing means what it would for the nodes in their own units.
+
+        A `quick` kernel rounds otherwise than the one that was solved with, which would show in
+        the values of a fit whose condition is high.
+        """
         unit = sign = smoothing_sign(self.kernel)
         if not self.kernel.has_shape:
             unit = unit / self.radius ** (self.kernel.smoothness + 1)
         smoothing = smoothing * jnp.where(self.conical, -self.epsilon * self.radius, unit)
         # A noisy copy of an exact reading adds nothing to a fit, and keeps its system regular.
         smoothing += sign * self.padding
-        kernel = _Either(self.conical) if self.kernel == InverseMultiquadric() else self.kernel
+        inverse = self.kernel == InverseMultiquadric()
+        kernel = _Either(self.conical, quick) if inverse else self.kernel
         geometry = self.nodes.T, self.centre, self.radius, self.epsilon
         return LocalSystem(self.tuned or kernel, self.degree, *geometry, smoothing, self.dropped)
 
@@ -81,7 +88,8 @@ def place_fits(
     places: np.ndarray | slice = slice(None),  # noqa: B008
 ) -> Fits:
     """Fits on these stencils, with ε·R = 1. `places` picks their columns, and may pad them."""
-    units, centre, radius = normalise(nodes.take(stencils, axis=0))
+    # In memory the coordinate axis is first, since NumPy is slow along a short last one.
+    units, centre, radius = normalise(nodes.T.take(stencils, axis=1).transpose(1, 2, 0))
     stencils, units = stencils[:, places], units[:, places]
     count, size = stencils.shape
     dropped = np.zeros((count, monomial_count(degree, nodes.shape[1])), bool)
@@ -100,7 +108,7 @@ def make_fits(nodes: np.ndarray, stencils: np.ndarray, basis: ResolvedBasis) -> 
 
     def epsilon(patches: np.ndarray, degree: int) -> Values:
         rule = Basis(kernel=pinned(basis.kernel), shape=basis.shape, degree=degree)
-        return choose_shape(nodes[stencils[patches]], rule).epsilon
+        return choose_shape(gathered(nodes, stencils[patches]), rule).epsilon
 
     # No ε cures a singular polynomial block, so such patches are judged with a constant alone.
     deficient = np.asarray(fits.dropped.any(axis=1))

@@ -108,9 +108,11 @@ def _totals(
         shares = map_chunks(function, here.take(queries, axis=0), patches, size=size)
         entries = real.ravel() * 1.0, queries.ravel(), np.arange(real.size + 1, dtype=np.int32)
         adding = csc_array(entries, (len(block), real.size))
+        whole = len(rows) == len(x) > 0  # A slice is much quicker to fill.
+        where = slice(block[0], block[-1] + 1) if whole else block
         for total, part in zip(totals, shares, strict=True):
             flat = part.reshape(real.size, np.prod(part.shape[2:]))
-            total[block] = (adding @ flat).reshape(len(block), *part.shape[2:])
+            total[where] = (adding @ flat).reshape(len(block), *part.shape[2:])
 
     in_parallel(add_up, np.array_split(rows, 1 + len(rows) // _LOOKUP))
     first = slice(None), *[0] * len(directions)
@@ -118,6 +120,13 @@ def _totals(
     totals.weight[first] += skipped
     totals.through[first] += skipped
     return totals
+
+
+def in_strips(surface: Surface, x: Points) -> Rows:
+    """An order in which the queries that are looked up together share patches, and fill runs."""
+    along = np.einsum("ij,j", x, np.asarray(surface.frame.directions[:, 0] / surface.frame.scale))
+    strips = np.interp(along, (along.min(), along.max()), (0, 255)).astype(np.uint8)
+    return np.argsort(strips, kind="stable")
 
 
 def derivative_in_runs(
@@ -128,11 +137,7 @@ def derivative_in_runs(
     `packed` is the same surface, as programs take it.
     """
     levels, totals, first = surface.levels, [], (slice(None), *[0] * len(directions))
-    x = np.ascontiguousarray(x)  # A grid's points are often not, and each `take` would copy them.
-    # In strips, the queries that are looked up together have few patches, and fill their runs.
-    along = np.einsum("ij,j", x, np.asarray(surface.frame.directions[:, 0] / surface.frame.scale))
-    strips = np.interp(along, (along.min(), along.max()), (0, 255)).astype(np.uint8)
-    rows, beneath = np.argsort(strips, kind="stable"), np.zeros((len(x), *[2] * len(directions), 1))
+    rows, beneath = np.arange(len(x)), np.zeros((len(x), *[2] * len(directions), 1))
     for number in range(len(levels.layers)):
         totals.append(_totals(surface, packed, number, directions, x, rows))
         rows = rows[np.any(totals[-1].through[first] > 0, axis=1)[rows]]

@@ -26,7 +26,7 @@ class StencilMatrix(eqx.Module):
 
     def as_matrix(self) -> Float[Array, "unknowns unknowns"]:
         p = self.polynomial_block
-        return jnp.block([[unfolded(self.folded), p], [p.T, jnp.diag(self.corner)]])
+        return jnp.block([[unfolded(self.folded, len(p)), p], [p.T, jnp.diag(self.corner)]])
 
 
 class StencilOperator(lx.AbstractLinearOperator):

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._compiling import whole_vectors
 from .._kernels import AbstractKernel
 from .._operators import AbstractDifferential
-from .._polynomials import monomials
+from .._polynomials import monomials, polynomial
 from .._tracing import namespace
 from .._types import Scalar, Stencil, Values
 from .halves import folded_diagonal, folded_square_distances
@@ -44,13 +45,17 @@ def normalise(
 def undetermined(nodes: Stencil, degree: int, tolerance: ArrayLike) -> Bool[Array, " monomials"]:
     """The monomials that earlier ones match at these normalised nodes, to an RMS `tolerance`."""
     block = jax.vmap(lambda x: monomials(x, degree), out_axes=1)(nodes)
+    block = jnp.pad(block, ((0, 0), (0, whole_vectors(len(nodes)) - len(nodes))))
 
-    def eliminate(block: Array, k: Array) -> tuple[Array, Array]:  # A step of Gram–Schmidt.
-        products = block @ block[k] / len(nodes)
+    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        """A step of Gram–Schmidt. With row k kept apart, XLA need not copy the block."""
+        block, row = state
+        products = block @ row / len(nodes)
         matched = products[k] < jnp.square(tolerance)
-        return block - jnp.outer(jnp.where(matched, 0.0, products / products[k]), block[k]), matched
+        block -= jnp.outer(jnp.where(matched, 0.0, products / products[k]), row)
+        return (block, block[k + 1]), matched
 
-    return jax.lax.scan(eliminate, block, jnp.arange(len(block)))[1]
+    return jax.lax.scan(eliminate, (block, block[0]), jnp.arange(len(block)))[1]
 
 
 class LocalSystem(eqx.Module):
@@ -102,10 +107,13 @@ class LocalSystem(eqx.Module):
         corner = jnp.asarray(self.dropped, float)
         return StencilMatrix(kernels, jnp.where(self.dropped, 0.0, powers), corner)
 
-    def _terms(self, unit: Float[Values, " dimension"]) -> tuple[Array, Array]:
-        """Each node's kernel, and each monomial, at a normalised point."""
+    def _kernels(self, unit: Float[Values, " dimension"]) -> Float[Array, " size"]:
         squares = (self.radius * self.epsilon) ** 2 * square_norm(unit - self.nodes)
-        return self.kernel.of_square(squares), monomials(unit, self.degree)
+        return self.kernel.of_square(squares)
+
+    def _terms(self, unit: Float[Values, " dimension"]) -> Float[Array, " unknowns"]:
+        """Each node's kernel, and each monomial, at a normalised point."""
+        return jnp.concatenate([self._kernels(unit), monomials(unit, self.degree)])
 
     def weights(
         self, functionals: Sequence[tuple[AbstractDifferential, Values]], inverse: int = 0
@@ -114,11 +122,7 @@ class LocalSystem(eqx.Module):
 
         After them come the first `inverse` columns of B⁻¹.
         """
-
-        def basis(x: Array) -> Array:
-            return jnp.concatenate(self._terms(x))
-
-        rhs = [jax.vmap(d(basis), out_axes=1)(at) for d, at in functionals]
+        rhs = [jax.vmap(d(self._terms), out_axes=1)(at) for d, at in functionals]
         units = [jnp.full(len(at), self.radius**d.order) for d, at in functionals]
         rhs = jnp.concatenate([*rhs, jnp.eye(len(rhs[0]), inverse)], axis=1)
         solution, condition = solve_stencil(self.matrix(), rhs)
@@ -136,9 +140,10 @@ class LocalSystem(eqx.Module):
         return solution.at[len(values)].add(values[0]).T, condition
 
     def fitted(self, coefficients: Values, x: Values) -> Float[Array, " columns"]:
-        """A fit at one point, as products that `vmap` turns into those of matrices."""
-        (kernels, powers), size = self._terms(self.unit(x)), len(self.nodes)
-        return jnp.dot(coefficients[:, :size], kernels) + jnp.dot(coefficients[:, size:], powers)
+        """A fit at one point, with a product that `vmap` turns into one of matrices."""
+        unit, size = self.unit(x), len(self.nodes)
+        trend = polynomial(coefficients[:, size:], unit, self.degree)
+        return jnp.dot(coefficients[:, :size], self._kernels(unit)) + trend
 
     def influences(
         self, stride: int, points: Float[Values, "points dimension"]
@@ -149,7 +154,7 @@ class LocalSystem(eqx.Module):
         """
         matrix, size = self.matrix(), len(self.nodes)
         units = jnp.eye(size + len(matrix.corner), size)[:, ::stride]
-        terms = jax.vmap(lambda x: jnp.concatenate(self._terms(x)), out_axes=1)(points)
+        terms = jax.vmap(self._terms, out_axes=1)(points)
         solution, condition = solve_stencil(matrix, jnp.hstack([units, terms]))
         return solution[:size, : units.shape[1]].T, solution[:size, units.shape[1] :].T, condition
 

@@ -51,7 +51,8 @@ using Output = ffi::ResultBuffer<ffi::F64>;
 ffi::Error Solve(ffi::ThreadPool pool, int64_t lanes, Input a, Input p, Input corner, Input rhs,
                  Output x, Output condition) {
   const Batch batch{static_cast<int64_t>(condition->element_count()),
-                    a.dimensions().back() - 1, p.dimensions().back(), rhs.dimensions().back(),
+                    rhs.dimensions().end()[-2] - p.dimensions().back(), p.dimensions().back(),
+                    rhs.dimensions().back(), a.dimensions().back(),
                     a.typed_data(), p.typed_data(), corner.typed_data(), rhs.typed_data(),
                     x->typed_data(), condition->typed_data()};
   const auto solve = SolverFor(lanes);

@@ -13,6 +13,7 @@
 // at zero. A lane that needs fewer spare nodes leaves the rest coupled to nothing.
 #pragma once
 
+#include <array>
 #include <vector>
 
 #include "pivoted.h"
@@ -32,6 +33,15 @@ inline int64_t DroppedCount(const Batch& batch, int64_t s) {
   return batch.q - std::count(corner, corner + batch.q, 0.0);
 }
 
+// This thread's memory, which starts as zeros. Calls with one layout share it: most are too
+// short to make up for clearing it.
+inline double* Storage(std::array<int64_t, 3> layout, int64_t size) {
+  thread_local std::vector<double> storage;
+  thread_local std::array<int64_t, 3> last{};
+  if (layout != last) last = {}, storage.assign(size, 0.0), last = layout;
+  return storage.data();
+}
+
 template <typename V>
 class Lanes {
   static constexpr int W = sizeof(V) / sizeof(double);
@@ -49,8 +59,7 @@ class Lanes {
                  {l_inverse, free, free}, {d_inverse, 1, free}, {work, most, most}};
     int64_t size = 4 * (nodes + 4);  // The margins.
     for (const auto& part : parts) size += Whole(part.rows) * (Whole(part.columns) | 1);
-    storage.resize(W * (size + 1));
-    const auto address = reinterpret_cast<uintptr_t>(storage.data());
+    const auto address = reinterpret_cast<uintptr_t>(Storage({W, nodes, q}, W * (size + 1)));
     V* next = reinterpret_cast<V*>((address + sizeof(V) - 1) / sizeof(V) * sizeof(V));
     next += 2 * (nodes + 4);
     for (const auto& part : parts) {
@@ -335,7 +344,6 @@ class Lanes {
   const Batch& batch;
   const int64_t q;
   int64_t n, m;  // The nodes, with the spare ones; and the size of the null space.
-  std::vector<double> storage;
   int64_t system[W];
   Matrix a, u, gram, w, r, g, r_inverse, schur, y, z, l_inverse, d_inverse, work;
 };

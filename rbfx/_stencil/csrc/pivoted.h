@@ -11,17 +11,17 @@ namespace rbfx {
 
 // `count` systems B X = rhs with B = [[A, P], [P^T, diag(corner)]], all row-major.
 struct Batch {
-  int64_t count, n, q, k;
-  const double* a;       // count x (n + 1) / 2 x (n + 1), as in halves.py
+  int64_t count, n, q, k, width;
+  const double* a;       // count x (n + 1) / 2 x width, as in halves.py
   const double* p;       // count x n x q
   const double* corner;  // count x q
   const double* rhs;     // count x (n + q) x k
   double* x;             // count x (n + q) x k
   double* condition;     // count: |B|_F |B^-1|_F
 
-  int64_t FoldedSize() const { return (n + 1) / 2 * (n + 1); }
+  int64_t FoldedSize() const { return (n + 1) / 2 * width; }
   // Where row i of A's lower triangle starts, and which way it runs.
-  int64_t Start(int64_t i) const { return 2 * i < n ? i * (n + 1) : (n - i) * (n + 1) - 1; }
+  int64_t Start(int64_t i) const { return 2 * i < n ? i * width : (n - i) * width - 1; }
   int64_t Way(int64_t i) const { return 2 * i < n ? 1 : -1; }
 };
 

@@ -22,6 +22,8 @@ struct View {
   int64_t down, across = 1;
 
   RBFX_INLINE V& operator()(int64_t i, int64_t j) const { return data[i * down + j * across]; }
+  // For an entry that is used several times. GCC would otherwise load it again for each use.
+  RBFX_INLINE const volatile V& Once(int64_t i, int64_t j) const { return (*this)(i, j); }
   RBFX_INLINE View From(int64_t i, int64_t j = 0) const { return {&(*this)(i, j), down, across}; }
   RBFX_INLINE View Transposed() const { return {data, across, down}; }
   // The first `size` columns from right to left.
@@ -39,9 +41,9 @@ struct Tile {
   // Adds x y^T over the columns from `begin` to `end`.
   RBFX_INLINE void Add(View<V> x, View<V> y, int64_t begin, int64_t end) {
     for (int64_t k = begin; k < end; ++k) {
-      const V right[3] = {y(0, k), y(1, k), y(2, k)};
+      const V right[3] = {y.Once(0, k), y.Once(1, k), y.Once(2, k)};
       RBFX_EACH(i) {
-        const V left = x(i, k);
+        const V left = x.Once(i, k);
         RBFX_EACH(j) at[i][j] += left * right[j];
       }
     }
@@ -52,7 +54,7 @@ struct Tile {
   // Takes this tile times y from x, over the columns from `begin` to `end`.
   RBFX_INLINE void Subtract(View<V> x, View<V> y, int64_t begin, int64_t end) const {
     for (int64_t k = begin; k < end; ++k) {
-      const V y0 = y(0, k), y1 = y(1, k), y2 = y(2, k);
+      const V y0 = y.Once(0, k), y1 = y.Once(1, k), y2 = y.Once(2, k);
       RBFX_EACH(i) x(i, k) = x(i, k) - at[i][0] * y0 - at[i][1] * y1 - at[i][2] * y2;
     }
   }
