@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import numpy as np
 from scipy.special import ndtri
 
+from .._stencil.chunks import for_single_rows
 from .._tracing import take
 from .._types import Mask, Points, Rows
 from .backdrop import Variogram
@@ -86,8 +87,8 @@ class Readings(NamedTuple):
             radius = np.quantile(np.linalg.norm(self.points @ turn - nodes[node], axis=1), 0.9)
             if (width := max(100 * radius, 1e-5 * spacing)) < 1e-3 * spacing:
                 share = max(covering(squares[counts > 1]) / assumed, 1e-8)
-                with jax.ensure_compile_time_eval():
-                    height = float(smoothing_sign(kernel)) * noise * (1 - share)
+                sign = for_single_rows(eqx.Partial(smoothing_sign, kernel))()  # One program.
+                height = float(sign) * noise * (1 - share)
                 kernel, noise = (
                     WithNugget(kernel, float(height), float(width * best.epsilon)),
                     noise * share,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.spatial import Delaunay, KDTree, QhullError
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from .._compiling import small_input
 from .._kernels import AbstractKernel
@@ -94,10 +94,10 @@ def places_among(nodes: Points) -> np.ndarray:
     if nodes.shape[1] > 1:
         unit = (nodes - low) / width
         try:
-            hull = Delaunay(unit[leaders(cells(unit, 300))], qhull_options="QJ")
+            faces = ConvexHull(unit[leaders(cells(unit, 300))], qhull_options="QJ").equations
         except QhullError:
             return nodes[:0]
-        places = places[hull.find_simplex(places) >= 0]
+        places = places[np.all(places @ faces[:, :-1].T + faces[:, -1] <= 0, axis=1)]
     places = low + width * places[:_GAP_TRIALS]
     centre = sphere_centre(nodes)
     return places if centre is None else onto_sphere(places, centre, nodes[0])

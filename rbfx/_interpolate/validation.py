@@ -138,7 +138,8 @@ def gap_errors(
     if (trials := gap_trials(nodes @ np.asarray(variogram.turn))) is None:
         return None
     targets, near = trials.stencils[:, 0], trials.stencils[:, 1:]
-    weights, variance = map(np.asarray, kriged(variogram, nodes, noise, nodes[targets], near))
+    with small_input(True):  # However many nodes there are, the trials are few.
+        weights, variance = map(np.asarray, kriged(variogram, nodes, noise, nodes[targets], near))
     rest = values - nodes @ trend(nodes, values)
     return targets, rest[targets] - np.einsum("tk,tkc->tc", weights, rest[near]), variance
 

@@ -12,7 +12,7 @@ from .._compiling import SMALL, small_input
 from .._geometry.background import Background
 from .._geometry.nodes import Nodes
 from .._operators import AbstractDifferential
-from .._stencil.chunks import map_stencils
+from .._stencil.chunks import gathered, map_stencils
 from .._tracing import is_traced, take_apart
 from .._weights import StencilRows, Weigher, check_conditions
 from .scaffold import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
@@ -165,7 +165,7 @@ def extended(space: StrongSpace, needed: Sequence[AbstractDifferential]) -> Stro
     if rows.by_differential().keys() >= set(needed):
         return space
     weigher = Weigher(basis.kernel, basis.degree, to_solve((*rows.differentials, *needed)))
-    stencils = space.scaffold.points.take(rows.indices, axis=0)
+    stencils = gathered(space.scaffold.points, rows.indices)
     shapes = rows.shapes(space.scaffold.first_ghost)
     trial = map_stencils(weigher, stencils, shapes, None, size=basis.size)
     rows = StencilRows(weigher.wanted, rows.indices, sealed(trial.weights), rows.choice)
