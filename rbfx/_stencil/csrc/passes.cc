@@ -26,10 +26,17 @@ struct Task {
   int64_t begin, end, after;
 };
 
-inline double Row(const Pass& p, int64_t i) {
+// How many entries ahead a pass asks for memory, which it would otherwise wait for at every page.
+constexpr int64_t kAhead = 512;
+
+inline double Row(const Pass& p, int64_t i, int64_t ahead = kAhead) {
   double even = 0, odd = 0;
   int64_t k = p.starts[i];
   const int64_t end = p.starts[i + 1];
+  for (int64_t j = k; j < end; j += 16) {
+    __builtin_prefetch(p.entries + j + ahead), __builtin_prefetch(p.entries + j + ahead + 8);
+    __builtin_prefetch(p.columns + j + ahead);
+  }
   for (; k + 1 < end; k += 2) {
     even += p.entries[k] * p.x[p.columns[k]];
     odd += p.entries[k + 1] * p.x[p.columns[k + 1]];
@@ -53,7 +60,8 @@ void Run(const Pass p, int64_t begin, int64_t end) {
       for (int64_t i = begin; i < end; ++i) p.out[i] += p.inverse_diagonal[i] * (p.b[i] - Row(p, i));
       break;
     case kBackward:
-      for (int64_t i = end; i-- > begin;) p.out[i] += p.inverse_diagonal[i] * (p.b[i] - Row(p, i));
+      for (int64_t i = end; i-- > begin;)
+        p.out[i] += p.inverse_diagonal[i] * (p.b[i] - Row(p, i, -kAhead));
       break;
     case kClear:
       std::fill(p.out + begin, p.out + end, 0.0);
