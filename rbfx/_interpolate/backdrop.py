@@ -62,10 +62,12 @@ class Backdrop(eqx.Module):
     coefficients: Float[Values, "columns unknowns"]
     condition: Float[Values, " 1"]
 
+    def clamp(self, x: Array) -> Array:
+        return x if self.envelope is None else self.envelope.clamp(x)
+
     def value(self, variogram: Variogram, x: Array) -> Float[Array, " columns"]:
-        x = x if self.envelope is None else self.envelope.clamp(x)
         system = variogram.system(self.centres, np.zeros(()), 1)
-        return system.fitted(self.coefficients, x @ variogram.turn)
+        return system.fitted(self.coefficients, self.clamp(x) @ variogram.turn)
 
     def values(self, variogram: Variogram, x: Points) -> Float[Values, "queries columns"]:
         bare = dataclasses.replace(self, cluster=np.zeros(0, int))  # Its length would recompile.

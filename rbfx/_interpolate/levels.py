@@ -76,7 +76,7 @@ class Layer(eqx.Module):
         """What one patch adds to the blend at x."""
         assert self.coefficients is not None
         y, (fit, coefficients) = self.place(x), take((self.fits, self.coefficients), patch)
-        system = fit.system(quick=isinstance(self.locator, Cover))  # Its fits are firm.
+        system = fit.system(quick=isinstance(self.locator, Cover))  # A cover's ε is firm.
         value, weight = system.fitted(coefficients, y), self.locator.weight(y, patch)
         trust = jnp.asarray(self.trust)[patch]
         if self.fade is not None:

@@ -21,6 +21,7 @@ from .._compiling import is_small
 from .._machine import in_parallel
 from .._stencil.chunks import map_chunks, with_settings
 from .._types import Points, Rows
+from .far_field import dense_values, pays
 from .levels import Share
 from .surface import Surface
 
@@ -65,6 +66,11 @@ def _beneath(surface: Surface, directions: Directions, x: Array) -> Array:
         return surface.levels.beneath(jnp.asarray(surface.place(x)))
 
     return jax.vmap(functools.partial(_jet, value, directions))(x)
+
+
+def _clamped(surface: Surface, x: Array) -> Array:
+    assert surface.levels.backdrop is not None
+    return jax.vmap(surface.levels.backdrop.clamp)(jnp.asarray(surface.place(x)))
 
 
 def _blended(surface: Surface, directions: Directions, *rows: PyTree) -> Array:
@@ -144,7 +150,10 @@ def derivative_in_runs(
     if levels.backdrop is not None:
         columns, unknowns = levels.backdrop.coefficients.shape
         beneath = beneath.repeat(columns, axis=-1)
-        if len(rows):
+        if len(directions) == 0 and levels.variogram and pays(levels.backdrop, len(rows)):
+            places = map_chunks(eqx.Partial(_clamped, packed), x[rows], size=chunk_size(64))
+            beneath[rows] = dense_values(levels.backdrop, levels.variogram, places)
+        elif len(rows):
             function = eqx.Partial(_beneath, packed, directions)
             beneath[rows] = map_chunks(function, x[rows], size=chunk_size(max(unknowns, columns)))
     entries = max(level.shape[-1] for level in jax.tree.leaves((totals, beneath)))

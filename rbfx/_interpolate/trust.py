@@ -75,7 +75,7 @@ def _filled(probes: np.ndarray, nodes: Points) -> Mask:
     tree, places = SearchTree(nodes), probes.reshape(-1, nodes.shape[1])
     near = nodes[nearest(tree, places, 1)[:, 0]]
     close = square_norm(places - near) < (_STEPS * ranked_distance(tree, near, 2)) ** 2
-    return close.reshape(probes.shape[:2]).all(axis=1)
+    return np.asarray(close.reshape(probes.shape[:2]).all(axis=1))
 
 
 def _small_fits(nodes: Points, stencils: Indices, degree: int, usual: ResolvedBasis) -> Fits:

@@ -11,7 +11,7 @@ from .axes import Axes
 if TYPE_CHECKING:
     from .._interpolate.interpolant import Interpolant
 
-_BLOCK = 2**18
+_BLOCK = 2**19
 
 
 class Band(NamedTuple):
@@ -48,8 +48,9 @@ def evaluate_bands(
     """The values, and then their errors if `std`, with NaN wherever `blank` says so."""
     shape, functions = (len(points), *model.values.shape[1:]), [model, model.std][: 1 + std]
     results = [np.full(shape, np.nan, kind) for kind in (model.values.dtype, float)[: 1 + std]]
-    for start in range(0, len(points), _BLOCK):
-        block = points[start : start + _BLOCK]
+    size = len(points) // (1 + len(points) // _BLOCK) + 1  # Even blocks take the same programs.
+    for start in range(0, len(points), size):
+        block = points[start : start + size]
         rows = np.arange(len(block)) if blank is None else np.flatnonzero(~blank(block))
         for function, result in zip(functions, results, strict=True):
             result[start + rows] = function(axes.to_model(block[rows]))
