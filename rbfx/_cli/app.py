@@ -1,5 +1,7 @@
 """The commands under one name, and the one place that turns a failure into a message."""
 
+import atexit
+import gc
 import os
 import warnings
 from collections.abc import Sequence
@@ -47,6 +49,9 @@ def _overview(version: Annotated[bool, _VERSION] = False) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default the one in `sys.argv`, and return its exit status."""
+    if arguments is None:  # Searches for garbage among JAX's objects would take most of a second.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
