@@ -49,7 +49,8 @@ def _library() -> ctypes.CDLL | str:
         for name, (result, *arguments) in _SIGNATURES.items():
             function = getattr(library, name)
             function.restype, function.argtypes = result, arguments
-        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.RbfxSolve), platform="cpu")
+        solver = jax.ffi.pycapsule(library.RbfxSolveStencils)
+        jax.ffi.register_ffi_target(_TARGET, solver, platform="cpu")
     except (OSError, RuntimeError, AttributeError) as error:
         reason = f"it does not load ({error}); reinstall rbfx"
         message = f"rbfx takes its slower JAX solver. The native one was built, but {reason}."

@@ -86,7 +86,7 @@ ffi::Error Solve(ffi::ThreadPool pool, int64_t lanes, Input a, Input p, Input co
 
 RBFX_EXPORT int RbfxLanes() { return rbfx::WidestLanes(); }
 
-RBFX_EXPORT XLA_FFI_Error* RbfxSolve(XLA_FFI_CallFrame* frame) {
+RBFX_EXPORT XLA_FFI_Error* RbfxSolveStencils(XLA_FFI_CallFrame* frame) {
   static auto* handler = ffi::Ffi::Bind()
                              .Ctx<ffi::ThreadPool>()
                              .Attr<int64_t>("lanes")
