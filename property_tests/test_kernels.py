@@ -73,7 +73,7 @@ def test_the_vectorised_logarithms_are_right_to_rounding(seed, decades):
 @given(st.integers(0, 2**32 - 1), st.sampled_from([1.0, 30.0, 150.0]))
 def test_the_quick_root_and_its_slope_are_right_to_rounding(seed, decades):
     x = 10 ** np.random.default_rng(seed).uniform(-decades, decades, 60)
-    root, slope = jax.jvp(quick_inverse_root, (x,), (np.ones(60),))
+    root, slope = jax.jvp(quick_inverse_root, (jax.numpy.asarray(x),), (np.ones(60),))
     assert_allclose(root, x**-0.5, rtol=5e-16)
     assert_allclose(slope, -0.5 * x**-1.5, rtol=2e-15)
 
