@@ -5,14 +5,14 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-source = Path("rbfx/_stencil/csrc")
+source = Path("rbfx/_runtime/csrc")
 jaxlib = importlib.util.find_spec("jaxlib")
 headers = [str(Path(jaxlib.origin).parent / "include")] if jaxlib and jaxlib.origin else []
 
 setup(
     ext_modules=[
         Extension(
-            "rbfx._stencil._solver",
+            "rbfx._runtime._native",
             sources=sorted(path.as_posix() for path in source.glob("*.cc")),
             depends=sorted(path.as_posix() for path in source.glob("*.h")),
             include_dirs=headers,

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist, squareform
 
 import rbfx
-from rbfx._elementary import log, log1p, quick_inverse_root
-from rbfx._polynomials import exponents, polynomial
+from rbfx._core.elementary import log, log1p, quick_inverse_root
+from rbfx._core.polynomials import exponents, polynomial
 
 # Each kernel, with the sign that makes it conditionally positive definite.
 KERNELS = [

@@ -5,10 +5,10 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from ._basis import Basis
-from ._checks import Data, optional_import
+from ._core.basis import Basis
 from ._interpolate.api import interpolate
 from ._interpolate.methods import AbstractMethod
+from ._runtime.checks import Data, optional_import
 
 _base: Any = optional_import("sklearn.base", "sklearn")
 _validation: Any = optional_import("sklearn.utils.validation", "sklearn")

@@ -8,7 +8,7 @@ venv=${RBFX_VENV:-.venv}
 [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
 source "$venv/bin/activate"
 # The extra `dev` includes the others. An install lasts until the build's own files change.
-build=$(cat pyproject.toml setup.py rbfx/_stencil/csrc/* | cksum)
+build=$(cat pyproject.toml setup.py rbfx/_runtime/csrc/* | cksum)
 if ! grep -qsxF "$build" "$venv/installed-$1" "$venv/installed-dev"; then
   echo "Installing rbfx[$1] into $venv, which takes a few minutes" >&2
   python -m pip install --quiet --disable-pip-version-check --editable ".[$1]"

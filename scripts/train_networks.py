@@ -8,7 +8,7 @@ import argparse
 import jax
 
 import rbfx
-from rbfx._polynomials import monomial_count, operator_defaults
+from rbfx._core.polynomials import monomial_count, operator_defaults
 from rbfx._shape.learned import SHIPPED_KERNELS, shipped_path
 
 SAMPLES = {1: 120_000, 2: 240_000, 3: 120_000}

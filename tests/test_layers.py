@@ -42,7 +42,8 @@ def test_imports_point_down():
 
 
 @pytest.mark.parametrize(
-    "line", ["from .._pde.steady import solve", "from .. import _pde", "import rbfx._pde.steady"]
+    "line",
+    ["from .._pde.steady import solve", "from .. import _pde", "import rbfx._pde.solvers.steady"],
 )
 def test_an_upward_import_inside_a_function_is_noticed(line):
     assert upward_imports(ast.parse(f"def f():\n    {line}"), ("_io", "plot")) == ["_pde"]

@@ -104,7 +104,7 @@ for _ in range(3):
 def test_memory_is_flat_over_a_long_sweep():
     # A small bound lets the cache fill early. Each call's two factorisations take about 3 MiB.
     run("""
-from rbfx._cache import Cache
+from rbfx._runtime.cache import Cache
 from rbfx._sparse import solver
 solver.FACTORISATIONS = Cache(entries=256, nbytes=2**24)
 nodes, sizes = square(36), []

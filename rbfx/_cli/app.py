@@ -11,7 +11,7 @@ import typer
 
 import rbfx
 
-from .._progress import say
+from .._runtime.progress import say
 from .evaluate import evaluate
 from .interpolate import interpolate
 from .train import train

@@ -10,7 +10,7 @@ import rbfx
 
 from .._io.axes import Axes
 from .._io.tables.table_options import TableOptions
-from .._progress import say
+from .._runtime.progress import say
 from . import options
 from .outputs import Outputs, is_raster
 from .pictures import check_picture

@@ -11,7 +11,7 @@ from .._io.tables.marks import without_marks
 from .._io.tables.names import EAST, NORTH, kind_of
 from .._io.tables.table import Table, read_table
 from .._io.tables.table_options import TableOptions
-from .._progress import say
+from .._runtime.progress import say
 from .roles import choose_columns, usable_columns
 
 

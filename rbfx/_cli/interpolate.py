@@ -18,7 +18,7 @@ import rbfx
 
 from .._io.tables.table import listed
 from .._io.tables.table_options import TableOptions
-from .._progress import say
+from .._runtime.progress import say
 from . import options
 from .inputs import Survey, read_data
 from .outputs import Outputs, is_raster

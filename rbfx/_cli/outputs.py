@@ -14,13 +14,13 @@ import numpy as np
 
 import rbfx
 
-from .._archive import atomic_path, is_replaceable
 from .._io.bands import Band, evaluate_bands
 from .._io.coverage import blanking
 from .._io.gis import GRID_ENDINGS, grid_files, require_writers
 from .._io.raster import as_dataset
 from .._io.tables.writing import write_csv
-from .._progress import progress_bar, say
+from .._runtime.archive import atomic_path, is_replaceable
+from .._runtime.progress import progress_bar, say
 from .inputs import Survey
 from .maps import shown
 from .pictures import draw

@@ -18,7 +18,7 @@ _MOST_SLICES = 6
 
 
 def check_picture(path: Path | None, axes: Axes) -> None:
-    from .._checks import optional_import
+    from .._runtime.checks import optional_import
 
     if path is None:
         return

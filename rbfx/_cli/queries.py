@@ -21,7 +21,7 @@ from .._io.tables.dates import parse_date
 from .._io.tables.names import EAST, NORTH, kind_of
 from .._io.tables.numbers import parse_number
 from .._io.tables.table_options import DateOrder, DecimalMark, TableOptions
-from .._progress import say
+from .._runtime.progress import say
 from .inputs import read_queries
 
 

@@ -10,7 +10,7 @@ from .._io.axes import Axes
 from .._io.bands import as_bands
 from .._io.tables.columns import Columns
 from .._io.tables.writing import write_csv
-from .._progress import say
+from .._runtime.progress import say
 from .maps import shown
 
 # A reading is named when its residual is this many times the usual one.

@@ -12,7 +12,7 @@ from typer import Option
 import rbfx
 
 from .._io.tables.table_options import TableOptions
-from .._progress import say
+from .._runtime.progress import say
 from . import options
 from .inputs import read_points
 from .outputs import check_targets

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Points, Rows
+from .._runtime.types import Points, Rows
 
 
 class BoxTree:

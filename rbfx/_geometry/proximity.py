@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
-from .._types import Lengths, Points, Rows
+from .._runtime.types import Lengths, Points, Rows
 
 
 def build_tree(points: Points, leafsize: int = 10) -> KDTree:

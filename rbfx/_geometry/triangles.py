@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._types import Lengths, Mask, Points, Rows
+from .._runtime.types import Lengths, Mask, Points, Rows
 from .box_tree import BoxTree
-from .patches import dot, norm, unit
+from .domains.patches import dot, norm, unit
 
 # Near an axis, so that a ray meets few boxes, and yet along no face or edge that anyone draws.
 _RAY = unit(np.array([1.0, np.sqrt(2) / 100, np.sqrt(3) / 100]))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._checks import first_rows
-from .._tracing import known
-from .._types import Mask, Points
+from .._runtime.checks import first_rows
+from .._runtime.tracing import known
+from .._runtime.types import Mask, Points
 from .arguments import Given, as_columns
 from .coordinates import float32_steps
 from .frame import Frame, least_spacing

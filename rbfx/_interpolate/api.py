@@ -7,10 +7,10 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from .._basis import Basis, as_basis
-from .._checks import Data, require_x64
-from .._compiling import SMALL, small_input
-from .._progress import progress_bar
+from .._core.basis import Basis, as_basis
+from .._runtime.checks import Data, require_x64
+from .._runtime.compiling import SMALL, small_input
+from .._runtime.progress import progress_bar
 from . import advice
 from .arguments import as_bounds, as_columns, as_method, as_names, as_table, own_columns
 from .coordinates import column_names

@@ -5,10 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Data, as_array, as_points, as_real, check_finite, first_rows, require_concrete
-from .._host import verified
-from .._tracing import detached, known, namespace
-from .._types import Mask, Points, Same, Values
+from .._runtime.checks import (
+    Data,
+    as_array,
+    as_points,
+    as_real,
+    check_finite,
+    first_rows,
+    require_concrete,
+)
+from .._runtime.host import verified
+from .._runtime.tracing import detached, known, namespace
+from .._runtime.types import Mask, Points, Same, Values
 from .coordinates import in_days
 from .methods import AbstractMethod, PartitionOfUnity
 

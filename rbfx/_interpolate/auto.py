@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from .._basis import Basis
+from .._core.basis import Basis
+from .._runtime.types import Points, Rows
 from .._shape.rules import FixedShape
-from .._types import Points, Rows
 from .anisotropy import better_stretch
 from .backdrop import Variogram
 from .blends import WithNugget

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._compiling import padded_size
-from .._kernels import AbstractKernel
-from .._operators import Identity
+from .._core.kernels import AbstractKernel
+from .._core.operators import Identity
+from .._runtime.compiling import padded_size
+from .._runtime.tracing import namespace
+from .._runtime.types import Number, Points, Scalar, Values
 from .._stencil.chunks import map_chunks, padded
 from .._stencil.halves import unfolded
 from .._stencil.system import LocalSystem, square_norm
-from .._tracing import namespace
-from .._types import Number, Points, Scalar, Values
 from .fits import smoothing_sign
 from .hull import Envelope
 from .pooling import totals_by

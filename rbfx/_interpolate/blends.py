@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._elementary import log
-from .._kernels import AbstractAnalyticKernel, AbstractKernel
-from .._tracing import namespace
-from .._types import Number, Values
+from .._core.elementary import log
+from .._core.kernels import AbstractAnalyticKernel, AbstractKernel
+from .._runtime.tracing import namespace
+from .._runtime.types import Number, Values
 
 
 def _as_parameter(number: Number) -> Values:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.tracing import take
+from .._runtime.types import Mask, Points, Rows
 from .._stencil.neighbours import nearest
 from .._stencil.trees import SearchTree
-from .._tracing import take
-from .._types import Mask, Points, Rows
 from .backdrop import Variogram
 from .levels import trend
 from .methods import point_spacing

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Data
-from .._tracing import is_traced
-from .._types import Points, Vector
+from .._runtime.checks import Data
+from .._runtime.tracing import is_traced
+from .._runtime.types import Points, Vector
 
 
 def column_names(table: object) -> tuple[str, ...] | None:

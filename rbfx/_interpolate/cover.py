@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._stencil.native import native_library
-from .._types import Lengths, Points, Values, Vector
+from .._runtime.native import native_library
+from .._runtime.types import Lengths, Points, Values, Vector
 from .frame import smooth_step
 from .locators import AbstractLocator
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._polynomials import exponents
-from .._types import Values
+from .._core.polynomials import exponents
+from .._runtime.types import Values
 from .blends import ConePlate
 from .levels import Levels
 from .surface import Surface

@@ -12,12 +12,12 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from .._cache import ByIdentity
-from .._compiling import SMALL, padded_size, query_options, small_input
-from .._operators import AbstractDifferential, Derivative, Laplacian, differential_key
+from .._core.operators import AbstractDifferential, Derivative, Laplacian, differential_key
+from .._runtime.cache import ByIdentity
+from .._runtime.compiling import SMALL, padded_size, query_options, small_input
+from .._runtime.tracing import Skeleton, detached, is_traced, take, take_apart
+from .._runtime.types import Points, Tree, Values
 from .._stencil.chunks import gathered, map_chunks, padded
-from .._tracing import Skeleton, detached, is_traced, take, take_apart
-from .._types import Points, Tree, Values
 from .cover import Cover
 from .levels import Layer
 from .members import pad_groups

@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from .._blas import one_blas_thread
-from .._kernels import AbstractKernel
-from .._machine import in_parallel
+from .._core.kernels import AbstractKernel
+from .._runtime.blas import one_blas_thread
+from .._runtime.machine import in_parallel
+from .._runtime.types import Points, Rows, Values
 from .._stencil.chunks import map_chunks, padded, with_settings
 from .._stencil.system import normalise, square_norm
-from .._types import Points, Rows, Values
 from .backdrop import Backdrop, Variogram
 
 # Chebyshev points along a tile's side. Each gains a factor of nearly 6.

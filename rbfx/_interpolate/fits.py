@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._basis import Basis, ResolvedBasis, choose_shape
-from .._elementary import inverse_root, quick_inverse_root
-from .._kernels import AbstractAnalyticKernel, AbstractKernel, InverseMultiquadric, pinned
-from .._polynomials import monomial_count
+from .._core.basis import Basis, ResolvedBasis, choose_shape
+from .._core.elementary import inverse_root, quick_inverse_root
+from .._core.kernels import AbstractAnalyticKernel, AbstractKernel, InverseMultiquadric, pinned
+from .._core.polynomials import monomial_count
+from .._runtime.tracing import namespace, take
+from .._runtime.types import Values
 from .._shape.band import BAND, log_centre
 from .._stencil.chunks import gathered, map_stencils
 from .._stencil.system import LocalSystem, normalise, undetermined
-from .._tracing import namespace, take
-from .._types import Values
 from .blends import ConePlate
 
 # A monomial is dropped if, on the normalised nodes, earlier ones match it to this RMS difference.

@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import Data, as_array, as_real, first_rows, require_x64
+from .._runtime.checks import Data, as_array, as_real, first_rows, require_x64
+from .._runtime.tracing import known, namespace
+from .._runtime.types import Number, Points, Same, Values, Vector
 from .._stencil.neighbours import ranked_distance
-from .._tracing import known, namespace
-from .._types import Number, Points, Same, Values, Vector
 
 # A direction is flat if the data's thickness along it is below this share of their spacing.
 _FLAT = 1e-4

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial import ConvexHull
 
-from .._types import Points, Values
+from .._runtime.types import Points, Values
 from .frame import eased, onto_sphere, sphere_centre
 
 _DIRECTIONS, _POWER = 32, 24

@@ -8,13 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._cache import Cache, fingerprint
-from .._checks import Data, as_queries, check_finite, require_concrete, require_x64
-from .._compiling import SMALL, small_input
-from .._kernels import AbstractKernel
-from .._operators import AbstractDifferential, AbstractOperator, Identity, check_operator, plain
-from .._tracing import known, namespace, take
-from .._types import Values
+from .._core.kernels import AbstractKernel
+from .._core.operators import (
+    AbstractDifferential,
+    AbstractOperator,
+    Identity,
+    check_operator,
+    plain,
+)
+from .._runtime.cache import Cache, fingerprint
+from .._runtime.checks import Data, as_queries, check_finite, require_concrete, require_x64
+from .._runtime.compiling import SMALL, small_input
+from .._runtime.tracing import known, namespace, take
+from .._runtime.types import Values
 from .arguments import as_columns, as_values, from_columns, joined_columns, own_columns
 from .coordinates import by_name, in_days
 from .description import describe

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._basis import Basis
-from .._elementary import inverse_root
-from .._kernels import AbstractKernel, Multiquadric
+from .._core.basis import Basis
+from .._core.elementary import inverse_root
+from .._core.kernels import AbstractKernel, Multiquadric
+from .._runtime.tracing import namespace, take
+from .._runtime.types import Points, Same, Values
 from .._stencil.system import square_norm
-from .._tracing import namespace, take
-from .._types import Points, Same, Values
 from .backdrop import Backdrop, Variogram, blank_backdrop
 from .blends import ConePlate
 from .cover import Cover

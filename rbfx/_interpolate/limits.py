@@ -4,8 +4,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._tracing import detached, namespace
-from .._types import Values
+from .._runtime.tracing import detached, namespace
+from .._runtime.types import Values
 
 
 class Limits(eqx.Module):

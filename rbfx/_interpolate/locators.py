@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._host import on_host
+from .._runtime.host import on_host
+from .._runtime.types import Points, Values
 from .._stencil.neighbours import nearest
-from .._types import Points, Values
 
 
 class AbstractLocator(eqx.Module):

@@ -7,11 +7,11 @@ nearest points. Beside a survey track or a cluster they reach across the gap to 
 
 import numpy as np
 
-from .._machine import in_parallel
+from .._runtime.machine import in_parallel
+from .._runtime.types import Indices, Lengths, Points, Rows
 from .._stencil.neighbours import nearest
 from .._stencil.system import square_norm
 from .._stencil.trees import SearchTree
-from .._types import Indices, Lengths, Points, Rows
 from .pooling import cube_keys, leaders
 
 # Points at a distance r are thinned to a spacing between r / _REACH and 2 r / _REACH.

@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._basis import Basis, ResolvedBasis
-from .._machine import memory
-from .._polynomials import monomial_count
+from .._core.basis import Basis, ResolvedBasis
+from .._core.polynomials import monomial_count
+from .._runtime.machine import memory
+from .._runtime.types import Points
 from .._stencil.neighbours import ranked_distance
 from .._stencil.selection import neighbourhoods
 from .._stencil.trees import SearchTree
-from .._types import Points
 from .cover import build_cover
 from .frame import make_bounds
 from .locators import AbstractLocator, Intervals, Nearest

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from .._basis import Basis
-from .._tracing import detached, known, namespace
-from .._types import Points, Values
+from .._core.basis import Basis
+from .._runtime.tracing import detached, known, namespace
+from .._runtime.types import Points, Values
 from .frame import smooth_step
 from .levels import Layer, Levels, stated_layer, tame_levels
 from .methods import AbstractMethod, Global, PartitionOfUnity

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._basis import Basis
-from .._blas import one_blas_thread
-from .._checks import require_concrete
-from .._tracing import detached, known
-from .._types import Mask, Points, Values
+from .._core.basis import Basis
+from .._runtime.blas import one_blas_thread
+from .._runtime.checks import require_concrete
+from .._runtime.tracing import detached, known
+from .._runtime.types import Mask, Points, Values
 from .arguments import Given, as_columns, own_columns
 from .auto import choose, column_groups, levels_with, passing_levels
 from .blends import ConePlate, WithNugget

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._checks import first_rows
 from .._geometry.proximity import clusters
-from .._host import verified
+from .._runtime.checks import first_rows
+from .._runtime.host import verified
+from .._runtime.tracing import detached, is_traced, namespace
+from .._runtime.types import Mask, Points, Same, Values
 from .._stencil.neighbours import ranked_distance
 from .._stencil.trees import SearchTree
-from .._tracing import detached, is_traced, namespace
-from .._types import Mask, Points, Same, Values
 from .frame import mean_spacing, principal_axes
 
 # Points closer than this share of the data's width are one node: float64 cannot keep them apart

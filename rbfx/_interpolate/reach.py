@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._types import Lengths, Points
+from .._runtime.types import Lengths, Points
 from .frame import mean_spacing
 from .methods import local_spacing
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from scipy.special import ndtri
 
+from .._runtime.tracing import take
+from .._runtime.types import Mask, Points, Rows
 from .._stencil.chunks import for_single_rows
-from .._tracing import take
-from .._types import Mask, Points, Rows
 from .backdrop import Variogram
 from .blends import WithNugget
 from .fits import smoothing_sign

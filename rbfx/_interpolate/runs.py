@@ -17,10 +17,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.sparse import csc_array
 
-from .._compiling import is_small
-from .._machine import in_parallel
+from .._runtime.compiling import is_small
+from .._runtime.machine import in_parallel
+from .._runtime.types import Points, Rows
 from .._stencil.chunks import map_chunks, with_settings
-from .._types import Points, Rows
 from .far_field import dense_values, pays
 from .levels import Share
 from .surface import Surface

@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from .._kernels import AbstractKernel, Gaussian, Matern, TensionSpline
-from .._machine import cores, in_parallel
+from .._core.kernels import AbstractKernel, Gaussian, Matern, TensionSpline
+from .._runtime.machine import cores, in_parallel
+from .._runtime.types import Lengths, Points
 from .._stencil.chunks import with_settings
-from .._types import Lengths, Points
 from .levels import trend
 from .methods import point_spacing
 from .trials import Trials, covariances, make_trials

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._basis import Basis
-from .._operators import Identity
-from .._polynomials import exponents
+from .._core.basis import Basis
+from .._core.operators import Identity
+from .._core.polynomials import exponents
+from .._runtime.tracing import amended, detached, namespace, take
+from .._runtime.types import Selection
 from .._shape.learned import LearnedShape
 from .._stencil.chunks import map_stencils
 from .._stencil.system import square_distances, square_norm
-from .._tracing import amended, detached, namespace, take
-from .._types import Selection
 from .cover import Cover
 from .fits import Fits
 from .frame import onto_sphere, sphere_centre

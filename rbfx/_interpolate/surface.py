@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._runtime.types import Points, Values
 from .._stencil.system import square_norm
-from .._types import Points, Values
 from .frame import Bounds, Frame, make_bounds
 from .hull import hull_faces
 from .levels import Levels, Share

@@ -9,10 +9,10 @@ import dataclasses
 import jax
 import numpy as np
 
+from .._runtime.tracing import detached, known, namespace
+from .._runtime.types import Points, Values
 from .._stencil.neighbours import ranked_distance
 from .._stencil.system import square_norm
-from .._tracing import detached, known, namespace
-from .._types import Points, Values
 from .backdrop import Variogram
 from .blends import ConePlate
 from .frame import principal_axes

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from .._compiling import small_input
-from .._kernels import AbstractKernel
+from .._core.kernels import AbstractKernel
+from .._runtime.compiling import small_input
+from .._runtime.types import Number, Points, Rows
 from .._stencil.chunks import map_chunks
 from .._stencil.neighbours import nearest, ranked_distance
 from .._stencil.trees import SearchTree
-from .._types import Number, Points, Rows
 from .fits import smoothing_sign
 from .frame import onto_sphere, sphere_centre
 from .pooling import cells, leaders

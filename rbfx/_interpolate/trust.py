@@ -6,16 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._basis import Basis, ResolvedBasis
-from .._compiling import SMALL
-from .._kernels import Polyharmonic
-from .._polynomials import exponents
+from .._core.basis import Basis, ResolvedBasis
+from .._core.kernels import Polyharmonic
+from .._core.polynomials import exponents
+from .._runtime.compiling import SMALL
+from .._runtime.tracing import detached, namespace
+from .._runtime.types import Indices, Mask, Points, Scalar, Values
 from .._stencil.chunks import map_stencils
 from .._stencil.neighbours import nearest, ranked_distance
 from .._stencil.system import LocalSystem, square_norm
 from .._stencil.trees import SearchTree
-from .._tracing import detached, namespace
-from .._types import Indices, Mask, Points, Scalar, Values
 from .cover import Cover
 from .fits import Fits, make_fits, place_fits, searched_fits
 from .frame import sphere_centre

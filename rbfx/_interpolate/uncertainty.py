@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._runtime.tracing import namespace, take
+from .._runtime.types import Values
 from .._stencil.chunks import map_stencils
 from .._stencil.neighbours import nearest
 from .._stencil.system import square_norm
-from .._tracing import namespace, take
-from .._types import Values
 from .backdrop import Variogram
 from .frame import smooth_step
 from .levels import Levels, trend

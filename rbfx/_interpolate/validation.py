@@ -7,11 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .._compiling import SMALL, small_input
-from .._operators import Identity
+from .._core.operators import Identity
+from .._runtime.compiling import SMALL, small_input
+from .._runtime.tracing import take
+from .._runtime.types import Indices, Points, Rows, Values
 from .._stencil.chunks import map_stencils
-from .._tracing import take
-from .._types import Indices, Points, Rows, Values
 from .backdrop import Variogram
 from .blends import ConePlate
 from .evaluation import evaluate_surface

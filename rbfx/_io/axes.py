@@ -68,7 +68,7 @@ class Axes:
     def _projected(self, points: np.ndarray, direction: str) -> np.ndarray:
         if self.projection is None:
             return points
-        from .._checks import optional_import
+        from .._runtime.checks import optional_import
 
         pyproj = optional_import("pyproj", "gis")
         system = pyproj.CRS(self.projection)

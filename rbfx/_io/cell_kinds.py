@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Int
 
-from .._geometry.patches import norm
-from .._types import Points, Rows
+from .._geometry.domains.patches import norm
+from .._runtime.types import Points, Rows
 
 Face: TypeAlias = tuple[int, ...]
 Simplices: TypeAlias = Int[np.ndarray, "_ corners"]

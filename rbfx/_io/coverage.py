@@ -56,7 +56,7 @@ def _outside_hull(axes: Axes, data: _Points) -> Callable[[_Points], Bool[np.ndar
 
 def _kilometres(axes: Axes) -> float:
     """The length of the grid's unit."""
-    from .._checks import optional_import
+    from .._runtime.checks import optional_import
 
     if not axes.lonlat:
         raise ValueError("A distance in km is for a fit on the sphere. Use the grid's own unit.")

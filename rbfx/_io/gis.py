@@ -15,14 +15,14 @@ GRID_ENDINGS = (".tif", ".tiff", ".nc", ".asc")
 
 def require_writers(path: Path) -> None:
     """Raise now if a library that this format needs is missing."""
-    from .._checks import optional_import
+    from .._runtime.checks import optional_import
 
     for module in ("xarray", *["rasterio"] * (path.suffix.lower() != ".nc")):
         optional_import(module, "gis")
 
 
 def _through_gdal(grid: Any, layers: list[Any], **profile: Any) -> bytes:
-    from .._checks import optional_import
+    from .._runtime.checks import optional_import
 
     rasterio, size = optional_import("rasterio", "gis"), float(grid.attrs["cell_size"])
     y, x = (np.asarray(grid[name]) for name in layers[0].dims)
@@ -45,7 +45,7 @@ def _no_data(layer: Any) -> float:
 
 def grid_files(path: Path, grid: Any) -> dict[Path, bytes]:
     """The content of each file. ESRI ASCII takes one for each variable, and one for the system."""
-    from .._checks import optional_import
+    from .._runtime.checks import optional_import
 
     layers, ending = list(grid.data_vars.values()), path.suffix.lower()
     if ending == ".nc":
@@ -84,7 +84,7 @@ def write_grid(path: str | os.PathLike[str], grid: "xarray.Dataset") -> None:
         >>> points = np.random.default_rng(0).uniform(0, 100, (50, 2))
         >>> rbfx.write_grid("map.tif", rbfx.to_grid(rbfx.interpolate(points, points[:, 0]), 25))
     """
-    from .._archive import atomic_path
+    from .._runtime.archive import atomic_path
 
     if Path(path).suffix.lower() not in GRID_ENDINGS:
         raise ValueError(f"Cannot write {path} as a grid. End its name with .tif, .nc or .asc.")

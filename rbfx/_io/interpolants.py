@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.kernels import Multiquadric, kernel_from_record, kernel_record
+from .._core.polynomials import monomial_count
 from .._interpolate.backdrop import Backdrop, Variogram
 from .._interpolate.cover import Cover
 from .._interpolate.fits import Fits
@@ -16,8 +18,6 @@ from .._interpolate.limits import Limits
 from .._interpolate.locators import Intervals, Nearest
 from .._interpolate.pooling import Pool, centroids
 from .._interpolate.surface import Surface
-from .._kernels import Multiquadric, kernel_from_record, kernel_record
-from .._polynomials import monomial_count
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]

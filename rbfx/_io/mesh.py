@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._archive import atomic_path
-from .._checks import Data, as_points, as_real, optional_import
-from .._geometry.cells import row_labels
-from .._geometry.meshed import mesh_nodes
-from .._geometry.nodes import Nodes, check_nodes
-from .._geometry.triangulate import triangulate
-from .._types import Points
+from .._geometry.mesh.triangulate import triangulate
+from .._geometry.nodes.from_mesh import mesh_nodes
+from .._geometry.nodes.nodes import Nodes, check_nodes
+from .._geometry.simplices import row_labels
+from .._runtime.archive import atomic_path
+from .._runtime.checks import Data, as_points, as_real, optional_import
+from .._runtime.types import Points
 from .cell_kinds import ELEMENTS, Block, split_cells
 from .msh import is_msh, parse_msh
 

@@ -2,9 +2,9 @@
 
 import os
 
-from .._archive import read_archive, reading, write_archive
-from .._checks import require_concrete
 from .._interpolate.interpolant import Interpolant
+from .._runtime.archive import read_archive, reading, write_archive
+from .._runtime.checks import require_concrete
 from .._shape.network import Network, network_from_record, network_record
 from .interpolants import interpolant_from_record, interpolant_record
 

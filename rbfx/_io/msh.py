@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._types import Points, Rows
+from .._runtime.types import Points, Rows
 from .cell_kinds import ELEMENTS, Block
 
 Take: TypeAlias = Callable[..., np.ndarray]

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from .._archive import atomic_path
-from .._checks import Data, as_real, check_finite, optional_import
-from .._geometry.cells import outer_facets
-from .._geometry.nodes import Nodes, check_nodes
-from .._geometry.patches import unit
-from .._geometry.triangulate import triangulate
+from .._geometry.domains.patches import unit
+from .._geometry.mesh.triangulate import triangulate
+from .._geometry.nodes.nodes import Nodes, check_nodes
+from .._geometry.simplices import outer_facets
+from .._runtime.archive import atomic_path
+from .._runtime.checks import Data, as_real, check_finite, optional_import
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel

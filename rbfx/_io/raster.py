@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from .._machine import memory
+from .._runtime.machine import memory
 from .axes import Axes
 from .bands import Band, evaluate_bands
 from .coverage import Blank, blanking
@@ -68,7 +68,7 @@ def lattice_points(ticks: list[np.ndarray]) -> Float[np.ndarray, "points axes"]:
 
 def reference_system(crs: object) -> Any:
     """A pyproj CRS for maps."""
-    from .._checks import optional_import
+    from .._runtime.checks import optional_import
 
     pyproj = optional_import("pyproj", "gis")
     try:
@@ -117,7 +117,7 @@ def _variable_name(name: str, taken: Sequence[str]) -> str:
 
 def as_dataset(ticks: list[np.ndarray], size: float, bands: list[Band], system: Any) -> Any:
     """The bands over cells with these centres, described by the CF conventions."""
-    from .._checks import optional_import
+    from .._runtime.checks import optional_import
 
     degrees = system is not None and system.is_geographic
     x, y = names = ("lon", "lat") if degrees else ("x", "y")

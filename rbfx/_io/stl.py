@@ -11,11 +11,11 @@ from types import ModuleType
 
 import numpy as np
 
-from .._checks import first_rows, optional_import
-from .._geometry.closed_surface import ClosedSurface, SurfaceError
-from .._geometry.domains import AbstractDomain
-from .._geometry.nodes import check_name
-from .._types import Points, Rows
+from .._geometry.domains.closed_surface import ClosedSurface, SurfaceError
+from .._geometry.domains.shapes import AbstractDomain
+from .._geometry.nodes.nodes import check_name
+from .._runtime.checks import first_rows, optional_import
+from .._runtime.types import Points, Rows
 
 _SOLID = re.compile(r"^[ \t]*solid\b(.*?)$(.*?)^[ \t]*endsolid\b.*?$", re.I | re.M | re.S)
 

@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import Field
+from .._runtime.checks import Field
+from .._runtime.tracing import namespace
+from .._runtime.types import Number, Values
 from .._sparse.operator import AbstractHostMatrix
 from .._sparse.solver import Inverse
-from .._tracing import namespace
-from .._types import Number, Values
-from .coefficients import Jets
-from .fields import Sites
+from .problem.coefficients import Jets
+from .problem.fields import Sites
 from .space import Space
 
 

@@ -7,19 +7,19 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._basis import Basis
-from .._operators import Derivative, Identity
-from .._polynomials import exponents, size_for
-from .._tracing import namespace
-from .._types import Number, Values
-from .coefficients import Jets
-from .collocation import Collocation
+from .._core.basis import Basis
+from .._core.operators import Derivative, Identity
+from .._core.polynomials import exponents, size_for
+from .._runtime.tracing import namespace
+from .._runtime.types import Number, Values
+from .collocation.equations import Collocation
 from .equations import AbstractEquations, Posed
-from .equilibrium import equilibrium
+from .galerkin.equations import Galerkin
+from .galerkin.lagrange import shape_jets
+from .galerkin.space import extension_of, held_facets
+from .problem.coefficients import Jets
+from .solvers.equilibrium import equilibrium
 from .space import Space, StrongSpace, WeakSpace, strong_space, weak_space
-from .weak.galerkin import Galerkin
-from .weak.groundwork import extension_of, held_facets
-from .weak.lagrange import shape_jets
 
 # At a singular corner a higher degree removes only about half of the error.
 _SAFETY = 2.0

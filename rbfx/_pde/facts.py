@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._cache import Cache
-from .._geometry.background import Background
-from .._geometry.nodes import Nodes, check_fits
-from .._geometry.own_cells import background_of, fitted_background
+from .._geometry.mesh.from_nodes import background_of, fitted_background
+from .._geometry.mesh.mesh import Background
+from .._geometry.nodes.nodes import Nodes, check_fits
+from .._runtime.cache import Cache
 from .space import nodes_key
 
 # The weak form takes about this much for each node, times 2 for each dimension.

@@ -4,12 +4,10 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from .._basis import Basis, as_basis
-from .._diffusion import Diffusion
-from .._equation import has_drift, is_pointwise, mass_of
-from .._geometry.nodes import Nodes
-from .._geometry.rim import inner_corners
-from .._operators import (
+from .._core.basis import Basis, as_basis
+from .._core.diffusion import Diffusion
+from .._core.equation import has_drift, is_pointwise, mass_of
+from .._core.operators import (
     AbstractDifferential,
     AbstractOperator,
     Derivative,
@@ -17,8 +15,14 @@ from .._operators import (
     differentials,
     plain,
 )
-from .._tracing import known
-from .cautions import (
+from .._geometry.nodes.diagnosis import inner_corners
+from .._geometry.nodes.nodes import Nodes
+from .._runtime.tracing import known
+from .collocation.equations import collocate
+from .equations import Posed
+from .facts import GET_CELLS, cells_for, cells_or_reason, fact
+from .galerkin.assembly import pose_weakly
+from .problem.cautions import (
     caution,
     leaking_corners,
     warn_of_collocation,
@@ -26,14 +30,10 @@ from .cautions import (
     warn_of_jumps,
     warn_of_open_rim,
 )
-from .collocation import collocate
-from .components import Split, split_conditions
-from .conditions import Assignment, Conditions
-from .equations import Posed
-from .facts import GET_CELLS, cells_for, cells_or_reason, fact
-from .sources import PointSource
+from .problem.components import Split, split_conditions
+from .problem.conditions import Assignment, Conditions
+from .problem.sources import PointSource
 from .space import Space, StrongSpace, WeakSpace, extended, strong_space, weak_space
-from .weak.posing import pose_weakly
 
 Form: TypeAlias = Literal["auto", "weak", "strong"]
 

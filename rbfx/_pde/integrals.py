@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._basis import Basis
-from .._checks import Data, check_known
-from .._geometry.nodes import Nodes
-from .._pointwise import argument_count, at_points
-from .._tracing import namespace
-from .._types import Number, Values
+from .._core.basis import Basis
+from .._geometry.nodes.nodes import Nodes
+from .._runtime.checks import Data, check_known
+from .._runtime.tracing import namespace
+from .._runtime.types import Number, Values
+from .._runtime.user_functions import argument_count, at_points
 from .facts import cells_for, fact
+from .galerkin.elements import Elements, Quadrature, make_elements
+from .galerkin.space import cell_degree
+from .galerkin.traces import Traces, make_traces
 from .space import Space, WeakSpace
-from .weak.elements import Elements, Quadrature, make_elements
-from .weak.groundwork import cell_degree
-from .weak.traces import Traces, make_traces
 
 
 class _Cells(NamedTuple):

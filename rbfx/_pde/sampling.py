@@ -12,11 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._basis import Basis, for_order
-from .._cache import ByIdentity, Cache, sealed
-from .._geometry.nodes import Nodes
-from .._host import on_host
-from .._operators import (
+from .._core.basis import Basis, for_order
+from .._core.operators import (
     AbstractDifferential,
     AbstractOperator,
     Derivative,
@@ -28,17 +25,20 @@ from .._operators import (
     differentials,
     plain,
 )
+from .._geometry.nodes.nodes import Nodes
+from .._runtime.cache import ByIdentity, Cache, sealed
+from .._runtime.host import on_host
+from .._runtime.tracing import is_traced, namespace, take
+from .._runtime.types import Indices, Values
 from .._stencil.chunks import for_single_rows, map_stencils
 from .._stencil.neighbours import nearest
 from .._stencil.tail import Tuning
 from .._stencil.trees import SearchTree
-from .._tracing import is_traced, namespace, take
-from .._types import Indices, Values
-from .._weights import UndeterminedError, Weigher
-from .scaffold import Roles
+from .._stencil.weights import UndeterminedError, Weigher
+from .collocation.space import Roles
+from .galerkin.locate import Locator, jets_at, make_locator
+from .galerkin.space import extension_of
 from .space import Space, StrongSpace, WeakSpace, strong_space
-from .weak.groundwork import extension_of
-from .weak.locate import Locator, jets_at, make_locator
 
 # Coordinates are clipped to this, beyond which squared distances overflow.
 _FAR = 1e150

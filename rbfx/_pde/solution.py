@@ -12,22 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Data, as_queries, check_known, require_x64
-from .._geometry.nodes import Nodes
-from .._io.mesh import write_vtk
-from .._io.plot import Panel, plot_field
-from .._operators import (
+from .._core.operators import (
     AbstractOperator,
     Derivative,
     Identity,
 )
-from .._tracing import is_traced, namespace
-from .._types import Number, Values
+from .._geometry.nodes.nodes import Nodes
+from .._io.mesh import write_vtk
+from .._io.plot import Panel, plot_field
+from .._runtime.checks import Data, as_queries, check_known, require_x64
+from .._runtime.tracing import is_traced, namespace
+from .._runtime.types import Number, Values
 from .estimate import Record, largest_error
+from .galerkin.space import extension_of
 from .integrals import elements_of, function_at, integral, rules_over, wall_flux
 from .sampling import kept_reader
 from .space import Space, WeakSpace
-from .weak.groundwork import extension_of
 
 # Weights times value sets that are held at once.
 _BATCH = 2**22

@@ -6,17 +6,17 @@ from typing import Any, TypeVar
 
 import jax
 
-from .._basis import Basis, ResolvedBasis
-from .._cache import Cache, fingerprint, sealed, snapshot
-from .._compiling import SMALL, small_input
-from .._geometry.background import Background
-from .._geometry.nodes import Nodes
-from .._operators import AbstractDifferential
+from .._core.basis import Basis, ResolvedBasis
+from .._core.operators import AbstractDifferential
+from .._geometry.mesh.mesh import Background
+from .._geometry.nodes.nodes import Nodes
+from .._runtime.cache import Cache, fingerprint, sealed, snapshot
+from .._runtime.compiling import SMALL, small_input
+from .._runtime.tracing import is_traced, take_apart
 from .._stencil.chunks import gathered, map_stencils
-from .._tracing import is_traced, take_apart
-from .._weights import StencilRows, Weigher, check_conditions
-from .scaffold import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
-from .weak.groundwork import Groundwork, Tiles, cell_degree, lay_groundwork
+from .._stencil.weights import StencilRows, Weigher, check_conditions
+from .collocation.space import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
+from .galerkin.space import Groundwork, Tiles, cell_degree, lay_groundwork
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

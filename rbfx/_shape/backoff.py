@@ -8,8 +8,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tracing import amended, namespace, take
-from .._types import Selection, Values
+from .._runtime.tracing import amended, namespace, take
+from .._runtime.types import Selection, Values
 from .guard import Batch, Trial, search
 
 # The condition for stencils that hold a ghost node; flatter ones give growing modes.

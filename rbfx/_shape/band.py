@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import TypeAlias
 
-from .._kernels import AbstractKernel
-from .._polynomials import monomial_count
+from .._core.kernels import AbstractKernel
+from .._core.polynomials import monomial_count
 
 Band: TypeAlias = tuple[float, float]
 

@@ -6,14 +6,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import first_rows
-from .._kernels import AbstractKernel
+from .._core.kernels import AbstractKernel
+from .._runtime.checks import first_rows
+from .._runtime.tracing import amended, detached, known
+from .._runtime.types import Selection, Stencil, Values
 from .._stencil.chunks import map_stencils
 from .._stencil.solvers import condition_number
 from .._stencil.system import normalise
 from .._stencil.tail import Tuning, system_for
-from .._tracing import amended, detached, known
-from .._types import Selection, Stencil, Values
 from .band import BAND, Band, flat_slope, log_centre
 from .guard import Batch, Trial, search, search_valley
 from .rules import AbstractShape, HardyShape

@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array, PyTree
 from numpy.random import Generator
 
-from .._kernels import AbstractKernel
+from .._core.kernels import AbstractKernel
 from .band import Band
 from .choice import within
 from .network import MLP, History

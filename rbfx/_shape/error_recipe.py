@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.random import Generator
 
-from .._kernels import AbstractKernel
-from .._operators import Derivative, Laplacian
+from .._core.kernels import AbstractKernel
+from .._core.operators import Derivative, Laplacian
+from .._runtime.types import Points, Values
 from .._stencil.chunks import map_stencils
 from .._stencil.lift import lifted_weights
 from .._stencil.system import normalise
 from .._stencil.tail import FLATNESS, TRACE, system_for, tuning_for
-from .._types import Points, Values
 from .band import BLEND_BAND, Band
-from .exercises import UNKNOWNS, Stencils, cut_exercises, draw_exercises, log_errors
 from .features import CentreFeatures
 from .network import blend_place
 from .recipes import BandRecipe, Examples, Features, scale_free_inputs
+from .training_problems import UNKNOWNS, Stencils, cut_exercises, draw_exercises, log_errors
 
 # The flatness and the trace at which each stencil is solved.
 _TABLE = np.array(np.meshgrid(np.geomspace(*FLATNESS, 6), np.geomspace(*TRACE, 11), indexing="ij"))

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._elementary import inverse_root
-from .._polynomials import exponents, monomial_count, monomials
+from .._core.elementary import inverse_root
+from .._core.polynomials import exponents, monomial_count, monomials
+from .._runtime.types import Values
 from .._stencil.chunks import batch_last
 from .._stencil.halves import folded_square_distances
 from .._stencil.system import square_norm
-from .._types import Values
 from .band import flat_degree
 
 

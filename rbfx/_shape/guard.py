@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._runtime.tracing import amended, detached, namespace, repeat, take
+from .._runtime.types import Selection, Values
 from .._stencil.chunks import map_stencils
 from .._stencil.tail import Tuning
-from .._tracing import amended, detached, namespace, repeat, take
-from .._types import Selection, Values
 
 _MAX_STEPS = 40
 # How far log(ε) may move from its start: enough for nodes 1e-12 apart, or a kernel with a cusp.

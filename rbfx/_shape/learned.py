@@ -6,9 +6,9 @@ from typing import Literal
 
 import equinox as eqx
 
-from .._kernels import AbstractKernel, Gaussian, InverseMultiquadric, SplineBlend
+from .._core.kernels import AbstractKernel, Gaussian, InverseMultiquadric, SplineBlend
+from .._runtime.types import Scalar, Stencil
 from .._stencil.tail import Tuning
-from .._types import Scalar, Stencil
 from .band import BAND, Band
 from .network import Network, load_network
 from .rules import AbstractShape, guessed_epsilon

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._archive import read_archive, reading
-from .._elementary import log
-from .._kernels import AbstractKernel, SplineBlend, kernel_from_record, kernel_record
+from .._core.elementary import log
+from .._core.kernels import AbstractKernel, SplineBlend, kernel_from_record, kernel_record
+from .._runtime.archive import read_archive, reading
+from .._runtime.types import Scalar, Stencil, Values
 from .._stencil.system import normalise
 from .._stencil.tail import FLATNESS, TRACE, Tuning, tuning_for
-from .._types import Scalar, Stencil, Values
 from .band import Band, as_band, flat_guess, flat_slope
 from .features import (
     AbstractFeatures,

@@ -12,13 +12,13 @@ import optax
 from jaxtyping import Array, Float, PyTree
 from numpy.random import Generator
 
-from .._checks import Data
-from .._kernels import AbstractKernel
+from .._core.kernels import AbstractKernel
+from .._runtime.checks import Data
+from .._runtime.types import Points, Values
 from .._stencil.chunks import map_stencils
 from .._stencil.selection import neighbourhoods
 from .._stencil.solvers import condition_number
 from .._stencil.system import LocalSystem, normalise
-from .._types import Points, Values
 from .band import BAND, Band, flat_guess, flat_slope, log_centre
 from .choice import conditions_of
 from .features import AbstractFeatures, CloudFeatures, DistanceFeatures, basis_features

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import as_array
-from .._kernels import AbstractKernel
+from .._core.kernels import AbstractKernel
+from .._runtime.checks import as_array
+from .._runtime.tracing import known
+from .._runtime.types import Number, Scalar, Stencil, Values
 from .._stencil.system import normalise, square_distances, square_norm
 from .._stencil.tail import Tuning
-from .._tracing import known
-from .._types import Number, Scalar, Stencil, Values
 from .band import BAND, Band, as_band, flat_guess
 
 

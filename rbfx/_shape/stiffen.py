@@ -4,10 +4,10 @@ import functools
 
 from jaxtyping import Bool, Float
 
+from .._runtime.tracing import amended, detached, namespace, take
+from .._runtime.types import Selection, Values
 from .._stencil.system import normalise
 from .._stencil.tail import Tuning, tuning_for
-from .._tracing import amended, detached, namespace, take
-from .._types import Selection, Values
 from .guard import Batch, Trial
 
 # How often the weight may be raised, and the least and the largest factor.

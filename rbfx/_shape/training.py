@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from .._checks import Data, as_count, as_points, require_x64
-from .._kernels import AbstractKernel, InverseMultiquadric, SplineBlend
-from .._polynomials import monomial_count, operator_defaults
-from .._progress import progress_bar
-from .._tracing import take
+from .._core.kernels import AbstractKernel, InverseMultiquadric, SplineBlend
+from .._core.polynomials import monomial_count, operator_defaults
+from .._runtime.checks import Data, as_count, as_points, require_x64
+from .._runtime.progress import progress_bar
+from .._runtime.tracing import take
 from .band import BAND, Band, as_band
 from .descent import Objective, initial_mlp
 from .error_recipe import ErrorRecipe

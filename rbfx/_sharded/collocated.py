@@ -4,20 +4,20 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.sparse import csr_array
 
-from .._basis import Basis, ResolvedBasis
-from .._checks import Field
-from .._compiling import SMALL, small_input
-from .._geometry.nodes import Nodes
-from .._operators import AbstractOperator, combine, plain
-from .._pde.collocation import wall_weights, walls_for
-from .._pde.conditions import Assignment
-from .._pde.fields import Sites, sample
+from .._core.basis import Basis, ResolvedBasis
+from .._core.operators import AbstractOperator, combine, plain
+from .._geometry.nodes.nodes import Nodes
+from .._pde.collocation.equations import wall_weights, walls_for
+from .._pde.collocation.space import at_highest_degree, make_scaffold
 from .._pde.forms import needed_by
-from .._pde.scaffold import at_highest_degree, make_scaffold
+from .._pde.problem.conditions import Assignment
+from .._pde.problem.fields import Sites, sample
+from .._runtime.checks import Field
+from .._runtime.compiling import SMALL, small_input
+from .._runtime.tracing import take
+from .._runtime.types import Points, Rows
 from .._sparse.operator import to_csr
-from .._tracing import take
-from .._types import Points, Rows
-from .._weights import UndeterminedError, check_conditions
+from .._stencil.weights import UndeterminedError, check_conditions
 from .devices import largest
 from .subdomains import RegionRows, local_shares, region_order
 

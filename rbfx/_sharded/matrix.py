@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 
-from .._checks import Data
+from .._runtime.checks import Data
 from .._sparse.operator import AbstractSparseOperator, to_csr
 from .devices import gather
 

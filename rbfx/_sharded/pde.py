@@ -9,20 +9,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from .._basis import Basis
-from .._checks import Field, require_concrete, require_x64
-from .._equation import is_pointwise
-from .._geometry.nodes import Nodes
-from .._operators import AbstractOperator, plain
-from .._pde.conditions import Assignment, Conditions
+from .._core.basis import Basis
+from .._core.equation import is_pointwise
+from .._core.operators import AbstractOperator, plain
+from .._geometry.nodes.nodes import Nodes
 from .._pde.equations import Posed
-from .._pde.equilibrium import floats
-from .._pde.fields import Sites, sample
 from .._pde.forms import Form, assemble, beyond_collocation, prepare, takes_weak_form
-from .._pde.sources import read_source
+from .._pde.problem.conditions import Assignment, Conditions
+from .._pde.problem.fields import Sites, sample
+from .._pde.problem.sources import read_source
+from .._pde.solvers.equilibrium import floats
 from .._pde.space import Space
-from .._tracing import detached, is_traced, known
-from .._types import Points, Rows, Values
+from .._runtime.checks import Field, require_concrete, require_x64
+from .._runtime.tracing import detached, is_traced, known
+from .._runtime.types import Points, Rows, Values
 from .collocated import collocated_shares
 from .devices import Devices, as_mesh, gather
 from .schwarz import solve_by_regions

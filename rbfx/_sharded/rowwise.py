@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._basis import Basis
-from .._checks import Data, as_real
-from .._discretize import plan_rows
-from .._operators import AbstractOperator
-from .._types import Values
+from .._core.basis import Basis
+from .._core.operators import AbstractOperator
+from .._runtime.checks import Data, as_real
+from .._runtime.types import Values
+from .._stencil.discretize import plan_rows
 from .devices import Devices, as_mesh, gather, shard_rows
 from .matrix import ShardedOperator
 

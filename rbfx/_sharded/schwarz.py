@@ -14,9 +14,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
+from .._runtime.types import Values
 from .._sparse.operator import SparseOperator
 from .._sparse.solver import SparseSolver
-from .._types import Values
 from .devices import AXIS, shard_rows
 from .subdomains import Subdomain
 

@@ -14,8 +14,8 @@ from scipy.sparse import csr_array, diags_array
 from scipy.spatial import KDTree
 
 from .._geometry.proximity import neighbours_of
+from .._runtime.types import Points, Rows, Values
 from .._sparse.operator import to_csr
-from .._types import Points, Rows, Values
 from .devices import largest, local_places, shard_rows
 
 RowsOf: TypeAlias = Callable[[Rows], tuple[csr_array, np.ndarray]]

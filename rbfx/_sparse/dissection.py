@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._types import Points, Rows
+from .._runtime.types import Points, Rows
 
 # The cuts above this depth are the trunk of the tree, and the rest falls into branches.
 _TRUNK = 2

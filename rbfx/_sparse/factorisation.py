@@ -11,7 +11,7 @@ import scipy.sparse
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from .._blas import one_blas_thread
+from .._runtime.blas import one_blas_thread
 from .frontal import Fronts
 from .multigrid import Multigrid
 from .operator import Anatomy

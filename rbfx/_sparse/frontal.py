@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse import csc_array, csr_array
 
-from .._machine import cores
-from .._stencil.native import native_library
-from .._types import Points, Rows
+from .._runtime.machine import cores
+from .._runtime.native import native_library
+from .._runtime.types import Points, Rows
 from .dissection import dissect
 
 # A part is not cut again once it has this many unknowns, or twice as many as its rows have entries.

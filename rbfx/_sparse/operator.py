@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 from scipy.sparse import csr_array
 
-from .._cache import snapshot
-from .._checks import Data, first_rows, require_concrete
-from .._tracing import known
-from .._types import Values
+from .._runtime.cache import snapshot
+from .._runtime.checks import Data, first_rows, require_concrete
+from .._runtime.tracing import known
+from .._runtime.types import Values
 
 Coarser: TypeAlias = tuple[csr_array, csr_array] | None
 

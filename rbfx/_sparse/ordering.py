@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from .._types import Rows
+from .._runtime.types import Rows
 
 
 def _walk(matrix: csr_array) -> tuple[Rows, int]:

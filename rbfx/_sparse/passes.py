@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._machine import cores
-from .._stencil.native import native_library
+from .._runtime.machine import cores
+from .._runtime.native import native_library
 from .ordering import bandwidth
 
 # The entries that are worth a thread's while. Memory's speed leaves no use for many threads.

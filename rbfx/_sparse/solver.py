@@ -10,11 +10,11 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Float
 
-from .._cache import Cache, fingerprint
-from .._checks import first_rows
-from .._host import MESSAGE, as_message, on_host, reported
-from .._tracing import is_traced
-from .._types import Values
+from .._runtime.cache import Cache, fingerprint
+from .._runtime.checks import first_rows
+from .._runtime.host import MESSAGE, as_message, on_host, reported
+from .._runtime.tracing import is_traced
+from .._runtime.types import Values
 from .factorisation import Factorisation, Method, SolveError, Stage, factorise
 from .operator import AbstractHostMatrix, TransposedSparseOperator
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._compiling import compiler_options, is_small, query_options
-from .._machine import in_parallel
-from .._tracing import Skeleton, is_traced, take_apart
-from .._types import Tree, Values
-from .native import LARGE
+from .._runtime.compiling import compiler_options, is_small, query_options
+from .._runtime.machine import in_parallel
+from .._runtime.native import LARGE
+from .._runtime.tracing import Skeleton, is_traced, take_apart
+from .._runtime.types import Tree, Values
 
 # Matrix entries in one block of stencils: few enough to stay in a core's own cache.
 _BLOCK_ENTRIES = 2**15

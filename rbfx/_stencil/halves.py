@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._compiling import whole_vectors
-from .._types import Stencil, Values
+from .._runtime.compiling import whole_vectors
+from .._runtime.types import Stencil, Values
 
 
 def _past_diagonal(size: int) -> Array:

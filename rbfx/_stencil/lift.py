@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._operators import AbstractDifferential, Derivative, Laplacian
-from .._types import Scalar, Values
+from .._core.operators import AbstractDifferential, Derivative, Laplacian
+from .._runtime.types import Scalar, Values
 from .system import LocalSystem, square_norm
 
 # What the centre and the ghost must weigh, beside the sum of the other nodes nearby.

@@ -7,8 +7,8 @@ that rounding in the coordinates of a grid does not change its stencils.
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._machine import in_parallel
-from .._types import Points
+from .._runtime.machine import in_parallel
+from .._runtime.types import Points
 from .trees import SearchTree
 
 _TIE = 1e-9

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._cache import sealed
-from .._polynomials import exponents
-from .._types import Indices, Mask, Points, Scalar, Stencil
+from .._core.polynomials import exponents
+from .._runtime.cache import sealed
+from .._runtime.types import Indices, Mask, Points, Scalar, Stencil
 from .chunks import map_stencils
 from .neighbours import nearest, ranked_distance
 from .system import normalise, undetermined

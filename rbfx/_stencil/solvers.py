@@ -9,9 +9,9 @@ import lineax as lx
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from .._types import Scalar
+from .._runtime.native import LARGE, solve_natively, stencil_backend
+from .._runtime.types import Scalar
 from .halves import unfolded
-from .native import LARGE, solve_natively, stencil_backend
 
 
 class StencilMatrix(eqx.Module):

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._compiling import whole_vectors
-from .._kernels import AbstractKernel
-from .._operators import AbstractDifferential
-from .._polynomials import monomials, polynomial
-from .._tracing import namespace
-from .._types import Scalar, Stencil, Values
+from .._core.kernels import AbstractKernel
+from .._core.operators import AbstractDifferential
+from .._core.polynomials import monomials, polynomial
+from .._runtime.compiling import whole_vectors
+from .._runtime.tracing import namespace
+from .._runtime.types import Scalar, Stencil, Values
 from .halves import folded_diagonal, folded_square_distances
 from .solvers import StencilMatrix, solve_or_zero, solve_stencil
 

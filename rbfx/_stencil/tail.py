@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import hyp2f1
 
-from .._kernels import AbstractKernel, root_power
-from .._types import Values
+from .._core.kernels import AbstractKernel, root_power
+from .._runtime.types import Values
 from .system import LocalSystem, normalise
 
 # The ranges of the two numbers that `tuning_for` takes.

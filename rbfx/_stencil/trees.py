@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._geometry.proximity import build_tree, neighbours_of
-from .._types import Points
-from .native import native_library
+from .._runtime.native import native_library
+from .._runtime.types import Points
 
 
 def _finite(points: Points) -> Points:

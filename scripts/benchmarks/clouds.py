@@ -8,8 +8,8 @@ from scipy.sparse.linalg import splu
 from scipy.stats import qmc
 
 import rbfx
-from rbfx._basis import for_operators
-from rbfx._pde.scaffold import Roles, make_scaffold
+from rbfx._core.basis import for_operators
+from rbfx._pde.collocation.space import Roles, make_scaffold
 
 
 def solutions(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,12 +15,12 @@ import numpy as np
 from clouds import Problem
 
 import rbfx
+from rbfx._runtime.types import Scalar, Stencil
 from rbfx._shape.band import BLEND_BAND
 from rbfx._shape.samples import FAMILIES, rectangles, sample_stencils
 from rbfx._stencil.neighbours import nearest
 from rbfx._stencil.system import normalise
 from rbfx._stencil.tail import Tuning, tuning_for
-from rbfx._types import Scalar, Stencil
 
 IMQ = rbfx.InverseMultiquadric()
 DIRICHLET = "grid", "jittered", "Halton", "random", "graded", "slivers", "tracks"

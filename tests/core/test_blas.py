@@ -2,7 +2,7 @@ import threading
 
 import numpy as np
 
-from rbfx._blas import _aside, _libraries, one_blas_thread
+from rbfx._runtime.blas import _aside, _libraries, one_blas_thread
 
 
 def threads():

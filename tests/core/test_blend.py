@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import rbfx
-from rbfx._shape.exercises import log_errors
+from rbfx._shape.training_problems import log_errors
 from rbfx._stencil.tail import Tuning, system_for
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "scripts" / "benchmarks"))

@@ -16,8 +16,8 @@ from scipy.spatial import ConvexHull, Delaunay
 import rbfx
 from rbfx import Ball, Box
 from rbfx._geometry.box_tree import BoxTree
-from rbfx._geometry.cells import outer_facets
-from rbfx._geometry.own_cells import background_of
+from rbfx._geometry.mesh.from_nodes import background_of
+from rbfx._geometry.simplices import outer_facets
 
 MESHES = Path(__file__).with_name("meshes")
 SQUARE_41 = """$MeshFormat

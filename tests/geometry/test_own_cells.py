@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull, Delaunay
 
 import rbfx
 from rbfx import Boundary, Box, Nodes
-from rbfx._geometry.own_cells import background_of
+from rbfx._geometry.mesh.from_nodes import background_of
 
 GRID = rbfx.grid_nodes(Box((0, 0), (1, 1)), 5)
 TRIANGLES = Delaunay(GRID.points).simplices

@@ -8,8 +8,8 @@ from scipy.stats import qmc
 
 import rbfx
 from rbfx import Ball, Boundary, Box, Nodes, Polygon, scatter_nodes
-from rbfx._geometry.nodes import gather_boundaries
-from rbfx._geometry.rim import inner_corners, open_rim
+from rbfx._geometry.nodes.diagnosis import inner_corners, open_rim
+from rbfx._geometry.nodes.nodes import gather_boundaries
 
 MESHES = Path(__file__).with_name("meshes")
 SQUARE = Box((0, 0), (1, 1))

@@ -180,7 +180,7 @@ def test_an_explicit_solver_in_the_weak_form():
 
 def test_nodes_too_many_for_the_weak_form_are_collocated(monkeypatch):
     nodes = rbfx.grid_nodes(Box((0, 0), (1, 1)), 14)
-    monkeypatch.setattr("rbfx._geometry.nodes.memory", lambda: 2**20)
+    monkeypatch.setattr("rbfx._geometry.nodes.nodes.memory", lambda: 2**20)
     with pytest.warns(RuntimeWarning, match="collocation is.*memory"):
         u = rbfx.solve(LAPLACIAN, -1.0, nodes, COLD_END)
     assert u.space.form == "strong" and u.values.max() == pytest.approx(0.5)

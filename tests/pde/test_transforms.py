@@ -10,7 +10,7 @@ import pytest
 
 import rbfx
 from rbfx import Derivative, Dirichlet, Neumann, Robin
-from rbfx._programs import Recording, compiled
+from rbfx._runtime.recording import Recording, compiled
 
 LAPLACIAN = rbfx.Laplacian()
 

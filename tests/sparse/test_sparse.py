@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 from scipy.spatial import KDTree
 
 import rbfx
-from rbfx._cache import Cache
+from rbfx._runtime.cache import Cache
 from rbfx._sparse.factorisation import Direct, Iterative, SolveError, factorise
 from rbfx._sparse.frontal import Fronts
 from rbfx._sparse.operator import PlacedOperator
@@ -244,7 +244,7 @@ def test_editing_a_matrix_changes_no_other_solve():
 
 
 def test_a_failure_is_nan_even_where_its_exception_is_lost(monkeypatch):
-    monkeypatch.setattr("rbfx._host._announce", lambda message: np.True_)
+    monkeypatch.setattr("rbfx._runtime.host._announce", lambda message: np.True_)
     assert np.isnan(jax.jit(Inverse(five_point(6, periodic=True)).__call__)(np.ones(36))).all()
     rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), 12)
     unbalanced = jax.jit(lambda f: rbfx.solve(rbfx.Laplacian(), f, rod, rbfx.Neumann(0)).values)

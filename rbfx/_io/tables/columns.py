@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._machine import in_parallel
+from ..._runtime.machine import in_parallel
 from .bulk import Plain
 from .dates import is_date, parse_date
 from .numbers import FLAGS, is_missing, is_number, marks_shown, parse_number

@@ -46,7 +46,7 @@ def _point(wkb: bytes | None, row: int) -> tuple[float, ...]:
 
 def _features(path: str, layer: str | None) -> tuple[Any, str | None, Any, list[str]]:
     """The Arrow table, its column of geometry, its coordinate system, and a note."""
-    from ..._checks import optional_import
+    from ..._runtime.checks import optional_import
 
     if path.lower().endswith("parquet"):
         from pyarrow import parquet
@@ -85,7 +85,7 @@ def _as_text(table: Any, column: str | None, crs: str | None, notes: list[str]) 
     import pyarrow as arrow
     from pyarrow import csv
 
-    from ..._checks import optional_import
+    from ..._runtime.checks import optional_import
 
     check_width(table.num_columns, 1)
     columns = dict(zip(table.column_names, table.columns, strict=True))

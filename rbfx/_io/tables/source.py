@@ -9,7 +9,7 @@ import sys
 import zlib
 from typing import IO
 
-from ..._machine import memory
+from ..._runtime.machine import memory
 
 LONGEST_LINE = 2**20
 MOST_COLUMNS = 4096

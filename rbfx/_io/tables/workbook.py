@@ -33,7 +33,7 @@ def _holds_values(rows: list[Row]) -> bool:
 
 
 def _read_sheets(data: bytes) -> dict[str, list[Row]]:
-    from ..._checks import optional_import
+    from ..._runtime.checks import optional_import
 
     openpyxl = optional_import("openpyxl", "excel")
     sheets = {}

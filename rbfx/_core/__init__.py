@@ -1,0 +1,1 @@
+"""Kernels, polynomials, operators, equations and the basis."""

@@ -1,0 +1,1 @@
+"""Shapes with named boundaries."""

@@ -1,0 +1,1 @@
+"""Simplices between the nodes."""

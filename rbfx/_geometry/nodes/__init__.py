@@ -1,0 +1,1 @@
+"""Nodes that fill a domain."""

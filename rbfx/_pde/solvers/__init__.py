@@ -1,0 +1,1 @@
+"""Steady states, time stepping and eigenvalues."""

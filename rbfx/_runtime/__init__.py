@@ -1,0 +1,1 @@
+"""Compiling, caches, calls to the host, checks of input, and the native library."""

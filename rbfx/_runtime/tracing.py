@@ -1,0 +1,118 @@
+"""One formula for concrete and traced arrays.
+
+Run one operation at a time, JAX compiles each for every new shape. So concrete arrays go through
+NumPy and Python, and traced ones through JAX. Both ways compute the same thing.
+"""
+
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Bool
+
+from .types import Number, Selection, Tree, Values
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: object) -> ModuleType:
+    """The array library for these operands."""
+    return jnp if is_traced(trees) else np
+
+
+def detached(tree: Tree) -> Tree:
+    """The tree with no gradient. What only `grad` was tracing becomes concrete again."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
+
+
+def known(array: Number | np.bool_, unknown: Number) -> np.ndarray:
+    """The array's values, or `unknown` in each place if this process cannot see them yet.
+
+    It serves early checks and short cuts, for which `unknown` is the cautious answer.
+    """
+    array = detached(array)
+    if is_traced(array) or not getattr(array, "is_fully_addressable", True):
+        return np.broadcast_to(unknown, np.shape(array))
+    return np.asarray(array)
+
+
+class Skeleton(NamedTuple):
+    """A pytree without its arrays. It is hashable, so it can identify a compiled program."""
+
+    structure: Any
+    static: tuple[Hashable, ...]
+
+    def filled(self, arrays: list) -> Any:
+        leaves = (b if a is None else a for a, b in zip(arrays, self.static, strict=True))
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def take_apart(tree: object) -> tuple[Skeleton, list]:
+    """The tree's skeleton, and the arrays that fill it; `eqx.partition` is slower at this."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    static = tuple(b if a is None else None for a, b in zip(arrays, leaves, strict=True))
+    return Skeleton(structure, static), arrays
+
+
+def take(tree: Tree, rows: Values | slice) -> Tree:
+    """These rows of each array."""
+    xp = namespace(rows)
+    return jax.tree.map(lambda x: (xp.asarray(x) if isinstance(x, np.ndarray) else x)[rows], tree)
+
+
+def amended(
+    old: Tree,
+    mask: Bool[Values, " rows"],
+    compute: Callable[[Selection], Tree],
+    spent: bool = False,
+) -> Tree:
+    """`old`, with `compute(rows)` in the rows where `mask` is true.
+
+    Concrete arrays compute those rows alone. Traced ones have fixed shapes, and compute them all.
+    If `old` is `spent`, nothing reads it again, and its arrays are not copied.
+    """
+    if is_traced(old, mask):
+        return jax.tree.map(lambda a, b: jnp.where(mask, a.T, b.T).T, compute(slice(None)), old)
+    rows = np.flatnonzero(mask)
+    if len(rows) in (0, len(mask)):
+        return compute(slice(None)) if len(rows) else old
+
+    def merged(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        whole = np.require(whole, requirements="W") if spent else np.array(whole)
+        whole[rows] = part
+        return whole
+
+    return jax.tree.map(merged, compute(rows), old)
+
+
+def repeat(unfinished: Callable[[Tree], object], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Apply `step` while the state is unfinished. The result has no gradient."""
+    state = detached(state)
+    if is_traced(state):
+        return jax.lax.while_loop(unfinished, lambda state: detached(step(state)), state)
+    while unfinished(state):
+        state = detached(step(state))
+    return state
+
+
+def when(condition: object, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`step(state)` if the condition holds, with no gradient. `vmap` too skips it where it can."""
+    start: Any = condition, state
+    return repeat(lambda x: x[0], lambda x: (False, step(x[1])), start)[1]
+
+
+def summed(indices: Values, values: Values, count: int) -> Values:
+    """For each number below `count`, the sum of the values that have it as their index."""
+    if is_traced(indices, values):
+        return jnp.zeros(count).at[indices].add(values)
+    values = np.broadcast_to(values, indices.shape)
+    return np.bincount(np.ravel(indices), values.ravel(), count).astype(float, copy=False)
