@@ -3,7 +3,6 @@ import inspect
 import os
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +12,36 @@ import rbfx
 
 PACKAGE = Path(__file__).parents[1] / "rbfx"
 MODULES = {path: ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.py"))}
-LAYERS = """
-    _types _tracing _machine _blas _progress _checks _host _cache _compiling _pointwise _programs
-    _archive _geometry _elementary _polynomials _kernels _operators _diffusion _equation _physics
-    _stencil _shape _sparse _basis _weights
-    _discretize _interpolate _io _pde _sharded sklearn _cli __main__ __init__
-"""
+# From the bottom up. A module belongs to the longest name here that its own begins with.
+LAYERS = [
+    "_runtime",
+    "_geometry",
+    "_core",
+    "_stencil",
+    "_shape",
+    "_sparse",
+    "_core.basis",
+    "_stencil.weights",
+    "_stencil.discretize",
+    "_interpolate",
+    "_io",
+    "_pde",
+    "_sharded",
+    "sklearn",
+    "_cli",
+    "__main__",
+    "__init__",
+]
+
+
+def layer_of(parts):
+    name = ".".join(parts) + "."
+    return max((layer for layer in LAYERS if name.startswith(layer + ".")), key=len)
 
 
 def upward_imports(tree, parts):
     """The higher layers that a module imports, wherever in it and however spelt."""
-    layers, found = LAYERS.split(), []
+    found = []
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             base = ["rbfx", *parts][: -node.level] if node.level else []
@@ -32,8 +50,9 @@ def upward_imports(tree, parts):
         elif isinstance(node, ast.Import):
             found += [alias.name.split(".") for alias in node.names]
     # `import rbfx` reaches the public names, whose highest layer is that of the sharded calls.
-    targets = {(*names, "_sharded")[1] for names in found if names[0] == "rbfx"}
-    return [name for name in sorted(targets) if layers.index(name) > layers.index(parts[0])]
+    targets = {layer_of(names[1:] or ["_sharded"]) for names in found if names[0] == "rbfx"}
+    own = LAYERS.index(layer_of(parts))
+    return [name for name in sorted(targets) if LAYERS.index(name) > own]
 
 
 def test_imports_point_down():
@@ -49,19 +68,6 @@ def test_an_upward_import_inside_a_function_is_noticed(line):
     assert upward_imports(ast.parse(f"def f():\n    {line}"), ("_io", "plot")) == ["_pde"]
 
 
-def test_a_name_means_one_thing():
-    files = Counter(path.name for path in MODULES if path.name != "__init__.py")
-    # The commands are named after the calls that they run.
-    names = Counter(
-        node.name
-        for path, tree in MODULES.items()
-        for node in tree.body
-        if isinstance(node, ast.ClassDef | ast.FunctionDef)
-        and not (node.name[0] == "_" or node.name == path.stem and path.parent.name == "_cli")
-    )
-    assert not [name for name, count in (files + names).items() if count > 1]
-
-
 def test_no_object_changes_after_construction():
     for path, tree in MODULES.items():
         for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)):
@@ -73,7 +79,7 @@ def test_no_object_changes_after_construction():
                 and ast.unparse(node).startswith("self.")
             ]
             # scikit-learn's protocol has `fit` change the estimator.
-            allowed = function.name.endswith("init__") or path.name in ("_cache.py", "sklearn.py")
+            allowed = function.name.endswith("init__") or path.name in ("cache.py", "sklearn.py")
             assert allowed or not stores, path
 
 

@@ -146,3 +146,39 @@ with pytest.warns(RuntimeWarning, match="was built, but it does not load"):
         str(tmp_path / "broken.so"),
         RBFX_BACKEND="",
     )
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_worker_answers_or_says_to_spawn():
+    run("""
+import multiprocessing, pytest
+def fit():
+    return float(rbfx.interpolate(np.arange(5.0), np.arange(5.0))(2.5))
+def graded():
+    return len(rbfx.scatter_nodes(rbfx.Box((0,), (1,)), lambda x: 0.1 + jnp.sin(x[0])).points)
+def in_worker(job):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(job).get(200)
+assert_allclose(in_worker(fit), 2.5)
+jnp.ones(3).block_until_ready()
+for job in fit, graded:
+    with pytest.raises(RuntimeError, match="spawn"):
+        in_worker(job)
+""")
+
+
+def test_a_thread_may_outlive_the_main_one():
+    run("""
+import threading, traceback
+points = np.random.default_rng(0).random((60, 2))
+fit = rbfx.interpolate(points, points[:, 0])
+def work():
+    threading.main_thread().join()
+    try:
+        assert_allclose(fit(np.full((20_000, 2), 0.5)), 0.5)
+        assert_allclose(rbfx.solve(L, -1.0, square(70), COLD)([0.5, 0.5]), 0.07367, rtol=1e-3)
+    except BaseException:
+        traceback.print_exc()
+        os._exit(1)
+threading.Thread(target=work).start()
+""")

@@ -6,16 +6,13 @@ import math
 import equinox as eqx
 import numpy as np
 
-from .._runtime.checks import Data, as_array, as_count, check_finite, first_rows, require_x64
+from .._runtime.checks import Data, as_array, as_count, check_finite, first_rows, require_jax
 from .._runtime.tracing import known
 from .._shape.choice import ShapeChoice, conditions_of, select
 from .._shape.learned import LearnedShape
 from .._shape.rules import AbstractShape
 from .kernels import AbstractKernel, InverseMultiquadric, SplineBlend
 from .polynomials import degree_for, monomial_count, operator_defaults, size_for
-
-# Told from a kernel of the user's by its identity.
-_UNNAMED = InverseMultiquadric()
 
 # The blend needs at least this many nodes for each one of a stencil.
 _SPANS = 3
@@ -25,8 +22,8 @@ class Basis(eqx.Module):
     """A kernel, a rule for its ε, a polynomial degree and a stencil size.
 
     Args:
-        kernel: The radial kernel. If none is named, operators take `SplineBlend()` wherever the
-            rule has a network for it, which needs a degree of 2 or more.
+        kernel: The radial kernel. `None` takes the task's default: `SplineBlend()` for operators
+            wherever the rule has a network for it, and otherwise `InverseMultiquadric()`.
         shape: The rule for ε.
         degree: The degree of the added polynomials. `None` takes the task's default.
         size: The nodes in each stencil. `None` takes the task's default.
@@ -38,17 +35,15 @@ class Basis(eqx.Module):
     """
 
     _: dataclasses.KW_ONLY
-    kernel: AbstractKernel = _UNNAMED
+    kernel: AbstractKernel | None = None
     shape: AbstractShape = LearnedShape()
     degree: int | None = eqx.field(static=True, default=None)
     size: int | None = eqx.field(static=True, default=None)
-    _named: bool = eqx.field(static=True, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self._named = self.kernel is not _UNNAMED
         self.degree = None if self.degree is None else as_count(self.degree, "degree", 0)
         self.size = None if self.size is None else as_count(self.size, "size")
-        if not isinstance(self.kernel, AbstractKernel):
+        if not isinstance(self.kernel, AbstractKernel | None):
             raise ValueError(
                 f"`kernel` must be a kernel object such as rbfx.Gaussian(), not {self.kernel!r}."
             )
@@ -65,6 +60,7 @@ class Basis(eqx.Module):
         `degree` and `size` are the task's defaults, by default those of operators. Defaults shrink
         to fit; a choice of the user's that does not fit raises.
         """
+        kernel = kernel_of(self)
         usual = operator_defaults(dimension)
         degree, size = usual[0] if degree is None else degree, usual[1] if size is None else size
         own_degree, own_size = self.degree, self.size
@@ -79,28 +75,33 @@ class Basis(eqx.Module):
                 f"The basis needs {own_size} nodes for a stencil, but there are only {count}. "
                 "Lower its `size`, leave it as None, or add nodes."
             )
-        highest = max(degree, self.kernel.min_degree) if own_degree is None else own_degree
+        highest = max(degree, kernel.min_degree) if own_degree is None else own_degree
         if own_size is None:
             own_size = min(size if highest == degree else size_for(highest, dimension), count)
         if own_degree is None:
-            own_degree = max(degree_for(own_size, dimension, highest), self.kernel.min_degree)
+            own_degree = max(degree_for(own_size, dimension, highest), kernel.min_degree)
         if (needed := monomial_count(own_degree, dimension)) > own_size:
             raise ValueError(
                 f"Degree {own_degree} in {dimension}-D needs at least {needed} nodes in a "
                 f"stencil, but there are only {own_size}. Lower `degree`, or use more nodes."
             )
-        kernel = self.kernel if self._named else _UNNAMED
         return ResolvedBasis(kernel=kernel, shape=self.shape, degree=own_degree, size=own_size)
 
 
 class ResolvedBasis(Basis):
     """A basis with no blanks."""
 
+    kernel: AbstractKernel = eqx.field(kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
     degree: int = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
     size: int = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
 
 
-def for_order(basis: Basis, order: float = math.inf) -> Basis:
+def kernel_of(basis: Basis) -> AbstractKernel:
+    """The basis's own kernel, or else the one that serves every task."""
+    return InverseMultiquadric() if basis.kernel is None else basis.kernel
+
+
+def for_order(basis: ResolvedBasis, order: float = math.inf) -> ResolvedBasis:
     """The basis for derivatives of this order. Beyond a learned blend's, it has no spline."""
     learned = basis.kernel == SplineBlend() and basis.shape == LearnedShape()
     if learned and order > basis.kernel.smoothness:
@@ -111,7 +112,7 @@ def for_order(basis: Basis, order: float = math.inf) -> Basis:
 def for_operators(basis: Basis, dimension: int, count: int, order: int = 2) -> ResolvedBasis:
     """The basis with its blanks filled in for operators of this order, its kernel among them."""
     found, blend, rule = basis.resolve(dimension, count), SplineBlend(), basis.shape
-    if basis._named or order > blend.smoothness or not isinstance(rule, LearnedShape):
+    if basis.kernel is not None or order > blend.smoothness or not isinstance(rule, LearnedShape):
         return found
     spare = found.size > monomial_count(found.degree, dimension)
     # A stencil that spans much of the domain resolves nothing, and so flat a kernel swings on it.
@@ -161,7 +162,7 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
         >>> print(rbfx.choose_shape(stencils, rbfx.Basis(degree=3)).in_band.all())
         True
     """
-    require_x64()
+    require_jax()
     basis, stencils = as_basis(basis), as_array(stencils, "stencils")
     if stencils.ndim != 3 or 0 in stencils.shape[1:] or basis.size not in (None, stencils.shape[1]):
         raise ValueError(
@@ -174,7 +175,7 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
     if degree is None:
         sized = Basis(kernel=basis.kernel, shape=basis.shape, size=size)
         degree = sized.resolve(dimension, size).degree
-    batch = conditions_of(stencils, basis.kernel, degree)
-    choice, _ = select(batch, basis.shape, basis.kernel, degree)
+    kernel = kernel_of(basis)
+    choice, _ = select(conditions_of(stencils, kernel, degree), basis.shape, kernel, degree)
     _check_nodes_differ(known(stencils, np.nan), known(choice.condition, 1.0) > 1e14)
     return choice

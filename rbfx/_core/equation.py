@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.checks import Data, as_array, as_count
-from .._runtime.recording import reads
+from .._runtime.dependence import depends_on
 from .._runtime.tracing import known
 from .._runtime.types import Values
 from .._runtime.user_functions import NOT_JAX, argument_count, at_time
@@ -149,7 +149,7 @@ def has_drift(operator: AbstractOperator, dimension: int) -> bool:
         for part, place in ((equation.flux, -2), (equation.source, -1)):
             for f in part.values() if isinstance(part, dict) else filter(None, [part]):
                 with contextlib.suppress(*NOT_JAX):  # Posing the problem says what is wrong.
-                    if reads(lambda *x, f=f: at_time(f, "", *x), place, *example):
+                    if depends_on(lambda *x, f=f: at_time(f, "", *x), place, *example):
                         return True
     kinds = [term.differential for term in operator.terms()]
     return any(isinstance(kind, Derivative) and kind.order == 1 for kind in kinds)

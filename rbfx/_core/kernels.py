@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._runtime.checks import as_count
+from .._runtime.tracing import eagerly
 from .elementary import inverse_root, log, log1p
 
 # Below this r, differentiating through √(r²) cancels digits, and a Taylor series takes over.
@@ -84,7 +85,7 @@ def _taylor_series(structure: Any, leaves: tuple[object, ...]) -> tuple[float, .
     derivatives = [kernel.phi]
     for _ in range(_SERIES_ORDER):
         derivatives.append(jax.jacfwd(derivatives[-1]))
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with eagerly():
         values = jax.jit(lambda r: [f(r) for f in derivatives])(0.0)
     series = [float(value) / math.factorial(k) for k, value in enumerate(values)]
     if not all(map(math.isfinite, series)):

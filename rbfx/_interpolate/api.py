@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from .._core.basis import Basis, as_basis
-from .._runtime.checks import Data, require_x64
+from .._runtime.checks import Data, require_jax
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.progress import progress_bar
 from . import advice
@@ -84,7 +84,7 @@ def interpolate(
         >>> print(f"{s([0.5, 0.5]):.5f}")
         0.23971
     """
-    require_x64()
+    require_jax()
     automatic = isinstance(smoothing, str) and smoothing == "auto"
     table = as_table(points, values, 0.0 if automatic else smoothing, weights, missing)
     dimension, columns = table.points.shape[1], as_columns(table.values)

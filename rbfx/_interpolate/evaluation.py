@@ -14,8 +14,8 @@ from jaxtyping import Array
 
 from .._core.operators import AbstractDifferential, Derivative, Laplacian, differential_key
 from .._runtime.cache import ByIdentity
-from .._runtime.compiling import SMALL, padded_size, query_options, small_input
-from .._runtime.tracing import Skeleton, detached, is_traced, take, take_apart
+from .._runtime.compiling import SMALL, Effort, compiled, padded_size, small_input
+from .._runtime.tracing import detached, eagerly, is_traced, take
 from .._runtime.types import Points, Tree, Values
 from .._stencil.chunks import gathered, map_chunks, padded
 from .cover import Cover
@@ -61,14 +61,11 @@ class _Prepared(NamedTuple):
     Attributes:
         host: With NumPy arrays, for looking up patches.
         packed: On the device, and padded so that small fits share their programs.
-        skeleton, arrays: `packed`, taken apart.
-        programs: Those for a single query, by their differential.
+        programs: Those for a single query, by their differential and the result's shape.
     """
 
     host: Surface
     packed: Surface
-    skeleton: Skeleton
-    arrays: list
     programs: dict[Any, Callable[..., Array]]
 
 
@@ -83,9 +80,9 @@ def _prepared(surface: Surface) -> _Prepared | None:
     nodes, reach = _padded_rows((host.levels.nodes, host.reach))
     layers = tuple(map(_padded_layer, host.levels.layers))
     levels = dataclasses.replace(host.levels, nodes=nodes, layers=layers)
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with eagerly():
         packed = jax.device_put(dataclasses.replace(host, levels=levels, reach=reach))
-    return _PREPARED.keep(surface, _Prepared(host, packed, *take_apart(packed), {}))
+    return _PREPARED.keep(surface, _Prepared(host, packed, {}))
 
 
 def _found(surface: Surface, layers: Sequence[Layer], x: Points) -> list[np.ndarray]:
@@ -127,24 +124,23 @@ def _in_slots(surface: Surface, differential: AbstractDifferential, x: Values) -
     return map_chunks(function, x, slots, size=chunk_size(entries))
 
 
-@functools.lru_cache(maxsize=64)
-def _program(skeleton: Skeleton, differential: AbstractDifferential) -> Callable[..., Array]:
-    def at(arrays: list, rows: Array, shape: tuple[int, ...]) -> Array:
-        surface, x = skeleton.filled(arrays), rows[0]
-        y = surface.place(x)
-        slots = [k.locator.find_one(jnp.asarray(k.place(y))) for k in surface.levels.layers]
-        return _at(surface, differential, x, slots, alone=True).reshape(shape)
-
-    return jax.jit(at, static_argnums=2, compiler_options=query_options())
+def _at_one(
+    surface: Surface, differential: AbstractDifferential, shape: tuple[int, ...], rows: Array
+) -> Array:
+    x = rows[0]
+    y = surface.place(x)
+    slots = [k.locator.find_one(jnp.asarray(k.place(y))) for k in surface.levels.layers]
+    return _at(surface, differential, x, slots, alone=True).reshape(shape)
 
 
 def _one_by_one(
     prepared: _Prepared, differential: AbstractDifferential, x: Points, shape: tuple[int, ...]
 ) -> Values:
-    if (program := prepared.programs.get(key := differential_key(differential))) is None:
-        program = prepared.programs[key] = _program(prepared.skeleton, differential)
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        found = [program(prepared.arrays, x[k : k + 1], shape) for k in range(len(x))]
+    key = differential_key(differential), shape
+    if key not in prepared.programs:
+        bound = prepared.packed, differential, shape
+        prepared.programs[key] = compiled(_at_one, *bound, effort=Effort.QUERY)
+    found = [prepared.programs[key](x[k : k + 1]) for k in range(len(x))]
     return found[0] if len(x) == 1 else np.concatenate(found)
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._runtime.checks import Data, as_array, as_real, first_rows, require_x64
+from .._runtime.checks import Data, as_array, as_real, first_rows, require_jax
 from .._runtime.tracing import known, namespace
 from .._runtime.types import Number, Points, Same, Values, Vector
 from .._stencil.neighbours import ranked_distance
@@ -196,7 +196,7 @@ def lonlat_to_unit(longitude: Data, latitude: Data) -> Float[Values, "*shape 3"]
         [[1. 0. 0.]
          [0. 1. 0.]]
     """
-    require_x64()
+    require_jax()
     longitude, latitude = as_array(longitude, "longitude"), as_array(latitude, "latitude")
     if (beyond := np.asarray(np.abs(known(latitude, 0.0)) > 90)).any():
         raise ValueError(

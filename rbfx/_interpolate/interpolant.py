@@ -17,7 +17,7 @@ from .._core.operators import (
     plain,
 )
 from .._runtime.cache import Cache, fingerprint
-from .._runtime.checks import Data, as_queries, check_finite, require_concrete, require_x64
+from .._runtime.checks import Data, as_queries, check_finite, require_concrete, require_jax
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.tracing import known, namespace, take
 from .._runtime.types import Values
@@ -153,7 +153,7 @@ class Interpolant(eqx.Module):
         smoothing. So it is linear in `values`, unless there are `bounds`. After `missing="drop"`
         the values may also have a row for each row that was given.
         """
-        require_x64()
+        require_jax()
         kept, shape = self.kept, self.points.shape
         if kept is not None and np.shape(values)[:1] == kept.shape != shape[:1]:  # pyright: ignore
             rows = namespace(kept).argsort(~kept, stable=True)[: len(self.points)]
@@ -246,7 +246,7 @@ class Interpolant(eqx.Module):
 # These are functions because a method of an Equinox module costs as much as a single query.
 def _queries(model: Interpolant, query: Data) -> tuple[Values, Values | None, tuple[int, ...]]:
     """Finite rows; if any may not have been, a column of 1 or NaN; and the result's shape."""
-    require_x64()
+    require_jax()
     points, record = model.points, model._record
     query = by_name(query, record.columns) if record.columns else query
     query = in_days(query)[0] if record.dated else query

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._core.basis import Basis, ResolvedBasis
+from .._core.basis import Basis, ResolvedBasis, kernel_of
 from .._core.polynomials import monomial_count
 from .._runtime.machine import memory
 from .._runtime.types import Points
@@ -188,7 +188,7 @@ class Global(AbstractMethod):
                 "Leave `size` as None, or use a local method."
             )
         whole = Basis(kernel=basis.kernel, shape=basis.shape, degree=basis.degree, size=count)
-        return whole.resolve(dimension, count, 0 if not basis.kernel.has_shape else 1)
+        return whole.resolve(dimension, count, 0 if not kernel_of(basis).has_shape else 1)
 
     def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
         return _everything(len(nodes))

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from .._core.basis import Basis
+from .._core.basis import Basis, kernel_of
 from .._runtime.tracing import detached, known, namespace
 from .._runtime.types import Points, Values
 from .frame import smooth_step
@@ -69,7 +69,7 @@ def stated_levels(
     values = detached(pool.mean(columns))
     sizes = abs(values).max(axis=0)
     values = values / (sizes + (sizes == 0))  # Their squares must neither overflow nor vanish.
-    free = own.degree is None and own.kernel == Basis().kernel and is_guarded(own)
+    free = own.degree is None and kernel_of(own) == kernel_of(Basis()) and is_guarded(own)
     if blended and free and len(nodes) > 1:
         top = smooth_layer(nodes, values, own, method)
         trust = top.trust.reshape(len(top.trust), -1, entries).min(axis=1)

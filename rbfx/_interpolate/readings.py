@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from scipy.special import ndtri
 
+from .._runtime.compiling import Effort, compiled
 from .._runtime.tracing import take
 from .._runtime.types import Mask, Points, Rows
-from .._stencil.chunks import for_single_rows
 from .backdrop import Variogram
 from .blends import WithNugget
 from .fits import smoothing_sign
@@ -87,7 +86,7 @@ class Readings(NamedTuple):
             radius = np.quantile(np.linalg.norm(self.points @ turn - nodes[node], axis=1), 0.9)
             if (width := max(100 * radius, 1e-5 * spacing)) < 1e-3 * spacing:
                 share = max(covering(squares[counts > 1]) / assumed, 1e-8)
-                sign = for_single_rows(eqx.Partial(smoothing_sign, kernel))()  # One program.
+                sign = compiled(smoothing_sign, kernel, effort=Effort.QUERY)()
                 height = float(sign) * noise * (1 - share)
                 kernel, noise = (
                     WithNugget(kernel, float(height), float(width * best.epsilon)),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.basis import Basis
+from .._core.basis import Basis, kernel_of
 from .._core.operators import Identity
 from .._core.polynomials import exponents
 from .._runtime.tracing import amended, detached, namespace, take
@@ -44,7 +44,9 @@ class Rung(NamedTuple):
 
 def is_guarded(basis: Basis) -> bool:
     """Whether the basis leaves its ε to rbfx."""
-    return isinstance(basis.shape, LearnedShape) and basis.shape.guard and basis.kernel.has_shape
+    return (
+        isinstance(basis.shape, LearnedShape) and basis.shape.guard and kernel_of(basis).has_shape
+    )
 
 
 def ladder(basis: Basis, degree: int) -> list[Rung]:
@@ -52,7 +54,7 @@ def ladder(basis: Basis, degree: int) -> list[Rung]:
     guarded = is_guarded(basis)
     if basis.degree is not None:
         return [Rung(degree, factor) for factor in (1, 2, 4, 16)] if guarded else []
-    degrees = range(degree, basis.kernel.min_degree - 1, -1)
+    degrees = range(degree, kernel_of(basis).min_degree - 1, -1)
     return [Rung(k, FIRMER if guarded else 1.0) for k in degrees]
 
 

@@ -4,7 +4,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from .._core.basis import Basis, as_basis
+from .._core.basis import Basis, as_basis, kernel_of
 from .._core.diffusion import Diffusion
 from .._core.equation import has_drift, is_pointwise, mass_of
 from .._core.operators import (
@@ -78,7 +78,7 @@ def prepare(
             f"`nodes` is a {type(own).__name__}. Make nodes with rbfx.scatter_nodes, "
             "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
         )
-    check_operator(operator, own.dimension, kept.kernel)
+    check_operator(operator, own.dimension, kernel_of(kept))
     if operator.order > 2:
         raise ValueError(
             f"The operator has order {operator.order}, and needs more than one condition on each "
@@ -99,14 +99,9 @@ def prepare(
                 "as when it was planned. To change either, pass `space.nodes` in its place."
             )
         # Collocation may have to lower a degree that the weak form could keep.
-        if space.form == "weak" and (kept.degree, kept.size) == _usual(own):
-            kept = Basis(kernel=kept.kernel, shape=kept.shape)
+        if space.form == "weak":
+            kept = space.requested
     return own, kept, split
-
-
-def _usual(nodes: Nodes) -> tuple[int, int]:
-    basis = Basis().resolve(nodes.dimension, len(nodes.points))
-    return basis.degree, basis.size
 
 
 def needed_by(

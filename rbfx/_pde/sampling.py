@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.basis import Basis, for_order
+from .._core.kernels import SplineBlend
 from .._core.operators import (
     AbstractDifferential,
     AbstractOperator,
@@ -26,11 +27,12 @@ from .._core.operators import (
     plain,
 )
 from .._geometry.nodes.nodes import Nodes
-from .._runtime.cache import ByIdentity, Cache, sealed
+from .._runtime.cache import ByIdentity, Cache, read_only
+from .._runtime.compiling import Effort, compiled
 from .._runtime.host import on_host
 from .._runtime.tracing import is_traced, namespace, take
 from .._runtime.types import Indices, Values
-from .._stencil.chunks import for_single_rows, map_stencils
+from .._stencil.chunks import map_stencils
 from .._stencil.neighbours import nearest
 from .._stencil.tail import Tuning
 from .._stencil.trees import SearchTree
@@ -86,7 +88,7 @@ def _finder(space: StrongSpace) -> _Finder:
         both = shapes, more.shapes(scaffold.first_ghost)
         shapes = jax.tree.map(lambda *x: namespace(x).concatenate(x)[order], *both)
     tree = SearchTree(scaffold.points[centres])
-    return _Finder(tree, space.nodes, *sealed((stencils, shapes)))
+    return _Finder(tree, space.nodes, *read_only((stencils, shapes)))
 
 
 def _within_reach(
@@ -125,7 +127,7 @@ def _single_reader(
     """Reads at one concrete point, with no padding and next to no Python."""
     finder, nodes = _remembered_finder(space), space.scaffold.points
     weigher = Weigher(space.basis.kernel, space.basis.degree, (differential,))
-    weigh = for_single_rows(eqx.Partial(_within_reach, weigher))
+    weigh = compiled(_within_reach, weigher, effort=Effort.QUERY)
 
     def read(points: np.ndarray) -> Values:
         indices, shape = take((finder.stencils, finder.shapes), finder(points)[0])
@@ -154,7 +156,9 @@ def _without_cells(space: Space, order: int) -> StrongSpace:
     """Stencils on the nodes alone, for derivatives of this order."""
     none, basis = np.zeros(0, np.int64), for_order(space.basis, order)
     if isinstance(space, WeakSpace):
-        basis = Basis(kernel=basis.kernel, shape=basis.shape)
+        # The default kernel may be a blend, unless the derivative is beyond its smoothness.
+        is_default = space.requested.kernel is None and order <= SplineBlend().smoothness
+        basis = Basis(kernel=None if is_default else basis.kernel, shape=basis.shape)
     roles = Roles(none, none, np.zeros((0, space.nodes.dimension)), none > 0)
     return strong_space(space.nodes, roles, basis, ())
 

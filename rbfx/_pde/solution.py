@@ -20,7 +20,7 @@ from .._core.operators import (
 from .._geometry.nodes.nodes import Nodes
 from .._io.mesh import write_vtk
 from .._io.plot import Panel, plot_field
-from .._runtime.checks import Data, as_queries, check_known, require_x64
+from .._runtime.checks import Data, as_queries, check_known, require_jax
 from .._runtime.tracing import is_traced, namespace
 from .._runtime.types import Number, Values
 from .estimate import Record, largest_error
@@ -80,7 +80,7 @@ class AbstractSolution(eqx.Module):
         outside it, and a NaN point gets NaN. Leading axes of `values`, such as time, lead the
         result too, and the axes of u's own shape come last.
         """
-        require_x64()
+        require_jax()
         space, dimension = self.space, self.space.nodes.dimension
         points, shape = as_queries(query, dimension, flat=dimension == 1)
         values, read = kept_reader(
@@ -153,7 +153,7 @@ class AbstractSolution(eqx.Module):
         Raises:
             ValueError: If there is no such part, or the nodes have no cells.
         """
-        require_x64()
+        require_jax()
         elements = elements_of(self.space)
         rules = rules_over(self.nodes, elements, over)
 
@@ -172,7 +172,7 @@ class AbstractSolution(eqx.Module):
         Raises:
             ValueError: If there is no such boundary, or the nodes have no cells.
         """
-        require_x64()
+        require_jax()
         check_known(name, names := sorted(self.nodes.boundaries), "boundary")
         if self._fluxes is not None:
             totals = namespace(self._fluxes).asarray(self._fluxes)[..., names.index(name), :]
@@ -197,7 +197,7 @@ class AbstractSolution(eqx.Module):
         Raises:
             ValueError: If the solution is not that of `solve`.
         """
-        require_x64()
+        require_jax()
         if self._record is None or self._record.source is None:
             raise ValueError(
                 "Only the error of `solve` can be estimated. Otherwise, repeat the call with a "

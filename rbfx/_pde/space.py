@@ -10,7 +10,7 @@ from .._core.basis import Basis, ResolvedBasis
 from .._core.operators import AbstractDifferential
 from .._geometry.mesh.mesh import Background
 from .._geometry.nodes.nodes import Nodes
-from .._runtime.cache import Cache, fingerprint, sealed, snapshot
+from .._runtime.cache import Cache, fingerprint, read_only, snapshot
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.tracing import is_traced, take_apart
 from .._stencil.chunks import gathered, map_stencils
@@ -40,6 +40,7 @@ class Space:
     """
 
     nodes: Nodes
+    requested: Basis  # As the user gave it, with its blanks.
     basis: ResolvedBasis
     scaffold: Scaffold | Groundwork
     rows: StencilRows | Tiles
@@ -66,15 +67,15 @@ class Space:
             return (), self
         blank: Any = None
         rows = dataclasses.replace(self.rows, weights=blank, choice=blank)
-        leaves = self.basis, self.rows.weights, self.rows.choice
-        return leaves, dataclasses.replace(self, basis=blank, rows=rows)
+        leaves = self.basis, self.rows.weights, self.rows.choice, self.requested
+        return leaves, dataclasses.replace(self, requested=blank, basis=blank, rows=rows)
 
     @classmethod
     def tree_unflatten(cls, space: "Space", leaves: Sequence[Any]) -> "Space":
         if space.key is not None:
             return space
         rows = dataclasses.replace(space.rows, weights=leaves[1], choice=leaves[2])
-        return dataclasses.replace(space, basis=leaves[0], rows=rows)
+        return dataclasses.replace(space, requested=leaves[3], basis=leaves[0], rows=rows)
 
     @property
     def nbytes(self) -> int:
@@ -134,7 +135,7 @@ def strong_space(
         resolved, rows = at_highest_degree(
             basis, scaffold, lambda basis: scaffold.rows(needed, scaffold.free, basis)
         )
-        return StrongSpace(nodes, resolved, scaffold, sealed(rows), key)
+        return StrongSpace(nodes, basis, resolved, scaffold, read_only(rows), key)
 
     return _remembered(nodes, roles, basis, to_solve(needed), plan)
 
@@ -154,7 +155,7 @@ def weak_space(
         degree = cell_degree(resolved if finer is None else finer.basis)
         orders = degree + bool(finer), degree + 1
         parts = lay_groundwork(nodes, cells, roles, resolved, *orders, lined)
-        return WeakSpace(nodes, resolved, *parts, key)
+        return WeakSpace(nodes, basis, resolved, *parts, key)
 
     return _remembered(nodes, roles, basis, (lined, finer and cell_degree(finer.basis)), plan)
 
@@ -168,5 +169,5 @@ def extended(space: StrongSpace, needed: Sequence[AbstractDifferential]) -> Stro
     stencils = gathered(space.scaffold.points, rows.indices)
     shapes = rows.shapes(space.scaffold.first_ghost)
     trial = map_stencils(weigher, stencils, shapes, None, size=basis.size)
-    rows = StencilRows(weigher.wanted, rows.indices, sealed(trial.weights), rows.choice)
+    rows = StencilRows(weigher.wanted, rows.indices, read_only(trial.weights), rows.choice)
     return dataclasses.replace(space, rows=rows)

@@ -7,8 +7,9 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+
+from .machine import on_new_threads
 
 _LOCK = threading.Lock()
 # The process has one limit, which is listed here once for each block that wants it.
@@ -25,21 +26,23 @@ def _libraries() -> Any:
     return every.select(filepath=own) if own else every
 
 
-def _aside(action: Callable[[], Any]) -> Any:
+def _on_a_passing_thread(action: Callable[[], Any]) -> Any:
     """threadpoolctl lets no other thread lift a limit while the one that set it lives."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(action).result()
+    return on_new_threads(lambda task: task(), [action], 1)[0]
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold the limit until the last such block of any thread ends."""
     with _LOCK:
-        _LIMITS.append(_LIMITS[0] if _LIMITS else _aside(lambda: _libraries().limit(limits=1)))
+        if _LIMITS:
+            _LIMITS.append(_LIMITS[0])
+        else:
+            _LIMITS.append(_on_a_passing_thread(lambda: _libraries().limit(limits=1)))
     try:
         yield
     finally:
         with _LOCK:
             limit = _LIMITS.pop()
             if not _LIMITS:
-                _aside(limit.restore_original_limits)
+                _on_a_passing_thread(limit.restore_original_limits)

@@ -22,7 +22,7 @@ def fingerprint(*arrays: Values | np.generic) -> bytes:
     return digest.digest()
 
 
-def sealed(tree: Tree) -> Tree:
+def read_only(tree: Tree) -> Tree:
     """The tree, whose NumPy arrays nobody else may hold, with those made read-only."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, np.ndarray):
@@ -33,7 +33,7 @@ def sealed(tree: Tree) -> Tree:
 def snapshot(array: Tree) -> Tree:
     """The array, or a read-only copy if someone could still write to it."""
     if isinstance(array, np.ndarray) and (array.flags.writeable or array.base is not None):
-        return sealed(array.copy())
+        return read_only(array.copy())
     return array
 
 
@@ -55,7 +55,8 @@ class Cache(Generic[Tree]):
     """Keeps the most recently used results, within a number of entries and a sum of `nbytes`."""
 
     def __init__(self, *, entries: int, nbytes: int) -> None:
-        self._entries, self._nbytes = entries, nbytes
+        self._most_entries = entries
+        self._most_bytes = nbytes
         self._items: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
         self.nbytes = 0
@@ -79,8 +80,12 @@ class Cache(Generic[Tree]):
         return item
 
     def _trim(self, keep: int) -> None:
-        while len(self) > keep and (len(self) > self._entries or self.nbytes > self._nbytes):
-            self.nbytes -= self._items.popitem(last=False)[1].nbytes
+        while len(self) > keep and self._is_overfull():
+            _, oldest = self._items.popitem(last=False)
+            self.nbytes -= oldest.nbytes
+
+    def _is_overfull(self) -> bool:
+        return len(self) > self._most_entries or self.nbytes > self._most_bytes
 
     def clear(self) -> None:
         with self._lock:

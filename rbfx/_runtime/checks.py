@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .forks import require_live_threads
 from .tracing import is_traced
 from .types import Points, Values
 
@@ -30,7 +31,9 @@ Field: TypeAlias = Data | Callable[..., Data]
 """One number, an array with one for each node, or a function of one point."""
 
 
-def require_x64() -> None:
+def require_jax() -> None:
+    """Raise unless JAX can run here, and in float64."""
+    require_live_threads()
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise ValueError(
             "rbfx needs float64, and JAX is set to float32. Add this line at the start of the "
@@ -47,7 +50,8 @@ def require_concrete(tree: object, message: str) -> None:
 def first_rows(mask: Values | np.bool_, limit: int = 5) -> str:
     """The first indices at which a mask is true, as text: "3, 7, 9"."""
     rows = np.flatnonzero(mask)
-    return ", ".join(map(str, rows[:limit])) + (", ..." if len(rows) > limit else "")
+    text = ", ".join(map(str, rows[:limit]))
+    return f"{text}, ..." if len(rows) > limit else text
 
 
 def check_known(name: object, names: list[str], kind: str, hint: str = "") -> None:

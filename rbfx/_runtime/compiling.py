@@ -1,37 +1,127 @@
-"""Compiling with an effort that suits the input: cheaply if it is small, and fully if not.
+"""Compiling a function with an effort that suits its work.
 
-The caller says which it is, so that a result never depends on what was compiled before.
+LLVM can take longer to optimise a program than the program then saves. The caller states the
+effort from the size of its input, so that a result never depends on what was compiled before.
 """
 
 import contextlib
 import contextvars
+import enum
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .tracing import Skeleton, eagerly, is_traced, take_apart
 
 SMALL = 1024
-"""Up to this many points or queries, LLVM takes longer to optimise a program than that saves."""
+"""Up to this many points or queries, optimising a program takes longer than it saves."""
 
-_CHEAP = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# Unoptimised code loses about as much time on this many array entries as optimising it takes.
+_LITTLE_WORK = 10**8
+
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # XLA keeps to 256 bits unless told, even where the processor has more.
-_FULL = {"xla_cpu_prefer_vector_width": 512}
+_OPTIMISED = {"xla_cpu_prefer_vector_width": 512}
 _ONE_CORE = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-# Little is left to optimise in one query, whose sums are too short to be worth splitting.
+# The sums of one query are too short to be worth splitting.
 _ONE_QUERY = {
     "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": _ONE_CORE["xla_disable_hlo_passes"] + ",tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
+
+
+class Effort(enum.Enum):
+    """What a program is for, with the options of XLA that suit it.
+
+    A *problem* is a whole computation, such as all the steps of `evolve`. A *chunk* keeps to one
+    core, because chunks run side by side. A *query* is one point, perhaps in a long loop.
+    """
+
+    SMALL_PROBLEM = _UNOPTIMISED
+    LARGE_PROBLEM = _OPTIMISED
+    SMALL_CHUNK = _UNOPTIMISED | _ONE_CORE
+    LARGE_CHUNK = _OPTIMISED | _ONE_CORE
+    QUERY = _UNOPTIMISED | _ONE_CORE | _ONE_QUERY
+
+
+def effort_for(*data: PyTree, passes: int = 30) -> Effort:
+    """The effort for a problem that makes about this many passes over its data."""
+    arrays = {id(leaf): leaf for leaf in take_apart(data)[1] if leaf is not None}
+    work = passes * sum(np.size(array) for array in arrays.values())
+    return Effort.SMALL_PROBLEM if work < _LITTLE_WORK else Effort.LARGE_PROBLEM
+
+
+@functools.cache
+def _exists(option: str, value: object) -> bool:
+    """Whether this XLA takes the option. They come and go between releases."""
+    try:
+        with eagerly():
+            jax.jit(lambda x: x, compiler_options={option: value}).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    """Those of the effort's options that apply here. All of them concern a CPU."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return {option: value for option, value in effort.value.items() if _exists(option, value)}
+
+
+def _jit(call: Skeleton, slots: tuple[int, ...], effort: Effort | None) -> Callable[..., Any]:
+    def run(distinct: list, arguments: tuple[PyTree, ...]) -> PyTree:
+        function, *bound = call.filled([distinct[slot] for slot in slots])
+        return function(*bound, *arguments)
+
+    return jax.jit(run, compiler_options=None if effort is None else compiler_options(effort))
+
+
+# `jit` itself keeps thousands of programs. A problem's is large, and each new function of a user's
+# makes another, so few are kept. Those of chunks and queries are small, and recur.
+_PROBLEMS = functools.lru_cache(maxsize=16)(_jit)
+_PARTS = functools.lru_cache(maxsize=256)(_jit)
+
+
+def compiled(function: Callable[..., Any], *bound: object, effort: Effort) -> Callable[..., Any]:
+    """`functools.partial(function, *bound)` under `jit`, for further arguments that are arrays.
+
+    The function and the bound arguments may be any pytrees. Their arrays are the program's data,
+    and the rest identifies it, so a new closure compiles again. Concrete data give concrete
+    results, even inside an enclosing `jit`.
+    """
+    call, arrays = take_apart((function, *bound))
+    by_identity = {id(array): array for array in arrays}  # One that recurs is passed once.
+    slot_of = {identity: slot for slot, identity in enumerate(by_identity)}
+    slots = tuple(slot_of[id(array)] for array in arrays)
+    distinct = list(by_identity.values())
+    programs = _PROBLEMS if effort in (Effort.SMALL_PROBLEM, Effort.LARGE_PROBLEM) else _PARTS
+    outermost = None if is_traced(distinct) else programs(call, slots, effort)
+
+    def run(*arguments: PyTree) -> Any:
+        if outermost is None or is_traced(arguments):
+            # JAX takes options only for a program that no other encloses.
+            return programs(call, slots, None)(distinct, arguments)
+        with eagerly():
+            return outermost(distinct, arguments)
+
+    return run
+
+
 _is_small = contextvars.ContextVar("is_small", default=False)
 
 
 @contextlib.contextmanager
 def small_input(small: bool) -> Iterator[None]:
-    """Say whether the programs that this thread runs within the block have a small input."""
+    """Say whether the chunks that this thread runs within the block belong to a small input."""
     token = _is_small.set(small)
     try:
         yield
@@ -43,33 +133,17 @@ def is_small() -> bool:
     return _is_small.get()
 
 
-@functools.cache
-def _options_exist() -> bool:
-    """XLA's options change between releases, and these are a CPU's."""
-    try:
-        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-            jax.jit(lambda x: x, compiler_options=_CHEAP | _FULL | _ONE_CORE).lower(1.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
-
-
-def compiler_options(small: bool, one_core: bool = False) -> dict[str, object] | None:
-    """The options of a `jax.jit` that no other transformation encloses."""
-    options = (_CHEAP if small else _FULL) | (_ONE_CORE if one_core else {})
-    return dict(options) if _options_exist() else None
-
-
-def query_options() -> dict[str, object] | None:
-    """The options of a program for a single query, which may be called in a long loop."""
-    options = compiler_options(small=True, one_core=True)
-    return options and options | _ONE_QUERY
+def chunk_effort() -> Effort:
+    """The effort for chunks that the enclosing `small_input` asks for."""
+    return Effort.SMALL_CHUNK if is_small() else Effort.LARGE_CHUNK
 
 
 def padded_size(count: int) -> int:
     """The next of 64, 128, 192, 256, 384, ..., so that small inputs share a few programs."""
+    if count > SMALL:
+        return count
     step = max(64, 2 ** ((count - 1).bit_length() - 2))
-    return count if count > SMALL else -(-count // step) * step
+    return -(-count // step) * step
 
 
 def whole_vectors(length: int) -> int:

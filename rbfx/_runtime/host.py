@@ -44,7 +44,8 @@ def on_host(
     The function must not keep its arrays, which are only lent.
     """
     call, arrays = take_apart((function, *arguments))
-    if not is_traced(arrays := detached(arrays)):
+    arrays = detached(arrays)
+    if not is_traced(arrays):
         return _called(call, arrays)
     if jax.default_backend() != "cpu":
         callback = functools.partial(_called, call)
@@ -55,7 +56,8 @@ def on_host(
 
 
 def as_message(failure: object = "") -> UInt8[np.ndarray, " bytes"]:
-    return np.frombuffer(str(failure).encode().ljust(MESSAGE.size, b"\0"), np.uint8, MESSAGE.size)
+    text = str(failure).encode().ljust(MESSAGE.size, b"\0")
+    return np.frombuffer(text, np.uint8, MESSAGE.size)
 
 
 def _complaint(check: Callable[..., None], *arguments: object) -> np.ndarray:

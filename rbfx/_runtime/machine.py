@@ -1,11 +1,11 @@
 """What this machine offers: memory and cores."""
 
+import collections
 import contextlib
 import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
@@ -40,7 +40,43 @@ def in_parallel(function: Callable[[Task], Result], tasks: Sequence[Task]) -> li
 
     A task that has tasks of its own does them itself.
     """
-    if len(tasks) < 2 or threading.current_thread().name.startswith(_WORKER):
-        return list(map(function, tasks))
-    with ThreadPoolExecutor(cores(), _WORKER) as pool:
-        return list(pool.map(function, tasks))
+    if len(tasks) < 2 or threading.current_thread().name == _WORKER:
+        return [function(task) for task in tasks]
+    return on_new_threads(function, tasks, min(cores(), len(tasks)))
+
+
+def on_new_threads(
+    function: Callable[[Task], Result], tasks: Sequence[Task], count: int
+) -> list[Result]:
+    """The function's result for each task, from `count` threads that end with the call.
+
+    The pools of `concurrent.futures` take no work once the main thread has ended, though others
+    may run on for hours.
+    """
+    waiting = collections.deque(enumerate(tasks))
+    results: dict[int, Result] = {}
+    failures: dict[int, BaseException] = {}
+
+    def work() -> None:
+        while True:
+            try:
+                number, task = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[number] = function(task)
+            except BaseException as failure:
+                failures[number] = failure
+                waiting.clear()
+
+    threads = [threading.Thread(target=work, name=_WORKER) for _ in range(count)]
+    try:
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+    finally:
+        waiting.clear()  # After Ctrl-C, no further task starts.
+    if failures:
+        raise failures[min(failures)]
+    return [results[number] for number in range(len(tasks))]

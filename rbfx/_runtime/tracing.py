@@ -5,6 +5,7 @@ NumPy and Python, and traced ones through JAX. Both ways compute the same thing.
 """
 
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,12 +16,19 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Bool
 
+from .forks import require_live_threads
 from .types import Number, Selection, Tree, Values
 
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def eagerly() -> AbstractContextManager[object]:
+    """Within this block, operations on concrete arrays run at once, even inside `jit`."""
+    require_live_threads()
+    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def namespace(*trees: object) -> ModuleType:
@@ -51,15 +59,21 @@ class Skeleton(NamedTuple):
     static: tuple[Hashable, ...]
 
     def filled(self, arrays: list) -> Any:
-        leaves = (b if a is None else a for a, b in zip(arrays, self.static, strict=True))
+        """The pytree, from the list that `take_apart` gave or another like it."""
+        pairs = zip(arrays, self.static, strict=True)
+        leaves = [static if array is None else array for array, static in pairs]
         return jax.tree.unflatten(self.structure, leaves)
 
 
 def take_apart(tree: object) -> tuple[Skeleton, list]:
-    """The tree's skeleton, and the arrays that fill it; `eqx.partition` is slower at this."""
+    """The tree's skeleton, and its leaves with None for each that is no array.
+
+    `eqx.partition` is slower at this.
+    """
     leaves, structure = jax.tree.flatten(tree)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    static = tuple(b if a is None else None for a, b in zip(arrays, leaves, strict=True))
+    pairs = zip(arrays, leaves, strict=True)
+    static = tuple(leaf if array is None else None for array, leaf in pairs)
     return Skeleton(structure, static), arrays
 
 
@@ -73,21 +87,23 @@ def amended(
     old: Tree,
     mask: Bool[Values, " rows"],
     compute: Callable[[Selection], Tree],
-    spent: bool = False,
+    in_place: bool = False,
 ) -> Tree:
     """`old`, with `compute(rows)` in the rows where `mask` is true.
 
     Concrete arrays compute those rows alone. Traced ones have fixed shapes, and compute them all.
-    If `old` is `spent`, nothing reads it again, and its arrays are not copied.
+    With `in_place`, the arrays of `old` may be overwritten.
     """
     if is_traced(old, mask):
         return jax.tree.map(lambda a, b: jnp.where(mask, a.T, b.T).T, compute(slice(None)), old)
     rows = np.flatnonzero(mask)
-    if len(rows) in (0, len(mask)):
-        return compute(slice(None)) if len(rows) else old
+    if len(rows) == 0:
+        return old
+    if len(rows) == len(mask):
+        return compute(slice(None))
 
     def merged(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        whole = np.require(whole, requirements="W") if spent else np.array(whole)
+        whole = np.require(whole, requirements="W") if in_place else np.array(whole)
         whole[rows] = part
         return whole
 
@@ -106,11 +122,13 @@ def repeat(unfinished: Callable[[Tree], object], step: Callable[[Tree], Tree], s
 
 def when(condition: object, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`step(state)` if the condition holds, with no gradient. `vmap` too skips it where it can."""
-    start: Any = condition, state
-    return repeat(lambda x: x[0], lambda x: (False, step(x[1])), start)[1]
+    # `vmap` runs both branches of a `cond`, but a loop only while some lane needs it.
+    start: Any = {"due": condition, "state": state}
+    end = repeat(lambda x: x["due"], lambda x: {"due": False, "state": step(x["state"])}, start)
+    return end["state"]
 
 
-def summed(indices: Values, values: Values, count: int) -> Values:
+def scatter_add(indices: Values, values: Values, count: int) -> Values:
     """For each number below `count`, the sum of the values that have it as their index."""
     if is_traced(indices, values):
         return jnp.zeros(count).at[indices].add(values)

@@ -1,22 +1,31 @@
-"""A user's function of one point, written in JAX or in plain Python, read at many points."""
+"""A user's function of one point, written in JAX or in plain Python, read at many points.
 
+It is tried under `vmap`. If that fails in any way it is taken for plain Python, and called point
+by point; a true error in it then recurs, with a plain traceback.
+"""
+
+import functools
 import inspect
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .checks import Data
+from .host import on_host
+from .recording import Recording
 from .tracing import is_traced, namespace
-from .types import Values
+from .types import Number, Values
 
 NOT_JAX = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+"""What JAX raises on tracing a function that is written with NumPy, `math` or `if`."""
 
 
 def argument_count(function: Callable[..., object]) -> int | None:
@@ -43,7 +52,7 @@ def at_time(function: Callable[..., Data], name: str, t: Values | None, *argumen
     return function(*arguments)
 
 
-def one_each(
+def checked_results(
     results: Data, count: int, name: str, shape: tuple[int, ...] | None = ()
 ) -> Float[Values, "points ..."]:
     """A function's results at `count` points, checked to be one real number each, or of `shape`.
@@ -51,28 +60,28 @@ def one_each(
     A `shape` of None allows any.
     """
     values = namespace(results).asarray(results)
-    if shape != () and shape in (None, values.shape[1:]) and values.dtype.kind in "biuf":
+    is_real = values.dtype.kind in "biuf"
+    if is_real and shape != () and shape in (None, values.shape[1:]):
         return values.astype(np.float64)
-    if values.size != count or values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"The function for `{name}` returns {values.dtype} of shape {values.shape[1:]} at one "
-            f"point, and must return one number{f', or shape {shape}' * bool(shape)}. "
-            "It is given one point x of shape (d,): write x[0] "
-            "for x. Each component, or real and imaginary part, takes one real number of its own."
-        )
-    return values.reshape(count).astype(np.float64)
+    if is_real and values.size == count:
+        return values.reshape(count).astype(np.float64)
+    wanted = f"one number, or shape {shape}" if shape else "one number"
+    raise ValueError(
+        f"The function for `{name}` returns {values.dtype} of shape {values.shape[1:]} at one "
+        f"point, and must return {wanted}. It is given one point x of shape (d,): write x[0] "
+        "for x. Each component, or real and imaginary part, takes one real number of its own."
+    )
 
 
-def in_python(
+def _point_by_point(
     function: Callable[..., Data],
     name: str,
-    points: Values,
-    *t: np.ndarray,
-    shape: tuple[int, ...] | None = (),
+    shape: tuple[int, ...] | None,
+    points: Float[Values, "points dimension"],
+    *time: Number,
 ) -> Float[Values, "points ..."]:
-    """`function(x)` or `function(t, x)`, one point at a time."""
-    results = [function(*map(float, t), x) for x in np.array(points)]
-    return one_each(results, len(points), name, shape)
+    results = [function(*map(float, time), x) for x in np.array(points)]
+    return checked_results(results, len(points), name, shape)
 
 
 def at_points(
@@ -81,17 +90,61 @@ def at_points(
     points: Float[Values, "points dimension"],
     shape: tuple[int, ...] | None = (),
 ) -> Float[Values, "points ..."]:
-    """The function's values, which are concrete unless it or the points are traced."""
-    count, padded = len(points), points
+    """The function's values, read once. They are concrete unless it or the points are traced."""
+    count = len(points)
     if count == 0:
         return np.zeros(0)
-    if not is_traced(points):
-        # Few lengths mean few compilations of each operation in the function.
-        step = 2 ** max(10, count.bit_length() - 2)
-        padded = np.pad(points, ((0, -count % step), (0, 0)), "edge")
+    if is_traced(points):
+        return checked_results(jax.vmap(function)(points), count, name, shape)
+    # Each operation in the function compiles for each length, so there are only a few.
+    step = 2 ** max(10, count.bit_length() - 2)
+    padded = np.pad(points, ((0, -count % step), (0, 0)), "edge")
     try:
         with jax.ensure_compile_time_eval():
             values = jax.vmap(function)(jnp.asarray(padded))
-    except NOT_JAX:
-        return in_python(function, name, points, shape=shape)
-    return one_each(values, len(padded), name, shape)[:count]
+    except Exception:
+        values = None
+    if values is None:
+        return _point_by_point(function, name, shape, points)
+    return checked_results(values, len(padded), name, shape)[:count]
+
+
+class PointFunction(eqx.Module):
+    """A real function f(x) or f(t, x), to be read again and again, as inside a compiled program.
+
+    Args:
+        point, time: Examples of its arguments, of which only the shapes matter.
+
+    Attributes:
+        recording: The function, if JAX can trace it. Gradients reach what it closes over.
+        in_python: Otherwise, its values at many points, for the host to compute.
+    """
+
+    recording: Recording | None
+    in_python: Callable[..., Values] | None = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[..., Data],
+        name: str,
+        point: Float[np.ndarray, " dimension"],
+        *time: Number,
+    ) -> None:
+        self.name = name
+        self.in_python = None
+        try:
+            self.recording = Recording(function, *time, point)
+        except Exception:
+            self.recording = None
+            self.in_python = functools.partial(_point_by_point, function, name, ())
+
+    def __call__(
+        self, points: Float[Values, "points dimension"], *time: Number
+    ) -> Float[Values, " points"]:
+        if self.in_python is not None:
+            results = jax.ShapeDtypeStruct((len(points),), np.float64)
+            return on_host(self.in_python, results, points, *time)
+        assert self.recording is not None
+        values = jax.vmap(functools.partial(self.recording, *time))(points)
+        return checked_results(values, len(points), self.name)

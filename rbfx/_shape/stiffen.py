@@ -62,5 +62,5 @@ def stiffen(
 
     first = functools.partial(raised, _ROUNDS, batch, (tuning, trial))
     tuning = tuning._replace(spline_weight=tuning.spline_weight + 0)  # The caller keeps its own.
-    tuning, trial = amended((tuning, trial), _amiss(trial, top, size), first, spent=True)
+    tuning, trial = amended((tuning, trial), _amiss(trial, top, size), first, in_place=True)
     return tuning.spline_weight, trial

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.kernels import AbstractKernel, InverseMultiquadric, SplineBlend
 from .._core.polynomials import monomial_count, operator_defaults
-from .._runtime.checks import Data, as_count, as_points, require_x64
+from .._runtime.checks import Data, as_count, as_points, require_jax
 from .._runtime.progress import progress_bar
 from .._runtime.tracing import take
 from .band import BAND, Band, as_band
@@ -88,7 +88,7 @@ def train(
         >>> bool(network.history.in_band[-1] > 0.95)
         True
     """
-    require_x64()
+    require_jax()
     if not isinstance(kernel, AbstractKernel) or not kernel.has_shape:
         raise ValueError(f"{kernel!r} is no kernel with an ε to learn. Try rbfx.Gaussian().")
     blend = kernel == SplineBlend()

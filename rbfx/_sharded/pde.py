@@ -20,7 +20,7 @@ from .._pde.problem.fields import Sites, sample
 from .._pde.problem.sources import read_source
 from .._pde.solvers.equilibrium import floats
 from .._pde.space import Space
-from .._runtime.checks import Field, require_concrete, require_x64
+from .._runtime.checks import Field, require_concrete, require_jax
 from .._runtime.tracing import detached, is_traced, known
 from .._runtime.types import Points, Rows, Values
 from .collocated import collocated_shares
@@ -63,7 +63,7 @@ def solve_sharded(
         >>> print(f"{values.max():.3f}")
         0.074
     """
-    require_x64()
+    require_jax()
     if not 0 < tolerance < 1:
         raise ValueError(f"`tolerance` must lie between 0 and 1, such as 1e-10, not {tolerance}.")
     mesh = as_mesh(devices)

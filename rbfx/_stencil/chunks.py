@@ -1,6 +1,5 @@
 """Running a function over many stencils, in chunks of one shape so that it compiles once."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -10,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._runtime.compiling import compiler_options, is_small, query_options
+from .._runtime.compiling import chunk_effort, compiled, is_small
 from .._runtime.machine import in_parallel
 from .._runtime.native import LARGE
-from .._runtime.tracing import Skeleton, is_traced, take_apart
+from .._runtime.tracing import eagerly, is_traced
 from .._runtime.types import Tree, Values
 
 # Matrix entries in one block of stencils: few enough to stay in a core's own cache.
@@ -21,37 +20,6 @@ _BLOCK_ENTRIES = 2**15
 _BLOCKS_PER_CHUNK = 32
 # Rows that one thread gathers at once, and the bytes to which XLA wants an array aligned.
 _GATHER, _ALIGNMENT = 8192, 64
-
-
-def _call(function: Skeleton, arrays: list, chunk: PyTree) -> PyTree:
-    return function.filled(arrays)(*chunk)
-
-
-_traced_call = jax.jit(_call, static_argnums=0)
-
-
-@functools.cache
-def _concrete_call(small: bool) -> Callable[..., PyTree]:
-    """`_call`, compiled for one core, since chunks already run side by side on all of them."""
-    return jax.jit(_call, static_argnums=0, compiler_options=compiler_options(small, one_core=True))
-
-
-@functools.lru_cache(maxsize=64)
-def _single_call(function: Skeleton) -> Callable[..., PyTree]:
-    """A static argument would be compared on every call."""
-    return jax.jit(functools.partial(_call, function), compiler_options=query_options())
-
-
-def for_single_rows(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """A function as `map_chunks` takes it, for many calls with one concrete row each."""
-    fixed, arrays = take_apart(function)
-    program = _single_call(fixed)
-
-    def call(*row: PyTree) -> Tree:
-        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-            return program(arrays, row)
-
-    return call
 
 
 def padded(array: Values, count: int) -> Values:
@@ -88,7 +56,7 @@ def with_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
     device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
 
     def call(*arguments: object) -> Tree:
-        with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):  # pyright: ignore[reportAttributeAccessIssue]
+        with eagerly(), jax.enable_x64(True), jax.default_device(device):
             return function(*arguments)
 
     return call
@@ -100,26 +68,26 @@ def map_chunks(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyT
     `function` is a module-level function or a pytree, such as an Equinox module; a new closure
     would compile again. Concrete input gives NumPy arrays, even inside `jit`.
     """
-    count, (fixed, arrays) = len(jax.tree.leaves(rows)[0]), take_apart(function)
-    if is_traced(arrays, rows):
-        call = functools.partial(_traced_call, fixed, arrays)
-        return _in_sequence(call, rows, max(1, min(size, count)))
+    count = len(jax.tree.leaves(rows)[0])
+    if is_traced(function, rows):
+        program = compiled(function, effort=chunk_effort())
+        return _in_sequence(lambda chunk: program(*chunk), rows, max(1, min(size, count)))
 
     rows = jax.tree.map(np.asarray, rows)
-    program = _concrete_call(is_small())
+    if count > 4 * size:  # Each call would copy the function's arrays to the device.
+        with eagerly():
+            function = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, function)
+    program = compiled(function, effort=chunk_effort())
 
     @with_settings
     def run(start: int) -> PyTree:
         chunk = jax.tree.map(lambda x: padded(x[start : start + size], size), rows)
-        return jax.tree.map(lambda y: np.asarray(y)[: count - start], program(fixed, arrays, chunk))
+        return jax.tree.map(lambda y: np.asarray(y)[: count - start], program(*chunk))
 
     def store(start: int, part: PyTree) -> None:
         for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
             whole[start : start + size] = piece
 
-    if count > 4 * size:
-        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-            arrays = jax.device_put(arrays)
     first = run(0)
     results = jax.tree.map(lambda y: np.empty((count, *y.shape[1:]), y.dtype), first)
     store(0, first)

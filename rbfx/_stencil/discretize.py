@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._core.basis import Basis, ResolvedBasis, as_basis, for_operators
+from .._core.basis import Basis, ResolvedBasis, as_basis, for_operators, kernel_of
 from .._core.operators import AbstractOperator, check_operator, combine, differentials, plain
-from .._runtime.checks import Data, as_points, as_real, check_distinct, require_x64
+from .._runtime.checks import Data, as_points, as_real, check_distinct, require_jax
 from .._runtime.tracing import take
 from .._runtime.types import Points, Selection, Values
 from .._shape.choice import ShapeChoice
@@ -81,7 +81,7 @@ def plan_rows(
     operator: AbstractOperator, points: Data, at: Data | None, basis: Basis | None
 ) -> RowPlan:
     """Check the input of `discretize`, and find each row's centre."""
-    require_x64()
+    require_jax()
     points = as_points(points)
     count, dimension = points.shape
     if dimension > count:
@@ -91,7 +91,7 @@ def plan_rows(
         )
     check_distinct(points)
     basis = as_basis(basis)
-    check_operator(operator, dimension, basis.kernel)
+    check_operator(operator, dimension, kernel_of(basis))
     basis = for_operators(basis, dimension, count, operator.order)
     if operator.order > 0 or basis.degree > 0:
         _check_extent(points)

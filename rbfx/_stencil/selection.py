@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.polynomials import exponents
-from .._runtime.cache import sealed
+from .._runtime.cache import read_only
 from .._runtime.types import Indices, Mask, Points, Scalar, Stencil
 from .chunks import map_stencils
 from .neighbours import nearest, ranked_distance
@@ -66,13 +66,13 @@ def metric_for(points: Points, *, graded: bool = False) -> Metric:
     if dimension > 1 and all((column == column[0]).sum() > 1 for column in points.T):
         ticks, steps = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)
         if np.prod([float(len(t)) for t in ticks]) == count:
-            positions = sealed(np.stack(steps, axis=1) * 1.0)
+            positions = read_only(np.stack(steps, axis=1) * 1.0)
             return Metric(positions, SearchTree(positions), True)
     tree = SearchTree(points)
     if graded and dimension == 1:
-        return Metric(points, tree, False, ranks=sealed(np.argsort(np.argsort(points[:, 0]))))
+        return Metric(points, tree, False, ranks=read_only(np.argsort(np.argsort(points[:, 0]))))
     spacing = ranked_distance(tree, points, 3 * dimension) if graded else None
-    return Metric(points, tree, False, sealed(spacing))
+    return Metric(points, tree, False, read_only(spacing))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

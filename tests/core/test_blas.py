@@ -2,7 +2,7 @@ import threading
 
 import numpy as np
 
-from rbfx._runtime.blas import _aside, _libraries, one_blas_thread
+from rbfx._runtime.blas import _libraries, _on_a_passing_thread, one_blas_thread
 
 
 def threads():
@@ -17,7 +17,10 @@ def test_the_limit_lasts_until_the_last_thread_leaves_and_is_then_lifted():
             entered.set()
             leave.wait(60)
 
-    thread, two = threading.Thread(target=other), _aside(lambda: _libraries().limit(limits=2))
+    thread, two = (
+        threading.Thread(target=other),
+        _on_a_passing_thread(lambda: _libraries().limit(limits=2)),
+    )
     before = threads()
     with one_blas_thread():
         thread.start()
@@ -26,5 +29,5 @@ def test_the_limit_lasts_until_the_last_thread_leaves_and_is_then_lifted():
     leave.set()
     thread.join()
     after = threads()
-    _aside(two.restore_original_limits)
+    _on_a_passing_thread(two.restore_original_limits)
     assert np.all(np.equal(before, 2)) and np.all(np.equal(during, 1)) and after == before

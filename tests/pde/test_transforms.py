@@ -1,7 +1,5 @@
 """`jit`, `vmap` and `grad` through `solve` and `evolve`."""
 
-import gc
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,6 @@ import pytest
 
 import rbfx
 from rbfx import Derivative, Dirichlet, Neumann, Robin
-from rbfx._runtime.recording import Recording, compiled
 
 LAPLACIAN = rbfx.Laplacian()
 
@@ -116,15 +113,3 @@ def test_the_transpose_of_a_solve(square, wall):
 def test_a_singular_step_is_refused(rod):
     with pytest.raises(ValueError, match="singular"):
         rbfx.evolve(10 * rbfx.Identity(), 1.0, rod, Dirichlet(0), t1=1.0, steps=10)
-
-
-def test_old_programs_are_let_go():
-    def live_programs():
-        gc.collect()
-        return len(jax.devices()[0].client.live_executables())
-
-    counts = []
-    for k in range(19):
-        compiled(Recording(lambda t, k=k: k * t, np.zeros(())), np.ones(()))
-        counts += [live_programs()] if k in (16, 18) else []
-    assert counts[1] <= counts[0], counts

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from ..._runtime.cache import sealed
+from ..._runtime.cache import read_only
 from ..._runtime.checks import first_rows
 from ..._runtime.types import Mask, Points, Rows
 from ..domains.patches import dot, norm, unit
@@ -63,7 +63,7 @@ def mesh_nodes(
     np.maximum.at(sizes, facets, norm(corners - np.roll(corners, 1, axis=1)))
     visible = walls and Visibility(walls, surface, sizes[np.unique(facets)])
     on_walls = {name: np.flatnonzero(mask) for name, mask in members.items()}
-    parts = sealed((points, cells, facets, on_walls, regions))
+    parts = read_only((points, cells, facets, on_walls, regions))
     return Nodes(
         points,
         boundaries,

@@ -9,7 +9,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._runtime.checks import Data, Field, as_real
+from ..._runtime.compiling import Effort, compiled
 from ..._runtime.types import Lengths, Points
+from ..._runtime.user_functions import PointFunction
 from ..proximity import neighbours_of
 from .nodes import check_fits
 
@@ -64,12 +66,6 @@ class Spacing:
             return np.full(len(points), self.constant or 1.0)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             sizes = self.function(points)
-        if sizes.size != len(points):
-            raise ValueError(
-                f"`spacing` returned shape {sizes.shape[1:]} for one point of shape "
-                f"{points.shape[1:]}. It must return one number."
-            )
-        sizes = sizes.reshape(-1)
         bad = ~(np.isfinite(sizes) & (sizes >= self.finest))
         if bad.any():
             raise ValueError(
@@ -88,13 +84,12 @@ def as_spacing(spacing: Field, dimension: int, finest: float) -> Spacing:
                 f"`spacing` must be a positive number or a function of one point, not {spacing!r}."
             )
         return Spacing(finest, float(value))
-    compiled = jax.jit(jax.vmap(lambda x: spacing(x)))
-    try:
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            compiled.eval_shape(np.zeros((_CHUNK, dimension)))
-    except Exception:  # Plain Python cannot be traced; a true error recurs when it is called.
-        return Spacing(finest, None, lambda at: as_real(list(map(spacing, at.copy())), "spacing"))
-    return Spacing(finest, None, functools.partial(_in_chunks, compiled))
+    with jax.enable_x64(True):
+        function = PointFunction(spacing, "spacing", np.zeros(dimension))
+    if function.in_python is not None:
+        return Spacing(finest, None, lambda points: np.asarray(function(points)))
+    program = compiled(function, effort=Effort.LARGE_CHUNK)
+    return Spacing(finest, None, functools.partial(_in_chunks, program))
 
 
 def _in_chunks(function: Callable[..., Data], points: Points) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.operators import AbstractOperator, Derivative, Identity, combine, plain
-from ..._runtime.cache import sealed
-from ..._runtime.tracing import namespace, summed, take
+from ..._runtime.cache import read_only
+from ..._runtime.tracing import namespace, scatter_add, take
 from ..._runtime.types import Number, Rows, Values
 from ..._sparse.operator import (
     AbstractHostMatrix,
@@ -36,10 +36,12 @@ def product(matrix: SparseOperator, vector: Float[Values, " columns"]) -> Float[
 def restrict(matrix: SparseOperator, columns: Int[Values, " kept"]) -> SparseOperator:
     """The matrix with only these columns, in this order."""
     xp = namespace(matrix.indices, columns)
-    place = summed(columns, np.arange(1.0, len(columns) + 1), matrix.columns).astype(np.int32) - 1
+    place = (
+        scatter_add(columns, np.arange(1.0, len(columns) + 1), matrix.columns).astype(np.int32) - 1
+    )
     indices = xp.asarray(place)[matrix.indices]
     entries = xp.maximum(indices, 0), matrix.weights * (indices >= 0)
-    return SparseOperator(*sealed(entries), len(columns))
+    return SparseOperator(*read_only(entries), len(columns))
 
 
 def stack(upper: SparseOperator, lower: SparseOperator) -> SparseOperator:
@@ -128,7 +130,7 @@ class Collocation(AbstractEquations):
         rim = take(rows, np.searchsorted(scaffold.free, scaffold.roles.parents))
         self.flux = SparseOperator(rim.indices, wall_weights(factors, rim), len(scaffold.points))
         self.walls, self.unknowns = walls, scaffold.unknowns
-        self.places = sealed(scaffold.points[scaffold.unknowns])
+        self.places = read_only(scaffold.points[scaffold.unknowns])
         self.order = np.argsort(np.append(scaffold.unknowns, fixed))
         offsets = scaffold.points[scaffold.count :] - scaffold.points[scaffold.roles.parents]
         self.depth = np.asarray(np.linalg.norm(offsets, axis=1).max(initial=0.0))
@@ -151,7 +153,7 @@ class Collocation(AbstractEquations):
 
     def _square(self, rows: AbstractSparseOperator, weights: Values) -> PlacedOperator:
         """The rows with other weights, which it takes over."""
-        return PlacedOperator(rows.indices, sealed(weights), rows.columns, self.places)
+        return PlacedOperator(rows.indices, read_only(weights), rows.columns, self.places)
 
     def pencil(self, stiffness: Number, mass: Number | None) -> PlacedOperator:
         rows = restrict(stack(self.interior, self.flux), self.unknowns)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.cache import sealed
+from ..._runtime.cache import read_only
 from ..._runtime.types import Indices, Points, Rows
 from ..._stencil.neighbours import nearest
 from ..._stencil.selection import Neighbourhoods
@@ -126,4 +126,4 @@ def place_ghosts(
         positions = points
     points = np.vstack([picker.points, points])
     positions = np.vstack([picker.metric.positions, positions])
-    return Ghosts(*sealed((points, positions, shared, ghost_of)))
+    return Ghosts(*read_only((points, positions, shared, ghost_of)))

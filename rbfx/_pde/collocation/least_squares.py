@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.operators import AbstractOperator, combine, differentials, plain
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.cache import sealed
+from ..._runtime.cache import read_only
 from ..._runtime.checks import Data, Field, as_points
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Values
@@ -79,7 +79,9 @@ def _weigh(
     scale = np.ones(len(matrix.indices))
     scale[len(equations.interior.indices) : len(vector)] = _FLUX_WEIGHT
     scale = scale / xp.sqrt((matrix.weights**2).sum(axis=1))
-    matrix = SparseOperator(matrix.indices, sealed(scale[:, None] * matrix.weights), matrix.columns)
+    matrix = SparseOperator(
+        matrix.indices, read_only(scale[:, None] * matrix.weights), matrix.columns
+    )
     vector = scale * xp.concatenate([vector, values])
     if known(floating, True):  # One more row holds the level.
         weights = floating * np.eye(1, matrix.indices.shape[1])

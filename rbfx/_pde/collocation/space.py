@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..._core.basis import Basis, ResolvedBasis, for_operators
+from ..._core.basis import Basis, ResolvedBasis, for_operators, kernel_of
 from ..._core.operators import AbstractDifferential, Derivative
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.cache import sealed, snapshot
+from ..._runtime.cache import read_only, snapshot
 from ..._runtime.types import Indices, Mask, Points, Tree
 from ..._stencil.selection import Neighbourhoods, between_walls, in_sight, metric_for
 from ..._stencil.weights import StencilRows, UndeterminedError, stencil_rows
@@ -97,7 +97,7 @@ def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:
     picker = Neighbourhoods(points, metric_for(points, graded=True), filters)
     ghosts = place_ghosts(nodes, picker, roles.parents, roles.normals)
     unknowns = np.concatenate([free, np.arange(len(points), len(ghosts.points))])
-    return Scaffold(sealed(roles), picker, ghosts, *sealed((free, unknowns)))
+    return Scaffold(read_only(roles), picker, ghosts, *read_only((free, unknowns)))
 
 
 def at_highest_degree(
@@ -110,13 +110,14 @@ def at_highest_degree(
     """
     dimension = scaffold.points.shape[1]
     resolved = for_operators(basis, dimension, scaffold.count)
-    lowest = max(2, basis.kernel.min_degree) if basis.degree is None else basis.degree
+    lowest = max(2, kernel_of(basis).min_degree) if basis.degree is None else basis.degree
     while True:
         try:
             return resolved, attempt(resolved)
         except UndeterminedError:
             if resolved.degree <= lowest:
                 raise
-        kernel = basis.resolve(dimension, scaffold.count).kernel
-        lower = Basis(kernel=kernel, shape=basis.shape, degree=resolved.degree - 1, size=basis.size)
+        lower = Basis(
+            kernel=basis.kernel, shape=basis.shape, degree=resolved.degree - 1, size=basis.size
+        )
         resolved = for_operators(lower, dimension, scaffold.count)

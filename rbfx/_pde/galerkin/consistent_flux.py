@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._runtime.tracing import summed
+from ..._runtime.tracing import scatter_add
 from ..._runtime.types import Mask, Rows, Values
 from ..space import WeakSpace
 
@@ -30,7 +30,7 @@ class Ledger(eqx.Module):
         dofs = elements.rim.dofs[:, elements.on_facet]
         self.columns = plan.columns_of(dofs) * held[:, None]
         areas = np.broadcast_to((elements.rim.sizes.sum(1) * held)[:, None], dofs.shape)
-        totals = summed(self.columns, areas, len(plan.own))
+        totals = scatter_add(self.columns, areas, len(plan.own))
         self.shares = areas / (totals + (totals == 0))[self.columns]
 
         def pairs(lists: list[np.ndarray]) -> np.ndarray:
@@ -48,4 +48,6 @@ class Ledger(eqx.Module):
         """From the flux that is integrated over each facet, and the columns' balance."""
         facets = direct - (self.shares * balance[self.columns]).sum(axis=1)
         (wall, facet), (owner, pin) = self.members, self.pins
-        return summed(wall, facets[facet], self.count) - summed(owner, balance[pin], self.count)
+        return scatter_add(wall, facets[facet], self.count) - scatter_add(
+            owner, balance[pin], self.count
+        )

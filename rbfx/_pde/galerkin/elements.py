@@ -13,7 +13,7 @@ from ..._geometry.domains.patches import norm
 from ..._geometry.mesh.mesh import Background
 from ..._geometry.proximity import build_tree
 from ..._geometry.simplices import row_labels
-from ..._runtime.cache import sealed
+from ..._runtime.cache import read_only
 from ..._runtime.tracing import namespace
 from ..._runtime.types import Mask, Points, Rows, Values
 from .lagrange import gauss_rule, lattice, shape_jets
@@ -214,4 +214,4 @@ def make_elements(background: Background, degree: int, order: int) -> Elements:
     bodies = rule(flat, dofs[flat], True, False), rule(bent, dofs[bent], False, False)
     behind, turned = _facet_cells(background, cells, dofs, degree)
     rim = rule(behind, turned, False, True)
-    return Elements(background, degree, *sealed((dofs, distinct, bends, points, bodies, rim)))
+    return Elements(background, degree, *read_only((dofs, distinct, bends, points, bodies, rim)))

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._geometry.domains.patches import norm
-from ..._runtime.recording import compiled
+from ..._runtime.compiling import compiled, effort_for
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Number, Rows, Values
 from ..._sparse.operator import AbstractHostMatrix
@@ -151,7 +151,8 @@ class Galerkin(AbstractEquations):
         ]
 
     def _run(self, task: Any, pieces: tuple, field: Values, given: Values) -> Any:
-        found = compiled(task, pieces, State(self.time, field, given, len(self.dofs)))
+        state = State(self.time, field, given, len(self.dofs))
+        found = compiled(task, pieces, state, effort=effort_for(pieces, state))()
         return jax.tree.map(lambda x: namespace(x).asarray(x), found)
 
     def tangent(self, values: Values, flux: Values) -> "Galerkin":

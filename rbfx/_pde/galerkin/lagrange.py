@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.special import roots_jacobi
 
 from ..._core.polynomials import exponents
-from ..._runtime.cache import sealed
+from ..._runtime.cache import read_only
 from ..._runtime.tracing import namespace
 from ..._runtime.types import Values
 
@@ -33,7 +33,7 @@ def _coefficients(degree: int, dimension: int) -> Float[np.ndarray, "monomials j
     shapes = np.linalg.inv(power_table(powers / degree, degree))
     lowered = [(powers[:, None] + step == powers).all(axis=2) for step in np.eye(dimension)]
     slopes = [(match * power) @ shapes for match, power in zip(lowered, powers.T, strict=True)]
-    return sealed(np.stack([shapes, *slopes], axis=1))
+    return read_only(np.stack([shapes, *slopes], axis=1))
 
 
 def shape_jets(

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array, eye_array, kron
 
-from ..._runtime.cache import sealed
+from ..._runtime.cache import read_only
 from ..._runtime.machine import in_parallel
-from ..._runtime.tracing import summed
+from ..._runtime.tracing import scatter_add
 from ..._runtime.types import Values
 from ..._sparse.operator import AbstractHostMatrix, Anatomy, Coarser, to_csr
 from .blocks import times
@@ -90,7 +90,9 @@ class WeakMatrix(AbstractHostMatrix):
         for blocks, scale in self.terms:
             before, after = (1.0, scale) if self.flipped else (scale, 1.0)
             scaled = vector if before is None else before * vector
-            values = summed(self.unknowns, scaled, extension.columns * self.hats.loose.shape[1])
+            values = scatter_add(
+                self.unknowns, scaled, extension.columns * self.hats.loose.shape[1]
+            )
             local = extension.fields(values)[:, self.dofs]
             local = times(blocks.swapaxes(1, 2) if self.flipped else blocks, local)
             found = extension.loads(self.dofs, local)[self.unknowns]
@@ -145,7 +147,7 @@ class WeakMatrix(AbstractHostMatrix):
         return Anatomy(places, self._coarser, not self.damped, width, thick=True)
 
     def frozen(self) -> "WeakMatrix":
-        return sealed(self)
+        return read_only(self)
 
     def as_matrix(self) -> Float[Array, "unknowns unknowns"]:
         return jax.vmap(self.mv, out_axes=1)(jnp.eye(self.shape[0]))

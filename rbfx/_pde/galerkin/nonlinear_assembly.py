@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 from ..._core.equation import Jet, by_region, densities, has_drift, shaped
 from ..._core.operators import AbstractOperator
 from ..._runtime.checks import Data
-from ..._runtime.recording import Recording, slope_varies
+from ..._runtime.dependence import jacobian_dependence
+from ..._runtime.recording import Recording
 from ..._runtime.types import Rows, Values
 from ..._runtime.user_functions import NOT_JAX, at_time
 from .divergence import by_regions
@@ -88,7 +89,7 @@ def make_law(
                 "JAX must differentiate the functions of this equation and of its Flux conditions. "
                 "Write them with jax.numpy in place of numpy or math, and jnp.where in place of if."
             ) from error
-        flags.append(slope_varies(function, *arguments))
+        flags.append(jacobian_dependence(function, *arguments))
         return Piece(rule, rows, function, data, damper, drifts)
 
     def wall(terms: Callable, on: np.ndarray, **data: Values) -> list[Piece]:

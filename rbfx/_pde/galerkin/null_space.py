@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ..._runtime.tracing import namespace, summed
+from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Rows, Values
 from ..solvers.deflation import BENDS, HELD, SHIFTS
 from .blocks import times
@@ -19,7 +19,7 @@ def _leftovers(blocks: Values, dofs: Values, loose: np.ndarray, mode: np.ndarray
     """The rows of K·mode at the dofs that are not fixed, each over the sum of its terms' sizes."""
     xp, local = namespace(blocks), mode[:, dofs]
     sums, sizes = (
-        xp.stack([summed(dofs, part, loose.shape[1]) for part in product])
+        xp.stack([scatter_add(dofs, part, loose.shape[1]) for part in product])
         for product in (times(blocks, local), times(xp.abs(blocks), np.abs(local)))
     )
     largest = sizes.max(axis=1, keepdims=True)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._core.polynomials import exponents
-from ..._runtime.tracing import namespace, summed
+from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Values
 from .blocks import blocks_of
 from .elements import Elements, Quadrature
@@ -48,7 +48,7 @@ class Outlets(eqx.Module):
     ) -> None:
         rim, count, dimension = elements.rim, *elements.points.shape
         dofs, outward = rim.dofs[:, elements.on_facet], rim.normals.mean(axis=1)
-        sums = [[summed(dofs, (on * n)[:, None], count) for n in outward.T] for on in held]
+        sums = [[scatter_add(dofs, (on * n)[:, None], count) for n in outward.T] for on in held]
         fixed = np.stack([np.isin(np.arange(count), dofs[on]) for on in held])
         self.rows = np.flatnonzero(fixed[:, rule.dofs].any(axis=(0, 2)))
         self.rule = rule.part(self.rows)

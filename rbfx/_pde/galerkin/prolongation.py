@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from ..._runtime.tracing import namespace, summed, take
+from ..._runtime.tracing import namespace, scatter_add, take
 from ..._runtime.types import Values
 from ..._sparse.operator import to_csr
 
@@ -55,14 +55,14 @@ class Extension(eqx.Module):
         self, dofs: Int[Values, "cells shapes"], local: Float[Values, "components cells shapes"]
     ) -> Float[Values, " _"]:
         """The transpose of `fields` at these dofs."""
-        parts = [self._gather(summed(dofs, part, len(self.sources))) for part in local]
+        parts = [self._gather(scatter_add(dofs, part, len(self.sources))) for part in local]
         return namespace(parts).stack(parts, axis=1).ravel()
 
     def _gather(self, loads: Float[Values, " dofs"]) -> Float[Values, " columns"]:
         slots, degree = self.weights.shape[0] * SLOTS, self.sources.shape[1]
-        shares = summed(self.sources, loads[:, None] / degree, slots + self.columns)
+        shares = scatter_add(self.sources, loads[:, None] / degree, slots + self.columns)
         found = shares[:slots].reshape(-1, 1, SLOTS) @ self.weights
-        return shares[slots:] + summed(self.indices, found[:, 0], self.columns)
+        return shares[slots:] + scatter_add(self.indices, found[:, 0], self.columns)
 
     def to_scipy(self) -> csr_array:
         """E as a matrix."""

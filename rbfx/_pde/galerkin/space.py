@@ -12,7 +12,7 @@ from ..._core.kernels import AbstractKernel, InverseMultiquadric
 from ..._core.operators import Identity
 from ..._geometry.mesh.mesh import Background
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.cache import sealed
+from ..._runtime.cache import read_only
 from ..._runtime.tracing import namespace, take
 from ..._runtime.types import Mask, Points, Rows, Values
 from ..._shape.choice import ShapeChoice, epsilon_of, select, shapes_of
@@ -224,10 +224,10 @@ def lay_groundwork(
     sources[own] = dofs.size + np.arange(len(own))[:, None]
     twins, traces = twins.astype(np.int32), make_traces(nodes, elements, held)
     arrays = twins, own, elements.points[own], np.flatnonzero(~fixed[own]), twins[stencils[seat]]
-    arrays = sealed((traces, *arrays, sources[twins], blend[twins]))
+    arrays = read_only((traces, *arrays, sources[twins], blend[twins]))
     groundwork = Groundwork(roles, lined, count, elements, *arrays)
     free = np.searchsorted(pieces.vertex, np.flatnonzero(~fixed[:count]))
-    return groundwork, sealed(Tiles(weights, take(choice, free)))
+    return groundwork, read_only(Tiles(weights, take(choice, free)))
 
 
 def extension_of(groundwork: Groundwork, tiles: Tiles, data: bool = False) -> Extension:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._runtime.tracing import namespace, summed
+from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Values
 from .lagrange import gauss_rule, power_table, shape_jets
 from .outlets import Outlets
@@ -100,7 +100,7 @@ class Damper(eqx.Module):
         rows = np.argsort(np.concatenate([rule.owners for rule in bodies]))[rim.owners]
         walls = held.T[:, :, None] * (rim.sizes[..., None] * rim.normals).sum(axis=1)[:, None]
         places = rows[:, None] * walls[0].size + np.arange(walls[0].size)
-        inlets = summed(places, walls.reshape(places.shape), len(self.widths) * walls[0].size)
+        inlets = scatter_add(places, walls.reshape(places.shape), len(self.widths) * walls[0].size)
         self.inlets = inlets.reshape(-1, *walls.shape[1:]) * (mass is None)
         names = "owners", "dofs", "normals"
         whole = {name: np.concatenate([getattr(rule, name) for rule in bodies]) for name in names}
@@ -164,7 +164,7 @@ class Damper(eqx.Module):
         blocks = -damping.rates[..., None, None] * self.table
         if self.outlets is not None:
             places = self.outlets.rows[:, None] * blocks[0].size + np.arange(blocks[0].size)
-            more = summed(places, damping.blocks.reshape(places.shape), blocks.size)
+            more = scatter_add(places, damping.blocks.reshape(places.shape), blocks.size)
             blocks = blocks + more.reshape(blocks.shape)
         blocks = blocks[:, :, :, None] * np.eye(width)[:, None, :, None]
         return blocks.reshape(count, *(width * len(self.table),) * 2)

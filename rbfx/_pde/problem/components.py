@@ -11,7 +11,7 @@ from ..._core.equation import is_pointwise, mass_of, shape_of
 from ..._core.operators import AbstractOperator
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import Data, Field
-from ..._runtime.recording import slope_varies
+from ..._runtime.dependence import jacobian_dependence
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Mask
 from ..._runtime.user_functions import NOT_JAX, argument_count
@@ -72,7 +72,9 @@ def _is_nonlinear(function: Callable[..., Data], dimension: int) -> bool:
         return False
     example = np.zeros(()), np.zeros(dimension), np.zeros(dimension), np.zeros(())
     try:
-        return any(slope_varies(lambda *x: jnp.asarray(function(*x[-count:]), float), *example))
+        return any(
+            jacobian_dependence(lambda *x: jnp.asarray(function(*x[-count:]), float), *example)
+        )
     except (*NOT_JAX, TypeError):  # `robin_factors` probes such a function, and says what is wrong.
         return False
 

@@ -1,20 +1,17 @@
 """Sources, initial values and boundary values: numbers, arrays or functions, read at nodes."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ..._runtime.checks import Data, Field, as_array, first_rows
-from ..._runtime.host import on_host, verified
-from ..._runtime.recording import Recording
+from ..._runtime.host import verified
 from ..._runtime.types import Points, Rows, Values
-from ..._runtime.user_functions import NOT_JAX, argument_count, at_points, in_python, one_each
+from ..._runtime.user_functions import PointFunction, argument_count, at_points
 
 
 def as_field(data: Field, name: str) -> Values | Callable[..., Data]:
@@ -103,7 +100,7 @@ TimeField: TypeAlias = Callable[..., Values]
 
 
 def _at_time(function: Callable[..., Values] | None, data: Values, t: float | Values) -> Values:
-    return data if function is None else function(jnp.asarray(t, float), data)
+    return data if function is None else function(data, jnp.asarray(t, float))
 
 
 def sample_in_time(data: Field, sites: Sites, timed: bool = True) -> TimeField:
@@ -119,17 +116,7 @@ def sample_in_time(data: Field, sites: Sites, timed: bool = True) -> TimeField:
             "(t, x): a time, and one point of shape (d,)."
         )
 
-    def in_jax(t: Values, at: Values) -> Values:
-        return one_each(jax.vmap(lambda x: data(t, x))(at), len(places), name)
-
-    def outside_jax(t: Values, at: Values) -> Values:
-        shape = jax.ShapeDtypeStruct((len(places),), np.float64)
-        return on_host(functools.partial(in_python, data, name), shape, at, t)
-
-    # Tracing now turns what the function closes over into data that gradients can reach.
-    example = (np.zeros(()), places)
-    try:
-        return eqx.Partial(_at_time, Recording(in_jax, *example), places)
-    except NOT_JAX:
-        in_python(data, name, places[:1], np.zeros(()))
-        return eqx.Partial(_at_time, outside_jax, places)
+    function = PointFunction(data, name, places[0], np.zeros(()))
+    if function.in_python is not None:
+        function(places[:1], np.zeros(()))  # An error in it is clearer here than inside the steps.
+    return eqx.Partial(_at_time, function, places)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ..._runtime.checks import Data, Field, as_array, as_queries, first_rows
 from ..._runtime.host import verified
 from ..._runtime.recording import Recording
-from ..._runtime.tracing import namespace, summed
+from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Number, Values
 from ..equations import Posed
 from ..galerkin.locate import Locator, jets_at
@@ -96,7 +96,7 @@ def _spread(
             f"{shape}, or {(len(sites), *shape)} for one at each point."
         )
     parts = [
-        summed(sites, x[:, None] * spike, count) for x in value.reshape(-1, math.prod(shape)).T
+        scatter_add(sites, x[:, None] * spike, count) for x in value.reshape(-1, math.prod(shape)).T
     ]
     return namespace(parts).stack(parts)
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._runtime.compiling import compiled, effort_for
 from ..._runtime.host import verified
 from ..._runtime.progress import say
-from ..._runtime.recording import compiled
 from ..._runtime.tracing import detached, is_traced, namespace, repeat, when
 from ..._runtime.types import Number, Rows, Values
 from ..._sparse.solver import Inverse
@@ -236,7 +236,9 @@ def steady_state(
             load = problem.residual(0 * point)
             point = verified(-solver(load), _check_solved, solver.inverse, load)
         if is_traced(given):
-            point = compiled(_with_derivatives, given, point, solver)
+            point = compiled(
+                _with_derivatives, given, point, solver, effort=effort_for(given, solver)
+            )()
         if leveller.components:
             shifts = excess_at(given, leveller, solver, tangent, point)
             source = given.source - (shifts @ np.eye(width)[list(leveller.components)])[:, None]

@@ -13,7 +13,7 @@ from ..._core.basis import Basis
 from ..._core.equation import mass_of
 from ..._core.operators import AbstractOperator
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.checks import as_count, require_concrete, require_x64
+from ..._runtime.checks import as_count, require_concrete, require_jax
 from ..._sparse.solver import Inverse
 from ..._sparse.superlu import Factors
 from ..equations import AbstractEquations
@@ -88,7 +88,7 @@ def spectrum(
         >>> print(result.eigenvalues.real.round(2))
         [-1. -4. -9.]
     """
-    require_x64()
+    require_jax()
     posed = assemble(operator, nodes, conditions, basis, form, timed=True)[0]
     space, equations = posed.space, posed.equations
     require_concrete(equations, "`spectrum` needs concrete numbers. Call it outside jit or grad.")

@@ -5,9 +5,9 @@ import functools
 from ..._core.basis import Basis
 from ..._core.operators import AbstractOperator
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.checks import Data, Field, require_x64
-from ..._runtime.recording import in_one_piece
-from ..._runtime.tracing import namespace
+from ..._runtime.checks import Data, Field, require_jax
+from ..._runtime.compiling import compiled, effort_for
+from ..._runtime.tracing import is_traced, namespace
 from ..collocation.equations import Collocation
 from ..collocation.least_squares import extra_points, fit
 from ..estimate import Record, linear_record
@@ -71,7 +71,7 @@ def solve(
         >>> print(f"{u([0.5, 0.5]):.3f}")
         0.074
     """
-    require_x64()
+    require_jax()
     oversampled = at is not None or oversampling is not None
     if oversampled and form == "weak":
         raise ValueError(
@@ -100,5 +100,9 @@ def solve(
         kinds = [namespace(floating).where(floating, SHIFTS, HELD)]
         values, forcing = equilibrium(space, equations, forcing, fixed, flux, kinds, fitted)
         record = Record(posed.jets, forcing, equations.wall_loads(flux), kinds)
-    totals = in_one_piece(type(equations).fluxes, equations, values, None, -forcing, flux)
+    state = values, None, -forcing, flux
+    if is_traced(equations, state):  # `grad` alone would compile each operation.
+        totals = compiled(type(equations).fluxes, equations, effort=effort_for(equations))(*state)
+    else:
+        totals = equations.fluxes(*state)
     return Solution(*split_values(values, space, posed.shape), space, totals, record, posed.shape)

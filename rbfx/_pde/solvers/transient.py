@@ -14,12 +14,13 @@ from ..._core.basis import Basis
 from ..._core.equation import Equation, is_pointwise, shape_of
 from ..._core.operators import AbstractOperator
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.checks import Data, Field, as_array, as_count, first_rows, require_x64
+from ..._runtime.checks import Data, Field, as_array, as_count, first_rows, require_jax
+from ..._runtime.compiling import compiled, effort_for
 from ..._runtime.host import verified
-from ..._runtime.recording import Recording, compiled
+from ..._runtime.recording import Recording
 from ..._runtime.tracing import detached, known, namespace
 from ..._runtime.types import Number, Rows, Values
-from ..._runtime.user_functions import NOT_JAX, argument_count, one_each
+from ..._runtime.user_functions import NOT_JAX, argument_count, checked_results
 from ..equations import AbstractEquations
 from ..estimate import Record
 from ..forms import Form, assemble
@@ -96,7 +97,7 @@ def evolve(
         >>> print(u.values.shape, f"{u.values[-1, 10]:.3f}")
         (101, 21) 0.368
     """
-    require_x64()
+    require_jax()
     steps, waves = as_count(steps, "steps"), velocity is not None
     t1, ts = _times(t1, ts)
     solver, adjoint = as_solver(solver, waves), as_adjoint(adjoint)
@@ -152,7 +153,8 @@ def evolve(
     if velocity is not None:
         start = namespace(start, moving := state(velocity, "velocity")).stack([start, moving])
     levels = t1 * np.linspace(0, 1, steps + 1)
-    run = compiled(integrate, dynamics, start, levels, ts, solver, adjoint, passes=steps)
+    effort = effort_for(dynamics, start, levels, passes=steps)
+    run = compiled(integrate, dynamics, start, levels, ts, solver, adjoint, effort=effort)()
     times = jnp.asarray(levels if ts is None else ts)
 
     inverses = [dynamics.instant, *(solver.inverse for solver in dynamics.solvers)]
@@ -249,7 +251,7 @@ def _as_reaction(reaction: Callable[..., Data], points: np.ndarray) -> Callable[
 
     def at_nodes(t: Values, x: Values, u: Values) -> Array:
         rates = jax.vmap(reaction, (None, 0, 0))(t, x, u)
-        return jnp.asarray(one_each(rates, len(u), "reaction"))
+        return jnp.asarray(checked_results(rates, len(u), "reaction"))
 
     try:
         return Recording(at_nodes, np.zeros(()), points, np.zeros(len(points)))
