@@ -1,12 +1,21 @@
 """Settings and fixtures for tests/, property_tests/ and the docstring examples."""
 
+import ctypes
+import gc
+import re
+import shlex
+import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 from hypothesis import HealthCheck, settings
+
+from rbfx._cli import main
+from rbfx._runtime.cache import Cache
 
 jax.config.update("jax_enable_x64", True)
 
@@ -41,3 +50,41 @@ def _docstring_examples(request, doctest_namespace):
 
         doctest_namespace.update(rbfx=rbfx, np=np, jnp=jnp, jax=jax)
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
+@pytest.fixture
+def run_page(tmp_path, monkeypatch):
+    """Run the Python blocks and the `$ rbfx` lines of a page of the manual, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(text, name):
+        namespace = {"__name__": "__main__"}
+        blocks = re.findall(r"^```(python|console)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+        for language, code in blocks:
+            if language == "python":
+                exec(compile(code, name, "exec"), namespace)
+                continue
+            for line in re.findall(r"^\$ (rbfx .*)", code.replace("\\\n", " "), re.MULTILINE):
+                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+
+    return run
+
+
+def _forget_plans():
+    for cache in [thing for thing in gc.get_objects() if type(thing) is Cache]:
+        cache.clear()
+
+
+@pytest.fixture(autouse=True)
+def _bounded_memory():
+    """Start each test within 1 GiB, giving up first what is cheapest to make again.
+
+    Unrelated tests fill rbfx's caches and JAX's store of programs with what none of them will use
+    again, and glibc keeps the pages that each of XLA's threads has freed.
+    """
+    for forget in _forget_plans, jax.clear_caches:
+        if psutil.Process().memory_info().rss > 2**30:
+            forget()
+            gc.collect()
+            if sys.platform == "linux":
+                getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
