@@ -1,112 +1,99 @@
-"""The two-step backward differentiation formula, as a diffrax solver."""
+"""The two-step backward differentiation formula, as a diffrax solver.
+
+With the step h = t₁ − t₀ and its ratio ω to the step before,
+
+    y₁ = ŷ + β h f(t₁, y₁),    ŷ = (1 + α) y₀ − α y₋₁,
+    α = ω² / (1 + 2ω),         β = (1 + ω) / (1 + 2ω).
+
+ω = 0 gives backward Euler, which takes the first step. See Hairer, Nørsett and Wanner, *Solving
+Ordinary Differential Equations I*, section III.5.
+"""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import diffrax
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from diffrax import AbstractTerm
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._runtime.types import Values
+from .dense_newton import dense_newton
 
 Time: TypeAlias = float | int | Values
 
-_NEWTON_STEPS = 50
-FAILED: Any = diffrax.RESULTS.nonlinear_divergence
+StepResult: TypeAlias = tuple[PyTree, PyTree, dict[str, PyTree], PyTree, diffrax.RESULTS]
+"""What diffrax wants of a step: y₁, its error, the dense output's fields, the state, the outcome."""
 
 
-def _iterate(
-    update: Callable[[Array], Values], start: Array, tolerance: ArrayLike, limit: ArrayLike
-) -> tuple[Array, Array]:
-    """Repeat y ← update(y) until y settles, and say whether it did."""
-
-    def unsettled(carry: tuple) -> Array:
-        y, settled, count = carry
-        return ~settled & (count < limit) & jnp.isfinite(y).all()
-
-    def advance(carry: tuple) -> tuple:
-        y, _, count = carry
-        new = jnp.asarray(update(y))
-        # A component near zero is measured against the largest one.
-        scale = jnp.abs(new) + 1e-3 * jnp.maximum(jnp.abs(new).max(), jnp.abs(start).max())
-        settled = (jnp.abs(new - y) <= tolerance * scale).all() & jnp.isfinite(new).all()
-        return new, settled, count + 1
-
-    return jax.lax.while_loop(unsettled, advance, (start, jnp.array(False), 0))[:2]
+def outcome(succeeded: Bool[Values, ""], success: Any = diffrax.RESULTS.successful) -> Any:
+    """diffrax's code for an implicit step."""
+    return diffrax.RESULTS.where(succeeded, success, diffrax.RESULTS.nonlinear_divergence)
 
 
-def _solve_dense(linear: Callable[[Array], Array], vector: Array, safe: bool = False) -> Array:
-    identity = jnp.eye(len(vector), dtype=vector.dtype)
-    matrix = jax.vmap(linear, out_axes=1)(identity)
-    if safe:  # A rejected step is differentiated too, and must not turn the gradient into NaN.
-        matrix = jnp.where(jnp.isfinite(jnp.linalg.slogdet(matrix)[1]), matrix, identity)
-    return lx.linear_solve(lx.MatrixLinearOperator(matrix), vector, lx.LU(), throw=False).value
+def _combination(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
+    """Σ weight·tree over the terms, in the precision of the first tree."""
+    weights = [weight for weight, _ in terms]
+    trees = [tree for _, tree in terms]
 
-
-def _newton(residual: Callable[[PyTree], PyTree], guess: PyTree) -> tuple[PyTree, Array]:
-    """A root, or else the guess, and which. Gradients follow the implicit function theorem."""
-
-    # A function of complex numbers need not be holomorphic, so the unknowns are their two parts.
-    def split(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda y: (y.real, y.imag) if jnp.iscomplexobj(y) else y, tree)
-
-    def joined(flat: Array) -> PyTree:
-        trees = guess, unravel(flat)
-        return jax.tree.map(lambda y, x: jax.lax.complex(*x) if jnp.iscomplexobj(y) else x, *trees)
-
-    def search(function: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-        def update(y: Array) -> Array:
-            value, linear = jax.linearize(function, y)
-            return y - _solve_dense(linear, value)
-
-        # Convergence is quadratic, so a last step of √eps leaves only rounding.
-        root, found = _iterate(update, start, jnp.finfo(start.dtype).eps ** 0.5, _NEWTON_STEPS)
-        return jnp.where(found, root, start), found.astype(float)
-
-    start, unravel = ravel_pytree(split(guess))
-    root, found = jax.lax.custom_root(
-        lambda y: ravel_pytree(split(residual(joined(y))))[0],
-        start,
-        search,
-        lambda linear, vector: _solve_dense(linear, vector, safe=True),
-        has_aux=True,
-    )
-    return joined(root), found > 0
-
-
-def _mix(*pairs: tuple[ArrayLike, PyTree]) -> PyTree:
-    """The sum of weight times pytree over the pairs, in the precision of the first pytree."""
-    weights, trees = zip(*pairs, strict=True)
-
-    def mix(*leaves: Array) -> Array:
+    def combine(*leaves: Array) -> Array:
         total = sum(weight * leaf for weight, leaf in zip(weights, leaves, strict=True))
         return jnp.asarray(total, jnp.result_type(leaves[0]))
 
-    return jax.tree.map(mix, *trees)
+    return jax.tree.map(combine, *trees)
+
+
+def _nonzero(x: Time) -> Array:
+    return jnp.where(x == 0, 1, x)
 
 
 class Parabola(diffrax.AbstractLocalInterpolation):
-    """The parabola through the last three levels: the chord plus s(s − 1)·bend."""
+    """Dense output: (1 − s) y₀ + s y₁ + s (s − 1) curvature, with s = (t − t₀) / (t₁ − t₀)."""
 
     t0: Time
     t1: Time
     y0: PyTree
     y1: PyTree
-    bend: PyTree
+    curvature: PyTree
 
     def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> PyTree:
         if t1 is not None:
-            return _mix((1, self.evaluate(t1)), (-1, self.evaluate(t0)))
-        s = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
-        return _mix((1 - s, self.y0), (s, self.y1), (s * (s - 1), self.bend))
+            return _combination((1, self.evaluate(t1)), (-1, self.evaluate(t0)))
+        s = (t0 - self.t0) / _nonzero(self.t1 - self.t0)
+        return _combination((1 - s, self.y0), (s, self.y1), (s * (s - 1), self.curvature))
 
 
-ImplicitStep: TypeAlias = tuple[diffrax.AbstractTerm, Time, Time, PyTree, PyTree, Array]
-"""The f, t0, t1, args, known and share of the equation y = known + share·(t1 − t0)·f(t1, y)."""
+class ImplicitStep(NamedTuple):
+    """The equation y₁ = explicit + beta·(t1 − t0)·f(t1, y₁), where f is `terms` with `args`."""
+
+    terms: AbstractTerm
+    t0: Time
+    t1: Time
+    args: PyTree
+    explicit: PyTree
+    beta: Float[Array, ""]
+
+
+class SolvedStep(NamedTuple):
+    """y₁, whether it was `found`, and whatever the next step's solve can reuse."""
+
+    y1: PyTree
+    found: Bool[Array, ""]
+    reusable: PyTree
+
+
+class _History(NamedTuple):
+    """y₋₁, the derivative at y₀, and the step between them, which is 0 at the start."""
+
+    previous: PyTree
+    slope: PyTree
+    step: Float[Array, ""]
+
+
+class BDF2State(NamedTuple):
+    history: _History
+    reusable: PyTree
 
 
 class BDF2(diffrax.AbstractAdaptiveSolver):
@@ -137,12 +124,11 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: AbstractTerm, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: AbstractTerm, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
-        """The state: the previous level, the slope here, the previous step (0: none), a memo."""
+    def init(self, terms: AbstractTerm, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> BDF2State:
         step = jnp.asarray(t1 - t0)
         change = terms.vf_prod(t0, y0, args, terms.contr(t0, t1))
-        slope = _mix((0, y0), (1 / jnp.where(step == 0, 1, step), change))
-        return y0, slope, jnp.zeros_like(step), None
+        slope = _combination((0, y0), (1 / _nonzero(step), change))
+        return BDF2State(_History(y0, slope, jnp.zeros_like(step)), reusable=None)
 
     def step(
         self,
@@ -151,40 +137,50 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         t1: Time,
         y0: PyTree,
         args: PyTree,
-        solver_state: tuple,
+        solver_state: BDF2State,
         made_jump: bool | Values,
-    ) -> tuple[PyTree, PyTree, dict[str, PyTree], tuple, diffrax.RESULTS]:
-        before, slope, last_step, memo = solver_state
-        step = jnp.asarray(t1 - t0, last_step.dtype)
+    ) -> StepResult:
+        history = solver_state.history
+        step = jnp.asarray(t1 - t0, history.step.dtype)
         # Over a step this much shorter than its neighbour, y changes by little more than rounding.
         tiny = jnp.finfo(step.dtype).eps ** 0.5
-        first = (last_step <= tiny * step) | made_jump
-        # With a ratio of 0 every formula below is that of backward Euler.
-        ratio = jnp.where(first, 0, step / jnp.where(first, 1, last_step))
-        share = (1 + ratio) / (1 + 2 * ratio)
-        lag = ratio**2 / (1 + 2 * ratio)
-        known = _mix((1 + lag, y0), (-lag, before))
+        restarts = (history.step <= tiny * step) | made_jump
+        omega = jnp.where(restarts, 0, step / jnp.where(restarts, 1, history.step))
+        alpha = omega**2 / (1 + 2 * omega)
+        beta = (1 + omega) / (1 + 2 * omega)
+        explicit = _combination((1 + alpha, y0), (-alpha, history.previous))
 
-        y1, found, memo = self._solve_step((terms, t0, t1, args, known, share), y0, memo)
+        equation = ImplicitStep(terms, t0, t1, args, explicit, beta)
+        y1, found, reusable = self._solve_step(equation, y0, solver_state.reusable)
 
-        # Milne's estimate, from the parabola through `before` and `y0` with the slope at `y0`.
-        predicted = _mix((1 - ratio**2, y0), (ratio**2, before), (step * (1 + ratio), slope))
-        weight = share / (1 + share)
+        # Milne's estimate, from the parabola through y₋₁ and y₀ that has the slope at y₀.
+        predicted = _combination(
+            (1 - omega**2, y0), (omega**2, history.previous), (step * (1 + omega), history.slope)
+        )
+        error = _combination((beta / (1 + beta), y1), (-beta / (1 + beta), predicted))
         # An infinite error makes an adaptive controller retry with a shorter step.
-        error = _mix((weight, y1), (-weight, predicted))
-        error = jax.tree.map(lambda e: jnp.where(found, e, jnp.inf), error)
-        curve = ratio / (1 + ratio)
-        bend = _mix((curve, y1), (-ratio, y0), (curve * ratio, before))
-        rate = 1 / (share * jnp.where(step == 0, 1, step))
-        state = (y0, _mix((rate, y1), (-rate, known)), step)
-        # A tiny step leaves the history as it was, so that the next one keeps its order.
-        skipped, kept = ~first & (step < tiny * last_step), (before, slope, last_step + step)
-        state = jax.tree.map(lambda old, new: jnp.where(skipped, old, new), kept, state)
-        result = diffrax.RESULTS.where(found, diffrax.RESULTS.successful, FAILED)
-        return y1, error, {"y0": y0, "y1": y1, "bend": bend}, (*state, memo), result
+        error = jax.tree.map(lambda entry: jnp.where(found, entry, jnp.inf), error)
 
-    def _solve_step(self, step: ImplicitStep, guess: PyTree, memo: PyTree) -> tuple:
-        """The step's y, whether it was found, and anything to remember for the next."""
-        terms, t0, t1, args, known, share = step
-        change = lambda y: terms.vf_prod(t1, y, args, terms.contr(t0, t1))  # noqa: E731
-        return *_newton(lambda y: _mix((1, y), (-1, known), (-share, change(y))), guess), memo
+        curvature = _combination(
+            (omega / (1 + omega), y1), (-omega, y0), (omega**2 / (1 + omega), history.previous)
+        )
+        dense = {"y0": y0, "y1": y1, "curvature": curvature}
+
+        rate = 1 / (beta * _nonzero(step))
+        advanced = _History(y0, _combination((rate, y1), (-rate, explicit)), step)
+        # A tiny step leaves the history as it was, so that the next one keeps its order.
+        is_tiny = ~restarts & (step < tiny * history.step)
+        kept = history._replace(step=history.step + step)
+        history = jax.tree.map(lambda old, new: jnp.where(is_tiny, old, new), kept, advanced)
+        return y1, error, dense, BDF2State(history, reusable), outcome(found)
+
+    def _solve_step(self, equation: ImplicitStep, guess: PyTree, reusable: PyTree) -> SolvedStep:
+        terms = equation.terms
+        step = terms.contr(equation.t0, equation.t1)
+
+        def residual(y: PyTree) -> PyTree:
+            change = terms.vf_prod(equation.t1, y, equation.args, step)
+            return _combination((1, y), (-1, equation.explicit), (-equation.beta, change))
+
+        root = dense_newton(residual, guess)
+        return SolvedStep(root.value, root.found, reusable)

@@ -1,0 +1,53 @@
+"""Running JAX on another thread, which also lets Ctrl-C through a long program.
+
+Python hears a signal only between its own instructions on the main thread, so never while that is
+inside XLA. `interruptibly` therefore leaves the main thread waiting, where it can be interrupted,
+and the program asks now and then whether anyone still wants its result.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from .host import on_host
+from .machine import on_new_threads
+from .tracing import eagerly
+from .types import Number, Tree, Values
+
+_TICKETS = itertools.count()
+# The tickets of the programs that someone waits for.
+_AWAITED: set[int] = set()
+
+
+def with_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The function, for any thread. JAX's settings belong to one, so a worker takes them again."""
+    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+    def call(*arguments: object) -> Tree:
+        with eagerly(), jax.enable_x64(True), jax.default_device(device):
+            return function(*arguments)
+
+    return call
+
+
+def interruptibly(program: Callable[[Int[np.ndarray, ""]], Tree]) -> Tree:
+    """`program(ticket)`, on concrete data. It should end soon after `is_abandoned(ticket)`."""
+    ticket = next(_TICKETS)
+    finish = with_settings(lambda number: jax.block_until_ready(program(np.array(number))))
+    _AWAITED.add(ticket)
+    try:
+        return on_new_threads(finish, [ticket], 1)[0]
+    finally:
+        _AWAITED.discard(ticket)
+
+
+def _is_abandoned(ticket: np.ndarray, _: np.ndarray) -> np.bool_:
+    return np.bool_(int(ticket) not in _AWAITED)
+
+
+def is_abandoned(ticket: Int[Values, ""], moment: Number) -> Bool[Values, ""]:
+    """Whether the caller has been interrupted. A changing `moment` keeps the question in a loop."""
+    return on_host(_is_abandoned, jax.ShapeDtypeStruct((), bool), ticket, moment)
