@@ -1,4 +1,9 @@
-"""The operator ∇·(k∇u), whose conductivity may vary, jump or depend on direction."""
+"""The operator ∇·(k∇u), whose conductivity may vary, jump or depend on direction.
+
+The weak form takes its flux k∇u as it is. Collocation expands it into plain derivatives:
+
+    ∇·(k∇u) = Σᵢⱼ kᵢⱼ ∂ᵢ∂ⱼu + Σⱼ (Σᵢ ∂ᵢkᵢⱼ) ∂ⱼu.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -17,13 +22,15 @@ from .._runtime.user_functions import NOT_JAX, at_points
 from .operators import AbstractDifferential, Derivative, Function, Laplacian, Term
 
 Conductivity: TypeAlias = Values | Callable[..., Data]
+"""A number, a d × d matrix, or a function of one point that returns either."""
 
 
 def _as_conductivity(k: Field) -> Conductivity:
     if callable(k):
         return k
     value = as_array(k, "k")
-    if value.shape not in ((), value.shape[:1] * 2) or not np.isfinite(known(value, 0.0)).all():
+    is_square = value.ndim == 2 and value.shape[0] == value.shape[1]
+    if not (value.ndim == 0 or is_square) or not np.isfinite(known(value, 0.0)).all():
         raise ValueError(
             f"`k` must be a finite number, a d × d matrix or a function of one point, and has "
             f"shape {value.shape}. For one value an axis, write numpy.diag(values); for values at "
@@ -47,7 +54,7 @@ def conductivity_at(
     return values[:, None, None] * np.eye(dimension) if values.ndim == 1 else values
 
 
-def conductivity_matrix(k: Conductivity, x: Array) -> Array:
+def conductivity_matrix(k: Conductivity, x: Float[Array, " dimension"]) -> Float[Array, "..."]:
     """k at one point, in JAX."""
     try:
         value = jnp.asarray(k(x) if callable(k) else k, float)
@@ -59,12 +66,13 @@ def conductivity_matrix(k: Conductivity, x: Array) -> Array:
     return value.reshape(()) * jnp.eye(len(x)) if value.size == 1 else value
 
 
-def _entry(k: Conductivity, axes: tuple[int, int], x: Array) -> Array:
-    return conductivity_matrix(k, x)[axes]
+def _entry(k: Conductivity, i: int, j: int, x: Array) -> Float[Array, ""]:
+    return conductivity_matrix(k, x)[i, j]
 
 
-def _drift(k: Conductivity, axis: int, x: Array) -> Array:
-    return jnp.trace(jax.jacfwd(lambda y: conductivity_matrix(k, y)[:, axis])(x))
+def _column_divergence(k: Conductivity, j: int, x: Array) -> Float[Array, ""]:
+    """Σᵢ ∂ᵢkᵢⱼ."""
+    return jnp.trace(jax.jacfwd(lambda y: conductivity_matrix(k, y)[:, j])(x))
 
 
 class Diffusion(AbstractDifferential):
@@ -98,7 +106,7 @@ class Diffusion(AbstractDifferential):
     def order(self) -> int:
         return 2
 
-    def _uniform(self) -> Conductivity:
+    def _without_regions(self) -> Conductivity:
         if isinstance(self.k, dict):
             raise ValueError(
                 "A conductivity by region needs the weak form of `solve`, `evolve` or `spectrum`, "
@@ -107,17 +115,25 @@ class Diffusion(AbstractDifferential):
         return self.k
 
     def __call__(self, f: Function) -> Function:
-        k = self._uniform()
-        flux = jax.jacfwd(lambda x: jax.jacfwd(f)(x) @ conductivity_matrix(k, x).T)
-        return lambda x: jnp.trace(flux(jnp.asarray(x, float)), axis1=-2, axis2=-1)
+        k = self._without_regions()
+
+        def flux(x: Array) -> Array:
+            return jax.jacfwd(f)(x) @ conductivity_matrix(k, x).T
+
+        def divergence(x: Values) -> Array:
+            return jnp.trace(jax.jacfwd(flux)(jnp.asarray(x, float)), axis1=-2, axis2=-1)
+
+        return divergence
 
     def expand(self, dimension: int) -> tuple[Term, ...]:
-        k, axes = self._uniform(), range(dimension)
+        k = self._without_regions()
+        axes = range(dimension)
         pairs = list(itertools.product(axes, axes))
         if callable(k):
-            bends = [Term((eqx.Partial(_entry, k, pair),), Derivative(*pair)) for pair in pairs]
-            return (*bends, *(Term((eqx.Partial(_drift, k, a),), Derivative(a)) for a in axes))
+            second = [Term((eqx.Partial(_entry, k, i, j),), Derivative(i, j)) for i, j in pairs]
+            first = [Term((eqx.Partial(_column_divergence, k, j),), Derivative(j)) for j in axes]
+            return (*second, *first)
         if k.ndim == 0:
             return (Term((k,), Laplacian()),)
         matrix = conductivity_at(k, np.zeros((1, dimension)))[0]
-        return tuple(Term((matrix[(*pair, ...)],), Derivative(*pair)) for pair in pairs)
+        return tuple(Term((matrix[i, j, ...],), Derivative(i, j)) for i, j in pairs)

@@ -1,38 +1,53 @@
-"""Any equation, written as its flux and its source at one point."""
+"""Any equation, written as ∇·F + S with its flux F and its source S at one point.
+
+Every other operator has this form too, and `source_and_flux` gives it for any sum of them.
+"""
 
 import contextlib
-import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._runtime.checks import Data, as_array, as_count
 from .._runtime.dependence import depends_on
 from .._runtime.tracing import known
-from .._runtime.types import Values
+from .._runtime.types import Tree, Values
 from .._runtime.user_functions import NOT_JAX, argument_count, at_time
-from .diffusion import Diffusion, conductivity_matrix
-from .operators import AbstractDifferential, AbstractOperator, Derivative, Function, Term
+from .diffusion import Conductivity, Diffusion, conductivity_matrix
+from .operators import AbstractDifferential, AbstractOperator, Derivative, Function, Laplacian, Term
 
 Part: TypeAlias = Callable[..., Any] | dict[str, Callable[..., Any]] | None
-Jet: TypeAlias = Float[Array, "components jets"]
-"""Each component's value and then its gradient; or its source and then its flux."""
+"""An `Equation`'s flux or source: a function, one for each region, or none."""
+Inside: TypeAlias = dict[str, Bool[Array, ""]] | None
+"""Whether each named region holds a point. It is None where there is no mesh to tell."""
 
 
-def _as_part(part: object, name: str) -> Part:
-    functions = part.values() if isinstance(part, Mapping) else [] if part is None else [part]
-    for function in functions:
+class SourceAndFlux(NamedTuple):
+    """S and F, for each component of u."""
+
+    source: Float[Array, "*points components"]
+    flux: Float[Array, "*points components dimension"]
+
+
+def _functions_of(part: object) -> list[Any]:
+    if part is None:
+        return []
+    return list(part.values()) if isinstance(part, Mapping) else [part]
+
+
+def _as_part(part: Any, name: str) -> Part:
+    for function in _functions_of(part):
         if not callable(function) or argument_count(function) not in (3, 4, None):
             raise ValueError(
                 f"`{name}` must be a function of (x, u, grad), or in `evolve` of (t, x, u, grad), "
                 "as in lambda x, u, grad: (1 + u**2) * grad."
             )
-    return dict(part) if isinstance(part, Mapping) else part  # pyright: ignore[reportReturnType]
+    return dict(part) if isinstance(part, Mapping) else part
 
 
 class Equation(AbstractDifferential):
@@ -72,7 +87,8 @@ class Equation(AbstractDifferential):
     ) -> None:
         if flux is None and source is None:
             raise ValueError("An Equation needs a `flux`, a `source` or both.")
-        self.flux, self.source = _as_part(flux, "flux"), _as_part(source, "source")
+        self.flux = _as_part(flux, "flux")
+        self.source = _as_part(source, "source")
         self.shape = tuple(as_count(n, "shape") for n in np.ravel(shape).tolist())
         self.mass = as_array(mass, "mass").copy()
         if self.mass.shape not in ((), self.shape) or not (known(self.mass, 0.0) >= 0).all():
@@ -86,15 +102,16 @@ class Equation(AbstractDifferential):
         return 1 if self.flux is None else 2
 
     def __call__(self, f: Function) -> Function:
-        def terms(x: Array) -> Array:
-            value = lambda x: jnp.asarray(f(x), float).ravel()  # noqa: E731
-            jet = jnp.column_stack([value(x), jax.jacfwd(value)(x)])
-            return densities(self, None, x, jet, None)
+        def u(x: Array) -> Float[Array, " components"]:
+            return jnp.asarray(f(x), float).ravel()
+
+        def terms(x: Array) -> SourceAndFlux:
+            return source_and_flux(self, None, x, u(x), jax.jacfwd(u)(x), None)
 
         def applied(x: Values) -> Array:
             x = jnp.asarray(x, float)
-            flow = jnp.trace(jax.jacfwd(terms)(x)[:, 1:], axis1=1, axis2=2)
-            return (flow + terms(x)[:, 0]).reshape(self.shape)
+            divergence = jnp.trace(jax.jacfwd(terms)(x).flux, axis1=1, axis2=2)
+            return (divergence + terms(x).source).reshape(self.shape)
 
         return applied
 
@@ -105,13 +122,19 @@ class Equation(AbstractDifferential):
         )
 
 
-def equations_in(operator: AbstractOperator) -> list[Equation]:
-    return [t.differential for t in operator.terms() if isinstance(t.differential, Equation)]
+def _equations_in(operator: AbstractOperator) -> list[Equation]:
+    differentials = [term.differential for term in operator.terms()]
+    return [differential for differential in differentials if isinstance(differential, Equation)]
+
+
+def _conductivities_in(operator: AbstractOperator) -> list[Conductivity | dict[str, Conductivity]]:
+    differentials = [term.differential for term in operator.terms()]
+    return [differential.k for differential in differentials if isinstance(differential, Diffusion)]
 
 
 def shape_of(operator: AbstractOperator) -> tuple[int, ...]:
     """The shape of u. Plain operators in a sum act on each component."""
-    shapes = {equation.shape for equation in equations_in(operator)}
+    shapes = {equation.shape for equation in _equations_in(operator)}
     if len(shapes) > 1:
         raise ValueError(f"Equations for unknowns of shapes {sorted(shapes)} cannot be added.")
     return shapes.pop() if shapes else ()
@@ -119,43 +142,57 @@ def shape_of(operator: AbstractOperator) -> tuple[int, ...]:
 
 def mass_of(operator: AbstractOperator) -> Float[Values, " components"]:
     """That of the first `Equation` in a sum."""
-    masses = [equation.mass for equation in equations_in(operator)]
+    masses = [equation.mass for equation in _equations_in(operator)]
     return (masses[0] * np.ones(shape_of(operator))).reshape(-1) if masses else np.ones(1)
 
 
-def by_region(operator: AbstractOperator) -> list[tuple[str, dict]]:
+def by_region(operator: AbstractOperator) -> list[tuple[str, dict[str, Any]]]:
     """The arguments that differ from region to region, with their names."""
-    names = {Equation: ("flux", "source"), Diffusion: ("k",)}
-    kinds = [term.differential for term in operator.terms()]
-    parts = [(name, getattr(kind, name)) for kind in kinds for name in names.get(type(kind), ())]
-    return [(name, part) for name, part in parts if isinstance(part, dict)]
+    arguments: list[tuple[str, object]] = [("k", k) for k in _conductivities_in(operator)]
+    for equation in _equations_in(operator):
+        arguments += [("flux", equation.flux), ("source", equation.source)]
+    return [(name, value) for name, value in arguments if isinstance(value, dict)]
 
 
 def is_pointwise(operator: AbstractOperator) -> bool:
     """Whether it has an `Equation`, or a function of (t, x). Other coefficients are read once."""
-    if equations_in(operator):
+    if _equations_in(operator):
         return True
-    ks = [t.differential.k for t in operator.terms() if isinstance(t.differential, Diffusion)]
-    ks = [value for k in ks for value in (k.values() if isinstance(k, dict) else [k])]
-    factors = [factor for term in operator.terms() for factor in term.factors]
-    return any(callable(f) and argument_count(f) == 2 for f in ks + factors)
+    coefficients = [factor for term in operator.terms() for factor in term.factors]
+    for k in _conductivities_in(operator):
+        coefficients += _functions_of(k)
+    return any(callable(f) and argument_count(f) == 2 for f in coefficients)
+
+
+def _reads(
+    function: Callable[..., Any], argument: str, shape: tuple[int, ...], dimension: int
+) -> bool:
+    """Whether a flux or a source computes anything from this argument."""
+    example = {
+        "t": np.zeros(()),
+        "x": np.zeros(dimension),
+        "u": np.zeros(shape),
+        "grad": np.zeros((*shape, dimension)),
+    }
+    position = list(example).index(argument)
+    with contextlib.suppress(*NOT_JAX):  # Assembly says what is wrong with such a function.
+        return depends_on(lambda *x: at_time(function, "", *x), position, *example.values())
+    return False
 
 
 def has_drift(operator: AbstractOperator, dimension: int) -> bool:
     """Whether it may have a first-order term: a flux that reads u, or a source that reads ∇u."""
     shape = shape_of(operator)
-    example = np.zeros(()), np.zeros(dimension), np.zeros(shape), np.zeros((*shape, dimension))
-    for equation in equations_in(operator):
-        for part, place in ((equation.flux, -2), (equation.source, -1)):
-            for f in part.values() if isinstance(part, dict) else filter(None, [part]):
-                with contextlib.suppress(*NOT_JAX):  # Posing the problem says what is wrong.
-                    if depends_on(lambda *x, f=f: at_time(f, "", *x), place, *example):
-                        return True
-    kinds = [term.differential for term in operator.terms()]
-    return any(isinstance(kind, Derivative) and kind.order == 1 for kind in kinds)
+    for equation in _equations_in(operator):
+        if any(_reads(flux, "u", shape, dimension) for flux in _functions_of(equation.flux)):
+            return True
+        if any(_reads(f, "grad", shape, dimension) for f in _functions_of(equation.source)):
+            return True
+    differentials = [term.differential for term in operator.terms()]
+    return any(isinstance(d, Derivative) and d.order == 1 for d in differentials)
 
 
-def shaped(result: Data, shape: tuple[int, ...], name: str) -> Array:
+def checked_result(result: Data, shape: tuple[int, ...], name: str) -> Float[Array, "..."]:
     """What a user's function returned at one point, checked to be real and of this shape."""
     try:
         value = jnp.asarray(result)
@@ -172,65 +209,104 @@ def shaped(result: Data, shape: tuple[int, ...], name: str) -> Array:
     return value.astype(float).reshape(shape)
 
 
-def _chosen(part: Any, inside: dict | None, read: Callable[[Any], Array]) -> Array:
-    """The value of a part, or of its entry for the first region by name that the point is in."""
-    if not isinstance(part, dict):
-        return read(part)
+def _in_region(
+    by_name: Tree | dict[str, Tree], inside: Inside, read: Callable[[Tree], Array]
+) -> Array:
+    """The value of an argument, or of its entry for the first region by name that holds a point."""
+    if not isinstance(by_name, dict):
+        return read(by_name)
     if inside is None:
         raise ValueError("Functions by region need `solve`, `evolve` or `spectrum`.")
-    names = sorted(set(part) - {"*"})
-    value = read(part["*" if "*" in part else names.pop()])
+    names = sorted(set(by_name) - {"*"})
+    value = read(by_name["*" if "*" in by_name else names.pop()])
     for name in reversed(names):
-        value = jnp.where(inside[name], read(part[name]), value)
+        value = jnp.where(inside[name], read(by_name[name]), value)
     return value
 
 
-def _unit(kind: AbstractDifferential, t: Array | None, x: Array, jet: Jet, inside: Any) -> Jet:
-    """The source and flux of one differential."""
-    u, grad, blank = jet[:, 0], jet[:, 1:], jnp.zeros(jet.shape)
-    if isinstance(kind, Equation):
+class _Point(NamedTuple):
+    """All that an operator may read at one point."""
 
-        def part(name: str, shape: tuple[int, ...]) -> Array:
-            def read(function: Callable[..., Any] | None) -> Array:
-                if function is None:
-                    return jnp.zeros(shape)
-                state = u.reshape(kind.shape), grad.reshape(*kind.shape, len(x))
-                return shaped(at_time(function, name, t, x, *state), shape, f"`{name}`")
-
-            return _chosen(getattr(kind, name), inside, read).reshape(math.prod(kind.shape), -1)
-
-        return jnp.hstack([part("source", kind.shape), part("flux", (*kind.shape, len(x)))])
-    if isinstance(kind, Diffusion):
-
-        def matrix(k: Any) -> Array:
-            read: Any = at_time if callable(k) else lambda k, *_: k
-            return conductivity_matrix(read(k, "k", t, x), x)
-
-        return blank.at[:, 1:].set(grad @ _chosen(kind.k, inside, matrix).T)
-    if not isinstance(kind, Derivative):
-        return blank.at[:, 1:].set(grad) if kind.order else blank.at[:, 0].set(u)
-    if kind.order == 1:
-        return blank.at[:, 0].set(grad[:, kind.axes[0]])
-    i, j = kind.axes
-    return blank.at[:, 1 + i].add(grad[:, j] / 2).at[:, 1 + j].add(grad[:, i] / 2)
+    t: Float[Array, ""] | None
+    x: Float[Array, " dimension"]
+    u: Float[Array, " components"]
+    gradient: Float[Array, "components dimension"]
+    inside: Inside
 
 
-def densities(
-    operator: AbstractOperator, t: Array | None, x: Array, jet: Jet, inside: dict | None
-) -> Jet:
-    """The source and flux of any operator. `inside` says which regions hold the point.
+def _of_equation(equation: Equation, at: _Point) -> SourceAndFlux:
+    u = at.u.reshape(equation.shape)
+    gradient = at.gradient.reshape(*equation.shape, len(at.x))
+
+    def evaluate(part: Part, name: str, shape: tuple[int, ...]) -> Array:
+        def read(function: Any) -> Array:
+            result = at_time(function, name, at.t, at.x, u, gradient)
+            return checked_result(result, shape, f"`{name}`")
+
+        return jnp.zeros(shape) if part is None else _in_region(part, at.inside, read)
+
+    return SourceAndFlux(
+        source=evaluate(equation.source, "source", u.shape).reshape(at.u.shape),
+        flux=evaluate(equation.flux, "flux", gradient.shape).reshape(at.gradient.shape),
+    )
+
+
+def _conductivity_at_point(diffusion: Diffusion, at: _Point) -> Float[Array, "..."]:
+    def read(k: Any) -> Array:
+        value: Any = at_time(k, "k", at.t, at.x) if callable(k) else k
+        return conductivity_matrix(value, at.x)
+
+    return _in_region(diffusion.k, at.inside, read)
+
+
+def _of_differential(differential: AbstractDifferential, at: _Point) -> SourceAndFlux:
+    if isinstance(differential, Equation):
+        return _of_equation(differential, at)
+    zero = SourceAndFlux(source=jnp.zeros(at.u.shape), flux=jnp.zeros(at.gradient.shape))
+    if isinstance(differential, Diffusion):
+        return zero._replace(flux=at.gradient @ _conductivity_at_point(differential, at).T)
+    if isinstance(differential, Laplacian):
+        return zero._replace(flux=at.gradient)
+    if not isinstance(differential, Derivative):
+        return zero._replace(source=at.u)
+    if differential.order == 1:
+        return zero._replace(source=at.gradient[:, differential.axes[0]])
+    # ∂ᵢ∂ⱼu is the divergence of the symmetric flux (eᵢ·∂ⱼu + eⱼ·∂ᵢu)/2.
+    i, j = differential.axes
+    flux = zero.flux.at[:, i].add(at.gradient[:, j] / 2).at[:, j].add(at.gradient[:, i] / 2)
+    return zero._replace(flux=flux)
+
+
+def _factor(
+    term: Term, t: Float[Array, ""] | None, x: Float[Array, " dimension"]
+) -> Float[Array, ""]:
+    product = jnp.ones(())
+    for factor in term.factors:
+        value = at_time(factor, "coefficient", t, x) if callable(factor) else factor
+        product = product * checked_result(value, (), "a coefficient")
+    return product
+
+
+def source_and_flux(
+    operator: AbstractOperator,
+    t: Float[Array, ""] | None,
+    x: Float[Array, " dimension"],
+    u: Float[Array, " components"],
+    gradient: Float[Array, "components dimension"],
+    inside: Inside,
+) -> SourceAndFlux:
+    """S and F of any operator at one point.
 
     A factor s outside a divergence moves inside it: s ∇·F = ∇·(sF) − ∇s·F.
     """
-    total = jnp.zeros(jet.shape)
+    at = _Point(t, x, u, gradient, inside)
+    source = jnp.zeros(u.shape)
+    flux = jnp.zeros(gradient.shape)
     for term in operator.terms():
-
-        def factor(x: Array, term: Term = term) -> Array:
-            values = [at_time(f, "coefficient", t, x) if callable(f) else f for f in term.factors]
-            return jnp.asarray(math.prod(shaped(v, (), "a coefficient") for v in values), float)
-
-        unit = _unit(term.differential, t, x, jet, inside)
-        total = total + factor(x) * unit
+        own = _of_differential(term.differential, at)
+        factor = _factor(term, t, x)
+        source = source + factor * own.source
+        flux = flux + factor * own.flux
         if term.differential.order == 2 and any(map(callable, term.factors)):
-            total = total.at[:, 0].add(-unit[:, 1:] @ jax.jacfwd(factor)(x))
-    return total
+            source = source - own.flux @ jax.jacfwd(_factor, argnums=2)(term, t, x)
+    return SourceAndFlux(source, flux)

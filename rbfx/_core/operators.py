@@ -1,8 +1,12 @@
-"""Linear differential operators and their algebra."""
+"""Linear differential operators and their algebra.
+
+Every operator is a sum of terms, Σ cᵢ(x)·Dᵢ. A *differential* Dᵢ is one derivative, and its
+coefficient cᵢ is a product of numbers and functions of one point.
+"""
 
 import abc
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -18,6 +22,9 @@ from .._runtime.user_functions import at_points
 from .kernels import AbstractKernel
 
 Function: TypeAlias = Callable[..., Any]
+"""A JAX function of one point."""
+Factor: TypeAlias = Values | Callable[..., Data]
+"""One number, or a function of one point."""
 
 
 class AbstractOperator(eqx.Module):
@@ -68,7 +75,8 @@ class AbstractOperator(eqx.Module):
 
     def __mul__(self, factor: Field) -> "AbstractOperator":
         first = _as_factor(factor)
-        return Combination(tuple(Term((first, *t.factors), t.differential) for t in self.terms()))
+        terms = [Term((first, *term.factors), term.differential) for term in self.terms()]
+        return Combination(tuple(terms))
 
     __rmul__ = __mul__
 
@@ -76,7 +84,7 @@ class AbstractOperator(eqx.Module):
         return self * (1 / divisor)
 
 
-def _as_factor(factor: Field) -> Values | Callable[..., Data]:
+def _as_factor(factor: Field) -> Factor:
     if isinstance(factor, AbstractOperator):
         raise ValueError(
             "Operators cannot be multiplied together. Write a repeated derivative in one go, "
@@ -86,9 +94,10 @@ def _as_factor(factor: Field) -> Values | Callable[..., Data]:
         return factor
     value = as_array(np.nan if isinstance(factor, str) else factor, "coefficient")
     if value.ndim or not np.isfinite(known(value, 0.0)):
+        given = f"of shape {value.shape}" if value.ndim else repr(factor)
         raise ValueError(
             "An operator's coefficient must be one finite, real number or a function of one point, "
-            f"not {f'of shape {value.shape}' if value.ndim else repr(factor)}. For values at the "
+            f"not {given}. For values at the "
             "nodes, pass rbfx.interpolate(points, values) as the function."
         )
     return value.copy()
@@ -105,10 +114,12 @@ class AbstractDifferential(AbstractOperator):
         return self.terms()
 
 
-def _along(f: Function, axis: int) -> Function:
+def _partial_derivative(f: Function, axis: int) -> Function:
     def derivative(x: Values) -> Array:
         x = jnp.asarray(x, float)
-        return jax.jvp(f, (x,), (jnp.asarray(np.eye(len(x))[axis], x.dtype),))[1]
+        direction = jnp.asarray(np.eye(len(x))[axis], x.dtype)
+        _, slope = jax.jvp(f, (x,), (direction,))
+        return slope
 
     return derivative
 
@@ -140,7 +151,7 @@ class Derivative(AbstractDifferential):
         self.axes = tuple(sorted(as_count(axis, "axis", 0) for axis in axes))
 
     def __call__(self, f: Function) -> Function:
-        return functools.reduce(_along, self.axes, f)
+        return functools.reduce(_partial_derivative, self.axes, f)
 
     @property
     def order(self) -> int:
@@ -161,7 +172,7 @@ class Laplacian(AbstractDifferential):
 class Term(eqx.Module):
     """A product of numbers and functions of one point, times a differential."""
 
-    factors: tuple[Values | Callable[..., Data], ...]
+    factors: tuple[Factor, ...]
     differential: AbstractDifferential
 
     def product(self, points: Float[Values, "points dimension"]) -> Float[Values, " points"]:
@@ -174,7 +185,8 @@ class Term(eqx.Module):
 
     def coefficients(self, points: Float[Values, "points dimension"]) -> Float[Values, " points"]:
         """The same, checked to be finite."""
-        check_finite(known(product := self.product(points), 0.0), "coefficient")
+        product = self.product(points)
+        check_finite(known(product, 0.0), "coefficient")
         return product
 
 
@@ -189,7 +201,7 @@ class Combination(AbstractOperator):
     def __call__(self, f: Function) -> Function:
         def applied(x: Values) -> Array:
             x = jnp.asarray(x, float)
-            parts = [t.coefficients(x[None])[0] * t.differential(f)(x) for t in self.parts]
+            parts = [term.coefficients(x[None])[0] * term.differential(f)(x) for term in self.parts]
             return functools.reduce(jnp.add, parts)
 
         return applied
@@ -206,21 +218,26 @@ def combine(
     points: Float[Values, "rows dimension"],
 ) -> Float[Values, "rows size"]:
     """The operator's weights at the points, from those of its differentials."""
-    pairs = [(term, weights[term.differential]) for term in operator.terms()]
-    parts = [term.coefficients(points)[:, None] * w if term.factors else w for term, w in pairs]
+    parts = []
+    for term in operator.terms():
+        part = weights[term.differential]
+        parts.append(term.coefficients(points)[:, None] * part if term.factors else part)
     return functools.reduce(lambda total, part: total + part, parts)
 
 
-def differential_key(differential: AbstractOperator) -> tuple:
-    """What identifies it, for a single query, to which a module is too slow to hash."""
+def differential_key(differential: AbstractOperator) -> tuple[Hashable, ...]:
+    """A key for a plain differential. Hashing the module itself would slow a single query."""
     return type(differential), *vars(differential).values()
 
 
 def plain(operator: AbstractOperator, dimension: int) -> AbstractOperator:
     """The operator in terms of `Identity`, `Derivative` and `Laplacian` alone."""
-    terms = operator.terms()
-    parts = [(term.factors, part) for term in terms for part in term.differential.expand(dimension)]
-    return Combination(tuple(Term(own + part.factors, part.differential) for own, part in parts))
+    terms = [
+        Term(term.factors + part.factors, part.differential)
+        for term in operator.terms()
+        for part in term.differential.expand(dimension)
+    ]
+    return Combination(tuple(terms))
 
 
 def check_operator(operator: object, dimension: int, kernel: AbstractKernel) -> None:

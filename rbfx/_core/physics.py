@@ -1,4 +1,8 @@
-"""Two equations of mechanics. Each is an ordinary `Equation`, and a model for your own."""
+"""Two equations of mechanics. Each is an ordinary `Equation`, and a model for your own.
+
+Linear elasticity:    F = 2μ·ε + λ·tr(ε)·I,    with the strain ε = (∇u + ∇uᵀ)/2.
+Navier–Stokes:        F = (ν∇v − p·I, 0),      S = −(v·∇v, ∇·v),    for u = (v, p).
+"""
 
 from collections.abc import Callable
 from typing import Literal
@@ -46,27 +50,30 @@ def elasticity(
 
     Examples:
         >>> bar = rbfx.grid_nodes(rbfx.Box((0, 0), (2, 1)), (13, 7))
-        >>> held = {
+        >>> supports = {
         ...     "xmin": rbfx.Dirichlet(0.0, components=0),
         ...     "ymin": rbfx.Dirichlet(0.0, components=1),
         ...     "xmax": rbfx.Flux((10.0, 0.0)),
         ...     "ymax": rbfx.Flux(0.0),
         ... }
-        >>> print(rbfx.solve(rbfx.elasticity(100.0, 0.3), 0.0, bar, held)([2.0, 1.0]).round(4))
+        >>> print(rbfx.solve(rbfx.elasticity(100.0, 0.3), 0.0, bar, supports)([2.0, 1.0]).round(4))
         [ 0.2  -0.03]
     """
     if plane not in ("stress", "strain"):
         raise ValueError(f'`plane` must be "stress" or "strain", not {plane!r}.')
-    free = 3 - as_count(dimension, "dimension") if plane == "stress" or dimension == 1 else 0
-    modulus = _material(young, "young", 0.0, np.inf)
-    ratio = _material(poisson, "poisson", -1.0, np.nextafter(0.5, 1) if free else 0.5)
+    # The solid is free to contract along the axes that a plate or a rod leaves out.
+    is_thin = plane == "stress" or dimension == 1
+    free_axes = 3 - as_count(dimension, "dimension") if is_thin else 0
+    young_at = _material(young, "young", 0.0, np.inf)
+    # With a free axis, λ stays finite even for an incompressible solid.
+    poisson_at = _material(poisson, "poisson", -1.0, np.nextafter(0.5, 1) if free_axes else 0.5)
 
     def stress(x: Array, u: Array, grad: Array) -> Array:
         _check_dimension("elasticity", dimension, x)
-        young, poisson = jnp.asarray(modulus(x)), jnp.asarray(ratio(x))
-        strain, shear = (grad + grad.T) / 2, young / (1 + poisson) / 2
-        # Along each `free` axis the solid shrinks until it bears no stress.
-        lame = 2 * shear * poisson / (1 - (2 - free) * poisson)
+        ratio = jnp.asarray(poisson_at(x))
+        shear = jnp.asarray(young_at(x)) / (1 + ratio) / 2
+        lame = 2 * shear * ratio / (1 - (2 - free_axes) * ratio)
+        strain = (grad + grad.T) / 2
         return 2 * shear * strain + lame * jnp.trace(strain) * jnp.eye(dimension)
 
     return Equation(flux=stress, shape=(dimension,))
@@ -76,7 +83,7 @@ def navier_stokes(viscosity: Field, *, dimension: int = 2) -> Equation:
     """Incompressible flow of density 1, for u = (velocity, pressure).
 
     Fix the velocity with `Dirichlet(value, components=range(dimension))`. Its flux is ν∇u − pI, so
-    `Flux(0)` is an outflow, and `-u.flux(name)[:dimension]` is the force on a wall. With no
+    `Flux(0)` is an outflow, and `-u.flux(name)[:dimension]` is the force on a boundary. With no
     outflow, the pressure has a mean of zero over the nodes. A body force b is `source=(*-b, 0)` in
     `solve`, and `source=(*b, 0)` in `evolve`.
 
@@ -87,21 +94,26 @@ def navier_stokes(viscosity: Field, *, dimension: int = 2) -> Equation:
     Examples:
         >>> channel = rbfx.grid_nodes(rbfx.Box((0, 0), (2, 1)), (13, 7))
         >>> parabola = rbfx.Dirichlet(lambda x: (4 * x[1] * (1 - x[1]), 0), components=(0, 1))
-        >>> walls = {"xmax": rbfx.Flux(0.0), "*": parabola}
-        >>> flow = rbfx.solve(rbfx.navier_stokes(0.1), 0.0, channel, walls)
+        >>> conditions = {"xmax": rbfx.Flux(0.0), "*": parabola}
+        >>> flow = rbfx.solve(rbfx.navier_stokes(0.1), 0.0, channel, conditions)
         >>> print(f"{flow([1.0, 0.5])[0]:.4f} {flow([0.0, 0.5])[2]:.4f}")
         1.0000 1.6000
     """
-    nu = _material(viscosity, "viscosity", 0.0, np.inf)
+    viscosity_at = _material(viscosity, "viscosity", 0.0, np.inf)
 
     def flux(x: Array, u: Array, grad: Array) -> Array:
         _check_dimension("navier_stokes", dimension, x)
-        momentum = jnp.asarray(nu(x)) * grad[:-1] - u[-1] * jnp.eye(dimension)
+        pressure = u[-1]
+        velocity_gradient = grad[:-1]
+        momentum = jnp.asarray(viscosity_at(x)) * velocity_gradient - pressure * jnp.eye(dimension)
         return jnp.vstack([momentum, jnp.zeros(dimension)])
 
     def source(x: Array, u: Array, grad: Array) -> Array:
         _check_dimension("navier_stokes", dimension, x)
-        return -jnp.append((grad[:-1] * u[:-1]).sum(axis=1), jnp.trace(grad[:-1]))
+        velocity = u[:-1]
+        velocity_gradient = grad[:-1]
+        advection = (velocity_gradient * velocity).sum(axis=1)
+        return -jnp.append(advection, jnp.trace(velocity_gradient))
 
     mass = [1] * as_count(dimension, "dimension") + [0]
     return Equation(flux, source, shape=(dimension + 1,), mass=mass)

@@ -12,7 +12,7 @@ from .._runtime.tracing import namespace
 from .._runtime.types import Number, Values
 from .._sparse.operator import AbstractHostMatrix
 from .._sparse.solver import Inverse
-from .problem.coefficients import Jets
+from .problem.coefficients import Coefficients
 from .problem.fields import Sites
 from .space import Space
 
@@ -105,11 +105,7 @@ class AbstractEquations(eqx.Module):
         """If the form conserves them, each component's flux through each boundary, by name."""
 
     @abc.abstractmethod
-    def inner(self, jets: Jets) -> Jets:
-        """Those of a problem's jets that hold inside the domain."""
-
-    @abc.abstractmethod
-    def leaks(self, jets: Jets) -> tuple[float, float]:
+    def leaks(self, coefficients: Coefficients) -> tuple[float, float]:
         """About how fast flux data of 1 can change u, and the most that u = 1 adds to them."""
 
 
@@ -117,10 +113,7 @@ class Posed(NamedTuple):
     """A problem's equations, and where its data are read.
 
     Attributes:
-        jets: The coefficients. In the weak form, J and then σ, each on the straight cells, the
-            curved ones and the facets, or none if its law holds every term. In the strong form, J
-            at the free nodes, the factors of the flux rows, and k at the fixed nodes and then the
-            ghosts' parents.
+        coefficients: None if a nonlinear form holds every term.
         parts: The boundary values with their sites.
         source, state: The sites of a source, and of a value for each free column; or, if
             the equations have a law, for each column.
@@ -130,7 +123,7 @@ class Posed(NamedTuple):
 
     space: Space
     equations: AbstractEquations
-    jets: Jets
+    coefficients: Coefficients | None
     parts: tuple[tuple[Field, Sites], ...]
     source: Sites
     state: Sites

@@ -8,16 +8,23 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.basis import Basis
-from .._core.operators import Derivative, Identity
-from .._core.polynomials import exponents, size_for
+from .._core.operators import AbstractDifferential, Derivative, Identity
+from .._core.polynomials import size_for
 from .._runtime.tracing import namespace
 from .._runtime.types import Number, Values
 from .collocation.equations import Collocation
 from .equations import AbstractEquations, Posed
+from .galerkin.assembly import make_equations
+from .galerkin.dofs import dirichlet_facets
 from .galerkin.equations import Galerkin
-from .galerkin.lagrange import shape_jets
-from .galerkin.space import extension_of, held_facets
-from .problem.coefficients import Jets
+from .galerkin.lagrange import lagrange_points, shape_functions
+from .galerkin.linearisation import linearise
+from .problem.coefficients import (
+    Coefficients,
+    ScalarCoefficients,
+    StrongCoefficients,
+    WeakCoefficients,
+)
 from .solvers.equilibrium import equilibrium
 from .space import Space, StrongSpace, WeakSpace, strong_space, weak_space
 
@@ -29,12 +36,12 @@ class Record(eqx.Module):
     """A problem as the numbers that were read of it, so that a result holds none of its functions.
 
     Attributes:
-        jets: As in `Posed`.
+        coefficients: As in `Posed`.
         source, flux, kinds: As for `equilibrium`, if the problem is a steady one.
         held, pinned: For several components, masks of the facets and the nodes that fix each.
     """
 
-    jets: Jets
+    coefficients: Coefficients | None
     source: Values | None = None
     flux: Values | None = None
     kinds: list[Values] | None = None
@@ -47,25 +54,18 @@ def linear_record(
 ) -> Record:
     """That of a linear problem with the same solution, so that the estimate is one Newton step."""
     equations, nodes = posed.equations, posed.space.scaffold.count
-    assert isinstance(equations, Galerkin) and equations.law is not None
-    (straight, _, rim), width = equations.rules, equations.components
-    parts, facets = equations.stand_ins(values, flux), flux.shape[1]
-    xp, size = namespace(parts, source, posed.jets), width * rim.jets.shape[1]
-    jets = list(posed.jets or [np.zeros((1, 1, size, size))] * 3 + [np.ones((1, 1))] * 3)
-    flux = equations.wall_loads(flux)
-    for piece, (slopes, rest) in zip(equations.law.pieces, parts, strict=True):
-        slopes = slopes.reshape(*slopes.shape[:2], size, size)
-        if piece.damper is not None:
-            jets[:2] = xp.split(slopes, [len(straight.dofs)])
-            rest = rest.transpose(2, 0, 1, 3).reshape(width, -1, rest.shape[3])
-            source = source[..., None] * np.eye(1, rest.shape[2]) - rest
-            continue
-        place = np.full(facets, -1)
-        place[piece.rows - (len(equations.dofs) - facets)] = np.arange(len(piece.rows))
-        slopes, rest = (xp.concatenate([x, 0 * x[:1]])[place] for x in (slopes, rest[..., 0]))
-        jets[2], flux = jets[2] + slopes, flux + rest.transpose(2, 0, 1)
-    pinned = np.isin(np.arange(nodes * width), posed.fixed).tobytes()
-    return Record(tuple(jets), source, flux, kinds, np.asarray(equations.held).tobytes(), pinned)
+    assert isinstance(equations, Galerkin) and not isinstance(
+        posed.coefficients, StrongCoefficients
+    )
+    linear = linearise(equations, posed.coefficients, values, source, flux)
+    return Record(
+        coefficients=linear.coefficients,
+        source=linear.source,
+        flux=linear.boundary_loads,
+        kinds=kinds,
+        held=np.asarray(equations.is_dirichlet).T.tobytes(),
+        pinned=np.isin(np.arange(nodes * equations.components), posed.fixed).tobytes(),
+    )
 
 
 def _finer_weak(
@@ -76,28 +76,45 @@ def _finer_weak(
     basis = Basis(size=min(size_for(degree, dimension), plan.count))
     with contextlib.suppress(ValueError):  # A few nodes determine no higher degree.
         basis = Basis(degree=degree, size=basis.size).resolve(dimension, plan.count)
-    finer = weak_space(space.nodes, coarse.background, plan.roles, basis, plan.lined, finer=space)
-    fine, own, width = finer.scaffold.elements, finer.scaffold.own, len(values) // len(plan.own)
-    held = held_facets(space.nodes, coarse.background, plan.roles)[1][None]
+    finer = weak_space(
+        space.nodes, coarse.mesh, plan.roles, basis, plan.isolates_dirichlet, finer=space
+    )
+    fine, own, width = (
+        finer.scaffold.elements,
+        finer.scaffold.dofs.lagrange_points,
+        len(values) // len(plan.points),
+    )
+    held = dirichlet_facets(space.nodes, coarse.mesh, plan.roles).mask[None]
     fixed = np.zeros((len(own), width), bool)
     fixed[plan.roles.fixed] = True
     if record.pinned:
         held = np.frombuffer(record.held, bool).reshape(width, -1)
         fixed[: plan.count] = np.frombuffer(record.pinned, bool).reshape(-1, width)
     for k, facets in enumerate(held):
-        fixed[finer.scaffold.columns_of(fine.rim.dofs[facets][:, fine.on_facet]), k] = True
+        fixed[finer.scaffold.dofs.at(fine.facet_connectivity[facets]), k] = True
     # The fixed values are those of the coarser polynomial, in any cell that holds their dof.
     entry, (column, part) = np.zeros(len(fine.points), np.int64), np.nonzero(fixed)
-    entry[fine.dofs.ravel()] = np.arange(fine.dofs.size)
-    cell, shape = np.divmod(entry[own[column]], fine.dofs.shape[1])
-    shapes = shape_jets(exponents(fine.degree, dimension) / fine.degree, coarse.degree)[shape, 0]
-    near = extension_of(plan, space.rows).fields(values, coarse.dofs[cell])
+    entry[fine.connectivity.ravel()] = np.arange(fine.connectivity.size)
+    cell, shape = np.divmod(entry[own[column]], fine.connectivity.shape[1])
+    shapes = shape_functions(lagrange_points(fine.degree, dimension), coarse.degree).values[shape]
+    near = space.prolongation.fields(values, coarse.connectivity[cell])
     given = (near[part, np.arange(len(part))] * shapes).sum(axis=1)
-    return finer, Galerkin(finer, record.jets, None, held, np.flatnonzero(fixed)), given
+    assert isinstance(record.coefficients, WeakCoefficients)
+    return finer, make_equations(finer, record.coefficients, held.T, np.flatnonzero(fixed)), given
+
+
+def _factor_of(differential: AbstractDifferential, coefficients: ScalarCoefficients) -> Values:
+    if not isinstance(differential, Derivative):
+        return coefficients.reaction
+    if differential.order == 1:
+        return coefficients.advection[:, differential.axes[0]]
+    i, j = differential.axes
+    k = coefficients.diffusion
+    return k[:, i, i] if i == j else k[:, i, j] + k[:, j, i]
 
 
 def _finer_strong(
-    space: StrongSpace, jets: Jets, values: Values
+    space: StrongSpace, coefficients: StrongCoefficients, values: Values
 ) -> tuple[Space, AbstractEquations, Values]:
     dimension, roles, degree = space.nodes.dimension, space.scaffold.roles, space.basis.degree
     picks = list(itertools.combinations_with_replacement(range(dimension + 1), 2))
@@ -112,11 +129,15 @@ def _finer_strong(
     else:
         raise ValueError("There are too few nodes to estimate the error. Use a finer spacing.")
     parts = finer.rows.by_differential()
-    factors = [jets[0][:, i, j] + (jets[0][:, j, i] if 0 < i < j else 0.0) for i, j in picks]
+    factors = [_factor_of(differential, coefficients.at_free_nodes) for differential in needed]
     weights = sum(
         (f[:, None] * parts[d] for f, d in zip(factors, needed, strict=True)), np.zeros(1)
     )
-    return finer, Collocation(finer, weights, jets[1], None, roles.fixed), values[roles.fixed]
+    return (
+        finer,
+        Collocation(finer, weights, coefficients.flux_factors, None, roles.fixed),
+        values[roles.fixed],
+    )
 
 
 def largest_error(space: Space, record: Record, values: Float[Values, " columns"]) -> Number:
@@ -125,8 +146,10 @@ def largest_error(space: Space, record: Record, values: Float[Values, " columns"
     if isinstance(space, WeakSpace):
         finer, equations, fixed = _finer_weak(space, record, values)
     else:
-        assert isinstance(space, StrongSpace)
-        finer, equations, fixed = _finer_strong(space, record.jets, values)
+        assert isinstance(space, StrongSpace) and isinstance(
+            record.coefficients, StrongCoefficients
+        )
+        finer, equations, fixed = _finer_strong(space, record.coefficients, values)
     data = record.source, fixed, record.flux, record.kinds
     better, width = equilibrium(finer, equations, *data, checked=False)[0], equations.components
     count = space.scaffold.count * width

@@ -21,7 +21,7 @@ from .._runtime.tracing import known
 from .collocation.equations import collocate
 from .equations import Posed
 from .facts import GET_CELLS, cells_for, cells_or_reason, fact
-from .galerkin.assembly import pose_weakly
+from .galerkin.assembly import assemble_weak_form
 from .problem.cautions import (
     caution,
     leaking_corners,
@@ -178,12 +178,12 @@ def assemble(
     # An incompressible fluid leaves through a `Flux`, not through a wall with given values.
     lined = bool(known(mass := mass_of(operator), 1.0).all()) and len(split.roles.fixed) > 0
     lined = lined and has_drift(operator, nodes.dimension)
-    if not (isinstance(space := given, WeakSpace) and space.scaffold.lined >= lined):
+    if not (isinstance(space := given, WeakSpace) and space.scaffold.isolates_dirichlet >= lined):
         cells = cells_for(nodes, task or "The weak form")
         space = weak_space(nodes, cells, split.roles, basis, lined)
-    cells = space.scaffold.elements.background
+    cells = space.scaffold.elements.mesh
     bare = np.delete(cells.facets, np.concatenate([np.zeros(0, int), *cells.walls.values()]), 0)
     if nodes.period is None:
         warn_of_open_rim(len(nodes.points), np.intersect1d(bare, nodes.interior), "are insulated")
     warn_of_fixed_constraints(split, mass)
-    return pose_weakly(operator, space, split, mass if timed else None), assignment
+    return assemble_weak_form(operator, space, split, mass if timed else None), assignment

@@ -14,21 +14,22 @@ from .._runtime.tracing import namespace
 from .._runtime.types import Number, Values
 from .._runtime.user_functions import argument_count, at_points
 from .facts import cells_for, fact
-from .galerkin.elements import Elements, Quadrature, make_elements
+from .galerkin.elements import Elements, make_elements
+from .galerkin.quadrature import Quadrature
 from .galerkin.space import cell_degree
-from .galerkin.traces import Traces, make_traces
+from .galerkin.traces import Trace, make_traces
 from .space import Space, WeakSpace
 
 
 class _Cells(NamedTuple):
     elements: Elements
-    traces: Traces
+    traces: dict[str, Trace]
 
 
 def _cells(nodes: Nodes) -> _Cells:
     degree = cell_degree(Basis().resolve(nodes.dimension, len(nodes.points)))
     elements = make_elements(cells_for(nodes, "An integral"), degree, degree + 1)
-    return _Cells(elements, make_traces(nodes, elements, np.ones(len(elements.rim.dofs), bool)))
+    return _Cells(elements, make_traces(nodes, elements, np.ones(len(elements.mesh.facets), bool)))
 
 
 def elements_of(space: Space) -> Elements:
@@ -42,13 +43,16 @@ def elements_of(space: Space) -> Elements:
 
 def rules_over(nodes: Nodes, elements: Elements, name: str | None) -> list[Quadrature]:
     """Quadrature over everything, or over the region or else the boundary of this name."""
-    cells = elements.background
+    cells = elements.mesh
     if name is None:
-        return list(elements.bodies)
+        return list(elements.quadratures.interior)
     if name in cells.regions:
-        return [r.part(np.isin(r.owners, cells.regions[name])) for r in elements.bodies]
+        return [
+            r.restricted(np.isin(r.cells, cells.regions[name]))
+            for r in elements.quadratures.interior
+        ]
     check_known(name, [*cells.regions, *nodes.boundaries], "region or boundary")
-    return [elements.rim.part(cells.walls.get(name, np.zeros(0, int)))]
+    return [elements.boundary.restricted(cells.walls.get(name, np.zeros(0, int)))]
 
 
 def function_at(
@@ -85,16 +89,20 @@ def integral(
 ) -> Number:
     """The integral of a field of this shape, or of a function of it."""
     xp, dimension = namespace(field), elements.points.shape[1]
-    weights = np.concatenate([(rule.sizes * rule.shares).ravel() for rule in rules])
+    weights = np.concatenate([rule.dx.ravel() for rule in rules])
 
     def joined(parts: list[Values], *tail: int) -> Values:
         whole = xp.moveaxis(xp.concatenate(parts, axis=1), 0, 2)
         return whole.reshape(len(weights), *shape, *tail)
 
-    found = joined([rule.value(field) for rule in rules])
+    found = joined([rule.value_of(field) for rule in rules])
     if f is not None:
-        sites = np.concatenate([elements.sites(rule).reshape(-1, dimension) for rule in rules])
-        found = function_at(f, sites, found, joined([r.slope(field) for r in rules], dimension), t)
+        sites = np.concatenate(
+            [elements.quadrature_points(rule).reshape(-1, dimension) for rule in rules]
+        )
+        found = function_at(
+            f, sites, found, joined([r.gradient_of(field) for r in rules], dimension), t
+        )
     return namespace(found).tensordot(weights, found, 1)
 
 
@@ -105,11 +113,11 @@ def wall_flux(
     (elements, traces), roles = fact(space.nodes, _cells), space.scaffold.roles
     if name not in traces:
         raise ValueError(f"Boundary {name!r} lies inside the part, so it has no area to integrate.")
-    rule = elements.rim.part(elements.background.walls[name])
+    rule = elements.boundary.restricted(elements.mesh.walls[name])
     if len(k) > 1:
         rim = np.concatenate([roles.fixed, roles.parents])
         rows = np.argsort(rim)[np.searchsorted(np.sort(rim), space.nodes.boundaries[name].indices)]
-        trace, shapes = traces[name], rule.jets[:, 0, elements.on_facet]
-        k = namespace(k).einsum("fqn,fnij->fqij", shapes @ trace.weights, k[rows[trace.places]])
-    flow = ((k @ rule.slope(field)[..., None])[..., 0] * rule.normals).sum(axis=-1)
-    return (flow * rule.sizes * rule.shares).sum()
+        trace, shapes = traces[name], rule.values[:, elements.on_facet]
+        k = namespace(k).einsum("fqn,fnij->fqij", shapes @ trace.weights, k[rows[trace.stencils]])
+    flow = ((k @ rule.gradient_of(field)[..., None])[..., 0] * rule.normals).sum(axis=-1)
+    return (flow * rule.dx).sum()

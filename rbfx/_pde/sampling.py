@@ -38,8 +38,7 @@ from .._stencil.tail import Tuning
 from .._stencil.trees import SearchTree
 from .._stencil.weights import UndeterminedError, Weigher
 from .collocation.space import Roles
-from .galerkin.locate import Locator, jets_at, make_locator
-from .galerkin.space import extension_of
+from .galerkin.locate import Locator, basis_at, make_locator
 from .space import Space, StrongSpace, WeakSpace, strong_space
 
 # Coordinates are clipped to this, beyond which squared distances overflow.
@@ -182,13 +181,14 @@ def _reader(
     if not isinstance(space, WeakSpace):
         assert isinstance(space, StrongSpace)
         return _stencil_reader(space, operator, values)
-    locator, extension = locator_of(space), extension_of(space.scaffold, space.rows)
-    jets = Identity(), *map(Derivative, range(space.nodes.dimension))
+    locator, prolongation = locator_of(space), space.prolongation
+    wanted = Identity(), *map(Derivative, range(space.nodes.dimension))
 
     def by_cells(points: Values) -> Values:
-        _, dofs, weights = jets_at(locator, points.clip(-(_FAR**0.5), _FAR**0.5))
-        weights = combine(operator, dict(zip(jets, weights.swapaxes(0, 1), strict=True)), points)
-        return (weights * extension.extend(values, dofs)).sum(axis=-1)
+        basis = basis_at(locator, points.clip(-(_FAR**0.5), _FAR**0.5))
+        parts = dict(zip(wanted, [basis.values, *basis.gradients.swapaxes(0, 1)], strict=True))
+        weights = combine(operator, parts, points)
+        return (weights * prolongation.apply(values, basis.connectivity)).sum(axis=-1)
 
     return by_cells
 

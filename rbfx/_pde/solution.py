@@ -24,8 +24,8 @@ from .._runtime.checks import Data, as_queries, check_known, require_jax
 from .._runtime.tracing import is_traced, namespace
 from .._runtime.types import Number, Values
 from .estimate import Record, largest_error
-from .galerkin.space import extension_of
 from .integrals import elements_of, function_at, integral, rules_over, wall_flux
+from .problem.coefficients import StrongCoefficients
 from .sampling import kept_reader
 from .space import Space, WeakSpace
 
@@ -141,7 +141,7 @@ class AbstractSolution(eqx.Module):
 
     def _field(self, columns: Float[Values, " columns"]) -> Float[Values, "components dofs"]:
         if isinstance(space := self.space, WeakSpace):
-            return extension_of(space.scaffold, space.rows).fields(columns)
+            return space.prolongation.fields(columns)
         points = elements_of(space).points
         return Solution(*split_values(columns, space), space)(points)[None]
 
@@ -179,7 +179,8 @@ class AbstractSolution(eqx.Module):
             return jnp.asarray(totals.reshape(totals.shape[:-1] + self.shape))
         if self._record is None:
             raise ValueError("A mode or a velocity has no flux. Use `integrate` on its gradient.")
-        k = self._record.jets[-1]
+        assert isinstance(self._record.coefficients, StrongCoefficients)
+        k = self._record.coefficients.boundary_conductivity
 
         def one(k: Values, columns: Values) -> Number:
             axes = columns.ndim - 1  # The times, which share one k.
@@ -231,8 +232,8 @@ class AbstractSolution(eqx.Module):
         if isinstance(self.space, WeakSpace):
             elements, hidden = self.space.scaffold.elements, np.sum(plan.free >= plan.count)
             method = (
-                f"weak form: {len(elements.dofs)} cells of degree {elements.degree}, and {hidden} "
-                "hidden unknowns"
+                f"weak form: {len(elements.connectivity)} cells of degree {elements.degree}, and "
+                f"{hidden} hidden unknowns"
             )
         return (
             f"{self.space.scaffold.count} nodes, of which {len(fixed)} have a Dirichlet condition "

@@ -16,7 +16,9 @@ from .._runtime.tracing import is_traced, take_apart
 from .._stencil.chunks import gathered, map_stencils
 from .._stencil.weights import StencilRows, Weigher, check_conditions
 from .collocation.space import Roles, Scaffold, at_highest_degree, make_scaffold, to_solve
-from .galerkin.space import Groundwork, Tiles, cell_degree, lay_groundwork
+from .galerkin.prolongation import Prolongation
+from .galerkin.space import GalerkinSpace, cell_degree, make_galerkin_space
+from .galerkin.tiles import TileWeights
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,8 +44,8 @@ class Space:
     nodes: Nodes
     requested: Basis  # As the user gave it, with its blanks.
     basis: ResolvedBasis
-    scaffold: Scaffold | Groundwork
-    rows: StencilRows | Tiles
+    scaffold: Scaffold | GalerkinSpace
+    rows: StencilRows | TileWeights
     # What it was planned from. With a traced basis it is None, and ε and the weights are leaves.
     key: Hashable | None
 
@@ -96,8 +98,22 @@ class StrongSpace(Space):
 class WeakSpace(Space):
     """The plan of the weak form."""
 
-    scaffold: Groundwork
-    rows: Tiles
+    scaffold: GalerkinSpace
+    rows: TileWeights
+
+    @property
+    def galerkin(self) -> GalerkinSpace:
+        return self.scaffold
+
+    @property
+    def prolongation(self) -> Prolongation:
+        """From values at the dofs to all the Lagrange points."""
+        return self.scaffold.prolongation(self.rows)
+
+    @property
+    def nodal_interpolation(self) -> Prolongation:
+        """From values at the nodes alone to all the Lagrange points."""
+        return self.scaffold.nodal_interpolation(self.rows)
 
 
 SPACES: Cache[Any] = Cache(entries=16, nbytes=2**28)
@@ -145,7 +161,7 @@ def weak_space(
     cells: Background,
     roles: Roles,
     basis: Basis,
-    lined: bool,
+    isolates_dirichlet: bool,
     finer: WeakSpace | None = None,
 ) -> WeakSpace:
     """The space on these cells. To be `finer` than another, it keeps that one's quadrature."""
@@ -154,10 +170,12 @@ def weak_space(
         resolved = basis.resolve(nodes.dimension, len(nodes.points))
         degree = cell_degree(resolved if finer is None else finer.basis)
         orders = degree + bool(finer), degree + 1
-        parts = lay_groundwork(nodes, cells, roles, resolved, *orders, lined)
+        parts = make_galerkin_space(nodes, cells, roles, resolved, *orders, isolates_dirichlet)
         return WeakSpace(nodes, basis, resolved, *parts, key)
 
-    return _remembered(nodes, roles, basis, (lined, finer and cell_degree(finer.basis)), plan)
+    return _remembered(
+        nodes, roles, basis, (isolates_dirichlet, finer and cell_degree(finer.basis)), plan
+    )
 
 
 def extended(space: StrongSpace, needed: Sequence[AbstractDifferential]) -> StrongSpace:

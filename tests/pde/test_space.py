@@ -33,7 +33,7 @@ def test_a_held_space_serves_every_verb_with_no_new_plan(square, space, monkeypa
         )
 
     expected = results(square, form=space.form)
-    monkeypatch.setattr("rbfx._pde.space.lay_groundwork", None)
+    monkeypatch.setattr("rbfx._pde.space.make_galerkin_space", None)
     monkeypatch.setattr("rbfx._pde.collocation.space.stencil_rows", None)
     for found, wanted in zip(results(space), expected, strict=True):
         assert_allclose(found, wanted, rtol=1e-7)

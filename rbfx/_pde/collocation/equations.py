@@ -20,7 +20,12 @@ from ..._sparse.operator import (
 from ..._sparse.solver import Inverse
 from ..._stencil.weights import StencilRows
 from ..equations import AbstractEquations, Posed
-from ..problem.coefficients import Jets, conductivity, nodal_jets
+from ..problem.coefficients import (
+    Coefficients,
+    StrongCoefficients,
+    conductivity,
+    nodal_coefficients,
+)
 from ..problem.conditions import Assignment
 from ..problem.fields import Sites
 from ..space import StrongSpace
@@ -182,15 +187,12 @@ class Collocation(AbstractEquations):
     def fluxes(self, values: Values, rates: Values | None, source: Values, flux: Values) -> None:
         return None
 
-    def inner(self, jets: Jets) -> Jets:
-        return jets[:1]
-
-    def leaks(self, jets: Jets) -> tuple[float, float]:
+    def leaks(self, coefficients: Coefficients) -> tuple[float, float]:
+        assert isinstance(coefficients, StrongCoefficients)
+        interior = coefficients.at_free_nodes
         # A flux row is scaled like a second derivative.
-        leak = float(
-            np.abs(jets[0][:, 1:, 1:]).max() + np.abs(jets[0][:, 0, 1:]).max() * self.depth
-        )
-        return leak, -float(jets[1][:, 0].min(initial=0.0))
+        leak = np.abs(interior.diffusion).max() + np.abs(interior.advection).max() * self.depth
+        return float(leak), -float(coefficients.flux_factors[:, 0].min(initial=0.0))
 
 
 def _first(rows: AbstractSparseOperator) -> np.ndarray:
@@ -219,10 +221,10 @@ def collocate(operator: AbstractOperator, space: StrongSpace, assignment: Assign
     weights = combine(operator, space.rows.by_differential(), points[scaffold.free])
     equations = Collocation(space, weights, walls.factors, walls, assignment.fixed)
     rim = np.concatenate([scaffold.roles.fixed, scaffold.roles.parents])
-    jets = (
-        nodal_jets(operator, points[scaffold.free]),
-        walls.factors,
-        conductivity(operator, points[rim]),
+    coefficients = StrongCoefficients(
+        at_free_nodes=nodal_coefficients(operator, points[scaffold.free]),
+        flux_factors=walls.factors,
+        boundary_conductivity=conductivity(operator, points[rim]),
     )
     sites, parts = Sites("source", points, scaffold.free), assignment.fixing + assignment.flowing
-    return Posed(space, equations, jets, parts, sites, sites, assignment.fixed)
+    return Posed(space, equations, coefficients, parts, sites, sites, assignment.fixed)

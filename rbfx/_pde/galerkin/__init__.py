@@ -1,1 +1,49 @@
-"""The weak form: polynomials on background cells, whose values come from RBF stencils."""
+"""The weak form: finite elements whose values between the nodes come from RBF stencils.
+
+Every operator is ∇·F + S, with a flux F and a source S that depend on (x, u, ∇u). For every test
+function v that is 0 on the Dirichlet boundary,
+
+    ∫ v·m·∂u/∂t = ∫ v·(S + f) − ∫ ∇v·F + ∮ v·(n·F).
+
+u and v are Lagrange polynomials on the cells of a mesh. Most of their Lagrange points are not
+unknowns: the *prolongation* E interpolates them from the *dofs*, which are the nodes and a few
+points more. If K is the matrix of the finite elements, that of the method is Eᵀ K E. The space
+holds the constants, so flux is conserved, and pure diffusion has a symmetric matrix with no
+growing mode, whatever the RBF weights are.
+
+The space, which is planned once, in NumPy:
+
+    lagrange, quadrature      The reference cell, and integration through its map
+    curved_cells, elements    Lagrange points on the mesh
+    materials, stencils       Singular corners, and the nodes that each vertex interpolates
+    tiles, regression         The weights of those stencils
+    dofs, prolongation        The unknowns, and E
+    traces, locate            Interpolation along a boundary, and at any point
+    space                     All of these, as a `GalerkinSpace`
+
+A problem in that space. Each matrix is built from the `Jacobian` of (S, F) in (u, ∇u):
+
+    element_matrices          From a Jacobian to the matrix of each cell or facet
+    linear_form               The Jacobian of a linear operator, read once from its coefficients
+    nonlinear_form            That of an `Equation`, by automatic differentiation
+    linearisation             A linear problem with the same solution, for the error estimate
+    boundary_data             Where the conditions' values are read
+    boundary_terms            n·F under each kind of condition
+    stabilisation, outflow    Advection, pressures and boundary layers
+    assembly                  From an operator and its conditions to the equations
+    equations, matrix         The residual, and Eᵀ K E
+    consistent_flux           The flux through each boundary
+    null_space                What the equations leave undetermined
+
+A Dirichlet value enters by condensation. `boundary_data` reads it at the Dirichlet dofs, the
+residual is evaluated with it in place, and only the rows and columns of the other dofs are solved.
+
+Sources:
+    Ern and Guermond, Theory and Practice of Finite Elements (2004).
+    Melenk and Babuška, The partition of unity finite element method (1996), for the blend in E.
+    Braack and Burman, Local projection stabilization for the Oseen problem (2006).
+    Dohrmann and Bochev, A stabilized finite element method for the Stokes problem based on
+    polynomial pressure projections (2004).
+    Hughes, Engel, Mazzei and Larson, The continuous Galerkin method is locally conservative
+    (2000), for the consistent flux.
+"""

@@ -1,169 +1,284 @@
-"""Reading a problem's coefficients and conditions where the weak form needs them."""
+"""From an operator and its conditions to the equations of the weak form."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ..._core.equation import is_pointwise, shape_of
 from ..._core.operators import AbstractOperator
 from ..._geometry.domains.patches import norm
-from ..._runtime.checks import Field
-from ..._runtime.tracing import namespace
-from ..._runtime.types import Mask, Rows, Values
+from ..._runtime.tracing import known, namespace
+from ..._runtime.types import Points, Rows, Values
 from ..equations import Posed
-from ..problem.coefficients import Jets
+from ..problem.coefficients import Jacobian, WeakCoefficients
 from ..problem.components import Split
-from ..problem.conditions import Assignment, Flux, given_value, robin_factors
 from ..problem.fields import Between, Sites
 from ..space import WeakSpace
-from .divergence import divergence_form
+from .boundary_data import DirichletData, NaturalData, dirichlet_data, natural_data
+from .boundary_terms import FacetConditions
+from .consistent_flux import make_consistent_flux
+from .element_matrices import element_matrices
 from .elements import Elements
-from .equations import Galerkin, WallData
-from .nonlinear_assembly import RimTerms, make_law
-from .space import extension_of, held_facets
+from .equations import BoundaryValues, Galerkin
+from .linear_form import read_linear_form
+from .matrix import make_linear_elements
+from .nonlinear_assembly import FluxFunction, make_nonlinear_form
+from .nonlinear_form import NonlinearForm, Tangent
+from .quadrature import Quadratures, at_point
+from .space import GalerkinSpace
+from .stabilisation import make_stabilisation
 
-# Where a traced beta is 0, it becomes this share of alpha times the cell's height.
+# Where a traced β is 0, it becomes this fraction of α times the cell's height.
 _PENALTY = 1e-10
 
 
-def _wall_sites(
-    space: WeakSpace, sites: Sites, rows: Rows, places: np.ndarray, pick: Callable, bounded: bool
-) -> Sites:
-    """Places on these rows of a wall, whose values `pick` takes from those at the facets' dofs."""
-    trace = space.scaffold.traces[sites.name]
-    between = Between(len(places), lambda: places, lambda x: pick(trace.carry(rows, x, bounded)))
-    return sites._replace(between=between)
+def _scaled_quadratures(elements: Elements, coefficients: WeakCoefficients | None) -> Quadratures:
+    """The quadratures that divide the equation by its σ."""
+    quadratures = elements.quadratures
+    if coefficients is None:
+        return quadratures
+    return Quadratures(
+        straight=quadratures.straight.divided_by(coefficients.straight.scale),
+        curved=quadratures.curved.divided_by(coefficients.curved.scale),
+        boundary=quadratures.boundary.divided_by(coefficients.boundary.scale),
+    )
 
 
-def _held(
-    space: WeakSpace, assignment: Assignment
-) -> tuple[list[tuple[Field, Sites]], Values, Rows, Mask]:
-    """The values that fix columns, with their divisors and those columns; and the facets."""
-    plan, elements = space.scaffold, space.scaffold.elements
-    parts, divisors, columns = list(assignment.fixing), [assignment.divisors], [assignment.fixed]
-    taken = np.arange(len(elements.points)) < plan.count
-    held_rows, held = held_facets(space.nodes, elements.background, assignment.roles)
-    for condition, sites in assignment.entries:
-        if sites.name not in held_rows:
-            continue
-        rows = held_rows[sites.name]
-        dofs = elements.rim.dofs[elements.background.walls[sites.name][rows]][:, elements.on_facet]
-        dofs, first = np.unique(plan.twins[dofs], return_index=True)
-        dofs, first = dofs[~taken[dofs]], first[~taken[dofs]]
-        taken[dofs] = True
-        at = functools.partial(
-            _wall_sites,
-            space,
-            sites,
-            rows,
-            elements.points[dofs],
-            lambda x, first=first: x.ravel()[first],
-        )
-        parts.append((condition.value, at(False)._replace(name=f"value on {sites.name}")))
-        divisors.append(robin_factors(condition, at(True), None)[0])
-        columns.append(plan.columns_of(dofs))
-    return parts, namespace(divisors).concatenate(divisors), np.concatenate(columns), held
+def _may_drift(jacobian: Jacobian) -> bool:
+    return bool(known(jacobian.advection, 1).any() or known(jacobian.convection, 1).any())
 
 
-def _flowing(
-    space: WeakSpace, assignment: Assignment, held: Mask
-) -> tuple[list, Rows, Values, Values, Mask, np.ndarray]:
-    """The flux conditions' values; each facet's place, alpha, beta, mark of a Flux, and wall."""
-    elements, left, owners = space.scaffold.elements, ~held, np.full(len(held), "", object)
-    rim, points = elements.rim, elements.sites(elements.rim)
-    shapes, (_, count, dimension) = rim.jets[:, 0, elements.on_facet].T, points.shape
-    parts, claimed, factors, conormal = [], [], [], np.ones(len(left), bool)
-    for condition, sites in assignment.entries:
-        wall = elements.background.walls.get(sites.name, np.zeros(0, int))
-        if not len(rows := np.flatnonzero(left[wall])):
-            continue
-        claimed.append(facets := wall[rows])
-        left[facets], conormal[facets] = False, isinstance(condition, Flux)
-        owners[facets] = sites.name
-        places, normals = (x[facets].reshape(-1, dimension) for x in (points, rim.normals))
+def _central_jacobian(
+    coefficients: WeakCoefficients, quadratures: Quadratures, centre: int
+) -> Jacobian:
+    """The Jacobian at the centre of every cell."""
 
-        def within(x: Values) -> Values:
-            return (x @ shapes).clip(x.min(1, keepdims=True), x.max(1, keepdims=True)).ravel()
+    def for_all_cells(on_straight: Values, on_curved: Values) -> Values:
+        xp = namespace(on_straight, on_curved)
+        parts = [
+            xp.broadcast_to(at_point(array, centre), (len(quadrature.cells), *array.shape[2:]))
+            for array, quadrature in zip(
+                (on_straight, on_curved), quadratures.interior, strict=True
+            )
+        ]
+        return xp.concatenate(parts)
 
-        at = functools.partial(_wall_sites, space, sites, rows, places)
-        parts.append(given_value(condition, at(lambda x: (x @ shapes).ravel(), False), normals))
-        factors.append(robin_factors(condition, at(within, True), normals))
-    # The other facets get the entry appended last: no flux.
-    facets = np.concatenate([np.zeros(0, int), *claimed])
-    places = np.full(len(left), -1)
-    places[facets] = np.arange(len(facets))
-    pairs = zip(*factors, (np.zeros(count), np.ones(count)), strict=True)
-    alpha, beta = (namespace(x).concatenate(x).reshape(-1, count)[places] for x in pairs)
-    return parts, places, alpha, beta, conormal, owners
+    return jax.tree.map(for_all_cells, coefficients.straight.jacobian, coefficients.curved.jacobian)
 
 
-def _read_once(
-    operator: AbstractOperator, elements: Elements, walls: RimTerms
-) -> tuple[Jets, Values, Values]:
-    """The jets of a plain operator; what turns the conditions' values into loads; σ at the dofs."""
-    (*bodies, on_rim), scales, at_dofs = divergence_form(operator, elements)
-    k, normals = on_rim[..., 1:, 1:], elements.rim.normals
-    held, sloped, alpha, beta = (x[0] for x in walls[:4])
-    # n·k∇u is (n·k n) ∂u/∂n, which the condition gives, plus a part along the wall.
-    xp, along = namespace(k, alpha, beta), (normals[..., None, :] @ k)[..., 0, :]
-    across = (along * normals).sum(axis=-1)
-    gains = xp.where(sloped[:, None], across / beta, 1.0)
-    slopes = sloped[:, None, None] * (along - across[..., None] * normals)
-    row = xp.concatenate([-(gains * alpha)[..., None], slopes + held[:, None, None] * along], 2)
-    return (*bodies, np.eye(row.shape[2], 1) * row[:, :, None], *scales), gains[None], at_dofs
+def _linear_stiffness(
+    space: GalerkinSpace,
+    quadratures: Quadratures,
+    coefficients: WeakCoefficients,
+    is_dirichlet: Bool[np.ndarray, "facets components"],
+    mass: Float[Values, " components"] | None,
+) -> Tangent:
+    """The element matrices of a linear problem, stabilised if it has a first-order term."""
+    xp = namespace(coefficients)
+    matrices = xp.concatenate(
+        [
+            element_matrices(quadratures.straight, coefficients.straight.jacobian),
+            element_matrices(quadratures.curved, coefficients.curved.jacobian),
+            element_matrices(quadratures.boundary, coefficients.boundary.jacobian),
+        ]
+    )
+    if not (_may_drift(coefficients.straight.jacobian) or _may_drift(coefficients.curved.jacobian)):
+        return Tangent(matrices, stabilised=np.array(False))
+    stabilisation = make_stabilisation(space, quadratures, is_dirichlet, mass)
+    central = _central_jacobian(coefficients, quadratures, stabilisation.centre)
+    damping = stabilisation.damping(central)
+    xp = namespace(damping)
+    on_cells = xp.pad(stabilisation.matrices(damping), ((0, len(is_dirichlet)), (0, 0), (0, 0)))
+    return Tangent(matrices + on_cells, stabilised=xp.asarray(damping.rates.any()))
 
 
-def pose_weakly(
-    operator: AbstractOperator, space: WeakSpace, split: Split, mass: Values | None
+def _offset_vectors(
+    quadratures: Quadratures, flux: Float[Values, "components cells points dimension"]
+) -> Float[Values, "components elements shapes"]:
+    vectors = quadratures.all_cells().flux_vectors(flux)
+    return namespace(vectors).pad(vectors, ((0, 0), (0, len(quadratures.boundary.cells)), (0, 0)))
+
+
+def make_equations(
+    weak_space: WeakSpace,
+    coefficients: WeakCoefficients | None,
+    is_dirichlet: Bool[np.ndarray, "facets components"],
+    dirichlet_entries: Rows,
+    *,
+    boundary_values: BoundaryValues | None = None,
+    nonlinear_form: NonlinearForm | None = None,
+    mass: Float[Values, " components"] | None = None,
+) -> Galerkin:
+    """The equations whose terms are those of the coefficients, and those of a nonlinear form.
+
+    `dirichlet_entries` are the entries of a vector that are given, in the order of their values.
+    A steady problem has no `mass`.
+    """
+    space = weak_space.galerkin
+    components = is_dirichlet.shape[1]
+    quadratures = _scaled_quadratures(space.elements, coefficients)
+    linear = None
+    offset = None
+    if coefficients is not None:
+        linear = _linear_stiffness(space, quadratures, coefficients, is_dirichlet, mass)
+        if coefficients.flux_offset is not None:
+            offset = _offset_vectors(quadratures, coefficients.flux_offset)
+
+    dirichlet_dofs, component = np.divmod(dirichlet_entries, components)
+    consistent_fluxes = tuple(
+        make_consistent_flux(weak_space.nodes, space, facets, dirichlet_dofs[component == k])
+        for k, facets in enumerate(is_dirichlet.T)
+    )
+    unknowns = np.delete(np.arange(len(space.points) * components), dirichlet_entries)
+    connectivity = np.concatenate([quadrature.connectivity for quadrature in quadratures])
+    return Galerkin(
+        prolongation=weak_space.prolongation,
+        quadratures=quadratures,
+        connectivity=space.dofs.representatives[connectivity],
+        stiffness=None if linear is None else linear.matrices,
+        stabilised=np.array(False) if linear is None else linear.stabilised,
+        offset=offset,
+        nonlinear_form=nonlinear_form,
+        mass=np.ones(components) if mass is None else mass,
+        time=np.zeros(()),
+        boundary_values=boundary_values,
+        is_dirichlet=is_dirichlet,
+        consistent_fluxes=consistent_fluxes,
+        linear_elements=make_linear_elements(space, components, dirichlet_entries),
+        unknowns=unknowns,
+        order=np.argsort(np.concatenate([unknowns, dirichlet_entries])),
+    )
+
+
+def _facet_conditions(
+    elements: Elements, dirichlet: Sequence[DirichletData], natural: Sequence[NaturalData]
+) -> FacetConditions:
+    alphas = [data.alpha for data in natural]
+    betas = [data.beta for data in natural]
+    xp = namespace(alphas, betas)
+    alpha = xp.stack(alphas, axis=2)
+    beta = xp.stack(betas, axis=2)
+    heights = 1 / norm(np.asarray(elements.boundary.inverse_maps).sum(axis=2))
+    return FacetConditions(
+        is_dirichlet=np.stack([data.facets for data in dirichlet], axis=1),
+        is_robin=np.stack([data.is_robin for data in natural], axis=1),
+        alpha=alpha,
+        beta=xp.where(beta == 0, _PENALTY * alpha * heights[..., None], beta),
+    )
+
+
+def _flux_functions(split: Split, natural: Sequence[NaturalData]) -> list[FluxFunction]:
+    """Each function once, with all the facets on which it holds."""
+    boundary = np.stack([data.boundary for data in natural], axis=1)
+    found: dict[int, FluxFunction] = {}
+    for name, (function, components) in split.laws.items():
+        holds = (boundary == name) & components
+        if id(function) in found:
+            holds |= found[id(function)].holds
+        found[id(function)] = FluxFunction(function, holds)
+    return [flux for flux in found.values() if flux.holds.any()]
+
+
+def _natural_rows(natural: Sequence[NaturalData]) -> Int[np.ndarray, "components facets"]:
+    """Each facet's row among the values of all components, or −1."""
+    rows = []
+    start = 0
+    for data in natural:
+        rows.append(np.where(data.rows >= 0, start + data.rows, -1))
+        start += np.count_nonzero(data.rows >= 0)
+    return np.stack(rows)
+
+
+def _at_quadrature_points(weak_space: WeakSpace, nodal: Sites) -> Sites:
+    """The quadrature points of all cells. A constant is not repeated for them."""
+    elements = weak_space.galerkin.elements
+    quadratures = elements.quadratures.interior
+
+    def points() -> Points:
+        parts = [elements.quadrature_points(quadrature) for quadrature in quadratures]
+        return np.concatenate(parts).reshape(-1, elements.dimension)
+
+    def interpolate(values: Values) -> Values:
+        field = weak_space.nodal_interpolation.apply(values)
+        parts = [quadrature.value_of(field) for quadrature in quadratures]
+        return namespace(field).concatenate(parts).ravel()
+
+    return nodal._replace(between=Between(1, points, interpolate))
+
+
+def _at_dofs(weak_space: WeakSpace, nodal: Sites, dofs: Rows) -> Sites:
+    space = weak_space.galerkin
+
+    def interpolate(values: Values) -> Values:
+        return weak_space.nodal_interpolation.apply(values, space.dofs.lagrange_points[dofs])
+
+    return nodal._replace(between=Between(len(dofs), lambda: space.points[dofs], interpolate))
+
+
+def assemble_weak_form(
+    operator: AbstractOperator,
+    weak_space: WeakSpace,
+    split: Split,
+    mass: Float[Values, " components"] | None,
 ) -> Posed:
-    """A problem's equations in the weak form. A steady one has no `mass`."""
-    plan, elements, points = space.scaffold, space.scaffold.elements, split.assignments[0].points
-    fixing, divisors, fixed, held = zip(*(_held(space, a) for a in split.assignments), strict=True)
-    flowing, *rest = zip(
-        *map(functools.partial(_flowing, space), split.assignments, held), strict=True
-    )
-    places, alpha, beta, conormal, owners = (namespace(x).stack(x) for x in rest)
-    counts = (places >= 0).sum(axis=1, keepdims=True)
-    places = np.where(places >= 0, places + counts.cumsum(axis=0) - counts, counts.sum())
-    fixed = np.concatenate([columns * len(held) + k for k, columns in enumerate(fixed)])
-    slack = _PENALTY * alpha / norm(elements.rim.inverse.sum(axis=2))
-    beta, laws = namespace(alpha, beta).where(beta == 0, slack, beta), {}
-    for name, (function, on) in split.laws.items():
-        where = on[:, None] & (owners == name)
-        laws[id(function)] = function, where | laws.get(id(function), (None, False))[1]
-    walls = RimTerms(np.stack(held), ~conormal, alpha, beta, [*laws.values()], 1.0)
+    """A problem's equations, and where to read its data. A steady one has no `mass`."""
+    space = weak_space.galerkin
+    elements = space.elements
+    components = len(split.assignments)
+    dirichlet = [dirichlet_data(weak_space.nodes, space, own) for own in split.assignments]
+    natural = [
+        natural_data(space, own, data.facets)
+        for own, data in zip(split.assignments, dirichlet, strict=True)
+    ]
+    conditions = _facet_conditions(elements, dirichlet, natural)
+    flux_functions = _flux_functions(split, natural)
 
-    shape, law = shape_of(operator), None
-    if is_pointwise(operator):
-        jets, gains, at_dofs = (), conormal[..., None] * np.ones(alpha.shape), 1.0
-        law = make_law(operator, shape, plan, walls, mass)
+    pointwise = is_pointwise(operator)
+    if pointwise:
+        coefficients = None
+        # The value of a Robin condition enters through the nonlinear form, and is no load.
+        is_load = ~conditions.is_robin.T[..., None]
+        gains = np.where(is_load, np.ones(len(elements.boundary.weights)), 0.0)
+        scale = np.ones(len(elements.points))
     else:
-        jets, gains, at_dofs = _read_once(operator, elements, walls)
-        if any(where.any() for _, where in walls.laws):
-            law = make_law(None, shape, plan, walls._replace(scale=jets[5]), mass)
-    at_dofs, divisors = (
-        at_dofs * np.ones(len(elements.points)),
-        namespace(divisors).concatenate(divisors),
-    )
-    rim = WallData(divisors, places, gains, at_dofs[elements.rim.dofs], at_dofs[plan.own])
-    equations = Galerkin(space, jets, rim, walls.held, fixed, mass, law)
-
-    data, nodes = extension_of(plan, space.rows, data=True), np.arange(plan.count)
-
-    def at_sites(values: Values) -> Values:
-        field = data.extend(values)
-        return namespace(field).concatenate([rule.value(field) for rule in elements.bodies]).ravel()
-
-    def inner_sites() -> np.ndarray:
-        return np.concatenate(list(map(elements.sites, elements.bodies))).reshape(
-            -1, points.shape[1]
+        coefficients, gains, scale = read_linear_form(operator, elements, conditions)
+    nonlinear_form = None
+    if pointwise or flux_functions:
+        boundary = _scaled_quadratures(elements, coefficients).boundary
+        nonlinear_form = make_nonlinear_form(
+            operator if pointwise else None, flux_functions, space, conditions, boundary, mass
         )
 
-    source = Sites("source", points, nodes, between=Between(1, inner_sites, at_sites))
-    own = plan.free if law is None else np.arange(len(plan.own))
-    columns = Between(len(own), lambda: plan.points[own], lambda x: data.extend(x, plan.own[own]))
-    parts = tuple(part for group in (*fixing, *flowing) for part in group)
+    alphas = [data.alpha for data in dirichlet]
+    boundary_values = BoundaryValues(
+        dirichlet_alpha=namespace(alphas).concatenate(alphas),
+        natural_rows=_natural_rows(natural),
+        gains=gains,
+        scale_on_facets=scale[elements.boundary.connectivity],
+        scale_at_dofs=scale[space.dofs.lagrange_points],
+    )
+    entries = np.concatenate([data.dofs * components + k for k, data in enumerate(dirichlet)])
+    equations = make_equations(
+        weak_space,
+        coefficients,
+        np.asarray(conditions.is_dirichlet),
+        entries,
+        boundary_values=boundary_values,
+        nonlinear_form=nonlinear_form,
+        mass=mass,
+    )
+
+    nodal = Sites("source", split.assignments[0].points, np.arange(space.count))
+    state_dofs = space.free if nonlinear_form is None else np.arange(len(space.points))
     return Posed(
-        space, equations, jets, parts, source, source._replace(between=columns), fixed, shape
+        space=weak_space,
+        equations=equations,
+        coefficients=coefficients,
+        parts=tuple(reading for data in (*dirichlet, *natural) for reading in data.readings),
+        source=_at_quadrature_points(weak_space, nodal),
+        state=_at_dofs(weak_space, nodal, state_dofs),
+        fixed=entries,
+        shape=shape_of(operator),
     )

@@ -1,53 +1,77 @@
-"""The flux through each boundary, including what the equations of fixed columns leave over."""
+"""The flux through each boundary, such that all fluxes balance the source to rounding.
+
+The equation of a Dirichlet dof is not solved. Its residual r is the error of the n·F that was
+integrated over its facets, so a facet's flux is ∮ n·F − Σ r, with each r divided among the dof's
+facets by their areas.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.tracing import scatter_add
 from ..._runtime.types import Mask, Rows, Values
-from ..space import WeakSpace
+from .space import GalerkinSpace
 
 
-class Ledger(eqx.Module):
-    """Shares out one component's leftovers, and sums them by boundary.
+class Members(NamedTuple):
+    """Pairs of a boundary's number, in the order of the names, and a facet or a node on it."""
+
+    boundary: Int[Values, " pairs"]
+    member: Int[Values, " pairs"]
+
+
+class ConsistentFlux(eqx.Module):
+    """That of one component.
 
     Attributes:
-        columns, shares: For each facet, its fixed columns and its share of each.
-        members: Pairs of a boundary and a facet.
-        pins: Pairs of a boundary and a fixed node that is on no such facet.
+        dofs, fractions: For each facet, its Dirichlet dofs, and its part of each one's residual.
+        facets: The facets of each boundary.
+        lone_nodes: Its Dirichlet nodes that are on no Dirichlet facet.
     """
 
-    columns: Int[Values, "facets shapes"]
-    shares: Float[Values, "facets shapes"]
-    members: Int[Values, "2 members"]
-    pins: Int[Values, "2 pins"]
-    count: int = eqx.field(static=True)
+    dofs: Int[Values, "facets facet_shapes"]
+    fractions: Float[Values, "facets facet_shapes"]
+    facets: Members
+    lone_nodes: Members
+    boundary_count: int = eqx.field(static=True)
 
-    def __init__(self, space: WeakSpace, held: Mask, fixed: Rows) -> None:
-        plan, boundaries = space.scaffold, sorted(space.nodes.boundaries.items())
-        elements, none = plan.elements, np.zeros(0, int)
-        dofs = elements.rim.dofs[:, elements.on_facet]
-        self.columns = plan.columns_of(dofs) * held[:, None]
-        areas = np.broadcast_to((elements.rim.sizes.sum(1) * held)[:, None], dofs.shape)
-        totals = scatter_add(self.columns, areas, len(plan.own))
-        self.shares = areas / (totals + (totals == 0))[self.columns]
-
-        def pairs(lists: list[np.ndarray]) -> np.ndarray:
-            owners = np.repeat(np.arange(len(lists)), [len(rows) for rows in lists])
-            return np.stack([owners, np.concatenate([none, *lists])])
-
-        self.members = pairs([elements.background.walls.get(name, none) for name, _ in boundaries])
-        pins = pairs([boundary.indices for _, boundary in boundaries])
-        self.pins = pins[:, (totals[pins[1]] == 0) & np.isin(pins[1], fixed)]
-        self.count = len(boundaries)
-
-    def totals(
-        self, direct: Float[Values, " facets"], balance: Float[Values, " columns"]
+    def by_boundary(
+        self, integrated: Float[Values, " facets"], residual: Float[Values, " dofs"]
     ) -> Float[Values, " boundaries"]:
-        """From the flux that is integrated over each facet, and the columns' balance."""
-        facets = direct - (self.shares * balance[self.columns]).sum(axis=1)
-        (wall, facet), (owner, pin) = self.members, self.pins
-        return scatter_add(wall, facets[facet], self.count) - scatter_add(
-            owner, balance[pin], self.count
-        )
+        """The totals, from ∮ n·F over each facet and the residual at each dof."""
+        count = self.boundary_count
+        by_facet = integrated - (self.fractions * residual[self.dofs]).sum(axis=1)
+        through_facets = scatter_add(self.facets.boundary, by_facet[self.facets.member], count)
+        at_nodes = scatter_add(self.lone_nodes.boundary, residual[self.lone_nodes.member], count)
+        return through_facets - at_nodes
+
+
+def _members(by_boundary: list[Rows]) -> Members:
+    return Members(
+        boundary=np.repeat(np.arange(len(by_boundary)), [len(rows) for rows in by_boundary]),
+        member=np.concatenate([np.zeros(0, int), *by_boundary]),
+    )
+
+
+def make_consistent_flux(
+    nodes: Nodes, space: GalerkinSpace, is_dirichlet: Mask, dirichlet_dofs: Rows
+) -> ConsistentFlux:
+    elements = space.elements
+    dofs = np.where(is_dirichlet[:, None], space.dofs.at(elements.facet_connectivity), 0)
+    areas = np.where(is_dirichlet, elements.boundary.measures.sum(axis=1), 0.0)[:, None]
+    area_at_dof = scatter_add(dofs, areas, len(space.points))
+
+    names = sorted(nodes.boundaries)
+    listed = _members([nodes.boundaries[name].indices for name in names])
+    is_lone = (area_at_dof[listed.member] == 0) & np.isin(listed.member, dirichlet_dofs)
+    return ConsistentFlux(
+        dofs=dofs,
+        fractions=areas / np.where(area_at_dof == 0, 1.0, area_at_dof)[dofs],
+        facets=_members([elements.mesh.walls.get(name, np.zeros(0, int)) for name in names]),
+        lone_nodes=Members(listed.boundary[is_lone], listed.member[is_lone]),
+        boundary_count=len(names),
+    )

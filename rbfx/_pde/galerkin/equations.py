@@ -1,14 +1,13 @@
-"""The weak form's equations. For every test function v that is 0 on the Dirichlet walls,
+"""The discrete equations, M·du/dt = A(u) + loads, for a vector u of values at the dofs.
 
-    ∫ v mass du/dt = −∫ ∇v·F + ∫ v (S + source) + ∮ v n·F.
-
-u and v come from the same space, which holds the constants. So what leaves one place enters
-another, and pure diffusion has a symmetric matrix with no growing mode, whatever the weights are.
+Every vector is Eᵀ times a sum of element vectors, and every matrix is Eᵀ K E. The *elements* are
+the straight cells, the curved cells and the boundary facets, in that order. A vector's *entries*
+run over the dofs, and within each over the components.
 """
 
-import copy
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -18,232 +17,248 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._geometry.domains.patches import norm
 from ..._runtime.compiling import compiled, effort_for
-from ..._runtime.tracing import known, namespace
-from ..._runtime.types import Number, Rows, Values
+from ..._runtime.tracing import is_traced, namespace
+from ..._runtime.types import Number, Tree, Values
 from ..._sparse.operator import AbstractHostMatrix
 from ..._sparse.solver import Inverse
 from ..equations import AbstractEquations
-from ..problem.coefficients import Jets
-from ..space import WeakSpace
-from .blocks import blocks_of, split_jets, times
-from .consistent_flux import Ledger
-from .elements import Quadrature
-from .lagrange import lattice
-from .matrix import Hats, WeakMatrix
-from .nonlinear_form import Law, State, linear_stand_ins, local_slopes, local_terms
-from .prolongation import Extension
-from .space import extension_of
-from .stabilisation import Damper
+from ..problem.coefficients import Coefficients, Jacobian, WeakCoefficients, reaction_jacobian
+from .consistent_flux import ConsistentFlux
+from .element_matrices import apply_matrices, element_matrices
+from .matrix import GalerkinMatrix, LinearElements, MatrixTerm
+from .nonlinear_form import NonlinearForm, State
+from .prolongation import Prolongation
+from .quadrature import Quadratures
 
 
-class WallData(eqx.Module):
-    """Turns the conditions' values into the fixed values and the values given on each facet.
+class BoundaryValues(eqx.Module):
+    """Turns the values that were read of the conditions into Dirichlet values and loads.
 
     Attributes:
-        divisors: What each fixed value is divided by.
-        places: Where each facet's values stand among those of the flux conditions.
-        gains: What turns them into n·F, where they are loads.
-        at_facets, at_columns: The σ by which the equations were divided.
+        dirichlet_alpha: What each Dirichlet value is divided by.
+        natural_rows: Each facet's row among the other values, or −1 if it has no condition.
+        gains: The n·F that a value of 1 makes there, as a load.
+        scale_on_facets, scale_at_dofs: The σ by which the equations were divided.
     """
 
-    divisors: Float[Values, " fixed"]
-    places: Int[Values, "components facets"]
-    gains: Float[Values, "components facets sites"]
-    at_facets: Float[Values, "facets shapes"]
-    at_columns: Float[Values, " columns"]
-
-
-def _with(equations: "Galerkin", **changes: Any) -> "Galerkin":
-    changed = copy.copy(equations)
-    vars(changed).update(changes)
-    return changed
+    dirichlet_alpha: Float[Values, " dirichlet"]
+    natural_rows: Int[Values, "components facets"]
+    gains: Float[Values, "components facets points"]
+    scale_on_facets: Float[Values, "facets shapes"]
+    scale_at_dofs: Float[Values, " dofs"]
 
 
 class Galerkin(AbstractEquations):
-    """Terms on the straight cells, the curved ones and the facets, in that order.
+    """The weak form's equations, with A(u) = stiffness·u + offset + nonlinear_form(u).
 
-    A vector runs over the columns, and within each over the components. On a Dirichlet facet the
-    term is n·F, which enters only the rows of fixed columns.
+    With concrete arrays, all but the nonlinear form runs in NumPy, so that a first linear solve
+    compiles nothing here.
 
     Attributes:
-        stiffness: The blocks of the terms whose coefficients have been read once and for all.
-        law: The terms that are functions of the solution.
-        held: The facets on which each component is fixed.
+        connectivity: The Lagrange points of each element, with periodic images identified.
+        stiffness, offset: Element matrices and element vectors that do not depend on u.
+        stabilised: Whether `stiffness` holds any stabilisation.
+        boundary_values: None if the caller has the Dirichlet values and the loads already.
+        consistent_fluxes: One for each component.
+        linear_elements: The coarse space for multigrid.
     """
 
     conserves: ClassVar[bool] = True
-    extension: Extension
-    rules: tuple[Quadrature, ...]
-    dofs: Int[Values, "cells shapes"]
-    stiffness: Float[Values, "cells size size"] | None
-    law: Law | None
-    damped: Bool[Values, ""]
+    prolongation: Prolongation
+    quadratures: Quadratures
+    connectivity: Int[Values, "elements shapes"]
+    stiffness: Float[Values, "elements size size"] | None
+    stabilised: Bool[Values, ""]
+    offset: Float[Values, "components elements shapes"] | None
+    nonlinear_form: NonlinearForm | None
     mass: Float[Values, " components"]
     time: Float[Values, ""]
-    rim: WallData | None
-    held: Bool[Values, "components facets"]
-    ledgers: tuple[Ledger, ...]
-    hats: Hats
+    boundary_values: BoundaryValues | None
+    is_dirichlet: Bool[Values, "facets components"]
+    consistent_fluxes: tuple[ConsistentFlux, ...]
+    linear_elements: LinearElements
     unknowns: Int[Values, " unknowns"]
-    order: Int[Values, " columns"]
-
-    def __init__(
-        self,
-        space: WeakSpace,
-        jets: Jets,
-        rim: WallData | None,
-        held: np.ndarray,
-        fixed: Rows,
-        mass: Values | None = None,
-        law: Law | None = None,
-    ) -> None:
-        """`jets` is empty if the law holds every term. A steady problem has no `mass`."""
-        plan, elements, width = space.scaffold, space.scaffold.elements, len(held)
-        self.extension, dimension = extension_of(plan, space.rows), space.nodes.dimension
-        rules = zip((*elements.bodies, elements.rim), jets[3:] or (1.0,) * 3, strict=True)
-        self.rules = tuple(rule._replace(sizes=rule.sizes / scale) for rule, scale in rules)
-        self.dofs = plan.twins[np.concatenate([rule.dofs for rule in self.rules])]
-        blocks, self.damped = list(map(blocks_of, self.rules, jets)), np.array(False)
-        self.stiffness = namespace(jets).concatenate(blocks) if jets else None
-        inner = [split_jets(jet, dimension + 1) for jet in jets[:2]]
-        if any(known(x[..., 0, :, 1:], 1).any() or known(x[..., 1:, :, 0], 1).any() for x in inner):
-            damper, pairs = Damper(plan, jets[3:], held, mass), zip(inner, self.rules, strict=False)
-            spread = [x * np.ones((len(rule.dofs), *[1] * 5)) for x, rule in pairs]
-            found = damper(damper.central(spread))
-            xp = namespace(found)
-            damping = xp.pad(damper.blocks(found), ((0, len(held.T)), (0, 0), (0, 0)))
-            self.stiffness, self.damped = self.stiffness + damping, xp.asarray(found.rates.any())
-        self.law, self.mass, self.time = law, np.ones(width) if mass is None else mass, np.zeros(())
-        self.rim, self.held = rim, held
-        self.ledgers = tuple(
-            Ledger(space, held[k], fixed[fixed % width == k] // width) for k in range(width)
-        )
-        self.unknowns = np.delete(np.arange(len(plan.own) * width), fixed)
-        self.order = np.argsort(np.concatenate([self.unknowns, fixed]))
-        table = np.eye(dimension + 1)[lattice(elements.degree, dimension)].mean(axis=1)
-        vertices = np.arange(len(elements.background.points))
-        pinned = plan.own[fixed // width] * width + fixed % width
-        loose = ~np.isin(vertices[:, None] * width + np.arange(width), pinned)
-        loose &= (plan.twins[vertices] == vertices)[:, None]
-        self.hats = Hats(table, plan.points, plan.twins[elements.means[plan.own]], loose)
+    order: Int[Values, " entries"]
 
     @property
     def components(self) -> int:
         return len(self.mass)
 
     @property
+    def dimension(self) -> int:
+        return self.quadratures.straight.reference_points.shape[1]
+
+    @property
     def has_law(self) -> bool:
-        return self.law is not None
+        return self.nonlinear_form is not None
 
     @property
     def constant_slope(self) -> bool:
-        return self.law is None or not (self.law.nonlinear or self.law.unsteady)
+        form = self.nonlinear_form
+        return form is None or not (form.nonlinear or form.unsteady)
 
     def at(self, t: Number) -> "Galerkin":
-        return self if self.law is None else _with(self, time=jnp.asarray(t, float))
+        if self.nonlinear_form is None:
+            return self
+        return dataclasses.replace(self, time=jnp.asarray(t, float))
 
     def boundary(self, parts: list[Values]) -> tuple[Values, Values]:
-        assert self.rim is not None
-        count, sites = len(self.rim.divisors), self.rim.gains.shape[2]
-        values = namespace(self, parts).concatenate([*parts, np.zeros(sites)])
-        return values[:count] / self.rim.divisors, values[count:].reshape(-1, sites)[
-            self.rim.places
-        ]
-
-    def _run(self, task: Any, pieces: tuple, field: Values, given: Values) -> Any:
-        state = State(self.time, field, given, len(self.dofs))
-        found = compiled(task, pieces, state, effort=effort_for(pieces, state))()
-        return jax.tree.map(lambda x: namespace(x).asarray(x), found)
-
-    def tangent(self, values: Values, flux: Values) -> "Galerkin":
-        if self.law is None:
-            return self
-        field = self.extension.fields(values)
-        blocks, damped = self._run(local_slopes, self.law.pieces, field, flux)
-        blocks = blocks if self.stiffness is None else blocks + self.stiffness
-        return _with(
-            self,
-            stiffness=blocks,
-            law=None,
-            damped=namespace(damped, self.damped).asarray(damped | self.damped),
-        )
-
-    def stand_ins(self, values: Values, flux: Values) -> list[tuple[Values, Values]]:
-        """`linear_stand_ins` for the law's pieces."""
-        assert self.law is not None
-        return self._run(linear_stand_ins, self.law.pieces, self.extension.fields(values), flux)
-
-    def with_stiffness(self, blocks: Values) -> "Galerkin":
-        """Linear equations in the same unknowns."""
-        return _with(self, stiffness=blocks, law=None, damped=np.array(False))
+        assert self.boundary_values is not None
+        alpha = self.boundary_values.dirichlet_alpha
+        points = len(self.quadratures.boundary.weights)
+        no_condition = np.zeros(points)
+        values = namespace(self, parts).concatenate([*parts, no_condition])
+        natural = values[len(alpha) :].reshape(-1, points)
+        return values[: len(alpha)] / alpha, natural[self.boundary_values.natural_rows]
 
     def wall_loads(self, flux: Values) -> Values:
-        return flux if self.rim is None else self.rim.gains * flux
+        return flux if self.boundary_values is None else self.boundary_values.gains * flux
 
-    def _local(
-        self, values: Values | None, rates: Values | None, source: Values, flux: Values
-    ) -> Values:
-        """Each cell's and facet's terms. A `source` with a third axis has a flux there too."""
-        xp, (straight, curved, rim) = namespace(self, values, rates, source, flux), self.rules
-        width, sites = self.components, len(straight.shares)
-        if source.size > width:
-            whole = source.reshape(width, -1, sites, *source.shape[2:])
-            sources = xp.split(whole, [len(straight.dofs)], axis=1)
+    def run(
+        self, task: Callable[[NonlinearForm, State], Tree], values: Values, given: Values
+    ) -> Tree:
+        """A compiled function of the nonlinear form, at these values of u and of the conditions."""
+        form = self.nonlinear_form
+        state = State(self.time, self.prolongation.fields(values), given)
+        result = compiled(task, form, state, effort=effort_for(form, state))()
+        return result if is_traced(result) else jax.tree.map(np.asarray, result)
+
+    # Vectors
+
+    def _load_vectors(
+        self, rates: Values | None, source: Values, given: Values
+    ) -> Float[Values, "components elements shapes"]:
+        """∫ v·(source + m·rates) on the cells, and ∮ v·(n·F) from the values given on facets."""
+        xp = namespace(self, rates, source, given)
+        straight, curved, boundary = self.quadratures
+        if source.size > self.components:
+            by_cell = source.reshape(self.components, -1, len(straight.weights))
+            on_straight, on_curved = xp.split(by_cell, [len(straight.cells)], axis=1)
         else:
-            sources = [source.reshape(-1, 1, 1) * np.ones((width, 1, 1))] * 2
+            on_straight = source.reshape(-1, 1, 1) * np.ones((self.components, 1, 1))
+            on_curved = on_straight
         if rates is not None:
-            rates = self.mass[:, None] * self.extension.fields(rates)
-            sources = [sources[0] + straight.value(rates), sources[1] + curved.value(rates)]
-        tested = Quadrature.tested if source.ndim < 3 else Quadrature.tested_with_flux
-        loads = *map(tested, self.rules, sources), rim.tested(self.wall_loads(flux))
-        local = xp.concatenate(loads, axis=1)
+            inertia = self.mass[:, None] * self.prolongation.fields(rates)
+            on_straight = on_straight + straight.value_of(inertia)
+            on_curved = on_curved + curved.value_of(inertia)
+        vectors = [
+            straight.source_vectors(on_straight),
+            curved.source_vectors(on_curved),
+            boundary.source_vectors(self.wall_loads(given)),
+        ]
+        return xp.concatenate(vectors, axis=1)
+
+    def _element_vectors(
+        self, values: Values | None, rates: Values | None, source: Values, given: Values
+    ) -> Float[Values, "components elements shapes"]:
+        vectors = self._load_vectors(rates, source, given)
         if values is None:
-            return local
-        field = xp.asarray(self.extension.fields(values))
+            return vectors
         if self.stiffness is not None:
-            local = local + times(self.stiffness, field[:, self.dofs])
-        if self.law is not None:
-            local = local + self._run(local_terms, self.law.pieces, field, flux)
-        return local
+            fields = namespace(self, values).asarray(self.prolongation.fields(values))
+            vectors = vectors + apply_matrices(self.stiffness, fields[:, self.connectivity])
+        if self.offset is not None:
+            vectors = vectors + self.offset
+        if self.nonlinear_form is not None:
+            vectors = vectors + self.run(NonlinearForm.vectors, values, given)
+        return vectors
 
     def balance(
         self, values: Values | None, rates: Values | None, source: Values, flux: Values
     ) -> Values:
-        return self.extension.loads(self.dofs, self._local(values, rates, source, flux))
+        vectors = self._element_vectors(values, rates, source, flux)
+        return self.prolongation.assemble(self.connectivity, vectors)
 
     def at_unknowns(self, balance: Values) -> Values:
         return namespace(self, balance).asarray(balance)[self.unknowns]
 
-    def _mass(self) -> Values:
-        parts = []
-        for rule, weight in zip(self.rules, (1.0, 1.0, 0.0), strict=True):
-            xp, shapes = namespace(rule, self.mass), rule.jets[:, 0]
-            table = xp.einsum("ij,qa,qb->qiajb", xp.diag(self.mass), shapes, shapes)
-            parts.append((weight * rule.sizes * rule.shares) @ table.reshape(len(shapes), -1))
-        size = self.components * self.dofs.shape[1]
-        return namespace(parts).concatenate(parts).reshape(-1, size, size)
+    def fluxes(self, values: Values, rates: Values | None, source: Values, flux: Values) -> Values:
+        assert self.boundary_values is not None
+        vectors = self._element_vectors(values, rates, source, flux)
+        if self.nonlinear_form is not None and self.nonlinear_form.dirichlet is not None:
+            vectors = vectors + self.run(NonlinearForm.dirichlet_vectors, values, flux)
+        xp = namespace(self, vectors)
+        cell_count = len(self.connectivity) - len(self.is_dirichlet)
+        on_facets = (self.boundary_values.scale_on_facets * vectors[:, cell_count:]).sum(axis=2)
+        if len(self.unknowns) < len(self.order):
+            residual = self.prolongation.assemble(self.connectivity, vectors)
+        else:  # With no Dirichlet dof nothing is left over, and XLA need not compute it.
+            residual = np.zeros(len(self.order))
+        residuals = self.boundary_values.scale_at_dofs * residual.reshape(-1, self.components).T
+        totals = [
+            consistent.by_boundary(on_facets[k], xp.asarray(residuals[k]))
+            for k, consistent in enumerate(self.consistent_fluxes)
+        ]
+        return xp.stack(totals, axis=1)
 
-    def _matrix(self, *terms: tuple) -> WeakMatrix:
-        return WeakMatrix(self.extension, self.dofs, self.unknowns, self.hats, terms, self.damped)
+    # Matrices
 
-    def pencil(self, stiffness: Number, mass: Number | None) -> WeakMatrix:
-        assert self.stiffness is not None and self.law is None
+    def _with_stiffness(self, matrices: Values, stabilised: Values) -> "Galerkin":
+        return dataclasses.replace(
+            self, stiffness=matrices, stabilised=stabilised, nonlinear_form=None
+        )
+
+    def tangent(self, values: Values, flux: Values) -> "Galerkin":
+        if self.nonlinear_form is None:
+            return self
+        matrices, stabilised = self.run(NonlinearForm.tangent, values, flux)
+        if self.stiffness is not None:
+            matrices = matrices + self.stiffness
+        stabilised = stabilised | self.stabilised
+        return self._with_stiffness(matrices, namespace(stabilised).asarray(stabilised))
+
+    def _constant_matrices(self, jacobian: Jacobian) -> Float[Values, "elements size size"]:
+        """From one Jacobian for all cells, with no boundary term."""
+        everywhere = jax.tree.map(lambda x: x[None, None], jacobian)
+        parts = [element_matrices(cells, everywhere) for cells in self.quadratures.interior]
+        on_facets = np.zeros((len(self.is_dirichlet), *parts[0].shape[1:]))
+        return namespace(parts).concatenate([*parts, on_facets])
+
+    def _mass_matrices(self) -> Float[Values, "elements size size"]:
+        mass = self.mass * np.eye(self.components)
+        return self._constant_matrices(reaction_jacobian(mass, self.dimension))
+
+    def screened_laplacian(self, decay: float) -> "Galerkin":
+        """The equations of Δu − decay·u for each component, in the same unknowns."""
+        identity = np.eye(self.components)
+        jacobian = reaction_jacobian(-decay * identity, self.dimension)
+        jacobian = jacobian._replace(diffusion=np.multiply.outer(identity, np.eye(self.dimension)))
+        return self._with_stiffness(self._constant_matrices(jacobian), np.array(False))
+
+    def _condensed(self, *terms: MatrixTerm) -> GalerkinMatrix:
+        return GalerkinMatrix(
+            prolongation=self.prolongation,
+            connectivity=self.connectivity,
+            unknowns=self.unknowns,
+            linear_elements=self.linear_elements,
+            terms=terms,
+            stabilised=self.stabilised,
+        )
+
+    def pencil(self, stiffness: Number, mass: Number | None) -> GalerkinMatrix:
+        assert self.stiffness is not None and self.nonlinear_form is None
+        matrices = stiffness * self.stiffness
         if mass is None:
-            return self._matrix((stiffness * self.stiffness, None))
-        if np.ndim(mass):
-            return self._matrix((stiffness * self.stiffness, None), (self._mass(), mass))
-        return self._matrix((stiffness * self.stiffness + mass * self._mass(), None))
+            return self._condensed(MatrixTerm(matrices))
+        if np.ndim(mass) == 0:
+            return self._condensed(MatrixTerm(matrices + mass * self._mass_matrices()))
+        assert isinstance(mass, Values)
+        return self._condensed(MatrixTerm(matrices), MatrixTerm(self._mass_matrices(), mass))
 
-    def anchored(self, matrix: AbstractHostMatrix, unit: Values) -> WeakMatrix:
-        assert isinstance(matrix, WeakMatrix)
-        firsts = np.arange(self.components) * self.dofs.shape[1]
-        usual = matrix.terms[0][0][:, firsts, firsts].mean(axis=0)
-        usual = namespace(usual, self).asarray(usual)[self.unknowns % self.components]
-        return dataclasses.replace(matrix, diagonal=usual * unit)
+    def anchored(self, matrix: AbstractHostMatrix, unit: Values) -> GalerkinMatrix:
+        assert isinstance(matrix, GalerkinMatrix)
+        first_rows = np.arange(self.components) * self.connectivity.shape[1]
+        typical = matrix.terms[0].matrices[:, first_rows, first_rows].mean(axis=0)
+        typical = namespace(typical, self).asarray(typical)[self.unknowns % self.components]
+        return dataclasses.replace(matrix, diagonal=typical * unit)
+
+    # Time stepping
 
     def instant(self, explicit: bool) -> Inverse | None:
-        mass = self._matrix((self._mass(), None)) if explicit else None
-        return mass and Inverse(mass, repeated=True, strict=False)
+        if not explicit:
+            return None
+        mass = self._condensed(MatrixTerm(self._mass_matrices()))
+        return Inverse(mass, repeated=True, strict=False)
 
     def complete(self, values: Array, flux: Values, instant: Inverse | None) -> Array:
         return values
@@ -252,26 +267,9 @@ class Galerkin(AbstractEquations):
         assert instant is not None
         return jnp.asarray(instant(self.at_unknowns(balance)))
 
-    def fluxes(self, values: Values, rates: Values | None, source: Values, flux: Values) -> Values:
-        assert self.rim is not None
-        local, first = self._local(values, rates, source, flux), len(self.dofs) - len(self.held.T)
-        if self.law is not None and self.law.held:
-            field = self.extension.fields(values)
-            more = self._run(local_terms, self.law.held, field, flux)
-            # It only helps to share a corner's flux out, and F may be singular on a wall.
-            local = local + namespace(more).where(namespace(more).isfinite(more), more, 0.0)
-        direct = (self.rim.at_facets * local[:, first:]).sum(axis=2)
-        # With no fixed column nothing is left over, and XLA need not compute the balance.
-        left = len(self.unknowns) < len(self.order)
-        balance = self.extension.loads(self.dofs, local) if left else np.zeros(len(self.order))
-        xp = namespace(self, direct)
-        balance = xp.asarray(self.rim.at_columns * balance.reshape(-1, self.components).T)
-        return xp.stack(list(map(Ledger.totals, self.ledgers, direct, balance)), axis=1)
-
-    def inner(self, jets: Jets) -> Jets:
-        return jets[:2]
-
-    def leaks(self, jets: Jets) -> tuple[float, float]:
-        inverse = self.rules[-1].inverse  # Its rows sum to 1 over the cell's height.
-        leak = inverse.shape[-1] * norm(np.asarray(inverse).sum(axis=2)).max()
-        return float(leak), float(jets[2][..., 0, 0].max(initial=0.0))
+    def leaks(self, coefficients: Coefficients) -> tuple[float, float]:
+        assert isinstance(coefficients, WeakCoefficients)
+        inverse_heights = norm(np.asarray(self.quadratures.boundary.inverse_maps).sum(axis=2))
+        area_over_volume = self.dimension * inverse_heights.max()
+        feedback = coefficients.boundary.jacobian.reaction.max(initial=0.0)
+        return float(area_over_volume), float(feedback)

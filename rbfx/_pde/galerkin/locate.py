@@ -1,121 +1,194 @@
-"""Reading the elements' polynomials anywhere: the cell of each point, and its place there."""
+"""Point location: the cell that holds a point x, and the ξ that the cell's map takes to x.
+
+On a curved cell, Newton's method inverts the map.
+"""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
 from ..._geometry.domains.patches import norm
 from ..._geometry.proximity import Balls, build_tree
 from ..._runtime.host import on_host
 from ..._runtime.tracing import is_traced, namespace
-from ..._runtime.types import Points, Values
+from ..._runtime.types import Points, Rows, Values
 from .elements import Elements
-from .lagrange import shape_jets
+from .lagrange import shape_functions
 
-# A point outside the cells is drawn in until no barycentric coordinate is below minus this.
-_REACH = 0.25
+# A point outside the mesh is drawn in until no barycentric coordinate is below minus this.
+_EXTRAPOLATION = 0.25
+_NEWTON_STEPS = 8
+# Points that are located at once.
 _BATCH = 2**14
 
 
-def _least(place: Values) -> Values:
+class Location(NamedTuple):
+    """Each point's cell, its reference coordinates there, and whether it had to be drawn in."""
+
+    cell: Int[Values, " *points"]
+    reference: Float[Values, "*points dimension"]
+    outside: Bool[Values, " *points"]
+
+
+class PointBasis(NamedTuple):
+    """Each point's cell, that cell's Lagrange points, and their shape functions at the point."""
+
+    cell: Int[Values, " points"]
+    connectivity: Int[Values, "points shapes"]
+    values: Float[Values, "points shapes"]
+    gradients: Float[Values, "points dimension shapes"]
+
+
+def _depth(reference: Float[np.ndarray, "points dimension"]) -> Float[np.ndarray, " points"]:
     """The least barycentric coordinate, which is negative outside the cell."""
-    return namespace(place).minimum(place.min(axis=-1), 1 - place.sum(axis=-1))
+    return np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1))
 
 
-def _inverted(maps: Float[Values, "points dimension dimension"]) -> Values:
+def _drawn_in(reference: Points) -> Points:
+    """Points that are too far outside their cell, moved toward its centroid."""
+    centroid = 1 / (reference.shape[1] + 1)
+    excess = ((centroid - _depth(reference)) / (centroid + _EXTRAPOLATION))[:, None]
+    return np.where(excess > 1, centroid + (reference - centroid) / excess.clip(1), reference)
+
+
+def _inverse(
+    matrices: Float[Values, "points dimension dimension"],
+) -> Float[Values, "points dimension dimension"]:
     """By cofactors, since two batched LAPACK calls at once can deadlock XLA."""
-    xp, size = namespace(maps), maps.shape[-1]
-    if size < 3:
-        cofactors = (
-            maps[:, ::-1, ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]])
-            if size == 2
-            else 1 + 0 * maps
-        )
+    dimension = matrices.shape[-1]
+    if dimension == 1:
+        return 1 / matrices
+    if dimension == 2:
+        cofactors = matrices[:, ::-1, ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]])
     else:
-        cofactors = xp.cross(maps[:, [1, 2, 0]], maps[:, [2, 0, 1]])
-    return cofactors.swapaxes(1, 2) / (maps[:, 0] * cofactors[:, 0]).sum(axis=1)[:, None, None]
+        cofactors = namespace(matrices).cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
+    determinants = (matrices[:, 0] * cofactors[:, 0]).sum(axis=1)
+    return cofactors.swapaxes(1, 2) / determinants[:, None, None]
 
 
-def _nearer(elements: Elements, offsets: Values, target: Values, place: Values) -> Values:
-    """One Newton step toward the place that a cell's map takes to `target`."""
-    jets = shape_jets(place, elements.degree) @ offsets
-    return place + ((target - jets[:, 0])[:, None] @ _inverted(jets[:, 1:]))[:, 0]
-
-
-def _drawn_in(place: np.ndarray) -> np.ndarray:
-    centre = 1 / (place.shape[1] + 1)
-    excess = (centre - _least(place)) / (centre + _REACH)
-    return np.where(excess[:, None] > 1, centre + (place - centre) / excess.clip(1)[:, None], place)
+def _newton_step(
+    coordinates: Float[Values, "points shapes dimension"],
+    degree: int,
+    target: Float[Values, "points dimension"],
+    reference: Float[Values, "points dimension"],
+) -> Float[Values, "points dimension"]:
+    """One step toward the ξ with x(ξ) = target, in each cell's local coordinates."""
+    shapes = shape_functions(reference, degree)
+    residual = target[:, None] - shapes.values[:, None] @ coordinates
+    return reference + (residual @ _inverse(shapes.gradients @ coordinates))[:, 0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Locator:
-    """Finds the cell that a point is deepest in, or else least outside."""
+    """Finds the cell that a point is deepest in, or else least outside.
+
+    Attributes:
+        balls, centroids: A ball around each cell, and a tree of their centres.
+        origins, inverse_maps: Each cell's first vertex, and ∂ξ/∂x as if it were straight.
+    """
 
     elements: Elements
     balls: Balls
-    tree: KDTree
-    origins: Points
-    inverse: Float[np.ndarray, "cells dimension dimension"]
+    centroids: KDTree
+    origins: Float[np.ndarray, "cells dimension"]
+    inverse_maps: Float[np.ndarray, "cells dimension dimension"]
 
     @property
     def nbytes(self) -> int:
         return self.elements.nbytes + 8 * self.origins.nbytes
 
-    def _find(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        row, cell = self.balls.touching(points, np.zeros(len(points)))
-        lost = np.flatnonzero(np.bincount(row, minlength=len(points)) == 0)
-        row, cell = np.append(row, lost), np.append(cell, self.tree.query(points[lost])[1])
-        target = points[row] - self.origins[cell]
-        place, dofs = (target[:, None] @ self.inverse[cell])[:, 0], self.elements.dofs
-        near = np.flatnonzero(_least(place) > -1)
-        near = near[self.elements.bends[dofs[cell[near]]].any(axis=(1, 2))]
-        offsets, found = self.elements.offsets(dofs[cell[near]]), place[near]
-        for _ in range(8 if len(near) else 0):
-            found = _nearer(self.elements, offsets, target[near], _drawn_in(np.asarray(found)))
-        place[near] = np.where(np.isfinite(found), found, place[near])
-        order = np.lexsort((-_least(place), row))
-        best = order[np.flatnonzero(np.diff(row[order], prepend=-1))]
-        return cell[best].astype(np.int32), place[best]
+    def _reference_coordinates(self, points: Points, cells: Rows) -> Points:
+        """Of each point, in the cell that is paired with it."""
+        elements = self.elements
+        target = points - self.origins[cells]
+        reference = (target[:, None] @ self.inverse_maps[cells])[:, 0]
+        near = np.flatnonzero(_depth(reference) > -1)
+        curved = near[elements.displacements[elements.connectivity[cells[near]]].any(axis=(1, 2))]
+        if len(curved):
+            coordinates = elements.local_coordinates(elements.connectivity[cells[curved]])
+            found = reference[curved]
+            for _ in range(_NEWTON_STEPS):
+                start = _drawn_in(np.asarray(found))
+                found = _newton_step(coordinates, elements.degree, target[curved], start)
+            reference[curved] = np.where(np.isfinite(found), found, reference[curved])
+        return reference
 
-    def __call__(self, query: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each point's cell and its place there, and whether it had to be drawn in."""
+    def _best_cells(self, points: Points) -> tuple[Rows, Points]:
+        """Each point's cell, and its reference coordinates there."""
+        point, cell = self.balls.touching(points, np.zeros(len(points)))
+        in_no_ball = np.flatnonzero(np.bincount(point, minlength=len(points)) == 0)
+        point = np.append(point, in_no_ball)
+        cell = np.append(cell, self.centroids.query(points[in_no_ball])[1])
+        reference = self._reference_coordinates(points[point], cell)
+        deepest_first = np.lexsort((-_depth(reference), point))
+        best = deepest_first[np.flatnonzero(np.diff(point[deepest_first], prepend=-1))]
+        return cell[best], reference[best]
+
+    def __call__(self, query: Float[np.ndarray, "*points dimension"]) -> Location:
         points = query.reshape(-1, query.shape[-1])
-        parts = map(self._find, np.array_split(points, 1 + len(points) // _BATCH))
-        cell, place = map(np.concatenate, zip(*parts, strict=True))
-        shape = query.shape[:-1]
-        outside = np.reshape(_least(place) < -_REACH, shape)
-        return cell.reshape(shape), _drawn_in(place).reshape(query.shape), outside
+        cell = np.empty(len(points), np.int32)
+        reference = np.empty(points.shape)
+        for start in range(0, len(points), _BATCH):
+            rows = slice(start, start + _BATCH)
+            cell[rows], reference[rows] = self._best_cells(points[rows])
+        return Location(
+            cell=cell.reshape(query.shape[:-1]),
+            reference=_drawn_in(reference).reshape(query.shape),
+            outside=(_depth(reference) < -_EXTRAPOLATION).reshape(query.shape[:-1]),
+        )
 
 
 def make_locator(elements: Elements) -> Locator:
-    corners = elements.points[np.sort(elements.background.cells, axis=1)]
-    centres, inverse = corners.mean(axis=1), np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    bulges = norm(elements.bends)[elements.dofs].max(axis=1)
-    radii = 1.001 * norm(corners - centres[:, None]).max(axis=1) + 2 * bulges
-    return Locator(elements, Balls(centres, radii), build_tree(centres), corners[:, 0], inverse)
+    corners = elements.points[np.sort(elements.mesh.cells, axis=1)]
+    centroids = corners.mean(axis=1)
+    bulges = norm(elements.displacements)[elements.connectivity].max(axis=1)
+    radii = 1.001 * norm(corners - centroids[:, None]).max(axis=1) + 2 * bulges
+    return Locator(
+        elements=elements,
+        balls=Balls(centroids, radii),
+        centroids=build_tree(centroids),
+        origins=corners[:, 0],
+        inverse_maps=np.linalg.inv(corners[:, 1:] - corners[:, :1]),
+    )
 
 
-def jets_at(
-    locator: Locator, points: Float[Values, "points dimension"]
-) -> tuple[
-    Int[Values, " points"], Int[Values, "points shapes"], Float[Values, "points jets shapes"]
-]:
-    """Each point's cell, its dofs, and their weights in the value and the gradient there."""
-    elements, xp, count = locator.elements, namespace(points), len(points)
-    results = ((count,), np.int32), (points.shape, np.float64), ((count,), np.bool_)
-    shapes = tuple(jax.ShapeDtypeStruct(*result) for result in results)
-    cell, place, outside = on_host(locator, shapes, points, vmap_method="expand_dims")
-    dofs = namespace(cell).asarray(elements.dofs)[cell]
-    offsets = elements.offsets(dofs)
-    if is_traced(points):  # The place is right already. Two steps give it three derivatives too.
-        origins = xp.asarray(locator.origins)[cell]
-        own = (shape_jets(place, elements.degree)[:, :1] @ offsets)[:, 0]
-        target = xp.where(outside[:, None], own, points - origins)
-        place = _nearer(elements, offsets, target, _nearer(elements, offsets, target, place))
-    jets = shape_jets(place, elements.degree)
-    slopes = _inverted(jets[:, 1:] @ offsets) @ jets[:, 1:]
-    return cell, dofs, xp.concatenate([jets[:, :1], slopes], axis=1)
+def _with_derivatives(
+    locator: Locator,
+    points: Float[Array, "points dimension"],
+    location: Location,
+    coordinates: Float[Values, "points shapes dimension"],
+) -> Float[Values, "points dimension"]:
+    """ξ is right already. Two Newton steps make its first three derivatives in x right too."""
+    degree = locator.elements.degree
+    reference = location.reference
+    drawn_in = (shape_functions(reference, degree).values[:, None] @ coordinates)[:, 0]
+    offsets = points - jnp.asarray(locator.origins)[location.cell]
+    target = jnp.where(location.outside[:, None], drawn_in, offsets)
+    for _ in range(2):
+        reference = _newton_step(coordinates, degree, target, reference)
+    return reference
+
+
+def basis_at(locator: Locator, points: Float[Values, "points dimension"]) -> PointBasis:
+    """The shape functions at any points, with their gradients in x."""
+    elements = locator.elements
+    result_type: Any = jax.ShapeDtypeStruct
+    result_types = Location(
+        cell=result_type(points.shape[:1], np.int32),
+        reference=result_type(points.shape, np.float64),
+        outside=result_type(points.shape[:1], np.bool_),
+    )
+    location = on_host(locator, result_types, points, vmap_method="expand_dims")
+    connectivity = namespace(location.cell).asarray(elements.connectivity)[location.cell]
+    coordinates = elements.local_coordinates(connectivity)
+    reference = location.reference
+    if is_traced(points):
+        reference = _with_derivatives(locator, jnp.asarray(points), location, coordinates)
+    shapes = shape_functions(reference, elements.degree)
+    gradients = _inverse(shapes.gradients @ coordinates) @ shapes.gradients
+    return PointBasis(location.cell, connectivity, shapes.values, gradients)

@@ -1,7 +1,13 @@
-"""The weak form's matrices, Eᵀ K E, kept as their factors."""
+"""The matrix Eᵀ K E, condensed to the unknowns and kept as its factors.
+
+JAX only ever multiplies by it, which is all that its derivatives need. SciPy assembles it for a
+factorisation.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+import operator
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,147 +19,205 @@ from scipy.sparse import bsr_array, coo_array, csr_array, diags_array, eye_array
 from ..._runtime.cache import read_only
 from ..._runtime.machine import in_parallel
 from ..._runtime.tracing import scatter_add
-from ..._runtime.types import Values
+from ..._runtime.types import Rows, Values
 from ..._sparse.operator import AbstractHostMatrix, Anatomy, Coarser, to_csr
-from .blocks import times
-from .prolongation import Extension
+from .element_matrices import apply_matrices
+from .lagrange import lattice
+from .prolongation import Prolongation
+from .space import GalerkinSpace
 
-# Entries of cells' blocks that are assembled at once.
+# Entries of element matrices that are assembled at once.
 _BATCH = 2**21
 
-
-def _assembled(blocks: np.ndarray, rows: np.ndarray, count: int) -> Any:
-    """The sum of the cells' blocks, with a small block for the components in each entry."""
-    size, rows = rows.shape[1], rows.astype(np.int32)
-    places, width = (np.repeat(rows, size), np.tile(rows, size).ravel()), blocks.shape[1] // size
-    pairs = blocks.reshape(-1, width, size, width, size).transpose(1, 3, 0, 2, 4)
-    parts = [coo_array((x.ravel(), places), (count, count)).tocsr() for row in pairs for x in row]
-    data = np.stack([part.data for part in parts], axis=1).reshape(-1, width, width)
-    return bsr_array((data, parts[0].indices, parts[0].indptr), (count * width,) * 2)
+_Sparse: TypeAlias = Any  # SciPy's sparse arrays, whose results have no usable types.
 
 
-def _reblocked(matrix: Any, rows: int, columns: int) -> Any:
+class LinearElements(NamedTuple):
+    """Linear elements on the same mesh: the coarse space for multigrid.
+
+    Attributes:
+        hats: Each corner's hat function at each Lagrange point of a cell.
+        points, parents: For each dof, its position and the vertices whose mean it is.
+        free: For each vertex, the components that are unknown.
+    """
+
+    hats: Float[Values, "shapes corners"]
+    points: Float[Values, "dofs dimension"]
+    parents: Int[Values, "dofs degree"]
+    free: Bool[Values, "vertices components"]
+
+
+def make_linear_elements(
+    space: GalerkinSpace, components: int, dirichlet_entries: Rows
+) -> LinearElements:
+    elements = space.elements
+    representatives = space.dofs.representatives
+    vertices = np.arange(len(elements.mesh.points))
+    free = space.dofs.free_mask(components, dirichlet_entries)[:, vertices].T
+    corners = np.eye(elements.dimension + 1)
+    return LinearElements(
+        hats=corners[lattice(elements.degree, elements.dimension)].mean(axis=1),
+        points=space.points,
+        parents=representatives[elements.parents[space.dofs.lagrange_points]],
+        free=free & (representatives[vertices] == vertices)[:, None],
+    )
+
+
+def _assemble(
+    matrices: Float[np.ndarray, "elements size size"],
+    connectivity: Int[np.ndarray, "elements shapes"],
+    count: int,
+) -> _Sparse:
+    """K over `count` points, with a small dense block for the components in each entry."""
+    shapes = connectivity.shape[1]
+    components = matrices.shape[1] // shapes
+    connectivity = connectivity.astype(np.int32)
+    indices = np.repeat(connectivity, shapes), np.tile(connectivity, shapes).ravel()
+    by_pair = matrices.reshape(-1, components, shapes, components, shapes).transpose(1, 3, 0, 2, 4)
+    parts = [
+        coo_array((by_pair[i, j].ravel(), indices), shape=(count, count)).tocsr()
+        for i, j in np.ndindex(components, components)
+    ]
+    blocks = np.stack([part.data for part in parts], axis=1).reshape(-1, components, components)
+    size = count * components
+    return bsr_array((blocks, parts[0].indices, parts[0].indptr), shape=(size, size))
+
+
+def _reblocked(matrix: _Sparse, height: int, width: int) -> _Sparse:
     """The same entries, with each small block in another shape."""
-    counts = np.floor_divide(matrix.shape, matrix.blocksize)
-    parts = matrix.data.reshape(-1, rows, columns), matrix.indices, matrix.indptr
-    return bsr_array(parts, (counts[0] * rows, counts[1] * columns))
+    block_rows, block_columns = np.floor_divide(matrix.shape, matrix.blocksize)
+    blocks = matrix.data.reshape(-1, height, width)
+    shape = block_rows * height, block_columns * width
+    return bsr_array((blocks, matrix.indices, matrix.indptr), shape=shape)
 
 
-def _between(left: Any, matrix: Any, right: Any) -> Any:
-    """leftᵀ·matrix·right, for all pairs of components at once."""
-    width = matrix.blocksize[0]
-    half = _reblocked(matrix, width**2, 1) @ right.tobsr((1, 1))
-    return _reblocked(left.T.tocsr().tobsr((1, 1)) @ _reblocked(half, 1, width**2), width, width)
+def _triple_product(left: _Sparse, matrix: _Sparse, right: _Sparse) -> _Sparse:
+    """leftᵀ·matrix·right, for all pairs of components in one pass over the indices."""
+    components = matrix.blocksize[0]
+    half = _reblocked(matrix, components**2, 1) @ right.tobsr((1, 1))
+    whole = left.T.tocsr().tobsr((1, 1)) @ _reblocked(half, 1, components**2)
+    return _reblocked(whole, components, components)
 
 
-class Hats(NamedTuple):
-    """Linear elements on the same cells.
+class MatrixTerm(NamedTuple):
+    """Eᵀ K E D: the element matrices of K, and for one component perhaps the diagonal of a D."""
 
-    Attributes:
-        table: Each corner's hat function at each shape's point.
-        points, means: For each column, its position and the vertices whose mean it is.
-        loose: For each vertex, the components that have no Dirichlet value.
-    """
-
-    table: Float[Values, "shapes corners"]
-    points: Float[Values, "columns dimension"]
-    means: Int[Values, "columns degree"]
-    loose: Bool[Values, "vertices components"]
+    matrices: Float[Values, "elements size size"]
+    scale: Float[Values, " unknowns"] | None = None
 
 
-class WeakMatrix(AbstractHostMatrix):
-    """The sum over its terms of Eᵀ K E D, in the rows and columns of the unknowns.
-
-    JAX only ever multiplies by it, which is all that its derivatives need.
+class GalerkinMatrix(AbstractHostMatrix):
+    """The sum of its terms, in the rows and columns of the unknowns.
 
     Attributes:
-        terms: The blocks of each K, and for one component the diagonal of its D if it has one.
-        damped: Whether any cell is stabilised.
-        diagonal: Something to add to the matrix's diagonal.
+        stabilised: Whether any cell is.
+        diagonal: Something to add to the diagonal.
     """
 
-    extension: Extension
-    dofs: Int[Values, "cells shapes"]
+    prolongation: Prolongation
+    connectivity: Int[Values, "elements shapes"]
     unknowns: Int[Values, " unknowns"]
-    hats: Hats
-    terms: tuple[tuple[Float[Values, "cells size size"], Values | None], ...]
-    damped: Bool[Values, ""]
-    diagonal: Values | None = None
-    flipped: bool = eqx.field(static=True, default=False)
+    linear_elements: LinearElements
+    terms: tuple[MatrixTerm, ...]
+    stabilised: Bool[Values, ""]
+    diagonal: Float[Values, " unknowns"] | None = None
+    transposed: bool = eqx.field(static=True, default=False)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.unknowns.shape * 2  # pyright: ignore[reportReturnType]
+        return self.unknowns.shape[-1], self.unknowns.shape[-1]
+
+    @property
+    def components(self) -> int:
+        return self.linear_elements.free.shape[1]
+
+    def _product(
+        self, matrices: Float[Values, "elements size size"], vector: Float[Values, " unknowns"]
+    ) -> Float[Values, " unknowns"]:
+        """Eᵀ K E·vector, with zeros at the Dirichlet dofs."""
+        prolongation = self.prolongation
+        values = scatter_add(self.unknowns, vector, prolongation.dof_count * self.components)
+        local = apply_matrices(matrices, prolongation.fields(values)[:, self.connectivity])
+        return prolongation.assemble(self.connectivity, local)[self.unknowns]
 
     def mv(self, vector: Float[Values, " unknowns"]) -> Float[Array, " unknowns"]:
-        extension, total = self.extension, 0.0 if self.diagonal is None else self.diagonal * vector
-        for blocks, scale in self.terms:
-            before, after = (1.0, scale) if self.flipped else (scale, 1.0)
-            scaled = vector if before is None else before * vector
-            values = scatter_add(
-                self.unknowns, scaled, extension.columns * self.hats.loose.shape[1]
-            )
-            local = extension.fields(values)[:, self.dofs]
-            local = times(blocks.swapaxes(1, 2) if self.flipped else blocks, local)
-            found = extension.loads(self.dofs, local)[self.unknowns]
-            total = total + (found if after is None else after * found)
+        total = 0.0 if self.diagonal is None else self.diagonal * vector
+        for term in self.terms:
+            scale = 1.0 if term.scale is None else term.scale
+            if self.transposed:
+                total = total + scale * self._product(term.matrices.swapaxes(1, 2), vector)
+            else:
+                total = total + self._product(term.matrices, scale * vector)
         return jnp.asarray(total)
 
+    def _assemble_batch(self, prolongation: csr_array, elements: Rows) -> _Sparse:
+        """What these elements add, from only the rows of E that they touch."""
+        points, local = np.unique(np.asarray(self.connectivity)[elements], return_inverse=True)
+        local = local.reshape(len(elements), -1)
+        left = prolongation[points]
+        parts = []
+        for term in self.terms:
+            stiffness = _assemble(np.asarray(term.matrices)[elements], local, len(points))
+            right = left if term.scale is None else left @ diags_array(term.scale)
+            parts.append(_triple_product(left, stiffness, right))
+        return functools.reduce(operator.add, parts)
+
     def to_scipy(self) -> csr_array:
-        width, dofs = self.hats.loose.shape[1], np.asarray(self.dofs)
-        columns, rank = np.unique(np.asarray(self.unknowns) // width, return_inverse=True)
-        extension = self.extension.to_scipy()[:, columns]
-
-        def part(cells: np.ndarray) -> Any:
-            rows, local = np.unique(dofs[cells], return_inverse=True)
-            own, local, total = extension[rows], local.reshape(len(cells), -1), []
-            for blocks, scale in self.terms:
-                stiff = _assembled(np.asarray(blocks)[cells], local, len(rows))
-                total.append(
-                    _between(own, stiff, own if scale is None else own @ diags_array(scale))
-                )
-            return sum(total[1:], total[0])
-
-        count = 1 + self.terms[0][0].size // _BATCH
-        parts = in_parallel(part, np.array_split(np.arange(len(dofs)), count))
-        while len(parts) > 1:
+        dof, component = np.divmod(np.asarray(self.unknowns), self.components)
+        free_dofs, rank = np.unique(dof, return_inverse=True)
+        prolongation = csr_array(self.prolongation.to_scipy()[:, free_dofs])
+        batch_count = 1 + self.terms[0].matrices.size // _BATCH
+        batches = np.array_split(np.arange(len(self.connectivity)), batch_count)
+        parts = in_parallel(functools.partial(self._assemble_batch, prolongation), batches)
+        while len(parts) > 1:  # In pairs, so that no entry is copied more than log n times.
             parts.append(parts.pop(0) + parts.pop(0))
         parts[0].sort_indices()
         matrix = parts.pop().tocsr()
-        if len(rank) < matrix.shape[0]:
-            kept = rank * width + np.asarray(self.unknowns) % width
+        if len(rank) < matrix.shape[0]:  # Some dofs are Dirichlet in only some components.
+            kept = rank * self.components + component
             matrix = matrix[kept][:, kept]
         if self.diagonal is not None:
             matrix = matrix + diags_array(np.asarray(self.diagonal))
-        return csr_array(matrix.T if self.flipped else matrix)
+        return csr_array(matrix.T if self.transposed else matrix)
 
     def _coarser(self) -> Coarser:
-        table, _, means, loose = map(np.asarray, self.hats)
-        (count, width), corners = loose.shape, np.asarray(self.dofs)[:, table.argmax(axis=0)]
-        up = to_csr(means, np.full(means.shape, 1 / means.shape[1]), count)
-        up = csr_array(kron(up, eye_array(width), format="csr"))[np.asarray(self.unknowns)]
-        table, loose, total = np.kron(np.eye(width), table), loose.ravel(), []
-        for blocks, scale in self.terms:
-            linear = _assembled(table.T @ np.asarray(blocks) @ table, corners, count).tocsr()
-            near = None if scale is None else (up.T @ scale) / up.sum(axis=0).clip(1e-9)
-            total.append(linear if near is None else linear @ diags_array(near))
-        total += [] if self.diagonal is None else [up.T @ diags_array(self.diagonal) @ up]
-        matrix = csr_array(sum(total[1:], total[0]))[loose][:, loose]
-        return csr_array(matrix.T if self.flipped else matrix), up[:, loose]
+        """The matrix of the linear elements, and the interpolation from them to the unknowns."""
+        hats = np.asarray(self.linear_elements.hats)
+        parents = np.asarray(self.linear_elements.parents)
+        free = np.asarray(self.linear_elements.free).ravel()
+        vertex_count = len(self.linear_elements.free)
+        corners = np.asarray(self.connectivity)[:, hats.argmax(axis=0)]
+        means = to_csr(parents, np.full(parents.shape, 1 / parents.shape[1]), vertex_count)
+        interpolation = csr_array(kron(means, eye_array(self.components), format="csr"))
+        interpolation = interpolation[np.asarray(self.unknowns)]
+
+        hats = np.kron(np.eye(self.components), hats)
+        parts = []
+        for term in self.terms:
+            matrices = hats.T @ np.asarray(term.matrices) @ hats
+            part = _assemble(matrices, corners, vertex_count).tocsr()
+            if term.scale is not None:
+                mean_scale = (interpolation.T @ term.scale) / interpolation.sum(axis=0).clip(1e-9)
+                part = part @ diags_array(mean_scale)
+            parts.append(part)
+        if self.diagonal is not None:
+            parts.append(interpolation.T @ diags_array(self.diagonal) @ interpolation)
+        matrix = csr_array(functools.reduce(operator.add, parts))[free][:, free]
+        return csr_array(matrix.T if self.transposed else matrix), interpolation[:, free]
 
     def anatomy(self) -> Anatomy:
-        width = self.hats.loose.shape[1]
-        places = np.asarray(self.hats.points)[np.asarray(self.unknowns) // width]
-        return Anatomy(places, self._coarser, not self.damped, width, thick=True)
+        dofs = np.asarray(self.unknowns) // self.components
+        points = np.asarray(self.linear_elements.points)[dofs]
+        return Anatomy(points, self._coarser, not self.stabilised, self.components, thick=True)
 
-    def frozen(self) -> "WeakMatrix":
+    def frozen(self) -> "GalerkinMatrix":
         return read_only(self)
 
     def as_matrix(self) -> Float[Array, "unknowns unknowns"]:
         return jax.vmap(self.mv, out_axes=1)(jnp.eye(self.shape[0]))
 
-    def transpose(self) -> "WeakMatrix":
-        return dataclasses.replace(self, flipped=not self.flipped)
+    def transpose(self) -> "GalerkinMatrix":
+        return dataclasses.replace(self, transposed=not self.transposed)
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.shape[:1], np.float64)

@@ -1,134 +1,219 @@
-"""Turning an operator and its conditions into the pieces of a `Law`."""
+"""Building a `NonlinearForm`: the user's functions are traced once, and placed on the mesh."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.equation import Jet, by_region, densities, has_drift, shaped
+from ..._core.equation import (
+    SourceAndFlux,
+    by_region,
+    checked_result,
+    has_drift,
+    shape_of,
+    source_and_flux,
+)
 from ..._core.operators import AbstractOperator
 from ..._runtime.checks import Data
-from ..._runtime.dependence import jacobian_dependence
+from ..._runtime.dependence import JacobianDependence, jacobian_dependence
 from ..._runtime.recording import Recording
-from ..._runtime.types import Rows, Values
+from ..._runtime.tracing import take
+from ..._runtime.types import Values
 from ..._runtime.user_functions import NOT_JAX, at_time
-from .divergence import by_regions
-from .elements import Quadrature
-from .nonlinear_form import Law, Piece
-from .space import Groundwork
-from .stabilisation import Damper
+from .boundary_terms import FacetConditions
+from .elements import Elements
+from .linear_form import by_regions
+from .nonlinear_form import (
+    AbstractFacetIntegral,
+    CellIntegral,
+    ConormalIntegral,
+    FluxIntegral,
+    NonlinearForm,
+    PointOperator,
+    Position,
+)
+from .quadrature import Quadrature
+from .space import GalerkinSpace
+from .stabilisation import make_stabilisation
 
 
-class RimTerms(NamedTuple):
-    """What holds on each facet, for each component.
+class FluxFunction(NamedTuple):
+    """The function of a `Flux`, and where it holds."""
 
-    Attributes:
-        held, sloped: Whether u is fixed; and whether alpha·u + beta·∂u/∂n is given.
-        laws: The functions of `Flux` conditions, each with where it holds.
-        scale: The σ by which the equations were divided.
-    """
-
-    held: Bool[np.ndarray, "components facets"]
-    sloped: Bool[np.ndarray, "components facets"]
-    alpha: Float[Values, "components facets sites"]
-    beta: Float[Values, "components facets sites"]
-    laws: list[tuple[Callable[..., Data], Bool[np.ndarray, "components facets"]]]
-    scale: Values | float
+    function: Callable[..., Data]
+    holds: Bool[np.ndarray, "facets components"]
 
 
-def _joined(rules: tuple[Quadrature, ...]) -> Quadrature:
-    """One rule for straight and curved cells, with its map given at every site."""
-    sites, (straight, curved) = len(rules[0].shares), rules
-    maps = (np.repeat(x, sites, axis=1) for x in (straight.sizes, straight.inverse))
-    straight = straight._replace(sizes=next(maps), inverse=next(maps))
-    names = "owners", "dofs", "sizes", "inverse", "normals"
-    parts = {name: np.concatenate([getattr(r, name) for r in (straight, curved)]) for name in names}
-    return straight._replace(**parts)
+class _Traced(NamedTuple):
+    function: Recording
+    dependence: JacobianDependence
 
 
-def _on_wall(flux: Array, data: dict) -> Jet:
-    return jnp.zeros((len(flux), len(data["x"]) + 1)).at[:, 0].set(jnp.where(data["on"], flux, 0.0))
+def _record(function: Callable[..., object], *example: object) -> Recording:
+    try:
+        return Recording(function, *example)
+    except NOT_JAX as error:
+        raise ValueError(
+            "JAX must differentiate the functions of this equation and of its Flux conditions. "
+            "Write them with jax.numpy in place of numpy or math, and jnp.where in place of if."
+        ) from error
 
 
-def make_law(
-    operator: AbstractOperator | None,
-    shape: tuple[int, ...],
-    plan: Groundwork,
-    walls: RimTerms,
-    mass: Values | None,
-) -> Law:
-    """The law of an operator, or with None that of the walls' functions alone.
+def _trace_operator(
+    operator: AbstractOperator, regions: Sequence[str], components: int, dimension: int, timed: bool
+) -> _Traced:
+    def at_point(t: Array, position: Position, u: Array, gradient: Array) -> SourceAndFlux:
+        time = t if timed else None
+        return source_and_flux(operator, time, position.x, u, gradient, position.inside)
 
-    The functions may take the time if there is a `mass`.
-    """
-    elements = plan.elements
-    regions, cells = elements.background.regions, len(elements.dofs)
-    width, dimension = len(walls.held), elements.points.shape[1]
+    t = np.zeros(())
+    position = Position(np.zeros(dimension), {name: np.zeros((), bool) for name in regions})
+    u = np.zeros(components)
+    gradient = np.zeros((components, dimension))
+    function = _record(at_point, t, position, u, gradient)
+
+    def of_one_unknown(t: Array, position: Position, unknown: Array) -> SourceAndFlux:
+        u, gradient = jnp.split(unknown, [components])
+        return function(t, position, u, gradient.reshape(components, dimension))
+
+    dependence = jacobian_dependence(of_one_unknown, t, position, np.append(u, gradient))
+    return _Traced(function, dependence)
+
+
+def _trace_flux(
+    flux: Callable[..., Data], shape: tuple[int, ...], dimension: int, timed: bool
+) -> _Traced:
+    def at_point(t: Array, x: Array, normal: Array, u: Array) -> Array:
+        value = at_time(flux, "Flux", t if timed else None, x, normal, u.reshape(shape))
+        return checked_result(value, shape, "a Flux").ravel()
+
+    example = np.zeros(()), np.zeros(dimension), np.zeros(dimension), np.zeros(shape).ravel()
+    function = _record(at_point, *example)
+    return _Traced(function, jacobian_dependence(function, *example))
+
+
+def _regions_named(operator: AbstractOperator, elements: Elements) -> list[str]:
+    """The regions that the operator names, which must exist and leave no cell without a value."""
     names = set()
-    for name, part in by_region(operator) if operator else ():
-        by_regions(part, elements, name)
-        names |= set(part) - {"*"}
-    flags, drifts = [], operator is not None and has_drift(operator, dimension)
+    for label, by_name in by_region(operator):
+        by_regions(by_name, elements.mesh, label)
+        names |= set(by_name) - {"*"}
+    return sorted(names)
 
-    def piece(terms: Callable, rule: Quadrature, rows: Rows, damper: Any, **data: Any) -> Piece:
-        inside = {name: np.isin(rule.owners, regions[name])[:, None] for name in names}
-        inside = jax.tree.map(lambda x: x.repeat(len(rule.shares), axis=1), inside)
-        data |= {"x": elements.sites(rule), "inside": inside}
-        example = jax.tree.map(lambda x: np.zeros(x.shape[2:], x.dtype), data)
-        example |= {} if damper else {"given": np.zeros(width)}
-        arguments = np.zeros(()), example, np.zeros((width, dimension + 1))
-        try:
-            function = Recording(
-                lambda t, *site: terms(None if mass is None else t, *site), *arguments
-            )
-        except NOT_JAX as error:
-            raise ValueError(
-                "JAX must differentiate the functions of this equation and of its Flux conditions. "
-                "Write them with jax.numpy in place of numpy or math, and jnp.where in place of if."
-            ) from error
-        flags.append(jacobian_dependence(function, *arguments))
-        return Piece(rule, rows, function, data, damper, drifts)
 
-    def wall(terms: Callable, on: np.ndarray, **data: Values) -> list[Piece]:
-        if not len(rows := np.flatnonzero(on.any(axis=0))):
-            return []
-        rule = elements.rim._replace(sizes=elements.rim.sizes / walls.scale).part(rows)
-        data |= {"on": on[..., None].repeat(len(rule.shares), axis=2)}
-        data = {key: x[:, rows].transpose(1, 2, 0) for key, x in data.items()}
-        return [piece(terms, rule, cells + rows, None, normal=rule.normals, **data)]
+def _position(elements: Elements, quadrature: Quadrature, regions: Sequence[str]) -> Position:
+    inside = {}
+    for name in regions:
+        in_region = np.isin(quadrature.cells, elements.mesh.regions[name])
+        inside[name] = in_region[:, None].repeat(len(quadrature.weights), axis=1)
+    return Position(elements.quadrature_points(quadrature), inside)
 
-    def given_by(function: Callable[..., Data]) -> Callable:
-        def terms(t: Array | None, data: dict, jet: Jet) -> Jet:
-            value = at_time(
-                function, "Flux", t, data["x"], data["normal"], jet[:, 0].reshape(shape)
-            )
-            return _on_wall(shaped(value, shape, "a Flux").ravel(), data)
 
-        return terms
+def _cell_integral(
+    operator: PointOperator,
+    regions: Sequence[str],
+    space: GalerkinSpace,
+    is_dirichlet: Bool[np.ndarray, "facets components"],
+    mass: Float[Values, " components"] | None,
+    stabilised: bool,
+) -> CellIntegral:
+    quadratures = space.elements.quadratures
+    quadrature = quadratures.all_cells()
+    return CellIntegral(
+        operator=operator,
+        quadrature=quadrature,
+        position=_position(space.elements, quadrature, regions),
+        centre=quadrature.centre,
+        stabilisation=(
+            make_stabilisation(space, quadratures, is_dirichlet, mass) if stabilised else None
+        ),
+    )
 
-    def body(t: Array | None, data: dict, jet: Jet) -> Jet:
-        assert operator is not None
-        return densities(operator, t, data["x"], jet, data["inside"])
 
-    def outward(t: Array | None, data: dict, jet: Jet) -> Jet:
-        return _on_wall((body(t, data, jet)[:, 1:] * data["normal"]).sum(axis=1), data)
+def _conormal_integral(
+    operator: PointOperator,
+    regions: Sequence[str],
+    elements: Elements,
+    conditions: FacetConditions,
+    holds: Bool[Values, "facets components"],
+) -> ConormalIntegral | None:
+    facets = np.flatnonzero(holds.any(axis=1))
+    if not len(facets):
+        return None
+    quadrature = elements.boundary.restricted(facets)
+    return ConormalIntegral(
+        facets=facets,
+        equations=holds[facets],
+        quadrature=quadrature,
+        position=_position(elements, quadrature, regions),
+        operator=operator,
+        conditions=take(conditions, facets),
+    )
 
-    def sloped(t: Array | None, data: dict, jet: Jet) -> Jet:
-        """n·F, with the given slope in place of u's own along the normal."""
-        slope = (data["given"] - data["alpha"] * jet[:, 0]) / data["beta"]
-        change = jnp.where(data["on"], slope - (jet[:, 1:] * data["normal"]).sum(axis=1), 0.0)
-        return outward(t, data, jet.at[:, 1:].add(change[:, None] * data["normal"]))
 
-    pieces, held = [], []
+def _flux_integral(
+    function: Recording,
+    elements: Elements,
+    boundary: Quadrature,
+    holds: Bool[np.ndarray, "facets components"],
+) -> FluxIntegral:
+    facets = np.flatnonzero(holds.any(axis=1))
+    quadrature = boundary.restricted(facets)
+    return FluxIntegral(
+        facets=facets,
+        equations=holds[facets],
+        quadrature=quadrature,
+        position=_position(elements, quadrature, regions=()),
+        function=function,
+    )
+
+
+def make_nonlinear_form(
+    operator: AbstractOperator | None,
+    flux_functions: Sequence[FluxFunction],
+    space: GalerkinSpace,
+    conditions: FacetConditions,
+    boundary: Quadrature,
+    mass: Float[Values, " components"] | None,
+) -> NonlinearForm:
+    """The form of an operator, if there is one, and of these functions.
+
+    The functions are integrated with the quadrature `boundary`. With a `mass` they may take the
+    time.
+    """
+    elements = space.elements
+    dimension = elements.dimension
+    timed = mass is not None
+    cells = None
+    dirichlet = None
+    natural: list[AbstractFacetIntegral | None] = []
+    dependences = []
     if operator is not None:
-        damper = Damper(plan, (1.0, 1.0), walls.held, mass)
-        pieces += [piece(body, _joined(elements.bodies), np.arange(cells), damper)]
-        pieces += wall(sloped, walls.sloped, alpha=walls.alpha, beta=walls.beta)
-        held = wall(outward, walls.held)
-    for function, on in walls.laws:
-        pieces += wall(given_by(function), on)
-    unsteady, nonlinear = map(any, zip((False, False), *flags, strict=True))
-    return Law(tuple(pieces), tuple(held), nonlinear, unsteady)
+        regions = _regions_named(operator, elements)
+        is_dirichlet = np.asarray(conditions.is_dirichlet)
+        traced = _trace_operator(operator, regions, is_dirichlet.shape[1], dimension, timed)
+        dependences.append(traced.dependence)
+        at_point = PointOperator(traced.function)
+        stabilised = has_drift(operator, dimension)
+        cells = _cell_integral(at_point, regions, space, is_dirichlet, mass, stabilised)
+        robin = _conormal_integral(at_point, regions, elements, conditions, conditions.is_robin)
+        natural.append(robin)
+        unconstrained = conditions._replace(is_robin=np.zeros_like(is_dirichlet))
+        dirichlet = _conormal_integral(at_point, regions, elements, unconstrained, is_dirichlet)
+
+    shape = () if operator is None else shape_of(operator)
+    for flux in flux_functions:
+        traced = _trace_flux(flux.function, shape, dimension, timed)
+        dependences.append(traced.dependence)
+        natural.append(_flux_integral(traced.function, elements, boundary, flux.holds))
+    return NonlinearForm(
+        cells=cells,
+        natural=tuple(integral for integral in natural if integral is not None),
+        dirichlet=dirichlet,
+        cell_count=len(elements.connectivity),
+        shape_count=elements.connectivity.shape[1],
+        nonlinear=any(dependence.nonlinear for dependence in dependences),
+        unsteady=any(dependence.unsteady for dependence in dependences),
+    )

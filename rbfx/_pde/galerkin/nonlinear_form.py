@@ -1,168 +1,306 @@
-"""Terms that are functions of the solution at a point: their integrals, and their Jacobians."""
+"""Terms that are functions of the solution: an `Equation`, and a `Flux` that is not linear.
 
+Their element vectors are integrals of those functions. Automatic differentiation gives their
+`Jacobian` at each quadrature point, and `element_matrices` does the rest. All of it is compiled.
+"""
+
+import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.equation import SourceAndFlux
+from ..._runtime.recording import Recording
 from ..._runtime.tracing import take
-from ..._runtime.types import Values
-from .blocks import contracted, frames_of, signs_of
-from .elements import Quadrature
-from .stabilisation import Damper, Damping
+from ..._runtime.types import Tree, Values
+from ..problem.coefficients import Jacobian, reaction_jacobian
+from .boundary_terms import FacetConditions, conormal_jacobian, imposed_gradient
+from .element_matrices import element_matrices
+from .quadrature import Quadrature, small_product
+from .stabilisation import Damping, Stabilisation
 
-# Entries of the Jacobians at the sites that are held at once.
+# Entries of the Jacobians that are in memory at once.
 _BATCH = 2**19
 
 
-class Piece(eqx.Module):
-    """The integral of (v, −∇v)·function(t, data, (u, ∇u)) over some cells or facets.
+class State(NamedTuple):
+    """The time, u at the Lagrange points, and the values that are given on the boundary facets."""
+
+    time: Float[Values, ""]
+    field: Float[Values, "components lagrange"]
+    given: Float[Values, "components facets points"]
+
+
+class Position(NamedTuple):
+    """Where points are, and whether each named region holds them."""
+
+    x: Float[Values, "*points dimension"]
+    inside: dict[str, Bool[Values, " *points"]]
+
+
+class Arguments(NamedTuple):
+    """What an operator reads at some points, besides the time."""
+
+    position: Position
+    u: Float[Values, "*points components"]
+    gradient: Float[Values, "*points components dimension"]
+
+
+class Tangent(NamedTuple):
+    """Element matrices at one state, and whether any of them is stabilised."""
+
+    matrices: Float[Values, "elements size size"]
+    stabilised: Bool[Values, ""]
+
+
+class PointOperator(eqx.Module):
+    """The source and flux of an operator at one point, as a function of (t, position, u, ∇u)."""
+
+    function: Recording
+
+    def value(self, t: Float[Values, ""], at: Arguments) -> SourceAndFlux:
+        return self.function(t, at.position, at.u, at.gradient)
+
+    def jacobian(self, t: Float[Values, ""], at: Arguments) -> Jacobian:
+        derivatives = jax.jacfwd(self.function, argnums=(2, 3))(t, at.position, at.u, at.gradient)
+        source_in_u, source_in_gradient = derivatives.source
+        flux_in_u, flux_in_gradient = derivatives.flux
+        return Jacobian(
+            reaction=source_in_u,
+            advection=source_in_gradient,
+            convection=flux_in_u.swapaxes(1, 2),
+            diffusion=flux_in_gradient.swapaxes(1, 2),
+        )
+
+
+def at_all_points(function: Callable[..., Tree], t: Float[Values, ""], *arguments: object) -> Tree:
+    """A function of the time and of one point's arguments, over cells and quadrature points."""
+    return jax.vmap(jax.vmap(lambda *point: function(t, *point)))(*arguments)
+
+
+def _arguments(quadrature: Quadrature, position: Position, state: State) -> Arguments:
+    return Arguments(
+        position=position,
+        u=jnp.moveaxis(quadrature.value_of(state.field), 0, 2),
+        gradient=jnp.moveaxis(quadrature.gradient_of(state.field), 0, 2),
+    )
+
+
+class CellIntegral(eqx.Module):
+    """∫ v·S − ∇v·F over all cells, with its stabilisation if the operator has a first-order term.
 
     Attributes:
-        rows: The places of those among all cells and then all facets.
-        data: Arrays over them and their sites. On a wall, "given" is added: the conditions' values.
-        damper: Stabilises the cells. Walls have none.
-        drifts: Whether it can have anything to do.
+        centre: The quadrature point nearest to a cell's centroid.
     """
 
-    rule: Quadrature
-    rows: Int[Values, " cells"]
-    function: Callable[..., Array]
-    data: dict[str, Any]
-    damper: Damper | None
-    drifts: bool = eqx.field(static=True)
+    operator: PointOperator
+    quadrature: Quadrature
+    position: Position
+    centre: int = eqx.field(static=True)
+    stabilisation: Stabilisation | None
+
+    def arguments(self, state: State) -> Arguments:
+        return _arguments(self.quadrature, self.position, state)
+
+    def central_jacobian(self, t: Float[Values, ""], arguments: Arguments) -> Jacobian:
+        """The Jacobian at each cell's centre."""
+        central = jax.tree.map(lambda x: x[:, self.centre], arguments)
+        return jax.vmap(self.operator.jacobian, in_axes=(None, 0))(t, central)
+
+    def vectors(self, state: State) -> Float[Array, "components cells shapes"]:
+        quadrature = self.quadrature
+        arguments = self.arguments(state)
+        source, flux = at_all_points(self.operator.value, state.time, arguments)
+        vectors = quadrature.source_vectors(jnp.moveaxis(source, 2, 0))
+        vectors = jnp.asarray(vectors + quadrature.flux_vectors(jnp.moveaxis(flux, 2, 0)))
+        if self.stabilisation is None:
+            return vectors
+        damping = self.stabilisation.damping(self.central_jacobian(state.time, arguments))
+        local = jnp.asarray(state.field)[:, quadrature.connectivity]
+        return vectors + self.stabilisation.vectors(damping, local)
+
+    def tangent(self, state: State) -> Tangent:
+        """The derivative of `vectors`."""
+        arguments = self.arguments(state)
+        matrices = self._matrices_in_batches(state.time, arguments)
+        if self.stabilisation is None:
+            return Tangent(matrices, stabilised=jnp.array(False))
+        stabilising = self._stabilisation_tangent(self.stabilisation, state, arguments)
+        return Tangent(matrices + stabilising.matrices, stabilising.stabilised)
+
+    def _matrices_in_batches(
+        self, t: Float[Values, ""], arguments: Arguments
+    ) -> Float[Array, "cells size size"]:
+        def matrices_of(rows: Int[Array, " batch"]) -> Float[Values, "batch _ _"]:
+            jacobian = at_all_points(self.operator.jacobian, t, take(arguments, rows))
+            return element_matrices(self.quadrature.restricted(rows), jacobian)
+
+        cells, points, components, dimension = arguments.gradient.shape
+        batches = 1 + cells * points * (components * (1 + dimension)) ** 2 // _BATCH
+        padded_count = cells + -cells % batches
+        rows = jnp.minimum(jnp.arange(padded_count), cells - 1).reshape(batches, -1)
+        matrices = jax.lax.map(matrices_of, rows)
+        return matrices.reshape(padded_count, *matrices.shape[2:])[:cells]
+
+    def _stabilisation_tangent(
+        self, stabilisation: Stabilisation, state: State, arguments: Arguments
+    ) -> Tangent:
+        """The term is D(u)·u, where D depends on u and ∇u at the centre. So it has two parts."""
+        quadrature = self.quadrature
+        local = jnp.asarray(state.field)[:, quadrature.connectivity]
+
+        def perturbed(
+            u_change: Float[Array, " components"],
+            reference_gradient_change: Float[Array, "components dimension"],
+        ) -> tuple[Array, Damping]:
+            gradient_change = small_product(reference_gradient_change, quadrature.inverse_maps)
+            changed = arguments._replace(
+                u=arguments.u + u_change, gradient=arguments.gradient + gradient_change
+            )
+            damping = stabilisation.damping(self.central_jacobian(state.time, changed))
+            return stabilisation.vectors(damping, local), damping
+
+        # Cells do not interact here, so one perturbation of all gives the derivative in each.
+        unchanged = jnp.zeros(arguments.u.shape[2:]), jnp.zeros(arguments.gradient.shape[2:])
+        derivatives, damping = jax.jacfwd(perturbed, argnums=(0, 1), has_aux=True)(*unchanged)
+        in_u, in_gradient = derivatives
+        through_rates = in_u[..., None] * quadrature.values[self.centre]
+        through_rates += in_gradient @ quadrature.gradients[self.centre]
+        at_fixed_rates = stabilisation.matrices(damping)
+        matrices = at_fixed_rates + through_rates.swapaxes(0, 1).reshape(at_fixed_rates.shape)
+        return Tangent(matrices, stabilised=(damping.rates != 0).any())
 
 
-class Law(eqx.Module):
-    """All the pieces of a problem.
+class AbstractFacetIntegral(eqx.Module):
+    """∮ v·q over some boundary facets.
 
     Attributes:
-        held: n·F on the Dirichlet walls, which only the fluxes need.
+        facets: Their rows among all boundary facets.
+        equations: The components for which the term holds on each. For the others q is 0.
+    """
+
+    facets: eqx.AbstractVar[Int[Values, " facets"]]
+    equations: eqx.AbstractVar[Bool[Values, "facets components"]]
+    quadrature: eqx.AbstractVar[Quadrature]
+    position: eqx.AbstractVar[Position]
+
+    def arguments(self, state: State) -> Arguments:
+        return _arguments(self.quadrature, self.position, state)
+
+    @abc.abstractmethod
+    def flux(self, state: State) -> Float[Array, "facets points components"]:
+        """q."""
+
+    @abc.abstractmethod
+    def jacobian(self, state: State) -> Jacobian:
+        """The derivatives of q, as those of a source."""
+
+
+class ConormalIntegral(AbstractFacetIntegral):
+    """q = n·F(u, G), as in `boundary_terms`."""
+
+    facets: Int[Values, " facets"]
+    equations: Bool[Values, "facets components"]
+    quadrature: Quadrature
+    position: Position
+    operator: PointOperator
+    conditions: FacetConditions
+
+    def _imposed(self, state: State) -> Arguments:
+        own = self.arguments(state)
+        given = jnp.moveaxis(jnp.asarray(state.given)[:, self.facets], 0, 2)
+        normals = self.quadrature.normals
+        imposed = imposed_gradient(self.conditions, normals, given, own.u, own.gradient)
+        return own._replace(gradient=imposed)
+
+    def flux(self, state: State) -> Float[Array, "facets points components"]:
+        flux = at_all_points(self.operator.value, state.time, self._imposed(state)).flux
+        conormal = (flux * self.quadrature.normals[:, :, None]).sum(axis=3)
+        return jnp.where(self.equations[:, None], conormal, 0.0)
+
+    def jacobian(self, state: State) -> Jacobian:
+        jacobian = at_all_points(self.operator.jacobian, state.time, self._imposed(state))
+        normals = self.quadrature.normals
+        return conormal_jacobian(jacobian, self.conditions, normals, self.equations).in_solution
+
+
+class FluxIntegral(AbstractFacetIntegral):
+    """q = function(t, x, normal, u), from a `Flux`."""
+
+    facets: Int[Values, " facets"]
+    equations: Bool[Values, "facets components"]
+    quadrature: Quadrature
+    position: Position
+    function: Recording
+
+    def _evaluate(self, function: Callable[..., Array], state: State) -> Array:
+        u = self.arguments(state).u
+        return at_all_points(function, state.time, self.position.x, self.quadrature.normals, u)
+
+    def flux(self, state: State) -> Float[Array, "facets points components"]:
+        return jnp.where(self.equations[:, None], self._evaluate(self.function, state), 0.0)
+
+    def jacobian(self, state: State) -> Jacobian:
+        in_u = self._evaluate(jax.jacfwd(self.function, argnums=3), state)
+        in_u = jnp.where(self.equations[:, None, :, None], in_u, 0.0)
+        return reaction_jacobian(in_u, self.position.x.shape[-1])
+
+
+class NonlinearForm(eqx.Module):
+    """All such terms of a problem.
+
+    Attributes:
+        cells: None if the operator is linear and only a `Flux` is not.
+        natural: The terms of the Neumann, Robin and Flux conditions.
+        dirichlet: n·F on the Dirichlet facets, which only the consistent flux needs.
         nonlinear, unsteady: Whether the Jacobian may change with u, and in time.
     """
 
-    pieces: tuple[Piece, ...]
-    held: tuple[Piece, ...]
+    cells: CellIntegral | None
+    natural: tuple[AbstractFacetIntegral, ...]
+    dirichlet: ConormalIntegral | None
+    cell_count: int = eqx.field(static=True)
+    shape_count: int = eqx.field(static=True)
     nonlinear: bool = eqx.field(static=True)
     unsteady: bool = eqx.field(static=True)
 
+    def vectors(self, state: State) -> Float[Array, "components elements shapes"]:
+        """The element vectors of all cells, and then of all boundary facets."""
+        vectors = self._facet_vectors(self.natural, state)
+        if self.cells is None:
+            return vectors
+        return vectors.at[:, : self.cell_count].set(self.cells.vectors(state))
 
-class State(NamedTuple):
-    """What pieces read: the time, u, the values given on the facets, and the number of rows."""
+    def dirichlet_vectors(self, state: State) -> Float[Array, "components elements shapes"]:
+        """They only help to divide a corner's flux, so they are 0 where F is singular."""
+        assert self.dirichlet is not None
+        vectors = self._facet_vectors((self.dirichlet,), state)
+        return jnp.where(jnp.isfinite(vectors), vectors, 0.0)
 
-    time: Values
-    field: Float[Values, "components dofs"]
-    given: Float[Values, "components facets sites"]
-    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
-
-
-def _inputs(piece: Piece, state: State) -> tuple[dict[str, Any], Array]:
-    """The data, and u with its slopes in the reference cell, over cells and sites."""
-    data, rule = piece.data, piece.rule
-    if piece.damper is None:
-        facets = piece.rows - (state.count - state.given.shape[1])
-        data = {**data, "given": jnp.moveaxis(jnp.asarray(state.given)[:, facets], 0, 2)}
-    return data, jnp.einsum("ica,qja->cqij", jnp.asarray(state.field)[:, rule.dofs], rule.jets)
-
-
-def _physical(inverse: Values, reference: Array) -> Array:
-    return (reference[..., None] * frames_of(inverse)[..., None, :, :]).sum(axis=-2)
-
-
-def _integrand(piece: Piece, t: Values) -> Callable[..., Array]:
-    """The term at one site, from and to the reference cell's coordinates."""
-
-    def at_site(data: dict, inverse: Array, size: Array, reference: Array) -> Array:
-        terms = signs_of(inverse) * piece.function(t, data, _physical(inverse, reference))
-        return size * (terms[:, None] * frames_of(inverse)).sum(axis=2)
-
-    return at_site
-
-
-def _central(piece: Piece, state: State) -> Callable[[Array], Array]:
-    """The Jacobian at each cell's central site, as a function of a change to u's jet there."""
-    assert piece.damper is not None
-    inputs, site = (*_inputs(piece, state), piece.rule.inverse), piece.damper.site
-    data, reference, inverse = jax.tree.map(lambda x: x[:, site], inputs)
-    slopes = jax.vmap(jax.jacfwd(piece.function, 2), (None, 0, 0))
-    return lambda change: slopes(state.time, data, _physical(inverse, reference + change))
-
-
-def local_terms(pieces: tuple[Piece, ...], state: State) -> Float[Array, "_ cells _"]:
-    """The integrals with each shape, for each component, on all cells and facets."""
-    total = jnp.zeros((len(state.field), state.count, pieces[0].rule.dofs.shape[1]))
-    for piece in pieces:
-        rule, (data, reference) = piece.rule, _inputs(piece, state)
-        integrand = jax.vmap(jax.vmap(_integrand(piece, state.time)))
-        terms = integrand(data, rule.inverse, rule.sizes * rule.shares, reference)
-        local = jnp.einsum("cqij,qja->ica", terms, rule.jets)
-        if piece.damper and piece.drifts:
-            damping = piece.damper(_central(piece, state)(jnp.zeros(())))
-            local += piece.damper.terms(damping, jnp.asarray(state.field)[:, rule.dofs])
-        total = total.at[:, piece.rows].add(local, unique_indices=True)
-    return total
-
-
-def _piece_blocks(piece: Piece, state: State) -> Array:
-    rule, (data, reference) = piece.rule, _inputs(piece, state)
-    inputs, count = (data, rule.inverse, rule.sizes, reference), len(reference)
-    slopes = jax.vmap(jax.vmap(jax.jacfwd(_integrand(piece, state.time), 3)))
-
-    def chunk(rows: Array) -> Array:
-        return jnp.asarray(contracted(rule, slopes(*take(inputs, rows))))
-
-    chunks = 1 + reference.size * reference[0, 0].size // _BATCH
-    rows = jnp.minimum(jnp.arange(count + -count % chunks), count - 1).reshape(chunks, -1)
-    blocks = jax.lax.map(chunk, rows)
-    return blocks.reshape(-1, *blocks.shape[2:])[:count]
-
-
-def local_slopes(
-    pieces: tuple[Piece, ...], state: State
-) -> tuple[Float[Array, "cells _ _"], Array]:
-    """The derivatives of `local_terms`, as a block for each cell; and whether any is damped."""
-    total = jnp.zeros((state.count, *(len(state.field) * pieces[0].rule.dofs.shape[1],) * 2))
-    damped = jnp.array(False)
-    for piece in pieces:
-        blocks, damper, rule = _piece_blocks(piece, state), piece.damper, piece.rule
-        if not (damper and piece.drifts):
-            total = total.at[piece.rows].add(blocks, unique_indices=True)
-            continue
-        central, still = _central(piece, state), jnp.zeros((len(state.field), rule.jets.shape[1]))
-        local = jnp.asarray(state.field)[:, rule.dofs]
-
-        def terms(change: Array, own: tuple = (damper, central, local)) -> tuple[Array, Damping]:
-            return own[0].terms(damping := own[0](own[1](change)), own[2]), damping
-
-        # The damping itself changes with u at the central site.
-        changes, damping = jax.jacfwd(terms, has_aux=True)(still)
-        moved = (changes @ rule.jets[damper.site]).swapaxes(0, 1).reshape(blocks.shape)
-        blocks = blocks + damper.blocks(damping) + moved
-        total = total + jnp.pad(blocks, ((0, state.count - len(blocks)), (0, 0), (0, 0)))
-        damped |= (damping.rates != 0).any()
-    return total, damped
-
-
-def linear_stand_ins(pieces: tuple[Piece, ...], state: State) -> list[tuple[Array, Array]]:
-    """For each piece, J and G₀ with which J·(u, ∇u) + G₀ has its value at this state.
-
-    In cells, J is that of the central site.
-    """
-    found = []
-    for piece in pieces:
-        data, reference = _inputs(piece, state)
-        jet = _physical(piece.rule.inverse, reference)
-
-        def everywhere(function: Callable[..., Array], *arguments: Any) -> Array:
-            return jax.vmap(jax.vmap(lambda *site: function(state.time, *site)))(*arguments)
-
-        if piece.damper is None:
-            slopes = everywhere(jax.jacfwd(piece.function, 2), data, jet)
+    def tangent(self, state: State) -> Tangent:
+        """The derivative of `vectors`."""
+        components, facet_count, _ = state.given.shape
+        size = components * self.shape_count
+        on_facets = jnp.zeros((facet_count, size, size))
+        for integral in self.natural:
+            matrices = element_matrices(integral.quadrature, integral.jacobian(state))
+            on_facets = on_facets.at[integral.facets].add(matrices, unique_indices=True)
+        if self.cells is None:
+            on_cells = Tangent(jnp.zeros((self.cell_count, size, size)), jnp.array(False))
         else:
-            slopes = _central(piece, state)(jnp.zeros(()))[:, None]
-        linear = (slopes * jet[:, :, None, None]).sum(axis=(4, 5))
-        found.append((slopes, everywhere(piece.function, data, jet) - linear))
-    return found
+            on_cells = self.cells.tangent(state)
+        return on_cells._replace(matrices=jnp.concatenate([on_cells.matrices, on_facets]))
+
+    def _facet_vectors(
+        self, integrals: tuple[AbstractFacetIntegral, ...], state: State
+    ) -> Float[Array, "components elements shapes"]:
+        components, facet_count, _ = state.given.shape
+        total = jnp.zeros((components, self.cell_count + facet_count, self.shape_count))
+        for integral in integrals:
+            vectors = integral.quadrature.source_vectors(jnp.moveaxis(integral.flux(state), 2, 0))
+            total = total.at[:, self.cell_count + integral.facets].add(vectors, unique_indices=True)
+        return total

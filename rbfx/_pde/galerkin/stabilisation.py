@@ -1,8 +1,15 @@
-"""Stabilisation: each cell damps the part of u that is of the elements' highest degree.
+"""Local projection stabilisation: each cell damps the part of u of the elements' highest degree.
 
-The term is −σ ∫ (u − Πu)(v − Πv), where Π projects on the polynomials of one degree less. It is
-symmetric, conserves u, and on smooth fields is a hyperviscosity of order 2·degree − 1. It acts
-where advection outweighs diffusion over a cell, and on a pressure, whose equation has neither.
+The term is −τ ∫ (u − Πu)(v − Πv), where Π projects on the polynomials of one degree less. It is
+symmetric, conserves u, and on smooth fields is a hyperviscosity of order 2·degree − 1.
+
+The rate τ comes from the Jacobian at the centre of a cell of width h. With a speed b and a
+diffusivity k along it, the cell's Péclet number is Pe = |b|·h / 2k, and
+
+    τ = |b|/h · max(1 − Pe⁻², 0)².
+
+A pressure has neither b nor k. It gets τ = π²κ/h², where κ is the diffusivity that it has by way
+of the components that respond to its gradient.
 """
 
 import math
@@ -11,160 +18,278 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Values
-from .lagrange import gauss_rule, power_table, shape_jets
-from .outlets import Outlets
-from .space import Groundwork
+from ..problem.coefficients import Jacobian
+from .elements import Elements
+from .lagrange import gauss_rule, monomials, shape_functions
+from .outflow import OutflowCells, make_outflow_cells
+from .quadrature import Quadrature, Quadratures, at_point
+from .space import GalerkinSpace
 
-# The shortest wave on the nodes decays at about this many times speed over spacing.
-_CARRIED = 1.0
-# In a pressure it decays this many times faster than the velocity's response alone would make it.
-_CONSTRAINED = 1.0
-# Over one cell, diffusion acts on that wave at about this many times diffusivity over spacing².
-_DIFFUSED = 10.0
-# A cell resolves a layer up to this speed times width over diffusivity.
-_RESOLVED = 3.0
-# A flow that meets a wall at a smaller angle than this runs along it.
-_GRAZING = 1e-3
-
-
-def _table(degree: int, dimension: int) -> Float[np.ndarray, "shapes shapes"]:
-    """The term on the reference cell, scaled to the mass of a wave that is two cells long."""
-    sites, shares = gauss_rule(degree + 1, dimension)
-    roots = np.sqrt(shares)[:, None]
-    lower = np.linalg.qr(roots * power_table(sites, degree - 1))[0]
-    wave = (np.pi * sites[:, :1]) ** degree / math.factorial(degree)
-    parts = roots * np.hstack([shape_jets(sites, degree)[:, 0], wave])
-    parts = parts - lower @ (lower.T @ parts)
-    return parts[:, :-1].T @ parts[:, :-1] * shares.sum() / (parts[:, -1] ** 2).sum()
+# Diffusion damps the shortest wave at about this many times k/h².
+_DIFFUSIVE_RATE = 10.0
+# A cell resolves a boundary layer up to this |b|·h/k.
+_RESOLVED_LAYER = 3.0
+# A flow that meets a boundary at a smaller angle than this, in radians, runs along it.
+_GRAZING_ANGLE = 1e-3
 
 
-def _ratio(top: Values, bottom: Values) -> Values:
+def _ratio(top: Float[Values, "..."], bottom: Float[Values, "..."]) -> Float[Values, "..."]:
     """top / bottom, or 0 where that is not defined, with finite derivatives."""
     xp = namespace(top, bottom)
     return xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1.0), 0.0)
 
 
-def _root(square: Values) -> Values:
+def _root(square: Float[Values, " *shape"]) -> Float[Values, " *shape"]:
+    """The square root, with a derivative of 0 at 0."""
     xp = namespace(square)
     return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
 
 
-def _beyond(square: Values, limit: Values) -> Values:
-    """0 until a square passes that of a limit, and then smoothly more, up to 1."""
-    return _ratio(namespace(square, limit).maximum(square - limit**2, 0.0), square) ** 2
+def _onset(square: Float[Values, "..."], limit: Float[Values, "..."]) -> Float[Values, "..."]:
+    """max(1 − limit²/square, 0)²: nothing up to a limit, and then smoothly more, up to 1."""
+    excess = square - limit**2
+    return _ratio(namespace(excess).maximum(excess, 0.0), square) ** 2
+
+
+class _Transport(NamedTuple):
+    """How each component is carried, diffused and consumed, at each cell's centre.
+
+    Attributes:
+        drift: Its own first-order coefficient, which is minus its velocity.
+        exchange: bᵢⱼ·bⱼᵢ, from the first-order coefficients between two components.
+        speed_squared: That of the waves which it takes part in.
+        diffusivity: The mean of `diffusion` over the directions.
+    """
+
+    drift: Float[Values, "cells components dimension"]
+    exchange: Float[Values, "cells components components"]
+    speed_squared: Float[Values, "cells components"]
+    diffusion: Float[Values, "cells components dimension dimension"]
+    diffusivity: Float[Values, "cells components"]
+    reaction: Float[Values, "cells components"]
+
+    @property
+    def diffuses(self) -> Bool[Values, " components"]:
+        return (self.diffusivity != 0).any(axis=0)
+
+    @property
+    def moves(self) -> Bool[Values, " components"]:
+        return (self.speed_squared != 0).any(axis=0)
 
 
 class Damping(NamedTuple):
-    """A cell's terms for each component: −rate times a table, and along walls a block more."""
+    """The stabilisation at one state: τ times each cell's measure, and the outflow's matrices."""
 
     rates: Float[Values, "cells components"]
-    blocks: Float[Values, "outlets components shapes shapes"]
+    outflow: Float[Values, "outflow components shapes shapes"]
 
 
-class Damper(eqx.Module):
-    """Finds σ from the Jacobian at one site of each cell.
+class Stabilisation(eqx.Module):
+    """What the stabilisation needs of the mesh and the conditions.
 
     Attributes:
-        site: That site: the one nearest the cell's centre.
-        widths, sizes: Each cell's width, and the factor on its integrals.
-        couplings: What turns a pair of components' first-order terms into a squared speed.
-        inlets: In a steady problem, each cell's walls that fix a component, as area times normal.
-            With no diffusion, they alone say which way is upstream.
-        outlets: The cells along those walls, if the plan keeps stencils away from them.
+        fluctuation: The matrix of ∫ (u − Πu)(v − Πv) on the reference cell.
+        centre: The quadrature point at which the Jacobian is read.
+        widths, measures: Each cell's h, and the factor on its integrals.
+        mass_ratios: What turns the `exchange` of two components into a squared speed.
+        dirichlet_normals: In a steady problem, the sum of area times normal over each cell's
+            Dirichlet facets. With no diffusion, they alone say which way is upstream.
+        outflow: The cells along those facets, if the space isolates them.
     """
 
-    table: Float[Values, "shapes shapes"]
-    site: int = eqx.field(static=True)
+    fluctuation: Float[Values, "shapes shapes"]
+    centre: int = eqx.field(static=True)
     widths: Float[Values, " cells"]
-    sizes: Float[Values, " cells"]
-    couplings: Float[Values, "components components"]
-    inlets: Float[Values, "cells components dimension"]
-    outlets: Outlets | None
+    measures: Float[Values, " cells"]
+    mass_ratios: Float[Values, "components components"]
+    dirichlet_normals: Float[Values, "cells components dimension"]
+    outflow: OutflowCells | None
 
-    def __init__(
-        self, plan: Groundwork, scales: tuple, held: np.ndarray, mass: Values | None
-    ) -> None:
-        elements = plan.elements
-        bodies, rim, dimension = elements.bodies, elements.rim, elements.points.shape[1]
-        sites = gauss_rule(round(len(bodies[0].shares) ** (1 / dimension)), dimension)[0]
-        self.site = int(((sites - 1 / (dimension + 1)) ** 2).sum(axis=1).argmin())
-        self.table = _table(elements.degree, dimension)
-        self.widths = self.central([rule.sizes for rule in bodies]) ** (1 / dimension)
-        self.sizes = self.central([r.sizes / s for r, s in zip(bodies, scales, strict=False)])
-        unit = np.eye(len(held))
-        self.couplings = unit if mass is None else unit + (1 - unit) * _ratio(mass[:, None], mass)
-        rows = np.argsort(np.concatenate([rule.owners for rule in bodies]))[rim.owners]
-        walls = held.T[:, :, None] * (rim.sizes[..., None] * rim.normals).sum(axis=1)[:, None]
-        places = rows[:, None] * walls[0].size + np.arange(walls[0].size)
-        inlets = scatter_add(places, walls.reshape(places.shape), len(self.widths) * walls[0].size)
-        self.inlets = inlets.reshape(-1, *walls.shape[1:]) * (mass is None)
-        names = "owners", "dofs", "normals"
-        whole = {name: np.concatenate([getattr(rule, name) for rule in bodies]) for name in names}
-        inverse = self.central([rule.inverse for rule in bodies])[:, None]
-        whole = bodies[0]._replace(sizes=self.sizes[:, None], inverse=inverse, **whole)
-        self.outlets = Outlets(elements, whole, held) if plan.lined and held.any() else None
+    def damping(self, jacobian: Jacobian) -> Damping:
+        """From the Jacobian at each cell's centre."""
+        transport = self._transport(jacobian)
+        signs = self._signs(transport)
+        rates = self._advective_rates(transport, signs) + self._pressure_rates(transport, signs)
+        rates = rates * self.measures[:, None]
+        return Damping(rates, self._outflow_matrices(jacobian, transport, signs, rates))
 
-    def central(self, parts: list[Values]) -> Values:
-        """The entries for each cell's site, from arrays over cells and sites."""
-        return namespace(parts).concatenate([x[:, min(self.site, x.shape[1] - 1)] for x in parts])
+    def matrices(self, damping: Damping) -> Float[Values, "cells size size"]:
+        """What it adds to each cell's matrix."""
+        cells, components = damping.rates.shape
+        own = -damping.rates[..., None, None] * self.fluctuation
+        if self.outflow is not None:
+            own = own + _scatter_rows(self.outflow.rows, damping.outflow, cells)
+        block_diagonal = own[:, :, :, None] * np.eye(components)[:, None, :, None]
+        size = components * len(self.fluctuation)
+        return block_diagonal.reshape(cells, size, size)
 
-    def __call__(self, jets: Float[Values, "cells components jets components jets"]) -> Damping:
-        """σ times each cell's size, and the terms of the outlets."""
-        xp, h = namespace(self, jets), self.widths[:, None]
-        drifts = jets[:, :, 0, :, 1:] + xp.swapaxes(jets[:, :, 1:, :, 0], 2, 3)
-        pairs = (drifts * xp.swapaxes(drifts, 1, 2)).sum(axis=3)
-        own, drift = xp.einsum("ciaib->ciab", jets), xp.einsum("ciia->cia", drifts)
-        squares = (xp.abs(pairs) * self.couplings).sum(axis=2)
-        k, reaction = own[:, :, 1:, 1:], own[:, :, 0, 0]
-        mean = xp.einsum("ciaa->ci", k) / k.shape[2]
-        along = (drift[..., :, None] * k * drift[..., None, :]).sum(axis=(2, 3))
-        along = _ratio(along + mean * (squares - (drift**2).sum(axis=2)), squares)
+    def vectors(
+        self, damping: Damping, local: Float[Array, "components cells shapes"]
+    ) -> Float[Array, "components cells shapes"]:
+        """Those matrices times each cell's values, without forming them."""
+        vectors = -jnp.asarray(damping.rates).T[..., None] * jnp.dot(local, self.fluctuation)
+        if self.outflow is None:
+            return vectors
+        rows = self.outflow.rows
+        return vectors.at[:, rows].add(jnp.einsum("ciab,icb->ica", damping.outflow, local[:, rows]))
 
-        # An equation may be written with either sign.
-        diffuses, carries = xp.any(mean != 0, axis=0), xp.any(squares != 0, axis=0)
-        lead = xp.where(carries, (drift * self.inlets).sum(axis=(0, 2)), -reaction.sum(axis=0))
-        signs = xp.where(xp.where(diffuses, mean.sum(axis=0), lead) < 0, -1.0, 1.0)
-        carried = _CARRIED * signs * _root(squares) / h * _beyond(squares * h**2, 2 * along)
+    def _transport(self, jacobian: Jacobian) -> _Transport:
+        xp = namespace(jacobian)
+        drifts = jacobian.advection + jacobian.convection
+        exchange = (drifts * drifts.swapaxes(1, 2)).sum(axis=3)
+        diffusion = xp.einsum("ciiab->ciab", jacobian.diffusion)
+        return _Transport(
+            drift=xp.einsum("ciia->cia", drifts),
+            exchange=exchange,
+            speed_squared=(abs(exchange) * self.mass_ratios).sum(axis=2),
+            diffusion=diffusion,
+            diffusivity=xp.einsum("ciaa->ci", diffusion) / diffusion.shape[2],
+            reaction=xp.einsum("cii->ci", jacobian.reaction),
+        )
 
-        # A pressure diffuses by way of the components that respond to its gradient.
-        plain = ~diffuses & ~carries
-        resistance = _root((_DIFFUSED * mean / h**2) ** 2 + squares / h**2 + plain * reaction**2)
-        responds = ~plain | xp.all(reaction == 0, axis=0)[:, None]
-        kappa = (pairs * responds * _ratio(signs, resistance)[:, None]).sum(axis=2)
-        rates = (carried + _CONSTRAINED * plain * np.pi**2 * kappa / h**2) * self.sizes[:, None]
-        if (outlets := self.outlets) is None:
-            return Damping(rates, np.zeros((0, rates.shape[1], *self.table.shape)))
+    def _signs(self, transport: _Transport) -> Float[Values, " components"]:
+        """−1 for an equation that is written with the opposite sign, as in −Δu = f.
 
-        rows, normals = outlets.rows, outlets.normals
-        leaving = -(normals * (signs[:, None] * drift)[rows, :, None]).sum(axis=3)
-        across = xp.abs(((normals @ k[rows]) * normals).sum(axis=3)) / h[rows, None]
-        squared, least = leaving.clip(0) ** 2, _GRAZING * _root(squares[rows, :, None])
-        shares = _beyond(squared, least + _RESOLVED * across)
-        # The damping must not see a layer, even one that the cell resolves.
-        refit = np.eye(len(self.table)) + _beyond(squared, least)[..., None] * outlets.changes
-        spared = self.table - refit.swapaxes(2, 3) @ self.table @ refit
-        blocks = outlets.blocks(own[rows], shares) + rates[rows, :, None, None] * spared
-        return Damping(rates, blocks)
+        Its diffusion tells; or else that it flows in at the Dirichlet boundary; or else its decay.
+        """
+        xp = namespace(self, transport)
+        inflow = (transport.drift * self.dirichlet_normals).sum(axis=(0, 2))
+        evidence = xp.where(transport.moves, inflow, -transport.reaction.sum(axis=0))
+        evidence = xp.where(transport.diffuses, transport.diffusivity.sum(axis=0), evidence)
+        return xp.where(evidence < 0, -1.0, 1.0)
 
-    def terms(self, damping: Damping, local: Float[Array, "components cells shapes"]) -> Array:
-        """What these values in the cells give."""
-        terms = -jnp.asarray(damping.rates).T[..., None] * jnp.dot(local, self.table)
-        if self.outlets is None:
-            return terms
-        rows = self.outlets.rows
-        return terms.at[:, rows].add(jnp.einsum("ciab,icb->ica", damping.blocks, local[:, rows]))
+    def _advective_rates(
+        self, transport: _Transport, signs: Float[Values, " components"]
+    ) -> Float[Values, "cells components"]:
+        h = self.widths[:, None]
+        drift = transport.drift
+        speed_squared = transport.speed_squared
+        # A component's own drift meets the diffusion along it. Waves between components run in
+        # every direction, and meet the mean.
+        own = (drift[..., :, None] * transport.diffusion * drift[..., None, :]).sum(axis=(2, 3))
+        coupled = transport.diffusivity * (speed_squared - (drift**2).sum(axis=2))
+        streamline_diffusivity = _ratio(own + coupled, speed_squared)
+        onset = _onset(speed_squared * h**2, 2 * streamline_diffusivity)
+        return signs * _root(speed_squared) / h * onset
 
-    def blocks(self, damping: Damping) -> Float[Values, "cells _ _"]:
-        """The matrix of `terms` in each cell."""
-        count, width = damping.rates.shape
-        blocks = -damping.rates[..., None, None] * self.table
-        if self.outlets is not None:
-            places = self.outlets.rows[:, None] * blocks[0].size + np.arange(blocks[0].size)
-            more = scatter_add(places, damping.blocks.reshape(places.shape), blocks.size)
-            blocks = blocks + more.reshape(blocks.shape)
-        blocks = blocks[:, :, :, None] * np.eye(width)[:, None, :, None]
-        return blocks.reshape(count, *(width * len(self.table),) * 2)
+    def _pressure_rates(
+        self, transport: _Transport, signs: Float[Values, " components"]
+    ) -> Float[Values, "cells components"]:
+        """κᵢ = Σⱼ bᵢⱼ·bⱼᵢ / rⱼ, where component j resists the shortest wave at the rate rⱼ."""
+        xp = namespace(self, transport)
+        h = self.widths[:, None]
+        is_algebraic = ~transport.diffuses & ~transport.moves
+        resistance = _root(
+            (_DIFFUSIVE_RATE * transport.diffusivity / h**2) ** 2
+            + transport.speed_squared / h**2
+            + xp.where(is_algebraic, transport.reaction**2, 0.0)
+        )
+        # An algebraic component, such as Darcy's velocity, responds only to a pure constraint.
+        is_constraint = (transport.reaction == 0).all(axis=0)
+        responds = ~is_algebraic | is_constraint[:, None]
+        responses = xp.where(responds, transport.exchange * _ratio(signs, resistance)[:, None], 0.0)
+        return xp.where(is_algebraic, np.pi**2 * responses.sum(axis=2) / h**2, 0.0)
+
+    def _outflow_matrices(
+        self,
+        jacobian: Jacobian,
+        transport: _Transport,
+        signs: Float[Values, " components"],
+        rates: Float[Values, "cells components"],
+    ) -> Float[Values, "outflow components shapes shapes"]:
+        fluctuation = self.fluctuation
+        if self.outflow is None:
+            return np.zeros((0, rates.shape[1], *fluctuation.shape))
+        rows = self.outflow.rows
+        normals = self.outflow.normals
+        velocity = -(signs[:, None] * transport.drift)[rows]
+        outflow_squared = (normals * velocity[:, :, None]).sum(axis=3).clip(0) ** 2
+        grazing_speed = _GRAZING_ANGLE * _root(transport.speed_squared[rows, :, None])
+        normal_diffusivity = abs(((normals @ transport.diffusion[rows]) * normals).sum(axis=3))
+        resolved_speed = _RESOLVED_LAYER * normal_diffusivity / self.widths[rows, None, None]
+        unresolved = _onset(outflow_squared, grazing_speed + resolved_speed)
+
+        # The projection must not see a layer, even one that the cell resolves.
+        leaves = _onset(outflow_squared, grazing_speed)
+        refit = np.eye(len(fluctuation)) + leaves[..., None] * self.outflow.refits
+        spared = fluctuation - refit.swapaxes(2, 3) @ fluctuation @ refit
+        return self.outflow.matrices(jacobian, unresolved) + rates[rows, :, None, None] * spared
+
+
+def _scatter_rows(
+    rows: Values, values: Float[Values, " rows *rest"], count: int
+) -> Float[Values, " count *rest"]:
+    """An array of `count` rows, with the values summed into these."""
+    width = math.prod(values.shape[1:])
+    indices = rows[:, None] * width + np.arange(width)
+    total = scatter_add(indices, values.reshape(indices.shape), count * width)
+    return total.reshape(count, *values.shape[1:])
+
+
+def _fluctuation_matrix(degree: int, dimension: int) -> Float[np.ndarray, "shapes shapes"]:
+    """Scaled so that a wave two cells long, which is the shortest, decays at about the rate τ."""
+    points, weights = gauss_rule(degree + 1, dimension)
+    root_weights = np.sqrt(weights)[:, None]
+    lower_basis = np.linalg.qr(root_weights * monomials(points, degree - 1))[0]
+    leading_term_of_wave = (np.pi * points[:, :1]) ** degree / math.factorial(degree)
+    shapes = root_weights * shape_functions(points, degree).values
+    wave = root_weights * leading_term_of_wave
+    shapes = shapes - lower_basis @ (lower_basis.T @ shapes)
+    wave = wave - lower_basis @ (lower_basis.T @ wave)
+    return np.asarray(shapes.T @ shapes * weights.sum() / (wave**2).sum())
+
+
+def _as_straight(quadratures: Quadratures, centre: int) -> Quadrature:
+    """All cells, each with the map that it has at its centre."""
+    parts = quadratures.interior
+    measures = [at_point(part.measures, centre) for part in parts]
+    inverse_maps = [at_point(part.inverse_maps, centre) for part in parts]
+    return quadratures.straight._replace(
+        cells=np.concatenate([part.cells for part in parts]),
+        connectivity=np.concatenate([part.connectivity for part in parts]),
+        measures=namespace(measures).concatenate(measures)[:, None],
+        inverse_maps=np.concatenate(inverse_maps)[:, None],
+        normals=np.concatenate([part.normals for part in parts]),
+    )
+
+
+def _dirichlet_normals(
+    elements: Elements, all_cells: Quadrature, is_dirichlet: Bool[np.ndarray, "facets components"]
+) -> Float[Values, "cells components dimension"]:
+    boundary = elements.boundary
+    area_normals = (boundary.measures[..., None] * boundary.normals).sum(axis=1)
+    by_component = np.where(is_dirichlet[:, :, None], area_normals[:, None], 0.0)
+    rows = np.argsort(all_cells.cells)[boundary.cells]
+    return _scatter_rows(rows, by_component, len(all_cells.cells))
+
+
+def make_stabilisation(
+    space: GalerkinSpace,
+    quadratures: Quadratures,
+    is_dirichlet: Bool[np.ndarray, "facets components"],
+    mass: Float[Values, " components"] | None,
+) -> Stabilisation:
+    """`quadratures` are those that the equations use. A steady problem has no `mass`."""
+    elements = space.elements
+    centre = elements.quadratures.straight.centre
+    all_cells = _as_straight(quadratures, centre)
+    volumes = _as_straight(elements.quadratures, centre).measures[:, 0]
+    dirichlet_normals = _dirichlet_normals(elements, all_cells, is_dirichlet)
+    mass_ratios = np.eye(is_dirichlet.shape[1])
+    if mass is not None:
+        mass_ratios = mass_ratios + (1 - mass_ratios) * _ratio(mass[:, None], mass)
+        dirichlet_normals = np.zeros(dirichlet_normals.shape)
+    has_outflow = space.isolates_dirichlet and is_dirichlet.any()
+    return Stabilisation(
+        fluctuation=_fluctuation_matrix(elements.degree, elements.dimension),
+        centre=centre,
+        widths=volumes ** (1 / elements.dimension),
+        measures=all_cells.measures[:, 0],
+        mass_ratios=mass_ratios,
+        dirichlet_normals=dirichlet_normals,
+        outflow=make_outflow_cells(elements, all_cells, is_dirichlet) if has_outflow else None,
+    )

@@ -1,9 +1,13 @@
-"""Carrying values from a boundary's nodes to the dofs between them, along the wall."""
+"""Interpolation along a boundary, from data at its nodes to the Lagrange points between them.
 
-from typing import NamedTuple, TypeAlias
+Each facet fits a polynomial to the nearest nodes, in coordinates along the boundary. A *face* is a
+smooth part of one boundary. A fit keeps to its face, since data may jump at a crease.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array, csgraph
 
 from ..._core.polynomials import size_for
@@ -11,108 +15,200 @@ from ..._geometry.domains.patches import dot, norm, tangents, unit
 from ..._geometry.nodes.nodes import Nodes
 from ..._geometry.proximity import build_tree, neighbours_of
 from ..._geometry.simplices import row_labels
-from ..._runtime.tracing import namespace, take
+from ..._runtime.tracing import namespace
 from ..._runtime.types import Mask, Points, Rows, Values
 from .elements import Elements
-from .lagrange import lattice, shape_jets
+from .lagrange import is_corner, shape_functions
 from .regression import regression_weights
 
 # Facets whose normals differ by more than this where they meet are on two sides of a crease.
-_CREASE = np.radians(12)
+_CREASE_ANGLE = np.radians(12)
 # Beside a crease a fit may have to reach a spacing beyond its nodes, which amplifies this much.
-_STRETCH = 50.0
+_LEBESGUE_BOUND = 50.0
 
 
 class Trace(NamedTuple):
-    """For each facet of a boundary, some nodes, by their place in it, and their weights."""
+    """For each facet of a boundary, some nodes, by their position in it, and their weights."""
 
-    places: Int[np.ndarray, "facets size"]
-    weights: Float[np.ndarray, "facets shapes size"]
+    stencils: Int[np.ndarray, "facets size"]
+    weights: Float[np.ndarray, "facets facet_shapes size"]
 
-    def carry(self, rows: Rows, values: Float[Values, " members"], bounded: bool = False) -> Values:
-        """The values at the dofs of these facets; if `bounded`, within the range of those near."""
-        near = namespace(values).asarray(values)[self.places[rows]]
-        found = (self.weights[rows] * near[:, None]).sum(axis=2)
-        return (
-            found.clip(near.min(1, keepdims=True), near.max(1, keepdims=True)) if bounded else found
-        )
-
-
-Traces: TypeAlias = dict[str, Trace]
+    def interpolate(
+        self, facets: Rows, values: Float[Values, " nodes"], bounded: bool
+    ) -> Float[Values, "facets facet_shapes"]:
+        """The values at these facets' Lagrange points; if `bounded`, with no overshoot."""
+        near = namespace(values).asarray(values)[self.stencils[facets]]
+        found = (self.weights[facets] * near[:, None]).sum(axis=2)
+        return within_range(found, near) if bounded else found
 
 
-def _sides(elements: Elements, facet: Rows, wall: Rows) -> tuple[np.ndarray, Points, Rows]:
-    """The vertices and mean normal of these facets, and a label for each smooth side of a wall."""
-    dofs, dimension = elements.rim.dofs[facet], elements.points.shape[1]
-    corners = dofs[:, np.ptp(lattice(elements.degree, dimension), axis=1) == 0][:, 1:]
-    normals = unit(elements.rim.normals[facet].mean(axis=1))
+class _Facets(NamedTuple):
+    """The facets of all boundaries in a row. One that is on two boundaries is listed twice."""
+
+    rows: Int[np.ndarray, " facets"]
+    boundary: Int[np.ndarray, " facets"]
+    face: Int[np.ndarray, " facets"]
+    vertices: Int[np.ndarray, "facets dimension"]
+    normals: Float[np.ndarray, "facets dimension"]
+
+
+class _FaceNodes(NamedTuple):
+    """The nodes that fits may use, each once for each face that it is on."""
+
+    node: Int[np.ndarray, " entries"]
+    boundary: Int[np.ndarray, " entries"]
+    face: Int[np.ndarray, " entries"]
+    position_in_boundary: Int[np.ndarray, " entries"]
+    normals: Float[np.ndarray, "entries dimension"]
+
+
+def within_range(
+    values: Float[Values, "rows values"], data: Float[Values, "rows data"]
+) -> Float[Values, "rows values"]:
+    """Each row of values, clipped to the range of that row of data."""
+    return values.clip(data.min(axis=1, keepdims=True), data.max(axis=1, keepdims=True))
+
+
+def _is_smooth(normals: Points, other_normals: Points) -> Mask:
+    """Whether two facets with these normals at their common ridge meet without a crease."""
+    return dot(normals, other_normals) > np.cos(_CREASE_ANGLE)
+
+
+def _label_faces(
+    elements: Elements, rows: Rows, boundary: Rows, vertices: Int[np.ndarray, "facets dimension"]
+) -> Rows:
+    """The connected sets of facets, where smooth ridges within one boundary connect."""
+    count, dimension = vertices.shape
     if dimension == 1:
-        return corners, normals, np.arange(len(facet))
-    slopes = shape_jets((1 - np.eye(dimension)) / (dimension - 1), elements.degree)[:, 1:]
-    maps = (slopes @ elements.offsets(dofs)[:, None]).swapaxes(2, 3)
-    at_ridge = unit(np.linalg.inv(maps).sum(axis=2)).reshape(-1, dimension)
-    ridges = np.stack([np.delete(corners, k, axis=1) for k in range(dimension)], axis=1)
-    owner = np.repeat(np.arange(len(facet)), dimension)
-    keys = row_labels(ridges.reshape(len(owner), -1)) * (wall.max() + 1) + wall[owner]
+        return np.arange(count)
+    ridge_centres = (1 - np.eye(dimension)) / (dimension - 1)
+    gradients = shape_functions(ridge_centres, elements.degree).gradients
+    coordinates = elements.local_coordinates(elements.boundary.connectivity[rows])
+    maps = (gradients @ coordinates[:, None]).swapaxes(2, 3)
+    normals = unit(np.linalg.inv(maps).sum(axis=2)).reshape(-1, dimension)
+
+    ridges = np.stack([np.delete(vertices, k, axis=1) for k in range(dimension)], axis=1)
+    facet = np.repeat(np.arange(count), dimension)
+    keys = row_labels(ridges.reshape(len(facet), -1)) * (boundary.max() + 1) + boundary[facet]
     order = np.argsort(keys)
-    a, b = order[:-1], order[1:]
-    smooth = (keys[a] == keys[b]) & (dot(at_ridge[a], at_ridge[b]) > np.cos(_CREASE))
-    links = coo_array((smooth[smooth], (owner[a[smooth]], owner[b[smooth]])), (len(facet),) * 2)
-    return corners, normals, csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+    left = order[:-1]
+    right = order[1:]
+    joined = (keys[left] == keys[right]) & _is_smooth(normals[left], normals[right])
+    pairs = facet[left[joined]], facet[right[joined]]
+    graph = coo_array((np.ones(joined.sum(), bool), pairs), shape=(count, count))
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
 
 
-def _chart(offsets: np.ndarray, normals: Points) -> np.ndarray:
-    """Coordinates along a wall: the direction in its tangent plane, times the distance."""
-    if normals.shape[1] == 1:
+def _list_facets(elements: Elements, names: list[str]) -> _Facets:
+    by_boundary = [elements.mesh.walls[name] for name in names]
+    rows = np.concatenate(by_boundary)
+    boundary = np.repeat(np.arange(len(names)), [len(facets) for facets in by_boundary])
+    on_corner = is_corner(elements.degree, elements.dimension)[elements.on_facet]
+    vertices = elements.facet_connectivity[rows][:, on_corner]
+    return _Facets(
+        rows=rows,
+        boundary=boundary,
+        face=_label_faces(elements, rows, boundary, vertices),
+        vertices=vertices,
+        normals=unit(np.asarray(elements.boundary.normals)[rows].mean(axis=1)),
+    )
+
+
+def _face_nodes(
+    facets: _Facets, boundary_nodes: list[Rows], is_dirichlet: Mask, vertex_count: int
+) -> _FaceNodes:
+    dimension = facets.vertices.shape[1]
+    keys = facets.face[:, None] * vertex_count + facets.vertices
+    keys, first_use, entry = np.unique(keys, return_index=True, return_inverse=True)
+    face, node = np.divmod(keys, vertex_count)
+    facet = first_use // dimension
+    boundary = facets.boundary[facet]
+    normals = np.zeros((len(keys), dimension))
+    np.add.at(normals, entry.reshape(facets.vertices.shape), facets.normals[:, None])
+
+    # A vertex has data only if it is one of its boundary's nodes.
+    wanted = boundary * vertex_count + node
+    listed = np.concatenate([k * vertex_count + rows for k, rows in enumerate(boundary_nodes)])
+    has_data = np.isin(wanted, listed)
+    # On a crease, a flux is given along the mean of two normals, and is right for neither face.
+    distinct, face_counts = np.unique(wanted, return_counts=True)
+    on_crease = np.isin(wanted, distinct[face_counts > 1])
+    reliable = has_data & (is_dirichlet[facets.rows[facet]] | ~on_crease)
+    face_has_none = np.bincount(face, reliable) == 0
+    usable = reliable | (has_data & face_has_none[face])
+
+    positions = np.concatenate([np.arange(len(rows)) for rows in boundary_nodes])
+    order = np.argsort(listed)
+    return _FaceNodes(
+        node=node[usable],
+        boundary=boundary[usable],
+        face=face[usable],
+        position_in_boundary=positions[order[np.searchsorted(listed[order], wanted[usable])]],
+        normals=normals[usable],
+    )
+
+
+def _stencils(
+    vertices: Points, facets: _Facets, centres: Points, candidates: _FaceNodes, size: int
+) -> tuple[Int[np.ndarray, "facets size"], Bool[np.ndarray, "facets size"]]:
+    """Each facet's nearest candidates, and which of them are on its face and look its way."""
+    # Two more coordinates keep the faces apart, and the boundaries farther still.
+    face_gap = 4 * np.ptp(vertices, axis=0).max()
+    boundary_gap = face_gap * len(facets.rows)
+    lifted_nodes = np.column_stack(
+        [vertices[candidates.node], face_gap * candidates.face, boundary_gap * candidates.boundary]
+    )
+    lifted_centres = np.column_stack(
+        [centres, face_gap * facets.face, boundary_gap * facets.boundary]
+    )
+    nearest = neighbours_of(build_tree(lifted_nodes), lifted_centres, size)[1]
+    filled = candidates.face[nearest] == facets.face[:, None]
+    filled &= dot(candidates.normals[nearest], facets.normals[:, None]) > 0
+    filled[:, 0] = True
+    return np.where(filled, nearest, nearest[:, :1]), filled
+
+
+def _chart(
+    offsets: Float[np.ndarray, "facets size dimension"], normals: Points
+) -> Float[np.ndarray, "facets size _"]:
+    """Coordinates along a boundary: the direction in its tangent plane, times the distance."""
+    dimension = normals.shape[1]
+    if dimension == 1:
         return offsets
-    axes = tangents(normals) if normals.shape[1] == 3 else [normals[:, ::-1] * [1.0, -1.0]]
+    axes = tangents(normals) if dimension == 3 else [normals[:, ::-1] * [1.0, -1.0]]
     return unit(offsets @ np.stack(axes, axis=2)) * norm(offsets)[..., None]
 
 
-def make_traces(nodes: Nodes, elements: Elements, held: Mask) -> Traces:
-    """Each boundary's trace. No fit reaches round a crease."""
-    walls = {name: rows for name, rows in elements.background.walls.items() if len(rows)}
-    if not walls:
+def make_traces(nodes: Nodes, elements: Elements, is_dirichlet: Mask) -> dict[str, Trace]:
+    """The trace of each boundary that has facets."""
+    names = [name for name, rows in elements.mesh.walls.items() if len(rows)]
+    if not names:
         return {}
-    points, (count, dimension) = elements.points, nodes.points.shape
-    facet = np.concatenate(list(walls.values()))
-    wall = np.repeat(np.arange(len(walls)), [len(rows) for rows in walls.values()])
-    corners, normals, side = _sides(elements, facet, wall)
-    members = [nodes.boundaries[name].indices for name in walls]
-    listed = np.concatenate([number * len(points) + rows for number, rows in enumerate(members)])
-    places = np.concatenate([np.arange(len(rows)) for rows in members])
+    points = elements.points
+    facets = _list_facets(elements, names)
+    boundary_nodes = [nodes.boundaries[name].indices for name in names]
+    candidates = _face_nodes(facets, boundary_nodes, is_dirichlet, len(points))
 
-    # The candidates: each node once for each side that it is on.
-    keys, first, slot = np.unique(side[:, None] * len(points) + corners, True, True)
-    own_side, node, own_wall = keys // len(points), keys % len(points), wall[first // dimension]
-    facing = np.zeros((len(keys), dimension))
-    np.add.at(facing, slot.reshape(corners.shape), normals[:, None])
-    named = own_wall * len(points) + node
-    usable = np.isin(named, listed)
-    # On a crease, a flux is given along the mean of two normals, and is right for neither side.
-    repeated, sides = np.unique(named, return_counts=True)
-    clear = usable & (held[facet[first // dimension]] | ~np.isin(named, repeated[sides > 1]))
-    usable = clear | (usable & (np.bincount(own_side, clear) == 0)[own_side])
-    own_side, own_wall, node, facing = take((own_side, own_wall, node, facing), usable)
-    place = places[np.argsort(listed)][np.searchsorted(np.sort(listed), named[usable])]
+    degree = elements.degree + 2
+    # Along a curve the fit can pass through its nodes. On a surface it needs some to spare.
+    size = size_for(degree, 2) if elements.dimension == 3 else 2 * (degree // 2 + 1)
+    centres = points[facets.vertices].mean(axis=1)
+    stencils, filled = _stencils(points[: len(nodes.points)], facets, centres, candidates, size)
+    sources = candidates.node[stencils]
+    targets = elements.facet_connectivity[facets.rows]
+    weights = regression_weights(
+        _chart(points[sources] - centres[:, None], facets.normals),
+        filled,
+        _chart(points[targets] - centres[:, None], facets.normals),
+        degree,
+        _LEBESGUE_BOUND,
+    )
+    # A Lagrange point that is a node of the fit keeps that node's value exactly.
+    coincides = (targets[:, :, None] == sources[:, None]) & filled[:, None]
+    weights = np.where(coincides.any(axis=2, keepdims=True), coincides, weights)
 
-    centres, degree = points[corners].mean(axis=1), elements.degree + 2
-    # Along a curve the fit can pass through its nodes. On a face it needs some to spare.
-    size = size_for(degree, 2) if dimension == 3 else 2 * (degree // 2 + 1)
-    apart = 4 * np.ptp(points[:count], axis=0).max()  # Two more axes part the sides and the walls.
-
-    def parted(x: Points, side: Rows, wall: Rows) -> np.ndarray:
-        return np.column_stack([x, apart * side, apart * len(facet) * wall])
-
-    tree = build_tree(parted(points[node], own_side, own_wall))
-    near = neighbours_of(tree, parted(centres, side, wall), size)[1]
-    filled = (own_side[near] == side[:, None]) & (dot(facing[near], normals[:, None]) > 0)
-    filled[:, 0] = True
-    near = np.where(filled, near, near[:, :1])
-    dofs = elements.rim.dofs[facet][:, elements.on_facet]
-    charts = (_chart(points[x] - centres[:, None], normals) for x in (node[near], dofs))
-    weights = regression_weights(next(charts), filled, next(charts), degree, _STRETCH)
-    exact = (dofs[:, :, None] == node[near][:, None]) & filled[:, None]
-    weights = np.where(exact.any(axis=2, keepdims=True), exact, weights)
-    rows = np.split(np.arange(len(facet)), np.flatnonzero(np.diff(wall)) + 1)
-    return {name: Trace(place[near[r]], weights[r]) for name, r in zip(walls, rows, strict=True)}
+    positions = candidates.position_in_boundary[stencils]
+    return {
+        name: Trace(positions[facets.boundary == number], weights[facets.boundary == number])
+        for number, name in enumerate(names)
+    }

@@ -13,7 +13,7 @@ from ..._runtime.recording import Recording
 from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Number, Values
 from ..equations import Posed
-from ..galerkin.locate import Locator, jets_at
+from ..galerkin.locate import Locator, basis_at
 from ..sampling import locator_of
 from ..space import WeakSpace
 from .components import each_component
@@ -72,13 +72,17 @@ def _spike(space: WeakSpace, points: Values) -> tuple[Values, Values]:
     elements, nodes, locator = space.scaffold.elements, space.nodes, locator_of(space)
     points = as_queries(points, nodes.dimension, flat=nodes.dimension == 1)[0]
     points = points if nodes.period is None else nodes.period.wrapped(points)
-    cell, _, weights = jets_at(locator, verified(points, _check_inside, locator, nodes.contains))
-    xp, rule = namespace(weights), elements.bodies[0]
-    shapes, count = rule.jets[:, 0], len(rule.shares)
-    dual = np.linalg.solve(shapes.T @ (rule.shares[:, None] * shapes), shapes.T)
-    row = xp.asarray(np.argsort(np.concatenate([r.owners for r in elements.bodies])))[cell]
-    sizes = xp.concatenate([r.sizes * np.ones(count) for r in elements.bodies])
-    return row[:, None] * count + np.arange(count), weights[:, 0] @ dual / sizes[row]
+    basis = basis_at(locator, verified(points, _check_inside, locator, nodes.contains))
+    xp, rule, interior = (
+        namespace(basis),
+        elements.quadratures.straight,
+        elements.quadratures.interior,
+    )
+    shapes, count = rule.values, len(rule.weights)
+    dual = np.linalg.solve(shapes.T @ (rule.weights[:, None] * shapes), shapes.T)
+    row = xp.asarray(np.argsort(np.concatenate([r.cells for r in interior])))[basis.cell]
+    sizes = xp.concatenate([r.measures * np.ones(count) for r in interior])
+    return row[:, None] * count + np.arange(count), basis.values @ dual / sizes[row]
 
 
 def _spread(
@@ -127,7 +131,7 @@ def read_source(source: PointSource | Field, posed: Posed, timed: bool) -> TimeF
             raise ValueError("Only in `evolve` may a PointSource's strength be a function of time.")
         if callable(strength):
             strength = Recording(strength, np.zeros(()))
-        count = len(elements.dofs) * len(elements.bodies[0].shares)
+        count = len(elements.connectivity) * len(elements.quadratures.straight.weights)
         spikes.append(eqx.Partial(_spread, strength, *_spike(space, points), posed.shape, count))
     return eqx.Partial(_total, fields, spikes)
 

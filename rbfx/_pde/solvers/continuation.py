@@ -18,9 +18,8 @@ from ..._runtime.progress import say
 from ..._runtime.tracing import detached, is_traced, namespace, repeat, when
 from ..._runtime.types import Number, Rows, Values
 from ..._sparse.solver import Inverse
-from ..galerkin.blocks import blocks_of
 from ..galerkin.equations import Galerkin
-from ..galerkin.null_space import check_held, floating_kinds, free_turns
+from ..galerkin.null_space import check_rotations_resisted, free_rotations, null_space_kinds
 from ..space import WeakSpace
 from .deflation import HELD, Levelled, Leveller
 from .newton import FOUND, Search, differentiable, memo_of, newton, owners_of
@@ -72,10 +71,7 @@ def _eased(problem: Balance, point: Values, extent: float) -> Values:
     until the true equations do no work on it.
     """
     equations, xp = problem.equations, namespace(problem, point)
-    size = equations.rules[0].jets.shape[1]
-    jets = np.diag(np.tile([-1e-3 / extent**2] + [1.0] * (size - 1), equations.components))
-    blocks = [blocks_of(rule, jets[None, None] * (k < 2)) for k, rule in enumerate(equations.rules)]
-    easy = equations.with_stiffness(xp.concatenate(blocks))
+    easy = equations.screened_laplacian(1e-3 / extent**2)
     inverse = Inverse(easy.pencil(1.0, None), strict=False)
     lifted = xp.where(
         xp.any(problem.fixed != 0),
@@ -195,7 +191,9 @@ def kinds_at(
         return [np.array(HELD)] * equations.components
     size = namespace(point).abs(point).max()
     noise = (size + (size == 0)) * (0.2 + 0.1 * np.cos(np.arange(len(point)) ** 2.0))
-    return floating_kinds(space.scaffold, problem.tangent(point + noise, walls), fixed, candidates)
+    return null_space_kinds(
+        space.scaffold, problem.tangent(point + noise, walls), fixed, candidates
+    )
 
 
 def excess_at(
@@ -219,11 +217,17 @@ def steady_state(
     """All values of the solution, the source that it meets, and how each component floats."""
     problem, guess = detached((given, guess))
     equations, width = problem.equations, problem.equations.components
-    assert equations.law is not None
-    point, walls, nonlinear = guess[equations.unknowns], guess[fixed], equations.law.nonlinear
-    if turns := free_turns(space.scaffold, width, fixed):
+    assert equations.nonlinear_form is not None
+    point, walls, nonlinear = (
+        guess[equations.unknowns],
+        guess[fixed],
+        equations.nonlinear_form.nonlinear,
+    )
+    if turns := free_rotations(space.scaffold, width, fixed):
         tangent = problem.tangent(point, walls)
-        point = verified(point, check_held, tangent.stiffness, tangent.dofs, turns)
+        point = verified(
+            point, check_rotations_resisted, tangent.stiffness, tangent.connectivity, turns
+        )
     kinds = kinds_at(space, problem, fixed, np.arange(width), point, walls)
     leveller = Leveller(space, equations, kinds, problem.flux)
     if nonlinear:

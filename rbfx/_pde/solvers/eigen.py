@@ -99,8 +99,10 @@ def spectrum(
             "`spectrum` needs an operator and conditions that are linear in u and constant in "
             "time. Write their linearisation about your state as an Equation of its own."
         )
-    if isinstance(equations, Galerkin) and equations.rim is not None:
-        equations = equations.tangent(np.zeros(len(equations.order)), 0 * equations.rim.gains)
+    if isinstance(equations, Galerkin) and equations.boundary_values is not None:
+        equations = equations.tangent(
+            np.zeros(len(equations.order)), 0 * equations.boundary_values.gains
+        )
     at_nodes, unknowns = space.scaffold.count * equations.components, np.asarray(equations.unknowns)
     free, massive = int(np.sum(unknowns < at_nodes)), np.all(mass_of(operator))
     count = free if count is None else as_count(count, "count")

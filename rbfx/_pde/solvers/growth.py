@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..equations import AbstractEquations
-from ..problem.coefficients import Jets
+from ..problem.coefficients import Coefficients
 
 # High-order schemes overshoot rough data, but by much less than this factor.
 _MARGIN = 4.0
@@ -16,7 +16,7 @@ def check_growth(
     log: Float[np.ndarray, "steps 5"],
     step: np.ndarray,
     equations: AbstractEquations,
-    jets: Jets,
+    coefficients: Coefficients,
 ) -> None:
     """Raise if |u| passes what its start, its walls, its source and its operator allow.
 
@@ -27,12 +27,14 @@ def check_growth(
     reached = np.maximum(np.abs(start).max(), np.maximum.accumulate(fixed))
     if not (peak > _MARGIN * reached).any():
         return
-    inner = np.concatenate([jet.reshape(-1, *jet.shape[-2:]) for jet in equations.inner(jets)])
-    k = np.linalg.eigvalsh(inner[:, 1:, 1:] + inner[:, 1:, 1:].swapaxes(1, 2))
+    interior = coefficients.interior()
+    dimension = interior[0].diffusion.shape[-1]
+    diffusion = np.concatenate([x.diffusion.reshape(-1, dimension, dimension) for x in interior])
+    k = np.linalg.eigvalsh(diffusion + diffusion.swapaxes(1, 2))
     if k.min() < -1e-9 * k.max():  # Diffusion that runs backward can grow at any rate.
         return
-    leak, feedback = equations.leaks(jets)
-    rate = max(inner[:, 0, 0].max(), 0.0) + leak * feedback
+    leak, feedback = equations.leaks(coefficients)
+    rate = max(x.reaction.max(initial=0.0) for x in interior) + leak * feedback
     drive = source + reaction + leak * flux + rate * peak
     bound = reached + step * np.cumsum(drive)
     if (over := peak > _MARGIN * bound).any():

@@ -14,8 +14,8 @@ import numpy as np
 from ..._runtime.tracing import detached, namespace, repeat, when
 from ..._runtime.types import Values
 from ..equations import AbstractEquations
-from ..galerkin.matrix import Hats
-from ..galerkin.prolongation import Extension
+from ..galerkin.matrix import LinearElements
+from ..galerkin.prolongation import Prolongation
 from .deflation import Levelled
 
 _TOLERANCE = 1e-10
@@ -44,7 +44,7 @@ def memo_of(solver: Levelled) -> Memo:
 
 
 def _is_plan(x: object) -> bool:
-    return isinstance(x, Extension | Hats)
+    return isinstance(x, Prolongation | LinearElements)
 
 
 def owners_of(equations: AbstractEquations) -> Values:

@@ -99,7 +99,7 @@ def solve(
         floating = floats(operator, assignment)
         kinds = [namespace(floating).where(floating, SHIFTS, HELD)]
         values, forcing = equilibrium(space, equations, forcing, fixed, flux, kinds, fitted)
-        record = Record(posed.jets, forcing, equations.wall_loads(flux), kinds)
+        record = Record(posed.coefficients, forcing, equations.wall_loads(flux), kinds)
     state = values, None, -forcing, flux
     if is_traced(equations, state):  # `grad` alone would compile each operation.
         totals = compiled(type(equations).fluxes, equations, effort=effort_for(equations))(*state)

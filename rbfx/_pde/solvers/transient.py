@@ -160,7 +160,9 @@ def evolve(
     inverses = [dynamics.instant, *(solver.inverse for solver in dynamics.solvers)]
     values = verified(run.values, _check_finished, run.failed, step, inverses)
     if not (equations.has_law or waves):
-        values = verified(values, check_growth, run.start, run.log, step, equations, posed.jets)
+        values = verified(
+            values, check_growth, run.start, run.log, step, equations, posed.coefficients
+        )
     if dynamics.leveller.components:
         values = values + 0 * _imbalance(detached(dynamics), *detached((times[-1], values[-1])))
 
@@ -168,7 +170,7 @@ def evolve(
         parts = split_values(columns, space, posed.shape)
         return Evolution(*parts, space, times, shape=posed.shape, **rest)
 
-    record = Record(posed.jets) if run.fluxes is None else None
+    record = Record(posed.coefficients) if run.fluxes is None else None
     speeds = None if run.velocities is None else series(run.velocities)
     return series(values, _fluxes=run.fluxes, _record=record, velocity=speeds)
 
