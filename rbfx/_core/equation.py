@@ -23,7 +23,7 @@ from .operators import AbstractDifferential, AbstractOperator, Derivative, Funct
 
 Part: TypeAlias = Callable[..., Any] | dict[str, Callable[..., Any]] | None
 """An `Equation`'s flux or source: a function, one for each region, or none."""
-Inside: TypeAlias = dict[str, Bool[Array, ""]] | None
+Inside: TypeAlias = Mapping[str, Bool[Values, ""]] | None
 """Whether each named region holds a point. It is None where there is no mesh to tell."""
 
 
@@ -282,7 +282,9 @@ def _factor(
 ) -> Float[Array, ""]:
     product = jnp.ones(())
     for factor in term.factors:
-        value = at_time(factor, "coefficient", t, x) if callable(factor) else factor
+        value: Any = factor
+        if callable(factor):
+            value = at_time(value, "coefficient", t, x)
         product = product * checked_result(value, (), "a coefficient")
     return product
 

@@ -182,7 +182,10 @@ def _reader(
         assert isinstance(space, StrongSpace)
         return _stencil_reader(space, operator, values)
     locator, prolongation = locator_of(space), space.prolongation
-    wanted = Identity(), *map(Derivative, range(space.nodes.dimension))
+    wanted: list[AbstractDifferential] = [
+        Identity(),
+        *map(Derivative, range(space.nodes.dimension)),
+    ]
 
     def by_cells(points: Values) -> Values:
         basis = basis_at(locator, points.clip(-(_FAR**0.5), _FAR**0.5))

@@ -3,7 +3,9 @@
 Every operator is ∇·F + S, with a flux F and a source S that depend on (x, u, ∇u). For every test
 function v that is 0 on the Dirichlet boundary,
 
-    ∫ v·m·∂u/∂t = ∫ v·(S + f) − ∫ ∇v·F + ∮ v·(n·F).
+    ∫ v·m·∂u/∂t = ∫ v·(S + f) − ∫ ∇v·F + ∮ v·(n·F),
+
+with a mass m and a given source f.
 
 u and v are Lagrange polynomials on the cells of a mesh. Most of their Lagrange points are not
 unknowns: the *prolongation* E interpolates them from the *dofs*, which are the nodes and a few

@@ -66,7 +66,9 @@ def _trace_operator(
 ) -> _Traced:
     def at_point(t: Array, position: Position, u: Array, gradient: Array) -> SourceAndFlux:
         time = t if timed else None
-        return source_and_flux(operator, time, position.x, u, gradient, position.inside)
+        return source_and_flux(
+            operator, time, jnp.asarray(position.x), u, gradient, position.inside
+        )
 
     t = np.zeros(())
     position = Position(np.zeros(dimension), {name: np.zeros((), bool) for name in regions})

@@ -143,6 +143,7 @@ def _rbf_weights(geometry: _Geometry, basis: ResolvedBasis) -> TileWeights:
     shapes = take(shapes_of(choice), stencil)
     targets = geometry.targets[~is_first]
     later = map_stencils(task, geometry.nodes[stencil], shapes, targets, size=basis.size)
+    assert first.weights is not None and later.weights is not None
     weights = _interleaved(is_first, first.weights, later.weights)
     return TileWeights(weights, dataclasses.replace(choice, spline_weight=None))
 
