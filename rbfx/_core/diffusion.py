@@ -86,10 +86,10 @@ class Diffusion(AbstractDifferential):
             those by region, in which `"*"` means the rest.
 
     Examples:
-        >>> wall = rbfx.Regions({"brick": rbfx.Box((0,), (1,)), "foam": rbfx.Box((1,), (2,))})
+        >>> slab = rbfx.Regions({"brick": rbfx.Box((0,), (1,)), "foam": rbfx.Box((1,), (2,))})
         >>> heat = rbfx.Diffusion({"brick": 9.0, "foam": 1.0})
         >>> ends = {"xmin": rbfx.Dirichlet(0.0), "xmax": rbfx.Dirichlet(20.0)}
-        >>> u = rbfx.solve(heat, 0.0, rbfx.scatter_nodes(wall, 0.1), ends)
+        >>> u = rbfx.solve(heat, 0.0, rbfx.scatter_nodes(slab, 0.1), ends)
         >>> print(f"{u(1.0):.3f} {u.flux('xmax'):.3f}")
         2.000 18.000
     """

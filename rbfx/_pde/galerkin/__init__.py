@@ -37,6 +37,9 @@ A problem in that space. Each matrix is built from the `Jacobian` of (S, F) in (
     consistent_flux           The flux through each boundary
     null_space                What the equations leave undetermined
 
+A problem's arrays may be concrete or traced, hence `namespace`. Concrete ones stay in NumPy, since
+JAX would compile each operation for each new mesh.
+
 A Dirichlet value enters by condensation. `boundary_data` reads it at the Dirichlet dofs, the
 residual is evaluated with it in place, and only the rows and columns of the other dofs are solved.
 

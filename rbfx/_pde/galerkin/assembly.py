@@ -26,7 +26,7 @@ from .linear_form import read_linear_form
 from .matrix import make_linear_elements
 from .nonlinear_assembly import FluxFunction, make_nonlinear_form
 from .nonlinear_form import NonlinearForm, Tangent
-from .quadrature import Quadratures, at_point
+from .quadrature import Quadrature, Quadratures, at_point
 from .space import GalerkinSpace
 from .stabilisation import make_stabilisation
 
@@ -55,15 +55,13 @@ def _central_jacobian(
 ) -> Jacobian:
     """The Jacobian at the centre of every cell."""
 
+    def at_centres(array: Values, quadrature: Quadrature) -> Values:
+        return at_point(array, centre) * np.ones((len(quadrature.cells), *array.shape[2:]))
+
     def for_all_cells(on_straight: Values, on_curved: Values) -> Values:
-        xp = namespace(on_straight, on_curved)
-        parts = [
-            xp.broadcast_to(at_point(array, centre), (len(quadrature.cells), *array.shape[2:]))
-            for array, quadrature in zip(
-                (on_straight, on_curved), quadratures.interior, strict=True
-            )
-        ]
-        return xp.concatenate(parts)
+        straight = at_centres(on_straight, quadratures.straight)
+        curved = at_centres(on_curved, quadratures.curved)
+        return namespace(straight, curved).concatenate([straight, curved])
 
     return jax.tree.map(for_all_cells, coefficients.straight.jacobian, coefficients.curved.jacobian)
 

@@ -9,6 +9,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -48,7 +49,7 @@ def imposed_gradient(
     """G, which is ∇u itself for a component with no Robin condition."""
     normals = normals[:, :, None]
     change = (given - conditions.alpha * u) / conditions.beta - (gradient * normals).sum(axis=-1)
-    change = namespace(change).where(conditions.is_robin[:, None], change, 0.0)
+    change = jnp.where(conditions.is_robin[:, None], change, 0.0)
     return gradient + change[..., None] * normals
 
 

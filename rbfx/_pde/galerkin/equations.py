@@ -32,7 +32,7 @@ from .quadrature import Quadratures
 
 
 class BoundaryValues(eqx.Module):
-    """Turns the values that were read of the conditions into Dirichlet values and loads.
+    """Converts the values that were read of the conditions to Dirichlet values and loads.
 
     Attributes:
         dirichlet_alpha: What each Dirichlet value is divided by.

@@ -1,7 +1,7 @@
 """The Jacobian of a linear operator, read once from its coefficients at the quadrature points.
 
 Automatic differentiation, as in `nonlinear_form`, would give the same. Reading the coefficients
-spares a first solve its compilations, and lets them be any Python functions.
+spares a compilation for each new mesh, and lets them be any Python functions.
 
 A factor s outside a second derivative has to be moved inside it: s·∇·(k∇u) = ∇·(s k∇u) − ∇s·k∇u.
 That is unstable where s jumps. So the whole equation is first divided by σ = Σ|s|, over all such

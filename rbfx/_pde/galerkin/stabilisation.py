@@ -95,7 +95,7 @@ class Stabilisation(eqx.Module):
         fluctuation: The matrix of ∫ (u − Πu)(v − Πv) on the reference cell.
         centre: The quadrature point at which the Jacobian is read.
         widths, measures: Each cell's h, and the factor on its integrals.
-        mass_ratios: What turns the `exchange` of two components into a squared speed.
+        mass_ratios: The factor from the `exchange` of two components to a squared speed.
         dirichlet_normals: In a steady problem, the sum of area times normal over each cell's
             Dirichlet facets. With no diffusion, they alone say which way is upstream.
         outflow: The cells along those facets, if the space isolates them.
