@@ -5,7 +5,7 @@ Every other operator has this form too, and `source_and_flux` gives it for any s
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -251,10 +251,16 @@ def _of_equation(equation: Equation, at: _Point) -> SourceAndFlux:
     )
 
 
+def _coefficient_at(coefficient: Any, name: str, t: Array | None, x: Array) -> Any:
+    """A constant, or the value of a function of x or of (t, x)."""
+    if not callable(coefficient):
+        return coefficient
+    return at_time(cast(Callable[..., Data], coefficient), name, t, x)
+
+
 def _conductivity_at_point(diffusion: Diffusion, at: _Point) -> Float[Array, "..."]:
     def read(k: Any) -> Array:
-        value: Any = at_time(k, "k", at.t, at.x) if callable(k) else k
-        return conductivity_matrix(value, at.x)
+        return conductivity_matrix(_coefficient_at(k, "k", at.t, at.x), at.x)
 
     return _in_region(diffusion.k, at.inside, read)
 
@@ -282,9 +288,7 @@ def _factor(
 ) -> Float[Array, ""]:
     product = jnp.ones(())
     for factor in term.factors:
-        value: Any = factor
-        if callable(factor):
-            value = at_time(value, "coefficient", t, x)
+        value = _coefficient_at(factor, "coefficient", t, x)
         product = product * checked_result(value, (), "a coefficient")
     return product
 
