@@ -1,9 +1,10 @@
 """rbfx as a scikit-learn regressor. It needs the `sklearn` extra."""
 
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ._core.basis import Basis
 from ._interpolate.api import interpolate
@@ -14,6 +15,8 @@ _base: Any = optional_import("sklearn.base", "sklearn")
 _validation: Any = optional_import("sklearn.utils.validation", "sklearn")
 
 __all__ = ["RBFRegressor"]
+
+_Targets: TypeAlias = Float[np.ndarray, "samples ..."]
 
 
 class RBFRegressor(_base.MultiOutputMixin, _base.RegressorMixin, _base.BaseEstimator):
@@ -42,8 +45,12 @@ class RBFRegressor(_base.MultiOutputMixin, _base.RegressorMixin, _base.BaseEstim
         bounds: tuple[float | None, float | None] | None = None,
         outside: Literal["extend", "trend", "nan", "hull"] = "extend",
     ) -> None:
-        self.smoothing, self.basis, self.method, self.scale = smoothing, basis, method, scale
-        self.bounds, self.outside = bounds, outside
+        self.smoothing = smoothing
+        self.basis = basis
+        self.method = method
+        self.scale = scale
+        self.bounds = bounds
+        self.outside = outside
 
     def fit(self, X: Data, y: Data, sample_weight: Data | None = None) -> "RBFRegressor":
         """Fit targets `y` of shape `(N,)` or `(N, k)` at the rows of `X`, and return self.
@@ -56,14 +63,12 @@ class RBFRegressor(_base.MultiOutputMixin, _base.RegressorMixin, _base.BaseEstim
             self.interpolant_ = interpolate(X, y, weights=sample_weight, **options)
         return self
 
-    def predict(
-        self, X: Data, return_std: bool = False
-    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    def predict(self, X: Data, return_std: bool = False) -> _Targets | tuple[_Targets, _Targets]:
         """The fitted values at the rows of `X`; with `return_std`, also `std(X, noise=True)`."""
         _validation.check_is_fitted(self)
         X = _validation.validate_data(self, X, reset=False)
         with jax.enable_x64(True):
             values = np.array(self.interpolant_(X))
-            return (
-                (values, np.array(self.interpolant_.std(X, noise=True))) if return_std else values
-            )
+            if not return_std:
+                return values
+            return values, np.array(self.interpolant_.std(X, noise=True))

@@ -1,4 +1,4 @@
-"""The commands under one name, and the one place that turns a failure into a message."""
+"""The commands under one name, and the one place that reports a failure."""
 
 import atexit
 import gc
@@ -39,7 +39,7 @@ _VERSION = typer.Option("--version", callback=_show_version, is_eager=True, help
 
 @app.callback()
 def _overview(version: Annotated[bool, _VERSION] = False) -> None:
-    """Turn a table of scattered measurements into a curve, a map or a grid.
+    """Make a curve, a map or a grid from a table of scattered measurements.
 
     \b
     Examples:
@@ -49,7 +49,8 @@ def _overview(version: Annotated[bool, _VERSION] = False) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default the one in `sys.argv`, and return its exit status."""
-    if arguments is None:  # Searches for garbage among JAX's objects would take most of a second.
+    if arguments is None:
+        # The process is ours. Searches for garbage among JAX's objects would take most of a second.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     try:
@@ -67,6 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _explain(error: Exception) -> str:
+    """One message for the user. The library's own errors already name a cause and a remedy."""
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "The memory ran out. Ask for a coarser grid or fewer points."
     if isinstance(error, OSError) and error.strerror:

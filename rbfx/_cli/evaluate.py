@@ -13,7 +13,6 @@ from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
 from . import options
 from .outputs import Outputs, is_raster
-from .pictures import check_picture
 from .queries import Request
 from .runtime import start_jax
 
@@ -46,10 +45,18 @@ def evaluate(
       rbfx evaluate seabed.rbfx --at route.csv
       rbfx evaluate seabed.rbfx --cell-size 25 --crs EPSG:32611 -o grid.tif --plot map.png
     """
-    request = Request(at, at_coords, grid, bounds, cell_size, crs, is_raster(output))
+    request = Request(
+        at=at,
+        at_coords=at_coords,
+        grid=grid,
+        bounds=bounds,
+        cell_size=cell_size,
+        crs=crs,
+        raster=is_raster(output),
+    )
     request.check()
-    outputs = Outputs(output, plot, std, blank)
-    outputs.check([model, at])
+    outputs = Outputs(result=output, picture=plot, std=std, blank=blank)
+    outputs.check_files(inputs=[model, at])
 
     start_jax(cache=not no_cache)
     fit = rbfx.load(model)
@@ -58,10 +65,12 @@ def evaluate(
             f"{model} holds a network that chooses shape parameters, not a fit to data. "
             "Make a fit with rbfx interpolate DATA --save MODEL."
         )
-    placed = np.asarray(fit.points)
-    axes = Axes.from_model_names(fit.names, placed.shape[1])
-    say(f"{model}: {axes.value} against {', '.join(axes.names)}, from {len(placed):,} points")
-    check_picture(plot, axes)
-    reading = TableOptions(encoding, sheet, decimal, dates, tuple(missing or ()))
-    queries = request.resolve(axes, placed, reading)
-    outputs.write(fit, queries, outputs.blanks(queries, placed))
+    model_points = np.asarray(fit.points)
+    axes = Axes.from_model_names(fit.names, model_points.shape[1])
+    say(f"{model}: {axes.value} against {', '.join(axes.names)}, from {len(model_points):,} points")
+    outputs.check_picture(axes)
+    table_options = TableOptions(
+        encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
+    )
+    queries = request.resolve(axes, model_points, table_options)
+    outputs.write(fit, queries, outputs.blank_test(queries, model_points))

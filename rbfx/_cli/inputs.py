@@ -1,41 +1,37 @@
 """The tables that the commands read: measurements, and points at which to evaluate."""
 
 import csv
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from .._io.axes import Axes, default_names, joined
+from .._io.axes import LARGEST_ANGLES, Axes, default_names, join_names
 from .._io.tables.columns import Columns, read_columns
 from .._io.tables.marks import without_marks
 from .._io.tables.names import EAST, NORTH, kind_of
 from .._io.tables.table import Table, read_table
 from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
-from .roles import choose_columns, usable_columns
+from .roles import Roles, choose_roles, usable_columns
 
 
 class Survey(NamedTuple):
-    """Measurements. `columns` holds the coordinates, the values, and then any weights."""
+    """Measurements.
+
+    Attributes:
+        columns: The coordinates, the values and then any weights, with each row's line in the file.
+        values: One number for each point, or a row if several columns were chosen.
+        crs: The coordinate system that the file declares.
+    """
 
     axes: Axes
     columns: Columns
-    points: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray | None
+    points: Float[np.ndarray, "points axes"]
+    values: Float[np.ndarray, "points ..."]
+    weights: Float[np.ndarray, " points"] | None
     crs: str | None
-
-
-def split_names(names: str | None) -> list[str]:
-    """The names in a comma-separated option. Quotes protect a name that holds a comma."""
-    return [] if names is None else next(csv.reader([names], skipinitialspace=True), [])
-
-
-def _found(table: Table, names: list[str]) -> list[int]:
-    """The columns with these names, without a time of day that has joined its date."""
-    columns = [table.find(name) for name in names]
-    spent = [own.spent for own in table.spellings if own.column in columns]
-    return [column for column in columns if column not in spent]
 
 
 def read_data(
@@ -46,82 +42,109 @@ def read_data(
     lonlat: bool,
     options: TableOptions,
 ) -> Survey:
-    """The measurements in a table."""
-    names, several = split_names(coords), split_names(value)
-    wanted = [*names, *several, *filter(None, [weight])]
-    table = read_table(path, options, wanted + [value] if value and len(several) > 1 else wanted)
-    say(*(f"{table.source}: {note}" for note in table.notes))
-    several = [value] if value and table.named(value) else several
-    taken = [table.find(weight)] if weight else []
-    coordinates, values, notes = choose_columns(
-        table, _found(table, names), _found(table, several), taken
+    """The measurements in a table, given the text of the options that choose its columns."""
+    coordinate_names = _split_names(coords)
+    value_names = _split_names(value)
+    weight_names = [weight] if weight else []
+    wanted = coordinate_names + value_names + weight_names
+    if value and len(value_names) > 1:
+        wanted.append(value)  # It may be one name that holds a comma.
+    table = _read(path, options, wanted)
+    if value and table.named(value):
+        value_names = [value]
+
+    weight_columns = [table.find(name) for name in weight_names]
+    given = Roles(
+        coordinates=_find_columns(table, coordinate_names),
+        values=_find_columns(table, value_names),
+        weights=weight_columns,
     )
-    say(*(f"{table.source}: {note}" for note in notes))
-    data, count = _convert(table, coordinates + values + taken, options), len(coordinates)
-    for column, dated in zip(values + taken, data.dated[count:], strict=True):
-        if dated:
-            raise ValueError(
-                f"{table.source}: {table.label(column)} holds dates, which are no values. "
-                "Choose a column of numbers with --value."
-            )
-    if lonlat:
-        _check_angles(table, coordinates, data)
-    if taken and (bad := data.numbers[:, -1] < 0).any():
-        raise ValueError(
-            f"{table.source}: line {data.lines[bad.argmax()]} has a negative weight. A weight is "
-            "1 over the variance of a reading's error, or 0 to leave the row out."
-        )
-    labels = [
-        table.names[c] or own for c, own in zip(coordinates, default_names(count), strict=True)
-    ]
-    titles = [table.names[c] or "value" + f"_{c + 1}" * (len(values) > 1) for c in values]
+    roles, notes = choose_roles(table, given)
+    _report(table, notes)
+    columns = _as_numbers(table, roles.columns, options)
+    _check_measurements(table, roles, columns, lonlat)
     say(
-        f"{table.source}: {len(data.numbers):,} points; coordinates "
-        f"{', '.join(map(table.label, coordinates))}; value {', '.join(map(table.label, values))}"
+        f"{table.source}: {len(columns.numbers):,} points; "
+        f"coordinates {_labels(table, roles.coordinates)}; value {_labels(table, roles.values)}"
     )
-    points, measured, weights = np.split(data.numbers, [count, count + len(values)], axis=1)
-    axes = Axes(tuple(labels), joined(titles), data.dated[:count], lonlat)
-    measured = measured[:, 0] if len(values) == 1 else measured
-    return Survey(axes, data, points, measured, weights[:, 0] if taken else None, table.crs)
+
+    dimension = len(roles.coordinates)
+    values = columns.numbers[:, dimension : dimension + len(roles.values)]
+    return Survey(
+        axes=_axes_of(table, roles, columns, lonlat),
+        columns=columns,
+        points=columns.numbers[:, :dimension],
+        values=values[:, 0] if len(roles.values) == 1 else values,
+        weights=columns.numbers[:, -1] if roles.weights else None,
+        crs=table.crs,
+    )
 
 
 def read_points(path: str, coords: str | None, options: TableOptions) -> Columns:
     """A table of points with no values: the columns named in `coords`, or else all of them."""
-    names = split_names(coords)
-    table = read_table(path, options, names)
-    say(*(f"{table.source}: {note}" for note in table.notes))
+    names = _split_names(coords)
+    table = _read(path, options, names)
     if not names:
         table.require_sound_header()
-    return _convert(table, _found(table, names) or usable_columns(table), options)
+    return _as_numbers(table, _find_columns(table, names) or usable_columns(table), options)
 
 
 def read_queries(path: str, coords: str | None, axes: Axes, options: TableOptions) -> Columns:
     """The points at which to evaluate, with their coordinates in the order of `axes`."""
-    names = split_names(coords)
-    table = read_table(path, options, names or axes.names)
-    say(*(f"{table.source}: {note}" for note in table.notes))
-    chosen = _found(table, names) or _match(table, axes.names)
+    names = _split_names(coords)
+    table = _read(path, options, names or axes.names)
+    chosen = _find_columns(table, names) or _match_coordinates(table, axes.names)
     if len(chosen) != len(axes.names):
         raise ValueError(
             f"--at-coords names {len(chosen)} columns, but the coordinates are "
             f"{', '.join(axes.names)}. Name one column for each."
         )
-    queries = _convert(table, chosen, options)
-    for column, name, found, due in zip(chosen, axes.names, queries.dated, axes.dated, strict=True):
-        if found != due:
-            kinds = ("numbers", "dates")
+    queries = _as_numbers(table, chosen, options)
+    for axis, column in enumerate(chosen):
+        found = "dates" if queries.dated[axis] else "numbers"
+        expected = "dates" if axes.dated[axis] else "numbers"
+        if found != expected:
             raise ValueError(
-                f"{table.source}: {table.label(column)} holds {kinds[found]}, but the coordinate "
-                f"{name!r} is in {kinds[due]}. Write both in the same way."
+                f"{table.source}: {table.label(column)} holds {found}, but the coordinate "
+                f"{axes.names[axis]!r} is in {expected}. Write both in the same way."
             )
     if axes.lonlat:
         _check_angles(table, chosen, queries)
-    labels = ", ".join(map(table.label, chosen))
-    say(f"{table.source}: {len(queries.numbers):,} points; coordinates {labels}")
+    say(f"{table.source}: {len(queries.numbers):,} points; coordinates {_labels(table, chosen)}")
     return queries
 
 
-def _convert(table: Table, chosen: list[int], options: TableOptions) -> Columns:
+def _split_names(names: str | None) -> list[str]:
+    """The names in a comma-separated option. Quotes protect a name that holds a comma."""
+    if names is None:
+        return []
+    return next(csv.reader([names], skipinitialspace=True), [])
+
+
+def _read(path: str, options: TableOptions, wanted: Sequence[str]) -> Table:
+    table = read_table(path, options, wanted)
+    _report(table, table.notes)
+    return table
+
+
+def _report(table: Table, notes: list[str]) -> None:
+    for note in notes:
+        say(f"{table.source}: {note}")
+
+
+def _labels(table: Table, columns: list[int]) -> str:
+    return ", ".join(table.label(column) for column in columns)
+
+
+def _find_columns(table: Table, names: list[str]) -> list[int]:
+    """The columns with these names, without a time of day that has been merged into its date."""
+    columns = [table.find(name) for name in names]
+    merged = [spelling.spent for spelling in table.spellings if spelling.column in columns]
+    return [column for column in columns if column not in merged]
+
+
+def _as_numbers(table: Table, chosen: list[int], options: TableOptions) -> Columns:
+    """These columns as numbers, without the rows that lack one of them."""
     for column in chosen:
         if chosen.count(column) > 1:
             raise ValueError(
@@ -130,32 +153,77 @@ def _convert(table: Table, chosen: list[int], options: TableOptions) -> Columns:
     if table.doubt:
         say(f"warning: {table.source}: {table.doubt}; the names are not used")
     columns = without_marks(table, chosen, read_columns(table, chosen, options))
-    say(*(f"{table.source}: {note}" for note in columns.notes))
+    _report(table, columns.notes)
     return columns
 
 
-def _match(table: Table, names: tuple[str, ...]) -> list[int]:
-    """The columns with the coordinates' names, or else the table's only columns."""
-    found = [table.named(name) for name in names]
-    if all(found):
-        return [table.find(name) for name in names]
-    usable, kinds = usable_columns(table), [kind_of(name) for name in names]
-    alike = [
-        [c for c in usable if kind in EAST + NORTH and table.kind(c) == kind] for kind in kinds
+def _axes_of(table: Table, roles: Roles, columns: Columns, lonlat: bool) -> Axes:
+    """The names of the coordinates and values: the header's, or else x, y, z and value."""
+    dimension = len(roles.coordinates)
+    names = [
+        table.names[column] or default
+        for column, default in zip(roles.coordinates, default_names(dimension), strict=True)
     ]
-    if all(len(own or other) == 1 for own, other in zip(found, alike, strict=True)):
-        return [(own or other)[0] for own, other in zip(found, alike, strict=True)]
+    value_names = []
+    for column in roles.values:
+        default = "value" if len(roles.values) == 1 else f"value_{column + 1}"
+        value_names.append(table.names[column] or default)
+    return Axes(
+        names=tuple(names),
+        value=join_names(value_names),
+        dated=columns.dated[:dimension],
+        lonlat=lonlat,
+    )
+
+
+def _match_coordinates(table: Table, names: tuple[str, ...]) -> list[int]:
+    """The columns of these coordinates: by name, else by meaning, else by position."""
+    named = [table.named(name) for name in names]
+    if all(named):
+        return [table.find(name) for name in names]
+
+    # By meaning, as "easting" stands for "x".
+    usable = usable_columns(table)
+    kinds = [kind_of(name) for name in names]
+    candidates = [
+        columns or [c for c in usable if kind in EAST + NORTH and table.kind(c) == kind]
+        for columns, kind in zip(named, kinds, strict=True)
+    ]
+    if all(len(columns) == 1 for columns in candidates):
+        return [columns[0] for columns in candidates]
+
+    # By position, if these are the table's only columns and no name says otherwise.
     if len(usable) == len(names) and not table.doubt:
-        if len(usable) > 1 and table.kind(usable[0]) in NORTH and table.kind(usable[1]) in EAST:
-            usable[:2] = usable[:2] if kinds[0] in NORTH else usable[1::-1]
-        in_place = (own in ([], [column]) for own, column in zip(found, usable, strict=True))
-        if all(in_place):
+        north_first = (
+            len(usable) > 1 and table.kind(usable[0]) in NORTH and table.kind(usable[1]) in EAST
+        )
+        if north_first and kinds[0] not in NORTH:
+            usable = [usable[1], usable[0], *usable[2:]]
+        if all(columns in ([], [column]) for columns, column in zip(named, usable, strict=True)):
             return usable
     reason = f"{table.doubt.capitalize()}." if table.doubt else table.listing()
     raise ValueError(
         f"{table.source} must have the coordinates {', '.join(map(repr, names))} under those "
         f"names, or as its only columns. {reason} Choose among them with --at-coords."
     )
+
+
+def _check_measurements(table: Table, roles: Roles, columns: Columns, lonlat: bool) -> None:
+    for column, dated in zip(roles.columns, columns.dated, strict=True):
+        if dated and column not in roles.coordinates:
+            raise ValueError(
+                f"{table.source}: {table.label(column)} holds dates, which are no values. "
+                "Choose a column of numbers with --value."
+            )
+    if lonlat:
+        _check_angles(table, roles.coordinates, columns)
+    if roles.weights:
+        negative = columns.numbers[:, -1] < 0
+        if negative.any():
+            raise ValueError(
+                f"{table.source}: line {columns.lines[negative.argmax()]} has a negative weight. A "
+                "weight is 1 over the variance of a reading's error, or 0 to leave the row out."
+            )
 
 
 def _check_angles(table: Table, chosen: list[int], columns: Columns) -> None:
@@ -166,10 +234,11 @@ def _check_angles(table: Table, chosen: list[int], columns: Columns) -> None:
             f"{table.source}: the coordinates are {' and then '.join(map(table.label, chosen))}. "
             "--lonlat needs the longitude first."
         )
-    beyond = (np.abs(columns.numbers[:, :2]) > (720, 90)).any(axis=1)
-    if beyond.any():
-        longitude, latitude = columns.numbers[beyond.argmax(), :2]
+    off_globe = (np.abs(columns.numbers[:, :2]) > LARGEST_ANGLES).any(axis=1)
+    if off_globe.any():
+        row = off_globe.argmax()
+        longitude, latitude = columns.numbers[row, :2]
         raise ValueError(
-            f"{table.source}: line {columns.lines[beyond.argmax()]} has longitude {longitude:g} "
+            f"{table.source}: line {columns.lines[row]} has longitude {longitude:g} "
             f"and latitude {latitude:g}. Give them in degrees, and the longitude first."
         )

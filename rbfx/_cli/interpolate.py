@@ -8,10 +8,11 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
 import typer
+from jaxtyping import Float
 from typer import Argument, Option
 
 import rbfx
@@ -22,9 +23,18 @@ from .._runtime.progress import say
 from . import options
 from .inputs import Survey, read_data
 from .outputs import Outputs, is_raster
-from .pictures import check_picture
 from .queries import Request
 from .runtime import start_jax
+
+Limits: TypeAlias = tuple[float | None, float | None]
+
+# Arguments that the library's warnings name, and the options that stand for them.
+_AS_OPTIONS = {
+    'smoothing="auto"': "--smoothing auto",
+    "`smoothing`": "--smoothing",
+    "`scale`": "--scale",
+    "`bounds`": "--limits",
+}
 
 
 def interpolate(
@@ -108,98 +118,115 @@ def interpolate(
     \b
     Examples:
       rbfx interpolate survey.csv --grid 200x200 -o grid.csv --plot map.png
-      rbfx interpolate wells.xlsx --coords east,north --value depth --at sites.csv
+      rbfx interpolate wells.xlsx --coords east,north --value depth --at points.csv
       rbfx interpolate survey.csv --cell-size 10 --crs EPSG:32611 --std -o map.tif
       rbfx interpolate soundings.xyz --save seabed.rbfx
     """
-    request = Request(at, at_coords, grid, bounds, cell_size, crs, is_raster(output))
-    request.check(required=not (save or residuals) or any((output, plot, std, blank)))
-    amount, ends = _smoothing(smoothing), _limits(limits)
-    outputs = Outputs(output, plot, std, blank, save, residuals)
-    outputs.check([data, at])
-    reading = TableOptions(encoding, sheet, decimal, dates, tuple(missing or ()))
-    survey = read_data(data, coords, value, weights, lonlat, reading)
-    axes, lengths = survey.axes, _scale(scale, len(survey.axes.names), lonlat)
+    request = Request(
+        at=at,
+        at_coords=at_coords,
+        grid=grid,
+        bounds=bounds,
+        cell_size=cell_size,
+        crs=crs,
+        raster=is_raster(output),
+    )
+    keeps_something = save is not None or residuals is not None
+    shapes_a_result = any((output, plot, std, blank))
+    request.check(required=shapes_a_result or not keeps_something)
+    amount = _parse_smoothing(smoothing)
+    value_range = _parse_limits(limits)
+    outputs = Outputs(
+        result=output, picture=plot, std=std, blank=blank, model=save, residuals=residuals
+    )
+    outputs.check_files(inputs=[data, at])
+
+    table_options = TableOptions(
+        encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
+    )
+    survey = read_data(data, coords, value, weights, lonlat, table_options)
+    axes = survey.axes
+    lengths = _parse_scale(scale, len(axes.names), lonlat)
     if amount == 0:
-        _check_repeats(data, survey)
-    check_picture(plot, axes)
+        _check_replicates(data, survey)
+    outputs.check_picture(axes)
     if request.raster and crs is None:
         request = dataclasses.replace(request, crs=survey.crs)
 
     start_jax(cache=not no_cache)
-    placed = axes.to_model(survey.points)
-    reading = dataclasses.replace(reading, sheet=None)  # The points are in another file.
-    queries = request.resolve(axes, placed, reading)
-    blanks = outputs.blanks(queries, placed)
+    model_points = axes.to_model(survey.points)
+    # `--sheet` is about DATA, and the queries are in another file.
+    queries = request.resolve(axes, model_points, dataclasses.replace(table_options, sheet=None))
+    is_blank = outputs.blank_test(queries, model_points)
     if limits is None and amount == "auto" and outside != "trend" and np.ptp(survey.values) > 0:
-        ends = _likely_range(survey.values)
-        say(f"the result stays within {ends[0]:.6g} and {ends[1]:.6g}; --limits changes that")
-    with _rows_as_lines(survey):
+        low, high = _likely_range(survey.values)
+        say(f"the result stays within {low:.6g} and {high:.6g}; --limits changes that")
+        value_range = (low, high)
+    with _warnings_for_command_line(survey):
         model = rbfx.interpolate(
-            placed,
+            model_points,
             survey.values,
             smoothing=amount,
             weights=survey.weights,
-            bounds=ends,
+            bounds=value_range,
             outside=outside,
             scale=1.0 if lonlat else lengths,  # A sphere must not be stretched.
             names=axes.model_names(),
             progress=sys.stderr.isatty(),
         )
     say(model.summary())
-    outputs.write(model, queries, blanks, survey)
+    outputs.write(model, queries, is_blank, survey)
 
 
-def _likely_range(values: np.ndarray) -> tuple[float, float]:
-    """The readings' range and a margin, which is wide for a few readings and narrow for many.
+def _likely_range(values: Float[np.ndarray, "points ..."]) -> tuple[float, float]:
+    """The range of N readings, widened at each end by 4/√N of it, and by at least 5%.
 
-    Past it, a fit to measurements is swinging between conflicting rows or running on over a gap.
+    Past that, a fit to measurements is overshooting between conflicting rows, or over a gap.
     """
     margin = np.ptp(values) * max(0.05, 4 / len(values) ** 0.5)
     return float(values.min() - margin), float(values.max() + margin)
 
 
 @contextlib.contextmanager
-def _rows_as_lines(survey: Survey) -> Iterator[None]:
-    """Show the library's warnings with the file's lines, where they name the rows of an array."""
+def _warnings_for_command_line(survey: Survey) -> Iterator[None]:
+    """Show the library's warnings with the file's lines for rows, and options for arguments."""
 
-    def as_lines(match: re.Match[str]) -> str:
-        return listed(survey.columns.lines[int(row)] for row in re.findall(r"\d+", match[1]))
+    def as_lines(rows: re.Match[str]) -> str:
+        return listed(survey.columns.lines[int(row)] for row in re.findall(r"\d+", rows[1]))
 
     with warnings.catch_warnings(record=True) as caught:
         yield
     for warning in caught:
         text = re.sub(r"rows? ([\d, .]+), counted from 0", as_lines, str(warning.message))
-        text = text.replace('smoothing="auto"', "--smoothing auto")
-        say(
-            "warning: "
-            + re.sub(r"`(smoothing|scale)`", r"--\1", text).replace("`bounds`", "--limits")
-        )
+        for argument, option in _AS_OPTIONS.items():
+            text = text.replace(argument, option)
+        say(f"warning: {text}")
 
 
-def _limits(text: str | None) -> tuple[float | None, float | None] | None:
+def _parse_limits(text: str | None) -> Limits | None:
     if text is None or text.lower() == "none":
         return None
     parts = [part.strip().lower() for part in text.split(",")]
-    ends = [
-        end if part in ("", "none") else options.number(part)
-        for part, end in zip(parts, (-math.inf, math.inf), strict=False)
-    ]
-    if len(parts) != 2 or not ends[0] < ends[1]:
-        raise typer.BadParameter(f"--limits is LOW,HIGH, as in 0,100 or just 0, and not {text!r}.")
-    low, high = (end if math.isfinite(end) else None for end in ends)
-    return low, high
+    if len(parts) == 2:
+        low = -math.inf if parts[0] in ("", "none") else options.number(parts[0])
+        high = math.inf if parts[1] in ("", "none") else options.number(parts[1])
+        if low < high:
+            return (low if math.isfinite(low) else None, high if math.isfinite(high) else None)
+    raise typer.BadParameter(f"--limits is LOW,HIGH, as in 0,100 or just 0, and not {text!r}.")
 
 
-def _smoothing(text: str) -> float | Literal["auto"]:
+def _parse_smoothing(text: str) -> float | Literal["auto"]:
     if text.lower() == "auto":
         return "auto"
-    if not 0 <= (amount := options.number(text)) < math.inf:
+    amount = options.number(text)
+    if not 0 <= amount < math.inf:
         raise typer.BadParameter(f"--smoothing is auto or a number of at least 0, not {text!r}.")
     return amount
 
 
-def _scale(text: str | None, dimension: int, lonlat: bool) -> list[float] | Literal["auto"] | None:
+def _parse_scale(
+    text: str | None, dimension: int, lonlat: bool
+) -> list[float] | Literal["auto"] | None:
     if text is None:
         return None
     if lonlat:
@@ -214,19 +241,22 @@ def _scale(text: str | None, dimension: int, lonlat: bool) -> list[float] | Lite
     return lengths
 
 
-def _check_repeats(source: str, survey: Survey) -> None:
-    """Name the file's lines, where the library would name the rows of an array."""
+def _check_replicates(source: str, survey: Survey) -> None:
+    """Raise for different values at one point. The library would name rows, and not lines."""
     order = np.lexsort(survey.points.T)
-    order = order if survey.weights is None else order[survey.weights[order] > 0]
-    values = survey.values.reshape(len(survey.points), -1)
-    together, alike = (
-        (np.diff(x[order], axis=0) == 0).all(axis=1) for x in (survey.points, values)
+    if survey.weights is not None:
+        order = order[survey.weights[order] > 0]
+    points = survey.points[order]
+    values = survey.values.reshape(len(survey.points), -1)[order]
+    same_point = (points[1:] == points[:-1]).all(axis=1)
+    same_value = (values[1:] == values[:-1]).all(axis=1)
+    conflicts = np.flatnonzero(same_point & ~same_value)
+    if len(conflicts) == 0:
+        return
+    lines = survey.columns.lines[order]
+    first = conflicts[0]
+    more = f" (as do {len(conflicts) - 1:,} more pairs)" if len(conflicts) > 1 else ""
+    raise ValueError(
+        f"{source}: lines {lines[first]} and {lines[first + 1]} give different values at the same "
+        f"point{more}, so no fit passes through both. Use --smoothing auto."
     )
-    conflicts = np.flatnonzero(together & ~alike)
-    if len(conflicts):
-        first, second = survey.columns.lines[order[conflicts[0] : conflicts[0] + 2]]
-        more = f" (as do {len(conflicts) - 1:,} more pairs)" * (len(conflicts) > 1)
-        raise ValueError(
-            f"{source}: lines {first} and {second} give different values at the same point{more}, "
-            "so no fit passes through both. Use --smoothing auto."
-        )

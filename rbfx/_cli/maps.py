@@ -1,144 +1,235 @@
-"""A map that is fit for a report: true to scale, with contours, the sites and the gaps."""
+"""A map that is fit for a report: true to scale, with contours, the data's points and the gaps."""
 
-from typing import Any
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Shaped
+from matplotlib.axes import Axes as Panel
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from .._io.axes import Axes
+from .._io.axes import Axes, UserPoints
 from .._io.bands import Band
-from .._io.coverage import distances
-from .._io.tables.dates import as_datetimes
+from .._io.coverage import distance_to_data
+from .._io.raster import Ticks
 from .queries import Queries
 
-_MOST_SITES = 20_000
+Image: TypeAlias = Float[np.ndarray, "rows columns"]
+Shown: TypeAlias = Shaped[np.ndarray, " _"]
+"""Coordinates along one axis, as numbers or as dates."""
+
+_MOST_DOTS = 20_000
 
 
-def shown(axes: Axes, axis: int, coordinates: np.ndarray) -> np.ndarray:
-    return as_datetimes(coordinates) if axes.dated[axis] else coordinates
+class ColourRange(NamedTuple):
+    """The values at the two ends of a colour bar."""
 
-
-def image(panel: Any, axes: Axes, ticks: list, values: np.ndarray, **style: Any) -> Any:
-    x, y = (shown(axes, axis, ticks[axis]) for axis in (0, 1))
-    return panel.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
-
-
-def _on_ground(axes: Axes, points: np.ndarray) -> bool:
-    """Whether the first two axes are named as a map's, or else seem to share a unit."""
-    spans = np.ptp(points[:, :2], axis=0)
-    ratio = 50 if axes.lonlat or axes.named_as_map else 5
-    return not any(axes.dated[:2]) and spans.max() < ratio * spans.min()
-
-
-def frame(panel: Any, axes: Axes, points: np.ndarray) -> None:
-    """Label a map of these points in full digits, and keep it true to scale on the ground."""
-    panel.set(xlabel=axes.names[0], ylabel=axes.names[1])
-    for axis, name in enumerate("xy"):
-        if not axes.dated[axis]:
-            panel.ticklabel_format(axis=name, useOffset=False, scilimits=(-4, 9))
-            panel.locator_params(axis=name, nbins=5)
-    if _on_ground(axes, points):
-        middle = (points[:, 1].min() + points[:, 1].max()) / 2
-        panel.set_aspect(1 / max(np.cos(np.radians(middle)), 0.1) if axes.in_degrees(points) else 1)
-
-
-def colour_limits(values: np.ndarray) -> dict[str, float]:
-    """Limits that a few wild values cannot stretch."""
-    if not len(known := values[np.isfinite(values)]):
-        return {}
-    least, low, high, most = np.percentile(known, [0, 1, 99, 100])
-    slack = 0.25 * (high - low) or np.inf
-    low, high = low if least < low - slack else least, high if most > high + slack else most
-    return {"vmin": low, "vmax": high}
-
-
-def cut_ends(values: np.ndarray, limits: dict[str, float]) -> str:
-    """The ends of the colour bar that some values pass."""
-    below, above = values < limits.get("vmin", -np.inf), values > limits.get("vmax", np.inf)
-    return ("neither", "min", "max", "both")[int(below.any()) + 2 * int(above.any())]
-
-
-def _gaps(axes: Axes, queries: Queries, data: np.ndarray) -> np.ndarray:
-    """Each point's distance from the data, over the distance beyond which it counts as far."""
-    if not _on_ground(axes, data):
-        axes, lower, extent = Axes(axes.names, "", axes.dated), data.min(0), np.ptp(data, axis=0)
-        data, points = ((x - lower) / (extent + (extent == 0)) for x in (data, queries.points))
-    else:
-        points = queries.points
-    usual = np.percentile(distances(axes, data, 4)(data[:: len(data) // 5000 + 1]), 75)
-    return distances(axes, data)(points) / max(
-        1.5 * usual, 0.03 * np.ptp(data, axis=0).max(), 1e-300
-    )
+    low: float
+    high: float
 
 
 def draw_map(
-    panel: Any,
-    axes: Axes,
+    panel: Panel,
     queries: Queries,
     band: Band,
-    data: np.ndarray,
-    measured: np.ndarray | None,
+    data: UserPoints,
+    measured: Float[np.ndarray, " _"] | None,
 ) -> None:
-    """One band, with the sites of the data. `measured` is what the band should be there."""
-    style: dict[str, Any] = {"cmap": "YlOrRd" if band.is_error else "viridis"}
-    ticks, values, keys = queries.ticks, band.values, []
-    gaps = np.zeros(len(values)) if ticks is None else _gaps(axes, queries, data)
-    near = values[(gaps <= 1) | band.is_error]
-    limits = colour_limits(near if np.isfinite(near).any() else values)
-    if measured is not None and limits:  # One blunder can lift a wide patch of the map.
-        own = colour_limits(measured)
-        low, high = max(limits["vmin"], own["vmin"]), min(limits["vmax"], own["vmax"])
-        limits = {"vmin": low, "vmax": high} if low < high else limits
-    if ticks is None:
-        x, y = (shown(axes, axis, queries.points[:, axis]) for axis in (0, 1))
-        size = np.clip(40_000 / len(values), 1, 40)
+    """One band, with the data's points. `measured` is what the band should be at those."""
+    axes = queries.axes
+    colormap = "YlOrRd" if band.is_error else "viridis"
+    if queries.ticks is None:
+        remoteness = np.zeros(len(band.values))
+    else:
+        remoteness = _remoteness(axes, queries.points, data)
+    limits = _map_colour_range(band, remoteness, measured)
+
+    legend = []
+    if queries.ticks is None:
+        x, y = _for_display(axes, list(queries.points.T))
         colours = panel.scatter(
-            x, y, size, values, linewidths=0, rasterized=True, **style, **limits
+            x,
+            y,
+            s=np.clip(40_000 / len(band.values), 1, 40),
+            c=band.values,
+            cmap=colormap,
+            norm=_normalize(limits),
+            linewidths=0,
+            rasterized=True,
         )
     else:
-        values, gaps = (x.reshape(-1, len(ticks[0])) for x in (values, gaps))
-        colours = image(panel, axes, ticks, values, **style, **limits)
-        if min(values.shape) > 1 and limits and not band.is_error:
-            keys += _overlay(
-                panel, [shown(axes, k, ticks[k]) for k in (0, 1)], values, gaps, limits
-            )
-    sites = data[:: len(data) // _MOST_SITES + 1]
-    x, y = (shown(axes, axis, sites[:, axis]) for axis in (0, 1))
-    dots = {"markersize": np.clip(90 / len(sites) ** 0.5, 0.5, 4), "markeredgewidth": 0}
-    keys += panel.plot(
-        x, y, "k.", scalex=False, scaley=False, rasterized=True, label="data", **dots
+        x, y = _for_display(axes, queries.ticks)
+        image = band.values.reshape(len(y), len(x))
+        remoteness = remoteness.reshape(image.shape)
+        colours = draw_image(panel, axes, queries.ticks, image, limits, colormap)
+        if min(image.shape) > 1 and limits is not None and not band.is_error:
+            _draw_contours(panel, x, y, np.where(remoteness > 1, np.nan, image), limits)
+            legend += _hatch_gaps(panel, x, y, np.where(np.isfinite(image), remoteness, np.nan))
+    dots = _draw_data(panel, axes, data)
+    frame_map(panel, axes, queries.points)
+
+    panel.figure.colorbar(
+        colours,
+        ax=panel,
+        label=band.name,
+        extend=clipped_ends(band.values, limits),
+        format=ScalarFormatter(useOffset=False),
     )
-    frame(panel, axes, queries.points)
-    bar = panel.figure.colorbar(colours, ax=panel, label=band.name, extend=cut_ends(values, limits))
-    bar.formatter.set_useOffset(False)
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "ncols": 2}
-    panel.legend(handles=keys[::-1], frameon=False, markerscale=6 / dots["markersize"], **place)
+    panel.legend(
+        handles=[dots, *legend],
+        markerscale=6 / dots.get_markersize(),
+        frameon=False,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=0.2,
+        ncols=2,
+    )
 
 
-def _overlay(panel: Any, ticks: list, values: np.ndarray, gaps: np.ndarray, limits: dict) -> list:
-    """Draw contours near the data and a veil far from them, and give the veil's key."""
-    from matplotlib.patches import Patch
-    from matplotlib.ticker import MaxNLocator
+def draw_image(
+    panel: Panel,
+    axes: Axes,
+    ticks: Ticks,
+    image: Image,
+    limits: ColourRange | None,
+    colormap: str | None = None,
+) -> QuadMesh:
+    """Values on a grid's first two axes, each as a cell of one colour."""
+    x, y = _for_display(axes, ticks)
+    return panel.pcolormesh(
+        x, y, image, cmap=colormap, norm=_normalize(limits), shading="nearest", rasterized=True
+    )
 
-    levels = np.asarray(
-        MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(limits["vmin"], limits["vmax"])
+
+def frame_map(panel: Panel, axes: Axes, points: UserPoints) -> None:
+    """Label a map of these points in full digits, and keep it true to scale on the ground."""
+    panel.set(xlabel=axes.names[0], ylabel=axes.names[1])
+    for name, dated in zip(("x", "y"), axes.dated[:2], strict=True):
+        if not dated:
+            panel.ticklabel_format(axis=name, useOffset=False, scilimits=(-4, 9))
+            panel.locator_params(axis=name, nbins=5)
+    if not _have_one_unit(axes, points):
+        return
+    if axes.in_degrees(points):  # A degree of longitude shrinks with the cosine of the latitude.
+        latitude = (points[:, 1].min() + points[:, 1].max()) / 2
+        panel.set_aspect(1 / max(np.cos(np.radians(latitude)), 0.1))
+    else:
+        panel.set_aspect(1)
+
+
+def colour_range(values: Float[np.ndarray, " _"]) -> ColourRange | None:
+    """The values' range, cut at the 1st or 99th percentile where outliers would stretch it."""
+    finite = values[np.isfinite(values)]
+    if len(finite) == 0:
+        return None
+    least, low, high, most = np.percentile(finite, [0, 1, 99, 100])
+    slack = 0.25 * (high - low) if high > low else np.inf
+    return ColourRange(
+        low=low if least < low - slack else least,
+        high=high if most > high + slack else most,
     )
-    levels, near = (
-        levels[(levels > limits["vmin"]) & (levels < limits["vmax"])],
-        np.where(gaps > 1, np.nan, values),
-    )
-    if len(levels) and np.isfinite(near).any():
-        lines = panel.contour(*ticks, near, levels, colors="w", linewidths=0.5, linestyles="solid")
-        longest = [
-            max(parts, key=len)
-            for parts in lines.allsegs
-            if parts and len(max(parts, key=len)) > 20
-        ]
-        panel.clabel(
-            lines, fontsize=7, fmt="%.10g", manual=[part[len(part) // 2] for part in longest]
-        )
-    if not ((gaps > 1) & np.isfinite(values)).any():
+
+
+def clipped_ends(
+    values: Float[np.ndarray, " _"], limits: ColourRange | None
+) -> Literal["neither", "min", "max", "both"]:
+    """The ends of the colour bar that some values pass, which get an arrow."""
+    if limits is None:
+        return "neither"
+    above = (values > limits.high).any()
+    if (values < limits.low).any():
+        return "both" if above else "min"
+    return "max" if above else "neither"
+
+
+def _normalize(limits: ColourRange | None) -> Normalize:
+    return Normalize() if limits is None else Normalize(limits.low, limits.high)
+
+
+def _for_display(axes: Axes, coordinates: Ticks) -> tuple[Shown, Shown]:
+    return axes.for_display(0, coordinates[0]), axes.for_display(1, coordinates[1])
+
+
+def _have_one_unit(axes: Axes, points: UserPoints) -> bool:
+    """Whether the first two axes seem to be lengths on the ground. Their names are evidence."""
+    extents = np.ptp(points[:, :2], axis=0)
+    largest_ratio = 50 if axes.lonlat or axes.named_as_map else 5
+    return not any(axes.dated[:2]) and bool(extents.max() < largest_ratio * extents.min())
+
+
+def _remoteness(axes: Axes, points: UserPoints, data: UserPoints) -> Float[np.ndarray, " _"]:
+    """Each point's distance from the data, over the distance beyond which it counts as far.
+
+    That is 1.5 times the data's usual spacing, and at least 3% of their extent.
+    """
+    if not _have_one_unit(axes, data):  # Measure in the data's unit box.
+        lower = data.min(axis=0)
+        extent = np.ptp(data, axis=0)
+        extent = np.where(extent == 0, 1.0, extent)
+        points = (points - lower) / extent
+        data = (data - lower) / extent
+        axes = Axes(axes.names, axes.value, axes.dated)
+    sample = data[:: len(data) // 5000 + 1]
+    # The nearest point to a data point is itself, so this is its third neighbour.
+    spacing = np.percentile(distance_to_data(axes, data, rank=4)(sample), 75)
+    far = max(1.5 * spacing, 0.03 * np.ptp(data, axis=0).max(), 1e-300)
+    return distance_to_data(axes, data)(points) / far
+
+
+def _map_colour_range(
+    band: Band,
+    remoteness: Float[np.ndarray, " points"],
+    measured: Float[np.ndarray, " _"] | None,
+) -> ColourRange | None:
+    """A range that suits the values near the data. An error is of most interest far from them."""
+    near = band.values if band.is_error else band.values[remoteness <= 1]
+    limits = colour_range(near) or colour_range(band.values)
+    of_data = None if measured is None else colour_range(measured)
+    if limits is None or of_data is None:
+        return limits
+    # One outlier can lift much more than 1% of the map, but is still only one of the data.
+    common = ColourRange(max(limits.low, of_data.low), min(limits.high, of_data.high))
+    return common if common.low < common.high else limits
+
+
+def _draw_contours(panel: Panel, x: Shown, y: Shown, image: Image, limits: ColourRange) -> None:
+    """Contours at round levels, each labelled once, in the middle of its longest piece."""
+    locator = MaxNLocator(9, steps=[1, 2, 2.5, 5, 10])
+    levels = np.asarray(locator.tick_values(limits.low, limits.high))
+    levels = levels[(limits.low < levels) & (levels < limits.high)]
+    if len(levels) == 0 or not np.isfinite(image).any():
+        return
+    contours = panel.contour(x, y, image, levels, colors="w", linewidths=0.5, linestyles="solid")
+    longest = [max(pieces, key=len) for pieces in contours.allsegs if pieces]
+    positions = [piece[len(piece) // 2] for piece in longest if len(piece) > 20]
+    panel.clabel(contours, fontsize=7, fmt="%.10g", manual=positions)
+
+
+def _hatch_gaps(panel: Panel, x: Shown, y: Shown, remoteness: Image) -> list[Patch]:
+    """Veil what is far from the data, and give the legend's entry if anything is."""
+    if not (remoteness > 1).any():
         return []
-    far = np.where(np.isfinite(values), gaps, np.nan)
-    veil = panel.contourf(*ticks, far, [1, np.inf], colors=[(1, 1, 1, 0.6)], hatches=["///"])
+    veil = panel.contourf(x, y, remoteness, [1, np.inf], colors=[(1, 1, 1, 0.6)], hatches=["///"])
     veil.set(edgecolor=(0.4, 0.4, 0.4, 0.5), linewidth=0)
     return [Patch(facecolor="0.9", edgecolor="0.5", hatch="///", label="far from any data")]
+
+
+def _draw_data(panel: Panel, axes: Axes, data: UserPoints) -> Line2D:
+    """A dot at each point, which is smaller where there are many."""
+    points = data[:: len(data) // _MOST_DOTS + 1]
+    x, y = _for_display(axes, list(points.T))
+    (dots,) = panel.plot(
+        x,
+        y,
+        "k.",
+        markersize=np.clip(90 / len(points) ** 0.5, 0.5, 4),
+        markeredgewidth=0,
+        label="data",
+        scalex=False,
+        scaley=False,
+        rasterized=True,
+    )
+    return dots

@@ -1,4 +1,4 @@
-"""The options that several commands share."""
+"""The options that several commands have in common."""
 
 import math
 from pathlib import Path

@@ -6,7 +6,7 @@ import io
 import mimetypes
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -14,19 +14,20 @@ import numpy as np
 
 import rbfx
 
+from .._io.axes import Axes, ModelPoints
 from .._io.bands import Band, evaluate_bands
-from .._io.coverage import blanking
+from .._io.coverage import BlankTest, blank_test
 from .._io.gis import GRID_ENDINGS, grid_files, require_writers
 from .._io.raster import as_dataset
 from .._io.tables.writing import write_csv
 from .._runtime.archive import atomic_path, is_replaceable
 from .._runtime.progress import progress_bar, say
 from .inputs import Survey
-from .maps import shown
-from .pictures import draw
 from .queries import Queries
 from .residuals import write_residuals
 
+_PICTURE_ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".eps")
+# Formats that a user may hope for, and whose names a CSV file must not take.
 _OTHER_FORMATS = """
     xls xlsx xlsm ods doc docx pdf eps ps webp html xml json geojson kml kmz gml gpx shp gpkg fgb
     gdb sqlite db parquet feather arrow h5 hdf hdf5 he5 nc4 cdf netcdf zarr grd grb grib grib2 gxf
@@ -36,122 +37,167 @@ _OTHER_FORMATS = """
 _OTHER_ENDINGS = [f".{name}" for name in _OTHER_FORMATS.split()]
 
 
-def check_targets(targets: Sequence[Path | None], inputs: Sequence[str | Path | None]) -> None:
-    """Raise now, before the long work, for a file that cannot or must not be written."""
-    taken = {Path(path).resolve(): "an input" for path in inputs if path is not None}
-    for target in filter(None, targets):
-        if not is_replaceable(target):
-            continue
-        folder = target.resolve().parent
-        if not all(os.access(path, os.W_OK) for path in (folder, target) if path.exists()):
-            raise ValueError(f"Cannot write {target}: permission denied. Choose another place.")
-        if role := taken.get(target.resolve()):
-            raise ValueError(f"Cannot write {target}: it is also {role}. Choose another name.")
-        taken[target.resolve()] = "another output"
-
-
-def _check_ending(path: Path | None, grids: bool) -> None:
-    """Refuse a name that promises another format than the file would have."""
-    ending = "" if path is None else path.suffix.lower()
-    kind = mimetypes.types_map.get(ending, "")
-    if grids and ending in GRID_ENDINGS:
-        return
-    if ending in (*_OTHER_ENDINGS, *GRID_ENDINGS) or kind.startswith(
-        ("image/", "video/", "audio/")
-    ):
-        assert path is not None
-        raise ValueError(
-            f"Cannot write {path}: rbfx makes no {ending} file there. Name it "
-            f"{path.with_suffix('.csv')} for a table"
-            + ", or end it in .tif, .nc or .asc for a grid. --plot draws a picture" * grids
-            + "."
-        )
-
-
-def is_raster(path: Path | None) -> bool:
-    return path is not None and path.suffix.lower() in GRID_ENDINGS
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Outputs:
-    """What to write. With no `table`, the CSV goes to standard output."""
+    """What to write, as the options gave it.
 
-    table: Path | None
+    Attributes:
+        result: The table or grid of values. With None or "-", CSV goes to standard output.
+    """
+
+    result: Path | None
     picture: Path | None
     std: bool
     blank: str | None
     model: Path | None = None
     residuals: Path | None = None
 
-    def check(self, inputs: Sequence[str | Path | None]) -> None:
-        check_targets([self.table, self.picture, self.model, self.residuals], inputs)
-        _check_ending(self.table, grids=True)
-        _check_ending(self.residuals, grids=False)
-        if self.table is not None and is_raster(self.table):
-            require_writers(self.table)
+    def check_files(self, inputs: Sequence[str | Path | None]) -> None:
+        """Raise now, before the long work, for a file that cannot be written."""
+        check_targets([self.result, self.picture, self.model, self.residuals], inputs)
+        if self.result is not None and is_raster(self.result):
+            require_writers(self.result)
+        else:
+            remedies = ", or end it in .tif, .nc or .asc for a grid. --plot draws a picture"
+            _check_csv_name(self.result, other_remedies=remedies)
+        _check_csv_name(self.residuals)
 
-    def blanks(self, queries: Queries | None, placed: np.ndarray) -> Callable | None:
-        """The test of which queries to leave blank, given the model's points."""
-        return queries and blanking(self.blank, queries.axes, queries.axes.from_model(placed))
+    def check_picture(self, axes: Axes) -> None:
+        """Raise now for a picture that cannot be drawn."""
+        from .._runtime.checks import optional_import  # That module imports JAX.
+
+        if self.picture is None:
+            return
+        if self.picture.suffix.lower() not in _PICTURE_ENDINGS:
+            endings = ", ".join(_PICTURE_ENDINGS)
+            raise ValueError(f"Cannot draw {self.picture}: its name must end in one of {endings}.")
+        if len(axes.names) > 3:
+            raise ValueError(
+                f"--plot draws up to 3 coordinates, not {len(axes.names)}. Leave it out."
+            )
+        optional_import("matplotlib", "plot")
+
+    def blank_test(self, queries: Queries | None, model_points: ModelPoints) -> BlankTest | None:
+        """The test of which queries get no value. It is made before the fit, as it may raise."""
+        if queries is None:
+            return None
+        return blank_test(self.blank, queries.axes, queries.axes.from_model(model_points))
 
     def write(
         self,
         model: "rbfx.Interpolant",
         queries: Queries | None,
-        blanks: Callable | None,
+        is_blank: BlankTest | None,
         survey: Survey | None = None,
     ) -> None:
         """Evaluate and write. The files take their places only when all of them are complete."""
-        bands, written = [] if queries is None else _evaluate(model, queries, self.std, blanks), []
-        piped = self.table is None or str(self.table) == "-"
-        with contextlib.ExitStack() as files:
-
-            def place(path: Path) -> Path:
-                written.append(path)
-                return files.enter_context(atomic_path(path))
-
+        bands = [] if queries is None else _evaluate(model, queries, self.std, is_blank)
+        result_file = None if str(self.result) == "-" else self.result
+        with _StagedFiles() as files:
             if self.model is not None:
-                rbfx.save(place(self.model), model)
-            if survey and self.residuals is not None:
-                with open(place(self.residuals), "w", encoding="utf-8", newline="") as file:
-                    write_residuals(file, model, survey.axes, survey.columns)
-            if queries and self.picture is not None:
-                draw(place(self.picture), queries, bands, model)
-            if (
-                queries
-                and self.table is not None
-                and queries.ticks
-                and queries.size
-                and is_raster(self.table)
-            ):
-                grid = as_dataset(queries.ticks, queries.size, bands, queries.system)
-                for path, content in grid_files(self.table, grid).items():
-                    place(path).write_bytes(content)
-            elif queries and self.table is not None and not piped:
-                with (
-                    open(place(self.table), "w", encoding="utf-8", newline="") as file,
-                    progress_bar("Writing", sys.stderr.isatty()),
-                ):
-                    _write_table(file, queries, bands)
-        say(*(f"wrote {path}" for path in written))
-        if queries and piped:
+                rbfx.save(files.stage(self.model), model)
+            if self.residuals is not None and survey is not None:
+                with files.open_text(self.residuals) as file:
+                    write_residuals(file, model, survey)
+            if self.picture is not None and queries is not None:
+                from .pictures import draw
+
+                draw(files.stage(self.picture), queries, bands, model)
+            if result_file is not None and queries is not None:
+                _write_result(files, result_file, queries, bands)
+        for path in files.targets:
+            say(f"wrote {path}")
+        if result_file is None and queries is not None:
             if isinstance(sys.stdout, io.TextIOWrapper):
                 sys.stdout.reconfigure(encoding="utf-8")
             _write_table(sys.stdout, queries, bands)
 
 
+class _StagedFiles(contextlib.ExitStack):
+    """Temporary files, which replace their targets when the block ends without an error."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.targets: list[Path] = []
+
+    def stage(self, target: Path) -> Path:
+        """The path to write to in place of `target`."""
+        self.targets.append(target)
+        return self.enter_context(atomic_path(target))
+
+    def open_text(self, target: Path) -> io.TextIOWrapper:
+        return open(self.stage(target), "w", encoding="utf-8", newline="")
+
+
+def is_raster(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in GRID_ENDINGS
+
+
+def check_targets(targets: Sequence[Path | None], inputs: Sequence[str | Path | None]) -> None:
+    """Raise for a target that is not writable, or is also an input or another target."""
+    roles = {Path(path).resolve(): "an input" for path in inputs if path is not None}
+    for target in targets:
+        if target is None or not is_replaceable(target):  # A device or a pipe overwrites nothing.
+            continue
+        file = target.resolve()
+        if not all(os.access(path, os.W_OK) for path in (file.parent, file) if path.exists()):
+            raise ValueError(f"Cannot write {target}: permission denied. Choose another place.")
+        if file in roles:
+            raise ValueError(
+                f"Cannot write {target}: it is also {roles[file]}. Choose another name."
+            )
+        roles[file] = "another output"
+
+
+def _check_csv_name(path: Path | None, other_remedies: str = "") -> None:
+    """Refuse a name that promises another format than CSV."""
+    if path is None:
+        return
+    ending = path.suffix.lower()
+    is_media = mimetypes.types_map.get(ending, "").startswith(("image/", "video/", "audio/"))
+    if is_media or ending in _OTHER_ENDINGS or ending in GRID_ENDINGS:
+        raise ValueError(
+            f"Cannot write {path}: rbfx makes no {ending} file there. Name it "
+            f"{path.with_suffix('.csv')} for a table{other_remedies}."
+        )
+
+
 def _evaluate(
-    model: "rbfx.Interpolant", queries: Queries, std: bool, blanks: Callable | None
+    model: "rbfx.Interpolant", queries: Queries, std: bool, is_blank: BlankTest | None
 ) -> list[Band]:
-    with progress_bar("Evaluating", sys.stderr.isatty(), len(queries.points)) as update:
-        bands = evaluate_bands(model, queries.axes, queries.points, std, blanks, update)
-    if empty := np.isnan(bands[0].values).sum():
-        say(f"{empty:,} of {len(queries.points):,} points are away from the data, and get nan")
+    count = len(queries.points)
+    with progress_bar("Evaluating", sys.stderr.isatty(), count) as update:
+        bands = evaluate_bands(
+            model,
+            queries.axes,
+            queries.points,
+            std=std,
+            is_blank=is_blank,
+            on_progress=lambda done: update(advance=done),
+        )
+    empty = np.isnan(bands[0].values).sum()
+    if empty:
+        say(f"{empty:,} of {count:,} points are away from the data, and get nan")
     return bands
 
 
-def _write_table(file: TextIO, queries: Queries, bands: list[Band]) -> None:
-    columns = [shown(queries.axes, axis, column) for axis, column in enumerate(queries.points.T)]
-    names = [*queries.axes.names, *(band.name for band in bands)]
-    write_csv(file, names, columns + [band.values for band in bands])
+def _write_result(files: _StagedFiles, target: Path, queries: Queries, bands: list[Band]) -> None:
+    if is_raster(target):
+        assert queries.ticks is not None and queries.cell_size is not None
+        grid = as_dataset(queries.ticks, queries.cell_size, bands, queries.system)
+        for path, content in grid_files(target, grid).items():
+            files.stage(path).write_bytes(content)
+    else:
+        with files.open_text(target) as file, progress_bar("Writing", sys.stderr.isatty()):
+            _write_table(file, queries, bands)
+
+
+def _write_table(file: TextIO | io.TextIOBase, queries: Queries, bands: list[Band]) -> None:
+    axes = queries.axes
+    names = list(axes.names)
+    columns = [axes.for_display(axis, column) for axis, column in enumerate(queries.points.T)]
+    for band in bands:
+        names.append(band.name)
+        columns.append(band.values)
+    write_csv(file, names, columns)
     file.flush()

@@ -1,107 +1,133 @@
 """The picture of `--plot`: a curve, a map, or slices through a volume."""
 
+import math
 import warnings
 from pathlib import Path
-from typing import Any
 
+import matplotlib
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes as Panel
+from matplotlib.figure import Figure, FigureBase
 
 import rbfx
 
-from .._io.axes import Axes
+from .._io.axes import UserPoints
 from .._io.bands import Band, as_bands
-from .maps import colour_limits, cut_ends, draw_map, frame, image, shown
+from .._io.raster import Ticks
+from .maps import clipped_ends, colour_range, draw_image, draw_map, frame_map
 from .queries import Queries
 
-_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".eps")
 _MOST_SLICES = 6
 
 
-def check_picture(path: Path | None, axes: Axes) -> None:
-    from .._runtime.checks import optional_import
-
-    if path is None:
-        return
-    if path.suffix.lower() not in _FORMATS:
-        raise ValueError(f"Cannot draw {path}: its name must end in one of {', '.join(_FORMATS)}.")
-    if len(axes.names) > 3:
-        raise ValueError(f"--plot draws up to 3 coordinates, not {len(axes.names)}. Leave it out.")
-    optional_import("matplotlib", "plot")
-
-
 def draw(path: Path, queries: Queries, bands: list[Band], model: "rbfx.Interpolant") -> None:
-    """Draw a panel for each band, with the model's data."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    axes, dimension = queries.axes, len(queries.axes.names)
-    data, measured = (
-        axes.from_model(np.asarray(model.points)),
-        as_bands(axes, np.asarray(model.values)),
-    )
-    values = [band for band in bands if not band.is_error]
-    errors = [band.values for band in bands if band.is_error]
-    count = len(values if dimension == 1 else bands)
-    across = min(count, 1 if dimension == 1 else 2)
-    down = -(-count // across)
+    """Draw the bands with the model's data. Its values come first among them, and then errors."""
+    axes = queries.axes
+    data = axes.from_model(np.asarray(model.points))
+    measured = as_bands(axes, np.asarray(model.values))
     # A dollar sign in a column's name must not start a formula.
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph")
-        size = 8 * across**0.8, (4.5 if dimension == 1 else 6) * down
-        figure = Figure(figsize=size, layout="compressed")
-        parts = (
-            figure.subfigures(down, across, squeeze=False).ravel()
-            if dimension == 3 and count > 1
-            else [figure] * count
-        )
-        for number, band in enumerate(bands[:count]):
-            own = None if band.is_error else measured[number].values
-            if dimension == 3:
-                (_slices if queries.ticks else _cloud)(parts[number], queries, band)
-            elif dimension == 2:
-                draw_map(
-                    figure.add_subplot(down, across, number + 1), axes, queries, band, data, own
-                )
-            else:
-                error = errors[number * len(errors) // count] if errors else None
-                _curve(
-                    figure.add_subplot(down, across, number + 1), queries, band, error, (data, own)
-                )
+        warnings.filterwarnings("ignore", message="Glyph")  # A name may be in any script.
+        if len(axes.names) == 1:
+            figure = _curves(queries, bands, data, measured)
+        elif len(axes.names) == 2:
+            figure = _maps(queries, bands, data, measured)
+        else:
+            figure = _volumes(queries, bands)
         figure.savefig(path, dpi=130, bbox_inches="tight")
 
 
-def _curve(panel: Any, queries: Queries, band: Band, error: np.ndarray | None, data: tuple) -> None:
-    (points, measured), axes = data, queries.axes
-    style = {"color": "0.45", "markersize": 4, "rasterized": True}
-    panel.plot(shown(axes, 0, points[:, 0]), measured, ".", label="data", **style)
-    order = np.argsort(queries.points[:, 0])
-    x, y = shown(axes, 0, queries.points[order, 0]), band.values[order]
-    panel.plot(x, y, "o-" if queries.ticks is None and len(order) < 100 else "-", label="fit")
-    if error is not None:
-        panel.fill_between(
-            x, y - 2 * error[order], y + 2 * error[order], alpha=0.25, label="±2 std"
+def _two_columns(count: int) -> tuple[int, int]:
+    """The rows and columns of a layout for this many panels."""
+    return math.ceil(count / 2), min(count, 2)
+
+
+def _new_figure(rows: int, columns: int, row_height: float = 6) -> Figure:
+    return Figure(figsize=(8 * columns**0.8, row_height * rows), layout="compressed")
+
+
+def _curves(queries: Queries, bands: list[Band], data: UserPoints, measured: list[Band]) -> Figure:
+    """A panel for each value, with its error as a band round the curve."""
+    values = [band for band in bands if not band.is_error]
+    errors = [band for band in bands if band.is_error]
+    figure = _new_figure(len(values), 1, row_height=4.5)
+    for number, band in enumerate(values):
+        panel = figure.add_subplot(len(values), 1, number + 1)
+        panel.plot(
+            queries.axes.for_display(0, data[:, 0]),
+            measured[number].values,
+            ".",
+            label="data",
+            color="0.45",
+            markersize=4,
+            rasterized=True,
         )
-    panel.set(xlabel=axes.names[0], ylabel=band.name)
+        # The real and imaginary parts of a complex value have one error between them.
+        std = errors[number * len(errors) // len(values)].values if errors else None
+        _draw_curve(panel, queries, band, std)
+    return figure
+
+
+def _draw_curve(
+    panel: Panel, queries: Queries, band: Band, std: Float[np.ndarray, " points"] | None
+) -> None:
+    order = np.argsort(queries.points[:, 0])
+    x = queries.axes.for_display(0, queries.points[order, 0])
+    y = band.values[order]
+    few_points = queries.ticks is None and len(order) < 100
+    panel.plot(x, y, "o-" if few_points else "-", label="fit")
+    if std is not None:
+        panel.fill_between(x, y - 2 * std[order], y + 2 * std[order], alpha=0.25, label="±2 std")
+    panel.set(xlabel=queries.axes.names[0], ylabel=band.name)
     panel.legend()
 
 
-def _cloud(figure: Any, queries: Queries, band: Band) -> None:
+def _maps(queries: Queries, bands: list[Band], data: UserPoints, measured: list[Band]) -> Figure:
+    rows, columns = _two_columns(len(bands))
+    figure = _new_figure(rows, columns)
+    for number, band in enumerate(bands):
+        panel = figure.add_subplot(rows, columns, number + 1)
+        draw_map(panel, queries, band, data, None if band.is_error else measured[number].values)
+    return figure
+
+
+def _volumes(queries: Queries, bands: list[Band]) -> Figure:
+    rows, columns = _two_columns(len(bands))
+    figure = _new_figure(rows, columns)
+    parts = figure.subfigures(rows, columns, squeeze=False).ravel() if len(bands) > 1 else [figure]
+    for part, band in zip(parts, bands, strict=False):  # The last row may have a part to spare.
+        if queries.ticks is None:
+            _draw_cloud(part, queries, band)
+        else:
+            _draw_slices(part, queries, queries.ticks, band)
+    return figure
+
+
+def _draw_cloud(figure: FigureBase, queries: Queries, band: Band) -> None:
     panel = figure.add_subplot(projection="3d")
-    colours = panel.scatter(*queries.points.T, c=band.values, depthshade=False)
-    panel.set(**dict(zip(("xlabel", "ylabel", "zlabel"), queries.axes.model_names(), strict=False)))
+    x, y, z = queries.points.T
+    colours = panel.scatter(x, y, z, c=band.values, depthshade=False)
+    names = queries.axes.model_names()  # Dates are drawn as days here, which these names say.
+    panel.set(xlabel=names[0], ylabel=names[1], zlabel=names[2])
     figure.colorbar(colours, label=band.name, shrink=0.7, pad=0.1)
 
 
-def _slices(figure: Any, queries: Queries, band: Band) -> None:
-    axes, ticks = queries.axes, queries.ticks or []
-    volume = band.values.reshape([len(axis) for axis in ticks[::-1]])
+def _draw_slices(figure: FigureBase, queries: Queries, ticks: Ticks, band: Band) -> None:
+    """Maps at a few values of the third coordinate, on one colour scale."""
+    axes = queries.axes
+    volume = band.values.reshape(len(ticks[2]), len(ticks[1]), len(ticks[0]))
     levels = np.unique(np.linspace(0, len(volume) - 1, _MOST_SLICES).round().astype(int))
-    limits, images = colour_limits(band.values), []
-    for place, level in enumerate(levels, 1):
-        panel = figure.add_subplot((len(levels) + 1) // 2, min(len(levels), 2), place)
-        images.append(image(panel, axes, ticks, volume[level], **limits))
-        height = shown(axes, 2, ticks[2])[level]
-        panel.set_title(f"{axes.names[2]} = {height if axes.dated[2] else f'{height:g}'}", size=10)
-        frame(panel, axes, queries.points)
+    heights = axes.for_display(2, ticks[2])
+    limits = colour_range(band.values)
+    rows, columns = _two_columns(len(levels))
+    images = []
+    for number, level in enumerate(levels):
+        panel = figure.add_subplot(rows, columns, number + 1)
+        images.append(draw_image(panel, axes, ticks, volume[level], limits))
+        height = str(heights[level]) if axes.dated[2] else f"{heights[level]:g}"
+        panel.set_title(f"{axes.names[2]} = {height}", size=10)
+        frame_map(panel, axes, queries.points)
         panel.label_outer()
-    figure.colorbar(images[0], ax=figure.axes, label=band.name, extend=cut_ends(volume, limits))
+    extend = clipped_ends(band.values, limits)
+    figure.colorbar(images[0], ax=figure.axes, label=band.name, extend=extend)

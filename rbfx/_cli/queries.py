@@ -1,21 +1,26 @@
-"""Where to evaluate: a grid, or the points of a table."""
+"""Where to evaluate: at the points of a table, on a grid of points, or on a grid of cells."""
 
 import dataclasses
 import math
 import re
+from typing import TYPE_CHECKING
 
 import numpy as np
 import typer
 from jaxtyping import Float
 
-from .._io.axes import Axes
+from .._io.axes import Axes, ModelPoints, UserPoints
 from .._io.raster import (
-    USUAL_CELLS,
+    DEFAULT_CELL_COUNT,
+    Extent,
+    Ticks,
     cell_centres,
-    charted,
     check_grid_fits,
-    lattice_points,
-    round_size,
+    extent_of,
+    grid_points,
+    map_axes,
+    map_system,
+    round_cell_size,
 )
 from .._io.tables.dates import parse_date
 from .._io.tables.names import EAST, NORTH, kind_of
@@ -24,6 +29,11 @@ from .._io.tables.table_options import DateOrder, DecimalMark, TableOptions
 from .._runtime.progress import say
 from .inputs import read_queries
 
+if TYPE_CHECKING:
+    import pyproj
+
+_SECONDS_PER_DAY = 86_400
+
 
 @dataclasses.dataclass(frozen=True)
 class Queries:
@@ -31,19 +41,24 @@ class Queries:
 
     Attributes:
         ticks: For a grid, its coordinates along each axis. The first runs fastest.
-        size, system: For a grid of cells, their size and any coordinate system.
+        cell_size: For a grid of square cells, their side.
+        system: For a grid of cells, its coordinate system, if it has one.
     """
 
     axes: Axes
-    points: Float[np.ndarray, "queries axes"]
-    ticks: list[np.ndarray] | None = None
-    size: float | None = None
-    system: object = None
+    points: UserPoints
+    ticks: Ticks | None = None
+    cell_size: float | None = None
+    system: "pyproj.CRS | None" = None
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
-    """The options that say where to evaluate. A `raster` needs square cells."""
+    """The options that say where to evaluate, as they were given.
+
+    Attributes:
+        raster: Whether the output is a file for a GIS, which needs square cells.
+    """
 
     at: str | None
     at_coords: str | None
@@ -54,71 +69,96 @@ class Request:
     raster: bool
 
     @property
-    def cells(self) -> bool:
+    def wants_cells(self) -> bool:
         return self.raster or self.cell_size is not None
+
+    @property
+    def wants_grid(self) -> bool:
+        return self.grid is not None or self.wants_cells
 
     def check(self, required: bool = True) -> None:
         """Raise a usage error for options that do not go together."""
-        given = {"--at": self.at, "--grid": self.grid, "--cell-size": self.cell_size}
-        if len(named := [flag for flag, value in given.items() if value is not None]) > 1:
-            raise typer.BadParameter(f"give {named[0]} or {named[1]}, not both.")
-        if required and not named and not self.raster:
+        exclusive = {"--at": self.at, "--grid": self.grid, "--cell-size": self.cell_size}
+        given = [flag for flag, value in exclusive.items() if value is not None]
+        if len(given) > 1:
+            raise typer.BadParameter(f"give {given[0]} or {given[1]}, not both.")
+        if required and not given and not self.raster:
             raise typer.BadParameter(
                 "say where to evaluate, with --at POINTS or --grid 200x200 or --cell-size SIZE."
             )
         if self.at is not None and self.raster:
             raise typer.BadParameter("the points of --at make no grid. Name the output .csv.")
         for flag, value in {"--bounds": self.bounds, "--crs": self.crs}.items():
-            if value is not None and self.grid is None and not self.cells:
+            if value is not None and not self.wants_grid:
                 raise typer.BadParameter(f"{flag} needs --grid or --cell-size.")
         if self.at_coords is not None and self.at is None:
             raise typer.BadParameter("--at-coords needs --at.")
         if self.cell_size is not None and not 0 < self.cell_size < math.inf:
             raise typer.BadParameter(f"--cell-size is a positive number, not {self.cell_size}.")
         if self.grid is not None:
-            _counts(self.grid)
+            _parse_counts(self.grid)
 
     def resolve(
-        self, axes: Axes, placed: Float[np.ndarray, "points _"], options: TableOptions
+        self, axes: Axes, model_points: ModelPoints, options: TableOptions
     ) -> Queries | None:
         """The points asked for, if any. A grid spans the model's points unless it has bounds."""
         if self.at is not None:
             return Queries(axes, read_queries(self.at, self.at_coords, axes, options).numbers)
-        if self.grid is None and not self.cells:
+        if not self.wants_grid:
             return None
         system = None
         if self.raster or self.crs is not None:
-            axes, system = charted(axes, self.crs, placed)
+            system = map_system(axes, self.crs)
+            axes = map_axes(axes, system, model_points)
             if kind_of(axes.names[0]) in NORTH and kind_of(axes.names[1]) in EAST:
                 raise ValueError(
                     f"A map runs east first. Use --coords {','.join(axes.names[::-1])}."
                 )
-        data, dimension = axes.from_model(placed), len(axes.names)
-        counts = [USUAL_CELLS] if self.grid is None else _counts(self.grid)
-        counts = counts * dimension if len(counts) == 1 else counts
+        data = axes.from_model(model_points)
+        counts = self._counts(axes)
+        extent = extent_of(data) if self.bounds is None else _parse_extent(self.bounds, axes)
+        if self.cell_size is None:
+            check_grid_fits(counts)
+
+        if not self.wants_cells:
+            ticks = _even_ticks(extent, counts, axes)
+            return Queries(axes, grid_points(ticks), ticks)
+        size = self.cell_size or round_cell_size(extent, counts)
+        ticks = cell_centres(extent, size, axes)
+        shape = " x ".join(str(len(centres)) for centres in ticks)
+        say(f"grid: {shape} cells of size {size:g}")
+        return Queries(axes, grid_points(ticks), ticks, cell_size=size, system=system)
+
+    def _counts(self, axes: Axes) -> list[int]:
+        """The number of points that `--grid` asks for along each axis."""
+        dimension = len(axes.names)
+        counts = [DEFAULT_CELL_COUNT] if self.grid is None else _parse_counts(self.grid)
+        if len(counts) == 1:
+            return counts * dimension
         if len(counts) != dimension:
             raise ValueError(
                 f"--grid {self.grid} has {len(counts)} axes, but the data have {dimension} "
                 f"({', '.join(axes.names)}). Try --grid {'x'.join(['50'] * dimension)}."
             )
-        extent = np.stack([data.min(axis=0), data.max(axis=0)], axis=1)
-        extent = extent if self.bounds is None else _extent(self.bounds, axes)
-        if self.cell_size is None:
-            check_grid_fits(counts)
-        if self.cells:
-            size = self.cell_size or round_size(extent, counts)
-            ticks = cell_centres(extent, size, axes)
-            say(f"grid: {' x '.join(str(len(own)) for own in ticks)} cells of size {size:g}")
-            return Queries(axes, lattice_points(ticks), ticks, size, system)
-        ticks = [np.linspace(a, b, count) for (a, b), count in zip(extent, counts, strict=True)]
-        for axis in np.flatnonzero(axes.dated):
-            # Dates are written to the second, or finer if the grid is, and evaluated as written.
-            per_day = 86_400 if np.ptp(ticks[axis]) * 86_400 > 100 * counts[axis] else 86_400_000
-            ticks[axis] = np.round(ticks[axis] * per_day) / per_day
-        return Queries(axes, lattice_points(ticks), ticks)
+        return counts
 
 
-def _counts(grid: str) -> list[int]:
+def _even_ticks(extent: Extent, counts: list[int], axes: Axes) -> Ticks:
+    ticks = []
+    for (lowest, highest), count, dated in zip(extent, counts, axes.dated, strict=True):
+        coordinates = np.linspace(lowest, highest, count)
+        ticks.append(_round_dates(coordinates) if dated else coordinates)
+    return ticks
+
+
+def _round_dates(days: Float[np.ndarray, " ticks"]) -> Float[np.ndarray, " ticks"]:
+    """To seconds, or milliseconds on a fine grid, so that a date is evaluated as it is written."""
+    is_coarse = np.ptp(days) * _SECONDS_PER_DAY > 100 * len(days)
+    per_day = _SECONDS_PER_DAY if is_coarse else 1000 * _SECONDS_PER_DAY
+    return np.round(days * per_day) / per_day
+
+
+def _parse_counts(grid: str) -> list[int]:
     parts = re.split(r"[x×,]", grid.lower())
     if not all(re.fullmatch(r" *\d{1,30} *", part) and int(part) >= 1 for part in parts):
         raise typer.BadParameter(
@@ -127,20 +167,22 @@ def _counts(grid: str) -> list[int]:
     return [int(part) for part in parts]
 
 
-def _extent(bounds: str, axes: Axes) -> Float[np.ndarray, "axes 2"]:
-    cells = [cell.strip() for cell in bounds.split(",")]
-    if len(cells) == 2 * len(axes.names):
-        ends = [
-            parse_date(c, DateOrder.DAY_FIRST) if dated else parse_number(c, DecimalMark.POINT)
-            for c, dated in zip(cells, np.repeat(axes.dated, 2), strict=True)
-            if not dated or re.match(r"\d{4}", c)
-        ]
-        extent = np.array([np.nan if end is None else end for end in ends])
-        is_whole = len(ends) == len(cells) and np.isfinite(extent).all()
-        if is_whole and (extent[::2] <= extent[1::2]).all():
-            return extent.reshape(-1, 2)
+def _parse_extent(bounds: str, axes: Axes) -> Extent:
+    texts = [text.strip() for text in bounds.split(",")]
+    if len(texts) == 2 * len(axes.names):
+        ends = [_parse_end(text, axes.dated[k // 2]) for k, text in enumerate(texts)]
+        extent = np.array(ends, float).reshape(-1, 2)  # None becomes NaN.
+        if np.isfinite(extent).all() and (extent[:, 0] <= extent[:, 1]).all():
+            return extent
     raise ValueError(
         f"--bounds needs the lowest and then the highest value of each coordinate "
         f"({', '.join(axes.names)}), with commas between them and dates as 2024-01-31, "
         f"not {bounds!r}."
     )
+
+
+def _parse_end(text: str, dated: bool) -> float | None:
+    if not dated:
+        return parse_number(text, DecimalMark.POINT)
+    year_first = re.match(r"\d{4}", text)  # Any other order could be misread.
+    return parse_date(text, DateOrder.DAY_FIRST) if year_first else None

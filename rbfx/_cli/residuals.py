@@ -1,36 +1,62 @@
-"""The table of `--residuals`: how far each reading is from what the others predict."""
+"""The table of `--residuals`: how far each reading is from what the others predict.
 
-from typing import TextIO
+The score of a residual r is r / σ, with the robust scale σ = 1.4826 median |r|, which is the
+standard deviation if the residuals are normal.
+"""
+
+import io
 
 import numpy as np
+from jaxtyping import Float, Int
 
 import rbfx
 
-from .._io.axes import Axes
-from .._io.bands import as_bands
-from .._io.tables.columns import Columns
+from .._io.bands import Band, as_bands
 from .._io.tables.writing import write_csv
 from .._runtime.progress import say
-from .maps import shown
+from .inputs import Survey
 
-# A reading is named when its residual is this many times the usual one.
-_SUSPECT = 6.0
+_SUSPECT_SCORE = 6.0
+_MOST_NAMED = 5
 
 
-def write_residuals(file: TextIO, model: "rbfx.Interpolant", axes: Axes, data: Columns) -> None:
+def write_residuals(file: io.TextIOBase, model: "rbfx.Interpolant", survey: Survey) -> None:
     """Write each row with its residuals, their scores and its line, and name the worst rows."""
-    values, errors = (as_bands(axes, np.asarray(x)) for x in (model.values, model.residuals))
-    names = [*axes.names, *(band.name for band in values)]
-    columns = [shown(axes, k, x) for k, x in enumerate(data.numbers.T[: len(axes.names)])]
-    columns += [band.values for band in values]
-    for name, error, _ in errors:
-        sizes, own = np.abs(np.nan_to_num(error)), f"{name}_" * (len(errors) > 1)
-        # For normal errors, this multiple of the median size is their standard deviation.
-        score = error / (1.4826 * np.median(sizes) or sizes.mean() or 1.0)
-        names, columns = [*names, f"{own}residual", f"{own}score"], [*columns, error, score]
-        worst = np.argsort(-sizes, kind="stable")[: np.sum(np.abs(score) > _SUSPECT)]
-        if len(worst):
-            listed = ", ".join(f"line {data.lines[k]} ({error[k]:+.3g})" for k in worst[:5])
-            more = ", ..." * (len(worst) > 5)
-            say(f"suspect readings of {name}, {len(worst):,} in all: {listed}{more}")
-    write_csv(file, [*names, "line"], [*columns, data.lines])
+    axes = survey.axes
+    lines = survey.columns.lines
+    names = list(axes.names)
+    columns = [axes.for_display(axis, column) for axis, column in enumerate(survey.points.T)]
+    for band in as_bands(axes, np.asarray(model.values)):
+        names.append(band.name)
+        columns.append(band.values)
+    residuals = as_bands(axes, np.asarray(model.residuals))
+    for band in residuals:
+        scores = _scores(band.values)
+        prefix = f"{band.name}_" if len(residuals) > 1 else ""
+        names += [f"{prefix}residual", f"{prefix}score"]
+        columns += [band.values, scores]
+        _name_suspects(band, scores, lines)
+    write_csv(file, [*names, "line"], [*columns, lines])
+
+
+def _scores(residuals: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    sizes = np.abs(np.nan_to_num(residuals))
+    scale = 1.4826 * np.median(sizes)
+    if scale == 0:  # Most rows are predicted exactly.
+        scale = sizes.mean() or 1.0
+    return residuals / scale
+
+
+def _name_suspects(
+    residuals: Band, scores: Float[np.ndarray, " rows"], lines: Int[np.ndarray, " rows"]
+) -> None:
+    suspects = np.flatnonzero(np.abs(scores) > _SUSPECT_SCORE)
+    if len(suspects) == 0:
+        return
+    worst_first = suspects[np.argsort(-np.abs(residuals.values[suspects]), kind="stable")]
+    named = [
+        f"line {lines[row]} ({residuals.values[row]:+.3g})" for row in worst_first[:_MOST_NAMED]
+    ]
+    if len(suspects) > _MOST_NAMED:
+        named.append("...")
+    say(f"suspect readings of {residuals.name}, {len(suspects):,} in all: {', '.join(named)}")

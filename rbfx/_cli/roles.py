@@ -1,6 +1,15 @@
-"""Which columns are the coordinates and the value, where the flags leave that open."""
+"""Which columns are the coordinates and the value, where the options leave that open.
 
+1. Labels and ids are left out.
+2. A pair named as east and north are coordinates, east first. So is a date.
+3. The last other column is the value, and the rest are coordinates.
+
+A table of more than four columns is refused, unless such a pair leaves only one choice.
+"""
+
+import itertools
 import re
+from typing import NamedTuple
 
 from .._io.tables.dates import is_date
 from .._io.tables.names import EAST, NORTH, is_known
@@ -8,119 +17,191 @@ from .._io.tables.numbers import LONGEST_VALUE, is_missing
 from .._io.tables.rows import sampled
 from .._io.tables.table import Table
 
-# What starts like a quantity, or holds a fraction, a time or an angle, is meant as a number.
-_MEANT = re.compile(r"^[<>~$€£]? ?[+-]?[\d.,]+ ?\D{0,8}$|^\W*\d+[.,:°]\d|^\W*\d+°|^\(\W*\d|\d\)$")
-_REMARKS = re.compile(r"note|comment|remark", re.I)
+# A cell that is meant as a number, even if it cannot be read as one.
+_LIKE_A_NUMBER = re.compile(
+    r"^[<>~$€£]? ?[+-]?[\d.,]+ ?\D{0,8}$"  # a quantity, as in "<0.05 mg"
+    r"|^\W*\d+[.,:°]\d"  # a fraction or a time
+    r"|^\W*\d+°"  # an angle
+    r"|^\(\W*\d|\d\)$"  # part of a vector in brackets
+)
+_REMARKS = re.compile(r"note|comment|remark", re.IGNORECASE)
+_MOST_COLUMNS = 4  # Three coordinates and a value.
 
 
-def _present(table: Table, column: int) -> list[str]:
-    cells = [
-        row.cells[column][:LONGEST_VALUE] for row in sampled(table.rows) if column < len(row.cells)
-    ]
-    return [cell for cell in cells if not is_missing(cell)]
+class Roles(NamedTuple):
+    """Columns of a table, counted from 0. There is at most one of weights."""
+
+    coordinates: list[int]
+    values: list[int]
+    weights: list[int]
+
+    @property
+    def columns(self) -> list[int]:
+        return self.coordinates + self.values + self.weights
 
 
-def _counts(cells: list[str]) -> bool:
-    """Whether the cells are whole numbers that all differ, as ids do."""
-    return all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)
+def choose_roles(table: Table, given: Roles) -> tuple[Roles, list[str]]:
+    """The roles, filled in where only one choice is sensible; and notes for the user."""
+    if given.coordinates and given.values:
+        return given, []
+    table.require_sound_header()
+    candidates = _candidates(table, given)
+    map_axes = [] if given.coordinates else _east_and_north(table, candidates)
+    if not given.values and not _leaves_a_value(table, candidates, map_axes):
+        map_axes = []  # As in "x,y" or "t,x,y", where y is the value.
+    others = [column for column in candidates if column not in map_axes]
+
+    named = [column for column, name in enumerate(table.names) if name]
+    width = len({*candidates, *given.columns, *named})
+    open_roles = 0 if map_axes and given.values else 1
+    if width - len(given.weights) > _MOST_COLUMNS and len(others) > open_roles:
+        raise ValueError(
+            f"{table.source} has {width} columns, so say which to use with --coords "
+            f"and --value, by name or by number. {table.listing()}"
+        )
+
+    measured = [column for column in others if not _is_date(table, column)] or others
+    values = given.values or measured[-1:]
+    coordinates = given.coordinates
+    notes = []
+    if not coordinates:
+        coordinates = [column for column in candidates if column not in values]
+        east_then_north = iter(map_axes)  # They take the two positions that the pair had.
+        coordinates = [next(east_then_north) if c in map_axes else c for c in coordinates]
+        notes = _notes_on_ids(table, coordinates)
+    roles = Roles(coordinates, values, given.weights)
+    return roles, notes + _notes_on_unused(table, roles)
 
 
 def usable_columns(table: Table) -> list[int]:
     """The columns meant as numbers, even if broken: dropping one would change the others' roles."""
-    usable, spent = [], [spelling.spent for spelling in table.spellings]
-    for column, name in enumerate(table.names):
-        present = _present(table, column)
-        if column in table.numeric:
-            # pandas and R write their row numbers under no name.
-            is_meant = bool(name) or column > 0 or not any(table.names) or not _counts(present)
-        elif present:
-            is_meant = 2 * sum(bool(_MEANT.search(cell)) for cell in present) > len(present)
-            is_meant = is_meant and table.kind(column) not in ("id", "number")
-            is_meant = is_meant or table.kind(column) in ("longitude", "latitude")
-        else:
-            is_meant = bool(name) and not _REMARKS.search(name)
-        if is_meant and column not in spent:
-            usable.append(column)
-    return usable
+    merged = _merged_columns(table)
+    return [
+        column
+        for column in range(len(table.names))
+        if _is_meant_as_numbers(table, column) and column not in merged
+    ]
+
+
+def _sample_cells(table: Table, column: int) -> list[str]:
+    """Some of a column's cells, without the missing ones."""
+    rows = [row for row in sampled(table.rows) if column < len(row.cells)]
+    cells = [row.cells[column][:LONGEST_VALUE] for row in rows]
+    return [cell for cell in cells if not is_missing(cell)]
+
+
+def _merged_columns(table: Table) -> list[int | None]:
+    """Those that have become part of another, as a time of day does of its date."""
+    return [spelling.spent for spelling in table.spellings]
+
+
+def _are_distinct_integers(cells: list[str]) -> bool:
+    return all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)
+
+
+def _is_meant_as_numbers(table: Table, column: int) -> bool:
+    name = table.names[column]
+    cells = _sample_cells(table, column)
+    if column in table.numeric:
+        # pandas and R write their row numbers first, under no name.
+        unnamed_first = column == 0 and not name and any(table.names)
+        return not (unnamed_first and _are_distinct_integers(cells))
+    if not cells:
+        return bool(name) and not _REMARKS.search(name)
+    kind = table.kind(column)
+    if kind in ("longitude", "latitude"):
+        return True
+    numbers = [cell for cell in cells if _LIKE_A_NUMBER.search(cell)]
+    return len(numbers) > len(cells) / 2 and kind not in ("id", "number")
 
 
 def _is_id(table: Table, column: int) -> bool:
-    kind, cells = table.kind(column), _present(table, column)
-    # A "p" or a "station" may be a pressure or a distance too.
-    return kind == "id" or (kind == "number" and column == 0 and all(map(str.isdecimal, cells)))
+    kind = table.kind(column)
+    if kind == "number":  # A "p" or a "station" may be a pressure or a distance too.
+        return column == 0 and all(cell.isdecimal() for cell in _sample_cells(table, column))
+    return kind == "id"
 
 
-def _map_axes(table: Table, columns: list[int]) -> list[int]:
-    """The columns named as east and north, if there is just one of each."""
-    for kinds in zip(EAST, NORTH, strict=True):
-        found = [[column for column in columns if table.kind(column) == kind] for kind in kinds]
-        if [len(own) for own in found] == [1, 1]:
-            return found[0] + found[1]
-    return []
+def _is_date(table: Table, column: int) -> bool:
+    if table.kind(column) == "date":
+        return True
+    cells = _sample_cells(table, column)
+    return bool(cells) and is_date(cells[0])
 
 
-def _is_time(table: Table, column: int) -> bool:
-    return table.kind(column) == "date" or any(map(is_date, _present(table, column)[:1]))
-
-
-def choose_columns(
-    table: Table, coordinates: list[int], values: list[int], taken: list[int]
-) -> tuple[list[int], list[int], list[str]]:
-    """The coordinates and values, filled in where only one choice is sensible; and notes on it."""
-    if coordinates and values:
-        return coordinates, values, []
-    table.require_sound_header()
-    given, needed = coordinates + values + taken, 1 if coordinates or values else 2
-    rest = [column for column in usable_columns(table) if column not in given]
-    if len(plain := [column for column in rest if not _is_id(table, column)]) >= needed:
-        rest = plain
-    if len(rest) < needed:
+def _candidates(table: Table, given: Roles) -> list[int]:
+    """The columns that could fill the open roles. Ids count only if there are too few others."""
+    needed = 1 if given.coordinates or given.values else 2
+    usable = [column for column in usable_columns(table) if column not in given.columns]
+    if len(usable) < needed:
         raise ValueError(
             f"{table.source} has too few columns of numbers: it needs at least one coordinate "
             f"and a value. {table.listing()}"
         )
-    axes = [] if coordinates else _map_axes(table, rest)
-    others = [column for column in rest if column not in axes]
-    measures = [c for c in others if not _is_time(table, c)]
-    if not values and all(table.kind(c) == "clock" and c < min(axes or [0]) for c in measures):
-        axes, others = [], rest  # As in "x,y" or "t,x,y", where y is the value.
-        measures = [c for c in rest if not _is_time(table, c)] or rest
-    width = len({*rest, *given, *(k for k, name in enumerate(table.names) if name)}) - len(taken)
-    if width > 4 and len(others) > (0 if axes and values else 1):
-        raise ValueError(
-            f"{table.source} has {width + len(taken)} columns, so say which to use with --coords "
-            f"and --value, by name or by number. {table.listing()}"
-        )
-    values, notes = values or measures[-1:], []
-    if not coordinates:
-        coordinates = [column for column in rest if column not in values]
-        places = iter(axes)  # East comes before north, in the places that the two had.
-        coordinates = [next(places) if column in axes else column for column in coordinates]
-        notes = _doubts(table, coordinates)
-    spent = [spelling.spent for spelling in table.spellings]
-    unused = [k for k in range(len(table.names)) if k not in coordinates + values + taken + spent]
-    if unused := [k for k in unused if table.names[k] or _present(table, k)]:
-        notes.append(f"left out {', '.join(map(table.label, unused))}; --coords and --value choose")
-    return coordinates, values, notes
+    without_ids = [column for column in usable if not _is_id(table, column)]
+    return without_ids if len(without_ids) >= needed else usable
 
 
-def _doubts(table: Table, coordinates: list[int]) -> list[str]:
+def _east_and_north(table: Table, columns: list[int]) -> list[int]:
+    """The columns named as east and north, if there is just one of each."""
+    for east_kind, north_kind in zip(EAST, NORTH, strict=True):
+        east = [column for column in columns if table.kind(column) == east_kind]
+        north = [column for column in columns if table.kind(column) == north_kind]
+        if len(east) == len(north) == 1:
+            return east + north
+    return []
+
+
+def _leaves_a_value(table: Table, columns: list[int], map_axes: list[int]) -> bool:
+    """Whether a column remains that is no map axis, no date, and no time in front of the axes."""
+    first_axis = min(map_axes, default=0)
+    for column in columns:
+        is_leading_time = table.kind(column) == "clock" and column < first_axis
+        if column not in map_axes and not is_leading_time and not _is_date(table, column):
+            return True
+    return False
+
+
+def _notes_on_ids(table: Table, coordinates: list[int]) -> list[str]:
     """Point out a coordinate that looks like ids. Raise if it would make a map into a volume."""
-    cells, notes = [_present(table, column) for column in coordinates], []
-    whole = [all(cell.lstrip("-").isdecimal() for cell in own) for own in cells]
-    for column, own in zip(coordinates, cells, strict=True):
-        counted = len(own) > 4 and _counts(own) and not is_known(table.names[column])
-        steps = {int(b) - int(a) for a, b in zip(own, own[1:], strict=False)} if counted else set()
-        likely = counted and len(coordinates) > 1 and (sum(whole) == 1 or steps == {1})
-        if likely and len(coordinates) == 3 and column == 0 and not table.names[0]:
+    notes = []
+    for column in coordinates:
+        numbers_rows = _seems_to_number_rows(table, column, coordinates)
+        if numbers_rows and len(coordinates) == 3 and column == 0 and not table.names[0]:
             raise ValueError(
                 f"{table.source}: column 1 looks like point numbers, and no header says what the "
                 "columns are. Choose them: --coords 2,3 --value 4 for point, easting, northing and "
                 "value; --coords 3,2 --value 4 for a survey's PNEZD; --coords 1,2,3 for a volume."
             )
-        if likely or _is_id(table, column):
+        if numbers_rows or _is_id(table, column):
             notes.append(
                 f"{table.label(column)} looks like ids or row numbers, but is used as a "
                 "coordinate; --coords leaves it out"
             )
     return notes
+
+
+def _seems_to_number_rows(table: Table, column: int, coordinates: list[int]) -> bool:
+    """Whether it holds distinct integers, which count up or are the coordinates' only integers."""
+    cells = _sample_cells(table, column)
+    if len(coordinates) < 2 or len(cells) < 5 or is_known(table.names[column]):
+        return False
+    if not _are_distinct_integers(cells):
+        return False
+    counts_up = all(int(after) == int(before) + 1 for before, after in itertools.pairwise(cells))
+    integer_coordinates = [
+        other
+        for other in coordinates
+        if all(cell.lstrip("-").isdecimal() for cell in _sample_cells(table, other))
+    ]
+    return counts_up or len(integer_coordinates) == 1
+
+
+def _notes_on_unused(table: Table, roles: Roles) -> list[str]:
+    used = roles.columns + _merged_columns(table)
+    unused = [
+        table.label(column)
+        for column, name in enumerate(table.names)
+        if column not in used and (name or _sample_cells(table, column))
+    ]
+    return [f"left out {', '.join(unused)}; --coords and --value choose"] if unused else []

@@ -23,8 +23,8 @@ def start_jax(cache: bool) -> None:
 
 def cache_folder() -> Path | None:
     """The folder for compiled programs, or `None` if it cannot be written."""
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     try:
-        chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
         folder = Path(chosen) if chosen else platformdirs.user_cache_path("rbfx", appauthor=False)
         # Its entries are run as code, so it is private.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -18,14 +18,21 @@ from .inputs import read_points
 from .outputs import check_targets
 from .runtime import start_jax
 
-# Choices that abbreviate the name of their class.
+# The classes that the choices stand for, by name, since importing them would import JAX.
 _KERNELS = {
     "imq": "InverseMultiquadric",
+    "gaussian": "Gaussian",
     "mq": "Multiquadric",
     "iq": "InverseQuadratic",
+    "matern": "Matern",
     "blend": "SplineBlend",
 }
-_BAND = "1e10,1e12"
+_FEATURES = {
+    "cloud": "CloudFeatures",
+    "distance": "DistanceFeatures",
+    "coordinate": "CoordinateFeatures",
+}
+_DEFAULT_BAND = "1e10,1e12"
 
 Kernel = Literal["imq", "gaussian", "mq", "iq", "matern", "blend"]
 Features = Literal["cloud", "distance", "coordinate"]
@@ -54,7 +61,7 @@ def train(
     degree: Annotated[int | None, Option(min=0, help="The degree of the polynomials.")] = None,
     band: Annotated[
         str, Option(metavar="LOW,HIGH", help="The condition numbers to aim for.")
-    ] = _BAND,
+    ] = _DEFAULT_BAND,
     points: Annotated[
         str | None,
         Option("--points", metavar="POINTS", help="Train on the stencils of this table's points."),
@@ -88,9 +95,7 @@ def train(
       rbfx train --kernel mq --dimension 2 --size 21 --degree 3 -o mq.rbfx
       rbfx train --points nodes.csv --band 1e8,1e10 -o nodes.rbfx
     """
-    limits = [options.number(part) for part in band.split(",")]
-    if len(limits) != 2 or not 1 < limits[0] < limits[1] < math.inf:
-        raise typer.BadParameter(f"--band is two rising numbers such as 1e10,1e12, not {band!r}.")
+    target_band = _parse_band(band)
     if nu is not None and kernel != "matern":
         raise typer.BadParameter("--nu needs --kernel matern.")
     if kernel == "blend" and recipe == "paper":
@@ -100,32 +105,43 @@ def train(
     check_targets([output], [points])
     cloud = None
     if points is not None:
-        reading = TableOptions(encoding, sheet, decimal, None, tuple(missing or ()))
-        cloud = np.unique(read_points(points, coords, reading).numbers, axis=0)
+        table_options = TableOptions(
+            encoding=encoding, sheet=sheet, decimal=decimal, missing=tuple(missing or ())
+        )
+        cloud = np.unique(read_points(points, coords, table_options).numbers, axis=0)
         say(f"{points}: {len(cloud):,} distinct points with {cloud.shape[1]} coordinates")
 
     start_jax(cache=not no_cache)
-    kind = getattr(rbfx, _KERNELS.get(kernel, kernel.title()))
-    own_band: dict[str, Any] = {} if band == _BAND else {"band": (limits[0], limits[1])}
+    kernel_class = getattr(rbfx, _KERNELS[kernel])
+    # Left to itself, the library widens the default band for the blend.
+    band_option: dict[str, Any] = {} if band == _DEFAULT_BAND else {"band": target_band}
     network = rbfx.train(
-        kind(2.5 if nu is None else nu) if kernel == "matern" else kind(),
+        kernel_class(2.5 if nu is None else nu) if kernel == "matern" else kernel_class(),
         dimension=dimension,
         size=size,
         degree=degree,
         points=cloud,
-        features=None if features is None else getattr(rbfx, f"{features.title()}Features")(),
+        features=None if features is None else getattr(rbfx, _FEATURES[features])(),
         recipe=rbfx.PaperRecipe() if recipe == "paper" else None,
         samples=samples,
         epochs=epochs,
         seed=seed,
         progress=sys.stderr.isatty(),
-        **own_band,
+        **band_option,
     )
     rbfx.save(output, network)
     history = network.history
-    share = history.in_band[np.nanargmin(history.validation)]  # The best epoch is the one kept.
+    kept_epoch = np.nanargmin(history.validation)
+    in_band = history.in_band[kept_epoch]
     say(
-        f"after {len(history.validation)} epochs, the network alone puts {share:.1%} of the "
+        f"after {len(history.validation)} epochs, the network alone puts {in_band:.1%} of the "
         "validation stencils in the band"
     )
     say(f"wrote {output}")
+
+
+def _parse_band(text: str) -> tuple[float, float]:
+    ends = [options.number(part) for part in text.split(",")]
+    if len(ends) != 2 or not 1 < ends[0] < ends[1] < math.inf:
+        raise typer.BadParameter(f"--band is two rising numbers such as 1e10,1e12, not {text!r}.")
+    return ends[0], ends[1]

@@ -1,28 +1,59 @@
-"""The coordinates as the user sees them, and how a model's names remember their meaning."""
+"""The coordinates as the user sees them, and their map to those of the model.
+
+The two are the same, except that a model of longitudes λ and latitudes φ holds the unit vectors
+
+    (cos φ cos λ, cos φ sin λ, sin φ).
+
+A saved model keeps only the names of its coordinates, so those names also say which of them are
+dates and whether they are unit vectors.
+"""
 
 import csv
 import dataclasses
 import re
 from collections.abc import Sequence
+from types import ModuleType
+from typing import Literal, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
+from .tables.dates import as_datetimes
 from .tables.names import EAST, NORTH, kind_of
 
-_DAYS = " (days since 1970-01-01)"
+UserPoints: TypeAlias = Float[np.ndarray, "_ axes"]
+ModelPoints: TypeAlias = Float[np.ndarray, "_ dimension"]
+
+LARGEST_ANGLES = (720, 90)
+"""In degrees, the largest longitude and latitude that are taken for such."""
+
+_DATE_SUFFIX = " (days since 1970-01-01)"
+
+
+def gis_library(name: str) -> ModuleType:
+    """A package of the `gis` extra."""
+    from .._runtime.checks import optional_import  # That module imports JAX.
+
+    return optional_import(name, "gis")
 
 
 def default_names(dimension: int) -> tuple[str, ...]:
-    return tuple("xyz"[:dimension] if dimension <= 3 else (f"x{i + 1}" for i in range(dimension)))
+    if dimension <= 3:
+        return tuple("xyz"[:dimension])
+    return tuple(f"x{axis + 1}" for axis in range(dimension))
 
 
-def joined(names: Sequence[str]) -> str:
-    """Several values' names as one, as in a line of CSV."""
-    quoted = [
-        '"' + name.replace('"', '""') + '"' if re.search('[",]', name) else name for name in names
-    ]
-    return names[0] if len(names) == 1 else ",".join(quoted)
+def join_names(names: Sequence[str]) -> str:
+    """The names of several values as one string, which is a line of CSV."""
+    if len(names) == 1:
+        return names[0]
+    return ",".join(_quoted(name) for name in names)
+
+
+def _quoted(name: str) -> str:
+    if '"' not in name and "," not in name:
+        return name
+    return '"' + name.replace('"', '""') + '"'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,10 +62,10 @@ class Axes:
 
     Attributes:
         names: The coordinates' names.
-        value: The value's name, or those of several as in `joined`.
+        value: The value's name, or those of several as `join_names` gives them.
         dated: For each coordinate, whether it is a date.
-        lonlat: Whether they are longitude and latitude, which the model holds as unit vectors.
-        projection: With `lonlat`, the system of a map whose x and y stand in for those.
+        lonlat: Whether the model holds unit vectors, made from longitudes and latitudes.
+        projection: With `lonlat`, the WKT of a map whose x and y the user sees in place of angles.
     """
 
     names: tuple[str, ...]
@@ -42,6 +73,11 @@ class Axes:
     dated: tuple[bool, ...]
     lonlat: bool = False
     projection: str | None = None
+
+    @staticmethod
+    def on_sphere(longitude: str, latitude: str, value: str) -> "Axes":
+        """Angles of these names, for a model of unit vectors."""
+        return Axes(names=(longitude, latitude), value=value, dated=(False, False), lonlat=True)
 
     @property
     def angular(self) -> bool:
@@ -53,67 +89,94 @@ class Axes:
         """Whether the first two names are those of east and north."""
         return kind_of(self.names[0]) in EAST and kind_of(self.names[1]) in NORTH
 
-    def in_degrees(self, points: Float[np.ndarray, "points axes"]) -> bool:
+    def in_degrees(self, points: UserPoints) -> bool:
         """Whether these are longitudes and latitudes, even if the fit takes them as a plane's."""
-        named = [*map(kind_of, self.names[:2])] == ["longitude", "latitude"]
-        return self.angular or (named and np.abs(points[:, 1]).max() <= 90)
+        if self.angular:
+            return True
+        kinds = [kind_of(name) for name in self.names[:2]]
+        return kinds == ["longitude", "latitude"] and bool(np.abs(points[:, 1]).max() <= 90)
 
     def value_names(self, shape: tuple[int, ...]) -> list[str]:
-        """A name for each entry of a value of this shape."""
+        """A name for each entry of a value of this shape: its own, or else one like `u_2_1`."""
         listed = next(csv.reader([self.value]))
-        if shape == (len(listed),) != (1,):
+        if len(listed) != 1 and shape == (len(listed),):
             return listed
-        return ["_".join([self.value, *(str(i + 1) for i in index)]) for index in np.ndindex(shape)]
+        suffixes = ("".join(f"_{i + 1}" for i in index) for index in np.ndindex(shape))
+        return [self.value + suffix for suffix in suffixes]
 
-    def _projected(self, points: np.ndarray, direction: str) -> np.ndarray:
-        if self.projection is None:
-            return points
-        from .._runtime.checks import optional_import
-
-        pyproj = optional_import("pyproj", "gis")
-        system = pyproj.CRS(self.projection)
-        change = pyproj.Transformer.from_crs("EPSG:4326", system, always_xy=True)
-        return np.stack(change.transform(*points.T, direction=direction), axis=1)
+    def for_display(
+        self, axis: int, coordinates: Float[np.ndarray, " count"]
+    ) -> Shaped[np.ndarray, " count"]:
+        """Coordinates along one axis as they are written and drawn: dates are no longer days."""
+        return as_datetimes(coordinates) if self.dated[axis] else coordinates
 
     def model_names(self) -> tuple[str, ...]:
         """Names that say what the model's own coordinates are, and then the value's name."""
         if self.lonlat:
             lon, lat = self.names
             return f"cos({lat}) cos({lon})", f"cos({lat}) sin({lon})", f"sin({lat})", self.value
-        pairs = zip(self.names, self.dated, strict=True)
-        return *(name + _DAYS * dated for name, dated in pairs), self.value
+        names = [
+            name + _DATE_SUFFIX if dated else name
+            for name, dated in zip(self.names, self.dated, strict=True)
+        ]
+        return *names, self.value
 
     @staticmethod
     def from_model_names(stored: Sequence[str] | None, dimension: int) -> "Axes":
         """The inverse of `model_names`. A model made in Python may have no names."""
-        *names, value = stored or (*default_names(dimension), "value")
-        if angles := re.fullmatch(r"cos\((.*)\) cos\((.*)\)", names[0]):
-            sphere = Axes((angles[2], angles[1]), value, (False, False), lonlat=True)
-            if sphere.model_names() == (*names, value):
+        stored = stored or (*default_names(dimension), "value")
+        names = stored[:-1]
+        value = stored[-1]
+        angles = re.fullmatch(r"cos\((?P<lat>.*)\) cos\((?P<lon>.*)\)", names[0])
+        if angles:
+            sphere = Axes.on_sphere(angles["lon"], angles["lat"], value)
+            if sphere.model_names() == tuple(stored):
                 return sphere
-        dated = tuple(name.endswith(_DAYS) for name in names)
-        return Axes(tuple(name.removesuffix(_DAYS) for name in names), value, dated)
+        return Axes(
+            names=tuple(name.removesuffix(_DATE_SUFFIX) for name in names),
+            value=value,
+            dated=tuple(name.endswith(_DATE_SUFFIX) for name in names),
+        )
 
-    def to_model(self, points: Float[np.ndarray, "points axes"]) -> Float[np.ndarray, "points _"]:
-        """The user's coordinates as the model's."""
+    def to_model(self, points: UserPoints) -> ModelPoints:
+        """The user's coordinates as the model's, with NaN where a map reaches past the globe."""
         if not self.lonlat:
             return points
         from .._interpolate.frame import lonlat_to_unit
 
-        angles = self._projected(points, "INVERSE")
-        known = np.isfinite(angles).all(axis=1, keepdims=True)  # A map may reach past the globe.
-        return np.where(known, lonlat_to_unit(*np.where(known, angles, 0.0).T), np.nan)
+        angles = self._project(points, "INVERSE")
+        on_globe = np.isfinite(angles).all(axis=1, keepdims=True)
+        longitude, latitude = np.where(on_globe, angles, 0.0).T
+        return np.where(on_globe, lonlat_to_unit(longitude, latitude), np.nan)
 
-    def from_model(self, points: Float[np.ndarray, "points _"]) -> Float[np.ndarray, "points axes"]:
+    def from_model(self, points: ModelPoints) -> UserPoints:
         """The model's coordinates as the user's, with longitudes in one unbroken range."""
         if not self.lonlat:
             return points
         x, y, z = points.T
-        longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        ordered = np.sort(longitude)
-        gaps = np.diff(ordered, prepend=ordered[-1] - 360)
-        west = ordered[gaps.argmax()] if gaps.max() > 90 else -180
-        angles = np.round(np.stack([longitude + 360 * (longitude < west), latitude], axis=1), 10)
-        if not np.isfinite(found := self._projected(angles, "FORWARD")).all():
+        longitude = _unwrapped(np.degrees(np.arctan2(y, x)))
+        latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
+        # Rounding gives back the digits that the user wrote.
+        angles = np.round(np.stack([longitude, latitude], axis=1), 10)
+        projected = self._project(angles, "FORWARD")
+        if not np.isfinite(projected).all():
             raise ValueError("Some data lie outside that coordinate system's area. Choose another.")
-        return found
+        return projected
+
+    def _project(self, points: UserPoints, direction: Literal["FORWARD", "INVERSE"]) -> UserPoints:
+        """From angles to the map's coordinates, or back."""
+        if self.projection is None:
+            return points
+        pyproj = gis_library("pyproj")
+        system = pyproj.CRS(self.projection)
+        transformer = pyproj.Transformer.from_crs("EPSG:4326", system, always_xy=True)
+        x, y = transformer.transform(points[:, 0], points[:, 1], direction=direction)
+        return np.stack([x, y], axis=1)
+
+
+def _unwrapped(longitude: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
+    """Longitudes that start after their widest gap, or at −180° if they go round the globe."""
+    ordered = np.sort(longitude)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
+    west = ordered[gaps.argmax()] if gaps.max() > 90 else -180
+    return np.where(longitude < west, longitude + 360, longitude)

@@ -1,58 +1,75 @@
-"""A model's results at many points, as named columns or as the bands of a grid."""
+"""A model's results at many points, as named real columns, which a grid calls bands."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
-from .axes import Axes
+from .axes import Axes, UserPoints
+from .coverage import BlankTest
 
 if TYPE_CHECKING:
     from .._interpolate.interpolant import Interpolant
 
-_BLOCK = 2**19
+# The most points that are evaluated at once, which bounds the working memory.
+_LARGEST_BLOCK = 2**19
 
 
 class Band(NamedTuple):
-    """One real number at each point, which is a value or the standard deviation of its error."""
+    """One real number at each point: a value, or the standard deviation of its error."""
 
     name: str
     values: Float[np.ndarray, " points"]
     is_error: bool = False
 
 
-def as_bands(axes: Axes, values: np.ndarray, is_error: bool = False) -> list[Band]:
-    """Values of shape (points, ...) as real columns."""
-    bands, ending = [], "_std" * is_error
-    for name, column in zip(
-        axes.value_names(values.shape[1:]), values.reshape(len(values), -1).T, strict=True
-    ):
-        parts = (
-            {"_real": np.real(column), "_imag": np.imag(column)}
-            if np.iscomplexobj(column)
-            else {"": column}
-        )
-        bands += [Band(name + part + ending, own, is_error) for part, own in parts.items()]
+def as_bands(
+    axes: Axes, values: Inexact[np.ndarray, "points ..."], *, is_error: bool = False
+) -> list[Band]:
+    """One band for each entry of a value, or two if it is complex."""
+    suffix = "_std" if is_error else ""
+    names = axes.value_names(values.shape[1:])
+    columns = values.reshape(len(values), -1).T
+    bands = []
+    for name, column in zip(names, columns, strict=True):
+        if np.iscomplexobj(column):
+            bands.append(Band(f"{name}_real{suffix}", np.real(column), is_error))
+            bands.append(Band(f"{name}_imag{suffix}", np.imag(column), is_error))
+        else:
+            bands.append(Band(name + suffix, column, is_error))
     return bands
 
 
 def evaluate_bands(
     model: "Interpolant",
     axes: Axes,
-    points: Float[np.ndarray, "points axes"],
+    points: UserPoints,
+    *,
     std: bool,
-    blank: Callable[[np.ndarray], np.ndarray] | None,
-    update: Callable[..., None] = lambda **_: None,
+    is_blank: BlankTest | None,
+    on_progress: Callable[[int], None] | None = None,
 ) -> list[Band]:
-    """The values, and then their errors if `std`, with NaN wherever `blank` says so."""
-    shape, functions = (len(points), *model.values.shape[1:]), [model, model.std][: 1 + std]
-    results = [np.full(shape, np.nan, kind) for kind in (model.values.dtype, float)[: 1 + std]]
-    size = len(points) // (1 + len(points) // _BLOCK) + 1  # Even blocks take the same programs.
-    for start in range(0, len(points), size):
-        block = points[start : start + size]
-        rows = np.arange(len(block)) if blank is None else np.flatnonzero(~blank(block))
-        for function, result in zip(functions, results, strict=True):
-            result[start + rows] = function(axes.to_model(block[rows]))
-        update(advance=len(block))
-    return [band for k, result in enumerate(results) for band in as_bands(axes, result, k > 0)]
+    """The values, and then their errors if `std`, with NaN at the blank points.
+
+    `on_progress` is told the number of points in each block that is done.
+    """
+    shape = (len(points), *model.values.shape[1:])
+    values = np.full(shape, np.nan, model.values.dtype)
+    errors = np.full(shape, np.nan) if std else None
+    # Blocks of nearly equal length run the same compiled programs.
+    block_count = 1 + len(points) // _LARGEST_BLOCK
+    length = 1 + len(points) // block_count
+    for start in range(0, len(points), length):
+        block = points[start : start + length]
+        rows = np.arange(len(block)) if is_blank is None else np.flatnonzero(~is_blank(block))
+        queries = axes.to_model(block[rows])
+        values[start + rows] = model(queries)
+        if errors is not None:
+            errors[start + rows] = model.std(queries)
+        if on_progress is not None:
+            on_progress(len(block))
+    bands = as_bands(axes, values)
+    if errors is not None:
+        bands += as_bands(axes, errors, is_error=True)
+    return bands

@@ -1,7 +1,13 @@
-"""An interpolant as a header and named arrays. docs/formats.md describes the fields."""
+"""An interpolant to and from a JSON header and named arrays, as docs/formats.md describes them.
+
+A model has *parts*, one for each set of columns that was fitted on its own, and a part has
+*layers* of local fits. The header nests in the same way. The arrays of part p have the prefix
+`p/`, and those of its layer k have `p/k/`.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,182 +24,230 @@ from .._interpolate.limits import Limits
 from .._interpolate.locators import Intervals, Nearest
 from .._interpolate.pooling import Pool, centroids
 from .._interpolate.surface import Surface
+from .stored_arrays import Arrays, Fields, Stored, collect_arrays, read_groups
 
-Header = dict[str, Any]
-Arrays = dict[str, np.ndarray]
+Header: TypeAlias = dict[str, Any]
+"""A JSON object."""
+_Made = TypeVar("_Made")
 
-# The stored arrays of each group, with a letter for each axis. Files outlive the classes, so these
-# names must never change. N points, d coordinates, r spanned directions, M nodes, C real columns,
-# P patches of K nodes, Q monomials, U = K + Q, B boxes, G centres and V = G + r + 1; other letters
-# are lengths of their own, and * is any shape.
-_BOX = {"lower": "r", "upper": "r", "margin": "r"}
-_FITS = {"stencils": "PK", "centre": "Pr", "radius": "P", "epsilon": "P"}
-_ARRAYS = {
-    "data": {"points": "Nd", "values": "*", "smoothing": "*", "kept": "R"},
-    "frame": {"origin": "d", "scale": "d", "directions": "dr"},
-    "bounds": _BOX,
-    "surface": {"reach": "M", "faces": "FT"},
-    "limits": {"widths": "EW"},
-    "levels": {"nodes": "Mr", "slope": "rC"},
-    "pool": {"node": "N", "share": "N", "smoothing": "M"},
-    "variogram": {"turn": "rr", "epsilon": "", "noise": ""},
-    "backdrop": {"cluster": "M", "centres": "Gr", "coefficients": "CV", "condition": "O"},
-    "envelope": {"centre": "r", "normals": "rD"},
-    "layer": {"trust": "PS", "fade": "P", "turn": "rr", "coefficients": "PCU", "condition": "P"},
-    "box": _BOX,
-    "fits": _FITS | {"dropped": "PQ", "conical": "P"},
-    "cover": {"lower": "Br", "upper": "Br", "leaf": "P"}
-    | dict.fromkeys(("axis", "child", "escape", "patch"), "B"),
-    "intervals": {"breaks": "I"},
-    "nearest": {"nodes": "Pr"},
-}
-# The arrays of indices, with the least that each may hold and the axis that it counts along.
-_INDICES = {"pool.node": (0, "M"), "fits.stencils": (0, "M"), "cover.leaf": (0, "B")}
-_INDICES |= {"cover.axis": (0, "r"), "cover.patch": (-1, "P"), "backdrop.cluster": (0, "G")}
-_INDICES |= {"cover.child": (-1, "B"), "cover.escape": (-1, "B")}
-_MASKS = "fits.dropped", "fits.conical", "data.kept"
 _LOCATORS = {"cover": Cover, "intervals": Intervals, "nearest": Nearest}
+_LOCATOR_NAMES = {locator: name for name, locator in _LOCATORS.items()}
 
 
-def _stored(prefix: str, **groups: object) -> Arrays:
-    found = {f"{g}.{name}": getattr(groups[g], name, None) for g in groups for name in _ARRAYS[g]}
-    return {prefix + key: array for key, array in found.items() if array is not None}
+class Record(NamedTuple):
+    """What is stored of a model, a part or a layer."""
+
+    header: Header
+    arrays: Arrays
 
 
-def _layer_record(layer: Layer, prefix: str) -> tuple[Header, Arrays]:
-    fits, locator = layer.fits, layer.locator
-    kind = next((name for name, kind in _LOCATORS.items() if type(locator) is kind), None)
-    if kind is None:
-        raise ValueError("A method of your own has no place in rbfx's format. Use pickle.")
-    kernel = kernel_record(fits.kernel) if fits.tuned is None else None
-    header = {"kernel": kernel, "degree": fits.degree, "locator": kind}
-    if isinstance(locator, Cover):
-        header["cover"] = {"ramp": locator.ramp, "overlap": locator.overlap}
-    return header, _stored(prefix, layer=layer, box=layer.bounds, fits=fits, **{kind: locator})
+def interpolant_record(model: Interpolant) -> Record:
+    parts = [_part_record(part, f"{number}/") for number, part in enumerate(model._parts)]
+    header = {
+        "method": model.method,
+        "names": model.names,
+        "flat": model.flat,
+        **model._record._asdict(),
+        "parts": [part.header for part in parts],
+    }
+    arrays = collect_arrays("", {"data": model})
+    for part in parts:
+        arrays |= part.arrays
+    return Record(header, arrays)
 
 
-def _part_record(part: Surface, prefix: str) -> tuple[Header, Arrays]:
-    levels, limits = part.levels, part.limits
-    variogram, backdrop = levels.variogram, levels.backdrop
-    layers = [_layer_record(layer, f"{prefix}{k}/") for k, layer in enumerate(levels.layers)]
+def _part_record(part: Surface, prefix: str) -> Record:
+    levels = part.levels
+    layers = [
+        _layer_record(layer, f"{prefix}{number}/") for number, layer in enumerate(levels.layers)
+    ]
     header = {
         "levels_off": part.levels_off,
         "continues": part.continues,
-        "limits": limits and [limits.low, limits.high],
-        "kernel": variogram and kernel_record(variogram.kernel),
-        "layers": [header for header, _ in layers],
+        "limits": None if part.limits is None else [part.limits.low, part.limits.high],
+        "kernel": None if levels.variogram is None else kernel_record(levels.variogram.kernel),
+        "layers": [layer.header for layer in layers],
     }
-    arrays = _stored(prefix, frame=part.frame, bounds=part.bounds, surface=part, limits=limits)
-    arrays |= _stored(prefix, levels=levels, pool=levels.pool, variogram=variogram)
-    arrays |= _stored(prefix, backdrop=backdrop, envelope=backdrop and backdrop.envelope)
-    return header, arrays | {key: array for _, own in layers for key, array in own.items()}
-
-
-def interpolant_record(model: Interpolant) -> tuple[Header, Arrays]:
-    parts = [_part_record(part, f"{k}/") for k, part in enumerate(model._parts)]
-    header = {"method": model.method, "names": model.names, "flat": model.flat}
-    header |= model._record._asdict() | {"parts": [header for header, _ in parts]}
-    return header, _stored("", data=model) | {k: a for _, own in parts for k, a in own.items()}
-
-
-def _groups(arrays: Arrays, prefix: str, known: dict[str, int]) -> tuple[Header, dict[str, int]]:
-    """The arrays right under a prefix by group and field, once checked; and their axes' lengths."""
-    own = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
-    own = {key: array for key, array in own.items() if "/" not in key}
-    sizes, groups = dict(known), {}
-    for key, array in own.items():
-        group, _, name = key.partition(".")
-        axes = _ARRAYS[group][name]
-        pairs = zip(axes, array.shape, strict=True) if axes != "*" else ()
-        if any(sizes.setdefault(axis, size) != size for axis, size in pairs):
-            raise ValueError(f"{key} has the shape {array.shape}")
-        groups.setdefault(group, dict.fromkeys(_ARRAYS[group]))[name] = array
-    for key, array in own.items():
-        least, axis = _INDICES.get(key, (0, ""))
-        kinds = "i" if axis else "b" if key in _MASKS else "fc"
-        inside = not axis or least <= array.min() <= array.max() < sizes[axis]
-        if array.dtype.kind not in kinds or not inside:
-            raise ValueError(f"{key} holds values of the wrong type, or out of range")
-    return groups, sizes
-
-
-def _layer(header: Header, groups: Header, sizes: dict[str, int], levels: Levels) -> Layer:
-    if not sizes["Q"] == sizes["U"] - sizes["K"] == monomial_count(header["degree"], sizes["r"]):
-        raise ValueError("its coefficients do not match its degree")
-    kind, stored, turn = header["locator"], groups["fits"], groups["layer"]["turn"]
-    locator = _LOCATORS[kind](**groups[kind], **header.get(kind, {}))
-    if isinstance(locator, Cover) and not locator.is_sound() or sizes["C"] % sizes["S"]:
-        raise ValueError("its boxes do not form a tree")
-    nodes = levels.nodes if turn is None else levels.nodes @ turn
-    offsets = nodes[stored["stencils"]] - stored["centre"][:, None]
-    units = (offsets / stored["radius"][:, None, None]).swapaxes(1, 2).copy()
-    kernel = kernel_from_record(header["kernel"]) if header["kernel"] else levels.kernel
-    fits = Fits(**stored, nodes=units, kernel=Multiquadric(), degree=header["degree"])
-    fits = with_kernel(fits, kernel)
-    return Layer(locator, fits, bounds=_made(Bounds, groups.get("box")), **groups["layer"])
-
-
-def _made(kind: type, fields: Header | None, **more: object) -> Any:
-    return None if fields is None else kind(**fields, **more)
-
-
-def _part(header: Header, arrays: Arrays, prefix: str, known: dict[str, int]) -> Surface:
-    groups, sizes = _groups(arrays, prefix, known)
-    kernel = header["kernel"] and kernel_from_record(header["kernel"])
-    variogram = _made(Variogram, groups.get("variogram"), kernel=kernel)
-    envelope = _made(Envelope, groups.get("envelope"))
-    backdrop = _made(Backdrop, groups.get("backdrop"), envelope=envelope)
-    nodes, slope = groups["levels"].values()
-    levels = Levels(
-        Pool(**groups["pool"]), nodes, (), backdrop, variogram, slope, slope is not None
-    )
-    layers = tuple(
-        _layer(own, *_groups(arrays, f"{prefix}{k}/", sizes), levels)
-        for k, own in enumerate(header["layers"])
-    )
-    whole = backdrop is None or variogram and sizes["V"] == sizes["G"] + sizes["r"] + 1
-    if not (whole and (layers or backdrop)) or header["continues"] and slope is None:
-        raise ValueError("its coefficients do not match its nodes")
-    low, high = header["limits"] or (None, None)
-    limits = _made(Limits, groups.get("limits"), low=low, high=high)
-    masks = groups.get("surface", dict.fromkeys(_ARRAYS["surface"]))
-    flags = bool(header["levels_off"]), bool(header["continues"])
-    frame, bounds = Frame(**groups["frame"]), Bounds(**groups["bounds"])
-    levels = dataclasses.replace(levels, layers=layers)
-    return Surface(frame, bounds, levels, limits, masks["reach"], masks["faces"], *flags)
-
-
-def _upgraded(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """A record of version 1, which has one part of one layer, as one of version 2."""
-    moved = {"data.condition": "0/0/layer.condition"}
-    moved["surface.coefficients"] = "0/0/layer.coefficients"
-    depths = {"data": 0} | dict.fromkeys(("pool", "frame", "bounds", "surface"), 1)
-    new = {
-        moved.get(k, "0/" * depths.get(k.partition(".")[0], 2) + k): a for k, a in arrays.items()
+    groups = {
+        "frame": part.frame,
+        "bounds": part.bounds,
+        "surface": part,
+        "limits": part.limits,
+        "levels": levels,
+        "pool": levels.pool,
+        "variogram": levels.variogram,
+        "backdrop": levels.backdrop,
+        "envelope": None if levels.backdrop is None else levels.backdrop.envelope,
     }
-    groups = _groups(new, "0/", _groups(new, "", {})[1])[0]
-    placed = Frame(**groups["frame"])(arrays["data.points"])
-    new["0/levels.nodes"] = centroids(placed, groups["pool"]["node"])
-    new["0/0/layer.trust"] = np.ones((len(arrays["fits.radius"]), 1))
-    part = header | {"continues": False, "limits": None, "kernel": None, "layers": [header]}
-    return header | Provenance(version=1)._asdict() | {"parts": [part]}, new
+    arrays = collect_arrays(prefix, groups)
+    for layer in layers:
+        arrays |= layer.arrays
+    return Record(header, arrays)
+
+
+def _layer_record(layer: Layer, prefix: str) -> Record:
+    fits = layer.fits
+    locator = layer.locator
+    locator_name = _LOCATOR_NAMES.get(type(locator))
+    if locator_name is None:
+        raise ValueError("A method of your own has no place in rbfx's format. Use pickle.")
+    header = {
+        # A kernel that was tuned to the values is the part's, and is stored there.
+        "kernel": kernel_record(fits.kernel) if fits.tuned is None else None,
+        "degree": fits.degree,
+        "locator": locator_name,
+    }
+    if isinstance(locator, Cover):
+        header["cover"] = {"ramp": locator.ramp, "overlap": locator.overlap}
+    groups = {"layer": layer, "box": layer.bounds, "fits": fits, locator_name: locator}
+    return Record(header, collect_arrays(prefix, groups))
 
 
 def interpolant_from_record(header: Header, arrays: Arrays) -> Interpolant:
+    """The inverse of `interpolant_record`. It raises if the pieces do not fit together."""
     if "parts" not in header:
-        header, arrays = _upgraded(header, arrays)
-    groups, sizes = _groups(arrays, "", {})
-    values, kept = groups["data"]["values"], groups["data"]["kept"]
-    names, columns = (header[key] and tuple(map(str, header[key])) for key in ("names", "columns"))
-    owners, count = tuple(map(int, header["owners"])), len(header["parts"])
-    if len(values) != sizes["N"] or kept is not None and kept.sum() != sizes["N"]:
+        header, arrays = _from_version_1(header, arrays)
+    stored = read_groups(arrays, "", {})
+    data = stored.groups["data"]
+    count = stored.lengths["points"]
+    if len(data["values"]) != count or (data["kept"] is not None and data["kept"].sum() != count):
         raise ValueError("its values do not match its points")
-    if owners and len(owners) != values[0].size or set(owners or [0]) != set(range(count)):
+
+    # The part that fits each entry of a value. A model of one part lists none.
+    owners = tuple(int(part) for part in header["owners"])
+    entries = data["values"][0].size
+    part_of_entry = owners or (0,) * entries
+    if len(part_of_entry) != entries or set(owners or [0]) != set(range(len(header["parts"]))):
         raise ValueError("its parts do not match its values")
+    columns_per_entry = 2 if np.iscomplexobj(data["values"]) else 1
     parts = []
-    for k, own in enumerate(header["parts"]):
-        width = (owners.count(k) or values[0].size) * (1 + (values.dtype.kind == "c"))
-        parts.append(_part(own, arrays, f"{k}/", sizes | {"C": width}))
-    record = Provenance(owners, columns, *(header[key] for key in ("dated", "chosen", "version")))
-    labels = {"names": names, "method": header["method"], "flat": header["flat"]}
-    return Interpolant(**groups["data"], _parts=tuple(parts), _record=record, **labels)
+    for number, part_header in enumerate(header["parts"]):
+        lengths = stored.lengths | {"columns": part_of_entry.count(number) * columns_per_entry}
+        parts.append(_read_part(part_header, arrays, f"{number}/", lengths))
+
+    provenance = Provenance(
+        owners=owners,
+        columns=_as_names(header["columns"]),
+        dated=header["dated"],
+        chosen=header["chosen"],
+        version=header["version"],
+    )
+    return Interpolant(
+        **data,
+        _parts=tuple(parts),
+        names=_as_names(header["names"]),
+        method=header["method"],
+        flat=header["flat"],
+        _record=provenance,
+    )
+
+
+def _as_names(names: list[str] | None) -> tuple[str, ...] | None:
+    return None if names is None else tuple(str(name) for name in names)
+
+
+def _if_stored(make: Callable[..., _Made], fields: Fields | None, **more: object) -> _Made | None:
+    """The object of a group that a model may do without."""
+    return None if fields is None else make(**fields, **more)
+
+
+def _read_part(header: Header, arrays: Arrays, prefix: str, lengths: dict[str, int]) -> Surface:
+    stored = read_groups(arrays, prefix, lengths)
+    groups = stored.groups
+    kernel = kernel_from_record(header["kernel"]) if header["kernel"] else None
+    envelope = _if_stored(Envelope, groups.get("envelope"))
+    levels = Levels(
+        pool=Pool(**groups["pool"]),
+        nodes=groups["levels"]["nodes"],
+        layers=(),
+        backdrop=_if_stored(Backdrop, groups.get("backdrop"), envelope=envelope),
+        variogram=_if_stored(Variogram, groups.get("variogram"), kernel=kernel),
+        slope=groups["levels"]["slope"],
+        detrended=groups["levels"]["slope"] is not None,
+    )
+    layers = []
+    for number, layer_header in enumerate(header["layers"]):
+        stored_layer = read_groups(arrays, f"{prefix}{number}/", stored.lengths)
+        layers.append(_read_layer(layer_header, stored_layer, levels))
+    levels = dataclasses.replace(levels, layers=tuple(layers))
+    if not _is_complete(levels, stored.lengths) or (header["continues"] and levels.slope is None):
+        raise ValueError("its coefficients do not match its nodes")
+
+    low, high = header["limits"] or (None, None)
+    masks = groups.get("surface", {})
+    return Surface(
+        frame=Frame(**groups["frame"]),
+        bounds=Bounds(**groups["bounds"]),
+        levels=levels,
+        limits=_if_stored(Limits, groups.get("limits"), low=low, high=high),
+        reach=masks.get("reach"),
+        faces=masks.get("faces"),
+        levels_off=bool(header["levels_off"]),
+        continues=bool(header["continues"]),
+    )
+
+
+def _is_complete(levels: Levels, lengths: dict[str, int]) -> bool:
+    """Whether there is a level, and any coarse level has its kernel and all its coefficients."""
+    if levels.backdrop is None:
+        return len(levels.layers) > 0
+    if levels.variogram is None:
+        return False
+    plane_terms = 1 + lengths["span"]
+    return lengths["coarse_unknowns"] == lengths["centres"] + plane_terms
+
+
+def _read_layer(header: Header, stored: Stored, levels: Levels) -> Layer:
+    groups = stored.groups
+    lengths = stored.lengths
+    monomials = monomial_count(header["degree"], lengths["span"])
+    if lengths["monomials"] != monomials or lengths["unknowns"] != lengths["size"] + monomials:
+        raise ValueError("its coefficients do not match its degree")
+    if lengths["columns"] % lengths["entries"] != 0:
+        raise ValueError("its blending weights do not match its values")
+    locator_name = header["locator"]
+    locator = _LOCATORS[locator_name](**groups[locator_name], **header.get(locator_name, {}))
+    if isinstance(locator, Cover) and not locator.is_sound():
+        raise ValueError("its boxes do not form a tree")
+
+    # Each patch's nodes in its unit ball are not stored, since the rest determines them.
+    patches = groups["fits"]
+    anisotropy = groups["layer"]["turn"]
+    nodes = levels.nodes if anisotropy is None else levels.nodes @ anisotropy
+    offsets = nodes[patches["stencils"]] - patches["centre"][:, None]
+    local_nodes = (offsets / patches["radius"][:, None, None]).swapaxes(1, 2).copy()
+    # Any kernel will do here: `with_kernel` replaces it.
+    fits = Fits(**patches, nodes=local_nodes, kernel=Multiquadric(), degree=header["degree"])
+    kernel = kernel_from_record(header["kernel"]) if header["kernel"] else levels.kernel
+    return Layer(
+        locator=locator,
+        fits=with_kernel(fits, kernel),
+        bounds=_if_stored(Bounds, groups.get("box")),
+        **groups["layer"],
+    )
+
+
+def _from_version_1(header: Header, arrays: Arrays) -> Record:
+    """Version 1 has one part of one layer, one flat header, and no prefixes."""
+    renamed = {_version_2_name(name): array for name, array in arrays.items()}
+    model = read_groups(renamed, "", {})
+    part = read_groups(renamed, "0/", model.lengths)
+    # A node lay at the mean of its rows, and every local fit had the blending weight 1.
+    points = Frame(**part.groups["frame"])(arrays["data.points"])
+    renamed["0/levels.nodes"] = centroids(points, part.groups["pool"]["node"])
+    renamed["0/0/layer.trust"] = np.ones((len(arrays["fits.radius"]), 1))
+    part_header = header | {"continues": False, "limits": None, "kernel": None, "layers": [header]}
+    return Record(header | Provenance(version=1)._asdict() | {"parts": [part_header]}, renamed)
+
+
+def _version_2_name(name: str) -> str:
+    if name == "data.condition":
+        return "0/0/layer.condition"
+    if name == "surface.coefficients":
+        return "0/0/layer.coefficients"
+    group, _, _ = name.partition(".")
+    if group == "data":
+        return name
+    if group in ("pool", "frame", "bounds", "surface"):
+        return f"0/{name}"
+    return f"0/0/{name}"

@@ -24,9 +24,12 @@ def save(path: str | os.PathLike[str], model: Interpolant | Network) -> None:
     """
     require_concrete(model, "A model cannot be saved inside jit, vmap or grad. Return it first.")
     if isinstance(model, Interpolant):
-        write_archive(path, "interpolant", *interpolant_record(model))
+        header, arrays = interpolant_record(model)
+        write_archive(path, "interpolant", header, arrays)
     elif isinstance(model, Network):
-        write_archive(path, "network", *network_record(model), version=1)
+        header, arrays = network_record(model)
+        # A network's format is still the first, and its file says so.
+        write_archive(path, "network", header, arrays, version=1)
     else:
         raise ValueError(
             f"save(path, model) takes an interpolant or a network, not a {type(model).__name__}. "

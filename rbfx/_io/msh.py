@@ -1,188 +1,306 @@
-"""Gmsh's formats 2 and 4.1, as text or binary.
+"""Gmsh's formats 2 and 4.1, as text or binary, after "Gmsh file formats" in its manual.
 
-meshio keeps one physical group for each entity and one group for each name, and fails on
-partitions and on entities in no group.
+A file is a series of sections, from `$Name` to `$EndName`. Nodes, geometric entities and physical
+groups each have a *tag*, which need not be consecutive. In format 2 a cell lists its physical
+group; in 4.1 it belongs to an entity, which lists its groups.
+
+meshio cannot stand in: it keeps one physical group for each entity and one group for each name,
+and fails on partitions and on entities in no group.
 """
 
 import io
 import re
-from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from .._runtime.types import Points, Rows
-from .cell_kinds import ELEMENTS, Block
+from .._runtime.types import Rows
+from .cell_kinds import CELL_KINDS, CellBlock, MeshFile, parse_corners
 
-Take: TypeAlias = Callable[..., np.ndarray]
-"""Reads the next numbers of a section, given their kind (int, size or float) and count."""
-Raw: TypeAlias = tuple[int, np.ndarray, list[int]]
-"""Gmsh's number for a kind of cell, the node tags of some cells, and their physical tags."""
+Key: TypeAlias = tuple[int, int]
+"""The dimension and tag of an entity or of a physical group."""
 
-_TYPES = """
+# Gmsh's element types 1, 2, 3, ...
+_KIND_NAMES = """
     line triangle quad tetra hexahedron wedge pyramid line3 triangle6 quad9 tetra10 hexahedron27
     wedge18 pyramid14 vertex quad8 hexahedron20 wedge15 pyramid13
 """
-_KINDS = dict(enumerate(_TYPES.split(), start=1))
-_SIZES = {number: len(ELEMENTS[kind].spans) for number, kind in _KINDS.items()}
+_KIND_OF_TYPE = dict(enumerate(_KIND_NAMES.split(), start=1))
+_NODE_COUNTS = {
+    element_type: len(CELL_KINDS[kind].node_corners) for element_type, kind in _KIND_OF_TYPE.items()
+}
 # Gmsh's order of the nodes after the corners, where it is not VTK's.
-_ORDERS = {
+_GMSH_MIDPOINTS = {
     "tetra": "01 12 02 03 23 13",
     "pyramid": "01 03 04 12 14 23 24 34 0123",
     "wedge": "01 02 03 12 14 25 34 35 45 0143 0253 1254",
     "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0123 0154 0374 1265 2376 4567 01234567",
 }
+_PHYSICAL_NAME = re.compile(r'^[ \t]*(\d)[ \t]+-?(\d+)[ \t]+"?(.*?)"?[ \t\r]*$', re.MULTILINE)
 
 
-def is_msh(text: bytes) -> bool:
+class _Binary(NamedTuple):
+    """NumPy's names for the C types `int`, `size_t` and `double` of a binary file."""
+
+    integer: str
+    size: str
+    real: str
+
+
+class _TaggedPoints(NamedTuple):
+    tags: Rows
+    points: Float[np.ndarray, "points 3"]
+
+
+class _Elements(NamedTuple):
+    """Cells of one of Gmsh's types, which are all in the same physical groups."""
+
+    element_type: int
+    node_tags: Int[np.ndarray, "cells nodes"]
+    physical_tags: list[int]
+
+
+def is_msh(content: bytes) -> bool:
     """Whether a file is in a format that `parse_msh` knows."""
-    return re.search(rb"\$MeshFormat\s+(2(\.\d)?|4\.1)\s", text) is not None
+    return re.search(rb"\$MeshFormat\s+(2(\.\d)?|4\.1)\s", content) is not None
 
 
-def parse_msh(text: bytes) -> tuple[Points, list[Block]]:
+def parse_msh(content: bytes) -> MeshFile:
     """The points of a file, and its cells with their physical groups."""
-    header = _section(text, "MeshFormat")
-    version, binary, size = header.split()[:3]
-    order = ">" if b"\0\0\0\1" in header else "<"
-    types = {"int": f"{order}i4", "size": f"{order}u{int(size)}", "float": f"{order}f8"}
-    types = types if int(binary) else None
-    tags, points, raw = (_version_4 if version == b"4.1" else _version_2)(text, types)
-    names, rows = _names(text), np.argsort(tags)
+    header = _section(content, "MeshFormat")
+    version, file_type, size_bytes = header.split()[:3]
+    binary = None
+    if int(file_type) != 0:
+        endian = ">" if b"\0\0\0\1" in header else "<"  # The header ends with a binary 1.
+        binary = _Binary(f"{endian}i4", f"{endian}u{int(size_bytes)}", f"{endian}f8")
+    if version == b"4.1":
+        physical_tags = _physical_tags_v4(content, binary)
+        nodes = _nodes_v4(content, binary)
+        runs = _elements_v4(content, binary, physical_tags)
+    else:
+        nodes = _nodes_v2(content, binary)
+        runs = _elements_v2(content, binary)
+
+    names = _physical_names(content)
+    by_tag = np.argsort(nodes.tags)
     blocks = []
-    for number, cells, physical in raw:
-        kind, element = _KINDS[number], ELEMENTS[_KINDS[number]]
-        cells = cells[:, _vtk_order(kind)]
-        found = rows[np.searchsorted(tags, cells, sorter=rows) % len(rows)]
-        if (tags[found] != cells).any():
+    for run in runs:
+        kind = _KIND_OF_TYPE[run.element_type]
+        node_tags = run.node_tags[:, _vtk_order(kind)]
+        cells = by_tag[np.searchsorted(nodes.tags, node_tags, sorter=by_tag) % len(by_tag)]
+        if (nodes.tags[cells] != node_tags).any():
             raise LookupError("its cells use points that it lacks")
-        # A negative tag only says that the group runs against the entity's direction.
-        labels = [names.get((element.dimension, abs(t)), str(abs(t))) for t in physical if t]
-        blocks.append(Block(kind, found, dict.fromkeys(labels, np.arange(len(cells)))))
-    return points, blocks
+        # Tag 0 is no group. A negative one says that the group runs against the entity's direction.
+        tags = [abs(tag) for tag in run.physical_tags if tag != 0]
+        labels = [names.get((CELL_KINDS[kind].dimension, tag), str(tag)) for tag in tags]
+        blocks.append(CellBlock(kind, cells, groups=dict.fromkeys(labels, np.arange(len(cells)))))
+    return MeshFile(nodes.points, blocks)
 
 
-def _vtk_order(kind: str) -> list[int]:
-    element = ELEMENTS[kind]
-    spans = element._replace(extra=_ORDERS.get(kind.rstrip("0123456789"), element.extra)).spans
-    return [spans.index(span) for span in element.spans]
+def _vtk_order(kind_name: str) -> list[int]:
+    """For each of a cell's nodes in VTK's order, its position in Gmsh's."""
+    in_vtk = CELL_KINDS[kind_name]
+    in_gmsh = in_vtk
+    family = kind_name.rstrip("0123456789")
+    if family in _GMSH_MIDPOINTS:
+        in_gmsh = in_vtk._replace(midpoints=parse_corners(_GMSH_MIDPOINTS[family]))
+    gmsh_nodes = in_gmsh.node_corners
+    return [gmsh_nodes.index(node) for node in in_vtk.node_corners]
 
 
-def _size_of(number: int) -> int:
-    if number not in _SIZES:
-        raise NotImplementedError(f"Gmsh's type {number}")
-    return _SIZES[number]
+def _node_count(element_type: int) -> int:
+    if element_type not in _NODE_COUNTS:
+        raise NotImplementedError(f"Gmsh's type {element_type}")
+    return _NODE_COUNTS[element_type]
 
 
-def _section(text: bytes, name: str, required: bool = True) -> bytes:
-    start = re.search(rb"\$%b[ \t]*\r?\n" % name.encode(), text)
-    stop = text.find(b"$End" + name.encode(), start.end()) if start else -1
-    if start and stop >= 0:
-        return text[start.end() : stop]
-    if start or required:
-        raise EOFError(f"its section ${name} is missing or cut short")
-    return b""
+def _section(content: bytes, name: str, required: bool = True) -> bytes:
+    """What stands between `$name` and `$Endname`. An optional section that is absent is empty."""
+    opening = re.search(rb"\$%b[ \t]*\r?\n" % name.encode(), content)
+    if opening is None and not required:
+        return b""
+    if opening is not None:
+        end = content.find(b"$End" + name.encode(), opening.end())
+        if end >= 0:
+            return content[opening.end() : end]
+    raise EOFError(f"its section ${name} is missing or cut short")
 
 
-def _names(text: bytes) -> dict[tuple[int, int], str]:
-    """The name of each physical group, by its dimension and tag."""
-    section = _section(text, "PhysicalNames", required=False)
+def _physical_names(content: bytes) -> dict[Key, str]:
+    section = _section(content, "PhysicalNames", required=False)
     try:
-        lines = section.decode()
+        text = section.decode()
     except UnicodeDecodeError:
-        lines = section.decode("latin-1")
-    found = re.findall(r'^[ \t]*(\d)[ \t]+-?(\d+)[ \t]+"?(.*?)"?[ \t\r]*$', lines, re.MULTILINE)
-    return {(int(d), int(tag)): name for d, tag, name in found if name not in ("", "*")}
+        text = section.decode("latin-1")
+    return {
+        (int(dimension), int(tag)): name
+        for dimension, tag, name in _PHYSICAL_NAME.findall(text)
+        if name not in ("", "*")
+    }
 
 
-def _reader(section: bytes, types: dict[str, str] | None) -> Take:
-    """Text is first turned into binary floats, after which both forms read alike."""
-    data = section if types else np.fromstring(section, sep=" ").tobytes()
-    stream = io.BytesIO(data)
+class _Numbers:
+    """The numbers of a section of format 4.1, which are read in order.
 
-    def take(kind: str, count: int | np.integer = 1) -> np.ndarray:
-        dtype = np.dtype(types[kind] if types else float)
-        length = int(count) * dtype.itemsize
-        if not 0 <= length <= len(data) - stream.tell():
+    Text is first converted to binary doubles, after which both forms read alike.
+    """
+
+    def __init__(self, section: bytes, binary: _Binary | None) -> None:
+        if binary is None:
+            section = np.fromstring(section, sep=" ").tobytes()
+            binary = _Binary(integer="f8", size="f8", real="f8")
+        self._types = binary
+        self._length = len(section)
+        self._stream = io.BytesIO(section)
+
+    def _read(self, dtype: str, count: int) -> bytes:
+        length = count * np.dtype(dtype).itemsize
+        if not 0 <= length <= self._length - self._stream.tell():
             raise EOFError("a section holds fewer numbers than it announces")
-        values = np.frombuffer(stream.read(length), dtype)
-        return values.astype(float if kind == "float" else np.int64)
+        return self._stream.read(length)
 
-    return take
+    def integers(self, count: int) -> list[int]:
+        dtype = self._types.integer
+        return np.frombuffer(self._read(dtype, count), dtype).astype(np.int64).tolist()
+
+    def sizes(self, count: int) -> Rows:
+        dtype = self._types.size
+        return np.frombuffer(self._read(dtype, count), dtype).astype(np.int64)
+
+    def reals(self, count: int) -> Float[np.ndarray, " _"]:
+        dtype = self._types.real
+        return np.frombuffer(self._read(dtype, count), dtype).astype(float)
+
+    def size(self) -> int:
+        return int(self.sizes(1)[0])
+
+    def counted_integers(self) -> list[int]:
+        """A length, and then that many integers."""
+        return self.integers(self.size())
+
+    def block_count(self) -> int:
+        """The header of `$Nodes` or `$Elements`."""
+        blocks = self.size()
+        self.sizes(3)  # The number of entries, and their least and greatest tags.
+        return blocks
 
 
-def _version_4(text: bytes, types: dict[str, str] | None) -> tuple[Rows, Points, list[Raw]]:
-    physical = {}
-    for name in ("Entities", "PartitionedEntities"):
-        if section := _section(text, name, required=False):
-            physical |= dict(_entities(_reader(section, types), name != "Entities"))
-    take, tags, points = _reader(_section(text, "Nodes"), types), [], []
-    for _ in range(take("size", 4)[0]):
-        (dimension, _, parametric), (count,) = take("int", 3), take("size")
-        width = 3 + dimension * parametric
-        tags.append(take("size", count))
-        points.append(take("float", count * width).reshape(count, width)[:, :3])
-    take, raw = _reader(_section(text, "Elements"), types), []
-    for _ in range(take("size", 4)[0]):
-        (dimension, entity, number), (count,) = take("int", 3).tolist(), take("size")
-        width = 1 + _size_of(number)
-        cells = take("size", count * width).reshape(count, width)[:, 1:]
-        raw.append((number, cells, physical.get((dimension, entity), [])))
-    return np.concatenate(tags), np.concatenate(points), raw
+def _nodes_v4(content: bytes, binary: _Binary | None) -> _TaggedPoints:
+    numbers = _Numbers(_section(content, "Nodes"), binary)
+    tags = []
+    points = []
+    for _ in range(numbers.block_count()):
+        dimension, _entity, parametric = numbers.integers(3)
+        count = numbers.size()
+        width = 3 + dimension if parametric else 3  # x, y, z, and then any u, v, w
+        tags.append(numbers.sizes(count))
+        points.append(numbers.reals(count * width).reshape(count, width)[:, :3])
+    return _TaggedPoints(np.concatenate(tags), np.concatenate(points))
 
 
-def _entities(take: Take, partitioned: bool) -> Iterator[tuple[tuple[int, int], list[int]]]:
-    """The physical tags of each entity, after its dimension and its own tag."""
+def _elements_v4(
+    content: bytes, binary: _Binary | None, physical_tags: dict[Key, list[int]]
+) -> list[_Elements]:
+    numbers = _Numbers(_section(content, "Elements"), binary)
+    runs = []
+    for _ in range(numbers.block_count()):
+        dimension, entity, element_type = numbers.integers(3)
+        count = numbers.size()
+        width = 1 + _node_count(element_type)  # Each cell's own tag comes first.
+        node_tags = numbers.sizes(count * width).reshape(count, width)[:, 1:]
+        runs.append(_Elements(element_type, node_tags, physical_tags.get((dimension, entity), [])))
+    return runs
+
+
+def _physical_tags_v4(content: bytes, binary: _Binary | None) -> dict[Key, list[int]]:
+    """The physical groups of each entity, whole or partitioned."""
+    physical_tags = {}
+    for name, partitioned in (("Entities", False), ("PartitionedEntities", True)):
+        section = _section(content, name, required=False)
+        if section:
+            physical_tags |= _read_entities(_Numbers(section, binary), partitioned)
+    return physical_tags
+
+
+def _read_entities(numbers: _Numbers, partitioned: bool) -> dict[Key, list[int]]:
     if partitioned:
-        take("int", 2 * take("size", 2)[1])  # ghost entities
-    for dimension, count in enumerate(take("size", 4)):
+        numbers.size()  # The number of partitions.
+        numbers.integers(2 * numbers.size())  # Each ghost entity, and its partition.
+    physical_tags = {}
+    for dimension, count in enumerate(numbers.sizes(4)):
         for _ in range(count):
-            tag, parent_dimension = int(take("int")[0]), dimension
+            (tag,) = numbers.integers(1)
+            parent_dimension = dimension
             if partitioned:
-                parent_dimension = take("int", 2)[0]
-                take("int", take("size")[0])  # its partitions
-            take("float", 6 if dimension else 3)  # a bounding box, or a position
-            physical = take("int", take("size")[0]).tolist()
-            if dimension:
-                take("int", take("size")[0])  # the entities that bound it
+                parent_dimension, _parent = numbers.integers(2)
+                numbers.counted_integers()  # Its partitions.
+            numbers.reals(6 if dimension > 0 else 3)  # A bounding box, or a position.
+            groups = numbers.counted_integers()
+            if dimension > 0:
+                numbers.counted_integers()  # The entities that bound it.
             # A seam between partitions carries the tags of the entity that it cuts.
-            yield (dimension, tag), physical if parent_dimension == dimension else []
+            is_seam = parent_dimension != dimension
+            physical_tags[dimension, tag] = [] if is_seam else groups
+    return physical_tags
 
 
-def _version_2(text: bytes, types: dict[str, str] | None) -> tuple[Rows, Points, list[Raw]]:
-    count, _, section = _section(text, "Nodes").lstrip().partition(b"\n")
-    if types:
-        record = np.dtype([("tag", types["int"]), ("point", types["float"], 3)])
-        table = np.frombuffer(section, record, int(count))
-        tags, points = table["tag"].astype(np.int64), table["point"].astype(float)
+def _counted_section_v2(content: bytes, name: str) -> tuple[int, bytes]:
+    """The number of entries, which is text even in a binary file, and the entries."""
+    count, _, entries = _section(content, name).lstrip().partition(b"\n")
+    return int(count), entries
+
+
+def _nodes_v2(content: bytes, binary: _Binary | None) -> _TaggedPoints:
+    count, entries = _counted_section_v2(content, "Nodes")
+    if binary is None:
+        table = np.fromstring(entries, sep=" ").reshape(count, 4)
+        return _TaggedPoints(table[:, 0].astype(np.int64), table[:, 1:])
+    record = np.dtype([("tag", binary.integer), ("point", binary.real, 3)])
+    table = np.frombuffer(entries, record, count)
+    return _TaggedPoints(table["tag"].astype(np.int64), table["point"].astype(float))
+
+
+def _elements_v2(content: bytes, binary: _Binary | None) -> list[_Elements]:
+    count, entries = _counted_section_v2(content, "Elements")
+    if binary is None:
+        numbers = np.fromstring(entries, np.int64, sep=" ")
     else:
-        table = np.fromstring(section, sep=" ").reshape(int(count), 4)
-        tags, points = table[:, 0].astype(np.int64), table[:, 1:]
-    count, _, section = _section(text, "Elements").lstrip().partition(b"\n")
-    if types:
-        numbers = np.frombuffer(section, types["int"], len(section) // 4).astype(np.int64)
-    else:
-        numbers = np.fromstring(section, np.int64, sep=" ")
+        numbers = np.frombuffer(entries, binary.integer, len(entries) // 4).astype(np.int64)
+    starts = _node_list_starts(numbers.tolist(), count, is_binary=binary is not None)
+    runs = []
+    for (element_type, physical_tag), positions in starts.items():
+        node_tags = numbers[np.add.outer(positions, np.arange(_node_count(element_type)))]
+        runs.append(_Elements(element_type, node_tags, [physical_tag]))
+    return runs
+
+
+def _node_list_starts(
+    numbers: list[int], count: int, is_binary: bool
+) -> dict[tuple[int, int], list[int]]:
+    """By element type and physical tag, where among the numbers each cell's nodes start.
+
+    Text has (cell, type, number of tags) before each cell. Binary has (type, number of cells,
+    number of tags) before a run of cells, and (cell) before each. Then come a cell's tags, of which
+    the first is the physical one, and its nodes.
+    """
     starts: dict[tuple[int, int], list[int]] = {}
-    for number, physical, start in _records(numbers.tolist(), int(count), bool(types)):
-        starts.setdefault((number, physical), []).append(start)
-    raw = [
-        (number, numbers[np.add.outer(rows, np.arange(_SIZES[number]))], [physical])
-        for (number, physical), rows in starts.items()
-    ]
-    return tags, points, raw
-
-
-def _records(numbers: list[int], count: int, binary: bool) -> Iterator[tuple[int, int, int]]:
-    """Each cell's kind, its physical tag, and where among the numbers its nodes start."""
-    at = 0
+    position = 0
     while count > 0:
-        # Text: (cell, kind, tags) before each cell. Binary: (kind, cells, tags) before a run.
-        first, second, tags = numbers[at : at + 3]
-        number, run = (first, second) if binary else (second, 1)
-        if run < 1 or tags < 0:
+        if is_binary:
+            element_type, run_length, tag_count = numbers[position : position + 3]
+        else:
+            _cell, element_type, tag_count = numbers[position : position + 3]
+            run_length = 1
+        if run_length < 1 or tag_count < 0:
             raise ValueError("a count of cells or tags is out of range")
-        at, count, size = at + 3, count - run, _size_of(number)
-        for _ in range(run):
-            at += binary  # the cell's own number
-            yield number, numbers[at] if tags else 0, at + tags
-            at += tags + size
+        position += 3
+        count -= run_length
+        node_count = _node_count(element_type)
+        for _ in range(run_length):
+            if is_binary:
+                position += 1
+            physical_tag = numbers[position] if tag_count > 0 else 0
+            starts.setdefault((element_type, physical_tag), []).append(position + tag_count)
+            position += tag_count + node_count
+    return starts

@@ -1,4 +1,8 @@
-"""Grids of square cells on round coordinates, as xarray datasets."""
+"""`to_grid`: grids of square cells on round coordinates, as xarray datasets.
+
+Cell (i, j) of size h covers [i h, (i + 1) h] × [j h, (j + 1) h], and has the value at its centre.
+So grids of one size line up, whatever their data.
+"""
 
 import dataclasses
 import math
@@ -6,141 +10,29 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from .._runtime.machine import memory
-from .axes import Axes
+from .axes import LARGEST_ANGLES, Axes, ModelPoints, UserPoints, gis_library
 from .bands import Band, evaluate_bands
-from .coverage import Blank, blanking
+from .coverage import Blank, blank_test
 
 if TYPE_CHECKING:
+    import pyproj
     import xarray
 
     from .._interpolate.interpolant import Interpolant
 
-# With no size of cell asked for, the longer side gets about this many.
-USUAL_CELLS = 400
+Extent: TypeAlias = Float[np.ndarray, "axes 2"]
+"""The lowest and the highest value of each coordinate."""
+Ticks: TypeAlias = list[Float[np.ndarray, " _"]]
+"""A grid's coordinates along each axis."""
 
-
-def check_grid_fits(counts: Sequence[int], bands: int = 1) -> None:
-    total = math.prod(counts)
-    needed = total * 16 * (len(counts) + bands)  # The coordinates and values, and a working copy.
-    if needed > memory():
-        raise ValueError(
-            f"A grid of {total:,} points needs {needed // 2**30:,} GiB of memory, and this machine "
-            f"has {memory() / 2**30:.1f} GiB. Ask for a coarser grid, or save the model and "
-            "evaluate it in tiles with --bounds."
-        )
-
-
-def round_size(extent: Float[np.ndarray, "axes 2"], counts: Sequence[int]) -> float:
-    """The size of 1, 2, 2.5 or 5 times a power of ten that is nearest to giving these counts."""
-    if not (size := float((np.ptp(extent, axis=1) / counts).max())) > 0:
-        raise ValueError("The data have no extent to lay a grid over. Give the size of a cell.")
-    sizes = [float(f"{step}e{math.floor(math.log10(size))}") for step in (1, 2, 2.5, 5, 10)]
-    return min(sizes, key=lambda own: abs(math.log(own / size)))
-
-
-def cell_centres(extent: Float[np.ndarray, "axes 2"], size: float, axes: Axes) -> list[np.ndarray]:
-    """The centres of the cells that cover the extent, whose edges are multiples of `size`."""
-    if not (0 < size < math.inf and np.abs(extent).max() < 1e14 * size):
-        raise ValueError(
-            f"A cell's size must be a positive number that suits the data, not {size}."
-        )
-    ends = [(math.floor(a / size + 1e-7), math.ceil(b / size - 1e-7)) for a, b in extent]
-    ends = [(a, max(a + 1, b)) for a, b in ends]
-    check_grid_fits([b - a for a, b in ends])
-    digits = min(1 - int(Decimal(repr(size)).as_tuple().exponent), 15)
-    ticks = [np.round((np.arange(a, b) + 0.5) * size, digits) for a, b in ends]
-    if axes.angular and not (np.abs(ticks[1]) <= 90).any():
-        raise ValueError(f"No cell of size {size:g} has its centre on the globe. It is in degrees.")
-    return [ticks[0], ticks[1][np.abs(ticks[1]) <= 90]] if axes.angular else ticks
-
-
-def lattice_points(ticks: list[np.ndarray]) -> Float[np.ndarray, "points axes"]:
-    """Every point of a grid, with its first axis running fastest."""
-    mesh = np.meshgrid(*ticks[::-1], indexing="ij", copy=False)[::-1]
-    return np.stack(mesh, axis=-1).reshape(-1, len(ticks))
-
-
-def reference_system(crs: object) -> Any:
-    """A pyproj CRS for maps."""
-    from .._runtime.checks import optional_import
-
-    pyproj = optional_import("pyproj", "gis")
-    try:
-        found = pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError:
-        raise ValueError(
-            f"{crs!r} is no known coordinate system. Give a code such as EPSG:32611, or its WKT."
-        ) from None
-    if not (found.is_geographic or found.is_projected or found.is_engineering):
-        raise ValueError(f"{found.name} is not a system for maps. Give one such as EPSG:32611.")
-    return found
-
-
-def charted(axes: Axes, crs: object, data: Float[np.ndarray, "points _"]) -> tuple[Axes, Any]:
-    """The axes of a map in this system, and the system. `data` are the model's own points.
-
-    A model on the sphere is projected into it. Any other is taken to be in it already.
-    """
-    if len(axes.names) != 2 or any(axes.dated):
-        raise ValueError(
-            "A map needs two coordinates that are not dates, and these are "
-            f"{', '.join(axes.names)}. Choose two, or write the result as CSV."
-        )
-    if crs is None and not axes.lonlat:
-        return axes, None
-    system = reference_system("EPSG:4326" if crs is None else crs)
-    if axes.lonlat and not system.is_geographic:
-        return dataclasses.replace(axes, names=("x", "y"), projection=system.to_wkt()), system
-    if system.is_geographic and (np.abs(axes.from_model(data)) > (720, 90)).any():
-        raise ValueError(
-            f"{system.name} is in degrees, and the coordinates are not longitudes and then "
-            "latitudes. Give the system that they are in."
-        )
-    return axes, system
-
-
-def _variable_name(name: str, taken: Sequence[str]) -> str:
-    """A name that NetCDF and the CF conventions allow."""
-    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    plain = re.sub(r"[\W_]+", "_", plain).strip("_")
-    plain = plain if plain[:1].isalpha() else f"value_{plain}".rstrip("_")
-    while plain in taken:
-        plain += "_value"
-    return plain
-
-
-def as_dataset(ticks: list[np.ndarray], size: float, bands: list[Band], system: Any) -> Any:
-    """The bands over cells with these centres, described by the CF conventions."""
-    from .._runtime.checks import optional_import
-
-    degrees = system is not None and system.is_geographic
-    x, y = names = ("lon", "lat") if degrees else ("x", "y")
-    described = {} if system is None else {own.get("axis"): own for own in system.cs_to_cf()}
-    coordinates: dict[str, Any] = {}
-    for name, axis, centres in zip(names, "XY", ticks, strict=True):
-        # GMT takes the cells' edges from this range, and the offset below.
-        edges = {"axis": axis, "actual_range": centres[[0, -1]] + [-size / 2, size / 2]}
-        usual = {"standard_name": f"projection_{name}_coordinate", "long_name": name}
-        coordinates[name] = name, centres, usual | described.get(axis, {}) | edges
-    variables: dict[str, Any] = {}
-    for name, values, _ in bands:
-        about: dict[str, Any] = {"long_name": name} | (
-            {} if system is None else {"grid_mapping": "crs"}
-        )
-        if np.isfinite(values).any():
-            about["actual_range"] = np.array([np.nanmin(values), np.nanmax(values)])
-        own = _variable_name(name, [*names, "crs", *variables])
-        variables[own] = (y, x), values.reshape(-1, len(ticks[0])), about
-    if system is not None:
-        coordinates["crs"] = (), np.int32(0), system.to_cf() | {"spatial_ref": system.to_wkt()}
-    about = {"Conventions": "CF-1.8", "node_offset": np.int32(1), "cell_size": size}
-    return optional_import("xarray", "gis").Dataset(variables, coordinates, about)
+DEFAULT_CELL_COUNT = 400
+"""Unless a size of cell is given, the longer side has about this many."""
 
 
 def to_grid(
@@ -181,16 +73,183 @@ def to_grid(
 
     if not isinstance(interpolant, Interpolant):
         raise ValueError(f"to_grid needs what rbfx.interpolate returns, not {type(interpolant)}.")
-    placed = np.asarray(interpolant.points)
-    axes = Axes.from_model_names(interpolant.names, placed.shape[1])
-    if len(axes.names) == 3 and np.allclose((placed**2).sum(axis=1), 1):
-        axes = Axes(("lon", "lat"), axes.value, (False, False), lonlat=True)
-    axes, system = charted(axes, crs, placed)
-    data = axes.from_model(placed)
-    extent = np.stack([data.min(0), data.max(0)], 1) if bounds is None else np.array(bounds, float)
-    if extent.size != 4 or not (np.diff(extent := extent.reshape(2, 2)) >= 0).all():
-        raise ValueError(f"`bounds` must be (xmin, xmax, ymin, ymax), not {bounds!r}.")
-    size = round_size(extent, [USUAL_CELLS] * 2) if cell_size is None else float(cell_size)
-    ticks, blanks = cell_centres(extent, size, axes), blanking(blank, axes, data)
-    bands = evaluate_bands(interpolant, axes, lattice_points(ticks), std, blanks)
+    model_points = np.asarray(interpolant.points)
+    axes = Axes.from_model_names(interpolant.names, model_points.shape[1])
+    if len(axes.names) == 3 and np.allclose((model_points**2).sum(axis=1), 1):
+        axes = Axes.on_sphere("lon", "lat", axes.value)
+    system = map_system(axes, crs)
+    axes = map_axes(axes, system, model_points)
+    data = axes.from_model(model_points)
+
+    extent = extent_of(data) if bounds is None else _as_extent(bounds)
+    if cell_size is None:
+        size = round_cell_size(extent, [DEFAULT_CELL_COUNT, DEFAULT_CELL_COUNT])
+    else:
+        size = float(cell_size)
+    ticks = cell_centres(extent, size, axes)
+    is_blank = blank_test(blank, axes, data)
+    bands = evaluate_bands(interpolant, axes, grid_points(ticks), std=std, is_blank=is_blank)
     return as_dataset(ticks, size, bands, system)
+
+
+def extent_of(points: UserPoints) -> Extent:
+    return np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
+
+
+def _as_extent(bounds: Sequence[float | int]) -> Extent:
+    numbers = np.array(bounds, float)
+    if numbers.size != 4 or not (np.diff(numbers.reshape(2, 2)) >= 0).all():
+        raise ValueError(f"`bounds` must be (xmin, xmax, ymin, ymax), not {bounds!r}.")
+    return numbers.reshape(2, 2)
+
+
+def check_grid_fits(counts: Sequence[int]) -> None:
+    """Raise if a grid with this many points along each axis would not fit in memory."""
+    total = math.prod(counts)
+    columns = len(counts) + 1  # The coordinates and a value.
+    needed = total * columns * 16  # Bytes for a float64 and its working copy.
+    if needed > memory():
+        raise ValueError(
+            f"A grid of {total:,} points needs {needed // 2**30:,} GiB of memory, and this machine "
+            f"has {memory() / 2**30:.1f} GiB. Ask for a coarser grid, or save the model and "
+            "evaluate it in tiles with --bounds."
+        )
+
+
+def round_cell_size(extent: Extent, counts: Sequence[int]) -> float:
+    """The size of 1, 2, 2.5 or 5 times a power of ten that is nearest to giving these counts."""
+    exact = float((np.ptp(extent, axis=1) / counts).max())
+    if not exact > 0:
+        raise ValueError("The data have no extent to lay a grid over. Give the size of a cell.")
+    exponent = math.floor(math.log10(exact))
+    sizes = [float(f"{mantissa}e{exponent}") for mantissa in (1, 2, 2.5, 5, 10)]
+    return min(sizes, key=lambda size: abs(math.log(size / exact)))
+
+
+def cell_centres(extent: Extent, size: float, axes: Axes) -> Ticks:
+    """The centres of the cells that cover the extent, whose edges are multiples of `size`."""
+    if not (0 < size < math.inf and np.abs(extent).max() < 1e14 * size):
+        raise ValueError(
+            f"A cell's size must be a positive number that suits the data, not {size}."
+        )
+    starts = []
+    counts = []
+    for lowest, highest in extent:
+        # An end that is on an edge but for rounding adds no cell.
+        start = math.floor(lowest / size + 1e-7)
+        stop = math.ceil(highest / size - 1e-7)
+        starts.append(start)
+        counts.append(max(stop - start, 1))
+    check_grid_fits(counts)
+
+    # A centre has one decimal more than the size, and should be written so.
+    decimals = min(1 - int(Decimal(repr(size)).as_tuple().exponent), 15)
+    ticks = [
+        np.round((start + np.arange(count) + 0.5) * size, decimals)
+        for start, count in zip(starts, counts, strict=True)
+    ]
+    if not axes.angular:
+        return ticks
+    longitudes, latitudes = ticks
+    latitudes = latitudes[np.abs(latitudes) <= 90]
+    if len(latitudes) == 0:
+        raise ValueError(f"No cell of size {size:g} has its centre on the globe. It is in degrees.")
+    return [longitudes, latitudes]
+
+
+def grid_points(ticks: Ticks) -> UserPoints:
+    """Every point of a grid, with its first axis running fastest."""
+    coordinates = np.meshgrid(*ticks[::-1], indexing="ij", copy=False)[::-1]
+    return np.stack(coordinates, axis=-1).reshape(-1, len(ticks))
+
+
+def map_system(axes: Axes, crs: str | int | None) -> "pyproj.CRS | None":
+    """The coordinate system of a map of these axes. On the sphere, the default is WGS 84."""
+    if len(axes.names) != 2 or any(axes.dated):
+        raise ValueError(
+            "A map needs two coordinates that are not dates, and these are "
+            f"{', '.join(axes.names)}. Choose two, or write the result as CSV."
+        )
+    if crs is None and not axes.lonlat:
+        return None
+    pyproj = gis_library("pyproj")
+    try:
+        system = pyproj.CRS.from_user_input("EPSG:4326" if crs is None else crs)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(
+            f"{crs!r} is no known coordinate system. Give a code such as EPSG:32611, or its WKT."
+        ) from None
+    if not (system.is_geographic or system.is_projected or system.is_engineering):
+        raise ValueError(f"{system.name} is not a system for maps. Give one such as EPSG:32611.")
+    return system
+
+
+def map_axes(axes: Axes, system: "pyproj.CRS | None", model_points: ModelPoints) -> Axes:
+    """The axes of a map in this system.
+
+    A model on the sphere is projected into it. Any other is taken to be in it already.
+    """
+    if system is None:
+        return axes
+    if axes.lonlat and not system.is_geographic:
+        return dataclasses.replace(axes, names=("x", "y"), projection=system.to_wkt())
+    if system.is_geographic and (np.abs(axes.from_model(model_points)) > LARGEST_ANGLES).any():
+        raise ValueError(
+            f"{system.name} is in degrees, and the coordinates are not longitudes and then "
+            "latitudes. Give the system that they are in."
+        )
+    return axes
+
+
+def outer_edges(centres: Float[np.ndarray, " cells"], size: float) -> Float[np.ndarray, " 2"]:
+    """Where a row of cells starts and ends."""
+    return np.array([centres[0] - size / 2, centres[-1] + size / 2])
+
+
+def as_dataset(
+    ticks: Ticks, size: float, bands: list[Band], system: "pyproj.CRS | None"
+) -> "xarray.Dataset":
+    """The bands over cells with these centres, described by the CF conventions."""
+    in_degrees = system is not None and system.is_geographic
+    x_name = "lon" if in_degrees else "x"
+    y_name = "lat" if in_degrees else "y"
+    coordinates = {}
+    for name, axis, centres in zip((x_name, y_name), "XY", ticks, strict=True):
+        attributes = {"standard_name": f"projection_{name}_coordinate", "long_name": name}
+        attributes |= _axis_attributes(system, axis)
+        # GMT takes the cells' edges from this range, and from the node offset below.
+        attributes |= {"axis": axis, "actual_range": outer_edges(centres, size)}
+        coordinates[name] = (name, centres, attributes)
+    if system is not None:
+        coordinates["crs"] = ((), np.int32(0), system.to_cf() | {"spatial_ref": system.to_wkt()})
+
+    variables = {}
+    for band in bands:
+        attributes: dict[str, object] = {"long_name": band.name}
+        if system is not None:
+            attributes["grid_mapping"] = "crs"
+        if np.isfinite(band.values).any():
+            attributes["actual_range"] = np.array([np.nanmin(band.values), np.nanmax(band.values)])
+        name = _variable_name(band.name, taken=[x_name, y_name, "crs", *variables])
+        variables[name] = ((y_name, x_name), band.values.reshape(-1, len(ticks[0])), attributes)
+    about = {"Conventions": "CF-1.8", "node_offset": np.int32(1), "cell_size": size}
+    return gis_library("xarray").Dataset(variables, coordinates, about)
+
+
+def _axis_attributes(system: "pyproj.CRS | None", axis: str) -> dict[str, str]:
+    """The system's own names and unit for its axis "X" or "Y"."""
+    if system is None:
+        return {}
+    by_axis = {attributes.get("axis"): attributes for attributes in system.cs_to_cf()}
+    return by_axis.get(axis, {})
+
+
+def _variable_name(name: str, taken: Sequence[str]) -> str:
+    """A name that NetCDF and the CF conventions allow."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    plain = re.sub(r"[\W_]+", "_", plain).strip("_")
+    if not plain[:1].isalpha():
+        plain = f"value_{plain}".rstrip("_")
+    while plain in taken:
+        plain += "_value"
+    return plain

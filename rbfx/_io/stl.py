@@ -1,29 +1,50 @@
-"""Closed STL surfaces, as domains."""
+"""`read_surface`: a closed STL surface as a domain.
+
+trimesh parses the triangles. The file's structure is checked here, because trimesh renames solids
+of equal name and passes over one that breaks off.
+"""
 
 import codecs
+import functools
 import io
 import os
 import re
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from .._geometry.domains.closed_surface import ClosedSurface, SurfaceError
 from .._geometry.domains.shapes import AbstractDomain
 from .._geometry.nodes.nodes import check_name
 from .._runtime.checks import first_rows, optional_import
-from .._runtime.types import Points, Rows
+from .._runtime.types import Points, Rows, Vector
 
-_SOLID = re.compile(r"^[ \t]*solid\b(.*?)$(.*?)^[ \t]*endsolid\b.*?$", re.I | re.M | re.S)
+Triangles: TypeAlias = Float[np.ndarray, "_ 3 3"]
+
+# A binary file has 80 bytes of comment, the number of triangles in 4 more, and then the triangles.
+_COMMENT_BYTES = 80
+_HEADER_BYTES = 84
+_TRIANGLE_BYTES = 50
+_PADDING = b"\0\r\n\x1a "  # What some writers append to a binary file.
+
+_FLAGS = re.IGNORECASE | re.MULTILINE
+_SOLID = re.compile(r"^[ \t]*solid\b(.*?)$(.*?)^[ \t]*endsolid\b.*?$", _FLAGS | re.DOTALL)
+_KEYWORD = re.compile(r"^\s*(vertex|solid)\b", _FLAGS)
+
+
+class _Solid(NamedTuple):
+    title: str
+    triangles: Triangles
 
 
 def read_surface(
     path: str | os.PathLike[str],
     *,
-    name: str | Callable[[np.ndarray, np.ndarray], str | None] = "surface",
+    name: str | Callable[[Vector, Vector], str | None] = "surface",
 ) -> AbstractDomain:
     """The inside of a closed surface in an STL file, as a domain for `scatter_nodes`.
 
@@ -48,80 +69,105 @@ def read_surface(
         >>> sorted(rbfx.scatter_nodes(bar, 0.25).boundaries)
         ['surface', 'top']
     """
-    file, default = Path(path), "surface" if callable(name) else check_name(name)
+    file = Path(path)
+    default = "surface" if callable(name) else check_name(name)
+    solids = _load(file)
+    triangles = np.concatenate([solid.triangles for solid in solids], dtype=float)
+    not_finite = ~np.isfinite(triangles).all(axis=(1, 2))
+    if not_finite.any():
+        raise ValueError(
+            f"{file} is damaged: triangles {first_rows(not_finite)} have corners that are not "
+            "finite. Export it again."
+        )
+    # The title of a file's only solid names the part, and not a boundary.
+    titles = [
+        check_name(solid.title) if solid.title and len(solids) > 1 else default for solid in solids
+    ]
+    default_names = np.repeat(titles, [len(solid.triangles) for solid in solids])
+    rule = name if callable(name) else None
+    try:
+        return ClosedSurface(triangles, functools.partial(_boundary_names, default_names, rule))
+    except SurfaceError as error:
+        raise ValueError(f"{file} bounds no solid. {error}") from None
+
+
+def _boundary_names(
+    default_names: Shaped[np.ndarray, " triangles"],
+    rule: Callable[[Vector, Vector], str | None] | None,
+    rows: Rows,
+    centres: Points,
+    normals: Points,
+) -> list[str]:
+    """The names of some of the file's triangles, once the surface knows their outward normals."""
+    names = default_names[rows].tolist()
+    if rule is None:
+        return names
+    chosen = map(rule, centres.copy(), normals.copy())  # The user's function may change its input.
+    return [
+        default if name is None else str(check_name(name))
+        for default, name in zip(names, chosen, strict=True)
+    ]
+
+
+def _load(file: Path) -> list[_Solid]:
+    """The solids that have triangles, of which there is at least one."""
     if not file.is_file():
         raise ValueError(f"There is no file {file}. Check the name and the folder.")
     stl = optional_import("trimesh.exchange.stl", "mesh")
     try:
-        solids = _solids(stl, file.read_bytes())
+        solids = _parse(stl, file.read_bytes())
     except (ValueError, KeyError) as error:
         raise ValueError(
             f"{file} is damaged or is not an STL file ({error}). Export it again as STL."
         ) from error
     if not solids:
         raise ValueError(f"{file} holds no triangles. Export the part again as STL.")
-    corners = np.concatenate([part for _, part in solids], dtype=float)
-    if (bad := ~np.isfinite(corners).all(axis=(1, 2))).any():
-        raise ValueError(
-            f"{file} is damaged: triangles {first_rows(bad)} have corners that are not finite. "
-            "Export it again."
-        )
-    titles = [check_name(title) if title and len(solids) > 1 else default for title, _ in solids]
-    names = np.repeat(titles, [len(part) for _, part in solids])
+    return solids
+
+
+def _parse(stl: ModuleType, content: bytes) -> list[_Solid]:
+    count = int.from_bytes(content[_COMMENT_BYTES:_HEADER_BYTES], "little")
+    length = _HEADER_BYTES + _TRIANGLE_BYTES * count
+    # A binary file may start with "solid" too, so its length decides. The letters of a text file
+    # would count as hundreds of millions of triangles.
+    if len(content) >= length and not content[length:].strip(_PADDING):
+        if count == 0:
+            return []
+        mesh = stl.load_stl_binary(io.BytesIO(content[:length]))
+        return [_Solid("", mesh["vertices"][mesh["faces"]])]
+
+    text = _decode(content)
+    sections = _SOLID.findall(text)
+    has_no_solid = text.strip() and not sections
+    has_stray_lines = _KEYWORD.search(_SOLID.sub("", text))
+    if has_no_solid or has_stray_lines:
+        if "\0" in text and len(content) >= _HEADER_BYTES:
+            raise ValueError(
+                f"it should have {length} bytes for its {count} triangles, and has {len(content)}"
+            )
+        raise ValueError('its triangles must stand between lines "solid" and "endsolid"')
+    solids = [_Solid(title.strip(), _parse_facets(stl, body)) for title, body in sections]
+    return [solid for solid in solids if len(solid.triangles)]
+
+
+def _decode(content: bytes) -> str:
+    """The text of a file, with plain line endings."""
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return ClosedSurface(corners, partial(_names, names, name))
-    except SurfaceError as error:
-        raise ValueError(f"{file} bounds no solid. {error}") from None
-
-
-def _names(
-    given: np.ndarray, name: object, rows: Rows, centres: Points, normals: Points
-) -> list[str]:
-    if not callable(name):
-        return given[rows].tolist()
-    chosen = map(name, centres.copy(), normals.copy())
-    return [
-        str(old if new is None else check_name(new))
-        for old, new in zip(given[rows], chosen, strict=True)
-    ]
-
-
-def _solids(stl: ModuleType, data: bytes) -> list[tuple[str, np.ndarray]]:
-    """The name and the triangles of each solid that has any."""
-    count = int.from_bytes(data[80:84], "little")
-    size = 84 + 50 * count
-    # A text file's letters would count billions of triangles. Some writers pad a binary file.
-    if len(data) >= size and not data[size:].strip(b"\0\r\n\x1a "):
-        return [("", _corners(stl.load_stl_binary(io.BytesIO(data[:size]))))] if count else []
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
+        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError:
-        text = data.decode("latin-1")
-    text = re.sub(r"\r\n?", "\n", text)
-    # trimesh would rename solids of equal name, and pass over one that breaks off.
-    solids = _SOLID.findall(text)
-    if (
-        text.strip()
-        and not solids
-        or re.search(r"^\s*(vertex|solid)\b", _SOLID.sub("", text), re.I | re.M)
-    ):
-        binary = "\0" in text and len(data) >= 84
-        raise ValueError(
-            f"it should have {size} bytes for its {count} triangles, and has {len(data)}"
-            if binary
-            else 'its triangles must stand between lines "solid" and "endsolid"'
-        )
-    found = []
-    for title, body in solids:
-        facets, vertices = (body.lower().count(word) for word in ("endloop", "vertex"))
-        if facets or vertices:
-            corners = _corners(stl.load_stl_ascii(io.BytesIO(f"solid\n{body}\nendsolid".encode())))
-            if not 3 * len(corners) == 3 * facets == vertices:
-                raise ValueError("each facet must have three vertices of three numbers")
-            found.append((title.strip(), corners))
-    return found
+        text = content.decode("latin-1")
+    return re.sub(r"\r\n?", "\n", text)
 
 
-def _corners(loaded: dict) -> np.ndarray:
-    return loaded["vertices"][loaded["faces"]]
+def _parse_facets(stl: ModuleType, body: str) -> Triangles:
+    """The triangles between the lines "solid" and "endsolid"."""
+    facet_count = body.lower().count("endloop")
+    vertex_count = body.lower().count("vertex")
+    if facet_count == vertex_count == 0:
+        return np.empty((0, 3, 3))
+    mesh = stl.load_stl_ascii(io.BytesIO(f"solid\n{body}\nendsolid".encode()))
+    triangles = mesh["vertices"][mesh["faces"]]
+    if len(triangles) != facet_count or vertex_count != 3 * facet_count:
+        raise ValueError("each facet must have three vertices of three numbers")
+    return triangles
