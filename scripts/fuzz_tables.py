@@ -17,24 +17,22 @@ from rbfx._cli.inputs import read_data
 from rbfx._io.tables.table_options import TableOptions
 
 SAMPLES = sorted((Path(__file__).parents[1] / "tests/cli/tables").iterdir())
-PIECES = [
-    *" \t\n\r,;|\"'#%/~*-+.:()°=<>\0²٣",
-    "  ",
-    "1e999",
-    "NA",
-    "1E31",
-    "20240131",
-    "12:00",
-    "N",
-]
-PIECES += ["W", "POINT (", "~A", "ZONE N=1", "Line 1\n", "sep=;\n", "9" * 400, "date", "lon", "id"]
+CHARACTERS = list(" \t\n\r,;|\"'#%/~*-+.:()°=<>\0²٣")
+CELLS = ["  ", "1e999", "NA", "1E31", "20240131", "12:00", "N", "W", "POINT ("]
+MARKERS = ["~A", "ZONE N=1", "Line 1\n", "sep=;\n"]
+PIECES = [*CHARACTERS, *CELLS, *MARKERS, "9" * 400, "date", "lon", "id"]
+# The options --coords and --value, which are mostly left out.
+COLUMN_CHOICES = [(None, None)] * 3 + [("1,2", "3"), ("x,y", None), (None, "2,3")]
 
 
 def damaged(data: bytes, rng: random.Random) -> bytes:
+    """The file after a few edits: an insertion, a deletion, a splice, a shuffle and the like."""
     for _ in range(rng.choice([1, 1, 2, 3, 8])):
         start = rng.randrange(len(data) + 1)
-        stop, lines = start + rng.choice([0, 1, 1, 3, 20]), data.split(b"\n")
-        piece, other = rng.choice(PIECES).encode(), rng.choice(SAMPLES).read_bytes()
+        stop = start + rng.choice([0, 1, 1, 3, 20])
+        lines = data.split(b"\n")
+        piece = rng.choice(PIECES).encode()
+        other = rng.choice(SAMPLES).read_bytes()
         data = rng.choice(
             [
                 data[:start] + piece + data[stop:],
@@ -52,11 +50,12 @@ def damaged(data: bytes, rng: random.Random) -> bytes:
 
 def fault(path: Path, rng: random.Random) -> str | None:
     """What went wrong, if anything did."""
-    coords, value = rng.choice([(None, None)] * 3 + [("1,2", "3"), ("x,y", None), (None, "2,3")])
+    coords, value = rng.choice(COLUMN_CHOICES)
+    lonlat = rng.random() < 0.1
     start = time.process_time()
     try:
         with contextlib.redirect_stderr(io.StringIO()), warnings.catch_warnings(action="error"):
-            survey = read_data(str(path), coords, value, None, rng.random() < 0.1, TableOptions())
+            survey = read_data(str(path), coords, value, None, lonlat, TableOptions())
         if not (np.isfinite(survey.columns.numbers).all() and survey.points.size):
             return "read what is not finite"
     except Exception as error:
@@ -64,8 +63,8 @@ def fault(path: Path, rng: random.Random) -> str | None:
         while cause.__cause__ is not None and str(cause) == f"{path}: {cause.__cause__}":
             cause = cause.__cause__
         frame = traceback.extract_tb(cause.__traceback__)[-1]
-        meant = "rbfx" in frame.filename and (frame.line or "").startswith("raise")
-        if not (isinstance(error, ValueError) and meant):
+        deliberate = "rbfx" in frame.filename and (frame.line or "").startswith("raise")
+        if not (isinstance(error, ValueError) and deliberate):
             return f"{type(cause).__name__} at {Path(frame.filename).name}:{frame.lineno}"
     return "took over 5 s" if time.process_time() - start > 5 else None
 
@@ -75,15 +74,21 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    rng, end, faults, count = random.Random(options.seed), time.time() + options.seconds, {}, 0
+    rng = random.Random(options.seed)
+    end = time.time() + options.seconds
+    faults = set()
+    count = 0
     with tempfile.TemporaryDirectory() as folder:
         while time.time() < end:
-            sample, count = rng.choice(SAMPLES), count + 1
-            (path := Path(folder, sample.name)).write_bytes(
-                data := damaged(sample.read_bytes(), rng)
-            )
-            if (found := fault(path, rng)) and found not in faults:
-                print(f"{found}: {faults.setdefault(found, data)[:300]!r}", flush=True)
+            sample = rng.choice(SAMPLES)
+            count = count + 1
+            path = Path(folder, sample.name)
+            data = damaged(sample.read_bytes(), rng)
+            path.write_bytes(data)
+            found = fault(path, rng)
+            if found and found not in faults:
+                faults.add(found)
+                print(f"{found}: {data[:300]!r}", flush=True)
     print(f"{count:,} files, and {len(faults)} kinds of fault")
     sys.exit(bool(faults))
 

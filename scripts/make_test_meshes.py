@@ -7,8 +7,10 @@ from pathlib import Path
 import gmsh
 
 FOLDER = Path(__file__).parents[1] / "tests/geometry/meshes"
+# The version of the format, and whether it is binary.
 FORMS = {"22": (2.2, 0), "22_binary": (2.2, 1), "41": (4.1, 0), "41_binary": (4.1, 1)}
-model, occ, geo = gmsh.model, gmsh.model.occ, gmsh.model.geo
+model = gmsh.model
+occ = gmsh.model.occ
 
 
 @contextlib.contextmanager
@@ -28,15 +30,17 @@ def save(name: str, **options: float) -> None:
 
 
 def within(dimension: int, lower: list[float], upper: list[float]) -> list[int]:
+    """The tags of the entities of this dimension that lie in a box."""
     box = [x - 1e-3 for x in lower] + [x + 1e-3 for x in upper]
     return [tag for _, tag in model.getEntitiesInBoundingBox(*box, dimension)]
 
 
 def groups() -> None:
-    """Two unit squares side by side, in groups that overlap, share names and run backwards."""
+    """Two unit squares side by side, in groups that overlap, repeat names and run backwards."""
     occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addRectangle(1, 0, 0, 1, 1))])
     occ.synchronize()
-    left, floor = within(1, [0, 0, 0], [0, 1, 0]), within(1, [0, 0, 0], [2, 0, 0])
+    left = within(1, [0, 0, 0], [0, 1, 0])
+    floor = within(1, [0, 0, 0], [2, 0, 0])
     model.addPhysicalGroup(1, [floor[0], -floor[1]], 1, "steel")
     model.addPhysicalGroup(1, left, 7)
     model.addPhysicalGroup(1, left + floor, 8)

@@ -19,15 +19,16 @@ class Measurement(NamedTuple):
 
 
 def _run(function: Callable[..., Any], args: tuple[Any, ...], repeats: int) -> Measurement:
-    times, result = [], None
+    times = []
+    result = None
     for _ in range(1 + repeats):
-        result = None
+        result = None  # The last result must not count towards the peak.
         start = time.perf_counter()
         result = function(*args)
         times.append(time.perf_counter() - start)
-    unit = 2**30 if sys.platform == "darwin" else 2**20
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-    return Measurement(result, times[0], min(times[1:] or times), peak)
+    units_per_gib = 2**30 if sys.platform == "darwin" else 2**20  # Bytes there, and KiB on Linux.
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units_per_gib
+    return Measurement(result, cold=times[0], warm=min(times[1:] or times), peak_gib=peak)
 
 
 def measure(function: Callable[..., Any], *args: Any, repeats: int = 2) -> Measurement:
@@ -45,7 +46,7 @@ def report(
     """Print a Markdown table, with each warm time also as a ratio to the first one."""
     first = next(iter(measurements.values()))
     print(f"\n{title}\n\n| | cold (s) | warm (s) | ratio | peak (GiB) | error |\n{'|---' * 6}|")
-    for name, m in measurements.items():
+    for name, run in measurements.items():
         error = f"{errors[name]:.1e}" if errors and name in errors else ""
-        times = f"{m.cold:.2f} | {m.warm:.3f} | {m.warm / first.warm:.2f}"
-        print(f"| {name} | {times} | {m.peak_gib:.2f} | {error} |", flush=True)
+        times = f"{run.cold:.2f} | {run.warm:.3f} | {run.warm / first.warm:.2f}"
+        print(f"| {name} | {times} | {run.peak_gib:.2f} | {error} |", flush=True)

@@ -57,12 +57,14 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=[*PEERS])
     options = parser.parse_args()
     rng = np.random.default_rng(0)
-    points, queries = rng.random((options.points, 2)), rng.random((options.queries, 2))
-    data = points, franke(points) + options.noise * rng.normal(size=len(points)), queries
-    runs = {"rbfx": measure(with_rbfx, *data)}
-    for name, peer in map(PEERS.__getitem__, options.peers):
+    points = rng.random((options.points, 2))
+    queries = rng.random((options.queries, 2))
+    values = franke(points) + options.noise * rng.normal(size=len(points))
+    runs = {"rbfx": measure(with_rbfx, points, values, queries)}
+    for choice in options.peers:
+        name, peer = PEERS[choice]
         # The peers compile nothing, so their first run is as fast as any.
-        runs[name] = measure(peer, *data, repeats=0)
+        runs[name] = measure(peer, points, values, queries, repeats=0)
     truth = franke(queries)
     errors = {name: float(np.sqrt(np.mean((m.result - truth) ** 2))) for name, m in runs.items()}
     report(f"{options.points:,} points, {options.queries:,} queries; RMS error", runs, errors)

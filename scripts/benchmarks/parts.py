@@ -42,7 +42,8 @@ class Solid(NamedTuple):
 
 
 # A bracket's floor, and a slot that leaves two prongs.
-_FLOOR, _PRONGS = ((-1, -1, 0.3), (1.7, 2, 2)), ((0.8, 0.42, -1), (3, 0.58, 2))
+_FLOOR = ((-1, -1, 0.3), (1.7, 2, 2))
+_PRONGS = ((0.8, 0.42, -1), (3, 0.58, 2))
 SOLIDS = [
     Solid("bracket", (2, 1, 1), [_FLOOR], [], 0.11),
     Solid("drilled bracket", (2, 1, 1), [_FLOOR], [(0.5, 0.5, 0.2), (1.2, 0.35, 0.12)], 0.09),
@@ -61,33 +62,49 @@ SOLIDS = [
 
 
 def plate(seed: int) -> Plate:
-    """By turns a strip with V-notches, one with slots, and a star; of 500 to 2,000 nodes."""
+    """A strip with V-notches, one with slots, or a star, by the seed; of 500 to 2,000 nodes."""
+    kind = ("notched", "slotted", "star")[seed % 3]
     rng = np.random.default_rng(seed)
-    length, count = rng.uniform(1, 2), rng.integers(1, 4)
-    places = length * (np.arange(count) + rng.uniform(0.35, 0.65, count)) / count
-    depths, on_top = rng.uniform(0.25, 0.7, count), rng.random(count) < 0.5
-    low, high, cuts = [], [], []
-    for x, depth, top in zip(places, depths, on_top, strict=True):
-        edge, tip = (1.0, 1 - depth) if top else (0.0, depth)
-        if seed % 3 == 0:
+    length = rng.uniform(1, 2)
+    count = rng.integers(1, 4)
+    positions = length * (np.arange(count) + rng.uniform(0.35, 0.65, count)) / count
+    depths = rng.uniform(0.25, 0.7, count)
+    from_top = rng.random(count) < 0.5
+    bottom_notches = []
+    top_notches = []
+    cuts = []
+    for x, depth, is_top in zip(positions, depths, from_top, strict=True):
+        edge = 1.0 if is_top else 0.0
+        tip = 1 - depth if is_top else depth
+        if kind == "notched":
             half = rng.uniform(0.05, 0.3) * length / count
-            notch = [(x - half, edge), (x + rng.uniform(-half, half), tip), (x + half, edge)]
-            (high if top else low).extend(notch)
-        elif seed % 3 == 1:
+            notches = top_notches if is_top else bottom_notches
+            notches += [(x - half, edge), (x + rng.uniform(-half, half), tip), (x + half, edge)]
+        elif kind == "slotted":
             half = 10 ** rng.uniform(-2.5, -1.3)
-            cuts.append(((x - half, tip if top else -1.0), (x + half, 2.0 if top else tip)))
-    outline = np.array([(0, 0), *low, (length, 0), (length, 1), *high[::-1], (0, 1)])
-    if seed % 3 == 2:
-        k = np.arange(2 * count + 5)
-        angles = np.pi * (-0.5 + (k + 1 + rng.uniform(-0.25, 0.25, len(k))) / (len(k) + 1))
-        radii = np.where(k % 2, rng.uniform(0.35, 0.6, len(k)), rng.uniform(0.8, 1.2, len(k)))
-        rays = radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], axis=1)
-        outline = np.vstack([(0, -0.4), rays, (0, 0.4)])
+            lower = (x - half, tip if is_top else -1.0)
+            upper = (x + half, 2.0 if is_top else tip)
+            cuts.append((lower, upper))
+    if kind == "star":
+        outline = _star(2 * count + 5, rng)
+    else:
+        corners = [(0, 0), *bottom_notches, (length, 0), (length, 1), *top_notches[::-1], (0, 1)]
+        outline = np.array(corners)
     x, y = outline.T
     area = (x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
     spacing = np.sqrt(1.15 * area / rng.uniform(550, 1800))
-    name = f"{('notched', 'slotted', 'star')[seed % 3]} {seed}"
-    return Plate(name, outline.tolist(), np.array(cuts).tolist(), float(spacing))
+    return Plate(f"{kind} {seed}", outline.tolist(), np.array(cuts).tolist(), float(spacing))
+
+
+def _star(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Half a star, whose `count` vertices are alternately far from the origin and near it."""
+    k = np.arange(count)
+    angles = np.pi * (-0.5 + (k + 1 + rng.uniform(-0.25, 0.25, count)) / (count + 1))
+    near = rng.uniform(0.35, 0.6, count)
+    far = rng.uniform(0.8, 1.2, count)
+    radii = np.where(k % 2 == 1, near, far)
+    vertices = radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    return np.vstack([(0, -0.4), vertices, (0, 0.4)])
 
 
 @contextlib.contextmanager
@@ -115,6 +132,7 @@ def _draw_solid(part: Solid) -> list[int]:
     tools += [occ.addCylinder(x, y, -1, 0, 0, 4, radius) for x, y, radius in part.holes]
     occ.cut([(3, occ.addBox(0, 0, 0, *part.size))], [(3, tool) for tool in tools])
     occ.synchronize()
+    # Six of the eight octants round a re-entrant edge are in the part.
     around = 1e-4 * np.array(list(itertools.product((-1, 1), repeat=3)))
     return [
         tag
@@ -156,7 +174,10 @@ def _draw_plate(part: Plate) -> list[int]:
 def write_mesh(part: Solid, path: Path) -> None:
     """Mesh the part as a user would, with its cold face named."""
     with _session(part.spacing):
-        (_draw_blocks if part.hexahedra else _draw_solid)(part)
+        if part.hexahedra:
+            _draw_blocks(part)
+        else:
+            _draw_solid(part)
         cold = gmsh.model.getEntitiesInBoundingBox(-1e-3, -9, -9, 1e-3, 9, 9, 2)
         gmsh.model.addPhysicalGroup(2, [tag for _, tag in cold], name="cold")
         gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)], name="body")
@@ -165,24 +186,29 @@ def write_mesh(part: Solid, path: Path) -> None:
 
 
 def _graded_mesh(part: Plate | Solid, coarseness: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points and simplices, whose size grows with the distance from the singularities."""
     solid = isinstance(part, Solid)
-    largest, smallest, growth = (0.09, 0.004, 0.5) if solid else (0.03, 1e-5, 0.25)
+    dimension = 3 if solid else 2
+    largest = 0.09 if solid else 0.03
+    smallest = 0.004 if solid else 1e-5
+    growth = 0.5 if solid else 0.25
     with _session(coarseness * largest):
         field = gmsh.model.mesh.field
         singular = _draw_solid(part) if solid else _draw_plate(part)
-        distance, size = field.add("Distance"), field.add("MathEval")
+        distance = field.add("Distance")
+        size = field.add("MathEval")
         field.setNumbers(distance, "CurvesList" if solid else "PointsList", singular)
         field.setNumber(distance, "Sampling", 1000)
         field.setString(size, "F", f"{coarseness} * ({smallest} + {growth} * F{distance})")
         field.setAsBackgroundMesh(size)
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 60 / coarseness)
-        gmsh.model.mesh.generate(2 + solid)
+        gmsh.model.mesh.generate(dimension)
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
-        cells = gmsh.model.mesh.getElementsByType(4 if solid else 2)[1].reshape(-1, 3 + solid)
-    used, cells = np.unique(cells, return_inverse=True)
+        _, node_tags = gmsh.model.mesh.getElementsByType(4 if solid else 2)  # Gmsh's simplices
+    used, cells = np.unique(node_tags.reshape(-1, dimension + 1), return_inverse=True)
     rows = np.argsort(tags)[np.searchsorted(np.sort(tags), used)]
-    return coordinates.reshape(-1, 3)[rows, : 2 + solid], cells
+    return coordinates.reshape(-1, 3)[rows, :dimension], cells
 
 
 def _solved(part: Plate | Solid, coarseness: float) -> dict[str, np.ndarray]:
@@ -215,14 +241,20 @@ def reference(part: Plate | Solid, query: np.ndarray, coarseness: float = 1.0) -
         np.savez(path.with_suffix(".part.npz"), **_solved(part, coarseness))
         path.with_suffix(".part.npz").replace(path)
     with np.load(path) as saved:
-        corners, values = saved["points"][saved["cells"]], saved["values"]
-    # scikit-fem's own search rejects points that rounding puts just outside a wall.
-    near = KDTree(corners.mean(axis=1)).query(query, 400)[1]
-    spokes = corners[near, 1:] - corners[near, :1]
-    local = np.linalg.solve(spokes.mT, (query[:, None] - corners[near, 0])[..., None])[..., 0]
+        corners = saved["points"][saved["cells"]]
+        values = saved["values"]
+    # scikit-fem's own search rejects points that rounding puts just outside the boundary. So take,
+    # among the nearby cells, the one in which the least barycentric coordinate is greatest.
+    _, nearby = KDTree(corners.mean(axis=1)).query(query, 400)
+    edges = corners[nearby, 1:] - corners[nearby, :1]
+    offsets = query[:, None] - corners[nearby, 0]
+    local = np.linalg.solve(edges.mT, offsets[..., None])[..., 0]
     depth = np.minimum(local.min(axis=2), 1 - local.sum(axis=2))
-    best = np.arange(len(query)), depth.argmax(axis=1)
+    best = (np.arange(len(query)), depth.argmax(axis=1))
     if depth[best].min() < -1e-6:
         raise RuntimeError(f"Some nodes of {part.name} lie outside its reference mesh.")
     element = _element(query.shape[1])
-    return sum(element.lbasis(local[best].T, k)[0] * v[near[best]] for k, v in enumerate(values))
+    return sum(
+        element.lbasis(local[best].T, dof)[0] * dof_values[nearby[best]]
+        for dof, dof_values in enumerate(values)
+    )

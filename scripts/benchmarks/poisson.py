@@ -38,8 +38,9 @@ def with_rbfx(side: int, jitter: float, size: int, degree: int) -> float:
     FACTORISATIONS.clear()
     points, edge, source = problem(side, jitter)
     nodes = rbfx.Nodes(points, {"edge": rbfx.Boundary(np.flatnonzero(edge))})
-    wall, basis = rbfx.Dirichlet(exact(points[edge])), rbfx.Basis(degree=degree, size=size)
-    solution = rbfx.solve(rbfx.Laplacian(), source, nodes, wall, basis=basis)
+    condition = rbfx.Dirichlet(exact(points[edge]))
+    basis = rbfx.Basis(degree=degree, size=size)
+    solution = rbfx.solve(rbfx.Laplacian(), source, nodes, condition, basis=basis)
     return np.abs(np.asarray(solution.values) - exact(points)).mean()
 
 
@@ -64,14 +65,18 @@ def main() -> None:
     parser.add_argument("--alone", action="store_true", help="leave out the peer")
     parser.add_argument("--repeats", type=int, default=1, help="warm runs")
     options = parser.parse_args()
-    setting = (0.0, 9, 2) if options.paper else (0.25, 30, 4)
-    runs = {"rbfx": with_rbfx, "treverhines-rbf + spsolve": with_peer}
-    results = {
-        name: measure(run, options.side, *setting, repeats=options.repeats)
-        for name, run in list(runs.items())[: 1 if options.alone else 2]
+    jitter = 0.0 if options.paper else 0.25
+    size = 9 if options.paper else 30
+    degree = 2 if options.paper else 4
+    solvers = {"rbfx": with_rbfx}
+    if not options.alone:
+        solvers["treverhines-rbf + spsolve"] = with_peer
+    runs = {
+        name: measure(solver, options.side, jitter, size, degree, repeats=options.repeats)
+        for name, solver in solvers.items()
     }
-    title = f"Poisson on {options.side}² nodes, degree {setting[2]} on {setting[1]}; mean error"
-    report(title, results, {name: m.result for name, m in results.items()})
+    title = f"Poisson on {options.side}² nodes, degree {degree} on {size}; mean error"
+    report(title, runs, {name: run.result for name, run in runs.items()})
 
 
 if __name__ == "__main__":

@@ -28,7 +28,10 @@ def with_rbfx(path: Path) -> float:
     from rbfx._io.tables.table_options import TableOptions
 
     with contextlib.redirect_stderr(io.StringIO()):
-        return read_data(str(path), None, None, None, False, TableOptions()).values.mean()
+        survey = read_data(
+            str(path), coords=None, value=None, weight=None, lonlat=False, options=TableOptions()
+        )
+    return survey.values.mean()
 
 
 def with_pandas(path: Path) -> float:
@@ -43,7 +46,8 @@ def main() -> None:
     rows = parser.parse_args().rows
     with tempfile.TemporaryDirectory() as folder:
         for kind in ("plain numbers", "labels and gaps"):
-            write(path := Path(folder, "table.csv"), rows, kind)
+            path = Path(folder, "table.csv")
+            write(path, rows, kind)
             found = {"pandas": measure(with_pandas, path), "rbfx": measure(with_rbfx, path)}
             errors = {name: abs(m.result - found["pandas"].result) for name, m in found.items()}
             report(f"{rows:,} rows of {kind}", found, errors)

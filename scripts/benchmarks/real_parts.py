@@ -1,4 +1,4 @@
-"""Errors on notched and slotted parts under a uniform load, with one cold face and insulated walls.
+"""Errors on notched and slotted parts under a uniform load. One face is cold, the rest insulated.
 
 The solutions are singular at the inner corners and edges. Each error is the largest at the nodes,
 over the largest temperature, against refined quadratic elements from scikit-fem. "Reference" is how
@@ -18,12 +18,12 @@ import rbfx
 
 
 class Result(NamedTuple):
-    """The error, the smallest value, the estimated error over the true one, and the reference's."""
+    """The two errors are relative to the largest temperature."""
 
     error: float
-    smallest: float
-    ratio: float
-    doubt: float
+    smallest_value: float
+    estimate_over_error: float
+    reference_error: float
 
 
 def nodes_of(part: Plate | Solid) -> rbfx.Nodes:
@@ -39,23 +39,35 @@ def nodes_of(part: Plate | Solid) -> rbfx.Nodes:
 
 def run(part: Plate | Solid, form: str) -> Result:
     nodes = nodes_of(part)
-    truth, rougher = (reference(part, nodes.points, coarseness) for coarseness in (1.0, 1.5))
-    walls = {"cold": rbfx.Dirichlet(0.0), "*": rbfx.Neumann(0.0)}
-    u = rbfx.solve(rbfx.Laplacian(), -1.0, nodes, walls, form=form)
-    error, doubt = (np.abs(x - truth).max() for x in (np.asarray(u.values), rougher))
-    ratio = float(u.error_estimate()) / error
-    result = Result(error / truth.max(), float(u.values.min()), ratio, doubt / truth.max())
-    figures = f"{result.error:.2%} | {result.smallest:.2g} | {ratio:.2f} | {result.doubt:.3%}"
-    print(f"| {part.name} | {len(truth):,} | {figures} |", flush=True)
+    truth = reference(part, nodes.points)
+    coarser = reference(part, nodes.points, coarseness=1.5)
+    conditions = {"cold": rbfx.Dirichlet(0.0), "*": rbfx.Neumann(0.0)}
+    u = rbfx.solve(rbfx.Laplacian(), -1.0, nodes, conditions, form=form)
+    error = np.abs(np.asarray(u.values) - truth).max()
+    result = Result(
+        error=error / truth.max(),
+        smallest_value=float(u.values.min()),
+        estimate_over_error=float(u.error_estimate()) / error,
+        reference_error=np.abs(coarser - truth).max() / truth.max(),
+    )
+    print(
+        f"| {part.name} | {len(truth):,} | {result.error:.2%} | {result.smallest_value:.2g} | "
+        f"{result.estimate_over_error:.2f} | {result.reference_error:.3%} |",
+        flush=True,
+    )
     return result
 
 
 def summary(title: str, results: list[Result]) -> str:
-    errors, smallest, ratios, doubts = np.transpose(results)
+    errors = [result.error for result in results]
+    smallest = np.min([result.smallest_value for result in results])
+    estimated_well = np.mean([0.3 <= result.estimate_over_error <= 10 for result in results])
+    reference_error = np.max([result.reference_error for result in results])
     return (
-        f"{len(results)} {title}: median error {np.median(errors):.2%}, worst {errors.max():.2%}; "
-        f"smallest value {smallest.min():.2g}; estimate within 0.3 to 10 times the error in "
-        f"{np.mean((ratios >= 0.3) & (ratios <= 10)):.0%}; references within {doubts.max():.3%}."
+        f"{len(results)} {title}: median error {np.median(errors):.2%}, "
+        f"worst {np.max(errors):.2%}; smallest value {smallest:.2g}; "
+        f"estimate within 0.3 to 10 times the error in {estimated_well:.0%}; "
+        f"references within {reference_error:.3%}."
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import rbfx
 
-STILL = rbfx.Dirichlet(0.0, components=(0, 1))
+NO_SLIP = rbfx.Dirichlet(0.0, components=(0, 1))
 BRACKET = Path(__file__).parents[2] / "tests" / "geometry" / "meshes" / "bracket.msh"
 
 
@@ -21,19 +21,22 @@ def cylinder() -> str:
     channel = rbfx.Box((0, 0), (2.2, 0.41)) - rbfx.Ball((0.2, 0.2), 0.05, name="cylinder")
     nodes = rbfx.scatter_nodes(channel, 0.0118)
     inflow = rbfx.Dirichlet(lambda x: (1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0), components=(0, 1))
-    walls = {"xmin": inflow, "xmax": rbfx.Flux(0.0), "*": STILL}
-    drag, lift = -500 * rbfx.solve(rbfx.navier_stokes(1e-3), 0.0, nodes, walls).flux("cylinder")[:2]
+    conditions = {"xmin": inflow, "xmax": rbfx.Flux(0.0), "*": NO_SLIP}
+    flow = rbfx.solve(rbfx.navier_stokes(1e-3), 0.0, nodes, conditions)
+    drag, lift = -500 * flow.flux("cylinder")[:2]  # 2 · force / (speed² · diameter)
     return f"{len(nodes.points)} nodes: drag {drag:.4f} for 5.5795, lift {lift:.4f} for 0.0106"
 
 
 def cavity() -> str:
     """Three velocities of Ghia, Ghia and Shin."""
-    nodes, errors = rbfx.scatter_nodes(rbfx.Box((0, 0), (1, 1)), 0.03), {}
-    walls = {"ymax": rbfx.Dirichlet((1.0, 0.0), components=(0, 1)), "*": STILL}
-    for re, published in {100: [-0.1015, -0.2109, 0.2315], 1000: [-0.3829, -0.1065, 0.333]}.items():
-        flow = rbfx.solve(rbfx.navier_stokes(1 / re), 0.0, nodes, walls)
+    nodes = rbfx.scatter_nodes(rbfx.Box((0, 0), (1, 1)), 0.03)
+    errors = {}
+    conditions = {"ymax": rbfx.Dirichlet((1.0, 0.0), components=(0, 1)), "*": NO_SLIP}
+    by_reynolds = {100: [-0.1015, -0.2109, 0.2315], 1000: [-0.3829, -0.1065, 0.333]}
+    for reynolds, published in by_reynolds.items():
+        flow = rbfx.solve(rbfx.navier_stokes(1 / reynolds), 0.0, nodes, conditions)
         found = flow([[0.5, 0.1719], [0.5, 0.4531], [0.5, 0.8516]])[:, 0]
-        errors[f"Re {re}"] = f"{np.abs(found - np.array(published)).max():.4f}"
+        errors[f"Re {reynolds}"] = f"{np.abs(found - np.array(published)).max():.4f}"
     return f"{len(nodes.points)} nodes: largest errors {errors}"
 
 
@@ -52,15 +55,18 @@ def bracket() -> str:
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 
     nodes = rbfx.read_mesh(BRACKET)
-    walls = {"left": rbfx.Dirichlet(0.0), "*": rbfx.Flux(0.0)}
-    sag = rbfx.solve(rbfx.elasticity(1e3, 0.3, dimension=3), (0, 0, 1.0), nodes, walls).values[:, 2]
+    conditions = {"left": rbfx.Dirichlet(0.0), "*": rbfx.Flux(0.0)}
+    solid = rbfx.elasticity(1e3, 0.3, dimension=3)
+    sag = rbfx.solve(solid, (0, 0, 1.0), nodes, conditions).values[:, 2]
+
     mesh = skfem.MeshTet(nodes.points.T.copy(), np.asarray(nodes.cells).T.copy())
     basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTetP2()), intorder=2)
     matrix = linear_elasticity(*lame_parameters(1e3, 0.3)).assemble(basis)
     load = skfem.LinearForm(lambda v, w: -v[2]).assemble(basis)
-    clamp = mesh.boundary_facets()
-    clamp = clamp[np.isin(mesh.facets[:, clamp], nodes.boundaries["left"].indices).all(axis=0)]
-    peer = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(clamp)))[basis.nodal_dofs[2]]
+    facets = mesh.boundary_facets()
+    on_left = np.isin(mesh.facets[:, facets], nodes.boundaries["left"].indices).all(axis=0)
+    u = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs(facets[on_left])))
+    peer = u[basis.nodal_dofs[2]]
     return f"{len(sag)} nodes: {sag.min():.5f} for {peer.min():.5f}"
 
 

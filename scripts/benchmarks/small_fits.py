@@ -20,6 +20,8 @@ from scipy.interpolate import RBFInterpolator
 
 import rbfx
 
+Job = Callable[[], object]
+
 IMPORTS = "import jax, equinox, lineax, scipy.spatial"
 FIRST = """
 import jax, numpy as np, rbfx
@@ -32,19 +34,22 @@ FIRST_SOLVE = """
 import jax, rbfx
 jax.config.update("jax_enable_x64", True)
 plate = rbfx.Box((0, 0), (2, 1)) - rbfx.Ball((1, 0.5), 0.2, name="hole")
-walls = {"hole": rbfx.Dirichlet(100.0), "xmax": rbfx.Robin(5.0, 1.0, 0.0), "*": rbfx.Neumann(0.0)}
-rbfx.solve(rbfx.Laplacian(), 0.0, rbfx.scatter_nodes(plate, 0.05), walls).values.block_until_ready()
+conditions = {
+    "hole": rbfx.Dirichlet(100.0), "xmax": rbfx.Robin(5.0, 1.0, 0.0), "*": rbfx.Neumann(0.0)
+}
+nodes = rbfx.scatter_nodes(plate, 0.05)
+rbfx.solve(rbfx.Laplacian(), 0.0, nodes, conditions).values.block_until_ready()
 """
 
 
-def process(code: str) -> Callable[[], object]:
+def process(code: str) -> Job:
     """A whole process that runs this code, with no compiled programs on disk."""
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     return lambda: subprocess.run([sys.executable, "-c", code], env=environment, check=True)
 
 
-def compare(task: str, own: Callable, peer: Callable, rounds: int, calls: int = 1) -> None:
-    """Print the best times of the two, which take turns."""
+def compare(task: str, own: Job, peer: Job, rounds: int, calls: int = 1) -> None:
+    """Print the best times of the two, which run alternately."""
     times = [[timeit.timeit(f, number=calls) / calls for f in (own, peer)] for _ in range(rounds)]
     ours, theirs = np.min(times, axis=0)
     print(f"| {task} | {ours:.3g} | {theirs:.3g} | {ours / theirs:.2f} |", flush=True)
@@ -52,7 +57,8 @@ def compare(task: str, own: Callable, peer: Callable, rounds: int, calls: int = 
 
 def growing(points: np.ndarray, values: np.ndarray) -> str:
     """The compilations after the first fit, while samples are added one by one."""
-    events, _ = [], rbfx.interpolate(points[:30], values[:30])(points[0])
+    rbfx.interpolate(points[:30], values[:30])(points[0])
+    events = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     start = time.perf_counter()
     for count in range(31, 61):
@@ -66,21 +72,34 @@ def main() -> None:
     warnings.simplefilter("ignore")
     compileall.compile_dir(rbfx.__path__[0], quiet=1)  # As pip does, and did for the imports.
     rng = np.random.default_rng(0)
-    points, query = rng.random((500, 2)), rng.random((1, 2))
-    values, readings = franke(points), franke(points) + 0.05 * rng.normal(size=500)
+    points = rng.random((500, 2))
+    query = rng.random((1, 2))
+    values = franke(points)
+    readings = values + 0.05 * rng.normal(size=500)
     print("Fits of 31 to 60 points:", growing(points, values))
     print("\n| Task and peer | rbfx (s) | peer (s) | ratio |\n|---|---|---|---|")
-    compare("The first interpolation; imports alone", process(FIRST), process(IMPORTS), 3)
-    compare("The first solve; imports alone", process(FIRST_SOLVE), process(IMPORTS), 3)
-    ours, theirs = rbfx.interpolate(points, values), RBFInterpolator(points, values)
-    compare("One query; SciPy", lambda: np.asarray(ours(query)), lambda: theirs(query), 20, 100)
-    plain = lambda: rbfx.interpolate(points, values), lambda: RBFInterpolator(points, values)
-    compare("A plain fit of 500 points; SciPy", *plain, 5)
+    compare("The first interpolation; imports alone", process(FIRST), process(IMPORTS), rounds=3)
+    compare("The first solve; imports alone", process(FIRST_SOLVE), process(IMPORTS), rounds=3)
+    ours = rbfx.interpolate(points, values)
+    theirs = RBFInterpolator(points, values)
+    compare(
+        "One query; SciPy",
+        lambda: np.asarray(ours(query)),
+        lambda: theirs(query),
+        rounds=20,
+        calls=100,
+    )
+    compare(
+        "A plain fit of 500 points; SciPy",
+        lambda: rbfx.interpolate(points, values),
+        lambda: RBFInterpolator(points, values),
+        rounds=5,
+    )
     compare(
         '"auto" on 500 points; a Gaussian process',
         lambda: rbfx.interpolate(points, readings, smoothing="auto"),
         lambda: gaussian_process(points, readings),
-        4,
+        rounds=4,
     )
 
 

@@ -29,8 +29,9 @@ def with_rbfx(side: int, steps: int) -> float:
     FACTORISATIONS.clear()
     points, edge, _ = problem(side, 0.25)
     nodes = rbfx.Nodes(points, {"edge": rbfx.Boundary(np.flatnonzero(edge))})
-    start, wall = exact(points, 0), rbfx.Dirichlet(0.0)
-    result = rbfx.evolve(rbfx.Laplacian(), start, nodes, wall, t1=END, steps=steps, ts=[END])
+    start = exact(points, 0)
+    condition = rbfx.Dirichlet(0.0)
+    result = rbfx.evolve(rbfx.Laplacian(), start, nodes, condition, t1=END, steps=steps, ts=[END])
     return np.abs(np.asarray(result.values[0]) - exact(points, END)).mean()
 
 
@@ -43,11 +44,14 @@ def with_peer(side: int, steps: int) -> float:
     inner = points[~edge]
     matrix = weight_matrix(inner, points, 30, [[2, 0], [0, 2]], phi="phs5", order=4)
     change = END / steps * matrix.tocsc()[:, ~edge]
-    euler, bdf2 = (splu((identity(len(inner)) - c * change).tocsc()) for c in (1, 2 / 3))
+    euler = splu((identity(len(inner)) - change).tocsc())
+    bdf2 = splu((identity(len(inner)) - 2 / 3 * change).tocsc())
     before = exact(inner, 0)
     now = euler.solve(before)
     for _ in range(steps - 1):
-        before, now = now, bdf2.solve((4 * now - before) / 3)
+        after = bdf2.solve((4 * now - before) / 3)
+        before = now
+        now = after
     return np.abs(now - exact(inner, END)).sum() / len(points)
 
 

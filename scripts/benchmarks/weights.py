@@ -5,10 +5,10 @@ python scripts/benchmarks/weights.py [grid] [scattered] [choice] [kernels] [scal
 
 import functools
 import sys
-from typing import Any
+from types import ModuleType
 
 import numpy as np
-from harness import measure, report
+from harness import Measurement, measure, report
 
 SIDE = 320
 
@@ -19,7 +19,8 @@ def nodes(side: int, jitter: float) -> np.ndarray:
     return (grid + np.random.default_rng(0).uniform(-jitter, jitter, grid.shape)) / (side - 1)
 
 
-def library() -> Any:
+def library() -> ModuleType:
+    """rbfx, imported only in the processes that time it."""
     import jax
 
     import rbfx
@@ -32,12 +33,14 @@ def error(points: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> float
     """The mean error of the Laplacian of sin(2πxy), on a sample of the rows."""
     rows = slice(None, None, 101)
     u = np.sin(2 * np.pi * points[indices[rows]].prod(axis=2))
-    exact = -4 * np.pi**2 * (points[rows] ** 2).sum(1) * np.sin(2 * np.pi * points[rows].prod(1))
+    x, y = points[rows].T
+    exact = -4 * np.pi**2 * (x**2 + y**2) * np.sin(2 * np.pi * (x * y))
     return np.abs((weights[rows] * u).sum(axis=1) - exact).mean()
 
 
 def ours(side: int, jitter: float, size: int, degree: int, epsilon: float | None = None) -> float:
-    rbfx, points = library(), nodes(side, jitter)
+    rbfx = library()
+    points = nodes(side, jitter)
     shape = rbfx.LearnedShape() if epsilon is None else rbfx.FixedShape(epsilon)
     basis = rbfx.Basis(shape=shape, size=size, degree=degree)
     matrix = rbfx.discretize(rbfx.Laplacian(), points, basis=basis)
@@ -67,7 +70,7 @@ def choose(rule: str, size: int, degree: int) -> None:
     rbfx.choose_shape(stencils(size), rbfx.Basis(shape=getattr(rbfx, rule)(), degree=degree))
 
 
-def compare(title: str, runs: dict[str, Any]) -> None:
+def compare(title: str, runs: dict[str, Measurement]) -> None:
     report(title, runs, {name: run.result for name, run in runs.items() if run.result is not None})
 
 
@@ -99,9 +102,10 @@ def weigh(name: str, family: str) -> None:
     rbfx = library()
     from shape_quality import RIVALS
 
-    points = (
-        nodes(200, 0.25) if family == "jittered" else np.random.default_rng(0).random((200**2, 2))
-    )
+    if family == "jittered":
+        points = nodes(200, 0.25)
+    else:
+        points = np.random.default_rng(0).random((200**2, 2))
     basis = RIVALS.get(name, rbfx.Basis(kernel=rbfx.Polyharmonic(9)))
     rbfx.discretize(rbfx.Laplacian(), points, basis=basis)
 

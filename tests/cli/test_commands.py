@@ -13,7 +13,7 @@ import rbfx
 from rbfx._cli.runtime import cache_folder
 
 POINTS = np.random.default_rng(0).uniform(size=(150, 2)) * (3, 2) + (10, -1)
-SITES = np.array([[11.0, 0.25], [12.5, -0.5], [11.75, 0.0]])
+QUERIES = np.array([[11.0, 0.25], [12.5, -0.5], [11.75, 0.0]])
 
 
 def height(points):
@@ -31,21 +31,22 @@ def is_png(name):
 @pytest.fixture
 def run(rbfx_command):
     write("data.csv", "east,north,height", POINTS, height(POINTS))
-    write("sites.csv", "east,north", SITES)
+    write("queries.csv", "east,north", QUERIES)
     return rbfx_command
 
 
 def test_values_at_points(run):
-    result = run("interpolate data.csv --at sites.csv")
+    result = run("interpolate data.csv --at queries.csv")
     assert result.header == ["east", "north", "height"]
-    np.testing.assert_array_equal(result.numbers[:, :2], SITES)
-    np.testing.assert_allclose(result.numbers[:, 2], height(SITES), atol=1e-3)
+    np.testing.assert_array_equal(result.numbers[:, :2], QUERIES)
+    np.testing.assert_allclose(result.numbers[:, 2], height(QUERIES), atol=1e-3)
     assert "150 points" in result.err
 
 
 def test_a_grid_spans_the_data_with_its_first_axis_fastest(run):
     grid = run("interpolate data.csv --grid 4x3 --smoothing 0").numbers.reshape(3, 4, 3)
-    lower, upper = POINTS.min(axis=0), POINTS.max(axis=0)
+    lower = POINTS.min(axis=0)
+    upper = POINTS.max(axis=0)
     np.testing.assert_allclose(grid[0, :, 0], np.linspace(lower[0], upper[0], 4))
     np.testing.assert_allclose(grid[:, 0, 1], np.linspace(lower[1], upper[1], 3))
     np.testing.assert_allclose(grid[1, 1:3, 2], height(grid[1, 1:3]), atol=1e-3)
@@ -56,9 +57,9 @@ def test_a_saved_model_gives_the_same_output(run):
     first = run("interpolate data.csv --grid 9 -o grid.csv --plot map.png --save fit.rbfx")
     assert (first.status, first.out) == (0, "")
     assert run("evaluate fit.rbfx --grid 9x9").out == Path("grid.csv").read_text()
-    at = run("evaluate fit.rbfx --at sites.csv --plot sites.png").numbers
-    np.testing.assert_array_equal(at[:, 2], rbfx.load("fit.rbfx")(SITES))
-    assert is_png("map.png") and is_png("sites.png")
+    at = run("evaluate fit.rbfx --at queries.csv --plot queries.png").numbers
+    np.testing.assert_array_equal(at[:, 2], rbfx.load("fit.rbfx")(QUERIES))
+    assert is_png("map.png") and is_png("queries.png")
 
 
 def test_bounds_and_nan_outside(run):
@@ -74,15 +75,15 @@ def test_bounds_and_nan_outside(run):
         ("height,east,north", [2, 0, 1], "--value height"),
         ("height,east,north", [2, 0, 1], "--coords 2,3"),
         (",east,north,height", [3, 0, 1, 2], ""),
-        ("east,north,height,site", [0, 1, 2, 4], ""),
+        ("east,north,height,name", [0, 1, 2, 4], ""),
     ],
 )
 def test_choosing_columns(run, header, columns, flags):
     rows = [[*p, z, i, "well"] for i, (p, z) in enumerate(zip(POINTS, height(POINTS), strict=True))]
     lines = [",".join(str(row[column]) for column in columns) for row in rows]
     Path("wide.csv").write_text("\n".join([header, *lines]))
-    expected = run("interpolate data.csv --at sites.csv --smoothing 0").numbers
-    result = run(f"interpolate wide.csv --at sites.csv --smoothing 0 {flags}")
+    expected = run("interpolate data.csv --at queries.csv --smoothing 0").numbers
+    result = run(f"interpolate wide.csv --at queries.csv --smoothing 0 {flags}")
     np.testing.assert_array_equal(result.numbers, expected)
 
 
@@ -98,14 +99,14 @@ def test_choosing_columns(run, header, columns, flags):
 def test_points_by_name_or_as_the_only_columns(run, text, flags):
     Path("at.txt").write_text(text)
     result = run(f"interpolate data.csv --at at.txt --smoothing 0 {flags}")
-    np.testing.assert_allclose(result.numbers, [[11, 0.25, height(SITES)[0]]], atol=1e-3)
+    np.testing.assert_allclose(result.numbers, [[11, 0.25, height(QUERIES)[0]]], atol=1e-3)
 
 
 def test_standard_input_and_skipped_rows(run, monkeypatch):
     piped = Path("data.csv").read_bytes() + b"11,0,NA\n12,,1\n"
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(piped)))
-    result = run("interpolate - --at sites.csv --smoothing 0")
-    assert result.out == run("interpolate data.csv --at sites.csv --smoothing 0").out
+    result = run("interpolate - --at queries.csv --smoothing 0")
+    assert result.out == run("interpolate data.csv --at queries.csv --smoothing 0").out
     assert "skipped 2 rows" in result.err
 
 
@@ -141,10 +142,10 @@ def test_longitude_and_latitude_across_the_date_line(run):
 
 def test_coordinates_in_different_units(run):
     write("units.csv", "east,north,height", POINTS * (1e5, 1e-3), height(POINTS))
-    write("sites.csv", "east,north", SITES * (1e5, 1e-3))
+    write("queries.csv", "east,north", QUERIES * (1e5, 1e-3))
     for scale in ("auto", "1e5,1e-3"):
-        result = run(f"interpolate units.csv --at sites.csv --smoothing 0 --scale {scale}")
-        np.testing.assert_allclose(result.numbers[:, 2], height(SITES), atol=1e-3)
+        result = run(f"interpolate units.csv --at queries.csv --smoothing 0 --scale {scale}")
+        np.testing.assert_allclose(result.numbers[:, 2], height(QUERIES), atol=1e-3)
 
 
 def test_slices_through_a_volume(run, shared):
@@ -158,9 +159,9 @@ def test_slices_through_a_volume(run, shared):
 def test_a_model_from_python_with_several_values(run):
     values = np.stack([height(POINTS), -height(POINTS)], axis=1)
     rbfx.save("fit.rbfx", rbfx.interpolate(POINTS, values))
-    result = run("evaluate fit.rbfx --at sites.csv")
+    result = run("evaluate fit.rbfx --at queries.csv")
     assert result.header == ["x", "y", "value_1", "value_2"]
-    np.testing.assert_allclose(result.numbers[:, 3], -height(SITES), atol=1e-3)
+    np.testing.assert_allclose(result.numbers[:, 3], -height(QUERIES), atol=1e-3)
 
 
 BAD_FILES = {
@@ -177,7 +178,7 @@ BAD_FILES = {
     "line, message",
     [
         ("interpolate data.csv", "--at POINTS or --grid"),
-        ("interpolate data.csv --at sites.csv --grid 3", "not both"),
+        ("interpolate data.csv --at queries.csv --grid 3", "not both"),
         ("interpolate absent.csv --grid 3", "no file absent.csv"),
         ("interpolate data.csv --grid 3xx", "positive whole number"),
         ("interpolate data.csv --grid 3x3x3", "3 axes, but the data have 2"),
@@ -244,7 +245,7 @@ def test_a_cache_that_cannot_be_written_is_left_out(run, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "data.csv/cache")
     monkeypatch.delenv("RBFX_NO_CACHE")
     assert cache_folder() is None
-    assert len(run("interpolate data.csv --at sites.csv --smoothing 0").numbers) == 3
+    assert len(run("interpolate data.csv --at queries.csv --smoothing 0").numbers) == 3
 
 
 def test_help_does_not_import_jax():
@@ -258,7 +259,7 @@ def test_help_does_not_import_jax():
 def test_a_fresh_process_switches_on_float64_and_fills_the_cache(run, tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "RBFX_NO"))}
     environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
-    line = "interpolate data.csv --at sites.csv --smoothing 0"
+    line = "interpolate data.csv --at queries.csv --smoothing 0"
     command = [sys.executable, "-m", "rbfx", *line.split()]
     result = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
     assert result.stdout == run(line).out

@@ -172,7 +172,8 @@ def bomb(part, count):
 
 
 def workbook_bomb():
-    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file:
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file:
         file.writestr("xl/sharedStrings.xml", bytes(2**28))
     return data.getvalue()
 
@@ -202,7 +203,8 @@ def test_refusals(read, content, message):
 def test_layers_of_points(read, tmp_path, ending):
     raw = pytest.importorskip("pyogrio.raw")
     points = np.array([struct.pack("<BI2d", 1, 1, x, y) for x, y, _ in ROWS], object)
-    fields, path = [np.arange(5), np.array(ROWS)[:, 2]], tmp_path / f"wells{ending}"
+    fields = [np.arange(5), np.array(ROWS)[:, 2]]
+    path = tmp_path / f"wells{ending}"
     raw.write(path, points, fields, ["id", "ph"], crs="EPSG:32611", geometry_type="Point")
     survey, _ = read(path)
     assert survey.columns.numbers.tolist() == ROWS and survey.crs == "EPSG:32611"
@@ -213,5 +215,6 @@ def test_layers_of_points(read, tmp_path, ending):
 
 def test_parquet(read, tmp_path):
     frame = pytest.importorskip("pandas").DataFrame(ROWS, [4, 1, 7, 9, 3], ["x", "y", "z"])
-    frame.to_parquet(path := tmp_path / "table.parquet")
+    path = tmp_path / "table.parquet"
+    frame.to_parquet(path)
     assert read(path)[0].columns.numbers.tolist() == ROWS

@@ -42,7 +42,8 @@ def test_a_grid_opens_in_gdal_with_its_place_and_values(run, ending):
     with rasterio.open(f"map{ending}") as file:
         assert file.transform[:6] == (20, 0, 500_000, 0, -20, 4_100_200) and file.shape == (10, 15)
         assert pyproj.CRS(file.crs.to_wkt()).to_epsg() == 32611
-        values, at = file.read(1, masked=True), centres(file)
+        values = file.read(1, masked=True)
+        at = centres(file)
     assert values.mask[0, 0] and 100 < values.count() < 150
     known = ~values.mask
     assert_allclose(values[known], rbfx.load("fit.rbfx")(at[known]), rtol=1e-6)
@@ -67,17 +68,10 @@ def test_netcdf_opens_in_xarray_as_the_grid_that_python_gets(run):
 def test_netcdf_opens_in_gmt(run):
     run("interpolate data.csv --cell-size 20 --crs EPSG:32611 --smoothing 0 -o map.nc")
     info = subprocess.check_output(["gmt", "grdinfo", "-Cn", "map.nc"], text=True).split()
-    assert [*map(float, info[:4] + info[6:11])] == [
-        5e5,
-        500_300,
-        41e5,
-        4_100_200,
-        20,
-        20,
-        15,
-        10,
-        1,
-    ]
+    assert [float(edge) for edge in info[:4]] == [500_000, 500_300, 4_100_000, 4_100_200]
+    assert [float(step) for step in info[6:8]] == [20, 20]
+    assert [int(count) for count in info[8:10]] == [15, 10]
+    assert int(info[10]) == 1  # The values are at the centres of cells.
     cells = np.loadtxt(subprocess.check_output(["gmt", "grd2xyz", "map.nc"]).splitlines())
     assert_allclose(cells[:, 2], height(cells), atol=0.05)
 
@@ -92,7 +86,8 @@ def test_a_fit_on_the_sphere_is_gridded_in_any_system(run, flags, code):
     assert result.status == 0, result.err
     with rasterio.open("a.tif") as file:
         assert file.crs.to_epsg() == code
-        values, at = file.read(1, masked=True), centres(file)
+        values = file.read(1, masked=True)
+        at = centres(file)
     x, y = pyproj.Transformer.from_crs(code, 4326, always_xy=True).transform(at[..., 0], at[..., 1])
     assert values.count() > 100 and np.abs(values - (x % 360 + 2 * y)).max() < 0.01
 
@@ -115,19 +110,16 @@ def test_weights_limits_and_residuals(run):
     noise = np.where(np.arange(150) % 2, 3.0, 0.02)
     noisy = height(POINTS) + noise * rng.normal(size=150)
     write("weighed.csv", "x,y,w,z", POINTS, noise**-2, noisy)
-    even, weighed = (
-        run(
-            f"interpolate weighed.csv --cell-size 50 --blank hull --coords x,y --value z {flags}"
-        ).numbers
-        for flags in ("", "--weights w")
-    )
+    line = "interpolate weighed.csv --cell-size 50 --blank hull --coords x,y --value z"
+    even = run(line).numbers
+    weighed = run(f"{line} --weights w").numbers
     assert np.nanstd(weighed[:, 2] - height(weighed)) < 0.3 * np.nanstd(even[:, 2] - height(even))
 
     values = height(POINTS) + 0.05 * rng.normal(size=150) + 4 * (np.arange(150) == 40)
-    write("blunder.csv", "x,y,z", POINTS, values)
-    result = run("interpolate blunder.csv --residuals checks.csv --limits=-1,20 --cell-size 50")
+    write("outlier.csv", "x,y,z", POINTS, values)
+    result = run("interpolate outlier.csv --residuals checks.csv --limits=-1,20 --cell-size 50")
     assert 19 < result.numbers[:, 2].max() <= 20
-    result = run("interpolate blunder.csv --residuals checks.csv")
+    result = run("interpolate outlier.csv --residuals checks.csv")
     checks = np.genfromtxt("checks.csv", delimiter=",", names=True)
     assert checks["line"][np.abs(checks["score"]).argmax()] == 42 and "line 42 (+" in result.err
     assert "counted from 0" not in result.err
@@ -138,9 +130,12 @@ def test_a_map_is_true_to_the_ground_and_survives_a_spike(run, monkeypatch):
     figures = []
     figure_class = pytest.importorskip("matplotlib.figure").Figure
     save = figure_class.savefig
-    monkeypatch.setattr(
-        figure_class, "savefig", lambda f, *a, **k: figures.append(f) or save(f, *a, **k)
-    )
+
+    def save_and_keep(figure, *args, **kwargs):
+        figures.append(figure)
+        save(figure, *args, **kwargs)
+
+    monkeypatch.setattr(figure_class, "savefig", save_and_keep)
     lon, lat = RNG.uniform((10, 59), (14, 61), (150, 2)).T
     write("north.csv", "lon,lat,t", lon, lat, lon + 1e4 * (np.arange(150) == 0))
     run("interpolate north.csv --lonlat --smoothing 0 --grid 60 --bounds 10,18,59,61 --plot a.png")
@@ -182,7 +177,8 @@ def test_a_fit_to_measurements_keeps_near_their_range_unless_told(run):
     x = np.linspace(0, 1, 400)
     write("ramp.csv", "x,z", x, x + 0.01 * np.random.default_rng(2).normal(size=400))
     line = "interpolate ramp.csv --grid 1 --bounds 3,3"
-    kept, free = run(line), run(f"{line} --outside trend")
+    kept = run(line)
+    free = run(f"{line} --outside trend")
     assert kept.numbers[0, 1] < 1.25 and "stays within" in kept.err
     assert free.numbers[0, 1] == pytest.approx(3, abs=0.1)
     assert "stays within" not in run(f"{line} --limits none").err
@@ -191,8 +187,6 @@ def test_a_fit_to_measurements_keeps_near_their_range_unless_told(run):
 @pytest.mark.parametrize("flags", ["", "--lonlat"])
 def test_the_ships_soundings_stay_near_their_range(run, shared, flags):
     path = shared("data/tut_ship.xyz")
-    depths, grid = (
-        np.loadtxt(path)[:, 2],
-        run(f"interpolate --grid 150 {flags}", path).numbers[:, 2],
-    )
+    depths = np.loadtxt(path)[:, 2]
+    grid = run(f"interpolate --grid 150 {flags}", path).numbers[:, 2]
     assert max(depths.min() - grid.min(), grid.max() - depths.max()) < 0.1 * np.ptp(depths)

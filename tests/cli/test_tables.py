@@ -209,7 +209,8 @@ def test_workbook(read):
             sheet.append(row)
         for day, row in enumerate(NUMBERS, 1):
             sheet.append([None, datetime.date(1970, 1, day + shift), *row])
-    book.save(data := io.BytesIO())
+    data = io.BytesIO()
+    book.save(data)
     assert read(data.getvalue()).numbers.tolist() == NUMBERS
     assert read(data.getvalue(), ["day"], sheet="autumn").numbers[:, 0].tolist() == [1, 2, 3, 4]
     with pytest.raises(ValueError, match="no sheet 'Winter'.*'Autumn'"):
@@ -227,7 +228,8 @@ def test_workbook(read):
     ],
 )
 def test_public_data_against_numpy(shared, name, reference):
-    table = read_table(path := shared(f"data/{name}"))
+    path = shared(f"data/{name}")
+    table = read_table(path)
     np.testing.assert_array_equal(
         read_columns(table, table.numeric).numbers, np.loadtxt(path, **reference)
     )
@@ -244,7 +246,8 @@ def test_six_names_over_seven_fields(shared):
 @pytest.mark.parametrize("separator", ",;")
 def test_a_written_name_is_never_a_formula(separator):
     names = ["=1+1", " +x", "-y", "@z", "\t=a", "a;=b", 'c,"=d', "2020"]
-    write_csv(file := io.StringIO(), names, [np.zeros(1)] * len(names))
+    file = io.StringIO()
+    write_csv(file, names, [np.zeros(1)] * len(names))
     header = next(csv.reader(io.StringIO(file.getvalue()), delimiter=separator))
     assert not any(cell.strip().startswith(tuple("=+-@")) or cell == "2020" for cell in header)
     assert separator == ";" or len(header) == len(names)

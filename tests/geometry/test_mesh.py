@@ -67,7 +67,8 @@ def bricks(counts, upper):
     """A box of simplices, half of them inside out."""
     points = rbfx.grid_nodes(Box([0] * len(counts), upper), counts).points
     index = np.arange(len(points)).reshape(counts)
-    first, strides = index[(slice(-1),) * len(counts)].ravel(), np.array(index.strides) // 8
+    first = index[(slice(-1),) * len(counts)].ravel()
+    strides = np.array(index.strides) // 8
     paths = [np.cumsum([0, *order]) for order in itertools.permutations(strides)]
     return points, np.concatenate([first[:, None] + path for path in paths])
 
@@ -88,7 +89,7 @@ def area(points, facets):
 
 
 def measures(nodes):
-    """The area of each wall and the volume of each region, of cells that meet face to face."""
+    """The area of each boundary and the volume of each region, of cells that meet face to face."""
     points, cells, facets, walls, regions, *_ = background_of(nodes)
     assert {*map(frozenset, facets)} == {*map(frozenset, outer_facets(cells)[0])}
     return (
@@ -102,10 +103,10 @@ def measures(nodes):
     [f"{v}{b}{p}" for v in ("22", "41") for b in ("", "_binary") for p in ("", "_partitioned")]
     + ["41_binary_all"],
 )
-def test_groups_that_overlap_share_a_name_or_run_backwards(form):
+def test_groups_that_overlap_repeat_a_name_or_run_backwards(form):
     nodes = pickle.loads(pickle.dumps(rbfx.read_mesh(MESHES / f"groups_{form}.msh")))
-    walls, regions = measures(nodes)
-    assert walls == pytest.approx({"steel": 2, "7": 1, "8": 3, "boundary": 3})
+    areas, regions = measures(nodes)
+    assert areas == pytest.approx({"steel": 2, "7": 1, "8": 3, "boundary": 3})
     assert regions == pytest.approx({"steel": 1, "7": 2, "côté droit": 1})
     x = nodes.points[:, 0]
     np.testing.assert_array_equal(nodes.regions["steel"], np.flatnonzero(x < 1 + 1e-9))
@@ -121,15 +122,15 @@ def test_groups_that_overlap_share_a_name_or_run_backwards(form):
     ],
 )
 def test_files_as_gmsh_saves_them(name, expected):
-    walls = measures(rbfx.read_mesh(MESHES / f"{name}.msh"))[0]
-    assert {key: walls[key] for key in expected} == pytest.approx(expected)
+    areas = measures(rbfx.read_mesh(MESHES / f"{name}.msh"))[0]
+    assert {key: areas[key] for key in expected} == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("name", ["mixed", "mixed_quadratic", "mixed_serendipity"])
 def test_hexahedra_wedges_pyramids_and_tetrahedra_together(name):
     nodes = rbfx.read_mesh(MESHES / f"{name}.msh")
-    walls, regions = measures(nodes)
-    assert walls == pytest.approx({"front": 4, "boundary": 12})
+    areas, regions = measures(nodes)
+    assert areas == pytest.approx({"front": 4, "boundary": 12})
     assert regions == pytest.approx({"lower": 2, "upper": 2})
     assert volumes(nodes.points, nodes.cells).min() > 0
     assert len(np.unique(nodes.cells)) == len(nodes.points)
@@ -137,7 +138,8 @@ def test_hexahedra_wedges_pyramids_and_tetrahedra_together(name):
 
 @pytest.mark.parametrize("kind", ["hexahedron", "wedge", "collapsed"])
 def test_warped_bricks_in_any_numbering_match_face_to_face(tmp_path, kind):
-    rng, grid = np.random.default_rng(0), rbfx.grid_nodes(Box((0, 0, 0), (1, 1, 1)), 5)
+    rng = np.random.default_rng(0)
+    grid = rbfx.grid_nodes(Box((0, 0, 0), (1, 1, 1)), 5)
     points = grid.points.copy()
     points[grid.interior] += rng.uniform(-0.04, 0.04, (27, 3))
     first = np.arange(125).reshape(5, 5, 5)[:-1, :-1, :-1].reshape(-1, 1)
@@ -178,8 +180,9 @@ def test_the_flat_tetrahedra_of_a_delaunay_grid_are_taken_out(tmp_path, seed):
     assert (abs(volumes(points, cells)) < 1e-12).sum() > 20
     tags = 1 + (cells < 64).all(axis=1)
     nodes = read(tmp_path, points, [("tetra", cells)], cell_data={"gmsh:physical": [tags]})
-    hull, (walls, regions) = ConvexHull(points), measures(nodes)
-    assert walls == pytest.approx({"boundary": hull.area})
+    hull = ConvexHull(points)
+    areas, regions = measures(nodes)
+    assert areas == pytest.approx({"boundary": hull.area})
     assert regions == pytest.approx({"1": hull.volume - 1, "2": 1})
     assert abs(volumes(*background_of(nodes)[:2])).min() > 1e-5
 
@@ -252,7 +255,7 @@ def test_normals_are_exact_on_an_uneven_sphere(tmp_path):
 
 @pytest.mark.parametrize("kind", ["triangle6", "tetra10"])
 def test_quadratic_cells_keep_their_middle_nodes(tmp_path, kind):
-    dimension = 2 + (kind == "tetra10")
+    dimension = 3 if kind == "tetra10" else 2
     points, cells = bricks((3,) * dimension, [1] * dimension)
     inverted = volumes(points, cells) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
@@ -272,18 +275,20 @@ def test_no_pair_sees_across_a_crack(tmp_path, width, dimension):
     above = points[cells, 1].mean(axis=1, keepdims=True) > 0.5
     cells = np.where(above & crack[cells], len(points) + cells, cells)
     lifted = points + width * np.eye(dimension)[1]
-    nodes = read(
-        tmp_path, np.vstack([points, lifted]), [(("triangle", "tetra")[dimension - 2], cells)]
-    )
+    kind = "triangle" if dimension == 2 else "tetra"
+    nodes = read(tmp_path, np.vstack([points, lifted]), [(kind, cells)])
     near = nodes.points[nodes.points[:, 0] > 0.4]
-    a, b = np.repeat(near, len(near), axis=0), np.tile(near, (len(near), 1))
+    a = np.repeat(near, len(near), axis=0)
+    b = np.tile(near, (len(near), 1))
     np.testing.assert_array_equal(nodes.visible(a, b), (a[:, 1] > 0.5) == (b[:, 1] > 0.5))
 
 
-def test_a_segment_tries_few_walls_and_misses_none(monkeypatch):
-    nodes, rng = rbfx.read_mesh(MESHES / "bracket_fine_hole.msh"), np.random.default_rng(0)
+def test_a_segment_tries_few_facets_and_misses_none(monkeypatch):
+    nodes = rbfx.read_mesh(MESHES / "bracket_fine_hole.msh")
+    rng = np.random.default_rng(0)
     a, b = nodes.points[rng.integers(len(nodes.points), size=(2, 500))]
-    walls, seen = nodes.visible.walls, nodes.visible(a, b)
+    walls = nodes.visible.walls
+    seen = nodes.visible(a, b)
     count = len(walls.normals)
     assert count > 500 and len(walls.boxes.pierced(a, b)[0]) < 25 * len(a)
     monkeypatch.setattr(BoxTree, "pierced", lambda _, a, b: np.divmod(range(len(a) * count), count))
@@ -326,7 +331,8 @@ def test_meshes_that_fill_no_region_are_refused(tmp_path):
 @pytest.mark.parametrize("suffix", ["vtu", "vtk"])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_vtk_holds_the_fields_and_cells_that_leave_a_notch_open(tmp_path, suffix, dimension):
-    ones, path = np.ones(dimension), tmp_path / f"out.{suffix}"
+    ones = np.ones(dimension)
+    path = tmp_path / f"out.{suffix}"
     nodes = rbfx.scatter_nodes(Box(0 * ones, ones) - Box(ones / 2, ones), 0.125)
     x = nodes.points[:, 0]
     rbfx.write_vtk(path, nodes, {"u": x + 2j * x, "flux": nodes.points})
@@ -335,7 +341,7 @@ def test_vtk_holds_the_fields_and_cells_that_leave_a_notch_open(tmp_path, suffix
     np.testing.assert_array_equal(mesh.point_data["u_imag"], 2 * x)
     assert mesh.point_data["flux"].size == len(x) * (1 if dimension == 1 else 3)
     corners = nodes.points[mesh.cells[0].data]
-    volume = np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / (1, 2, 6)[dimension - 1]
+    volume = np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / math.factorial(dimension)
     assert volume == pytest.approx(1 - 0.5**dimension, rel=1e-2)
     before = path.read_bytes()
     with pytest.raises(ValueError, match="one row a node"):
@@ -366,7 +372,8 @@ def test_curves_and_solids_are_drawn(tmp_path, dimension):
 
 
 def test_meshes_from_threads_leave_the_output_alone(tmp_path, capfd):
-    nodes, streams = rbfx.grid_nodes(rbfx.Box((0, 0, 0), (1, 1, 1)), 6), (sys.stdout, sys.stderr)
+    nodes = rbfx.grid_nodes(rbfx.Box((0, 0, 0), (1, 1, 1)), 6)
+    streams = (sys.stdout, sys.stderr)
 
     def round_trip(k):
         path = tmp_path / f"{k}.{'vtu' if k % 2 else 'vtk'}"

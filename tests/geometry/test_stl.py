@@ -39,27 +39,30 @@ def prism(outline, ears):
     """The triangles around a polygon, which `ears` triangulate, drawn out from z = 0 to 1."""
     low, high = (np.c_[outline, np.full(len(outline), z)] for z in (0.0, 1.0))
     ahead = np.roll(np.arange(len(outline)), -1)
-    walls = np.stack([low, low[ahead], high], 1), np.stack([low[ahead], high[ahead], high], 1)
-    return np.concatenate([*walls, low[np.array(ears)], high[np.array(ears)]])
+    sides = np.stack([low, low[ahead], high], 1), np.stack([low[ahead], high[ahead], high], 1)
+    return np.concatenate([*sides, low[np.array(ears)], high[np.array(ears)]])
 
 
 def test_a_tilted_cube_gets_corners_edges_and_outward_normals_however_it_is_wound(read, measured):
-    turn, triangles = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix(), CUBE.copy()
+    rotation = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()
+    triangles = CUBE.copy()
     triangles[::3] = triangles[::3, ::-1]
     cube = read(
-        binary(triangles @ turn.T), name=lambda x, n: "top" if n @ turn[:, 2] > 0.9 else None
+        binary(triangles @ rotation.T),
+        name=lambda x, n: "top" if n @ rotation[:, 2] > 0.9 else None,
     )
     nodes = scatter_nodes(cube, 0.125)
-    local, top = nodes.points @ turn, nodes.boundaries["top"]
+    local = nodes.points @ rotation
+    top = nodes.boundaries["top"]
     faces = np.isclose(abs(local - 0.5), 0.5, atol=1e-6).sum(axis=1)
     assert np.bincount(faces)[2:].tolist() == [12 * 7, 8]
     np.testing.assert_array_equal(nodes.interior, np.flatnonzero(faces == 0))
     np.testing.assert_array_equal(top.indices, np.flatnonzero(local[:, 2] > 1 - 1e-6))
-    np.testing.assert_allclose(top.normals @ turn[:, 2], 1)
+    np.testing.assert_allclose(top.normals @ rotation[:, 2], 1)
     assert KDTree(local).query(local, 2)[0][:, 1].min() > 0.5 * 0.125
     probes = np.random.default_rng(0).uniform(-0.2, 1.2, (2000, 3))
     within = abs(probes - 0.5).max(axis=1) < 0.5
-    np.testing.assert_array_equal(cube.contains(probes @ turn.T), within)
+    np.testing.assert_array_equal(cube.contains(probes @ rotation.T), within)
     assert KDTree(local).query(probes[within] ** 8)[0].max() < 0.125
     assert cube.contains(nodes.points).all() and nodes.visible is None
     found = measured(nodes)
@@ -74,7 +77,8 @@ def test_named_solids_name_a_cavity(read, measured):
         + text(CUBE[5:], "outer wall")
     )
     nodes = scatter_nodes(read(solids), lambda x: 0.08 + 0.08 * x[0])
-    hole, found = nodes.boundaries["vertex"], measured(nodes)
+    hole = nodes.boundaries["vertex"]
+    found = measured(nodes)
     np.testing.assert_allclose(nodes.points[hole.indices] + 0.3 * hole.normals, 0.5, atol=0.03)
     assert found.volume == approx(1 - cavity.volume, rel=5e-4)
     assert found.walls == approx({"outer wall": 6, "vertex": cavity.area}, rel=3e-3)
@@ -89,13 +93,12 @@ def test_a_saw_cut_is_neither_seen_across_nor_bridged(read, measured):
     assert measured(nodes).volume == approx(1.065 - 0.0003, rel=1e-9)
 
 
-def test_a_cone_has_a_node_at_its_tip_and_an_even_rim(read, measured):
+def test_a_cone_has_a_node_at_its_tip_and_an_even_edge(read, measured):
     cone = trimesh.creation.cone(0.6, 1, sections=200)
     nodes = scatter_nodes(read(binary(cone.triangles)), 0.15)
-    rim = np.linalg.norm(nodes.points[:, :2], axis=1) > 0.599
-    assert (nodes.points == (0, 0, 1)).all(axis=1).any() and rim.sum() == round(
-        1.2 * math.pi / 0.15
-    )
+    on_base_edge = np.linalg.norm(nodes.points[:, :2], axis=1) > 0.599
+    assert (nodes.points == (0, 0, 1)).all(axis=1).any()
+    assert on_base_edge.sum() == round(1.2 * math.pi / 0.15)
     assert measured(nodes).volume == approx(cone.volume, rel=1e-3)
 
 
@@ -149,7 +152,8 @@ def test_a_bad_file_is_named(data, message, read):
 
 
 def test_bad_uses_are_named(read, tmp_path):
-    cube, ball = read(binary(CUBE)), Ball((0, 0, 0), 0.5)
+    cube = read(binary(CUBE))
+    ball = Ball((0, 0, 0), 0.5)
     for make in (lambda: cube - ball, lambda: ball | cube, lambda: Regions({"a": cube})):
         with pytest.raises(ValueError, match="cannot be combined"):
             make()

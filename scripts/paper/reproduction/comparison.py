@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 from reproduction.methods import ADDED_METHODS, CLASSIC_RULES
 from reproduction.results import MISPRINT, Cell, Results, published
 
+COMPARED_METHODS = ("nn", *ADDED_METHODS)
 # Past this condition a cell's digits are rounding noise, in the paper and here.
-_TRUSTED_CONDITION = 1e11
+_LARGEST_CONDITION = 1e11
 
 
 def gains(results: Results, table: str, method: str, problem: str | None = None) -> list[float]:
@@ -27,7 +28,8 @@ def deviations(results: Results, chosen: Callable[[Cell], bool]) -> list[float]:
     found = []
     for cell, theirs in published().items():
         if cell in results and theirs.value is not None and chosen(cell):
-            ours, meant = results[cell].value, theirs.value / (10 if cell == MISPRINT else 1)
+            ours = results[cell].value
+            meant = theirs.value / 10 if cell == MISPRINT else theirs.value
             found.append(math.inf if ours is None else abs(ours / meant - 1))
     return found
 
@@ -38,14 +40,14 @@ def agreements(results: Results) -> dict[str, list[float]]:
     def is_even_heat(cell: Cell) -> bool:
         return cell.table.startswith("heat") and cell.nodes == "equidistant"
 
-    def is_trusted_poisson(cell: Cell) -> bool:
+    def is_well_conditioned_poisson(cell: Cell) -> bool:
         stencil = cell._replace(table="shape", problem="stencil", quantity="condition")
         condition = results[stencil].value if stencil in results else None
         is_fixed = cell.table.startswith("poisson") and cell.method.startswith("eps")
-        return is_fixed and condition is not None and condition < _TRUSTED_CONDITION
+        return is_fixed and condition is not None and condition < _LARGEST_CONDITION
 
     groups: dict[str, Callable[[Cell], bool]] = {
-        "Poisson, fixed ε, condition below 1e11": is_trusted_poisson,
+        "Poisson, fixed ε, condition below 1e11": is_well_conditioned_poisson,
         "Heat, equidistant, FDM and FEM": lambda c: is_even_heat(c) and c.method in ("fdm", "fem"),
         "Heat, equidistant, ε = 10 and 100 at N = 10": lambda c: (
             is_even_heat(c) and c.n == 10 and c.method in ("eps=10", "eps=100")
@@ -62,7 +64,10 @@ def lead_over_classic_rules(results: Results, kernel: str, nodes: str) -> float 
     cell = Cell("interpolation_1d", "f2", kernel, nodes, "distance", 145, "nn")
     found = [results.get(cell._replace(method=method)) for method in ("nn", *CLASSIC_RULES)]
     errors = [outcome.value for outcome in found if outcome and outcome.value]
-    return min(errors[1:]) / errors[0] if len(errors) == len(found) else None
+    if len(errors) < len(found):
+        return None
+    network, *classic = errors
+    return min(classic) / network
 
 
 def describe_gains(ratios: Iterable[float]) -> str:
@@ -79,6 +84,3 @@ def describe_gains(ratios: Iterable[float]) -> str:
 
 def _short(ratio: float) -> str:
     return f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
-
-
-COMPARED_METHODS = ("nn", *ADDED_METHODS)

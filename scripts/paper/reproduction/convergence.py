@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from reproduction.drawing import panels, shade_band, style
 from reproduction.experiments import FIXED_1D, NETWORKS, NODE_SETS
@@ -24,12 +24,12 @@ def draw_convergence(folder: Path, results: Results, tables: Collection[str]) ->
     if "interpolation_1d" in tables:
         _curves(folder, results)
     for problem in ("heat_parabola", "heat_sine", *SURFACES, "poisson"):
-        own = [c for c in published() if c.problem == problem and c.quantity == "l1_error"]
-        firsts = list({cell.table: cell for cell in own}.values())
-        if any(cell.table in tables for cell in firsts):
+        errors = [c for c in published() if c.problem == problem and c.quantity == "l1_error"]
+        cell_of_table = {cell.table: cell for cell in errors}
+        if any(table in tables for table in cell_of_table):
             name = f"convergence_{problem.replace('=', '_')}"
-            with panels(folder, name, 2, len(firsts) // 2) as grid:
-                for panel, like in zip(grid, firsts, strict=True):
+            with panels(folder, name, columns=2, rows=len(cell_of_table) // 2) as grid:
+                for panel, like in zip(grid, cell_of_table.values(), strict=True):
                     _table(panel, results, like)
 
 
@@ -39,22 +39,25 @@ def _series(results: Results, like: Cell) -> tuple[list[int], list[float]]:
     return [cell.n for cell in cells], [results[cell].value or np.nan for cell in cells]
 
 
-def _plot(panel: Any, results: Results, like: Cell, methods: Sequence[str]) -> None:
+def _plot(panel: Axes, results: Results, like: Cell, methods: Sequence[str]) -> None:
     for method in methods:
         counts, values = _series(results, like._replace(method=method))
         if not np.isnan(values).all():
             panel.loglog(counts, values, marker=".", **style(method))
-    details = [like.problem] * (like.table != "shape") + [_KERNEL_NAMES[like.kernel]]
-    details += [like.nodes.replace("_", "-")] + ["coordinates"] * (like.features != "distance")
+    details = [] if like.table == "shape" else [like.problem]
+    details += [_KERNEL_NAMES[like.kernel], like.nodes.replace("_", "-")]
+    if like.features != "distance":
+        details.append("coordinates")
     panel.set_title(", ".join(details), size=10)
     panel.set_xlabel("nodes per side" if like.nodes == "grid" else "nodes")
     panel.set_ylabel(_QUANTITIES[like.quantity])
     panel.tick_params(which="minor", labelbottom=False, labelleft=False)
 
 
-def _table(panel: Any, results: Results, like: Cell) -> None:
+def _table(panel: Axes, results: Results, like: Cell) -> None:
     methods = dict.fromkeys(cell.method for cell in results if cell.table == like.table)
-    _plot(panel, results, like, sorted(methods, key=lambda m: (not m.startswith("nn"), len(m), m)))
+    networks_first = sorted(methods, key=lambda name: (not name.startswith("nn"), len(name), name))
+    _plot(panel, results, like, networks_first)
     counts, values = _series(published(), like._replace(method="nn"))
     panel.loglog(counts, values, "ko", fillstyle="none", label="published network")
     panel.set_xticks(counts, map(str, counts))
@@ -84,7 +87,6 @@ def _curves(folder: Path, results: Results) -> None:
         if kernel == "imq":
             with panels(folder, f"{problem}_{kernel}_coordinates", 2) as grid:
                 for panel, nodes in zip(grid, NODE_SETS, strict=True):
-                    _plot(panel, results, like._replace(nodes=nodes), FIXED_1D)
-                    _plot(
-                        panel, results, like._replace(nodes=nodes, features="coordinate"), NETWORKS
-                    )
+                    column = like._replace(nodes=nodes)
+                    _plot(panel, results, column, FIXED_1D)
+                    _plot(panel, results, column._replace(features="coordinate"), NETWORKS)

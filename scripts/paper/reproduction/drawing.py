@@ -1,10 +1,11 @@
-"""The look that all the figures share."""
+"""The common look of all the figures."""
 
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _LABELS = {
@@ -20,10 +21,24 @@ _LABELS = {
     "fdm": "FDM",
     "fem": "FEM",
 }
-_COLOURS = {"nn": "C0", "nn_retrained": "C9", "nn_printed": "C3", "nn_degree2": "C2"}
-_COLOURS |= {"nn_size=5": "C1", "nn_size=7": "C2", "fdm": "C6", "fem": "C7"}
-_COLOURS |= {"hardy": "C1", "franke": "C4", "modified_franke": "C5"}
-_COLOURS |= {"eps=1": "C8", "eps=5": "C5", "eps=10": "C1", "eps=100": "C4", "eps=1000": "C7"}
+_COLOURS = {
+    "nn": "C0",
+    "nn_retrained": "C9",
+    "nn_printed": "C3",
+    "nn_degree2": "C2",
+    "nn_size=5": "C1",
+    "nn_size=7": "C2",
+    "fdm": "C6",
+    "fem": "C7",
+    "hardy": "C1",
+    "franke": "C4",
+    "modified_franke": "C5",
+    "eps=1": "C8",
+    "eps=5": "C5",
+    "eps=10": "C1",
+    "eps=100": "C4",
+    "eps=1000": "C7",
+}
 
 
 def style(method: str) -> dict[str, Any]:
@@ -36,13 +51,13 @@ def style(method: str) -> dict[str, Any]:
     }
 
 
-def shade_band(panel: Any) -> None:
+def shade_band(panel: Axes) -> None:
     """Mark the band on a panel of conditions."""
     panel.axhspan(1e10, 1e12, color="0.88", label="band", zorder=0)
 
 
 @contextlib.contextmanager
-def panels(folder: Path, name: str, columns: int, rows: int = 1) -> Iterator[list[Any]]:
+def panels(folder: Path, name: str, columns: int, rows: int = 1) -> Iterator[list[Axes]]:
     """Yield the panels of a figure, then give it one legend and save it."""
     figure = Figure(figsize=(4 * columns + 1.8, 3.4 * rows), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False).flat)

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from reproduction.methods import (
     KERNELS,
     Study,
     attempt,
-    share_in_band,
-    within_patience,
+    fraction_in_band,
+    with_time_limit,
 )
 from reproduction.problems import CURVES, Array, heat_solution, line_nodes, square_grid
 from reproduction.results import Cell, Outcome, published
@@ -25,7 +25,8 @@ from reproduction.solvers import HEAT_TIMES, fit_curve, fit_surface, solve_heat,
 
 NODE_SETS = ("equidistant", "non_equidistant")
 FIXED_1D = ("eps=10", "eps=100", "eps=1000")
-NETWORKS = ("nn", "nn_retrained", "nn_printed")
+TRAINED_NETWORKS = ("nn_retrained", "nn_printed")
+NETWORKS = ("nn", *TRAINED_NETWORKS)
 
 
 class Experiment(NamedTuple):
@@ -43,9 +44,9 @@ def _table_cells(prefix: str) -> Callable[[Study], list[Cell]]:
     """The published cells of some tables, and our further methods beside each `nn` error."""
 
     def cells(study: Study) -> list[Cell]:
-        own = [c for c in published() if c.table.startswith(prefix) and c.n <= study.largest]
-        learned = [c for c in own if c.method == "nn" and c.quantity == "l1_error"]
-        return own + [c._replace(method=method) for c in learned for method in ADDED_METHODS]
+        printed = [c for c in published() if c.table.startswith(prefix) and c.n <= study.largest]
+        learned = [c for c in printed if c.method == "nn" and c.quantity == "l1_error"]
+        return printed + [c._replace(method=method) for c in learned for method in ADDED_METHODS]
 
     return cells
 
@@ -61,7 +62,7 @@ def _curve_cells(study: Study) -> list[Cell]:
     for problem, kernel, nodes in itertools.product(CURVES, KERNELS, NODE_SETS):
         methods = [("distance", method) for method in (*NETWORKS, *FIXED_1D, *CLASSIC_RULES)]
         if kernel == "imq":
-            methods += [("coordinate", method) for method in NETWORKS[1:]]
+            methods += [("coordinate", method) for method in TRAINED_NETWORKS]
         if nodes == "equidistant":
             methods += [("distance", "nn_size=5"), ("distance", "nn_size=7")]
         for features, method in methods:
@@ -74,7 +75,8 @@ def _curve_cells(study: Study) -> list[Cell]:
 
 
 def _curve_error(study: Study, cell: Cell) -> Outcome:
-    x, basis = line_nodes(cell.nodes, cell.n), study.basis(cell)
+    x = line_nodes(cell.nodes, cell.n)
+    basis = study.basis(cell)
     at = np.linspace(0, 1, 4 * cell.n)  # The paper oversamples by 4.
     exact = CURVES[cell.problem](at)
     return attempt(lambda: _mean_error(fit_curve(cell.problem, x, basis, at), exact))
@@ -97,10 +99,10 @@ def _heat_error(study: Study, cell: Cell) -> Outcome:
 
 def _poisson_error(study: Study, cell: Cell) -> Outcome:
     basis = study.basis(cell)
-    return attempt(lambda: _mean_error(*within_patience(cell.n, basis, solve_poisson)))
+    return attempt(lambda: _mean_error(*with_time_limit(cell.n, basis, solve_poisson)))
 
 
-def _time_solve(n: int, basis: Any, problem: str) -> float:
+def _time_solve(n: int, basis: rbfx.Basis, problem: str) -> float:
     def solve(count: int, side: float) -> None:
         if problem == "poisson":
             solve_poisson(count, basis, side)
@@ -118,7 +120,7 @@ def _time_solve(n: int, basis: Any, problem: str) -> float:
 def _seconds(study: Study, cell: Cell) -> Outcome:
     basis = study.basis(cell)
     if cell.problem == "poisson":
-        return attempt(lambda: within_patience(cell.n, basis, _time_solve, cell.problem))
+        return attempt(lambda: with_time_limit(cell.n, basis, _time_solve, cell.problem))
     return attempt(lambda: _time_solve(cell.n, basis, cell.problem))
 
 
@@ -136,25 +138,29 @@ def _shape_cells(study: Study) -> list[Cell]:
 def _shape(study: Study, cell: Cell) -> Outcome:
     """The condition or the shape parameter of the one stencil that even nodes have."""
     steps = square_grid(np.arange(3.0)) if cell.nodes == "grid" else np.arange(10.0)[:, None]
-    stencils, basis = steps[None] / (cell.n - 1), study.basis(cell)
+    stencils = steps[None] / (cell.n - 1)
+    basis = study.basis(cell)
     return attempt(lambda: getattr(rbfx.choose_shape(stencils, basis), cell.quantity)[0])
 
 
 def _training_cells(study: Study) -> list[Cell]:
     """One cell for each network that the tables need."""
     needs = {(c.nodes == "grid", c.kernel, c.features) for c in published()}
-    return [
-        Cell("training", "stencil", kernel, nodes, features, size, method, "in_band")
-        for is_grid, kernel, features in sorted(needs)
-        for nodes, size in [("grid", 3) if is_grid else ("line", 10)]
-        for method in NETWORKS[1:]
-    ]
+    cells = []
+    for is_grid, kernel, features in sorted(needs):
+        nodes = "grid" if is_grid else "line"
+        per_side = 3 if is_grid else 10
+        cells += [
+            Cell("training", "stencil", kernel, nodes, features, per_side, method, "in_band")
+            for method in TRAINED_NETWORKS
+        ]
+    return cells
 
 
 def _training(study: Study, cell: Cell) -> Outcome:
     dimension = 2 if cell.nodes == "grid" else 1
     network = study.network(cell.method, cell.kernel, cell.features, dimension)
-    return Outcome(share_in_band(network.history))
+    return Outcome(fraction_in_band(network))
 
 
 EXPERIMENTS = {

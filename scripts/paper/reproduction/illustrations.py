@@ -4,25 +4,25 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 import rbfx
 from reproduction.drawing import panels, shade_band, style
 from reproduction.experiments import FIXED_1D
-from reproduction.methods import Study, attempt, share_in_band, within_patience
+from reproduction.methods import Study, attempt, fraction_in_band, with_time_limit
 from reproduction.problems import CURVES
 from reproduction.results import Cell
 from reproduction.solvers import fit_curve, fit_surface, solve_poisson
 
 
-def _basis(study: Study, method: str, nodes: str = "equidistant") -> Any:
+def _basis(study: Study, method: str, nodes: str = "equidistant") -> rbfx.Basis:
     return study.basis(Cell("", "", "imq", nodes, "distance", 0, method))
 
 
 @contextlib.contextmanager
-def _or_blow_up(panel: Any) -> Iterator[None]:
+def _or_blow_up(panel: Axes) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -32,23 +32,28 @@ def _or_blow_up(panel: Any) -> Iterator[None]:
 
 def trade_off(study: Study) -> None:
     """The error and the condition against ε, for one stencil."""
-    x, at = np.linspace(0, 1, 10), np.linspace(0, 1, 400)
+    x = np.linspace(0, 1, 10)
+    at = np.linspace(0, 1, 400)
 
-    def measure(method: str) -> tuple[float, float, float]:
+    def measure(method: str) -> dict[str, float]:
         basis = _basis(study, method)
         error = attempt(lambda: np.abs(fit_curve("f1", x, basis, at) - CURVES["f1"](at)).mean())
         with warnings.catch_warnings(action="ignore"):
             choice = rbfx.choose_shape(x[None, :, None], basis)
-        return float(choice.epsilon[0]), error.value or np.nan, float(choice.condition[0])
+        return {
+            "ε": float(choice.epsilon[0]),
+            "mean absolute error": error.value or np.nan,
+            "condition": float(choice.condition[0]),
+        }
 
-    epsilons, *curves = np.transpose([measure(f"eps={e}") for e in np.geomspace(0.1, 100, 46)])
-    chosen, *marks = measure("nn")
+    fixed = [measure(f"eps={epsilon}") for epsilon in np.geomspace(0.1, 100, 46)]
+    learned = measure("nn")
+    epsilons = [run["ε"] for run in fixed]
     with panels(study.folder, "trade_off", 2) as grid:
-        labels = ("mean absolute error", "condition")
-        for panel, curve, mark, label in zip(grid, curves, marks, labels, strict=True):
-            panel.loglog(epsilons, curve, color="0.2", label="fixed ε")
-            panel.plot(chosen, mark, "o", label="shipped network")
-            panel.set(xlabel="ε", ylabel=label, title="f1 on 10 nodes, IMQ")
+        for panel, quantity in zip(grid, ("mean absolute error", "condition"), strict=True):
+            panel.loglog(epsilons, [run[quantity] for run in fixed], color="0.2", label="fixed ε")
+            panel.plot(learned["ε"], learned[quantity], "o", label="shipped network")
+            panel.set(xlabel="ε", ylabel=quantity, title="f1 on 10 nodes, IMQ")
         shade_band(grid[1])
 
 
@@ -56,12 +61,13 @@ def training_loss(study: Study) -> None:
     """The loss of both recipes, for distance features in one dimension."""
     with panels(study.folder, "training_loss", 2) as grid:
         for panel, method in zip(grid, ("nn_printed", "nn_retrained"), strict=True):
-            history = study.network(method, "imq", "distance", 1).history
+            network = study.network(method, "imq", "distance", 1)
+            history = network.history
             epochs = np.arange(1, len(history.training) + 1)
             panel.plot(epochs, history.training, label="training")
             panel.plot(epochs, history.validation, label="validation")
             panel.set(xlabel="epoch", ylabel="loss", yscale="log" if panel is grid[1] else "linear")
-            title = f"{style(method)['label']}: {share_in_band(history):.1%} in the band"
+            title = f"{style(method)['label']}: {fraction_in_band(network):.1%} in the band"
             panel.set_title(title, size=10)
 
 
@@ -89,7 +95,7 @@ def solutions(study: Study, problem: str) -> None:
             title = f"{problem}, {n}² nodes, {style(method)['label']}"
             panel.set_title(title, size=10)
             with _or_blow_up(panel):
-                computed, exact = within_patience(n, _basis(study, method, "grid"), solve)
+                computed, exact = with_time_limit(n, _basis(study, method, "grid"), solve)
                 field = computed.reshape(round(len(computed) ** 0.5), -1).T
                 panel.figure.colorbar(panel.imshow(field, origin="lower", extent=(0, 1, 0, 1)))
                 panel.set_title(f"{title}\nerror {np.abs(computed - exact).mean():.1e}", size=10)

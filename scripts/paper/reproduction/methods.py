@@ -27,7 +27,7 @@ ADDED_METHODS = {
     "nn_degree2": "the shipped network, with polynomials of degree 2 on the same nodes",
 }
 STENCIL_SIZES = {1: 10, 2: 9}
-_PATIENCE = 30
+_TIME_LIMIT = 30  # seconds
 _Result = TypeVar("_Result")
 
 
@@ -37,9 +37,9 @@ class Study:
 
     folder: Path
     largest: float = math.inf
-    networks: dict[str, Any] = dataclasses.field(default_factory=dict)
+    networks: dict[str, rbfx.Network] = dataclasses.field(default_factory=dict)
 
-    def network(self, method: str, kernel: str, features: str, dimension: int) -> Any:
+    def network(self, method: str, kernel: str, features: str, dimension: int) -> rbfx.Network:
         """The network of `nn_printed` or `nn_retrained`, trained once for each output folder."""
         name = f"{method}_{kernel}_{features}_{dimension}d"
         path = self.folder / "networks" / f"{name}.rbfx"
@@ -59,7 +59,7 @@ class Study:
             self.networks[name] = rbfx.load_network(path)
         return self.networks[name]
 
-    def basis(self, cell: Cell) -> Any:
+    def basis(self, cell: Cell) -> rbfx.Basis:
         """The basis of a cell. Every network works alone, with no guard behind it."""
         dimension = 2 if cell.nodes == "grid" else 1
         method, _, number = cell.method.partition("=")
@@ -80,12 +80,15 @@ class Study:
         )
 
 
-def share_in_band(history: Any) -> float:
-    """The share of the validation stencils in the band, at the epoch whose weights were kept."""
+def fraction_in_band(network: rbfx.Network) -> float:
+    """The fraction of the validation stencils in the band, at the epoch whose weights were kept."""
+    history = network.history
     return float(history.in_band[np.nanargmin(history.validation)])
 
 
-def within_patience(n: int, basis: Any, solve: Callable[..., _Result], *more: Any) -> _Result:
+def with_time_limit(
+    n: int, basis: rbfx.Basis, solve: Callable[..., _Result], *more: Any
+) -> _Result:
     """`solve(n, basis, *more)` on a grid, giving up if a singular stencil makes it drag on.
 
     Past a condition of 1e15 the weights are rounding noise, and the sparse LU of such a matrix can
@@ -96,10 +99,11 @@ def within_patience(n: int, basis: Any, solve: Callable[..., _Result], *more: An
         return solve(n, basis, *more)
     with multiprocessing.get_context("spawn").Pool(1, _start_worker) as pool:
         try:
-            return pool.apply_async(solve, (n, basis, *more)).get(_PATIENCE)
+            return pool.apply_async(solve, (n, basis, *more)).get(_TIME_LIMIT)
         except multiprocessing.TimeoutError:
             raise RuntimeError(
-                f"the stencils are singular in float64, and the solve was stopped at {_PATIENCE} s"
+                "the stencils are singular in float64, and the solve was stopped at "
+                f"{_TIME_LIMIT} s"
             ) from None
 
 

@@ -16,7 +16,8 @@ CURVES = {
 
 def franke(x: Array, y: Array) -> Array:
     """Franke's function as the paper prints it, with a square on 9y + 1."""
-    x, y = 9 * x, 9 * y
+    x = 9 * x
+    y = 9 * y
     return (
         0.75 * np.exp(-((x - 2) ** 2 + (y - 2) ** 2) / 4)
         + 0.75 * np.exp(-((x + 1) ** 2) / 49 - (y + 1) ** 2 / 10)
@@ -65,6 +66,7 @@ def square_grid(ticks: Array) -> Array:
 
 def oversampled_ticks(count: int) -> Array:
     """Twice as many even ticks as nodes, with the tick nearest to each node moved onto it."""
-    nodes, ticks = np.linspace(0, 1, count), np.linspace(0, 1, 2 * count)
+    nodes = np.linspace(0, 1, count)
+    ticks = np.linspace(0, 1, 2 * count)
     ticks[np.rint(nodes * (2 * count - 1)).astype(int)] = nodes
     return ticks

@@ -30,10 +30,12 @@ def write_report(folder: Path, results: Results) -> str:
     legend = "".join(f"- `{name}`: {meaning}\n" for name, meaning in ADDED_METHODS.items())
     summary = _summary(results)
     parts = [_INTRODUCTION + legend, summary, "## The tables\n\nEach cell is ours / published."]
-    for (table, problem), first in _tables().items():
-        if cells := [cell for cell in results if (cell.table, cell.problem) == (table, problem)]:
-            parts.append(f"### {_title(first)}: {first.quantity}\n\n{_comparison(cells, results)}")
-    if failed := [cell for cell, outcome in results.items() if outcome.value is None]:
+    for (table, problem), like in _tables().items():
+        cells = [cell for cell in results if (cell.table, cell.problem) == (table, problem)]
+        if cells:
+            parts.append(f"### {_title(like)}: {like.quantity}\n\n{_comparison(cells, results)}")
+    failed = [cell for cell, outcome in results.items() if outcome.value is None]
+    if failed:
         parts.append(f"{len(failed)} runs blew up. `details.csv` gives the reason for each.")
     parts.append("## Figures")
     figures = sorted((folder / "figures").glob("*.png"))
@@ -43,6 +45,7 @@ def write_report(folder: Path, results: Results) -> str:
 
 
 def _tables() -> dict[tuple[str, str], Cell]:
+    """One published cell for each table and problem."""
     return {(cell.table, cell.problem): cell for cell in published()}
 
 
@@ -55,45 +58,72 @@ def _markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _summary(results: Results) -> str:
-    learned = [
-        [_title(cell), *(describe_gains(gains(results, t, m, p)) for m in COMPARED_METHODS)]
-        for (t, p), cell in _tables().items()
-        if cell.quantity == "l1_error"
+    """Four small tables, without those that have no row yet."""
+    sections = [
+        _section(
+            "The published network's error over ours: geometric mean (worst row)",
+            ["Table", *COMPARED_METHODS],
+            _gain_rows(results),
+        ),
+        _section(
+            "The networks trained here",
+            ["Method", "For", "Validation stencils in the band"],
+            _training_rows(results),
+        ),
+        _section(
+            "Cells with no network",
+            ["Cells", "Count", "Largest difference"],
+            _agreement_rows(results),
+        ),
+        _section(
+            "f2 on 145 nodes: the best classic rule's error over the network's",
+            ["Kernel", "Nodes", "Ratio"],
+            _classic_rule_rows(results),
+        ),
     ]
-    fixed = [
-        [name, str(len(found)), f"{100 * max(found):.2g}%"]
-        for name, found in agreements(results).items()
-        if found
-    ]
-    classic = [
-        [kernel, nodes, f"{lead:.3g}"]
-        for kernel, nodes in itertools.product(KERNELS, NODE_SETS)
-        if (lead := lead_over_classic_rules(results, kernel, nodes))
-    ]
-    trained = [
+    return "\n\n".join(section for section in sections if section)
+
+
+def _section(title: str, header: list[str], rows: list[list[str]]) -> str:
+    return f"## {title}\n\n{_markdown(header, rows)}" if rows else ""
+
+
+def _gain_rows(results: Results) -> list[list[str]]:
+    rows = []
+    for (table, problem), cell in _tables().items():
+        if cell.quantity != "l1_error":
+            continue
+        entries = [
+            describe_gains(gains(results, table, method, problem)) for method in COMPARED_METHODS
+        ]
+        if any(entries):
+            rows.append([_title(cell), *entries])
+    return rows
+
+
+def _training_rows(results: Results) -> list[list[str]]:
+    return sorted(
         [cell.method, f"{cell.kernel}, {cell.nodes}, {cell.features}", f"{outcome.value:.1%}"]
         for cell, outcome in results.items()
         if cell.table == "training"
+    )
+
+
+def _agreement_rows(results: Results) -> list[list[str]]:
+    return [
+        [name, str(len(deviations)), f"{100 * max(deviations):.2g}%"]
+        for name, deviations in agreements(results).items()
+        if deviations
     ]
-    sections = [
-        (
-            "The published network's error over ours: geometric mean (worst row)",
-            ["Table", *COMPARED_METHODS],
-            [row for row in learned if any(row[1:])],
-        ),
-        (
-            "The networks trained here",
-            ["Method", "For", "Validation stencils in the band"],
-            sorted(trained),
-        ),
-        ("Cells with no network", ["Cells", "Count", "Largest difference"], fixed),
-        (
-            "f2 on 145 nodes: the best classic rule's error over the network's",
-            ["Kernel", "Nodes", "Ratio"],
-            classic,
-        ),
-    ]
-    return "\n\n".join(f"## {title}\n\n{_markdown(h, rows)}" for title, h, rows in sections if rows)
+
+
+def _classic_rule_rows(results: Results) -> list[list[str]]:
+    rows = []
+    for kernel, nodes in itertools.product(KERNELS, NODE_SETS):
+        lead = lead_over_classic_rules(results, kernel, nodes)
+        if lead:
+            rows.append([kernel, nodes, f"{lead:.3g}"])
+    return rows
 
 
 def _comparison(cells: list[Cell], results: Results) -> str:
@@ -108,8 +138,11 @@ def _comparison(cells: list[Cell], results: Results) -> str:
 
     def both(cell: Cell) -> str:
         text = show(results.get(cell), "blew up")
-        text += f" / {show(theirs[cell], '-')}" if cell in theirs else ""
-        return text + " (a misprint for e-02)" * (cell == MISPRINT)
+        if cell in theirs:
+            text += f" / {show(theirs[cell], '-')}"
+        if cell == MISPRINT:
+            text += " (a misprint for e-02)"
+        return text
 
     rows = [
         [str(n), *(both(cells[0]._replace(n=n, method=method)) for method in methods)]

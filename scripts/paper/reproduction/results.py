@@ -46,7 +46,8 @@ def read_results(path: Path) -> Results:
     lines = [line for line in path.read_text("utf-8").splitlines() if not line.startswith("#")]
     results = {}
     for row in csv.DictReader(lines):
-        value, note = row.pop("value"), row.pop("note", "")
+        value = row.pop("value")
+        note = row.pop("note", "")
         cell = Cell(**{**row, "n": int(row["n"])})
         results[cell] = Outcome(float(value) if value else None, note)
     return results
@@ -56,13 +57,17 @@ def write_results(folder: Path, results: Results) -> None:
     """Write `results.csv` in the form of the published tables, and everything to `details.csv`."""
     tables = list(dict.fromkeys(cell.table for cell in [*published(), *results]))
     cells = sorted(results, key=lambda c: (tables.index(c.table), c.problem, c.n))
-    rows = [
-        [*c, "" if (v := results[c].value) is None else f"{v:.6e}", results[c].note] for c in cells
-    ]
-    header = [*Cell._fields, "value", "note"]
-    _write_rows(folder / "details.csv", [header, *rows])
-    printed = {cell.table for cell in published()}
-    _write_rows(folder / "results.csv", [header[:-1], *(r[:-1] for r in rows if r[0] in printed)])
+    printed_tables = {cell.table for cell in published()}
+    details = [[*Cell._fields, "value", "note"]]
+    as_published = [[*Cell._fields, "value"]]
+    for cell in cells:
+        outcome = results[cell]
+        value = "" if outcome.value is None else f"{outcome.value:.6e}"
+        details.append([*cell, value, outcome.note])
+        if cell.table in printed_tables:
+            as_published.append([*cell, value])
+    _write_rows(folder / "details.csv", details)
+    _write_rows(folder / "results.csv", as_published)
 
 
 def _write_rows(path: Path, rows: Iterable[list[object] | list[str]]) -> None:

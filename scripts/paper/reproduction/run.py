@@ -11,7 +11,7 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from reproduction.experiments import EXPERIMENTS
+from reproduction.experiments import EXPERIMENTS, TRAINED_NETWORKS
 from reproduction.methods import Study
 from reproduction.report import write_report
 from reproduction.results import Cell, Outcome, Results, read_results, write_results
@@ -65,7 +65,8 @@ def main(arguments: Sequence[str] | None = None, description: str | None = None)
 
     results = read_results(study.folder / "details.csv")
     for name, cells in plan.items():
-        _measure(name, [c for c in cells if not (options.resume and c in results)], study, results)
+        due = [cell for cell in cells if not (options.resume and cell in results)]
+        _measure(name, due, study, results)
     if "illustrations" in stages:
         for illustrate in _track("illustrations", ILLUSTRATIONS):
             illustrate(study)
@@ -81,8 +82,8 @@ def _measure(name: str, cells: list[Cell], study: Study, results: Results) -> No
     saved = time.monotonic()
     try:
         for cell in _track(name, cells):
-            # Tables that differ in their features share every column that is not trained on them.
-            trained = cell.method in ("nn_printed", "nn_retrained")
+            # A column that is not trained on the features is the same in every table that has it.
+            trained = cell.method in TRAINED_NETWORKS
             same = cell._replace(table="", features=cell.features if trained else "")
             if same not in known:
                 known[same] = EXPERIMENTS[name].measure(study, cell)
