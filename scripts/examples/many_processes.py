@@ -7,7 +7,10 @@ import numpy as np
 
 import rbfx
 
-address, processes, number = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+address = sys.argv[1]
+processes = int(sys.argv[2])
+number = int(sys.argv[3])
+
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(
     address,
@@ -21,12 +24,14 @@ nodes = rbfx.scatter_nodes(rbfx.Box((0, 0), (1, 1)), spacing=0.03)
 conditions = {"xmax": rbfx.Neumann(0.0), "*": rbfx.Dirichlet(0.0)}
 values = rbfx.solve_sharded(rbfx.Laplacian(), -1.0, nodes, conditions)
 
-alone = rbfx.solve(rbfx.Laplacian(), -1.0, nodes, conditions)
-spread = rbfx.evaluate_sharded(alone, nodes.points)
-laplacian = rbfx.gather(rbfx.discretize_sharded(rbfx.Laplacian(), nodes.points).mv(values))
+# Check the solve and the evaluation against one process, and that the Laplacian is −1.
+serial = rbfx.solve(rbfx.Laplacian(), -1.0, nodes, conditions)
+evaluated = rbfx.evaluate_sharded(serial, nodes.points)
+matrix = rbfx.discretize_sharded(rbfx.Laplacian(), nodes.points)
+laplacian = rbfx.gather(matrix.mv(values))
 print(f"{jax.device_count()} devices; differences from one process:")
 print(
-    np.abs(values - alone.values).max(),
-    np.abs(spread - alone.values).max(),
+    np.abs(values - serial.values).max(),
+    np.abs(evaluated - serial.values).max(),
     np.median(laplacian) + 1,
 )

@@ -19,7 +19,8 @@ temperature = rbfx.solve(rbfx.Laplacian(), 0.0, nodes, conditions)
 flow = temperature.flux("hole")
 
 # Seen from a small hole, the unit square acts like a circle of its conformal radius.
-reference = 2 * np.pi / np.log(4 * np.sqrt(np.pi) / math.gamma(0.25) ** 2 / radius)
+conformal_radius = 4 * np.sqrt(np.pi) / math.gamma(0.25) ** 2
+reference = 2 * np.pi / np.log(conformal_radius / radius)
 print(f"heat flow {flow:.5f}, reference {reference:.5f}")
 assert abs(flow / reference - 1) < 1e-3
 

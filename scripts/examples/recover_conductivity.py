@@ -16,7 +16,9 @@ sensors = rbfx.grid_nodes(rbfx.Box((0.1, 0.1), (0.9, 0.9)), 6).points
 
 
 def log_conductivity(inclusion: jax.Array, x: jax.Array) -> jax.Array:
-    strength, centre = inclusion[0], inclusion[1:]
+    """An inclusion is three numbers: its strength, and then its centre."""
+    strength = inclusion[0]
+    centre = inclusion[1:]
     return strength * jnp.exp(-jnp.sum((x - centre) ** 2) / 0.2**2)
 
 
@@ -29,28 +31,35 @@ def readings(inclusion: jax.Array, nodes: rbfx.Nodes) -> jax.Array:
 truth = jnp.array([1.5, 0.62, 0.35])
 noise = np.random.default_rng(0).normal(0, 1e-3, len(sensors))
 measured = readings(truth, rbfx.scatter_nodes(square, 0.025)) + noise
-nodes, optimiser = rbfx.scatter_nodes(square, 0.05), optax.adam(0.05, b1=0.7)
+
+nodes = rbfx.scatter_nodes(square, 0.05)
+optimiser = optax.adam(0.05, b1=0.7)
+
+
+def misfit(inclusion: jax.Array) -> jax.Array:
+    return jnp.sum((readings(inclusion, nodes) - measured) ** 2)
 
 
 @jax.jit
 def step(guess: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
-    gradient = jax.grad(lambda p: jnp.sum((readings(p, nodes) - measured) ** 2))(guess)
-    update, state = optimiser.update(gradient, state)
+    update, state = optimiser.update(jax.grad(misfit)(guess), state)
     return guess + update, state
 
 
-path = [jnp.array([0.5, 0.3, 0.6])]
-state = optimiser.init(path[0])
+guess = jnp.array([0.5, 0.3, 0.6])
+state = optimiser.init(guess)
+guesses = [guess]
 for _ in range(100):
-    guess, state = step(path[-1], state)
-    path.append(guess)
+    guess, state = step(guess, state)
+    guesses.append(guess)
 
-print(f"strength and centre {np.round(path[-1], 3)}, truth {truth}")
-assert np.abs(path[-1] - truth).max() < 0.03
+print(f"strength and centre {np.round(guess, 3)}, truth {truth}")
+assert np.abs(guess - truth).max() < 0.03
 
-conductivity = jnp.exp(jax.vmap(log_conductivity, (None, 0))(path[-1], nodes.points))
+conductivity = jnp.exp(jax.vmap(lambda x: log_conductivity(guess, x))(nodes.points))
+centres = np.array(guesses)[:, 1:]
 ax = rbfx.plot_field(nodes, conductivity)
-ax.plot(*sensors.T, "w+", label="sensors")
-ax.plot(*np.array(path)[:, 1:].T, ".-", color="tomato", label="estimated centre")
+ax.plot(sensors[:, 0], sensors[:, 1], "w+", label="sensors")
+ax.plot(centres[:, 0], centres[:, 1], ".-", color="tomato", label="estimated centre")
 ax.legend(loc="upper right", facecolor="silver")
 plt.savefig("recover_conductivity.png", bbox_inches="tight")
