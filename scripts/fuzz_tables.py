@@ -81,7 +81,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         while time.time() < end:
             sample = rng.choice(SAMPLES)
-            count = count + 1
+            count += 1
             path = Path(folder, sample.name)
             data = damaged(sample.read_bytes(), rng)
             path.write_bytes(data)

@@ -27,10 +27,11 @@ for command in (interpolate, evaluate, train):
     app.command(no_args_is_help=True)(command)
 
 
-def _show_version(asked: bool) -> None:
+def _show_version(asked: bool) -> bool:
     if asked:
         print(f"rbfx {rbfx.__version__} (stencil solver: {rbfx.stencil_backend()})")
         raise typer.Exit
+    return asked
 
 
 _VERSION_HELP = "Show the version and the stencil solver in use."

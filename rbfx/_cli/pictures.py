@@ -121,13 +121,13 @@ def _draw_slices(figure: FigureBase, queries: Queries, ticks: Ticks, band: Band)
     heights = axes.for_display(2, ticks[2])
     limits = colour_range(band.values)
     rows, columns = _two_columns(len(levels))
+    panels = [figure.add_subplot(rows, columns, number + 1) for number in range(len(levels))]
     images = []
-    for number, level in enumerate(levels):
-        panel = figure.add_subplot(rows, columns, number + 1)
+    for panel, level in zip(panels, levels, strict=True):
         images.append(draw_image(panel, axes, ticks, volume[level], limits))
         height = str(heights[level]) if axes.dated[2] else f"{heights[level]:g}"
         panel.set_title(f"{axes.names[2]} = {height}", size=10)
         frame_map(panel, axes, queries.points)
         panel.label_outer()
     extend = clipped_ends(band.values, limits)
-    figure.colorbar(images[0], ax=figure.axes, label=band.name, extend=extend)
+    figure.colorbar(images[0], ax=panels, label=band.name, extend=extend)

@@ -2,7 +2,8 @@
 
 An array is named `group.field`, where the group is an object of `_interpolate` and the field is
 its attribute. Files outlive those classes, so these names never change; docs/formats.md says what
-each one holds.
+each one holds. In the field's words, `backdrop` is the coarse level, `pool` the replicates, `trust`
+a blending weight and `turn` an anisotropy matrix.
 """
 
 from collections.abc import Mapping

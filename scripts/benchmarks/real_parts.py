@@ -31,7 +31,7 @@ def nodes_of(part: Plate | Solid) -> rbfx.Nodes:
         with tempfile.TemporaryDirectory() as folder:
             write_mesh(part, Path(folder) / "part.msh")
             return rbfx.read_mesh(Path(folder) / "part.msh")
-    domain = rbfx.Polygon(part.outline, names=["wall"] * (len(part.outline) - 1) + ["cold"])
+    domain = rbfx.Polygon(part.outline, names=["insulated"] * (len(part.outline) - 1) + ["cold"])
     for lower, upper in part.cuts:
         domain = domain - rbfx.Box(lower, upper, name="slot")
     return rbfx.scatter_nodes(domain, part.spacing)
