@@ -10,7 +10,9 @@ import jax
 import rbfx
 from rbfx._core.polynomials import monomial_count, operator_defaults
 from rbfx._shape.learned import SHIPPED_KERNELS, shipped_path
+from rbfx._shape.training import Mix
 
+# Each table is by dimension.
 SAMPLES = {1: 120_000, 2: 240_000, 3: 120_000}
 # The sizes between which each network interpolates, and its highest degree.
 SIZES = {
@@ -53,47 +55,56 @@ BLENDS = {
 BLEND_SAMPLES = {1: 800_000, 2: 1_200_000, 3: 500_000}
 
 
-def blend_mix(dimension: int) -> dict[tuple[int, int], float]:
-    shares = {
-        (size, degree): min(1.0, 25 / size) * (3 if size == sizes[0] else 1)
-        for degree, sizes in BLENDS[dimension].items()
-        for size in sizes
-    }
-    degree, size = operator_defaults(dimension)
-    return shares | {(size, degree): 8.0}
+def blend_mix(dimension: int) -> Mix:
+    """The blend's bases, with fewer samples of the costly sizes, and most of the default."""
+    mix = {}
+    for degree, sizes in BLENDS[dimension].items():
+        for size in sizes:
+            mix[size, degree] = min(1.0, 25 / size) * (3 if size == sizes[0] else 1)
+    default = operator_defaults(dimension)
+    mix[default.size, default.degree] = 8.0
+    return mix
 
 
-def mix(dimension: int) -> dict[tuple[int, int], float]:
-    """Each size with a low or a high degree in turn, and fewer samples of the costly sizes."""
-    shares = {}
-    for turn, size in enumerate(SIZES[dimension]):
-        room = size - 1 if dimension == 1 else size / 1.4
-        degrees = range(TOP_DEGREE[dimension] + 1)
-        top = max(k for k in degrees if monomial_count(k, dimension) <= room)
-        for degree in {0, top // 2, top} if dimension == 1 else {(0, top, top // 2, top)[turn % 4]}:
-            shares[size, degree] = min(1.0, 40 / size)
-    return shares | dict.fromkeys(COMMON[dimension], 4.0)
+def band_mix(dimension: int) -> Mix:
+    """The other kernels' bases, with fewer samples of the costly sizes."""
+    mix = {}
+    for index, size in enumerate(SIZES[dimension]):
+        most_monomials = size - 1 if dimension == 1 else size / 1.4
+        allowed = range(TOP_DEGREE[dimension] + 1)
+        top = max(k for k in allowed if monomial_count(k, dimension) <= most_monomials)
+        # In 1-D each size takes three degrees. Elsewhere it takes one, low and high alternately.
+        alternating = (0, top, top // 2, top)
+        degrees = {0, top // 2, top} if dimension == 1 else {alternating[index % 4]}
+        for degree in degrees:
+            mix[size, degree] = min(1.0, 40 / size)
+    return mix | dict.fromkeys(COMMON[dimension], 4.0)
+
+
+def train(kind: type[rbfx.AbstractKernel], dimension: int) -> rbfx.Network:
+    is_blend = kind is rbfx.SplineBlend
+    return rbfx.train(
+        kind(),
+        dimension=dimension,
+        mix=blend_mix(dimension) if is_blend else band_mix(dimension),
+        samples=BLEND_SAMPLES[dimension] if is_blend else SAMPLES[dimension],
+        epochs=10 if is_blend else 80,
+        progress=True,
+    )
 
 
 def main() -> None:
-    jobs = {shipped_path(k, d).stem: (k, d) for k in SHIPPED_KERNELS for d in SIZES}
+    jobs = {shipped_path(kind, d).stem: (kind, d) for kind in SHIPPED_KERNELS for d in SIZES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(jobs)}; by default all")
     names = parser.parse_args().names or list(jobs)
-    if unknown := set(names) - set(jobs):
+    unknown = set(names) - set(jobs)
+    if unknown:
         parser.error(f"no such network: {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
     for name in names:
         kind, dimension = jobs[name]
-        blend = kind is rbfx.SplineBlend
-        network = rbfx.train(
-            kind(),
-            dimension=dimension,
-            mix=(blend_mix if blend else mix)(dimension),
-            samples=(BLEND_SAMPLES if blend else SAMPLES)[dimension],
-            epochs=10 if blend else 80,
-            progress=True,
-        )
+        network = train(kind, dimension)
         rbfx.save(shipped_path(kind, dimension), network)
         best = network.history.validation.argmin()
         print(f"{name}: {network.history.in_band[best]:.2%} of validation stencils in the band")

@@ -1,21 +1,31 @@
-"""What a local approximation is made of, and choosing its ε."""
+"""What a local approximation is made of: a kernel, a rule for ε, a degree and a stencil size.
+
+A user's `Basis` may leave the kernel, the degree and the size open. A task fills them in, by
+`Basis.resolve` or `for_operators`, and works with the `ResolvedBasis`.
+"""
 
 import dataclasses
 import math
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._runtime.checks import Data, as_array, as_count, check_finite, first_rows, require_jax
 from .._runtime.tracing import known
-from .._shape.choice import ShapeChoice, conditions_of, select
+from .._shape.batch import condition_batch
+from .._shape.choice import ShapeChoice, apply_rule
 from .._shape.learned import LearnedShape
 from .._shape.rules import AbstractShape
 from .kernels import AbstractKernel, InverseMultiquadric, SplineBlend
 from .polynomials import degree_for, monomial_count, operator_defaults, size_for
 
-# The blend needs at least this many nodes for each one of a stencil.
-_SPANS = 3
+# The blend is the default only on this many times the nodes of one stencil. A stencil that spans
+# much of the domain resolves nothing, and so flat a kernel then overshoots: on a ring of 60 nodes
+# its error was a hundred times the inverse multiquadric's.
+_FEWEST_STENCILS_FOR_BLEND = 3
+# A repeated node makes a system singular, so only stencils above this condition can hold one.
+_NEARLY_SINGULAR = 1e14
 
 
 class Basis(eqx.Module):
@@ -62,30 +72,29 @@ class Basis(eqx.Module):
         """
         kernel = kernel_of(self)
         usual = operator_defaults(dimension)
-        degree, size = usual[0] if degree is None else degree, usual[1] if size is None else size
-        own_degree, own_size = self.degree, self.size
-        network = self.shape.network if isinstance(self.shape, LearnedShape) else None
-        if network is not None and network.dimension == dimension:
-            if own_degree is None and network.degrees[0] == network.degrees[1]:
-                own_degree = network.degrees[0]
-            if own_size is None and network.sizes[0] == network.sizes[1]:
-                own_size = network.sizes[0]
-        if own_size is not None and own_size > count:
+        default_degree = usual.degree if degree is None else degree
+        default_size = usual.size if size is None else size
+
+        degree, size = _fixed_degree_and_size(self, dimension)
+        if size is not None and size > count:
             raise ValueError(
-                f"The basis needs {own_size} nodes for a stencil, but there are only {count}. "
+                f"The basis needs {size} nodes for a stencil, but there are only {count}. "
                 "Lower its `size`, leave it as None, or add nodes."
             )
-        highest = max(degree, kernel.min_degree) if own_degree is None else own_degree
-        if own_size is None:
-            own_size = min(size if highest == degree else size_for(highest, dimension), count)
-        if own_degree is None:
-            own_degree = max(degree_for(own_size, dimension, highest), kernel.min_degree)
-        if (needed := monomial_count(own_degree, dimension)) > own_size:
+        highest = max(default_degree, kernel.min_degree) if degree is None else degree
+        if size is None:
+            wanted = default_size if highest == default_degree else size_for(highest, dimension)
+            size = min(wanted, count)
+        if degree is None:
+            degree = max(degree_for(size, dimension, highest), kernel.min_degree)
+
+        needed = monomial_count(degree, dimension)
+        if needed > size:
             raise ValueError(
-                f"Degree {own_degree} in {dimension}-D needs at least {needed} nodes in a "
-                f"stencil, but there are only {own_size}. Lower `degree`, or use more nodes."
+                f"Degree {degree} in {dimension}-D needs at least {needed} nodes in a "
+                f"stencil, but there are only {size}. Lower `degree`, or use more nodes."
             )
-        return ResolvedBasis(kernel=kernel, shape=self.shape, degree=own_degree, size=own_size)
+        return ResolvedBasis(kernel=kernel, shape=self.shape, degree=degree, size=size)
 
 
 class ResolvedBasis(Basis):
@@ -96,13 +105,28 @@ class ResolvedBasis(Basis):
     size: int = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportGeneralTypeIssues]
 
 
+def _only_value(limits: tuple[int, int]) -> int | None:
+    lowest, highest = limits
+    return lowest if lowest == highest else None
+
+
+def _fixed_degree_and_size(basis: Basis, dimension: int) -> tuple[int | None, int | None]:
+    """Those that the user gave, or else the only ones that the user's network was trained for."""
+    network = basis.shape.network if isinstance(basis.shape, LearnedShape) else None
+    if network is None or network.dimension != dimension:
+        return basis.degree, basis.size
+    degree = _only_value(network.degrees) if basis.degree is None else basis.degree
+    size = _only_value(network.sizes) if basis.size is None else basis.size
+    return degree, size
+
+
 def kernel_of(basis: Basis) -> AbstractKernel:
     """The basis's own kernel, or else the one that serves every task."""
     return InverseMultiquadric() if basis.kernel is None else basis.kernel
 
 
 def for_order(basis: ResolvedBasis, order: float = math.inf) -> ResolvedBasis:
-    """The basis for derivatives of this order. Beyond a learned blend's, it has no spline."""
+    """The basis for derivatives of this order: a smooth kernel if the default blend lacks them."""
     learned = basis.kernel == SplineBlend() and basis.shape == LearnedShape()
     if learned and order > basis.kernel.smoothness:
         return dataclasses.replace(basis, kernel=InverseMultiquadric())
@@ -111,18 +135,26 @@ def for_order(basis: ResolvedBasis, order: float = math.inf) -> ResolvedBasis:
 
 def for_operators(basis: Basis, dimension: int, count: int, order: int = 2) -> ResolvedBasis:
     """The basis with its blanks filled in for operators of this order, its kernel among them."""
-    found, blend, rule = basis.resolve(dimension, count), SplineBlend(), basis.shape
-    if basis.kernel is not None or order > blend.smoothness or not isinstance(rule, LearnedShape):
-        return found
-    spare = found.size > monomial_count(found.degree, dimension)
-    # A stencil that spans much of the domain resolves nothing, and so flat a kernel swings on it.
-    wanted = count >= _SPANS * found.size or rule.network is not None
-    if spare and wanted and rule.blends(dimension, found.size, found.degree):
-        return dataclasses.replace(found, kernel=blend)
-    return found
+    resolved = basis.resolve(dimension, count)
+    if basis.kernel is None and _suits_blend(resolved, dimension, count, order):
+        return dataclasses.replace(resolved, kernel=SplineBlend())
+    return resolved
+
+
+def _suits_blend(basis: ResolvedBasis, dimension: int, count: int, order: int) -> bool:
+    """Whether `SplineBlend()` can and should be the kernel for operators on `count` nodes."""
+    rule = basis.shape
+    if not isinstance(rule, LearnedShape) or order > SplineBlend().smoothness:
+        return False
+    if basis.size <= monomial_count(basis.degree, dimension):
+        return False  # The polynomials alone decide the weights.
+    if rule.network is None and count < _FEWEST_STENCILS_FOR_BLEND * basis.size:
+        return False
+    return rule.blends(dimension, basis.size, basis.degree)
 
 
 def as_basis(basis: Basis | None) -> Basis:
+    """A user's `basis` argument, checked."""
     if not isinstance(basis, Basis | None):
         raise ValueError(
             f"`basis` must be an rbfx.Basis, not {basis!r}. A kernel or a shape rule goes inside "
@@ -131,11 +163,17 @@ def as_basis(basis: Basis | None) -> Basis:
     return Basis() if basis is None else basis
 
 
-def _check_nodes_differ(stencils: np.ndarray, suspects: np.ndarray) -> None:
+def _check_nodes_differ(
+    stencils: Float[np.ndarray, "stencils size dimension"], suspects: Bool[np.ndarray, " stencils"]
+) -> None:
+    """Raise if one of the suspect stencils holds a node twice."""
+    if not suspects.any():
+        return
+    nodes = stencils[suspects]
     repeated = np.zeros(len(stencils), bool)
-    for i in range(1, stencils.shape[1] if suspects.any() else 0):
-        part = stencils[suspects]
-        repeated[suspects] |= (part[:, :i] == part[:, i : i + 1]).all(axis=2).any(axis=1)
+    for i in range(1, nodes.shape[1]):
+        equals_earlier = (nodes[:, :i] == nodes[:, i : i + 1]).all(axis=2)
+        repeated[suspects] |= equals_earlier.any(axis=1)
     if repeated.any():
         raise ValueError(
             f"Stencils {first_rows(repeated)} hold a repeated node, so no ε makes them solvable. "
@@ -148,7 +186,8 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
 
     Args:
         stencils: Node positions of shape `(m, n, d)`. They may be traced.
-        basis: The kernel, degree and shape rule. Its size, if given, must be n.
+        basis: The kernel, degree and shape rule. Its size, if given, must be n. With no kernel
+            named, it is `InverseMultiquadric()`.
 
     Returns:
         `.epsilon`, `.condition`, `.in_band` and `.corrected`, each of shape `(m,)`. Where no ε
@@ -163,7 +202,8 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
         True
     """
     require_jax()
-    basis, stencils = as_basis(basis), as_array(stencils, "stencils")
+    basis = as_basis(basis)
+    stencils = as_array(stencils, "stencils")
     if stencils.ndim != 3 or 0 in stencils.shape[1:] or basis.size not in (None, stencils.shape[1]):
         raise ValueError(
             f"`stencils` has shape {stencils.shape}, but must be (m, {basis.size or 'n'}, d): "
@@ -176,6 +216,7 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
         sized = Basis(kernel=basis.kernel, shape=basis.shape, size=size)
         degree = sized.resolve(dimension, size).degree
     kernel = kernel_of(basis)
-    choice, _ = select(conditions_of(stencils, kernel, degree), basis.shape, kernel, degree)
-    _check_nodes_differ(known(stencils, np.nan), known(choice.condition, 1.0) > 1e14)
+    choice, _ = apply_rule(condition_batch(stencils, kernel, degree), basis.shape, kernel, degree)
+    suspects = known(choice.condition, 1.0) > _NEARLY_SINGULAR
+    _check_nodes_differ(known(stencils, np.nan), suspects)
     return choice

@@ -1,4 +1,8 @@
-"""Radial kernels φ(r), with r = ε‖x − y‖."""
+"""Radial kernels φ(r), with r = ε‖x − y‖.
+
+A norm has no gradient at 0, so the library evaluates and differentiates each kernel as a function
+of s = r², by `of_square`. A kernel that is written in r gets that from its Taylor series near 0.
+"""
 
 import abc
 import dataclasses
@@ -11,16 +15,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Float
 
 from .._runtime.checks import as_count
-from .._runtime.tracing import eagerly
+from .._runtime.compiling import Effort, compiled
 from .elementary import inverse_root, log, log1p
 
 # Below this r, differentiating through √(r²) cancels digits, and a Taylor series takes over.
 _SERIES_RADIUS = 1e-3
 _SERIES_ORDER = 5
-_USUAL_WEIGHT = 2e-4
+# The spline's weight in a `SplineBlend()` for which no network chooses one.
+_DEFAULT_SPLINE_WEIGHT = 2e-4
 
 
 def root_power(s: Float[Array, "*shape"], k: int) -> Float[Array, "*shape"]:
@@ -56,21 +62,25 @@ class AbstractKernel(eqx.Module):
         near = s < _SERIES_RADIUS**2
         small = jnp.where(near, s, 0.0)
         series = sum(c * root_power(small, k) for k, c in enumerate(self._series()) if c)
-        return jnp.where(near, series, self.phi(jnp.sqrt(jnp.where(near, 1.0, s))))
+        # Each branch gets harmless input where it is not used, or its NaN would reach a gradient.
+        r = jnp.sqrt(jnp.where(near, 1.0, s))
+        return jnp.where(near, series, self.phi(r))
 
     @property
     def smoothness(self) -> int | float:
         """The highest order of derivative that exists at r = 0."""
-        series = self._series()
-        return next((k - 1 for k in range(1, len(series), 2) if series[k]), math.inf)
+        # An odd power r^k has k − 1 derivatives, and even powers have all.
+        odd_powers = [k for k, c in enumerate(self._series()) if c and k % 2 == 1]
+        return odd_powers[0] - 1 if odd_powers else math.inf
 
     def _series(self) -> tuple[float, ...]:
         """The Taylor coefficients of φ at 0."""
         leaves, structure = jax.tree.flatten(self)
-        return _taylor_series(structure, tuple(jax.tree.map(_hashable, leaves)))
+        return _taylor_series(structure, tuple(map(_as_python, leaves)))
 
 
-def _hashable(leaf: Any) -> object:
+def _as_python(leaf: Any) -> object:
+    """A parameter as a Python value, which can be hashed and stored."""
     try:
         return leaf.item() if eqx.is_array(leaf) else leaf
     except (TypeError, ValueError):
@@ -79,22 +89,27 @@ def _hashable(leaf: Any) -> object:
         ) from None
 
 
-@functools.lru_cache(maxsize=64)
-def _taylor_series(structure: Any, leaves: tuple[object, ...]) -> tuple[float, ...]:
-    kernel = jax.tree.unflatten(structure, leaves)
-    derivatives = [kernel.phi]
+def _derivatives(kernel: AbstractKernel, r: ArrayLike) -> list[ArrayLike]:
+    """φ(r), φ′(r), ..., up to the order of the series."""
+    functions = [kernel.phi]
     for _ in range(_SERIES_ORDER):
-        derivatives.append(jax.jacfwd(derivatives[-1]))
-    with eagerly():
-        values = jax.jit(lambda r: [f(r) for f in derivatives])(0.0)
-    series = [float(value) / math.factorial(k) for k, value in enumerate(values)]
+        functions.append(jax.jacfwd(functions[-1]))
+    return [function(r) for function in functions]
+
+
+@functools.lru_cache(maxsize=64)
+def _taylor_series(structure: PyTreeDef, leaves: tuple[object, ...]) -> tuple[float, ...]:
+    """The coefficients for the kernel with this structure and these parameters."""
+    kernel = jax.tree.unflatten(structure, leaves)
+    derivatives = compiled(_derivatives, kernel, effort=Effort.SMALL_CHUNK)(0.0)
+    series = [float(value) / math.factorial(k) for k, value in enumerate(derivatives)]
     if not all(map(math.isfinite, series)):
         raise ValueError(
             f"{type(kernel).__name__}.phi or one of its derivatives is not finite at r = 0. "
             "Write it with whole powers of r, or define `of_square` and `smoothness` as well."
         )
-    noise = 1e-13 * max(map(abs, series))
-    return tuple(c if abs(c) > noise else 0.0 for c in series)
+    rounding = 1e-13 * max(map(abs, series))
+    return tuple(c if abs(c) > rounding else 0.0 for c in series)
 
 
 class AbstractAnalyticKernel(AbstractKernel):
@@ -158,7 +173,8 @@ class TensionSpline(AbstractAnalyticKernel):
     tension: float = eqx.field(static=True)
 
     def __post_init__(self) -> None:
-        self.power, self.tension = float(self.power), float(self.tension)
+        self.power = float(self.power)
+        self.tension = float(self.tension)
         if not (0 < self.power <= 2 and 0 < self.tension < math.inf):
             raise ValueError(
                 f"TensionSpline needs 0 < power <= 2 and tension > 0, not {self.power} and "
@@ -190,6 +206,7 @@ class Matern(AbstractKernel):
             raise ValueError(f"Matern takes nu = 0.5, 1.5, 2.5, ..., not {self.nu}.")
 
     def _polynomial(self) -> list[Fraction]:
+        """The coefficients of 1, t, t², ..."""
         p = int(self.nu)
         return [Fraction(math.comb(p, k) * 2**k, math.perm(2 * p, k)) for k in range(p + 1)]
 
@@ -202,13 +219,14 @@ class Matern(AbstractKernel):
         return 2 * int(self.nu)
 
     def _series(self) -> tuple[float, ...]:
+        """The product of the polynomial and the series of exp(−t), in exact arithmetic."""
         polynomial = self._polynomial()
-
-        def coefficient(k: int) -> float:
+        series = []
+        for k in range(_SERIES_ORDER + 1):
             terms = enumerate(polynomial[: k + 1])
-            return float(sum(c * (-1) ** (k - j) / math.factorial(k - j) for j, c in terms))
-
-        return tuple(coefficient(k) * (2 * self.nu) ** (k / 2) for k in range(_SERIES_ORDER + 1))
+            of_t = sum(c * (-1) ** (k - j) / math.factorial(k - j) for j, c in terms)
+            series.append(float(of_t) * (2 * self.nu) ** (k / 2))
+        return tuple(series)
 
 
 class Polyharmonic(AbstractKernel):
@@ -233,7 +251,9 @@ class Polyharmonic(AbstractKernel):
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         power = root_power(jnp.asarray(s, float), self.k)
-        return power if self.k % 2 else power * log(jnp.where(jnp.greater(s, 0), s, 1.0)) / 2
+        if self.k % 2 == 1:
+            return power
+        return power * log(jnp.where(jnp.greater(s, 0), s, 1.0)) / 2
 
     @property
     def smoothness(self) -> int:
@@ -245,7 +265,7 @@ class Polyharmonic(AbstractKernel):
 
 
 class SplineBlend(AbstractKernel):
-    """φ(r) = 1 / √(1 + r²) − weight · r⁵: a flat kernel, steadied by a trace of a spline.
+    """φ(r) = 1 / √(1 + r²) − weight · r⁵: a flat kernel, stabilised by a small polyharmonic term.
 
     It needs a degree of 2 or more, and is what operators use when a basis names no kernel.
 
@@ -262,29 +282,33 @@ class SplineBlend(AbstractKernel):
     min_degree = 2
 
     def __post_init__(self) -> None:
-        if self.weight is not None:
-            if not (isinstance(self.weight, numbers.Real) and 0 < self.weight < math.inf):
-                raise ValueError(
-                    f"SplineBlend's `weight` must be a positive number or None, not "
-                    f"{self.weight!r}. With no spline, use rbfx.InverseMultiquadric()."
-                )
-            self.weight = float(self.weight)
+        if self.weight is None:
+            return
+        if not (isinstance(self.weight, numbers.Real) and 0 < self.weight < math.inf):
+            raise ValueError(
+                f"SplineBlend's `weight` must be a positive number or None, not "
+                f"{self.weight!r}. With no spline, use rbfx.InverseMultiquadric()."
+            )
+        self.weight = float(self.weight)
 
     def phi(self, r: ArrayLike) -> Float[Array, "..."]:
         return self.of_square(jnp.square(r))
 
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
         s = jnp.asarray(s, float)
-        return inverse_root(1 + s) - (self.weight or _USUAL_WEIGHT) * root_power(s, 5)
+        return inverse_root(1 + s) - (self.weight or _DEFAULT_SPLINE_WEIGHT) * root_power(s, 5)
 
     @property
     def smoothness(self) -> int:
         return 4
 
 
-def pinned(kernel: AbstractKernel) -> AbstractKernel:
+def with_fixed_weight(kernel: AbstractKernel) -> AbstractKernel:
     """The same kernel, with nothing but ε left for a network to choose."""
-    return SplineBlend(_USUAL_WEIGHT) if kernel == SplineBlend() else kernel
+    return SplineBlend(_DEFAULT_SPLINE_WEIGHT) if kernel == SplineBlend() else kernel
+
+
+pinned = with_fixed_weight  # BRIDGE: pinned -> with_fixed_weight
 
 
 def _kernel_name(kind: type) -> str:
@@ -293,25 +317,35 @@ def _kernel_name(kind: type) -> str:
 
 def kernel_record(kernel: AbstractKernel) -> dict[str, Any]:
     """A kernel's name and parameters, as JSON can hold them."""
-    parameters = {field.name: getattr(kernel, field.name) for field in dataclasses.fields(kernel)}
-    parameters = {
-        name: {"kernel": kernel_record(x)} if isinstance(x, AbstractKernel) else _hashable(x)
-        for name, x in parameters.items()
-    }
+    parameters = {}
+    for field in dataclasses.fields(kernel):
+        value = getattr(kernel, field.name)
+        if isinstance(value, AbstractKernel):
+            parameters[field.name] = {"kernel": kernel_record(value)}
+        else:
+            parameters[field.name] = _as_python(value)
     return {"name": _kernel_name(type(kernel)), "parameters": parameters}
+
+
+def _kernel_class(name: str) -> type[AbstractKernel]:
+    """The subclass of this name; if it was defined again, as in a notebook, the latest."""
+    kinds = [AbstractKernel]
+    for kind in kinds:  # The list grows, so this is a breadth-first search.
+        kinds.extend(kind.__subclasses__())
+    for kind in reversed(kinds):
+        if _kernel_name(kind) == name:
+            return kind
+    raise ValueError(
+        f"The model uses the kernel {name.removeprefix('user:')}, which is not defined. "
+        "Define or import that class before loading the model."
+    )
 
 
 def kernel_from_record(record: dict[str, Any]) -> AbstractKernel:
     """The kernel that `kernel_record` described. A user's own class must be defined already."""
-    kinds: list[type] = [AbstractKernel]
-    for kind in kinds:
-        kinds.extend(kind.__subclasses__())
-    for kind in reversed(kinds):
-        if _kernel_name(kind) == record["name"]:
-            given = record["parameters"]
-            inner = [key for key, x in given.items() if isinstance(x, dict) and "kernel" in x]
-            return kind(**given | {key: kernel_from_record(given[key]["kernel"]) for key in inner})
-    raise ValueError(
-        f"The model uses the kernel {record['name'].removeprefix('user:')}, which is not defined. "
-        "Define or import that class before loading the model."
-    )
+    kind = _kernel_class(record["name"])
+    parameters = dict(record["parameters"])
+    for name, value in parameters.items():
+        if isinstance(value, dict) and "kernel" in value:
+            parameters[name] = kernel_from_record(value["kernel"])
+    return kind(**parameters)

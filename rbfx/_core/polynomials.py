@@ -1,75 +1,110 @@
-"""The monomials that augment a kernel, and the stencil sizes that suit each degree."""
+"""The monomials that augment a kernel, and the stencil sizes that suit each degree.
+
+A monomial of degree at most p is a product of exactly p factors from (1, x, y, ...). Here it is the
+sorted tuple of their places in that list: with p = 3, (0, 1, 2) is 1·x·y. In the order of those
+tuples the monomials come by rising degree: 1, x, y, x², xy, y², ...
+"""
 
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-# (degree, size) for operators, by dimension.
-_OPERATORS = {1: (4, 9), 2: (4, 30), 3: (3, 44)}
+from .._runtime.types import Values
+
+
+class DegreeAndSize(NamedTuple):
+    """The degree of a stencil's polynomials, and its number of nodes."""
+
+    degree: int
+    size: int
+
+
+_OPERATOR_DEFAULTS = {
+    1: DegreeAndSize(degree=4, size=9),
+    2: DegreeAndSize(degree=4, size=30),
+    3: DegreeAndSize(degree=3, size=44),
+}
 
 
 def monomial_count(degree: int, dimension: int) -> int:
+    """The dimension of the space of polynomials up to this degree."""
     return math.comb(degree + dimension, dimension)
 
 
+def _factors(degree: int, dimension: int) -> list[tuple[int, ...]]:
+    """Each monomial as its tuple of factors."""
+    return list(itertools.combinations_with_replacement(range(dimension + 1), degree))
+
+
 def exponents(degree: int, dimension: int) -> Int[np.ndarray, "monomials dimension"]:
-    """The power of each axis in each monomial, by rising degree: 1, x, y, x², xy, y², ..."""
-    picks = itertools.combinations_with_replacement(range(dimension + 1), degree)
-    return np.array([[pick.count(axis + 1) for axis in range(dimension)] for pick in picks])
+    """The power of each axis in each monomial."""
+    coordinates = range(1, dimension + 1)
+    return np.array([[term.count(c) for c in coordinates] for term in _factors(degree, dimension)])
 
 
 @functools.partial(jax.jit, static_argnums=1)  # Programs then share its trace.
-def monomials(
-    x: Float[Array | np.ndarray, " dimension"], degree: int
-) -> Float[Array, " monomials"]:
+def monomials(x: Float[Values, " dimension"], degree: int) -> Float[Array, " monomials"]:
     """Every monomial up to `degree` at one point."""
-    # Each is a product of `degree` factors picked from (1, x, y, ...). Plain sums and products keep
-    # all derivatives exact at 0, and fuse into one vectorised loop.
-    picks = np.array(list(itertools.combinations_with_replacement(range(len(x) + 1), degree)))
-    product = jnp.ones(len(picks), x.dtype)
-    for pick in picks.T:
-        factor = 1.0 * (pick == 0) + sum(1.0 * (pick == a + 1) * x[a] for a in range(len(x)))
-        product = product * factor
+    dimension = len(x)
+    factors = np.array(_factors(degree, dimension), int)
+    # Factors are picked by products with rows of the identity. Unlike powers and indexing, those
+    # keep all derivatives exact at 0, and fuse into one vectorised loop.
+    identity = np.eye(dimension + 1)
+    product = jnp.ones(len(factors), x.dtype)
+    for places in factors.T:
+        picks = identity[:, places]
+        product = product * (picks[0] + sum(picks[1 + a] * x[a] for a in range(dimension)))
     return product
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def polynomial(
-    coefficients: Float[Array | np.ndarray, "columns monomials"],
-    x: Float[Array | np.ndarray, " dimension"],
-    degree: int,
+    coefficients: Float[Values, "columns monomials"], x: Float[Values, " dimension"], degree: int
 ) -> Float[Array, " columns"]:
     """`coefficients @ monomials(x, degree)` by Horner's rule, with one product for each term."""
-    picks = itertools.combinations_with_replacement(range(len(x) + 1), degree)
-    terms, axes = dict(zip(picks, jnp.unstack(coefficients, axis=1), strict=True)), jnp.unstack(x)
-    for pick in list(terms)[:0:-1]:  # Each term hands itself to one with a factor less.
-        zeros = pick.count(0)
-        terms[(0,) * (zeros + 1) + pick[zeros + 1 :]] += axes[pick[zeros] - 1] * terms[pick]
-    return terms[(0,) * degree]
+    terms = _factors(degree, len(x))
+    sums = dict(zip(terms, jnp.unstack(coefficients, axis=1), strict=True))
+    coordinates = jnp.unstack(x)
+    for term in reversed(terms[1:]):
+        # This monomial is its first coordinate times a lower one, which takes over its sum.
+        first = term.count(0)
+        lower = (*term[:first], 0, *term[first + 1 :])
+        sums[lower] += coordinates[term[first] - 1] * sums[term]
+    return sums[terms[0]]
 
 
 def size_for(degree: int, dimension: int) -> int:
     """Twice as many nodes as monomials, which keeps one-sided stencils stable."""
-    return max(2 * monomial_count(degree, dimension), {1: 5, 2: 9}.get(dimension, 4 * dimension))
+    smallest = {1: 5, 2: 9}.get(dimension, 4 * dimension)
+    return max(2 * monomial_count(degree, dimension), smallest)
 
 
 def degree_for(size: int, dimension: int, highest: int) -> int:
     """The highest degree that leaves nodes to spare. In 1-D any distinct nodes are unisolvent."""
-    spare = 1.0 if dimension == 1 else 1.4
-    counts = (math.floor(spare * monomial_count(k, dimension)) for k in range(highest + 1))
-    return max(k for k, count in enumerate(counts) if count <= size)
+    nodes_per_monomial = 1.0 if dimension == 1 else 1.4
+    return max(
+        degree
+        for degree in range(highest + 1)
+        if math.floor(nodes_per_monomial * monomial_count(degree, dimension)) <= size
+    )
 
 
 def operator_defaults(
     dimension: int, degree: int | None = None, size: int | None = None
-) -> tuple[int, int]:
+) -> DegreeAndSize:
     """The degree and size for operators, given those that are fixed already."""
-    usual_degree, usual_size = _OPERATORS.get(dimension, (2, size_for(2, dimension)))
+    quadratic = DegreeAndSize(degree=2, size=size_for(2, dimension))
+    usual = _OPERATOR_DEFAULTS.get(dimension, quadratic)
     if size is None:
-        size = usual_size if degree in (None, usual_degree) else size_for(degree or 0, dimension)
-    return degree_for(size, dimension, usual_degree) if degree is None else degree, size
+        size = (
+            usual.size if degree is None or degree == usual.degree else size_for(degree, dimension)
+        )
+    if degree is None:
+        degree = degree_for(size, dimension, usual.degree)
+    return DegreeAndSize(degree=degree, size=size)

@@ -1,20 +1,30 @@
-"""The band of condition numbers, and what the flat limit says about reaching it."""
+"""The *band*: the range of conditions κ that ε aims for, and an estimate of the ε that gets there.
+
+In the flat limit ε → 0, on a stencil of n nodes and radius R, κ ≈ n³ (ε R)^(−slope). The slope is
+twice the degree of the polynomial that the fit tends to, or less for a kernel that is not smooth.
+"""
 
 import math
 from collections.abc import Iterable
 from typing import TypeAlias
 
+from jaxtyping import Bool, Float
+
 from .._core.kernels import AbstractKernel
 from .._core.polynomials import monomial_count
+from .._runtime.types import Values
 
 Band: TypeAlias = tuple[float, float]
+"""The lowest and the highest condition."""
 
 BAND: Band = (1e10, 1e12)
-# For a blend whose two parameters are learned. It is accurate at any condition below the top.
+"""The paper's band."""
 BLEND_BAND: Band = (10.0, 1e14)
+"""For a blend whose two parameters are learned. It is accurate at any condition below the top."""
 
 
 def as_band(band: Iterable[float | str]) -> Band:
+    """A user's `band`, checked."""
     try:
         low, high = map(float, band)
     except (TypeError, ValueError):
@@ -27,9 +37,21 @@ def as_band(band: Iterable[float | str]) -> Band:
     return low, high
 
 
+def within(condition: Float[Values, "*shape"], band: Band) -> Bool[Values, "*shape"]:
+    low, high = band
+    return (condition >= low) & (condition <= high)
+
+
 def log_centre(band: Band) -> float:
     """The logarithm of the band's geometric centre."""
-    return math.log(band[0] * band[1]) / 2
+    low, high = band
+    return math.log(low * high) / 2
+
+
+def log_half_width(band: Band) -> float:
+    """The distance in log κ from the band's centre to either edge."""
+    low, high = band
+    return math.log(high / low) / 2
 
 
 def flat_degree(size: int, dimension: int) -> int:
@@ -38,10 +60,10 @@ def flat_degree(size: int, dimension: int) -> int:
 
 
 def flat_slope(kernel: AbstractKernel, size: int, dimension: int) -> float:
-    """−d log(condition) / d log(ε) as ε → 0."""
+    """−d log κ / d log ε as ε → 0."""
     return float(min(2 * flat_degree(size, dimension), kernel.smoothness + 1))
 
 
 def flat_guess(kernel: AbstractKernel, size: int, dimension: int, band: Band) -> float:
-    """A closed-form log(ε·R) near the band, from condition ≈ size³ · (ε·R)^(−slope)."""
+    """The log(ε R) at which the flat limit puts κ at the band's centre."""
     return (3 * math.log(size) - log_centre(band)) / flat_slope(kernel, size, dimension)

@@ -1,28 +1,24 @@
-"""From a rule to each stencil's ε: the proposal, then the guard."""
-
-import math
+"""From a rule to each stencil's ε: the proposal, the guard, and the back-off."""
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from .._core.kernels import AbstractKernel
 from .._runtime.checks import first_rows
 from .._runtime.tracing import amended, detached, known
 from .._runtime.types import Selection, Stencil, Values
+from .._stencil.blend import BlendParameters, ShapeParameters, epsilon_of
 from .._stencil.chunks import map_stencils
-from .._stencil.solvers import condition_number
 from .._stencil.system import normalise
-from .._stencil.tail import Tuning, system_for
-from .band import BAND, Band, flat_slope, log_centre
-from .guard import Batch, Trial, search, search_valley
+from .backoff import SolvedBlends, raise_epsilon, raise_spline_weight, with_ghosts
+from .band import Band, flat_slope, log_centre, log_half_width, within
+from .batch import LocalSolution, StencilBatch
+from .guard import search
 from .rules import AbstractShape, HardyShape
-from .stiffen import stiffen, with_ghosts
 
-# The root-finder's tolerance on log(condition); rounding alone moves it by 1e-5 at 1e11.
-_ROOT_TOLERANCE = 1e-3
-# Above this condition the polynomials are undetermined to rounding, whatever ε is.
-_SINGULAR = 1e24
+# The tolerance on log κ of a search for the band's centre. Rounding alone moves it by 1e-5 at 1e11.
+_CENTRE_TOLERANCE = 1e-3
 
 
 class ShapeChoice(eqx.Module):
@@ -59,92 +55,182 @@ class ShapeChoice(eqx.Module):
             if values is not None:
                 low, median, high = np.sort(values)[[0, count // 2, -1]]
                 lines.append(f"{name:<11} {low:.3g} to {high:.3g}, median {median:.3g}")
-        for name in ("in_band", "corrected", "backed_off"):
-            share = int(np.sum(np.asarray(getattr(self, name))))
-            lines.append(f"{name.replace('_', ' '):<11} {share} ({share / count:.1%})")
+        flags = {
+            "in band": self.in_band,
+            "corrected": self.corrected,
+            "backed off": self.backed_off,
+        }
+        for name, flag in flags.items():
+            number = np.count_nonzero(np.asarray(flag))
+            lines.append(f"{name:<11} {number} ({number / count:.1%})")
         return "\n".join(lines)
 
 
-def shapes_of(choice: ShapeChoice, ghost: Values | None = None) -> Values | Tuning:
+def centre_has_ghost(ghosts: Bool[np.ndarray, "stencils size"]) -> Bool[np.ndarray, " stencils"]:
+    """Which centres have a ghost of their own, which is then their stencil's second node."""
+    return ghosts[:, min(1, ghosts.shape[1] - 1)]
+
+
+def chosen_parameters(
+    choice: ShapeChoice, has_ghost: Bool[Values, " stencils"] | None = None
+) -> ShapeParameters:
     """What solves the stencils again as they were chosen."""
-    weight = choice.spline_weight
-    return choice.epsilon if weight is None else Tuning(choice.epsilon, weight, ghost)
+    if choice.spline_weight is None:
+        return choice.epsilon
+    return BlendParameters(choice.epsilon, choice.spline_weight, ghost=has_ghost)
 
 
-def epsilon_of(shape: Values | Tuning) -> Values:
-    return shape.epsilon if isinstance(shape, Tuning) else shape
-
-
-def _proposal(
+def _propose_one(
     rule: AbstractShape, kernel: AbstractKernel, degree: int, stencil: Stencil
-) -> Values | Tuning:
-    return rule.tuning(stencil, kernel, degree) if kernel.has_shape else 1 / normalise(stencil)[2]
+) -> ShapeParameters:
+    if not kernel.has_shape:
+        return 1 / normalise(stencil).radius  # It only keeps A's entries near 1.
+    return rule.tuning(stencil, kernel, degree)
 
 
-def _condition(
-    kernel: AbstractKernel, degree: int, x: Stencil, shape: Array | Tuning, _: None
-) -> Trial:
-    system = system_for(x, kernel, degree, shape)
-    return Trial(epsilon_of(shape), condition_number(system.matrix()))
-
-
-def conditions_of(stencils: Values, kernel: AbstractKernel, degree: int) -> Batch:
-    """The batch that measures these stencils' conditions."""
-    return Batch(eqx.Partial(_condition, kernel, degree), stencils)
-
-
-def within(condition: Values, band: Band) -> Values:
-    return (condition >= band[0]) & (condition <= band[1])
-
-
-def select(
-    batch: Batch,
+def _propose(
+    stencils: Float[Values, "stencils size dimension"],
     rule: AbstractShape,
     kernel: AbstractKernel,
     degree: int,
-    ghost: Values | None = None,
-) -> tuple[ShapeChoice, Trial]:
-    """Each stencil's ε and last solve. A stencil that lands in the band is solved just once."""
-    count, size, dimension = batch.stencils.shape
-    rule = rule.prepare(kernel, dimension, size, degree) if kernel.has_shape else HardyShape()
-    band = rule.target if kernel.has_shape else BAND
-    proposal = map_stencils(eqx.Partial(_proposal, rule, kernel, degree), batch.stencils, size=size)
+) -> ShapeParameters:
+    count, size, _ = stencils.shape
     if size == 1:  # A single node has no length, and any ε gives the same constant.
-        proposal = np.ones(count)
-    seen = known(epsilon_of(proposal), 1.0)
-    if (bad := ~(np.isfinite(seen) & (seen > 0))).any():
+        return np.ones(count)
+    return map_stencils(eqx.Partial(_propose_one, rule, kernel, degree), stencils, size=size)
+
+
+def _check_proposal(proposal: ShapeParameters, rule: AbstractShape) -> None:
+    epsilon = known(epsilon_of(proposal), 1.0)
+    bad = ~(np.isfinite(epsilon) & (epsilon > 0))
+    if bad.any():
         raise ValueError(
             f"{type(rule).__name__} gave no positive, finite ε for stencils {first_rows(bad)}. "
             "Check that their nodes are distinct, or use another shape rule."
         )
-    if isinstance(proposal, Tuning):
-        tuning = with_ghosts(proposal, ghost, batch.stencils, degree)
-        weight, trial, missed = tuning.spline_weight, batch.tried(tuning), np.zeros(count, bool)
-        if rule.search != "none":
-            missed = trial.condition > band[1]
-            weight, trial = stiffen(batch, tuning, trial, band[1])
-        flags = trial.condition <= band[1], missed, ~missed & (weight != tuning.spline_weight)
-        return ShapeChoice(tuning.epsilon, trial.condition, *flags, weight), trial
 
-    def safe(rows: Selection) -> Trial:
-        """Where no ε reaches the band, Hardy's keeps the kernel block well conditioned."""
-        hardy, part = eqx.Partial(_proposal, HardyShape(), kernel, 0), batch[rows]
-        return part.tried(map_stencils(hardy, detached(part.stencils), size=size))
 
-    trial, missed = batch.tried(proposal), np.ones(count, bool)
+def _misses(condition: Float[Values, " stencils"], band: Band) -> Bool[Values, " stencils"]:
+    """Which conditions are outside the band, or so near its edge that rounding could tip them."""
+    low, high = band
+    # The relative error of a computed κ is about 1e-16 κ.
+    margin = min(1 + 1e-15 * high, (high / low) ** 0.1)
+    return ~within(condition, (low * margin, high / margin))
+
+
+def _search_band(
+    batch: StencilBatch,
+    start: LocalSolution,
+    mask: Bool[Values, " stencils"],
+    kernel: AbstractKernel,
+    band: Band,
+    tolerance: float,
+) -> LocalSolution:
+    """Bring the masked stencils' log κ to within `tolerance` of the band's centre.
+
+    Where no ε reaches the band, Hardy's is taken, which keeps the block A well conditioned.
+    """
+    _, size, dimension = batch.stencils.shape
+    slope = flat_slope(kernel, size, dimension)
+    found = search(
+        batch, start, mask, log_target=log_centre(band), tolerance=tolerance, slope=slope
+    )
+
+    def with_hardy(rows: Selection) -> LocalSolution:
+        part = batch[rows]
+        return part.solve(_propose(detached(part.stencils), HardyShape(), kernel, degree=0))
+
+    return amended(found, ~within(found.condition, band), with_hardy)
+
+
+def _settle_epsilon(
+    batch: StencilBatch,
+    proposal: Float[Values, " stencils"],
+    rule: AbstractShape,
+    kernel: AbstractKernel,
+    ghosts: Bool[np.ndarray, "stencils size"] | None,
+) -> tuple[ShapeChoice, LocalSolution]:
+    """The guard and the back-off, for a bare ε."""
+    count, size, dimension = batch.stencils.shape
+    band = rule.target
+    solution = batch.solve(proposal)
+
+    corrected = np.zeros(count, bool)
+    inner_half = log_half_width(band) / 2
+    if rule.search == "guard":
+        corrected = _misses(solution.condition, band)
+        solution = _search_band(batch, solution, corrected, kernel, band, inner_half)
+    elif rule.search == "centre":
+        tolerance = min(inner_half, _CENTRE_TOLERANCE)
+        solution = _search_band(batch, solution, np.ones(count, bool), kernel, band, tolerance)
+
+    backed_off = np.zeros(count, bool)
+    if solution.laplacian is not None:
+        holds_ghost = np.zeros(count, bool) if ghosts is None else ghosts.max(axis=1)
+        guarded_epsilon = solution.epsilon
+        solution = raise_epsilon(batch, solution, holds_ghost, flat_slope(kernel, size, dimension))
+        backed_off = solution.epsilon != guarded_epsilon
+
+    choice = ShapeChoice(
+        epsilon=solution.epsilon,
+        condition=solution.condition,
+        in_band=within(solution.condition, band),
+        corrected=corrected,
+        backed_off=backed_off,
+    )
+    return choice, solution
+
+
+def _settle_blend(
+    batch: StencilBatch,
+    proposal: BlendParameters,
+    rule: AbstractShape,
+    degree: int,
+    ghosts: Bool[np.ndarray, "stencils size"] | None,
+) -> tuple[ShapeChoice, LocalSolution]:
+    """The guard and the back-off, for a blend's two parameters. Only the band's top counts."""
+    _, top = rule.target
+    if ghosts is not None:
+        proposal = with_ghosts(proposal, centre_has_ghost(ghosts), batch.stencils, degree)
+    blends = SolvedBlends(proposal, batch.solve(proposal))
+
+    corrected = np.zeros(len(batch.stencils), bool)
     if rule.search != "none":
-        tolerance = math.log(band[1] / band[0]) / 4
-        if rule.search == "centre":
-            tolerance = min(tolerance, _ROOT_TOLERANCE)
-        else:
-            # Rounding moves a condition by about 1e-16 of its square, so the very edge is a miss.
-            margin = min(1 + 1e-15 * band[1], (band[1] / band[0]) ** 0.1)
-            missed = ~within(trial.condition, (band[0] * margin, band[1] / margin))
-        slope = flat_slope(kernel, size, dimension)
-        trial = search(batch, trial, missed, log_centre(band), tolerance, slope)
-        lost = ~within(trial.condition, band) & (size > 1)
-        trial = amended(trial, lost, safe)
-        too_high = lost & (trial.condition > band[1]) & (trial.condition < _SINGULAR)
-        trial = search_valley(batch, trial, too_high, log_centre(band))
-    flags = within(trial.condition, band), missed & (rule.search == "guard"), np.zeros(count, bool)
-    return ShapeChoice(trial.epsilon, trial.condition, *flags), trial
+        corrected = blends.solution.condition > top
+        blends = raise_spline_weight(batch, blends, top)
+
+    weight = blends.parameters.spline_weight
+    choice = ShapeChoice(
+        epsilon=proposal.epsilon,
+        condition=blends.solution.condition,
+        in_band=blends.solution.condition <= top,
+        corrected=corrected,
+        backed_off=~corrected & (weight != proposal.spline_weight),
+        spline_weight=weight,
+    )
+    return choice, blends.solution
+
+
+def apply_rule(
+    batch: StencilBatch,
+    rule: AbstractShape,
+    kernel: AbstractKernel,
+    degree: int,
+    ghosts: Bool[np.ndarray, "stencils size"] | None = None,
+) -> tuple[ShapeChoice, LocalSolution]:
+    """Each stencil's ε, and its solution with that ε. `ghosts` marks the nodes that are ghosts.
+
+    The back-off runs only if the batch's solver reports the Laplacian.
+    """
+    _, size, dimension = batch.stencils.shape
+    # A kernel with no ε ignores its rule. Any that makes no search can stand in.
+    rule = rule.prepare(kernel, dimension, size, degree) if kernel.has_shape else HardyShape()
+    proposal = _propose(batch.stencils, rule, kernel, degree)
+    _check_proposal(proposal, rule)
+    if isinstance(proposal, BlendParameters):
+        return _settle_blend(batch, proposal, rule, degree, ghosts)
+    return _settle_epsilon(batch, proposal, rule, kernel, ghosts)
+
+
+select = apply_rule  # BRIDGE: select -> apply_rule
+shapes_of = chosen_parameters  # BRIDGE: shapes_of -> chosen_parameters

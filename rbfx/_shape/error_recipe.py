@@ -1,6 +1,16 @@
-"""Training for what users see: the error of a solve, and the stability of the weights."""
+"""Training the blend's network on the error of a solve, and on the stability of the weights.
 
-from typing import ClassVar
+For a training problem (see training_problems.py) on stencils of n nodes, the loss is
+
+    ¾ log ‖error of u‖ + ¼ log ‖error of ∇u‖
+    + instability · mean of softplus₄(log(‖w‖₁ / (1.1 √n |w₀|)))
+    + log(1 + 10 κ / the band's top),
+
+where w is a stencil's Laplacian, w₀ its centre weight, and softplus₄(x) = log(1 + e⁴ˣ) / 4. It is
+tabulated once, on a grid of the blend's two parameters, and training reads that table.
+"""
+
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,53 +21,76 @@ from numpy.random import Generator
 
 from .._core.kernels import AbstractKernel
 from .._core.operators import Derivative, Laplacian
-from .._runtime.types import Points, Values
+from .._runtime.types import Points, Rows, Scalar, Stencil, Values
+from .._stencil.blend import SCALED_EPSILON_RANGE, SPLINE_RATIO_RANGE, blend_parameters, system_for
 from .._stencil.chunks import map_stencils
-from .._stencil.lift import lifted_weights
+from .._stencil.dominance import dominant_weights
 from .._stencil.system import normalise
-from .._stencil.tail import FLATNESS, TRACE, system_for, tuning_for
 from .band import BLEND_BAND, Band
-from .features import CentreFeatures
-from .network import blend_place
-from .recipes import BandRecipe, Examples, Features, scale_free_inputs
-from .training_problems import UNKNOWNS, Stencils, cut_exercises, draw_exercises, log_errors
+from .features import AbstractFeatures, CentreFeatures
+from .network import fractions_of_ranges
+from .recipes import BandRecipe, Examples, Score, scale_free_inputs
+from .samples import Stencils
+from .training_problems import UNKNOWNS, draw_problems, log_errors, problems_among
 
-# The flatness and the trace at which each stencil is solved.
-_TABLE = np.array(np.meshgrid(np.geomspace(*FLATNESS, 6), np.geomspace(*TRACE, 11), indexing="ij"))
-# The gradient's share in the error.
-_SLOPES = 0.25
-# A Laplacian's spread, ‖w‖₁ over its centre weight, is 2 at best. It is penalised from about this
-# times √size.
-_TAME = 1.1
-
-
-def _weighed(
-    kernel: AbstractKernel, degree: int, nodes: Array, flatness: Array, trace: Array
-) -> tuple[Array, Array]:
-    system = system_for(nodes, kernel, degree, tuning_for(np.ones(()), degree, flatness, trace))
-    wanted = Laplacian(), *map(Derivative, range(nodes.shape[1]))
-    return lifted_weights(system, wanted, None, None)[:2]
+# The table's grid. Each of its points is a *choice*.
+_SCALED_EPSILONS, _SPLINE_RATIOS = np.meshgrid(
+    np.geomspace(*SCALED_EPSILON_RANGE, 6), np.geomspace(*SPLINE_RATIO_RANGE, 11), indexing="ij"
+)
+_CHOICES = _SCALED_EPSILONS.size
+_GRADIENT_FRACTION = 0.25
+# ‖w‖₁ / |w₀| is 2 at best. It is penalised from about this times √n.
+_PENALISED_NORM = 1.1
 
 
-def _tabulated(
+class _LossTable(NamedTuple):
+    """The first two terms of the loss, and log κ, at each choice."""
+
+    losses: Float[Values, "*examples epsilons ratios"]
+    log_conditions: Float[Values, "*examples epsilons ratios"]
+
+
+def _weights_at(
+    kernel: AbstractKernel, degree: int, nodes: Stencil, scaled_epsilon: Scalar, ratio: Scalar
+) -> tuple[Float[Array, "terms size"], Scalar]:
+    """The Laplacian and the slopes on normalised nodes, at one choice; and the condition."""
+    shape = blend_parameters(np.ones(()), degree, scaled_epsilon, ratio)
+    wanted = [Laplacian()] + [Derivative(axis) for axis in range(nodes.shape[1])]
+    local = dominant_weights(system_for(nodes, kernel, degree, shape), wanted, None, None)
+    return local.weights, local.condition
+
+
+def _weights_at_all_choices(
     stencils: Stencils, kernel: AbstractKernel, degree: int
 ) -> tuple[Float[np.ndarray, "stencils choices terms size"], Float[np.ndarray, "stencils choices"]]:
-    """The weights and the condition of each stencil at each entry of the table."""
-    (nodes, _, radius), (count, size, dimension) = normalise(stencils), stencils.shape
-    pairs, task = _TABLE.reshape(2, -1), eqx.Partial(_weighed, kernel, degree)
-    rows = nodes.repeat(pairs.shape[1], axis=0), *np.tile(pairs, count)
-    weights, condition = map_stencils(task, *rows, size=size)
-    units = radius[:, None, None, None] ** np.array([2] + [1] * dimension)[:, None]
-    return weights.reshape(count, -1, 1 + dimension, size) / units, condition.reshape(count, -1)
-
-
-def _read(table: Float[Array, "flatness trace"], outputs: Float[Array, " 2"]) -> Array:
-    """A table at the network's choice. Straight lines between entries would trap it at one."""
-    steps = (
-        np.arange(n) - (n - 1) * x for n, x in zip(table.shape, blend_place(outputs), strict=True)
+    """The weights and the condition of each stencil at each choice."""
+    count, size, dimension = stencils.shape
+    nodes, _, radius = normalise(stencils)
+    weights, condition = map_stencils(
+        eqx.Partial(_weights_at, kernel, degree),
+        nodes.repeat(_CHOICES, axis=0),
+        np.tile(_SCALED_EPSILONS.ravel(), count),
+        np.tile(_SPLINE_RATIOS.ravel(), count),
+        size=size,
     )
-    rows, columns = (jax.nn.softmax(-2 * step**2) for step in steps)
-    return jnp.sum(table * rows[:, None] * columns)
+    orders = np.array([2] + [1] * dimension)
+    weights = weights.reshape(count, _CHOICES, len(orders), size)
+    weights = weights / radius[:, None, None, None] ** orders[:, None]
+    return weights, condition.reshape(count, _CHOICES)
+
+
+def _interpolated(table: Float[Array, "epsilons ratios"], outputs: Float[Array, " 2"]) -> Scalar:
+    """A Gaussian mean of the table about the network's choice.
+
+    Straight lines between the entries would trap the descent at one of them.
+    """
+
+    def window(length: int, fraction: Scalar) -> Float[Array, " length"]:
+        return jax.nn.softmax(-2 * (np.arange(length) - (length - 1) * fraction) ** 2)
+
+    epsilons, ratios = table.shape
+    along_epsilon, along_ratio = fractions_of_ranges(outputs)
+    return jnp.sum(table * window(epsilons, along_epsilon)[:, None] * window(ratios, along_ratio))
 
 
 class ErrorRecipe(BandRecipe):
@@ -81,58 +114,85 @@ class ErrorRecipe(BandRecipe):
 
     band: ClassVar[Band] = BLEND_BAND
     outputs: ClassVar[int] = 2
-    features: ClassVar[Features] = CentreFeatures()
+    features: ClassVar[AbstractFeatures] = CentreFeatures()
     samples: ClassVar[int] = 60_000
     epochs: ClassVar[int] = 20
 
     def draw(
-        self, rng: Generator, count: int, size: int, dimension: int, features: Features
-    ) -> np.ndarray:
-        return draw_exercises(rng, count, size, dimension)
+        self, rng: Generator, count: int, size: int, dimension: int, features: AbstractFeatures
+    ) -> Stencils:
+        return draw_problems(rng, count, size, dimension)
 
-    def pick(self, rng: Generator, points: Points, count: int, size: int) -> np.ndarray:
-        return cut_exercises(rng, points, count, size)
+    def pick(self, rng: Generator, points: Points, count: int, size: int) -> Stencils:
+        return problems_among(rng, points, count, size)
 
-    def shuffled(self, rng: Generator, count: int) -> np.ndarray:
-        """The stencils of an exercise share their loss, and so they stay together."""
+    def shuffled(self, rng: Generator, count: int) -> Rows:
+        """The stencils of a problem have one loss, and so they stay together."""
         places = rng.permutation(count // UNKNOWNS + 1)
         return np.argsort(places[np.arange(count) // UNKNOWNS], kind="stable")
 
-    def _losses(self, stencils: Stencils, weights: np.ndarray) -> Float[np.ndarray, " choices"]:
-        """The first two terms for one exercise, less their least value."""
-        solution, slopes = log_errors(stencils, weights)
-        sizes = np.abs(weights[:, :, 0])
-        centre, norm = sizes[..., 0] / sizes.sum(axis=2), _TAME * stencils.shape[1] ** 0.5
-        excess = np.logaddexp(0, -4 * np.log(norm * centre + 1e-12)).mean(axis=0) / 4
-        losses = (1 - _SLOPES) * solution + _SLOPES * slopes + self.instability * excess
+    def _problem_losses(
+        self, stencils: Stencils, weights: Float[np.ndarray, "stencils choices terms size"]
+    ) -> Float[np.ndarray, " choices"]:
+        """The first two terms for one problem, less their least value."""
+        errors = log_errors(stencils, weights)
+        error = (1 - _GRADIENT_FRACTION) * errors.solution + _GRADIENT_FRACTION * errors.gradient
+
+        laplacian = np.abs(weights[:, :, 0])
+        dominance = laplacian[..., 0] / laplacian.sum(axis=2)
+        allowed = _PENALISED_NORM * stencils.shape[1] ** 0.5
+        log_excess = -np.log(allowed * dominance + 1e-12)
+        excess = np.logaddexp(0, 4 * log_excess).mean(axis=0) / 4
+
+        losses = error + self.instability * excess
         return losses - losses.min()
 
     def examples(
-        self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
+        self,
+        stencils: Stencils,
+        features: AbstractFeatures,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
     ) -> Examples:
-        stencils = np.asarray(stencils)
-        table = np.full((2, len(stencils), _TABLE[0].size), np.nan, np.float32)
+        _, top = band
+        # Single precision halves the tables, of which a shipped network takes a million.
+        losses = np.full((len(stencils), _CHOICES), np.nan, np.float32)
+        logs = losses.copy()
         for start in range(0, len(stencils), UNKNOWNS):
-            weights, condition = _tabulated(stencils[start : start + UNKNOWNS], kernel, degree)
+            problem = stencils[start : start + UNKNOWNS]
+            weights, condition = _weights_at_all_choices(problem, kernel, degree)
             # A stencil that no choice brings into the band counts as a known node.
-            sound = np.isfinite(condition).all(axis=1) & (condition < band[1]).any(axis=1)
-            if len(rows := start + np.flatnonzero(sound)):
-                table[0, rows] = self._losses(stencils[rows], weights[sound])
-                table[1, rows] = np.log(condition[sound])
-        usable = np.isfinite(table).all(axis=(0, 2))
-        inputs = scale_free_inputs(stencils, features, degree)
-        return inputs[usable], tuple(table[:, usable].reshape(2, -1, *_TABLE[0].shape))
+            solvable = np.isfinite(condition).all(axis=1) & (condition < top).any(axis=1)
+            if solvable.any():
+                rows = start + np.flatnonzero(solvable)
+                losses[rows] = self._problem_losses(problem[solvable], weights[solvable])
+                logs[rows] = np.log(condition[solvable])
+
+        usable = np.isfinite(losses).all(axis=1) & np.isfinite(logs).all(axis=1)
+        shape = (-1, *_SCALED_EPSILONS.shape)
+        table = _LossTable(
+            losses=losses[usable].reshape(shape), log_conditions=logs[usable].reshape(shape)
+        )
+        return Examples(inputs=scale_free_inputs(stencils, features, degree)[usable], data=table)
 
     def condition(
-        self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int
-    ) -> Array:
-        return jnp.exp(_read(example[1], output))
+        self, output: Float[Array, " 2"], example: PyTree, kernel: AbstractKernel, degree: int
+    ) -> Scalar:
+        return jnp.exp(_interpolated(example.log_conditions, output))
 
-    def loss(self, condition: Array, band: Band) -> Array:
-        return jnp.log1p(10 * condition / band[1])
+    def loss(self, condition: Float[Array, "*shape"], band: Band) -> Float[Array, "*shape"]:
+        _, top = band
+        return jnp.log1p(10 * condition / top)
 
-    def judge(
-        self, outputs: Array, example: PyTree, kernel: AbstractKernel, degree: int, band: Band
-    ) -> tuple[Array, Array]:
+    def score(
+        self,
+        outputs: Float[Array, " 2"],
+        example: PyTree,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
+    ) -> Score:
         condition = self.condition(outputs, example, kernel, degree)
-        return _read(example[0], outputs) + self.loss(condition, band), condition
+        loss = _interpolated(example.losses, outputs) + self.loss(condition, band)
+        return Score(loss=loss, condition=condition)

@@ -1,16 +1,24 @@
-"""What a network sees of a stencil."""
+"""What a network sees of a stencil.
+
+The paper's features are distances or coordinates, and suit one size of stencil. The shipped
+networks take means over the nodes instead, which suit any size, and which no similarity changes.
+They see their logarithms, so a small constant keeps each one positive.
+
+Stored networks were trained on these very formulas, and on their order.
+"""
 
 import abc
 import functools
 import itertools
 import math
 from collections import Counter
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._core.elementary import inverse_root
 from .._core.polynomials import exponents, monomial_count, monomials
@@ -19,6 +27,10 @@ from .._stencil.chunks import batch_last
 from .._stencil.halves import folded_square_distances
 from .._stencil.system import square_norm
 from .band import flat_degree
+
+# `CloudFeatures` works on many stencils at once, with their axes last, where XLA vectorises.
+PerNode: TypeAlias = Float[Array, " size *batch"]
+Feature: TypeAlias = Float[Array, "*batch"]
 
 
 class AbstractFeatures(eqx.Module):
@@ -82,7 +94,7 @@ class CloudFeatures(AbstractFeatures):
     general = True
 
     def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
-        return _invariants(jnp.asarray(stencil).T)
+        return _cloud_features(jnp.asarray(stencil).T)
 
 
 class CentreFeatures(AbstractFeatures):
@@ -101,92 +113,165 @@ class CentreFeatures(AbstractFeatures):
     general = True
 
     def __call__(self, stencil: Float[Values, "size dimension"]) -> Float[Array, " features"]:
-        (size, dimension), offsets = stencil.shape, jnp.asarray(stencil - stencil[0])
-        spacing, squares = size ** (-2 / dimension), square_norm(offsets)
+        size, dimension = stencil.shape
+        offsets = jnp.asarray(stencil - stencil[0])
+        squares = square_norm(offsets)
         shrink = 1 / (jnp.max(squares) + 1e-300)
-        offsets, squares = offsets * jnp.sqrt(shrink), squares * shrink
-        # Near, middle and far nodes each give a total, a pull to one side, and a stretch.
-        ranges = jnp.stack([(spacing / (spacing + squares)) ** 3, (1 - squares) ** 2, squares])
-        ranges = (ranges + 1e-6) * (np.arange(size) > 0) / size
-        moments = jnp.unstack(ranges @ jax.vmap(lambda x: monomials(x, 2))(offsets), axis=1)
-        pure = exponents(2, dimension)[1 + dimension :].max(axis=1) == 2
-        total, first, second = moments[0], moments[1 : 1 + dimension], moments[1 + dimension :]
-        trace = sum(itertools.compress(second, pure)) + 1e-30
-        pull = sum(m**2 for m in first) / (total * trace + 1e-30)
-        stretch = sum((2 - p) * m**2 for m, p in zip(second, pure, strict=True)) / trace**2
-        pairs = folded_square_distances(offsets)
-        gaps = jnp.stack([jnp.min(jnp.where(x > 0, x, 1.0)) for x in (squares, pairs)])
-        gaps = gaps / spacing + np.array([1e-3, 1e-5])
-        return jnp.concatenate([gaps, total, pull + 1e-4, stretch - 1 / dimension + 1e-4])
+        offsets = offsets * jnp.sqrt(shrink)
+        squares = squares * shrink
+        h_squared = size ** (-2 / dimension)  # Of even nodes in the unit ball.
+
+        near = (h_squared / (h_squared + squares)) ** 3
+        middle = (1 - squares) ** 2
+        far = squares
+        windows = jnp.where(np.arange(size) > 0, jnp.stack([near, middle, far]) + 1e-6, 0.0) / size
+
+        to_centre = _least_positive(squares)
+        to_each_other = _least_positive(folded_square_distances(offsets))
+        gaps = jnp.stack([to_centre, to_each_other]) / h_squared + np.array([1e-3, 1e-5])
+        return jnp.concatenate([gaps, _windowed_moments(offsets, windows)])
+
+
+def _least_positive(squares: Float[Array, "..."]) -> Float[Array, ""]:
+    return jnp.min(jnp.where(squares > 0, squares, 1.0))
+
+
+def _windowed_moments(
+    offsets: Float[Array, "size dimension"], windows: Float[Array, "windows size"]
+) -> Float[Array, " 3*windows"]:
+    """For each weighting of the nodes: its mass, how lopsided it is, and how elongated.
+
+    From its moments m₀, m₁ and M₂, those are m₀, ‖m₁‖² / (m₀ tr M₂) and ‖M₂‖² / (tr M₂)² − 1 / d.
+    """
+    dimension = offsets.shape[1]
+    moments = jnp.unstack(windows @ jax.vmap(lambda x: monomials(x, 2))(offsets), axis=1)
+    mass = moments[0]
+    first = moments[1 : 1 + dimension]
+    second = moments[1 + dimension :]
+    on_diagonal = exponents(2, dimension)[1 + dimension :].max(axis=1) == 2
+    copies = np.where(on_diagonal, 1, 2)  # How often each moment occurs in M₂.
+
+    trace = sum(itertools.compress(second, on_diagonal)) + 1e-30
+    lopsided = sum(m**2 for m in first) / (mass * trace + 1e-30)
+    elongated = sum(c * m**2 for c, m in zip(copies, second, strict=True)) / trace**2
+    return jnp.concatenate([mass, lopsided + 1e-4, elongated - 1 / dimension + 1e-4])
 
 
 @batch_last
-def _invariants(stencil: Float[Array, "dimension size *batch"]) -> Float[Array, " features *batch"]:
+def _cloud_features(
+    stencil: Float[Array, "dimension size *batch"],
+) -> Float[Array, " features *batch"]:
+    """The features of the nodes, normalised here one axis at a time."""
     offsets = [x - x[0] for x in stencil]
     axes = [x - jnp.mean(x, axis=0) for x in offsets]
     radial = functools.reduce(jnp.add, [x * x for x in axes])
     shrink = 1 / (jnp.max(radial, axis=0) + 1e-300)
-    axes, radial = [x * jnp.sqrt(shrink) for x in axes], radial * shrink
-    return jnp.stack([*_crowding(axes, radial), *_outline(axes, radial)])
+    axes = [x * jnp.sqrt(shrink) for x in axes]
+    radial = radial * shrink
+    return jnp.stack(_crowding(axes, radial) + _moment_invariants(axes, radial))
 
 
-def _lesser(a: Array, b: Array | float) -> Array:
+def _lesser(a: PerNode, b: PerNode | float) -> PerNode:
     """One instruction, where `minimum` takes three to pass on a NaN."""
     return jnp.where(a < b, a, b)
 
 
-def _crowding(axes: list[Array], radial: Array) -> list[Array]:
-    """How near the nodes come to each other, from close pairs to the whole cloud."""
-    size, dimension = len(radial), len(axes)
-    spacing = size ** (-2 / dimension)
-    index = np.arange(size).reshape(-1, *[1] * (radial.ndim - 1))
+class _Separations(NamedTuple):
+    """Reductions of each node's squared distances s to the others. h is the spacing of even nodes.
 
-    def meet(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        closest, whole, local = carry
-        squares = sum((x - x[j]) ** 2 for x in axes) + jnp.where(index == j, 1.0, 1e-28)
-        local = local * _lesser(squares * (1 / (6 * spacing)), 1.0)
-        return _lesser(closest, squares), whole * squares * (4 if dimension == 1 else 2), local
+    Attributes:
+        least: min s.
+        product: Π c s, where a constant c keeps it from underflowing.
+        near_product: Π min(s / 6h², 1), to which only near nodes contribute.
+    """
 
-    start = (jnp.ones_like(radial),) * 3
-    closest, whole, local = jax.lax.fori_loop(0, size, meet, start, unroll=3)
-    closest, local = closest * (1 / spacing), jnp.maximum(local, 1e-100)
+    least: PerNode
+    product: PerNode
+    near_product: PerNode
+
+
+def _separations(axes: list[PerNode], h_squared: float) -> _Separations:
+    size = len(axes[0])
+    index = np.expand_dims(np.arange(size), tuple(range(1, axes[0].ndim)))
+    c = 4 if len(axes) == 1 else 2
+
+    def include(j: Int[Array, ""], so_far: _Separations) -> _Separations:
+        s = sum((x - x[j]) ** 2 for x in axes) + jnp.where(index == j, 1.0, 1e-28)
+        return _Separations(
+            least=_lesser(so_far.least, s),
+            product=so_far.product * s * c,
+            near_product=so_far.near_product * _lesser(s * (1 / (6 * h_squared)), 1.0),
+        )
+
+    ones = jnp.ones_like(axes[0])
+    return jax.lax.fori_loop(0, size, include, _Separations(ones, ones, ones), unroll=3)
+
+
+def _crowding(axes: list[PerNode], radial: PerNode) -> list[Feature]:
+    """How near the nodes come to each other. `radial` is each one's ‖x‖²."""
+    h_squared = len(radial) ** (-2 / len(axes))
+    separations = _separations(axes, h_squared)
+
+    gap = separations.least * (1 / h_squared)
+    of_pairs = [1 / gap, gap, gap**2, (radial + 0.02) / gap]
+
     # In 1-D these are the barycentric weights, which fix the condition in the flat limit.
-    weight = inverse_root(jnp.clip(whole, 1e-100, 1e100))
-    root, crowd = jnp.sqrt(weight), inverse_root(local)
-    terms = [1 / closest, closest, closest**2, (radial + 0.02) / closest]
-    terms += [weight**2, weight, root, jnp.sqrt(root), 1 / root]
-    terms += [crowd**2, crowd, jnp.sqrt(crowd), local, closest * crowd**2, radial, radial**3]
-    return [jnp.mean(term, axis=0) for term in terms]
+    weight = inverse_root(jnp.clip(separations.product, 1e-100, 1e100))
+    root = jnp.sqrt(weight)
+    of_whole = [weight**2, weight, root, jnp.sqrt(root), 1 / root]
+
+    near_product = jnp.maximum(separations.near_product, 1e-100)
+    density = inverse_root(near_product)
+    of_clusters = [density**2, density, jnp.sqrt(density), near_product, gap * density**2]
+
+    of_radii = [radial, radial**3]
+    return [jnp.mean(term, axis=0) for term in of_pairs + of_whole + of_clusters + of_radii]
 
 
-def _outline(axes: list[Array], radial: Array) -> list[Array]:
-    """How thin, lopsided and many-cornered the cloud is: the norms of its moment tensors."""
+def _moment_invariants(axes: list[PerNode], radial: PerNode) -> list[Feature]:
+    """How thin, lopsided and many-cornered the cloud is, from its moment tensors Mₖ = mean x^⊗k."""
+    directions = range(len(axes))
+    trace = jnp.mean(radial, axis=0) + 1e-30
 
     @functools.cache
-    def moment(*which: int) -> Array:
-        return jnp.mean(functools.reduce(jnp.multiply, [axes[a] for a in which]), axis=0)
+    def moment(*indices: int) -> Feature:
+        """An entry of a moment tensor. The indices are sorted, so that each is computed once."""
+        return jnp.mean(functools.reduce(jnp.multiply, [axes[a] for a in indices]), axis=0)
 
-    def square_norm(order: int) -> Array:
-        entries = Counter(tuple(sorted(e)) for e in itertools.product(every, repeat=order))
-        return sum(copies * moment(*e) ** 2 for e, copies in entries.items()) / trace**order
+    def relative_norm(k: int) -> Feature:
+        """‖Mₖ‖² / (tr M₂)ᵏ."""
+        entries = Counter(tuple(sorted(e)) for e in itertools.product(directions, repeat=k))
+        return sum(copies * moment(*e) ** 2 for e, copies in entries.items()) / trace**k
 
-    every = range(len(axes))
-    trace = jnp.mean(radial, axis=0) + 1e-30
-    skew = sum(sum(moment(*sorted((a, b, b))) for b in every) ** 2 for a in every) / trace**3
-    # The first term vanishes on a line, and the covariance's determinant on a plane.
-    terms = [1 - square_norm(2) + 1e-4, square_norm(3) + 1e-3, square_norm(4) + 1e-30, skew + 1e-3]
+    # The vector mean ‖x‖² x.
+    skew = [sum(moment(*sorted((a, b, b))) for b in directions) for a in directions]
+    features = [
+        1 - relative_norm(2) + 1e-4,  # It vanishes on a line.
+        relative_norm(3) + 1e-3,
+        relative_norm(4) + 1e-30,
+        sum(component**2 for component in skew) / trace**3 + 1e-3,
+    ]
     if len(axes) == 3:
-        xx, xy, xz, yy, yz, zz = (moment(a, b) for a in every for b in every[a:])
-        volume = xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2
-        terms.append(volume / trace**3 + 1e-6)
-    return terms
+        xx, xy, xz, yy, yz, zz = (moment(a, b) for a in directions for b in directions[a:])
+        determinant = xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2
+        features.append(determinant / trace**3 + 1e-6)  # It vanishes on a plane.
+    return features
 
 
 def basis_features(size: int, dimension: int, degree: int) -> Float[np.ndarray, " basis"]:
     """What a network is told of the basis: where its size falls among the polynomial spaces."""
-    top = flat_degree(size, dimension)
-    below, above = monomial_count(top - 1, dimension), monomial_count(top, dimension)
-    fill, spare = (size - below) / (above - below), above - size
-    free = max(size - monomial_count(degree, dimension), 0) / size
-    nearness = 1 / (1 + spare), 1 / (size - below + 1)
-    return np.array([math.log(size), top, fill, *nearness, degree, free])
+    limit_degree = flat_degree(size, dimension)
+    below = monomial_count(limit_degree - 1, dimension)
+    above = monomial_count(limit_degree, dimension)
+    spare_nodes = max(size - monomial_count(degree, dimension), 0)
+    return np.array(
+        [
+            math.log(size),
+            limit_degree,
+            (size - below) / (above - below),
+            1 / (1 + above - size),
+            1 / (1 + size - below),
+            degree,
+            spare_nodes / size,
+        ]
+    )

@@ -8,32 +8,33 @@ import equinox as eqx
 
 from .._core.kernels import AbstractKernel, Gaussian, InverseMultiquadric, SplineBlend
 from .._runtime.types import Scalar, Stencil
-from .._stencil.tail import Tuning
+from .._stencil.blend import ShapeParameters
 from .band import BAND, Band
 from .network import Network, load_network
 from .rules import AbstractShape, guessed_epsilon
 
-SHIPPED_KERNELS: dict[type, str] = {
+SHIPPED_KERNELS: dict[type[AbstractKernel], str] = {
     Gaussian: "gaussian",
     InverseMultiquadric: "imq",
     SplineBlend: "blend",
 }
 
 
-def shipped_path(kind: type, dimension: int) -> Path:
+def shipped_path(kind: type[AbstractKernel], dimension: int) -> Path:
     """Where the shipped network of a kernel class and dimension is kept."""
     return Path(__file__).parent / "networks" / f"{SHIPPED_KERNELS[kind]}-{dimension}d.rbfx"
 
 
 @functools.cache
-def _shipped(kind: type, dimension: int) -> Network | None:
+def _shipped(kind: type[AbstractKernel], dimension: int) -> Network | None:
     if kind not in SHIPPED_KERNELS or not shipped_path(kind, dimension).exists():
         return None
     return load_network(shipped_path(kind, dimension))
 
 
 def _span(limits: tuple[int, int]) -> str:
-    return str(limits[0]) if limits[0] == limits[1] else f"{limits[0]} to {limits[1]}"
+    lowest, highest = limits
+    return str(lowest) if lowest == highest else f"{lowest} to {highest}"
 
 
 class LearnedShape(AbstractShape):
@@ -67,20 +68,24 @@ class LearnedShape(AbstractShape):
                 f"{type(self.network).__name__}."
             )
 
-    def _serving(
+    def _network_for(
         self, kernel: AbstractKernel, dimension: int, size: int, degree: int
     ) -> Network | None:
-        network = self.network or _shipped(type(kernel), dimension)
-        return network if network and network.serves(kernel, dimension, size, degree) else None
+        """The user's network or else the shipped one, if it was trained for this basis."""
+        network = _shipped(type(kernel), dimension) if self.network is None else self.network
+        if network is None or not network.serves(kernel, dimension, size, degree):
+            return None
+        return network
 
     def blends(self, dimension: int, size: int, degree: int) -> bool:
         """Whether it has a network for `SplineBlend()` on such stencils."""
-        return self._serving(SplineBlend(), dimension, size, degree) is not None
+        return self._network_for(SplineBlend(), dimension, size, degree) is not None
 
     def prepare(
         self, kernel: AbstractKernel, dimension: int, size: int, degree: int
     ) -> AbstractShape:
-        if (network := self._serving(kernel, dimension, size, degree)) is not None:
+        network = self._network_for(kernel, dimension, size, degree)
+        if network is not None:
             return LearnedShape(network, self.guard)
         basis = f"{kernel} on {size} nodes in {dimension}-D with degree {degree}"
         remedy = f"rbfx.train({kernel}, dimension={dimension}, size={size}, degree={degree})"
@@ -102,8 +107,8 @@ class LearnedShape(AbstractShape):
             return guessed_epsilon(stencil, kernel, BAND)
         return self.network(stencil, degree)
 
-    def tuning(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar | Tuning:
-        if self.network is None or kernel != SplineBlend():
+    def tuning(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> ShapeParameters:
+        if self.network is None:
             return self.propose(stencil, kernel, degree)
         return self.network.tuning(stencil, degree)
 

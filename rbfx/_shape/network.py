@@ -1,5 +1,13 @@
-"""The network that predicts ε, or a blend's two parameters, and its stored form."""
+"""The network that predicts ε, or a blend's two parameters, and its stored form.
 
+A small MLP maps a stencil's features to outputs y, which are read in one of three ways:
+
+    as in the paper    ε = |y|
+    scale-free         log(ε R) = the flat limit's guess + y / slope        (band.py)
+    for the blend      log e and log σ lie sigmoid(y) along their ranges    (_stencil/blend.py)
+"""
+
+import itertools
 import os
 from typing import Any
 
@@ -13,8 +21,14 @@ from .._core.elementary import log
 from .._core.kernels import AbstractKernel, SplineBlend, kernel_from_record, kernel_record
 from .._runtime.archive import read_archive, reading
 from .._runtime.types import Scalar, Stencil, Values
+from .._stencil.blend import (
+    SCALED_EPSILON_RANGE,
+    SPLINE_RATIO_RANGE,
+    ShapeParameters,
+    blend_parameters,
+    epsilon_of,
+)
 from .._stencil.system import normalise
-from .._stencil.tail import FLATNESS, TRACE, Tuning, tuning_for
 from .band import Band, as_band, flat_guess, flat_slope
 from .features import (
     AbstractFeatures,
@@ -25,13 +39,13 @@ from .features import (
     basis_features,
 )
 
+# By their names in a stored network.
 _FEATURES = {
     "centre": CentreFeatures,
     "cloud": CloudFeatures,
     "coordinate": CoordinateFeatures,
     "distance": DistanceFeatures,
 }
-_SETTINGS = "dimension", "sizes", "degrees", "band", "scale_free"
 
 
 class MLP(eqx.Module):
@@ -39,13 +53,10 @@ class MLP(eqx.Module):
 
     mean: Float[Values, " inputs"]
     spread: Float[Values, " inputs"]
-    weights: tuple[Values, ...]
-    biases: tuple[Values, ...]
+    weights: tuple[Float[Values, "_ _"], ...]
+    biases: tuple[Float[Values, " _"], ...]
 
-    def __call__(self, inputs: Float[Array, " inputs"]) -> Scalar:
-        return self.outputs(inputs)[0]
-
-    def outputs(self, inputs: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
+    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         x = (inputs - self.mean) / self.spread
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             x = jax.nn.relu(x @ weight + bias)
@@ -58,7 +69,7 @@ class History(eqx.Module):
     Attributes:
         training: The loss on the training stencils.
         validation: The loss on the validation stencils. The network keeps the best epoch's weights.
-        in_band: The share of the validation stencils in the band.
+        in_band: The fraction of the validation stencils in the band.
     """
 
     training: Float[Values, " epochs"]
@@ -76,8 +87,8 @@ def network_inputs(
     return log(jnp.maximum(values, 1e-300)) if features.positive else values
 
 
-def blend_place(outputs: Float[Array, " 2"]) -> Float[Array, " 2"]:
-    """Where the outputs put the flatness and the trace: from 0 to 1 along their logarithms."""
+def fractions_of_ranges(outputs: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    """Where a blend's outputs put log e and log σ, from 0 to 1 along their ranges."""
     return jax.nn.sigmoid(outputs)
 
 
@@ -112,27 +123,31 @@ class Network(eqx.Module):
         self, stencil: Float[Values, "size dimension"], degree: int | None = None
     ) -> Scalar:
         """ε for one stencil. `degree` defaults to the lowest that the network serves."""
-        shape = self.tuning(stencil, degree)
-        return jnp.asarray(shape.epsilon) if isinstance(shape, Tuning) else shape
+        return jnp.asarray(epsilon_of(self.tuning(stencil, degree)))
 
     def tuning(
         self, stencil: Float[Values, "size dimension"], degree: int | None = None
-    ) -> Scalar | Tuning:
-        """All that it chooses: ε, or for `SplineBlend()` a tuple that starts with ε and weight."""
-        stencil, degree = jnp.asarray(stencil), self.degrees[0] if degree is None else degree
+    ) -> ShapeParameters:
+        """All that it chooses: ε, or for `SplineBlend()` an `.epsilon` and a `.spline_weight`."""
+        stencil = jnp.asarray(stencil)
         inputs = network_inputs(self.features, self.scale_free, stencil)
         if not self.scale_free:
-            return jnp.abs(self.mlp(inputs)) + 1e-300  # Kernels depend on ε² alone.
-        (size, dimension), radius = stencil.shape, normalise(stencil)[2]
-        outputs = self.mlp.outputs(
-            jnp.concatenate([inputs, basis_features(size, dimension, degree)])
-        )
+            return jnp.abs(self.mlp(inputs)[0]) + 1e-300  # Kernels depend on ε² alone.
+
+        size, dimension = stencil.shape
+        degree = min(self.degrees) if degree is None else degree
+        radius = normalise(stencil).radius
+        outputs = self.mlp(jnp.concatenate([inputs, basis_features(size, dimension, degree)]))
         if self.kernel == SplineBlend():
-            low, high = np.log([FLATNESS, TRACE]).T
-            return tuning_for(radius, degree, *jnp.exp(low + (high - low) * blend_place(outputs)))
-        # The MLP says by how much the closed-form guess misses the band, in log(condition).
-        shift = jnp.clip(outputs[0] / flat_slope(self.kernel, size, dimension), -15.0, 15.0)
+            low, high = np.log([SCALED_EPSILON_RANGE, SPLINE_RATIO_RANGE]).T
+            scaled_epsilon, spline_ratio = jnp.exp(
+                low + (high - low) * fractions_of_ranges(outputs)
+            )
+            return blend_parameters(radius, degree, scaled_epsilon, spline_ratio)
+
+        # The output is the amount by which the guess misses the band, in log κ.
         guess = flat_guess(self.kernel, size, dimension, self.band)
+        shift = jnp.clip(outputs[0] / flat_slope(self.kernel, size, dimension), -15.0, 15.0)
         return jnp.exp(guess + shift) / radius
 
     def serves(self, kernel: AbstractKernel, dimension: int, size: int, degree: int) -> bool:
@@ -140,8 +155,8 @@ class Network(eqx.Module):
         return (
             kernel_record(kernel) == kernel_record(self.kernel)
             and dimension == self.dimension
-            and self.sizes[0] <= size <= self.sizes[1]
-            and self.degrees[0] <= degree <= self.degrees[1]
+            and min(self.sizes) <= size <= max(self.sizes)
+            and min(self.degrees) <= degree <= max(self.degrees)
         )
 
 
@@ -153,30 +168,62 @@ def network_record(network: Network) -> tuple[dict[str, Any], dict[str, np.ndarr
             f"A network with {type(network.features).__name__} cannot be stored in rbfx's format. "
             "Use equinox.tree_serialise_leaves for it."
         )
-    mlp, history = network.mlp, network.history
-    header = {"kernel": kernel_record(network.kernel), "features": names[type(network.features)]}
-    header |= {name: getattr(network, name) for name in _SETTINGS} | {"layers": len(mlp.weights)}
-    arrays = {"mean": mlp.mean, "spread": mlp.spread}
-    arrays |= {name: getattr(history, name) for name in ("training", "validation", "in_band")}
+    mlp = network.mlp
+    header = {
+        "kernel": kernel_record(network.kernel),
+        "features": names[type(network.features)],
+        "dimension": network.dimension,
+        "sizes": network.sizes,
+        "degrees": network.degrees,
+        "band": network.band,
+        "scale_free": network.scale_free,
+        "layers": len(mlp.weights),
+    }
+    arrays = {
+        "mean": mlp.mean,
+        "spread": mlp.spread,
+        "training": network.history.training,
+        "validation": network.history.validation,
+        "in_band": network.history.in_band,
+    }
     arrays |= {f"weight{i}": weight for i, weight in enumerate(mlp.weights)}
     arrays |= {f"bias{i}": bias for i, bias in enumerate(mlp.biases)}
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
-def network_from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Network:
-    weights = tuple(arrays[f"weight{i}"] for i in range(header["layers"]))
-    biases = tuple(arrays[f"bias{i}"] for i in range(header["layers"]))
-    mlp = MLP(arrays["mean"], arrays["spread"], weights, biases)
-    widths = [len(mlp.spread), *map(len, biases)]
-    if [w.shape for w in weights] != list(zip(widths, widths[1:], strict=False)):
+def _mlp_from_arrays(arrays: dict[str, np.ndarray], layers: int) -> MLP:
+    """The stored MLP. `reading` puts the file's name before its errors."""
+    mlp = MLP(
+        mean=arrays["mean"],
+        spread=arrays["spread"],
+        weights=tuple(arrays[f"weight{i}"] for i in range(layers)),
+        biases=tuple(arrays[f"bias{i}"] for i in range(layers)),
+    )
+    widths = [len(mlp.spread), *map(len, mlp.biases)]
+    if [weight.shape for weight in mlp.weights] != list(itertools.pairwise(widths)):
         raise ValueError("its layers do not fit together")
     if not all(np.isfinite(array).all() for array in jax.tree.leaves(mlp)):
         raise ValueError("its weights are not finite")
-    features, kernel = _FEATURES[header["features"]](), kernel_from_record(header["kernel"])
-    history = History(arrays["training"], arrays["validation"], arrays["in_band"])
-    dimension, (fewest, most), (lowest, highest), band, scale_free = (header[k] for k in _SETTINGS)
-    limits = (fewest, most), (lowest, highest), as_band(band)
-    return Network(mlp, features, kernel, history, dimension, *limits, scale_free)
+    return mlp
+
+
+def network_from_record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Network:
+    """The network that `network_record` described."""
+    smallest, largest = header["sizes"]
+    lowest, highest = header["degrees"]
+    return Network(
+        mlp=_mlp_from_arrays(arrays, header["layers"]),
+        features=_FEATURES[header["features"]](),
+        kernel=kernel_from_record(header["kernel"]),
+        history=History(
+            training=arrays["training"], validation=arrays["validation"], in_band=arrays["in_band"]
+        ),
+        dimension=header["dimension"],
+        sizes=(smallest, largest),
+        degrees=(lowest, highest),
+        band=as_band(header["band"]),
+        scale_free=header["scale_free"],
+    )
 
 
 def load_network(path: str | os.PathLike[str]) -> Network:

@@ -1,9 +1,18 @@
-"""The two ways to train: the paper's as printed, and the one that reaches the band."""
+"""Recipes: the data, layers, loss and optimiser of a training run.
+
+Training needs no labels. The loss is a function of the condition κ at the predicted ε:
+
+    `paper_loss`   0 in the band, and logarithmic in κ's distance from it outside
+    `band_loss`    ½ log(1 + m²) + log(1 + max(|m| − 0.6, 0)²),
+                   where m is log κ, scaled to run from −1 to 1 across the band
+
+The recipe for the blend is in error_recipe.py.
+"""
 
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,21 +23,47 @@ from numpy.random import Generator
 
 from .._core.kernels import AbstractKernel
 from .._runtime.checks import Data
-from .._runtime.types import Points, Values
+from .._runtime.types import Points, Rows, Scalar, Values
 from .._stencil.chunks import map_stencils
 from .._stencil.selection import neighbourhoods
 from .._stencil.solvers import condition_number
 from .._stencil.system import LocalSystem, normalise
-from .band import BAND, Band, flat_guess, flat_slope, log_centre
-from .choice import conditions_of
+from .band import BAND, Band, flat_guess, flat_slope, log_centre, log_half_width
+from .batch import condition_batch
 from .features import AbstractFeatures, CloudFeatures, DistanceFeatures, basis_features
 from .guard import search
 from .network import network_inputs
-from .samples import rectangles, sample_stencils
+from .samples import Stencils, rectangles, sample_stencils
 
-Features: TypeAlias = AbstractFeatures
-Examples: TypeAlias = tuple[Values, PyTree]
-"""The MLP's inputs, and whatever a recipe's `condition` needs to know of each stencil."""
+# `BandRecipe` tabulates each condition near the band's centre, and about this far to either side,
+# in log κ.
+_TABLE_STEP = 2.5
+
+
+class Examples(NamedTuple):
+    """Stencils as training sees them.
+
+    Attributes:
+        inputs: The MLP's inputs.
+        data: Whatever the recipe needs to know of each stencil to compute its loss.
+    """
+
+    inputs: Float[Values, "examples inputs"]
+    data: PyTree
+
+
+class Score(NamedTuple):
+    """One stencil's loss and condition, at the MLP's outputs."""
+
+    loss: Scalar
+    condition: Scalar
+
+
+class _ConditionTable(NamedTuple):
+    """log κ at three values of the MLP's output."""
+
+    outputs: Float[Values, "*examples 3"]
+    log_conditions: Float[Values, "*examples 3"]
 
 
 def paper_loss(condition: Data, band: Band = BAND) -> Float[Array, "..."]:
@@ -52,26 +87,32 @@ def band_loss(condition: Data, band: Band = BAND) -> Float[Array, "..."]:
         >>> print(rbfx.band_loss(jnp.array([1e9, 1e11, 1e13])).round(2))
         [1.89 0.   1.89]
     """
-    half_width = math.log(band[1] / band[0]) / 2
-    miss = (jnp.log(jnp.asarray(condition, float)) - log_centre(band)) / half_width
+    miss = (jnp.log(jnp.asarray(condition, float)) - log_centre(band)) / log_half_width(band)
     # Both terms level off, so that a few hopeless stencils cannot drag the rest.
     return 0.5 * jnp.log1p(miss**2) + jnp.log1p(jnp.maximum(jnp.abs(miss) - 0.6, 0.0) ** 2)
 
 
-def _inputs(stencils: Values, features: Features, scale_free: bool) -> np.ndarray:
+def _inputs(
+    stencils: Stencils, features: AbstractFeatures, scale_free: bool
+) -> Float[np.ndarray, "stencils inputs"]:
     inputs = eqx.Partial(network_inputs, features, scale_free)
     return map_stencils(inputs, stencils, size=stencils.shape[1])
 
 
-def scale_free_inputs(stencils: Values, features: Features, degree: int) -> np.ndarray:
+def scale_free_inputs(
+    stencils: Stencils, features: AbstractFeatures, degree: int
+) -> Float[np.ndarray, "stencils inputs"]:
     """What a scale-free network sees of each stencil and of its basis."""
     count, size, dimension = stencils.shape
     context = np.tile(basis_features(size, dimension, degree), (count, 1))
-    return np.hstack([_inputs(stencils, features, True), context])
+    return np.hstack([_inputs(stencils, features, scale_free=True), context])
 
 
 class AbstractRecipe(eqx.Module):
-    """The data, layers, loss and optimiser of `train`."""
+    """The data, layers, loss and optimiser of `train`.
+
+    An `example` is one stencil's part of `Examples.data`.
+    """
 
     scale_free: eqx.AbstractClassVar[bool]
     features: eqx.AbstractClassVar[AbstractFeatures]
@@ -85,40 +126,51 @@ class AbstractRecipe(eqx.Module):
 
     @abc.abstractmethod
     def draw(
-        self, rng: Generator, count: int, size: int, dimension: int, features: Features
-    ) -> np.ndarray:
+        self, rng: Generator, count: int, size: int, dimension: int, features: AbstractFeatures
+    ) -> Stencils:
         """Training stencils."""
 
-    def pick(self, rng: Generator, points: Points, count: int, size: int) -> np.ndarray:
+    def pick(self, rng: Generator, points: Points, count: int, size: int) -> Stencils:
         """Up to `count` training stencils among these points."""
-        return points[neighbourhoods(points).around(rng.permutation(len(points))[:count], size)]
+        centres = rng.permutation(len(points))[:count]
+        return points[neighbourhoods(points).around(centres, size)]
 
-    def shuffled(self, rng: Generator, count: int) -> np.ndarray:
+    def shuffled(self, rng: Generator, count: int) -> Rows:
         """An order of the examples, in which the first are fit to validate on."""
         return rng.permutation(count)
 
     @abc.abstractmethod
     def examples(
-        self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
+        self,
+        stencils: Stencils,
+        features: AbstractFeatures,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
     ) -> Examples:
         """What training takes from these stencils."""
 
     @abc.abstractmethod
     def condition(
-        self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int
-    ) -> Array:
+        self, output: Scalar, example: PyTree, kernel: AbstractKernel, degree: int
+    ) -> Scalar:
         """One stencil's condition at the MLP's output."""
 
     @abc.abstractmethod
-    def loss(self, condition: Array, band: Band) -> Array:
+    def loss(self, condition: Float[Array, "*shape"], band: Band) -> Float[Array, "*shape"]:
         """Each stencil's loss for its condition."""
 
-    def judge(
-        self, outputs: Array, example: PyTree, kernel: AbstractKernel, degree: int, band: Band
-    ) -> tuple[Array, Array]:
+    def score(
+        self,
+        outputs: Float[Array, " outputs"],
+        example: PyTree,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
+    ) -> Score:
         """One stencil's whole loss, and its condition."""
         condition = self.condition(outputs[0], example, kernel, degree)
-        return self.loss(condition, band), condition
+        return Score(loss=self.loss(condition, band), condition=condition)
 
     @abc.abstractmethod
     def widths(self, dimension: int) -> tuple[int, ...]:
@@ -155,8 +207,8 @@ class PaperRecipe(AbstractRecipe):
     epochs: ClassVar[int] = 1000
 
     def draw(
-        self, rng: Generator, count: int, size: int, dimension: int, features: Features
-    ) -> np.ndarray:
+        self, rng: Generator, count: int, size: int, dimension: int, features: AbstractFeatures
+    ) -> Stencils:
         if dimension == 1:
             return np.sort(rng.random((count, size, 1)), axis=1)
         if (size, dimension) != (9, 2):
@@ -167,16 +219,21 @@ class PaperRecipe(AbstractRecipe):
         return rectangles(rng.random((count, 2)))
 
     def examples(
-        self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
+        self,
+        stencils: Stencils,
+        features: AbstractFeatures,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
     ) -> Examples:
-        return _inputs(stencils, features, False), stencils
+        return Examples(inputs=_inputs(stencils, features, scale_free=False), data=stencils)
 
     def condition(
-        self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int
-    ) -> Array:
+        self, output: Scalar, example: PyTree, kernel: AbstractKernel, degree: int
+    ) -> Scalar:
         return condition_number(LocalSystem.on(example, kernel, degree, output).matrix())
 
-    def loss(self, condition: Array, band: Band) -> Array:
+    def loss(self, condition: Float[Array, "*shape"], band: Band) -> Float[Array, "*shape"]:
         return paper_loss(condition, band)
 
     def widths(self, dimension: int) -> tuple[int, ...]:
@@ -213,8 +270,8 @@ class BandRecipe(AbstractRecipe):
     epochs: ClassVar[int] = 100
 
     def draw(
-        self, rng: Generator, count: int, size: int, dimension: int, features: Features
-    ) -> np.ndarray:
+        self, rng: Generator, count: int, size: int, dimension: int, features: AbstractFeatures
+    ) -> Stencils:
         families = ("grid",) if isinstance(features, DistanceFeatures) and dimension > 1 else None
         stencils = sample_stencils(rng, count, size, dimension, families)
         if (size, dimension) == (9, 2):  # The paper's blocks, up to an aspect ratio of 11.
@@ -222,39 +279,55 @@ class BandRecipe(AbstractRecipe):
         return stencils
 
     def examples(
-        self, stencils: Values, features: Features, kernel: AbstractKernel, degree: int, band: Band
+        self,
+        stencils: Stencils,
+        features: AbstractFeatures,
+        kernel: AbstractKernel,
+        degree: int,
+        band: Band,
     ) -> Examples:
-        (_, size, dimension), radius = stencils.shape, normalise(stencils)[2]
-        slope, centre = flat_slope(kernel, size, dimension), log_centre(band)
-        guess = math.exp(flat_guess(kernel, size, dimension, band)) / radius
-        batch = conditions_of(stencils, kernel, degree)
-        trial = batch.tried(guess)
-        missed = np.abs(np.log(trial.condition) - centre) > 1
-        trial = search(batch, trial, missed, centre, 1.0, slope)
-        epsilons = trial.epsilon * np.exp(np.array([[-2.5], [0.0], [2.5]]) / slope)
-        flatter, steeper = (batch.tried(e).condition for e in epsilons[::2])
-        outputs = slope * np.log(epsilons / guess).T
-        logs = np.log(np.stack([flatter, trial.condition, steeper], axis=1))
+        _, size, dimension = stencils.shape
+        slope = flat_slope(kernel, size, dimension)
+        centre = log_centre(band)
+        guess = math.exp(flat_guess(kernel, size, dimension, band)) / normalise(stencils).radius
+
+        batch = condition_batch(stencils, kernel, degree)
+        guessed = batch.solve(guess)
+        missed = np.abs(np.log(guessed.condition) - centre) > 1
+        middle = search(batch, guessed, missed, log_target=centre, tolerance=1.0, slope=slope)
+        flatter = batch.solve(middle.epsilon * np.exp(-_TABLE_STEP / slope))
+        steeper = batch.solve(middle.epsilon * np.exp(_TABLE_STEP / slope))
+
+        entries = (flatter, middle, steeper)
+        outputs = np.stack([slope * np.log(entry.epsilon / guess) for entry in entries], axis=1)
+        logs = np.stack([np.log(entry.condition) for entry in entries], axis=1)
+        # A stencil is of use if it reached the band, and its condition falls there as ε grows.
         usable = (np.abs(logs[:, 1] - centre) <= 1) & np.isfinite(logs).all(axis=1)
         usable[usable] = (np.diff(logs[usable], axis=1) < -0.1).all(axis=1)
         inputs = scale_free_inputs(stencils, features, degree)
-        return inputs[usable], (outputs[usable], logs[usable])
+        table = _ConditionTable(outputs=outputs[usable], log_conditions=logs[usable])
+        return Examples(inputs=inputs[usable], data=table)
 
     def condition(
-        self, output: Array, example: PyTree, kernel: AbstractKernel, degree: int
-    ) -> Array:
-        outputs, logs = example
-        left, right = jnp.diff(logs) / jnp.diff(outputs)
-        offset = output - outputs[1]
-        log = logs[1] + jnp.where(offset < 0, left, right) * offset
-        return jnp.exp(jnp.clip(log, -300, 300))
+        self, output: Scalar, example: PyTree, kernel: AbstractKernel, degree: int
+    ) -> Scalar:
+        # log κ is taken to be linear on either side of the table's middle entry.
+        left, right = jnp.diff(example.log_conditions) / jnp.diff(example.outputs)
+        offset = output - example.outputs[1]
+        log_condition = example.log_conditions[1] + jnp.where(offset < 0, left, right) * offset
+        return jnp.exp(jnp.clip(log_condition, -300, 300))
 
-    def loss(self, condition: Array, band: Band) -> Array:
+    def loss(self, condition: Float[Array, "*shape"], band: Band) -> Float[Array, "*shape"]:
         return band_loss(condition, band)
 
     def widths(self, dimension: int) -> tuple[int, ...]:
         return self.hidden
 
     def optimiser(self, steps: int) -> optax.GradientTransformation:
-        rate = optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, steps // 50, steps + 1)
+        rate = optax.warmup_cosine_decay_schedule(
+            init_value=0.0,
+            peak_value=self.learning_rate,
+            warmup_steps=steps // 50,
+            decay_steps=steps + 1,
+        )
         return optax.adam(rate)

@@ -1,20 +1,24 @@
-"""What a shape rule is, and the rules that need no network."""
+"""What a shape rule is, and the rules that need no network.
+
+A rule *proposes* ε for one stencil, and says whether a search on the condition is to follow.
+choice.py carries both out.
+"""
 
 import abc
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.kernels import AbstractKernel
 from .._runtime.checks import as_array
 from .._runtime.tracing import known
 from .._runtime.types import Number, Scalar, Stencil, Values
+from .._stencil.blend import ShapeParameters
 from .._stencil.system import normalise, square_distances, square_norm
-from .._stencil.tail import Tuning
 from .band import BAND, Band, as_band, flat_guess
 
 
@@ -39,7 +43,7 @@ class AbstractShape(eqx.Module):
     def propose(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar:
         """ε for one stencil, in the stencil's own units."""
 
-    def tuning(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> Scalar | Tuning:
+    def tuning(self, stencil: Stencil, kernel: AbstractKernel, degree: int) -> ShapeParameters:
         """All that the rule chooses for one stencil: ε, unless it sets a blend's weight too."""
         return self.propose(stencil, kernel, degree)
 
@@ -60,7 +64,8 @@ class FixedShape(AbstractShape):
     epsilon: Float[Values, ""]
 
     def __init__(self, epsilon: Number) -> None:
-        self.epsilon = as_array(0 if isinstance(epsilon, str | bool) else epsilon, "epsilon").copy()
+        is_number = not isinstance(epsilon, str | bool)  # NumPy would convert these too.
+        self.epsilon = as_array(epsilon if is_number else np.nan, "epsilon").copy()
         if self.epsilon.ndim or not 0 < known(self.epsilon, 1.0) < np.inf:
             raise ValueError(f"`epsilon` must be one positive, finite number, not {epsilon!r}.")
 
@@ -76,6 +81,14 @@ class HardyShape(AbstractShape):
         return 1 / (0.815 * jnp.mean(jnp.sqrt(jnp.min(squares, axis=0))))
 
 
+class _Weighting(NamedTuple):
+    """Weights on the nodes that sum to 1, and how far the last step found them from the best."""
+
+    weights: Float[Array, " size"]
+    gap: Scalar
+    steps: Int[Array, ""]
+
+
 def enclosing_diameter(stencil: Stencil) -> Scalar:
     """The diameter of the smallest ball that holds the nodes.
 
@@ -85,18 +98,26 @@ def enclosing_diameter(stencil: Stencil) -> Scalar:
     nodes, _, radius = normalise(stencil)
     fixed = jax.lax.stop_gradient(nodes)
 
-    def step(state: tuple) -> tuple:
-        weights, _, count = state
+    def unfinished(state: _Weighting) -> Bool[Array, ""]:
+        return (state.gap > 1e-10) & (state.steps < 2000)
+
+    def step(state: _Weighting) -> _Weighting:
+        weights = state.weights
         squares = square_norm(fixed - weights @ fixed)
-        far, near = jnp.argmax(squares), jnp.argmin(jnp.where(weights > 0, squares, jnp.inf))
+        far = jnp.argmax(squares)
+        near = jnp.argmin(jnp.where(weights > 0, squares, jnp.inf))
         gap = squares[far] - squares[near]
         move = gap / (2 * square_norm(fixed[far] - fixed[near]) + 1e-300)
         move = jnp.minimum(move, weights[near])
-        return weights.at[far].add(move).at[near].add(-move), gap, count + 1
+        weights = weights.at[far].add(move).at[near].add(-move)
+        return _Weighting(weights=weights, gap=gap, steps=state.steps + 1)
 
-    start = jax.nn.one_hot(jnp.argmax(square_norm(fixed)), len(fixed), dtype=float)
-    weights = jax.lax.while_loop(lambda s: (s[1] > 1e-10) & (s[2] < 2000), step, (start, 1.0, 0))[0]
-    return 2 * jnp.sqrt(weights @ square_norm(nodes - weights @ nodes)) * radius
+    on_farthest = jax.nn.one_hot(jnp.argmax(square_norm(fixed)), len(fixed), dtype=float)
+    start = _Weighting(weights=on_farthest, gap=jnp.ones(()), steps=jnp.zeros((), int))
+    weights = jax.lax.while_loop(unfinished, step, start).weights
+    # At the maximum, the variance has the same gradient with the weights fixed.
+    variance = weights @ square_norm(nodes - weights @ nodes)
+    return 2 * jnp.sqrt(variance) * radius
 
 
 class FrankeShape(AbstractShape):
@@ -116,7 +137,7 @@ class ModifiedFrankeShape(AbstractShape):
 def guessed_epsilon(stencil: Stencil, kernel: AbstractKernel, band: Band) -> Scalar:
     """Where a search starts when no network says better."""
     size, dimension = stencil.shape
-    return jnp.exp(flat_guess(kernel, size, dimension, band)) / normalise(stencil)[2]
+    return jnp.exp(flat_guess(kernel, size, dimension, band)) / normalise(stencil).radius
 
 
 class SearchedShape(AbstractShape):

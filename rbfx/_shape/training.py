@@ -1,28 +1,61 @@
-"""`train`: a network for any kernel, dimension, size, degree and band."""
+"""`train`: a network for any kernel, dimension, size, degree and band.
+
+It draws stencils, has the recipe make examples of them, sets a fifth aside, and descends.
+"""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from numpy.random import Generator
 
 from .._core.kernels import AbstractKernel, InverseMultiquadric, SplineBlend
 from .._core.polynomials import monomial_count, operator_defaults
 from .._runtime.checks import Data, as_count, as_points, require_jax
 from .._runtime.progress import progress_bar
 from .._runtime.tracing import take
+from .._runtime.types import Points
 from .band import BAND, Band, as_band
-from .descent import Objective, initial_mlp
+from .descent import Objective, descend, initial_mlp
 from .error_recipe import ErrorRecipe
 from .features import AbstractFeatures
 from .network import Network
 from .recipes import AbstractRecipe, BandRecipe
+from .samples import Stencils
 
-Mix = Mapping[tuple[int, int], float]
-_VALIDATION_SHARE = 0.2
+Mix: TypeAlias = Mapping[tuple[int, int], float]
+"""For each (size, degree), its relative number of samples."""
+
+_VALIDATION_FRACTION = 0.2
 _DEFAULT_KERNEL = InverseMultiquadric()
 
 
-def _bases(dimension: int, size: int | None, degree: int | None, mix: Mix | None) -> Mix:
+def _recipe_for(kernel: AbstractKernel, recipe: AbstractRecipe | None) -> AbstractRecipe:
+    """The user's recipe, checked, or the kernel's default."""
+    if not isinstance(kernel, AbstractKernel) or not kernel.has_shape:
+        raise ValueError(f"{kernel!r} is no kernel with an ε to learn. Try rbfx.Gaussian().")
+    is_blend = kernel == SplineBlend()
+    if recipe is None:
+        return ErrorRecipe() if is_blend else BandRecipe()
+    if is_blend != isinstance(recipe, ErrorRecipe):
+        raise ValueError(
+            f"{type(recipe).__name__} cannot train {kernel}. ErrorRecipe goes with SplineBlend(), "
+            "whose weight is left open, and the others with all other kernels. Leave out `recipe`."
+        )
+    return recipe
+
+
+def _dimension_of(cloud: Points | None, dimension: int | None) -> int:
+    if dimension is None:
+        return 2 if cloud is None else cloud.shape[1]
+    if cloud is not None and dimension != cloud.shape[1]:
+        raise ValueError(f"`points` are {cloud.shape[1]}-D, not {dimension}-D. Drop `dimension`.")
+    return as_count(dimension, "dimension")
+
+
+def _as_mix(dimension: int, size: int | None, degree: int | None, mix: Mix | None) -> Mix:
+    """The bases to train for, checked."""
     if mix is not None and (size, degree) != (None, None):
         raise ValueError("Give either `size` and `degree`, or `mix`, not both.")
     if not mix:
@@ -37,6 +70,28 @@ def _bases(dimension: int, size: int | None, degree: int | None, mix: Mix | None
                 f"monomials, so ε has no effect on {size} nodes. Raise `size` or lower `degree`."
             )
     return mix
+
+
+def _training_stencils(
+    rng: Generator,
+    recipe: AbstractRecipe,
+    features: AbstractFeatures,
+    cloud: Points | None,
+    *,
+    count: int,
+    size: int,
+    dimension: int,
+) -> Stencils:
+    """Stencils of the user's cloud, or else of the recipe's own."""
+    if cloud is None:
+        return recipe.draw(rng, count, size, dimension, features)
+    needed = max(size, 10)
+    if len(cloud) < needed:
+        raise ValueError(
+            f"Training on stencils of {size} nodes needs at least {needed} distinct points, "
+            f"but there are only {len(cloud)}. Leave out `points` to train on generated clouds."
+        )
+    return recipe.pick(rng, cloud, count, size)
 
 
 def train(
@@ -70,8 +125,8 @@ def train(
         features: What the network sees; by default the recipe's own.
         recipe: `BandRecipe()`, the default, or `PaperRecipe()`; for `SplineBlend()`,
             `ErrorRecipe()`.
-        mix: In place of `size` and `degree`, a share of the samples for each `(size, degree)`. The
-            one network then serves their whole range.
+        mix: In place of `size` and `degree`, the relative number of samples for each
+            `(size, degree)`. The one network then serves their whole range.
         samples: Stencils in all, of which a fifth are for validation; by default the recipe's own.
         epochs: The most passes over them; by default the recipe's own.
         seed: Fixes the samples, the first weights and the batches.
@@ -89,24 +144,15 @@ def train(
         True
     """
     require_jax()
-    if not isinstance(kernel, AbstractKernel) or not kernel.has_shape:
-        raise ValueError(f"{kernel!r} is no kernel with an ε to learn. Try rbfx.Gaussian().")
-    blend = kernel == SplineBlend()
-    recipe = recipe or (ErrorRecipe() if blend else BandRecipe())
-    if blend != isinstance(recipe, ErrorRecipe):
-        raise ValueError(
-            f"{type(recipe).__name__} cannot train {kernel}. ErrorRecipe goes with SplineBlend(), "
-            "whose weight is left open, and the others with all other kernels. Leave out `recipe`."
-        )
+    recipe = _recipe_for(kernel, recipe)
     band = as_band(recipe.band if band is BAND else band)
-    features = features or recipe.features
+    features = recipe.features if features is None else features
     cloud = None if points is None else np.unique(as_points(points), axis=0)
-    if cloud is not None and dimension not in (None, cloud.shape[1]):
-        raise ValueError(f"`points` are {cloud.shape[1]}-D, not {dimension}-D. Drop `dimension`.")
-    usual = 2 if cloud is None else cloud.shape[1]
-    dimension = as_count(usual if dimension is None else dimension, "dimension")
-    mix = _bases(dimension, size, degree, mix)
-    if blend and min(degree for _, degree in mix) < kernel.min_degree:
+    dimension = _dimension_of(cloud, dimension)
+    mix = _as_mix(dimension, size, degree, mix)
+    sizes = [size for size, _ in mix]
+    degrees = [degree for _, degree in mix]
+    if kernel == SplineBlend() and min(degrees) < kernel.min_degree:
         raise ValueError("SplineBlend needs a degree of 2 or more. Raise `degree` or `size`.")
     if len(mix) > 1 and not (recipe.scale_free and features.general):
         raise ValueError("A `mix` of bases needs the default recipe and its features.")
@@ -115,32 +161,37 @@ def train(
     rng = np.random.default_rng(as_count(seed, "seed", 0))
 
     parts = []
-    for (size, degree), share in mix.items():
-        count = max(1, round(samples * share / sum(mix.values())))
-        if cloud is None:
-            stencils = recipe.draw(rng, count, size, dimension, features)
-        elif len(cloud) < (needed := max(size, 10)):
-            raise ValueError(
-                f"Training on stencils of {size} nodes needs at least {needed} distinct points, "
-                f"but there are only {len(cloud)}. Leave out `points` to train on generated clouds."
-            )
-        else:
-            stencils = recipe.pick(rng, cloud, count, size)
+    for (size, degree), weight in mix.items():
+        count = max(1, round(samples * weight / sum(mix.values())))
+        stencils = _training_stencils(
+            rng, recipe, features, cloud, count=count, size=size, dimension=dimension
+        )
         with progress_bar(f"Measuring stencils of {size} nodes", progress):
             parts.append(recipe.examples(stencils, features, kernel, degree, band))
     examples = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    order = recipe.shuffled(rng, len(examples[0]))
+    order = recipe.shuffled(rng, len(examples.inputs))
     if len(order) < 5:
         raise ValueError(
             f"No ε brings these stencils into the band {band}: they cannot determine the "
             "polynomials, or the band is out of this kernel's reach. Change `degree` or `band`."
         )
-    split = round(_VALIDATION_SHARE * len(order))
-    validation, training = take(examples, order[:split]), take(examples, order[split:])
-    sizes, degrees = ((min(column), max(column)) for column in zip(*mix, strict=True))
-    objective = Objective(recipe, kernel, degrees[0], band)
-    with progress_bar("Training", progress, epochs) as update:
-        mlp = initial_mlp(rng, training[0], recipe, dimension)
-        mlp, history = objective.descend(rng, mlp, (training, validation), epochs, update)
-    settings = dimension, sizes, degrees, band, recipe.scale_free
-    return Network(mlp, features, kernel, history, *settings)
+    split = round(_VALIDATION_FRACTION * len(order))
+    validation = take(examples, order[:split])
+    training = take(examples, order[split:])
+
+    # Only `PaperRecipe` uses the degree here, and it has just one.
+    objective = Objective(recipe=recipe, kernel=kernel, degree=min(degrees), band=band)
+    with progress_bar("Training", progress, epochs) as update_bar:
+        mlp = initial_mlp(rng, training.inputs, recipe, dimension)
+        mlp, history = descend(rng, objective, mlp, training, validation, epochs, update_bar)
+    return Network(
+        mlp=mlp,
+        features=features,
+        kernel=kernel,
+        history=history,
+        dimension=dimension,
+        sizes=(min(sizes), max(sizes)),
+        degrees=(min(degrees), max(degrees)),
+        band=band,
+        scale_free=recipe.scale_free,
+    )

@@ -1,4 +1,9 @@
-"""Running a function over many stencils, in chunks of one shape so that it compiles once."""
+"""Running a function of one stencil over many: `vmap`, arranged for a CPU.
+
+The stencils are cut into *chunks* of one shape, so that a new number of nodes compiles nothing,
+and chunks run side by side on the cores. Within a chunk, a loop goes over *blocks* that are small
+enough to stay in cache, and `vmap` over the stencils of a block.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from .._runtime.compiling import chunk_effort, compiled, is_small
 from .._runtime.machine import in_parallel
@@ -18,11 +23,16 @@ from .._runtime.types import Tree, Values
 # Matrix entries in one block of stencils: few enough to stay in a core's own cache.
 _BLOCK_ENTRIES = 2**15
 _BLOCKS_PER_CHUNK = 32
-# Rows that one thread gathers at once, and the bytes to which XLA wants an array aligned.
-_GATHER, _ALIGNMENT = 8192, 64
+_ROWS_PER_GATHER = 8192
+# XLA reads an array without a copy if its address is a multiple of this many bytes.
+_ALIGNMENT = 64
 
 
-def padded(array: Values, count: int) -> Values:
+def _row_count(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def padded(array: Shaped[Values, " _ *rest"], count: int) -> Shaped[Values, " _ *rest"]:
     """The array with its last row repeated up to `count` rows: such padding is not singular."""
     if len(array) == count:
         return array
@@ -31,24 +41,31 @@ def padded(array: Values, count: int) -> Values:
     return array.take(np.arange(count), axis=0, mode="clip")
 
 
-def gathered(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
+def gathered(
+    array: Shaped[np.ndarray, "..."], indices: Int[np.ndarray, "..."]
+) -> Shaped[np.ndarray, "..."]:
     """`array[indices]`, made on all cores, and aligned so that XLA reads chunks without a copy."""
-    shape = *indices.shape, *array.shape[1:]
-    raw = np.empty(math.prod(shape) * array.itemsize + _ALIGNMENT, np.uint8)
-    found = np.ndarray(shape, array.dtype, raw, -raw.ctypes.data % _ALIGNMENT)
-    parts = [slice(start, start + _GATHER) for start in range(0, len(indices), _GATHER)]
-    in_parallel(lambda rows: array.take(indices[rows], 0, found[rows], "clip"), parts)
-    return found
+    shape = indices.shape + array.shape[1:]
+    memory = np.empty(math.prod(shape) * array.itemsize + _ALIGNMENT, np.uint8)
+    result = np.ndarray(shape, array.dtype, buffer=memory, offset=-memory.ctypes.data % _ALIGNMENT)
+
+    def gather(start: int) -> None:
+        rows = slice(start, start + _ROWS_PER_GATHER)
+        # In its default mode, `take` writes to a buffer first.
+        array.take(indices[rows], axis=0, out=result[rows], mode="clip")
+
+    in_parallel(gather, range(0, len(indices), _ROWS_PER_GATHER))
+    return result
 
 
 def _in_sequence(function: Callable[[PyTree], Tree], rows: PyTree, size: int) -> Tree:
-    """`lax.map` over whole chunks. A remainder would have a program of its own."""
-    count = len(jax.tree.leaves(rows)[0])
-    chunks = max(1, -(-count // size))
-    rows = jax.tree.map(lambda x: padded(x, chunks * size), rows)
-    split = jax.tree.map(lambda x: jnp.reshape(x, (chunks, size, *x.shape[1:])), rows)
+    """`lax.map` over padded groups of `size` rows. A remainder would have a program of its own."""
+    count = _row_count(rows)
+    groups = max(1, math.ceil(count / size))
+    rows = jax.tree.map(lambda x: padded(x, groups * size), rows)
+    split = jax.tree.map(lambda x: jnp.reshape(x, (groups, size, *x.shape[1:])), rows)
     results = jax.lax.map(function, split)
-    return jax.tree.map(lambda y: y.reshape(chunks * size, *y.shape[2:])[:count], results)
+    return jax.tree.map(lambda y: y.reshape(groups * size, *y.shape[2:])[:count], results)
 
 
 def with_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -68,11 +85,16 @@ def map_chunks(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyT
     `function` is a module-level function or a pytree, such as an Equinox module; a new closure
     would compile again. Concrete input gives NumPy arrays, even inside `jit`.
     """
-    count = len(jax.tree.leaves(rows)[0])
-    if is_traced(function, rows):
-        program = compiled(function, effort=chunk_effort())
-        return _in_sequence(lambda chunk: program(*chunk), rows, max(1, min(size, count)))
+    if not is_traced(function, rows):
+        return _map_on_threads(function, rows, size)
+    program = compiled(function, effort=chunk_effort())
+    size = max(1, min(size, _row_count(rows)))
+    return _in_sequence(lambda chunk: program(*chunk), rows, size)
 
+
+def _map_on_threads(function: Callable[..., PyTree], rows: PyTree, size: int) -> PyTree:
+    """`map_chunks` for concrete rows."""
+    count = _row_count(rows)
     rows = jax.tree.map(np.asarray, rows)
     if count > 4 * size:  # Each call would copy the function's arrays to the device.
         with eagerly():
@@ -88,11 +110,15 @@ def map_chunks(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyT
         for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
             whole[start : start + size] = piece
 
-    first = run(0)
+    first = run(0)  # It compiles the program, and tells the shapes of the results.
     results = jax.tree.map(lambda y: np.empty((count, *y.shape[1:]), y.dtype), first)
     store(0, first)
     in_parallel(lambda start: store(start, run(start)), range(size, count, size))
     return results
+
+
+def _over_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    return jax.vmap(lambda row: function(*row))(rows)
 
 
 class _Blockwise(eqx.Module):
@@ -101,30 +127,37 @@ class _Blockwise(eqx.Module):
     function: Callable[..., PyTree]
     block: int = eqx.field(static=True)
 
-    def __call__(self, numbers: Array, *rows: PyTree) -> PyTree:
-        real = numbers == numbers[0] + jnp.arange(len(numbers))  # Padding repeats the last number.
+    def __call__(self, numbers: Int[Array, " chunk"], *rows: PyTree) -> PyTree:
+        # The rows are numbered in order, and padding repeats the last number.
+        is_real = numbers == numbers[0] + jnp.arange(len(numbers))
+        # With `jit`, both branches below use one trace.
         compute = jax.jit(jax.vmap(lambda row: self.function(*row)))
 
-        def skip(part: PyTree) -> PyTree:
-            return jax.tree.map(jnp.zeros_like, compute.eval_shape(part))
+        def skip(block: PyTree) -> PyTree:
+            return jax.tree.map(jnp.zeros_like, compute.eval_shape(block))
 
-        def step(part: PyTree) -> PyTree:
-            return jax.lax.cond(part[1][0], compute, skip, part[0])
+        def step(marked: tuple[PyTree, Bool[Array, " block"]]) -> PyTree:
+            block, real = marked
+            return jax.lax.cond(real[0], compute, skip, block)
 
-        return _in_sequence(step, (rows, real), min(self.block, len(numbers)))
+        return _in_sequence(step, (rows, is_real), min(self.block, len(numbers)))
 
 
-def _over_rows(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
-    return jax.vmap(lambda row: function(*row))(rows)
+def _block_length(size: int) -> int:
+    """How many stencils of this size make a block: a multiple of the 8 SIMD lanes, up to 128."""
+    in_cache = _BLOCK_ENTRIES // size**2
+    return min(max(in_cache // 8 * 8, 8), 128)
 
 
 def map_stencils(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyTree:
     """Like `map_chunks`, for a function of one stencil of `size` nodes."""
-    numbers = np.arange(len(jax.tree.leaves(rows)[0]))
-    block = 1 if size > LARGE else min(max(_BLOCK_ENTRIES // size**2 // 8 * 8, 8), 128)
+    one_by_one = size > LARGE  # LAPACK solves these, and gains nothing from a batch.
+    block = 1 if one_by_one else _block_length(size)
     if is_small():  # A loop over blocks would take longer to trace and compile than it saves.
-        return map_chunks(eqx.Partial(_over_rows, function), *rows, size=block * (1 + (block > 1)))
-    chunk = 1 if size > LARGE else block * _BLOCKS_PER_CHUNK
+        chunk = 1 if one_by_one else 2 * block
+        return map_chunks(eqx.Partial(_over_rows, function), *rows, size=chunk)
+    chunk = 1 if one_by_one else _BLOCKS_PER_CHUNK * block
+    numbers = np.arange(_row_count(rows))
     return map_chunks(_Blockwise(function, block), numbers, *rows, size=chunk)
 
 
@@ -136,10 +169,17 @@ def batch_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     batched = jax.custom_batching.custom_vmap(function)
 
     @batched.def_vmap
-    def rule(count: int, mapped: object, x: Array) -> tuple[Array, bool]:
+    def rule(
+        count: int, mapped: object, x: Float[Array, "batch ..."]
+    ) -> tuple[Float[Array, "batch ..."], bool]:
         return jnp.moveaxis(batched(jnp.moveaxis(x, 0, -1)), -1, 0), True
 
     # `custom_vmap` has no reverse mode, so derivatives take the plain function.
     wrapped = jax.custom_jvp(lambda x: batched(x))
-    wrapped.defjvp(lambda x, change: (wrapped(*x), jax.jvp(function, x, change)[1]))
+
+    @wrapped.defjvp
+    def derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        _, tangent = jax.jvp(function, primals, tangents)
+        return wrapped(*primals), tangent
+
     return wrapped

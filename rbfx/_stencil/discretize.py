@@ -1,4 +1,8 @@
-"""From points to the sparse RBF-FD matrix of an operator."""
+"""From points to the sparse RBF-FD matrix of an operator.
+
+For L = Σⱼ aⱼ(x) Dⱼ, row i is Σⱼ aⱼ(xᵢ) wᵢⱼ, where wᵢⱼ are the weights of the plain derivative Dⱼ on
+the stencil of xᵢ. The weights depend on geometry alone, and the coefficients may be traced.
+"""
 
 import dataclasses
 
@@ -19,9 +23,11 @@ from .weights import check_conditions, stencil_rows
 
 
 def _check_extent(points: Points) -> None:
+    """Raise if the points all lie on one line or plane."""
     offsets = np.ascontiguousarray(points.T) - points[0][:, None]
     offsets /= np.maximum(np.abs(offsets).max(axis=1, keepdims=True), 1e-300)
-    rank = np.linalg.matrix_rank(np.einsum("an,bn->ab", offsets, offsets), rtol=1e-13)
+    gram = np.einsum("an,bn->ab", offsets, offsets)
+    rank = np.linalg.matrix_rank(gram, rtol=1e-13)
     if rank < points.shape[1]:
         raise ValueError(
             f"The nodes span only {rank} of their {points.shape[1]} dimensions, so they cannot "
@@ -60,7 +66,12 @@ class Discretization(AbstractSparseOperator):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RowPlan:
-    """Where each row of a matrix is centred, from which any of the rows can be computed."""
+    """Where each row of a matrix is centred, from which any of the rows can be computed.
+
+    Attributes:
+        centres: The node whose stencil each row uses.
+        at: The point at which each row evaluates, if that is not its centre.
+    """
 
     picker: Neighbourhoods
     basis: ResolvedBasis
@@ -69,12 +80,30 @@ class RowPlan:
 
     def apply(self, operator: AbstractOperator, rows: Selection) -> Discretization:
         """These rows of the operator's matrix."""
-        points, (centres, at) = self.picker.points, take((self.centres, self.at), rows)
-        wanted = differentials(operator := plain(operator, points.shape[1]))
-        found = stencil_rows(wanted, points, self.picker.around, centres, at, self.basis)
-        check_conditions(found.choice, self.basis)
-        weights = combine(operator, found.by_differential(), points[centres] if at is None else at)
-        return Discretization(found.indices, weights, len(points), found.choice)
+        points = self.picker.points
+        centres = self.centres[rows]
+        at = take(self.at, rows)
+        operator = plain(operator, points.shape[1])
+        wanted = differentials(operator)
+        solved = stencil_rows(wanted, points, self.picker.around, centres, at, self.basis)
+        check_conditions(solved.choice, self.basis)
+        weights = combine(operator, solved.by_differential(), points[centres] if at is None else at)
+        return Discretization(
+            indices=solved.indices, weights=weights, columns=len(points), choice=solved.choice
+        )
+
+
+def _as_row_points(at: Data, points: Points) -> Points:
+    """A user's `at` as rows. It may be a single point."""
+    dimension = points.shape[1]
+    given = as_real(at, "at")
+    rows = as_points(given[None] if given.shape in ((), (dimension,)) else given, "at")
+    if rows.shape[1] != dimension:
+        raise ValueError(
+            f"`at` has shape {given.shape}, but `points` has shape {points.shape}. "
+            f"Give `at` as (M, {dimension})."
+        )
+    return rows
 
 
 def plan_rows(
@@ -95,16 +124,9 @@ def plan_rows(
     basis = for_operators(basis, dimension, count, operator.order)
     if operator.order > 0 or basis.degree > 0:
         _check_extent(points)
-    if at is None:
-        return RowPlan(neighbourhoods(points), basis, np.arange(count), None)
-    at = as_real(at, "at")
-    rows = as_points(at[None] if at.shape in ((), (dimension,)) else at, "at")
-    if rows.shape[1] != dimension:
-        raise ValueError(
-            f"`at` has shape {at.shape}, but `points` has shape {points.shape}. "
-            f"Give `at` as (M, {dimension})."
-        )
-    return RowPlan(neighbourhoods(points), basis, nearest(points, rows, 1)[:, 0], rows)
+    at = None if at is None else _as_row_points(at, points)
+    centres = np.arange(count) if at is None else nearest(points, at, 1)[:, 0]
+    return RowPlan(picker=neighbourhoods(points), basis=basis, centres=centres, at=at)
 
 
 def discretize(

@@ -10,38 +10,47 @@ import operator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._runtime.compiling import whole_vectors
 from .._runtime.types import Stencil, Values
 
 
-def _past_diagonal(size: int) -> Array:
-    shape = (size + 1) // 2, whole_vectors(size + 1)
+def _past_diagonal(size: int) -> Int[Array, "half width"]:
+    """Column less row, in the rectangle. Up to 0, an entry is of the first of its two rows."""
+    shape = ((size + 1) // 2, whole_vectors(size + 1))
     return jax.lax.broadcasted_iota(int, shape, 1) - jax.lax.broadcasted_iota(int, shape, 0)
 
 
 # With `jit`, these are traced once for all the programs that have stencils of one size.
 @jax.jit
 def folded_square_distances(nodes: Stencil) -> Float[Array, "half width"]:
-    half, width = (past := _past_diagonal(len(nodes))).shape
-    spare = width - len(nodes)
+    """The matrix ‖xᵢ − xⱼ‖², folded."""
+    past = _past_diagonal(len(nodes))
+    half, width = past.shape
+    padding = width - len(nodes)
+    padded = jnp.concatenate([nodes] + [nodes[-1:]] * padding)
     # Without the barrier, XLA pads again for every row, one number at a time.
-    axes = jax.lax.optimization_barrier(jnp.concatenate([nodes, *[nodes[-1:]] * spare]).T)
+    axes = jax.lax.optimization_barrier(padded.T)
     mirrored = axes[:, ::-1]
-    first = axes[:, :half, None] - axes[:, None]
-    second = mirrored[:, spare : spare + half, None] - mirrored[:, None]
-    squares = jnp.square(jnp.where(past <= 0, first, second))
+    top_rows = axes[:, :half, None] - axes[:, None]
+    bottom_rows = mirrored[:, padding : padding + half, None] - mirrored[:, None]
+    squares = jnp.square(jnp.where(past <= 0, top_rows, bottom_rows))
     return functools.reduce(operator.add, [squares[axis] for axis in range(len(axes))])
 
 
 @jax.jit
 def folded_diagonal(diagonal: Float[Values, " size"]) -> Float[Array, "half width"]:
-    half, width = (past := _past_diagonal(len(diagonal))).shape
-    first, second = diagonal[:half, None], diagonal[::-1][:half, None]
-    return jnp.where(past == 0, first, jnp.where(past == width - len(diagonal), second, 0.0))
+    """The diagonal matrix with these entries, folded."""
+    past = _past_diagonal(len(diagonal))
+    half, width = past.shape
+    top_rows = diagonal[:half, None]
+    bottom_rows = jnp.where(past == width - len(diagonal), diagonal[::-1][:half, None], 0.0)
+    return jnp.where(past == 0, top_rows, bottom_rows)
 
 
 def unfolded(folded: Float[Values, "half width"], size: int) -> Float[Array, "size size"]:
-    lower = jnp.concatenate([folded, folded[: size // 2][::-1, ::-1]])[:, :size]
+    """The whole symmetric matrix."""
+    bottom_rows = folded[: size // 2][::-1, ::-1]
+    lower = jnp.concatenate([folded, bottom_rows])[:, :size]
     return jnp.where(jnp.tri(size, dtype=bool), lower, lower.T)

@@ -1,35 +1,40 @@
-"""Which nodes make up each stencil: the nearest by a metric that pass some filters."""
+"""Which nodes make up each stencil: the nearest by a metric, among those that filters admit.
+
+The distance from a centre xᵢ to a node xⱼ is
+
+    ‖xᵢ − xⱼ‖              as a rule;
+    counted in grid steps   on a full rectangular grid;
+    ‖xᵢ − xⱼ‖ / hⱼ^0.75     where the spacing h changes quickly, if the caller asks for that.
+
+In a table of stencils or candidates, each row holds indices of points, and starts with its centre.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._core.polynomials import exponents
 from .._runtime.cache import read_only
-from .._runtime.types import Indices, Mask, Points, Scalar, Stencil
-from .chunks import map_stencils
+from .._runtime.types import Indices, Mask, Points, Rows
 from .neighbours import nearest, ranked_distance
-from .system import normalise, undetermined
 from .trees import SearchTree
 
-Filter: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From rows of candidates, each led by its centre, and a mask of those still in, to a new mask."""
-Around: TypeAlias = Callable[[np.ndarray, int], np.ndarray]
+Admitted: TypeAlias = Bool[np.ndarray, "_ size"]
+Filter: TypeAlias = Callable[[Indices, Admitted], Admitted]
+"""From rows of candidates, and a mask of those that are still admitted, to a new mask."""
+Around: TypeAlias = Callable[[Rows, int], Indices]
 """From centres and a size to their stencils."""
 
-# A search that finds too few nodes is repeated among this many times a stencil's size.
-_WIDER = (3, 12, 48)
-# Entries of a neighbour table that are held at once.
-_BATCH = 2**21
-# A stencil is lopsided when its centroid is this share of its reach away from its centre, and
-# graded when the spacing within it varies by this factor. One that is both is picked again, among
-# _CANDIDATES times as many nodes, by distance / spacing^_POWER.
-_LOPSIDED, _GRADED, _CANDIDATES, _POWER = 0.12, 1.8, 6, 0.75
+WIDER_SEARCHES = (3, 12, 48)
+"""A search that finds too few nodes is repeated among these multiples of a stencil's size."""
+
+# A stencil is picked again by the graded distance if it is both lopsided and graded.
+_LOPSIDED = 0.12  # The distance from its centre to its centroid, over that to its last node.
+_GRADED = 1.8  # The largest spacing within it, over the smallest.
+_GRADED_SEARCH = 6  # The candidates for the second pick, over its size.
+_SPACING_POWER = 0.75
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,28 +56,46 @@ class Metric:
     spacing: Float[np.ndarray, " points"] | None = None
     ranks: Int[np.ndarray, " points"] | None = None
 
-    def steps(self, candidates: Indices) -> Float[np.ndarray, "stencils size"]:
-        """The graded distance of each candidate from the first in its row."""
+    @property
+    def is_graded(self) -> bool:
+        return self.spacing is not None or self.ranks is not None
+
+    def graded_distances(self, candidates: Indices) -> Float[np.ndarray, "_ size"]:
+        """The graded distance of each candidate from its centre."""
+        centres = candidates[:, :1]
         if self.ranks is not None:
-            return np.abs(self.ranks[candidates] - self.ranks[candidates[:, :1]]) * 1.0
+            return np.abs(self.ranks[candidates] - self.ranks[centres]).astype(float)
         assert self.spacing is not None
-        offsets = self.positions[candidates] - self.positions[candidates[:, :1]]
-        return np.linalg.norm(offsets, axis=2) / self.spacing[candidates] ** _POWER
+        offsets = self.positions[candidates] - self.positions[centres]
+        return np.linalg.norm(offsets, axis=2) / self.spacing[candidates] ** _SPACING_POWER
+
+
+def _grid_steps(points: Points) -> Points | None:
+    """Each point's index along each axis, if the points are a full rectangular grid."""
+    count, dimension = points.shape
+    # On a grid, each coordinate of the first point recurs. That spares scattered points a sort.
+    if dimension == 1 or any(np.count_nonzero(x == x[0]) == 1 for x in points.T):
+        return None
+    axes = [np.unique_inverse(x) for x in points.T]
+    if np.prod([float(len(axis.values)) for axis in axes]) != count:
+        return None
+    return np.stack([axis.inverse_indices for axis in axes], axis=1).astype(float)
 
 
 def metric_for(points: Points, *, graded: bool = False) -> Metric:
     """Grid steps for a grid, and otherwise plain or `graded` distance."""
-    count, dimension = points.shape
-    if dimension > 1 and all((column == column[0]).sum() > 1 for column in points.T):
-        ticks, steps = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)
-        if np.prod([float(len(t)) for t in ticks]) == count:
-            positions = read_only(np.stack(steps, axis=1) * 1.0)
-            return Metric(positions, SearchTree(positions), True)
+    steps = _grid_steps(points)
+    if steps is not None:
+        return Metric(read_only(steps), SearchTree(steps), on_grid=True)
     tree = SearchTree(points)
-    if graded and dimension == 1:
-        return Metric(points, tree, False, ranks=read_only(np.argsort(np.argsort(points[:, 0]))))
-    spacing = ranked_distance(tree, points, 3 * dimension) if graded else None
-    return Metric(points, tree, False, read_only(spacing))
+    if not graded:
+        return Metric(points, tree, on_grid=False)
+    dimension = points.shape[1]
+    if dimension == 1:
+        ranks = np.argsort(np.argsort(points[:, 0]))
+        return Metric(points, tree, on_grid=False, ranks=read_only(ranks))
+    spacing = ranked_distance(tree, points, 3 * dimension)
+    return Metric(points, tree, on_grid=False, spacing=read_only(spacing))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,39 +108,51 @@ class Neighbourhoods:
 
     def around(self, centres: Int[np.ndarray, " stencils"], size: int) -> Indices:
         """Each centre, then its nearest admitted nodes; others fill up where those run out."""
-        stencils, spacing = self._nearest(centres, size), self.metric.spacing
-        if spacing is None and self.metric.ranks is None:
+        stencils = self._nearest_admitted(centres, size)
+        if not self.metric.is_graded:
             return stencils
-        origins = self.points[centres]
-        centroids = np.stack([x.take(stencils).mean(axis=1) for x in self.points.T.copy()], axis=1)
-        reach = np.linalg.norm(self.points[stencils[:, -1]] - origins, axis=1)
-        rows = np.flatnonzero(np.linalg.norm(centroids - origins, axis=1) > _LOPSIDED * reach)
-        if spacing is not None:
-            rows = rows[spacing[stencils[rows]].max(1) > _GRADED * spacing[stencils[rows]].min(1)]
-        wider = self._nearest(centres[rows], _CANDIDATES * size)
-        steps = np.where(self._admitted(wider), self.metric.steps(wider), np.inf)
-        stencils[rows] = _lowest(wider, steps, size)
+        rows = np.flatnonzero(self._are_lopsided(stencils))
+        if self.metric.spacing is not None:
+            spacings = self.metric.spacing[stencils[rows]]
+            rows = rows[spacings.max(axis=1) > _GRADED * spacings.min(axis=1)]
+        candidates = self._nearest_admitted(centres[rows], _GRADED_SEARCH * size)
+        distances = self.metric.graded_distances(candidates)
+        costs = np.where(self._admitted(candidates), distances, np.inf)
+        stencils[rows] = cheapest(candidates, costs, size)
         return stencils
 
-    def _nearest(self, centres: np.ndarray, size: int) -> Indices:
-        def candidates(centres: np.ndarray, width: int) -> np.ndarray:
-            return nearest(self.metric.tree, self.metric.positions[centres], width)
+    def _are_lopsided(self, stencils: Indices) -> Mask:
+        centres = self.points[stencils[:, 0]]
+        # One contiguous axis at a time is the fastest gather.
+        axes = np.ascontiguousarray(self.points.T)
+        centroids = np.stack([x.take(stencils).mean(axis=1) for x in axes], axis=1)
+        reach = np.linalg.norm(self.points[stencils[:, -1]] - centres, axis=1)
+        return np.linalg.norm(centroids - centres, axis=1) > _LOPSIDED * reach
 
-        size = min(size, len(self.points))
-        stencils = candidates(centres, size)
-        rows = np.unique(np.flatnonzero(~self._admitted(stencils)) // size)
-        for factor in _WIDER if len(rows) else ():
-            wider = candidates(centres[rows], min(factor * size, len(self.points)))
-            admitted = self._admitted(wider)
-            order = np.argsort(~admitted, axis=1, kind="stable")[:, :size]
-            stencils[rows] = np.take_along_axis(wider, order, axis=1)
-            rows = rows[admitted.sum(axis=1) < size]
+    def _nearest(self, centres: Rows, count: int) -> Indices:
+        count = min(count, len(self.points))
+        return nearest(self.metric.tree, self.metric.positions[centres], count)
+
+    def _nearest_admitted(self, centres: Rows, count: int) -> Indices:
+        stencils = self._nearest(centres, count)
+        count = stencils.shape[1]
+        # Few entries are refused, so this is faster than a reduction along each short row.
+        short = np.unique(np.flatnonzero(~self._admitted(stencils)) // count)
+        for factor in WIDER_SEARCHES:
+            if len(short) == 0:
+                break
+            candidates = self._nearest(centres[short], factor * count)
+            admitted = self._admitted(candidates)
+            admitted_first = np.argsort(~admitted, axis=1, kind="stable")
+            stencils[short] = np.take_along_axis(candidates, admitted_first[:, :count], axis=1)
+            short = short[np.count_nonzero(admitted, axis=1) < count]
         return stencils
 
-    def _admitted(self, candidates: Indices) -> Bool[np.ndarray, "stencils size"]:
+    def _admitted(self, candidates: Indices) -> Admitted:
         admitted = np.ones(candidates.shape, bool)
-        for keep in self.filters if len(candidates) else ():
-            admitted = keep(candidates, admitted)
+        if len(candidates) > 0:
+            for keep in self.filters:
+                admitted = keep(candidates, admitted)
         return admitted
 
 
@@ -127,77 +162,44 @@ def neighbourhoods(points: Points) -> Neighbourhoods:
 
 
 def in_sight(
-    points: Points, visible: Callable[..., np.ndarray], candidates: Indices, admitted: np.ndarray
-) -> np.ndarray:
-    """The filter that keeps what the centre can see."""
+    points: Points,
+    visible: Callable[[Points, Points], Mask],
+    candidates: Indices,
+    admitted: Admitted,
+) -> Admitted:
+    """The filter that keeps what the centre can see, so that no stencil crosses a slit."""
     origins = np.repeat(points[candidates[:, 0]], candidates.shape[1], axis=0)
-    return admitted & np.reshape(visible(origins, points[candidates.ravel()]), candidates.shape)
+    seen = visible(origins, points[candidates.ravel()])
+    return admitted & np.reshape(seen, candidates.shape)
 
 
-def between_walls(
-    points: Points, walls: Points, candidates: Indices, admitted: np.ndarray
-) -> np.ndarray:
-    """The filter for a line, which keeps what lies on the centre's side of every wall."""
-    ends, x = np.unique(walls), points[candidates, 0]
-    parts = np.searchsorted(ends, x, "left") + np.searchsorted(ends, x, "right")  # Odd on a wall.
-    return admitted & (np.abs(parts - parts[:, :1]) <= 1)
+def in_same_interval(
+    points: Points, boundary: Points, candidates: Indices, admitted: Admitted
+) -> Admitted:
+    """The filter for a line, which keeps what no boundary point separates from the centre."""
+    ends = np.unique(boundary)
+    x = points[candidates, 0]
+    # Along the line, open intervals get the even numbers and their ends the odd ones.
+    pieces = np.searchsorted(ends, x, "left") + np.searchsorted(ends, x, "right")
+    return admitted & (np.abs(pieces - pieces[:, :1]) <= 1)
 
 
-def _lowest(candidates: np.ndarray, costs: np.ndarray, size: int) -> Indices:
+def cheapest(
+    candidates: Int[np.ndarray, "stencils candidates"],
+    costs: Float[np.ndarray, "stencils candidates"],
+    size: int,
+) -> Indices:
     """In each row the `size` candidates of least cost, in the order that they had."""
-    order = np.sort(np.argsort(costs, axis=1, kind="stable")[:, :size], axis=1)
-    return np.take_along_axis(candidates, order, axis=1)
+    places = np.argsort(costs, axis=1, kind="stable")[:, :size]
+    return np.take_along_axis(candidates, np.sort(places, axis=1), axis=1)
 
 
-def _determines(degree: int, tolerance: Scalar, stencil: Stencil) -> Bool[Array, ""]:
-    return ~undetermined(jnp.asarray(normalise(stencil)[0]), degree, tolerance).any()
+between_walls = in_same_interval  # BRIDGE: between_walls -> in_same_interval
 
 
-def determines(
-    stencils: Float[np.ndarray, "stencils size dimension"], degree: int, margin: float = 10.0
-) -> Bool[np.ndarray, " stencils"]:
-    """Which stencils determine the polynomials `margin` times better than they must."""
-    if len(stencils) == 0:
-        return np.zeros(0, bool)
-    # Even on good nodes, lower degrees match a monomial about three times better with each degree.
-    test = eqx.Partial(_determines, degree, np.array(margin * 2e-5 * 0.3**degree))
-    return map_stencils(test, stencils, size=stencils.shape[1])
+def determines(  # BRIDGE: selection.determines -> unisolvence.determines
+    stencils: np.ndarray, degree: int
+) -> Mask:
+    from . import unisolvence
 
-
-def widened(points: Points, around: Around, stencils: Indices, degree: int) -> tuple[Indices, Mask]:
-    """The stencils, with far nodes in place of near ones so that they determine the polynomials.
-
-    The mask tells where that failed.
-    """
-    stencils, size, failed = stencils.copy(), stencils.shape[1], np.ones(len(stencils), bool)
-    for factor in _WIDER:
-        width, rows = min(factor * size, len(points)), np.flatnonzero(failed)
-        step = max(1, _BATCH // (width * size))
-        for start in range(0, len(rows), step):
-            part = rows[start : start + step]
-            candidates = around(stencils[part, 0], width)
-            stencils[part] = _lowest(candidates, ~_telling(points[candidates], degree), size)
-        failed[rows] = ~determines(points[stencils[rows]], degree)
-    failed[failed] = ~determines(points[stencils[failed]], degree, margin=1.0)
-    return stencils, failed
-
-
-def _telling(candidates: np.ndarray, degree: int) -> np.ndarray:
-    """Mark one candidate for each monomial, to determine as many as they can.
-
-    Gram–Schmidt on the rows of P takes, at each step, the first candidate that adds a fair share
-    of what the best one would.
-    """
-    offsets = candidates - candidates[:, :1]
-    offsets /= np.abs(offsets).max(axis=(1, 2), keepdims=True)
-    powers = exponents(degree, candidates.shape[2])
-    table = offsets[..., None] ** np.arange(degree + 1)
-    residual = np.prod([table[:, :, axis, p] for axis, p in enumerate(powers.T)], axis=0)
-    rows, marked = np.arange(len(candidates)), np.zeros(candidates.shape[:2], bool)
-    for _ in powers:
-        lengths = np.sqrt(np.einsum("skq,skq->sk", residual, residual))
-        pick = np.argmax(lengths >= 0.02 * lengths.max(axis=1, keepdims=True), axis=1)
-        marked[rows, pick] = True
-        direction = residual[rows, pick] / np.maximum(lengths[rows, pick], 1e-300)[:, None]
-        residual -= (residual @ direction[:, :, None]) * direction[:, None]
-    return marked
+    return unisolvence.determines(stencils, degree)

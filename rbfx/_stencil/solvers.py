@@ -1,4 +1,8 @@
-"""A stencil's matrix as a lineax operator, its solver, and its condition."""
+"""Solving B X = rhs for one stencil, and its condition κ = ‖B‖_F ‖B⁻¹‖_F.
+
+The solve goes through lineax, which supplies its derivatives. Behind that stands the native
+solver, or LU in JAX where there is none.
+"""
 
 from typing import Any
 
@@ -17,12 +21,20 @@ from .halves import unfolded
 class StencilMatrix(eqx.Module):
     """B = [[A, P], [Pᵀ, diag(corner)]]. The corner is zero but for dropped monomials.
 
-    A is kept as halves.py says.
+    Attributes:
+        folded: A, in the packed storage of halves.py.
+        polynomial_block: P.
     """
 
     folded: Float[Array, "half width"]
     polynomial_block: Float[Array, "size monomials"]
     corner: Float[Array, " monomials"]
+
+    @property
+    def unknowns(self) -> int:
+        """The order of B."""
+        size, monomials = self.polynomial_block.shape
+        return size + monomials
 
     def as_matrix(self) -> Float[Array, "unknowns unknowns"]:
         p = self.polynomial_block
@@ -45,8 +57,8 @@ class StencilOperator(lx.AbstractLinearOperator):
         return self
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
-        block = self.system.polynomial_block
-        return jax.ShapeDtypeStruct((sum(block.shape), self.columns), block.dtype)
+        shape = (self.system.unknowns, self.columns)
+        return jax.ShapeDtypeStruct(shape, self.system.polynomial_block.dtype)
 
     def out_structure(self) -> jax.ShapeDtypeStruct:
         return self.in_structure()
@@ -56,9 +68,13 @@ lx.is_symmetric.register(StencilOperator, lambda _: True)
 lx.linearise.register(StencilOperator, lambda operator: operator)
 
 
-def _by_lu(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+def _by_lu(
+    matrix: Float[Array, "unknowns unknowns"], rhs: Float[Array, "unknowns columns"]
+) -> tuple[Float[Array, "unknowns columns"], Scalar]:
+    """The solution and the condition, from one factorisation."""
     both = jnp.linalg.solve(matrix, jnp.hstack([jnp.eye(len(matrix)), rhs]))
-    inverse, solution = both[:, : len(matrix)], both[:, len(matrix) :]
+    inverse = both[:, : len(matrix)]
+    solution = both[:, len(matrix) :]
     return solution, jnp.linalg.norm(matrix) * jnp.linalg.norm(inverse)
 
 
@@ -71,7 +87,9 @@ class StencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
 
     lanes: int = eqx.field(static=True)
 
-    def solve(self, system: StencilMatrix, rhs: Array) -> tuple[Array, Array]:
+    def solve(
+        self, system: StencilMatrix, rhs: Float[Array, "unknowns columns"]
+    ) -> tuple[Float[Array, "unknowns columns"], Scalar]:
         """The solution and the condition."""
         if self.lanes:
             return solve_natively(jax.tree.leaves(system), rhs, self.lanes)
@@ -84,8 +102,11 @@ class StencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
         return operator.system
 
     def compute(
-        self, state: StencilMatrix, vector: Array, options: dict
-    ) -> tuple[Array, Any, dict]:
+        self,
+        state: StencilMatrix,
+        vector: Float[Array, "unknowns columns"],
+        options: dict[str, Any],
+    ) -> tuple[Float[Array, "unknowns columns"], lx.RESULTS, dict[str, Scalar]]:
         solution, condition = self.solve(state, vector)
         # lineax raises from a gradient when any lane is not finite, so a singular system returns
         # zeros here, and its condition tells of the failure.
@@ -93,7 +114,9 @@ class StencilSolver(lx.AbstractLinearSolver[StencilMatrix]):
         stats = {"condition": jnp.where(solved, condition, jnp.inf)}
         return jnp.where(solved, solution, 0.0), lx.RESULTS.successful, stats
 
-    def transpose(self, state: StencilMatrix, options: dict) -> tuple[StencilMatrix, dict]:
+    def transpose(
+        self, state: StencilMatrix, options: dict[str, Any]
+    ) -> tuple[StencilMatrix, dict[str, Any]]:
         return state, options
 
     conj = transpose
@@ -126,12 +149,18 @@ def solve_stencil(
 @jax.custom_jvp
 def condition_number(matrix: StencilMatrix) -> Scalar:
     """‖B‖_F ‖B⁻¹‖_F, with a gradient."""
-    return solve_stencil(matrix, jnp.zeros((sum(matrix.polynomial_block.shape), 1)))[1]
+    _, condition = solve_stencil(matrix, jnp.zeros((matrix.unknowns, 1)))
+    return condition
 
 
 @condition_number.defjvp
-def _condition_number_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _condition_number_jvp(
+    primals: tuple[StencilMatrix], tangents: tuple[StencilMatrix]
+) -> tuple[Scalar, Scalar]:
+    """For symmetric B, dκ = κ ⟨B / ‖B‖² − B⁻³ / ‖B⁻¹‖², dB⟩."""
+    (packed,) = primals
     matrix, change = jax.jvp(StencilMatrix.as_matrix, primals, tangents)
-    inverse, condition = solve_stencil(primals[0], jnp.eye(len(matrix)))
-    slope = matrix / jnp.sum(matrix**2) - inverse @ inverse @ inverse / jnp.sum(inverse**2)
-    return condition, jnp.sum(jnp.where(jnp.isfinite(condition), condition * slope, 0.0) * change)
+    inverse, condition = solve_stencil(packed, jnp.eye(len(matrix)))
+    log_gradient = matrix / jnp.sum(matrix**2) - inverse @ inverse @ inverse / jnp.sum(inverse**2)
+    gradient = jnp.where(jnp.isfinite(condition), condition * log_gradient, 0.0)
+    return condition, jnp.sum(gradient * change)

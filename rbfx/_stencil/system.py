@@ -1,13 +1,22 @@
-"""The mathematics of one stencil. `vmap` makes it a batch."""
+"""The mathematics of one stencil. `vmap` makes it a batch.
+
+With Aᵢⱼ = φ(ε‖xᵢ − xⱼ‖) and Pᵢₖ = pₖ(xᵢ), everything is a solve with B = [[A, P], [Pᵀ, 0]]:
+
+    B [c; d] = [y; 0]                        the fit to values y
+    B [w; λ] = [L φ(ε‖x − xᵢ‖); L pₖ(x)]     the weights w, for which (L u)(x) ≈ Σᵢ wᵢ u(xᵢ)
+
+The nodes are first moved and scaled into the unit ball, so that B does not depend on their units.
+"""
 
 import functools
 import operator
 from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.kernels import AbstractKernel
 from .._core.operators import AbstractDifferential
@@ -18,6 +27,23 @@ from .._runtime.types import Scalar, Stencil, Values
 from .halves import folded_diagonal, folded_square_distances
 from .solvers import StencilMatrix, solve_or_zero, solve_stencil
 
+Functional: TypeAlias = tuple[AbstractDifferential, Float[Values, "_ dimension"]]
+"""A differential, and the normalised points at which it is taken."""
+
+
+class Normalised(NamedTuple):
+    """A stencil as centre + radius · nodes.
+
+    Attributes:
+        nodes: The nodes in the unit ball, with their centroid at 0.
+        centre: The centroid.
+        radius: R, the largest distance from it.
+    """
+
+    nodes: Float[Values, "*batch size dimension"]
+    centre: Float[Values, "*batch dimension"]
+    radius: Float[Values, "*batch"]
+
 
 def square_norm(x: Float[Values, "*shape dimension"]) -> Float[Values, "*shape"]:
     """‖x‖² over the last axis, written out because XLA reduces so short an axis slowly."""
@@ -27,19 +53,27 @@ def square_norm(x: Float[Values, "*shape dimension"]) -> Float[Values, "*shape"]
 def square_distances(
     nodes: Float[Values, "*batch size dimension"],
 ) -> Float[Values, "*batch size size"]:
+    """‖xᵢ − xⱼ‖² for all pairs."""
     axes = [nodes[..., axis] for axis in range(nodes.shape[-1])]
     return functools.reduce(operator.add, [(x[..., None] - x[..., None, :]) ** 2 for x in axes])
 
 
-def normalise(
-    stencil: Float[Values, "*batch size dimension"],
-) -> tuple[Float[Values, "*batch size dimension"], Float[Values, "*batch dimension"], Values]:
-    """The nodes with their centroid moved to 0 and divided by R; the centroid; and R."""
+def normalise(stencil: Float[Values, "*batch size dimension"]) -> Normalised:
+    """The nodes, moved and scaled into the unit ball. Plans call this on NumPy arrays."""
     first = stencil[..., :1, :]
     centre = first + (stencil - first).mean(axis=-2, keepdims=True)  # Exact far from the origin.
     square = square_norm(stencil - centre).max(axis=-1, keepdims=True)
-    radius = namespace(square).sqrt(square + (square == 0))
-    return (stencil - centre) / radius[..., None], centre[..., 0, :], radius[..., 0]
+    xp = namespace(square)
+    radius = xp.sqrt(xp.where(square == 0, 1.0, square))  # A single node has no length.
+    nodes = (stencil - centre) / radius[..., None]
+    return Normalised(nodes=nodes, centre=centre[..., 0, :], radius=radius[..., 0])
+
+
+class _Orthogonalisation(NamedTuple):
+    """Gram–Schmidt under way. With the pivot row kept apart, XLA need not copy the block."""
+
+    block: Float[Array, "monomials width"]
+    pivot: Float[Array, " width"]
 
 
 def undetermined(nodes: Stencil, degree: int, tolerance: ArrayLike) -> Bool[Array, " monomials"]:
@@ -47,15 +81,18 @@ def undetermined(nodes: Stencil, degree: int, tolerance: ArrayLike) -> Bool[Arra
     block = jax.vmap(lambda x: monomials(x, degree), out_axes=1)(nodes)
     block = jnp.pad(block, ((0, 0), (0, whole_vectors(len(nodes)) - len(nodes))))
 
-    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        """A step of Gram–Schmidt. With row k kept apart, XLA need not copy the block."""
-        block, row = state
-        products = block @ row / len(nodes)
+    def eliminate(
+        state: _Orthogonalisation, k: Int[Array, ""]
+    ) -> tuple[_Orthogonalisation, Bool[Array, ""]]:
+        products = state.block @ state.pivot / len(nodes)
         matched = products[k] < jnp.square(tolerance)
-        block -= jnp.outer(jnp.where(matched, 0.0, products / products[k]), row)
-        return (block, block[k + 1]), matched
+        multiples = jnp.where(matched, 0.0, products / products[k])
+        rest = state.block - jnp.outer(multiples, state.pivot)
+        return _Orthogonalisation(block=rest, pivot=rest[k + 1]), matched
 
-    return jax.lax.scan(eliminate, (block, block[0]), jnp.arange(len(block)))[1]
+    start = _Orthogonalisation(block=block, pivot=block[0])
+    _, matched = jax.lax.scan(eliminate, start, jnp.arange(len(block)))
+    return matched
 
 
 class LocalSystem(eqx.Module):
@@ -68,7 +105,7 @@ class LocalSystem(eqx.Module):
         nodes, centre, radius: What `normalise` gives.
         epsilon: ε, in units of 1 / length.
         smoothing: What is added to A's diagonal.
-        dropped: The monomials whose coefficients are held at zero.
+        dropped: The monomials whose coefficients are fixed at zero.
     """
 
     kernel: AbstractKernel
@@ -82,10 +119,15 @@ class LocalSystem(eqx.Module):
 
     @classmethod
     def on(
-        cls, stencil: Values, kernel: AbstractKernel, degree: int, epsilon: ArrayLike
+        cls,
+        stencil: Float[Values, "size dimension"],
+        kernel: AbstractKernel,
+        degree: int,
+        epsilon: ArrayLike,
     ) -> "LocalSystem":
         """The system of nodes in their own units."""
-        return cls(kernel, degree, *normalise(stencil), epsilon)
+        nodes, centre, radius = normalise(stencil)
+        return cls(kernel, degree, nodes, centre, radius, epsilon)
 
     def unit(self, x: Float[Values, "*points dimension"]) -> Float[Values, "*points dimension"]:
         """Points in the coordinates of `nodes`."""
@@ -116,18 +158,19 @@ class LocalSystem(eqx.Module):
         return jnp.concatenate([self._kernels(unit), monomials(unit, self.degree)])
 
     def weights(
-        self, functionals: Sequence[tuple[AbstractDifferential, Values]], inverse: int = 0
+        self, functionals: Sequence[Functional], inverse: int = 0
     ) -> tuple[Float[Array, "rows size"], Scalar]:
         """The nodes' weights in each differential, at each of its normalised points.
 
         After them come the first `inverse` columns of B⁻¹.
         """
-        rhs = [jax.vmap(d(self._terms), out_axes=1)(at) for d, at in functionals]
-        units = [jnp.full(len(at), self.radius**d.order) for d, at in functionals]
-        rhs = jnp.concatenate([*rhs, jnp.eye(len(rhs[0]), inverse)], axis=1)
+        sides = [jax.vmap(d(self._terms), out_axes=1)(at) for d, at in functionals]
+        rhs = jnp.concatenate([*sides, jnp.eye(len(sides[0]), inverse)], axis=1)
         solution, condition = solve_stencil(self.matrix(), rhs)
-        units = jnp.concatenate([*units, jnp.ones(inverse)])
-        return (solution[: len(self.nodes)] / units).T, condition
+        # A derivative of order k in normalised coordinates is R^k times the true one.
+        scales = [jnp.full(len(at), self.radius**d.order) for d, at in functionals]
+        scales = jnp.concatenate([*scales, jnp.ones(inverse)])
+        return (solution[: len(self.nodes)] / scales).T, condition
 
     def coefficients(
         self, values: Float[Array, "size columns"]
@@ -139,9 +182,12 @@ class LocalSystem(eqx.Module):
         solution, condition = solve_or_zero(matrix, rhs)
         return solution.at[len(values)].add(values[0]).T, condition
 
-    def fitted(self, coefficients: Values, x: Values) -> Float[Array, " columns"]:
+    def fitted(
+        self, coefficients: Float[Values, "columns unknowns"], x: Float[Values, " dimension"]
+    ) -> Float[Array, " columns"]:
         """A fit at one point, with a product that `vmap` turns into one of matrices."""
-        unit, size = self.unit(x), len(self.nodes)
+        unit = self.unit(x)
+        size = len(self.nodes)
         trend = polynomial(coefficients[:, size:], unit, self.degree)
         return jnp.dot(coefficients[:, :size], self._kernels(unit)) + trend
 
@@ -152,14 +198,18 @@ class LocalSystem(eqx.Module):
 
         The errors are at one node in `stride`, and the values at normalised points.
         """
-        matrix, size = self.matrix(), len(self.nodes)
-        units = jnp.eye(size + len(matrix.corner), size)[:, ::stride]
+        matrix = self.matrix()
+        size = len(self.nodes)
+        unit_vectors = jnp.eye(matrix.unknowns, size)[:, ::stride]
         terms = jax.vmap(self._terms, out_axes=1)(points)
-        solution, condition = solve_stencil(matrix, jnp.hstack([units, terms]))
-        return solution[:size, : units.shape[1]].T, solution[:size, units.shape[1] :].T, condition
+        solution, condition = solve_stencil(matrix, jnp.hstack([unit_vectors, terms]))
+        tested = unit_vectors.shape[1]
+        return solution[:size, :tested].T, solution[:size, tested:].T, condition
 
     def leave_one_out(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         """Each value less the fit to the others: c_i / (B⁻¹)_ii, where B·c = y (Rippa, 1999)."""
-        matrix, size = self.matrix(), len(values)
-        inverse = solve_stencil(matrix, jnp.eye(size + len(matrix.corner), size))[0][:size]
+        matrix = self.matrix()
+        size = len(values)
+        columns, _ = solve_stencil(matrix, jnp.eye(matrix.unknowns, size))
+        inverse = columns[:size]
         return inverse @ (values - values[0]) / jnp.diag(inverse)[:, None]

@@ -1,7 +1,7 @@
 """The search for a point's nearest neighbours: by the native library's k-d tree, or by SciPy's."""
 
 import weakref
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +9,13 @@ from jaxtyping import Float, Int
 from .._geometry.proximity import build_tree, neighbours_of
 from .._runtime.native import native_library
 from .._runtime.types import Points
+
+
+class Neighbours(NamedTuple):
+    """The points found for each query, nearest first."""
+
+    distances: Float[np.ndarray, "queries found"]
+    indices: Int[np.ndarray, "queries found"]
 
 
 def _finite(points: Points) -> Points:
@@ -24,30 +31,36 @@ class SearchTree:
     """
 
     def __init__(self, points: Points, slack: float = 0.0) -> None:
-        self.points, self._slack = _finite(points), slack
+        self.points = _finite(points)
         self.extent = float(np.abs(self.points).max(initial=0.0))
-        native = self.points.size and points.shape[1] <= 3 and not slack
-        self._library = library = native_library() if native else None
-        if library is None:
-            self._tree: Any = build_tree(self.points, leafsize=16)
+        self._slack = slack
+        count, dimension = self.points.shape
+        # The native tree is exact, and is written for up to three dimensions.
+        suits_native = self.points.size > 0 and dimension <= 3 and slack == 0
+        self._library = native_library() if suits_native else None
+        if self._library is None:
+            self._scipy_tree = build_tree(self.points, leafsize=16)
             return
-        self._tree = library.RbfxMakeTree(self.points, *points.shape)
-        if not self._tree:
-            raise MemoryError(f"There is no room for a tree of {len(points)} points.")
-        weakref.finalize(self, library.RbfxFreeTree, self._tree).atexit = False
+        self._address = self._library.RbfxMakeTree(self.points, count, dimension)
+        if not self._address:
+            raise MemoryError(f"There is no room for a tree of {count} points.")
+        release = weakref.finalize(self, self._library.RbfxFreeTree, self._address)
+        release.atexit = False
 
-    def __reduce__(self) -> tuple:
-        return SearchTree, (self.points, self._slack)  # A copy must not share an address.
+    def __reduce__(self) -> tuple[type, tuple[Points, float]]:
+        return SearchTree, (self.points, self._slack)  # A copy needs an address of its own.
 
-    def search(
-        self, queries: Points, count: int
-    ) -> tuple[Float[np.ndarray, "queries found"], Int[np.ndarray, "queries found"]]:
-        """The distances and indices of the `count` nearest points, or of all there are."""
-        shape = len(queries), min(count, len(self.points))
+    def search(self, queries: Points, count: int) -> Neighbours:
+        """The `count` nearest points to each query, or all that there are."""
         queries = _finite(queries).reshape(len(queries), self.points.shape[1])
         if self._library is None:
-            return neighbours_of(self._tree, queries, count, self._slack)
-        found = np.empty(shape), np.empty(shape, np.int32)
-        if shape[1] and not self._library.RbfxSearchTree(self._tree, queries, *shape, *found):
-            raise MemoryError(f"There is no room to search for {count} neighbours.")
-        return found
+            distances, indices = neighbours_of(self._scipy_tree, queries, count, self._slack)
+            return Neighbours(distances=distances, indices=indices)
+        found = min(count, len(self.points))
+        distances = np.empty((len(queries), found))
+        indices = np.empty((len(queries), found), np.int32)
+        if found > 0:
+            search = self._library.RbfxSearchTree
+            if not search(self._address, queries, len(queries), found, distances, indices):
+                raise MemoryError(f"There is no room to search for {count} neighbours.")
+        return Neighbours(distances=distances, indices=indices)

@@ -1,4 +1,9 @@
-"""The RBF-FD weights of many stencils, with ε chosen and degenerate stencils widened."""
+"""The RBF-FD weights of many stencils. `stencil_rows` takes the steps in order:
+
+1. Pick the nodes around each centre.
+2. Choose ε and solve. `_shape` does both at once, by calling a `WeightSolver` at each ε it tries.
+3. Where the nodes turn out not to determine the polynomials, widen the stencil, and repeat step 2.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -14,23 +19,23 @@ from .._core.kernels import AbstractKernel
 from .._core.operators import AbstractDifferential, Identity, Laplacian
 from .._runtime.checks import first_rows
 from .._runtime.tracing import amended, known, namespace, take
-from .._runtime.types import Points, Values
-from .._shape.backoff import back_off, stability
-from .._shape.band import flat_slope
-from .._shape.choice import ShapeChoice, conditions_of, epsilon_of, select, shapes_of, within
-from .._shape.guard import Batch, Trial
+from .._runtime.types import Indices, Points, Rows, Selection, Stencil, Values
+from .._shape.batch import LaplacianSize, LocalSolution, StencilBatch, condition_batch
+from .._shape.choice import ShapeChoice, apply_rule, centre_has_ghost, chosen_parameters
 from .._shape.learned import LearnedShape
+from .blend import BlendParameters, ShapeParameters, epsilon_of, system_for
 from .chunks import gathered
-from .lift import lifted_weights
-from .selection import Around, determines, widened
-from .tail import Tuning, system_for
+from .dominance import LocalWeights, dominant_weights
+from .selection import Around
+from .system import LocalSystem
+from .unisolvence import determines, widened
 
 # Node coordinates that are gathered at once, which bounds the working memory.
-_BATCH = 2**23
+_BATCH_COORDINATES = 2**23
 # A stencil that some ε brings below this condition determines its polynomials.
-_SUSPECT = 1e12
+_DETERMINED_CONDITION = 1e12
 # Entries that are off by two roundings can bring any higher condition down to this one.
-_HOPELESS = 0.5 / np.finfo(float).eps
+_MEANINGLESS_CONDITION = 0.5 / np.finfo(float).eps
 
 
 class UndeterminedError(ValueError):
@@ -47,92 +52,158 @@ class StencilRows(eqx.Module):
 
     def by_differential(self) -> dict[AbstractDifferential, Float[Values, "rows size"]]:
         """The weights of each differential. Unless it is one, the identity picks the centre."""
-        parts = zip(self.differentials, self.weights.swapaxes(0, 1), strict=True)
-        identity = np.broadcast_to(np.eye(1, self.indices.shape[1]), self.indices.shape)
-        return dict([(Identity(), identity), *parts])
+        picks_centre = np.broadcast_to(np.eye(1, self.indices.shape[1]), self.indices.shape)
+        weights: dict[AbstractDifferential, Values] = {Identity(): picks_centre}
+        weights.update(zip(self.differentials, self.weights.swapaxes(0, 1), strict=True))
+        return weights
 
-    def shapes(self, first_ghost: int | None) -> Values | Tuning:
-        """What a `Weigher` takes to solve each stencil again."""
-        return shapes_of(self.choice, _second(_ghosts(self.indices, first_ghost)))
+    def shape_parameters(self, first_ghost: int | None) -> ShapeParameters:
+        """What a `WeightSolver` takes to solve each stencil again."""
+        has_ghost = None if first_ghost is None else centre_has_ghost(self.indices >= first_ghost)
+        return chosen_parameters(self.choice, has_ghost)
+
+    shapes = shape_parameters  # BRIDGE: StencilRows.shapes -> shape_parameters
 
 
-class Weigher(eqx.Module):
-    """One stencil's weights at `at` or else at its first node; with `probe`, its stability too."""
+def _plain_weights(
+    system: LocalSystem,
+    wanted: Sequence[AbstractDifferential],
+    at: Float[Values, " dimension"] | None,
+    with_laplacian: bool,
+) -> LocalWeights:
+    """The weights at a normalised point, or else at the centre, as they come from the solve."""
+    centre = system.nodes[:1]
+    functionals = [(d, centre if at is None else at[None]) for d in wanted]
+    if not with_laplacian:
+        weights, condition = system.weights(functionals)
+        return LocalWeights(weights, condition, laplacian=None)
+    if at is None and Laplacian() in wanted:
+        weights, condition = system.weights(functionals)
+        return LocalWeights(weights, condition, laplacian=weights[wanted.index(Laplacian())])
+    weights, condition = system.weights([*functionals, (Laplacian(), centre)])
+    return LocalWeights(weights[:-1], condition, laplacian=weights[-1])
+
+
+def _with_exact_sums(
+    weights: Float[Array, "wanted size"], wanted: Sequence[AbstractDifferential]
+) -> Float[Array, "wanted size"]:
+    """The weights, with the centre's set so that each row is exact for a constant.
+
+    A solve misses each row's sum by the same few roundings in every stencil, and a million such
+    misses add up in a PDE's solution. The rounding of this sum has no such bias.
+    """
+    sums = np.array([1.0 if d.order == 0 else 0.0 for d in wanted])
+    centre = sums - jnp.sum(weights[:, 1:], axis=1)
+    return jnp.concatenate([centre[:, None], weights[:, 1:]], axis=1)
+
+
+class WeightSolver(eqx.Module):
+    """One stencil's weights for the wanted differentials, at the point `at` or else at its centre.
+
+    Attributes:
+        with_laplacian: Whether to report the size of the centre's Laplacian, for the back-off.
+    """
 
     kernel: AbstractKernel
     degree: int = eqx.field(static=True)
     wanted: tuple[AbstractDifferential, ...]
-    probe: bool = eqx.field(static=True, default=False)
+    with_laplacian: bool = eqx.field(static=True, default=False)
 
-    def __call__(self, stencil: Array, shape: Array | Tuning, at: Array | None) -> Trial:
+    def __call__(
+        self, stencil: Stencil, shape: ShapeParameters, at: Float[Array, " dimension"] | None
+    ) -> LocalSolution:
         system = system_for(stencil, self.kernel, self.degree, shape)
         unit = None if at is None else system.unit(at)
-        if isinstance(shape, Tuning):
-            weights, condition, laplacian = lifted_weights(system, self.wanted, unit, shape.ghost)
+        if isinstance(shape, BlendParameters):
+            local = dominant_weights(system, self.wanted, unit, shape.ghost)
         else:
-            place = system.nodes[:1] if unit is None else unit[None]
-            functionals = [(d, place) for d in self.wanted]
-            shared = at is None and Laplacian() in self.wanted
-            if self.probe and not shared:
-                functionals.append((Laplacian(), system.nodes[:1]))
-            weights, condition = system.weights(functionals)
-            laplacian = weights[self.wanted.index(Laplacian()) if shared else -1]
-        # A solve misses each row's sum by the same few roundings in every stencil, and a million
-        # such misses add up in a PDE's solution. The rounding of this sum has no such bias.
-        weights = weights[: len(self.wanted)]
-        sums = np.array([1.0 * (d.order == 0) for d in self.wanted])
-        first = (sums - jnp.sum(weights[:, 1:], axis=1))[:, None]
-        weights = jnp.concatenate([first, weights[:, 1:]], axis=1)
-        judged = stability(laplacian) if self.probe else None
-        return Trial(epsilon_of(shape), condition, weights, judged)
+            local = _plain_weights(system, self.wanted, unit, self.with_laplacian)
+        laplacian = local.laplacian if self.with_laplacian else None
+        return LocalSolution(
+            epsilon=epsilon_of(shape),
+            condition=local.condition,
+            weights=_with_exact_sums(local.weights, self.wanted),
+            laplacian=None if laplacian is None else LaplacianSize.of(laplacian),
+        )
 
 
-def _ghosts(indices: np.ndarray, first_ghost: int | None) -> np.ndarray | None:
-    return None if first_ghost is None else indices >= first_ghost
+Weigher = WeightSolver  # BRIDGE: Weigher -> WeightSolver
 
 
-def _second(ghosts: np.ndarray | None) -> np.ndarray | None:
-    """Which centres have a ghost of their own, which is then their stencil's second node."""
-    return None if ghosts is None else ghosts[:, min(1, ghosts.shape[1] - 1)]
+def _backs_off(basis: ResolvedBasis) -> bool:
+    """Whether the rule is guarded, and the basis has a Laplacian by which to judge a stencil."""
+    is_guarded = basis.shape.search == "guard" and basis.kernel.has_shape
+    return is_guarded and basis.degree >= 1 and basis.kernel.smoothness >= 2
 
 
-def _weighed(
-    wanted: tuple[AbstractDifferential, ...],
+def _ignores_condition(basis: ResolvedBasis) -> bool:
+    """Whether the rule takes its ε with no regard to the condition."""
+    return basis.shape.search == "none" and basis.kernel.has_shape
+
+
+def _are_degenerate(
     stencils: Float[np.ndarray, "rows size dimension"],
-    at: Points | None,
     basis: ResolvedBasis,
-    ghosts: Bool[np.ndarray, "rows size"] | None,
-) -> tuple[Values, ShapeChoice]:
-    kernel, degree, (_, size, dimension) = basis.kernel, basis.degree, stencils.shape
-    guarded = basis.shape.search == "guard" and kernel.has_shape
-    probe = guarded and degree >= 1 and kernel.smoothness >= 2
-    batch = Batch(Weigher(kernel, degree, wanted, probe), stencils, at)
-    choice, trial = select(batch, basis.shape, kernel, degree, _second(ghosts))
-    if probe and choice.spline_weight is None:
-        ghostly = np.zeros(len(stencils), bool) if ghosts is None else ghosts.max(axis=1)
-        trial = back_off(batch, trial, ghostly, flat_slope(kernel, size, dimension))
-        in_band = within(trial.condition, basis.shape.target)
-        moved = trial.epsilon != choice.epsilon
-        choice = ShapeChoice(trial.epsilon, trial.condition, in_band, choice.corrected, moved)
-    assert trial.weights is not None
-    return trial.weights, choice
-
-
-def _degenerate(
-    stencils: Float[np.ndarray, "rows size dimension"], basis: ResolvedBasis, condition: Values
+    condition: Float[Values, " rows"],
 ) -> Bool[np.ndarray, " rows"]:
     """The stencils that barely determine their polynomials, and that no ε makes well conditioned.
 
     That is a matter of geometry. The condition at the rule's own ε only saves work.
     """
-    kernel, degree, reached = basis.kernel, basis.degree, known(condition, np.nan)
-    found = ~(reached <= _SUSPECT) & (degree > 0)
-    found[found] = ~determines(stencils[found], degree)
-    searched = ~np.isnan(reached) & (basis.shape.search != "none" or not kernel.has_shape)
-    if (open_ := found & ~searched).any():
-        batch = conditions_of(stencils[open_], kernel, degree)
-        found[open_] = select(batch, LearnedShape(), kernel, degree)[0].condition > _SUSPECT
-    return found
+    if basis.degree == 0:
+        return np.zeros(len(stencils), bool)
+    reached = known(condition, np.nan)  # A traced ε leaves every stencil in doubt.
+    degenerate = ~(reached <= _DETERMINED_CONDITION)
+    degenerate[degenerate] = ~determines(stencils[degenerate], basis.degree)
+
+    unsearched = degenerate & (np.isnan(reached) | _ignores_condition(basis))
+    if unsearched.any():
+        batch = condition_batch(stencils[unsearched], basis.kernel, basis.degree)
+        best, _ = apply_rule(batch, LearnedShape(), basis.kernel, basis.degree)
+        degenerate[unsearched] = best.condition > _DETERMINED_CONDITION
+    return degenerate
+
+
+def _widened_or_raise(points: Points, around: Around, stencils: Indices, degree: int) -> Indices:
+    stencils, failed = widened(points, around, stencils, degree)
+    if failed.any():
+        centres = first_rows(np.bincount(stencils[failed, 0]))
+        raise UndeterminedError(
+            f"The nodes around nodes {centres} cannot determine polynomials of degree "
+            f"{degree}: they lie on too few lines, planes or curves. Lower the "
+            "basis's `degree`, add nodes across the thin direction, or drop a coordinate "
+            "that does not vary."
+        )
+    return stencils
+
+
+def _batch_of_rows(
+    solver: WeightSolver,
+    points: Points,
+    around: Around,
+    centres: Rows,
+    at: Points | None,
+    basis: ResolvedBasis,
+    first_ghost: int | None,
+) -> StencilRows:
+    """`stencil_rows`, for as many centres as fit in memory."""
+    indices = around(centres, basis.size)
+    stencils = gathered(points, indices)
+
+    def solve(rows: Selection) -> tuple[Float[Values, "_ terms size"], ShapeChoice]:
+        batch = StencilBatch(solver, stencils, at)[rows]
+        ghosts = None if first_ghost is None else indices[rows] >= first_ghost
+        choice, solution = apply_rule(batch, basis.shape, basis.kernel, basis.degree, ghosts)
+        assert solution.weights is not None
+        return solution.weights, choice
+
+    weights, choice = solve(slice(None))
+    degenerate = _are_degenerate(stencils, basis, choice.condition)
+    if degenerate.any():
+        indices[degenerate] = _widened_or_raise(points, around, indices[degenerate], basis.degree)
+        stencils = gathered(points, indices)  # A new array: JAX may still be reading the old one.
+        weights, choice = amended((weights, choice), degenerate, solve)
+    return StencilRows(differentials=solver.wanted, indices=indices, weights=weights, choice=choice)
 
 
 def stencil_rows(
@@ -148,46 +219,34 @@ def stencil_rows(
 
     Points from `first_ghost` on are ghosts.
     """
-
-    def weighed(indices: np.ndarray, stencils: np.ndarray, at: np.ndarray | None) -> tuple:
-        return _weighed(tuple(wanted), stencils, at, basis, _ghosts(indices, first_ghost))
-
-    def batch(rows: slice) -> StencilRows:
-        indices, here = around(centres[rows], basis.size), take(at, rows)
-        result = weighed(indices, stencils := gathered(points, indices), here)
-        if (degenerate := _degenerate(stencils, basis, result[1].condition)).any():
-            indices[degenerate], failed = widened(points, around, indices[degenerate], basis.degree)
-            if failed.any():
-                centred = first_rows(np.bincount(indices[degenerate, 0], failed))
-                raise UndeterminedError(
-                    f"The nodes around nodes {centred} cannot determine polynomials of degree "
-                    f"{basis.degree}: they lie on too few lines, planes or curves. Lower the "
-                    "basis's `degree`, add nodes across the thin direction, or drop a coordinate "
-                    "that does not vary."
-                )
-            result = amended(
-                result, degenerate, lambda r: weighed(indices[r], points[indices[r]], take(here, r))
+    solver = WeightSolver(basis.kernel, basis.degree, tuple(wanted), _backs_off(basis))
+    step = _BATCH_COORDINATES // (basis.size * points.shape[1])
+    parts = []
+    for start in range(0, max(len(centres), 1), step):
+        rows = slice(start, start + step)
+        parts.append(
+            _batch_of_rows(
+                solver, points, around, centres[rows], take(at, rows), basis, first_ghost
             )
-        return StencilRows(tuple(wanted), indices, *result)
-
-    step = _BATCH // (basis.size * points.shape[1])
-    parts = [batch(slice(start, start + step)) for start in range(0, max(len(centres), 1), step)]
-    return jax.tree.map(lambda *x: x[0] if len(x) == 1 else namespace(x).concatenate(x), *parts)
+        )
+    if len(parts) == 1:
+        return parts[0]
+    # The weights are traced if the rule's parameters are.
+    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
 
 
 def check_conditions(choice: ShapeChoice, basis: ResolvedBasis) -> None:
     """Warn of weights that rounding has ruined, and raise if there are none at all."""
     condition = known(choice.condition, 1.0)
-    hopeless = condition > _HOPELESS
-    if not hopeless.any():
+    ruined = condition > _MEANINGLESS_CONDITION
+    if not ruined.any():
         return
-    remedy = (
-        "Look for nodes that nearly coincide."
-        if basis.shape.search != "none" or not basis.kernel.has_shape
-        else "ε is too small for this spacing: raise it, or let rbfx.LearnedShape() choose."
-    )
+    if _ignores_condition(basis):
+        remedy = "ε is too small for this spacing: raise it, or let rbfx.LearnedShape() choose."
+    else:
+        remedy = "Look for nodes that nearly coincide."
     message = (
-        f"{hopeless.sum()} stencils (rows {first_rows(hopeless)}) have a condition of up to "
+        f"{ruined.sum()} stencils (rows {first_rows(ruined)}) have a condition of up to "
         f"{condition.max():.1e}, so their weights are mostly rounding error. {remedy}"
     )
     if np.isinf(condition).any():

@@ -7,24 +7,29 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
 
 import rbfx
 from rbfx._shape.training_problems import log_errors
-from rbfx._stencil.tail import Tuning, system_for
+from rbfx._stencil.blend import BlendParameters, system_for
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "scripts" / "benchmarks"))
 from clouds import Problem
 
 POINTS = np.random.default_rng(0).random((300, 2))
-LAPLACIAN, IMQ = rbfx.Laplacian(), rbfx.InverseMultiquadric()
+LAPLACIAN = rbfx.Laplacian()
+IMQ = rbfx.InverseMultiquadric()
 
 
-def test_the_tail_gives_the_weights_of_the_whole_kernel():
-    nodes, epsilon, weight = np.random.default_rng(1).random((13, 2)), 0.02, 1e-3
-    system = system_for(nodes, rbfx.SplineBlend(), 2, Tuning(np.array(epsilon), np.array(weight)))
+def test_the_taylor_remainder_gives_the_weights_of_the_whole_kernel():
+    nodes = np.random.default_rng(1).random((13, 2))
+    epsilon = 0.02
+    weight = 1e-3
+    parameters = BlendParameters(jnp.array(epsilon), jnp.array(weight))
+    system = system_for(nodes, rbfx.SplineBlend(), 2, parameters)
     system = dataclasses.replace(system, smoothing=None)
     found = jax.jit(lambda s: s.weights([(LAPLACIAN, s.nodes[:1] + 0.1)])[0][0])(system)
 
@@ -36,7 +41,8 @@ def test_the_tail_gives_the_weights_of_the_whole_kernel():
         exact = [tuple(map(mp.mpf, node)) for node in nodes]
         functions = [lambda x, y, c=c: kernel(x, y, *c) for c in exact]
         functions += [lambda x, y, i=i, j=j: x**i * y**j for i in range(3) for j in range(3 - i)]
-        matrix, at = mp.zeros(19), list(nodes[0] + 0.1 * system.radius)
+        matrix = mp.zeros(19)
+        at = list(nodes[0] + 0.1 * system.radius)
         for (i, node), (j, function) in itertools.product(enumerate(exact), enumerate(functions)):
             matrix[i, j] = matrix[j, i] = function(*node)
         sides = mp.matrix([mp.diff(f, at, (2, 0)) + mp.diff(f, at, (0, 2)) for f in functions])
@@ -47,10 +53,12 @@ def test_the_tail_gives_the_weights_of_the_whole_kernel():
 @pytest.mark.parametrize("family, gain", [("jittered", 3), ("Halton", 3), ("random", 1.2)])
 def test_the_default_beats_the_highest_spline(family, gain):
     problems = [Problem(family, side, 99) for side in (22, 27, 32)]
-    ours, theirs = (
-        np.log([problem.errors(basis) for problem in problems]).mean()
-        for basis in (rbfx.Basis(), rbfx.Basis(kernel=rbfx.Polyharmonic(9)))
-    )
+
+    def log_error(basis):
+        return np.log([problem.errors(basis) for problem in problems]).mean()
+
+    ours = log_error(rbfx.Basis())
+    theirs = log_error(rbfx.Basis(kernel=rbfx.Polyharmonic(9)))
     assert theirs - ours > np.log(gain)
 
 
@@ -79,15 +87,18 @@ def test_only_an_open_choice_takes_the_learned_blend(basis, blends):
 
 
 def test_a_fifth_derivative_takes_the_smoother_kernel():
-    x, fifth = np.linspace(0, 1, 30), rbfx.Derivative(0, 0, 0, 0, 0)
-    basis, rod = rbfx.Basis(degree=6), rbfx.grid_nodes(rbfx.Box((0,), (1,)), (30,))
+    x = np.linspace(0, 1, 30)
+    fifth = rbfx.Derivative(0, 0, 0, 0, 0)
+    basis = rbfx.Basis(degree=6)
+    rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), (30,))
     np.testing.assert_allclose(rbfx.discretize(fifth, x, basis=basis).mv(x**5), 120, rtol=1e-5)
     u = rbfx.solve(LAPLACIAN, 20 * x**3, rod, rbfx.Dirichlet(lambda p: p[0] ** 5), basis=basis)
     np.testing.assert_allclose(u.apply(fifth, 0.4), 120, rtol=1e-5)
 
 
-def test_lifted_rows_agree_however_they_are_asked_for():
-    basis, seconds = rbfx.Basis(degree=2, size=13), rbfx.Derivative(0, 0) + rbfx.Derivative(1, 1)
+def test_corrected_rows_agree_however_they_are_asked_for():
+    basis = rbfx.Basis(degree=2, size=13)
+    seconds = rbfx.Derivative(0, 0) + rbfx.Derivative(1, 1)
     rows = rbfx.discretize(LAPLACIAN, POINTS, basis=basis).weights
     again = rbfx.discretize(seconds, POINTS, at=POINTS, basis=basis).weights
     assert (np.abs(again - rows).max(axis=1) < 1e-6 * np.abs(rows).max(axis=1)).all()
@@ -120,9 +131,10 @@ def test_a_trained_blend_is_saved_brings_its_kernel_and_keeps_its_band(tmp_path)
     np.testing.assert_allclose(few.mv(np.sin(x[::10])), -np.sin(x[::10]), atol=1e-2)
 
 
-def test_an_exercise_gives_the_error_of_solving_with_its_weights():
+def test_a_training_problem_gives_the_error_of_solving_with_its_weights():
     """Central differences on a line: both errors fall as the square of the step."""
-    x, found = np.arange(40.0), []
+    x = np.arange(40.0)
+    found = []
     for step in 1, 2:
         stencils = (x[:, None] + step * np.array([0, -1, 1]))[..., None]
         weights = np.array([[-2, 1, 1], [0, -0.5, 0.5]]) / np.array([[step**2], [step]])
@@ -134,14 +146,13 @@ def test_an_exercise_gives_the_error_of_solving_with_its_weights():
 def test_a_blend_trains_on_the_users_own_points():
     x = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 900)) / 900
     network = rbfx.train(rbfx.SplineBlend(), points=x, size=8, degree=2, epochs=60)
-    ours, spline = (
-        np.median(np.abs(rbfx.discretize(LAPLACIAN, x, basis=basis).mv(u) + 900 * u))
-        for u in [np.sin(30 * x)]
-        for basis in (
-            rbfx.Basis(shape=rbfx.LearnedShape(network)),
-            rbfx.Basis(kernel=rbfx.Polyharmonic(5), size=8, degree=2),
-        )
-    )
+    u = np.sin(30 * x)
+
+    def error(basis):
+        return np.median(np.abs(rbfx.discretize(LAPLACIAN, x, basis=basis).mv(u) + 900 * u))
+
+    ours = error(rbfx.Basis(shape=rbfx.LearnedShape(network)))
+    spline = error(rbfx.Basis(kernel=rbfx.Polyharmonic(5), size=8, degree=2))
     assert ours < spline / 3
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import rbfx
-from rbfx._stencil.chunks import _concrete_call
 
 POINTS = np.random.default_rng(0).random((300, 2))
 SMALL = rbfx.Basis(degree=2, size=13)
@@ -101,12 +100,16 @@ def test_ties_go_to_the_lower_index_at_any_offset():
         np.testing.assert_array_equal(np.sort(matrix.indices[5:-4])[:, 0], np.arange(28))
 
 
-def test_a_new_node_count_compiles_nothing():
-    rbfx.discretize(rbfx.Laplacian(), POINTS, basis=rbfx.Basis(shape=rbfx.HardyShape(), size=13))
-    compiled = _concrete_call(False)._cache_size()
-    many = np.random.default_rng(1).random((22_000, 2))
-    rbfx.discretize(rbfx.Laplacian(), many, basis=rbfx.Basis(shape=rbfx.HardyShape(), size=13))
-    assert _concrete_call(False)._cache_size() == compiled
+def test_a_new_node_count_compiles_nothing(caplog):
+    def compilations(points):
+        caplog.clear()
+        with jax.log_compiles():
+            rbfx.discretize(rbfx.Laplacian(), points, basis=basis)
+        return [message for message in caplog.messages if message.startswith("Compiling")]
+
+    basis = rbfx.Basis(shape=rbfx.HardyShape(), size=14)  # No other test has this size.
+    assert compilations(POINTS)
+    assert not compilations(np.random.default_rng(1).random((22_000, 2)))
 
 
 def test_transformations_pass_through_coefficients_and_epsilon():

@@ -57,8 +57,10 @@ def test_values_and_laplacians_match_mpmath_down_to_zero(kernel, phi, curvature)
 
 
 def test_smoothness_is_read_from_phi():
-    assert (Wendland().smoothness, Sech().smoothness) == (2, math.inf)
-    assert (rbfx.Matern(0.5).smoothness, rbfx.Polyharmonic(2).smoothness) == (0, 1)
+    assert Wendland().smoothness == 2
+    assert Sech().smoothness == math.inf
+    assert rbfx.Matern(0.5).smoothness == 0
+    assert rbfx.Polyharmonic(2).smoothness == 1
 
 
 def test_a_users_kernel_gives_accurate_weights():

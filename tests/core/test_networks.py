@@ -16,7 +16,7 @@ ALONE = rbfx.LearnedShape(guard=False)
 SHIPPED = shipped_path(rbfx.Gaussian, 1)
 
 
-def share_in_band(stencils, kernel, degree, shape=ALONE):
+def fraction_in_band(stencils, kernel, degree, shape=ALONE):
     rng = np.random.default_rng(1)
     scales = 10 ** rng.uniform(-5, 3, (len(stencils), 1, 1))
     moved = scales * (stencils + rng.normal(0, 10, (len(stencils), 1, stencils.shape[2])))
@@ -31,8 +31,8 @@ def test_the_papers_stencils_land_in_the_band(kernel, size):
     stencils = rng.random((1000, size, 1))
     if size == 9:
         stencils = rectangles(10 ** rng.random((1000, 2)))
-    assert share_in_band(stencils, kernel, 0) >= 0.95
-    assert share_in_band(stencils, kernel, 0, rbfx.LearnedShape()) == 1
+    assert fraction_in_band(stencils, kernel, 0) >= 0.95
+    assert fraction_in_band(stencils, kernel, 0, rbfx.LearnedShape()) == 1
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
@@ -40,7 +40,7 @@ def test_one_sided_grid_stencils_land_in_the_band(kernel):
     points = np.indices((5, 5)).reshape(2, -1).T * 1.0
     stencils = points[nearest(points, points, 9)]
     stretched = np.concatenate([stencils * [aspect, 1] for aspect in (1, 1.3, 2, 4, 7, 10)])
-    assert share_in_band(stretched, kernel, 0) >= 0.95
+    assert fraction_in_band(stretched, kernel, 0) >= 0.95
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
@@ -48,7 +48,7 @@ def test_one_sided_grid_stencils_land_in_the_band(kernel):
 def test_unseen_clouds_land_in_the_band(kernel, dimension, size, degree):
     families = ["jittered", "halton", "random", "graded"]
     stencils = sample_stencils(np.random.default_rng(999), 800, size, dimension, families)
-    assert share_in_band(stencils, kernel, degree) >= 0.9
+    assert fraction_in_band(stencils, kernel, degree) >= 0.9
 
 
 def test_all_shipped_networks_are_there_and_small():

@@ -39,7 +39,8 @@ def test_the_guard_corrects_the_misses_and_only_them():
 
 
 def test_the_guard_alone_serves_four_dimensions_also_inside_jit():
-    stencils, basis = RNG.random((10, 25, 4)), rbfx.Basis(degree=1)
+    stencils = RNG.random((10, 25, 4))
+    basis = rbfx.Basis(degree=1)
     stencils[:3, 1] = stencils[:3, 0] + 1e-6
     eager = rbfx.choose_shape(stencils, basis)
     traced = jax.jit(lambda s: rbfx.choose_shape(s, basis))(stencils)

@@ -50,7 +50,8 @@ def test_the_papers_recipe_standardises_by_the_variance_and_keeps_the_best_epoch
 
 def test_training_on_a_users_cloud_reaches_another_band():
     rng = np.random.default_rng(0)
-    points, band = rng.random((3000, 2)) ** 2, (1e7, 1e9)
+    points = rng.random((3000, 2)) ** 2
+    band = (1e7, 1e9)
     network = rbfx.train(rbfx.Multiquadric(), points=points, size=8, degree=1, band=band)
     basis = rbfx.Basis(kernel=rbfx.Multiquadric(), shape=rbfx.LearnedShape(network, guard=False))
     matrix = rbfx.discretize(rbfx.Laplacian(), rng.random((500, 2)) ** 2, basis=basis)
