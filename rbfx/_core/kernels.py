@@ -15,7 +15,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Float
 
 from .._runtime.checks import as_count
@@ -98,7 +97,7 @@ def _derivatives(kernel: AbstractKernel, r: ArrayLike) -> list[ArrayLike]:
 
 
 @functools.lru_cache(maxsize=64)
-def _taylor_series(structure: PyTreeDef, leaves: tuple[object, ...]) -> tuple[float, ...]:
+def _taylor_series(structure: Any, leaves: tuple[object, ...]) -> tuple[float, ...]:
     """The coefficients for the kernel with this structure and these parameters."""
     kernel = jax.tree.unflatten(structure, leaves)
     derivatives = compiled(_derivatives, kernel, effort=Effort.SMALL_CHUNK)(0.0)

@@ -132,7 +132,7 @@ class CentreFeatures(AbstractFeatures):
         return jnp.concatenate([gaps, _windowed_moments(offsets, windows)])
 
 
-def _least_positive(squares: Float[Array, "..."]) -> Float[Array, ""]:
+def _least_positive(squares: Float[Values, "..."]) -> Float[Array, ""]:
     return jnp.min(jnp.where(squares > 0, squares, 1.0))
 
 

@@ -120,7 +120,7 @@ class LocalSystem(eqx.Module):
     @classmethod
     def on(
         cls,
-        stencil: Float[Values, "size dimension"],
+        stencil: Float[Values, "*batch size dimension"],
         kernel: AbstractKernel,
         degree: int,
         epsilon: ArrayLike,

@@ -53,9 +53,8 @@ class StencilRows(eqx.Module):
     def by_differential(self) -> dict[AbstractDifferential, Float[Values, "rows size"]]:
         """The weights of each differential. Unless it is one, the identity picks the centre."""
         picks_centre = np.broadcast_to(np.eye(1, self.indices.shape[1]), self.indices.shape)
-        weights: dict[AbstractDifferential, Values] = {Identity(): picks_centre}
-        weights.update(zip(self.differentials, self.weights.swapaxes(0, 1), strict=True))
-        return weights
+        solved = zip(self.differentials, self.weights.swapaxes(0, 1), strict=True)
+        return dict([(Identity(), picks_centre), *solved])
 
     def shape_parameters(self, first_ghost: int | None) -> ShapeParameters:
         """What a `WeightSolver` takes to solve each stencil again."""
