@@ -21,8 +21,7 @@ from .kernels import AbstractKernel, InverseMultiquadric, SplineBlend
 from .polynomials import degree_for, monomial_count, operator_defaults, size_for
 
 # The blend is the default only on this many times the nodes of one stencil. A stencil that spans
-# much of the domain resolves nothing, and so flat a kernel then overshoots: on a ring of 60 nodes
-# its error was a hundred times the inverse multiquadric's.
+# much of the domain resolves nothing, and so flat a kernel then overshoots.
 _FEWEST_STENCILS_FOR_BLEND = 3
 # A repeated node makes a system singular, so only stencils above this condition can hold one.
 _NEARLY_SINGULAR = 1e14
@@ -190,8 +189,8 @@ def choose_shape(stencils: Data, basis: Basis | None = None) -> ShapeChoice:
             named, it is `InverseMultiquadric()`.
 
     Returns:
-        `.epsilon`, `.condition`, `.in_band` and `.corrected`, each of shape `(m,)`. Where no ε
-        reaches the band, `in_band` is false, and a guarded rule gives a safe ε.
+        `.epsilon`, `.condition`, `.in_band` and `.corrected`, each of shape `(m,)`. Where the
+        band is not reached, `in_band` is false, and a guarded rule gives a safe ε.
 
     Raises:
         ValueError: For a wrong shape, NaN, or a node repeated within a stencil.

@@ -35,7 +35,7 @@ def quick_inverse_root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 quick_inverse_root.defjvps(lambda dx, y, _: dx * (-0.5 * y**3))
 
 
-@jax.jit  # Programs then share its trace.
+@jax.jit  # It is then traced once for all programs.
 def _log(x: Float[Array, "*shape"], x_minus_1: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """ln x. XLA's own calls the C library for each entry.
 

@@ -48,7 +48,7 @@ def exponents(degree: int, dimension: int) -> Int[np.ndarray, "monomials dimensi
     return np.array([[term.count(c) for c in coordinates] for term in _factors(degree, dimension)])
 
 
-@functools.partial(jax.jit, static_argnums=1)  # Programs then share its trace.
+@functools.partial(jax.jit, static_argnums=1)  # It is then traced once for all programs.
 def monomials(x: Float[Values, " dimension"], degree: int) -> Float[Array, " monomials"]:
     """Every monomial up to `degree` at one point."""
     dimension = len(x)

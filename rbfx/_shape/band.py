@@ -55,7 +55,7 @@ def log_half_width(band: Band) -> float:
 
 
 def flat_degree(size: int, dimension: int) -> int:
-    """The degree of the polynomial that a flat kernel on `size` generic nodes turns into."""
+    """The degree of the polynomial that a flat kernel on `size` generic nodes tends to."""
     return next(k for k in range(1, size + 2) if monomial_count(k, dimension) >= size)
 
 

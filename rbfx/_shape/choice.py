@@ -128,7 +128,7 @@ def _search_band(
 ) -> LocalSolution:
     """Bring the masked stencils' log κ to within `tolerance` of the band's centre.
 
-    Where no ε reaches the band, Hardy's is taken, which keeps the block A well conditioned.
+    Where that ends outside the band, Hardy's ε is taken, which keeps the block A well conditioned.
     """
     _, size, dimension = batch.stencils.shape
     slope = flat_slope(kernel, size, dimension)

@@ -2,7 +2,7 @@
 
 1. Pick the nodes around each centre.
 2. Choose ε and solve. `_shape` does both at once, by calling a `WeightSolver` at each ε it tries.
-3. Where the nodes turn out not to determine the polynomials, widen the stencil, and repeat step 2.
+3. Where the nodes prove not to determine the polynomials, widen the stencil, and repeat step 2.
 """
 
 import warnings
