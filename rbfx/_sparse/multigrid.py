@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from .operator import with_int32_indices
 from .passes import Blocked, Kind, Pass, Passes, in_blocks
 from .superlu import KEEP_DIAGONAL, Factors
 
@@ -76,7 +77,7 @@ class Multigrid:
 
         if coarser is None:
             hierarchy: Any = pyamg.ruge_stuben_solver(
-                _diffusion_like(matrix),
+                with_int32_indices(_diffusion_like(matrix)),
                 strength=("classical", {"theta": _STRONG, "norm": "min"}),
                 CF=("RS", {"second_pass": True}),
                 interpolation="direct",
@@ -84,7 +85,9 @@ class Multigrid:
             )
         else:
             last = coarser[0].shape[0] if exact else 300
-            hierarchy = pyamg.smoothed_aggregation_solver(coarser[0], max_coarse=last)
+            hierarchy = pyamg.smoothed_aggregation_solver(
+                with_int32_indices(coarser[0]), max_coarse=last
+            )
         *finer, last = hierarchy.levels
         self._matrix = in_blocks(matrix, _LEAST_DIAGONAL)
         self._levels = [] if coarser is None else [_Level(*map(in_blocks, (matrix, *coarser[1:])))]

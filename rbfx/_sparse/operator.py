@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, safely_cast_index_arrays
 
 from .._runtime.cache import snapshot
 from .._runtime.checks import Data, first_rows, require_concrete
@@ -59,6 +59,12 @@ def to_csr(
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
     return matrix
+
+
+def with_int32_indices(matrix: csr_array) -> csr_array:
+    """The matrix with 32-bit indices, the only kind that pyamg 5.3 and the native library take."""
+    indices, indptr = safely_cast_index_arrays(matrix, np.int32, "the sparse solvers")
+    return csr_array((matrix.data, indices, indptr), shape=matrix.shape)
 
 
 def _as_vector(vector: Data, length: int) -> Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
+import pyamg
 import pytest
 import scipy.sparse.linalg
 from scipy.spatial import KDTree
@@ -12,7 +13,7 @@ import rbfx
 from rbfx._runtime.cache import Cache
 from rbfx._sparse.factorisation import Direct, Iterative, SolveError, factorise
 from rbfx._sparse.frontal import Fronts
-from rbfx._sparse.operator import PlacedOperator
+from rbfx._sparse.operator import Anatomy, PlacedOperator
 from rbfx._sparse.ordering import banded_order, bandwidth
 from rbfx._sparse.solver import FACTORISATIONS, Inverse
 
@@ -96,6 +97,33 @@ def test_multigrid_is_as_accurate_as_lu(transposed, way, monkeypatch):
     solver = Iterative(matrix.copy())
     found, _ = solver.solve((matrix.T if transposed else matrix) @ exact, transposed)
     assert np.abs(found - exact).max() < 1e-11
+
+
+@pytest.mark.parametrize("route", ["classical", "aggregation"])
+def test_multigrid_takes_64_bit_indices(route, monkeypatch):
+    def strict(setup):
+        """The set-up as pyamg 5.3 has it, whichever version is installed."""
+
+        def checked(matrix, **options):
+            assert matrix.indices.dtype == matrix.indptr.dtype == np.int32
+            return setup(matrix, **options)
+
+        return checked
+
+    def widened(matrix):
+        matrix = scipy.sparse.csr_array(matrix)
+        matrix.indices = matrix.indices.astype(np.int64)
+        matrix.indptr = matrix.indptr.astype(np.int64)
+        return matrix
+
+    for name in "ruge_stuben_solver", "smoothed_aggregation_solver":
+        monkeypatch.setattr(pyamg, name, strict(getattr(pyamg, name)))
+    matrix = five_point(40, shift=-0.1, periodic=True).to_scipy()  # Each row sums to 0.1.
+    pairs = scipy.sparse.kron(scipy.sparse.eye_array(800), np.ones((2, 1)), format="csr")
+    coarse = widened(pairs.T @ matrix @ pairs), widened(pairs)
+    hints = Anatomy(coarser=lambda: coarse if route == "aggregation" else None)
+    found, _ = factorise(widened(matrix), "multigrid", False, hints).solve(np.ones(1600))
+    np.testing.assert_allclose(found, 10, rtol=1e-10)
 
 
 def test_a_stalled_iteration_falls_back_to_lu():
