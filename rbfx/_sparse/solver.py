@@ -10,15 +10,16 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Float
 
-from .._runtime.cache import Cache, fingerprint
+from .._runtime.cache import fingerprint
 from .._runtime.checks import first_rows
 from .._runtime.host import MESSAGE, as_message, on_host, reported
 from .._runtime.tracing import is_traced
 from .._runtime.types import Values
+from .cache import ReleasingCache
 from .factorisation import Factorisation, Method, SolveError, Stage, factorise
 from .operator import AbstractHostMatrix, TransposedSparseOperator
 
-FACTORISATIONS: Cache[Factorisation] = Cache(entries=256, nbytes=2**29)
+FACTORISATIONS: ReleasingCache[Factorisation] = ReleasingCache(entries=256, nbytes=2**29)
 
 # Up to this size, a product with the dense inverse costs far less than a call to the host.
 _SMALL = 256
