@@ -7,6 +7,7 @@ from setuptools import Extension, setup
 
 source = Path("rbfx/_runtime/csrc")
 jaxlib = importlib.util.find_spec("jaxlib")
+# XLA's foreign function interface is a set of headers that come with jaxlib.
 headers = [str(Path(jaxlib.origin).parent / "include")] if jaxlib and jaxlib.origin else []
 
 setup(
@@ -21,9 +22,9 @@ setup(
                 "-O2",
                 "-g0",
                 "-w",
-                "-fno-math-errno",
-                "-ffp-contract=fast",
-                "-fvisibility=hidden",
+                "-fno-math-errno",  # So that a square root is one instruction.
+                "-ffp-contract=fast",  # Fused multiply-adds, where the processor has them.
+                "-fvisibility=hidden",  # Only what RBFX_EXPORT marks can be called.
             ],
             optional=True,
             # The library is loaded by ctypes and uses no Python API, so one wheel serves all.

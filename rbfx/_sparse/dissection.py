@@ -1,57 +1,101 @@
-"""Nested dissection: cutting a matrix's unknowns in two by their positions, again and again."""
+"""Nested dissection by coordinate bisection.
 
-from typing import NamedTuple
+A *separator* is a set of unknowns without which the others fall into two uncoupled halves. If the
+halves are eliminated first and the separator last, neither half fills in the other. Each half is
+cut in the same way, which gives a tree with separators inside and small sets at the leaves.
+"""
+
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._runtime.types import Points, Rows
+from .._runtime.types import Lengths, Mask, Points, Rows
+from .csr import shape_of
 
-# The cuts above this depth are the trunk of the tree, and the rest falls into branches.
-_TRUNK = 2
+TreePath: TypeAlias = tuple[int, ...]
+"""The way from the root of the tree: 0 for the lower half of each cut, and 1 for the upper."""
+
+# The separators above this depth are the *trunk*. The subtrees under it, the *branches*, are
+# coupled only through the trunk, so threads can substitute in them at the same time.
+_TRUNK_DEPTH = 2
+_TRUNK: TreePath = (2,)  # It sorts after every path.
 
 
 class Part(NamedTuple):
-    """The unknowns of a cut or a leaf.
+    """A node of the tree: a separator, whose two halves are its children, or a leaf."""
 
-    Attributes:
-        path: The side of each cut that leads to it.
-        has_children: Whether it is a cut, whose two sides come before it.
-    """
-
-    rows: Rows
-    path: tuple[int, ...]
-    has_children: bool = False
+    unknowns: Rows
+    path: TreePath
+    is_separator: bool = False
 
     @property
-    def branch(self) -> tuple[int, ...]:
-        """A key that sorts the branches apart, and the trunk last."""
-        return (2,) if self.has_children and len(self.path) < _TRUNK else self.path[:_TRUNK]
+    def children(self) -> list[TreePath]:
+        return [(*self.path, 0), (*self.path, 1)] if self.is_separator else []
+
+    @property
+    def branch(self) -> TreePath:
+        """A key that is the same throughout a branch, and sorts the trunk last."""
+        if self.is_separator and len(self.path) < _TRUNK_DEPTH:
+            return _TRUNK
+        return self.path[:_TRUNK_DEPTH]
 
 
-def dissect(graph: csr_array, places: Points, leaf: int) -> list[Part]:
-    """The parts, branch by branch. One with up to `leaf` unknowns is not cut."""
-    side = np.zeros(len(places), np.float32)
+class _Cut(NamedTuple):
+    lower: Rows
+    separator: Rows
+    upper: Rows
 
-    def halves(rows: Rows, upper: np.ndarray) -> tuple[Rows, Rows, Rows]:
-        """What touches the upper half from below, what is left there, and that half."""
-        side[:] = 0
-        side[rows[upper]] = 1
-        touching = graph[rows[~upper]] @ side > 0
-        return rows[~upper][touching], rows[~upper][~touching], rows[upper]
 
-    def cut(rows: Rows, path: tuple[int, ...]) -> list[Part]:
-        x = places[rows, np.ptp(places[rows], axis=0).argmax()] if len(rows) else np.zeros(0)
-        if len(rows) <= leaf or not (upper := x > np.median(x)).any():
-            return [Part(rows, path)]
-        # A first cut shows how wide it is, and so how to share it between the halves.
-        wall, lower, higher = halves(rows, upper)
-        if (upper := x > np.quantile(x, min(0.9, 0.5 + len(wall) / len(rows) / 2))).any():
-            wall, lower, higher = halves(rows, upper)
-        if len(wall) > 0.7 * len(rows):
-            return [Part(rows, path)]
-        along = np.ptp(places[wall], axis=0).argmax() if len(wall) else 0
-        own = Part(wall[places[wall, along].argsort(kind="stable")], path, True)
-        return [*cut(lower, (*path, 0)), *cut(higher, (*path, 1)), own]
+def _along_longest_axis(points: Points) -> Lengths:
+    """The coordinate in which the points are spread the most."""
+    if len(points) == 0:
+        return np.zeros(0)
+    return points[:, np.ptp(points, axis=0).argmax()]
 
-    return sorted(cut(np.arange(len(places)), ()), key=lambda part: part.branch)
+
+def _cut_below(graph: csr_array, unknowns: Rows, is_upper: Mask) -> _Cut:
+    """The cut with this upper half. Its separator is whatever else is coupled to that half."""
+    upper = unknowns[is_upper]
+    rest = unknowns[~is_upper]
+    indicator = np.zeros(shape_of(graph).rows, np.float32)
+    indicator[upper] = 1
+    touches_upper = graph[rest] @ indicator > 0
+    return _Cut(lower=rest[~touches_upper], separator=rest[touches_upper], upper=upper)
+
+
+def _bisect(graph: csr_array, points: Points, unknowns: Rows) -> _Cut | None:
+    """A cut into nearly equal halves across the longest axis, if a useful one exists."""
+    coordinate = _along_longest_axis(points[unknowns])
+    is_upper = coordinate > np.median(coordinate)
+    if not is_upper.any():
+        return None
+    cut = _cut_below(graph, unknowns, is_upper)
+    # That separator came out of the lower half alone. Moving it up by half its size evens them.
+    fraction_below = min(0.9, 0.5 + len(cut.separator) / len(unknowns) / 2)
+    is_upper = coordinate > np.quantile(coordinate, fraction_below)
+    if is_upper.any():
+        cut = _cut_below(graph, unknowns, is_upper)
+    return None if len(cut.separator) > 0.7 * len(unknowns) else cut
+
+
+def dissect(graph: csr_array, points: Points, leaf_size: int) -> list[Part]:
+    """The parts in the order of elimination: branch by branch, and children before their parent.
+
+    Args:
+        graph: A symmetric matrix, with a positive entry wherever two unknowns are coupled.
+        points: The position of each unknown.
+        leaf_size: A set of up to this many unknowns is not cut.
+    """
+
+    def subtree(unknowns: Rows, path: TreePath) -> list[Part]:
+        cut = _bisect(graph, points, unknowns) if len(unknowns) > leaf_size else None
+        if cut is None:
+            return [Part(unknowns, path)]
+        # In this order, a descendant is coupled to a few runs of the separator, which are quicker
+        # to add to than scattered entries.
+        order = _along_longest_axis(points[cut.separator]).argsort(kind="stable")
+        separator = Part(cut.separator[order], path, is_separator=True)
+        return [*subtree(cut.lower, (*path, 0)), *subtree(cut.upper, (*path, 1)), separator]
+
+    return sorted(subtree(np.arange(len(points)), ()), key=lambda part: part.branch)

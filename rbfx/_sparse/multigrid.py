@@ -1,162 +1,115 @@
-"""GMRES with an algebraic multigrid preconditioner."""
+"""The levels of algebraic multigrid, which pyamg builds, for a matrix with equilibrated rows.
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias, cast
+Collocation gives only the entries, and takes classical (Ruge–Stüben) coarsening. The weak form
+gives linear elements on its cells as a second level, and takes smoothed aggregation from there on.
+"""
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
-from jaxtyping import Float
-from scipy.sparse import csr_array
+import pyamg
+from scipy.sparse import csc_array, csr_array, diags_array
 
-from .operator import with_int32_indices
-from .passes import Blocked, Kind, Pass, Passes, in_blocks
-from .superlu import KEEP_DIAGONAL, Factors
+from .csr import shape_of, with_int32_indices
+from .cycle import Hierarchy, Level, Vectors, symmetric_sweep
+from .passes import BlockedMatrix, PassList, in_blocks
+from .superlu import SuperLU
 
-_Map: TypeAlias = Callable[[np.ndarray], np.ndarray]
-
-_RESTART = 50
-_STRONG = 0.25
+# A negative entry is strong if it has at least this fraction of the size of its row's largest.
+_STRENGTH = 0.25
+# Coarsening ends at this many unknowns.
+_COARSEST_SIZE = 300
+# Where final sweeps follow, presmoothing on this many of the finest levels does not repay its cost.
 _LARGE_LEVELS = 3
-_ERROR = 2e-13
-# A sweep overshoots in a row whose diagonal is a smaller share of its norm than this.
+# A sweep overshoots in a row whose diagonal entry is a smaller fraction of its norm than this.
 _LEAST_DIAGONAL = 0.2
 
 
-def _diffusion_like(matrix: csr_array) -> csr_array:
+def _levels_of(built: pyamg.MultilevelSolver) -> list[Level]:
+    return [
+        Level(
+            matrix=in_blocks(csr_array(level.A)),
+            restriction=in_blocks(csr_array(level.R)),
+            prolongation=in_blocks(csr_array(level.P)),
+        )
+        for level in built.levels[:-1]
+    ]
+
+
+def _coarsest_factors(built: pyamg.MultilevelSolver, diagonal_pivots: bool) -> SuperLU | None:
+    """None if the level is singular. A singular problem shows here, and GMRES would not tell."""
+    matrix = csc_array(built.levels[-1].A)
+    try:
+        lu = SuperLU(matrix, diagonal_pivots)
+    except RuntimeError:
+        return None
+    growth = np.abs(lu.solve(matrix.diagonal())).max()
+    return lu if growth < 1e10 else None
+
+
+def _m_matrix(matrix: csr_array) -> csr_array:
     """The M-matrix of each row's strong negative entries, with the same size of row sum.
 
-    High-order weights change sign, which breaks multigrid's coarsening. This matrix acts much like
+    High-order weights change sign, which breaks classical coarsening. This matrix acts much like
     theirs, has about a fifth of the entries, and halves the number of iterations.
     """
-    lengths = np.diff(matrix.indptr)
-    rows = np.repeat(np.arange(len(lengths), dtype=matrix.indices.dtype), lengths)
-    entries = np.where(matrix.indices == rows, 0.0, matrix.data)
-    weakest = _STRONG * np.minimum(np.minimum.reduceat(entries, matrix.indptr[:-1]), 0)
-    keep = np.flatnonzero(entries < weakest[rows])
-    strong = csr_array((entries[keep], (rows[keep], matrix.indices[keep])), shape=matrix.shape)
-    ones = np.ones(len(lengths))
+    size = shape_of(matrix).rows
+    rows = np.repeat(np.arange(size, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    off_diagonal = np.where(matrix.indices == rows, 0.0, matrix.data)
+    most_negative = np.minimum(np.minimum.reduceat(off_diagonal, matrix.indptr[:-1]), 0)
+    kept = np.flatnonzero(off_diagonal < (_STRENGTH * most_negative)[rows])
+    strong = csr_array((off_diagonal[kept], (rows[kept], matrix.indices[kept])), shape=matrix.shape)
+    ones = np.ones(size)
     diagonal = np.abs(matrix @ ones) - strong @ ones
-    return (strong + scipy.sparse.diags_array(np.where(diagonal > 0, diagonal, 1.0))).tocsr()
+    return csr_array(strong + diags_array(np.where(diagonal > 0, diagonal, 1.0)))
 
 
-class _Level(NamedTuple):
-    """A matrix, the restriction from it, and the prolongation to it."""
-
-    matrix: Blocked
-    down: Blocked
-    up: Blocked
-
-    def transposed(self) -> "_Level":
-        return _Level(*(in_blocks(x.matrix.T) for x in (self.matrix, self.up, self.down)))
-
-
-def _polish(matrix: Blocked, x: np.ndarray, b: np.ndarray) -> list[Pass]:
-    return [Pass(kind, matrix, x, x, b) for kind in (Kind.FORWARD, Kind.BACKWARD)]
-
-
-def _smooths(matrix: Blocked) -> bool:
-    """Whether Gauss–Seidel sweeps shrink a rough error. On very uneven nodes they blow one up."""
-    error = np.cos(np.arange(len(matrix.matrix.indptr) - 1) ** 2.0)
-    Passes(_polish(matrix, error, 0 * error))()
+def _sweeps_converge(matrix: BlockedMatrix) -> bool:
+    """Whether Gauss–Seidel shrinks a rough error. On very uneven nodes it blows one up."""
+    size = shape_of(matrix.matrix).rows
+    error = np.cos(np.arange(size) ** 2.0)  # Like noise, with a mean square of 1/2.
+    PassList(symmetric_sweep(matrix, Vectors(x=error, b=np.zeros(size)))).run()
     return bool(np.mean(error**2) < 0.5)
 
 
-class Multigrid:
-    """An iterative solver for a matrix whose rows have a norm of 1 and a positive diagonal.
+def classical_hierarchy(matrix: csr_array) -> Hierarchy:
+    """The levels of an M-matrix near this one, and final sweeps with this one if they help."""
+    built = pyamg.ruge_stuben_solver(
+        with_int32_indices(_m_matrix(matrix)),
+        strength=("classical", {"theta": _STRENGTH, "norm": "min"}),
+        CF=("RS", {"second_pass": True}),
+        interpolation="direct",
+        max_coarse=_COARSEST_SIZE,
+    )
+    levels = _levels_of(built)
+    blocked = in_blocks(matrix, _LEAST_DIAGONAL)
+    final_sweeps = _sweeps_converge(blocked)
+    if final_sweeps:
+        for depth, level in enumerate(levels[:_LARGE_LEVELS]):
+            levels[depth] = level._replace(presmooths=False)
+    return Hierarchy(
+        matrix=blocked,
+        levels=tuple(levels),
+        coarsest=_coarsest_factors(built, diagonal_pivots=False),
+        final_sweeps=final_sweeps,
+    )
 
-    If a `coarser` problem is known, it is the second level: its matrix, the restriction to it, and
-    the prolongation from it. For a system that level is solved `exact`ly, because aggregation
-    would have to know its soft modes, such as the turns of an elastic part.
-    """
 
-    def __init__(
-        self, matrix: csr_array, coarser: tuple[Any, Any, Any] | None = None, exact: bool = False
-    ) -> None:
-        import pyamg
-
-        if coarser is None:
-            hierarchy: Any = pyamg.ruge_stuben_solver(
-                with_int32_indices(_diffusion_like(matrix)),
-                strength=("classical", {"theta": _STRONG, "norm": "min"}),
-                CF=("RS", {"second_pass": True}),
-                interpolation="direct",
-                max_coarse=300,
-            )
-        else:
-            last = coarser[0].shape[0] if exact else 300
-            hierarchy = pyamg.smoothed_aggregation_solver(
-                with_int32_indices(coarser[0]), max_coarse=last
-            )
-        *finer, last = hierarchy.levels
-        self._matrix = in_blocks(matrix, _LEAST_DIAGONAL)
-        self._levels = [] if coarser is None else [_Level(*map(in_blocks, (matrix, *coarser[1:])))]
-        self._levels += [_Level(*map(in_blocks, (x.A, x.R, x.P))) for x in finer]
-        self.nbytes = 30 * sum(level.A.nnz for level in hierarchy.levels)
-        self._coarse, self._polishes = None, coarser is None and _smooths(self._matrix)
-        try:
-            lu = Factors(last.A.tocsc(), **(KEEP_DIAGONAL if exact else {}))
-        except RuntimeError:
-            return
-        # A singular matrix shows on the coarsest level. The iteration would hide it.
-        if np.abs(lu.solve(last.A.diagonal())).max() < 1e10:
-            self._coarse = lu
-
-    def _cycle(self, coarse: Factors, transposed: bool) -> tuple[_Map, _Map]:
-        """The matrix's product, and one V-cycle from zero. They are for a single thread.
-
-        It ends with two sweeps with the true matrix, for what its stand-in gets wrong.
-        """
-        matrix = in_blocks(self._matrix.matrix.T, _LEAST_DIAGONAL) if transposed else self._matrix
-        given, result, product = np.zeros((3, len(matrix.matrix.indptr) - 1))
-        b, x, descent, ascent = given, result, [], _polish(matrix, result, given) * self._polishes
-        for depth, level in enumerate(self._levels):
-            own, down, up = level.transposed() if transposed else level
-            remainder, (coarser_b, coarser_x) = b, np.zeros((2, len(down.matrix.indptr) - 1))
-            rise = Kind.PRODUCT
-            # Before a polish, a first sweep on the large levels does not repay its cost.
-            if not self._polishes or depth >= _LARGE_LEVELS:
-                remainder, rise = np.zeros_like(b), Kind.ADD
-                descent += [Pass(Kind.CLEAR, own, x), Pass(Kind.FORWARD, own, x, x, b)]
-                descent.append(Pass(Kind.REMAINDER, own, remainder, x, b))
-            descent.append(Pass(Kind.PRODUCT, down, coarser_b, remainder))
-            ascent = [Pass(rise, up, x, coarser_x), Pass(Kind.BACKWARD, own, x, x, b), *ascent]
-            b, x = coarser_b, coarser_x
-        descend, ascend = Passes(descent), Passes(ascent)
-        multiply = Passes([Pass(Kind.PRODUCT, matrix, product, given)])
-
-        def times(vector: np.ndarray) -> np.ndarray:
-            given[:] = vector
-            multiply()
-            return product
-
-        def cycle(vector: np.ndarray) -> np.ndarray:
-            given[:] = vector
-            descend()
-            x[:] = coarse.solve(b, "T" if transposed else "N")
-            ascend()
-            return result.copy()
-
-        return times, cycle
-
-    def approximations(
-        self, vector: Float[np.ndarray, " rows"], transposed: bool
-    ) -> Iterator[Float[np.ndarray, " rows"]]:
-        """The converged solution and then one refinement of it; nothing if the iteration stalls."""
-        if self._coarse is None:
-            return
-        times, cycle = self._cycle(self._coarse, transposed)
-        # With the preconditioner on the left, the residual that GMRES sees is close to the error.
-        linalg = cast(Any, scipy.sparse.linalg)
-        system = linalg.LinearOperator((len(vector),) * 2, lambda x: cycle(times(x)), dtype=float)
-        solution = np.zeros_like(vector)
-        # Each round starts from the true residual, which clears the rounding of the one before.
-        for done, (reduction, error) in enumerate([(1e-7, 0), (1e-9, _ERROR), (1e-3, 0)]):
-            remainder, atol = cycle(vector - times(solution)), error * np.linalg.norm(solution)
-            limits = {"rtol": reduction, "atol": atol, "restart": _RESTART, "maxiter": 3}
-            step, stalled = linalg.gmres(system, remainder, **limits)
-            if stalled:
-                return
-            solution = solution + step
-            if done:
-                yield solution
+def aggregation_hierarchy(
+    matrix: csr_array,
+    coarse: csr_array,
+    restriction: csr_array,
+    prolongation: csr_array,
+    two_levels: bool,
+) -> Hierarchy:
+    """A given second level, and under it smoothed aggregation or, with `two_levels`, just LU."""
+    coarsest_size = shape_of(coarse).rows if two_levels else _COARSEST_SIZE
+    built = pyamg.smoothed_aggregation_solver(with_int32_indices(coarse), max_coarse=coarsest_size)
+    finest = Level(
+        matrix=in_blocks(matrix),
+        restriction=in_blocks(restriction),
+        prolongation=in_blocks(prolongation),
+    )
+    return Hierarchy(
+        matrix=finest.matrix,
+        levels=(finest, *_levels_of(built)),
+        coarsest=_coarsest_factors(built, diagonal_pivots=two_levels),
+    )

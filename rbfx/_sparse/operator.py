@@ -1,4 +1,10 @@
-"""Sparse matrices with the same number of entries in every row, as lineax operators."""
+"""Sparse matrices as lineax operators.
+
+Stencils give every row the same number of entries, so a matrix is two rectangular arrays (the
+ELLPACK format), and its product is a gather that JAX can compile and differentiate:
+
+    (A u)[m] = Σₙ weights[m, n] · u[indices[m, n]].
+"""
 
 import abc
 from collections.abc import Callable
@@ -9,65 +15,36 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
-from scipy.sparse import csr_array, safely_cast_index_arrays
+from jaxtyping import Array, Float, Inexact, Int, Shaped
+from scipy.sparse import csr_array
 
 from .._runtime.cache import snapshot
-from .._runtime.checks import Data, first_rows, require_concrete
+from .._runtime.checks import Data, require_concrete
 from .._runtime.tracing import known
 from .._runtime.types import Values
+from .csr import check_indices
+from .csr import to_csr as to_csr  # BRIDGE: operator.to_csr -> csr.to_csr
+from .hints import NO_HINTS, CoarseLevel, SolverHints
 
-Coarser: TypeAlias = tuple[csr_array, csr_array] | None
+Coarser: TypeAlias = tuple[csr_array, csr_array] | None  # BRIDGE: Coarser -> hints.CoarseLevel
 
 
-class Anatomy(NamedTuple):
-    """What a matrix knows of its problem, beyond its entries.
-
-    Attributes:
-        places: The position of each unknown.
-        coarser: Gives any simpler matrix for the same problem, and the map from its unknowns.
-        elliptic: Whether multigrid suits it. It does not suit strong advection, or a constraint.
-        components: The number of fields.
-        thick: Whether its rows reach so far that even a narrow graph has dense cuts.
-    """
-
-    places: np.ndarray | None = None
-    coarser: Callable[[], Coarser] = lambda: None
+class Anatomy(NamedTuple):  # BRIDGE: Anatomy -> hints.SolverHints, whose fields are in this order
+    places: np.ndarray
+    coarser: Callable[[], Coarser]
     elliptic: bool = True
     components: int = 1
     thick: bool = False
 
 
-def _check_indices(indices: np.ndarray, columns: int) -> None:
-    # JAX clips an index that is out of range, and SciPy reads outside its arrays.
-    if indices.size and not 0 <= indices.min() <= indices.max() < columns:
-        bad = ((indices < 0) | (indices >= columns)).any(axis=-1)
-        raise ValueError(
-            f"`indices` must lie from 0 to {columns - 1}, and rows {first_rows(bad)} do not. Count "
-            "columns from 0, and wrap periodic ones with `indices % columns`."
-        )
+class Entries(NamedTuple):
+    """Row m of a matrix has `weights[m]` in the columns `indices[m]`."""
+
+    indices: Int[Values, "*batch rows size"]
+    weights: Float[Values, "*batch rows size"]
 
 
-def to_csr(
-    indices: Int[np.ndarray, "rows size"], weights: Float[np.ndarray, "rows size"], columns: int
-) -> csr_array:
-    """A new CSR matrix with sorted columns, repeated entries summed and zeros left out."""
-    _check_indices(indices, columns)
-    rows, size = indices.shape
-    starts = np.arange(rows + 1, dtype=np.int32 if indices.size < 2**31 else np.int64) * size
-    matrix = csr_array((weights.flatten(), indices.flatten(), starts), shape=(rows, columns))
-    matrix.eliminate_zeros()
-    matrix.sum_duplicates()
-    return matrix
-
-
-def with_int32_indices(matrix: csr_array) -> csr_array:
-    """The matrix with 32-bit indices, the only kind that pyamg 5.3 and the native library take."""
-    indices, indptr = safely_cast_index_arrays(matrix, np.int32, "the sparse solvers")
-    return csr_array((matrix.data, indices, indptr), shape=matrix.shape)
-
-
-def _as_vector(vector: Data, length: int) -> Array:
+def _as_vector(vector: Data, length: int) -> Shaped[Array, "length ..."]:
     vector = jnp.asarray(vector)
     if vector.shape[:1] != (length,):
         raise ValueError(
@@ -78,8 +55,13 @@ def _as_vector(vector: Data, length: int) -> Array:
 
 
 @jax.jit
-def _gather(indices: Array, weights: Array, vector: Array) -> Array:
-    return (weights.reshape(weights.shape + (1,) * (vector.ndim - 1)) * vector[indices]).sum(1)
+def _product(
+    indices: Int[Array, "rows size"],
+    weights: Float[Array, "rows size"],
+    vector: Shaped[Array, " columns *fields"],
+) -> Inexact[Array, " rows *fields"]:
+    field_axes = tuple(range(2, vector.ndim + 1))
+    return (jnp.expand_dims(weights, field_axes) * vector[indices]).sum(axis=1)
 
 
 class AbstractHostMatrix(lx.AbstractLinearOperator):
@@ -94,13 +76,19 @@ class AbstractHostMatrix(lx.AbstractLinearOperator):
     def to_scipy(self) -> csr_array:
         """The matrix in SciPy's CSR format."""
 
-    @abc.abstractmethod
-    def frozen(self) -> "AbstractHostMatrix":
-        """The same matrix, with only the arrays that define it, which nobody can change."""
+    def snapshot(self) -> "AbstractHostMatrix":
+        """The same matrix, with only the arrays that define it, and those safe from writing.
 
-    def anatomy(self) -> Anatomy:
+        A factorisation is found by a hash of these arrays, so they must not change afterwards.
+        """
+        return self.frozen()  # pyright: ignore  # BRIDGE: frozen -> snapshot, which is abstract
+
+    def hints(self) -> SolverHints:
         """What a solver can use besides the entries."""
-        return Anatomy()
+        if hasattr(self, "anatomy"):  # BRIDGE: anatomy -> hints
+            old = self.anatomy()  # pyright: ignore
+            return SolverHints(old[0], lambda: CoarseLevel(*old[1]()), *old[2:])
+        return NO_HINTS
 
 
 class AbstractSparseOperator(AbstractHostMatrix):
@@ -120,7 +108,7 @@ class AbstractSparseOperator(AbstractHostMatrix):
 
     def mv(self, vector: Data) -> Inexact[Array, "rows ..."]:
         """The product with values of shape (columns, ...)."""
-        return _gather(self.indices, self.weights, _as_vector(vector, self.columns))
+        return _product(self.indices, self.weights, _as_vector(vector, self.columns))
 
     def to_scipy(self) -> csr_array:
         """The matrix in SciPy's CSR format."""
@@ -129,20 +117,21 @@ class AbstractSparseOperator(AbstractHostMatrix):
             "The weights are traced by jit, vmap or grad, and SciPy needs concrete numbers. "
             "Use .mv(u) there, or call .to_scipy() outside the transformed function.",
         )
-        indices, weights = map(np.asarray, self.entries())
-        return to_csr(indices, weights, self.columns)
+        indices, weights = self.entries()
+        return to_csr(np.asarray(indices), np.asarray(weights), self.columns)
 
-    def frozen(self) -> "AbstractSparseOperator":
-        indices, weights = map(snapshot, self.entries())
-        return SparseOperator(indices, weights, self.columns)
+    def snapshot(self) -> "AbstractSparseOperator":
+        indices, weights = self.entries()
+        return SparseOperator(snapshot(indices), snapshot(weights), self.columns)
 
-    def entries(self) -> tuple[Values, Values]:
+    def entries(self) -> Entries:
         """`indices` and `weights`, without any rows of padding."""
-        return self.indices, self.weights
+        return Entries(self.indices, self.weights)
 
     def as_matrix(self) -> Float[Array, "rows columns"]:
         """The dense matrix."""
-        (indices, weights), rows = self.entries(), jnp.arange(self.shape[0])[:, None]
+        indices, weights = self.entries()
+        rows = jnp.arange(len(indices))[:, None]
         return jnp.zeros(self.shape).at[rows, indices].add(weights)
 
     def transpose(self) -> "TransposedSparseOperator":
@@ -167,26 +156,29 @@ class SparseOperator(AbstractSparseOperator):
     columns: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        _check_indices(known(self.indices, 0), self.columns)
+        check_indices(known(self.indices, 0), self.columns)
 
 
-class PlacedOperator(AbstractSparseOperator):
-    """A square matrix that knows the position of each unknown."""
+class OperatorWithPoints(AbstractSparseOperator):
+    """A square matrix that knows the position of each unknown, for nested dissection."""
 
     indices: Int[Values, "rows size"]
     weights: Float[Values, "rows size"]
     columns: int = eqx.field(static=True)
-    places: Float[Values, "rows dimension"]
+    points: Float[Values, "rows dimension"]
 
-    def anatomy(self) -> Anatomy:
-        return Anatomy(np.asarray(self.places))
+    def hints(self) -> SolverHints:
+        return SolverHints(points=np.asarray(self.points))
 
-    def frozen(self) -> "PlacedOperator":
+    def snapshot(self) -> "OperatorWithPoints":
         return jax.tree.map(snapshot, self)
 
 
+PlacedOperator = OperatorWithPoints  # BRIDGE: PlacedOperator -> OperatorWithPoints
+
+
 class TransposedSparseOperator(lx.AbstractLinearOperator):
-    """The transpose of a sparse operator, which shares its storage."""
+    """The transpose of a sparse operator, on the same arrays."""
 
     operator: AbstractSparseOperator
 
@@ -194,9 +186,9 @@ class TransposedSparseOperator(lx.AbstractLinearOperator):
         """The product with values of shape (rows, ...)."""
         vector = _as_vector(vector, self.operator.shape[0])
         indices, weights = self.operator.entries()
-        entries = jnp.einsum("mn,m...->mn...", weights, vector)
-        total = jnp.zeros((self.operator.columns, *vector.shape[1:]), entries.dtype)
-        return total.at[indices].add(entries)
+        terms = jnp.einsum("mn,m...->mn...", weights, vector)
+        total = jnp.zeros((self.operator.columns, *vector.shape[1:]), terms.dtype)
+        return total.at[indices].add(terms)
 
     def to_scipy(self) -> csr_array:
         """The matrix in SciPy's CSR format."""
@@ -215,32 +207,44 @@ class TransposedSparseOperator(lx.AbstractLinearOperator):
         return self.operator.in_structure()
 
 
-Sparse: TypeAlias = AbstractSparseOperator | TransposedSparseOperator
+_Sparse: TypeAlias = AbstractSparseOperator | TransposedSparseOperator
+_Diagonal: TypeAlias = Float[Array, " _"]
 
 
-def _band(operator: Sparse, offset: int) -> Array:
+def _diagonal(operator: _Sparse, offset: int = 0) -> _Diagonal:
     """The entries (i, i + offset)."""
     if isinstance(operator, TransposedSparseOperator):
-        return _band(operator.operator, -offset)
-    (rows, columns), (indices, weights) = operator.shape, operator.entries()
-    on_band = indices == jnp.arange(rows)[:, None] + offset
-    return jnp.where(on_band, weights, 0).sum(1)[max(0, -offset) : columns - offset]
+        return _diagonal(operator.operator, -offset)
+    indices, weights = operator.entries()
+    is_on_diagonal = indices == jnp.arange(len(indices))[:, None] + offset
+    in_each_row = jnp.where(is_on_diagonal, weights, 0).sum(axis=1)
+    return in_each_row[max(0, -offset) : operator.columns - offset]
 
 
-for _kind in (AbstractHostMatrix, TransposedSparseOperator):
-    for _unchanged in (lx.linearise, lx.materialise, lx.conj):
-        _unchanged.register(_kind, lambda operator: operator)
-    for _structure in (
-        lx.is_symmetric,
-        lx.is_diagonal,
-        lx.is_tridiagonal,
-        lx.has_unit_diagonal,
-        lx.is_lower_triangular,
-        lx.is_upper_triangular,
-        lx.is_positive_semidefinite,
-        lx.is_negative_semidefinite,
-    ):
-        _structure.register(_kind, lambda operator: False)
-for _kind in (AbstractSparseOperator, TransposedSparseOperator):
-    lx.diagonal.register(_kind, lambda operator: _band(operator, 0))
-    lx.tridiagonal.register(_kind, lambda op: (_band(op, 0), _band(op, -1), _band(op, 1)))
+def _three_diagonals(operator: _Sparse) -> tuple[_Diagonal, _Diagonal, _Diagonal]:
+    """The main, lower and upper one, in lineax's order."""
+    return _diagonal(operator), _diagonal(operator, -1), _diagonal(operator, 1)
+
+
+def _register_with_lineax() -> None:
+    """Answer what lineax asks of every operator. These are real, and claim no structure."""
+    for kind in (AbstractHostMatrix, TransposedSparseOperator):
+        for transformation in (lx.linearise, lx.materialise, lx.conj):
+            transformation.register(kind, lambda operator: operator)
+        for has_structure in (
+            lx.is_symmetric,
+            lx.is_diagonal,
+            lx.is_tridiagonal,
+            lx.has_unit_diagonal,
+            lx.is_lower_triangular,
+            lx.is_upper_triangular,
+            lx.is_positive_semidefinite,
+            lx.is_negative_semidefinite,
+        ):
+            has_structure.register(kind, lambda operator: False)
+    for kind in (AbstractSparseOperator, TransposedSparseOperator):
+        lx.diagonal.register(kind, _diagonal)
+        lx.tridiagonal.register(kind, _three_diagonals)
+
+
+_register_with_lineax()

@@ -1,42 +1,54 @@
-"""A breadth-first walk through a matrix's graph, which tells its width and narrows its band."""
+"""Breadth-first search in a matrix's graph, which tells its width and narrows its band.
+
+The search finds the unknowns in *level sets*, by their distance from the start. Each is coupled
+only to the sets before and after it. A start at the far end of the graph makes them many and small.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from .._runtime.types import Rows
+from .csr import shape_of
 
 
-def _walk(matrix: csr_array) -> tuple[Rows, int]:
-    """The rows that are reached from a far one, in that order, and the number of fronts."""
-    start = depth = 0
-    order = np.zeros(1, int)
-    for _ in range(2):
-        order, parents = csgraph.breadth_first_order(matrix, start)
-        node, depth = order[-1], 1
-        while node != start:
-            node, depth = parents[node], depth + 1
-        start = order[-1]
-    return order, depth
+class _Search(NamedTuple):
+    reached: Rows
+    level_sets: int
+
+
+def _search_from_far_end(matrix: csr_array) -> _Search:
+    from_first_row = csgraph.breadth_first_order(matrix, 0, return_predecessors=False)
+    start = from_first_row[-1]
+    reached, parents = csgraph.breadth_first_order(matrix, start)
+    row = reached[-1]
+    level_sets = 1
+    while row != start:
+        row = parents[row]
+        level_sets += 1
+    return _Search(reached, level_sets)
 
 
 def graph_width(matrix: csr_array) -> float:
-    """The mean size of a front."""
-    order, depth = _walk(matrix)
-    return len(order) / depth
+    """The mean size of a level set."""
+    search = _search_from_far_end(matrix)
+    return len(search.reached) / search.level_sets
 
 
 def bandwidth(matrix: csr_array) -> int:
-    """How far from the diagonal the entries lie."""
+    """The largest |i − j| of any entry."""
     rows = np.flatnonzero(np.diff(matrix.indptr))
-    ends = (f.reduceat(matrix.indices, matrix.indptr[rows]) for f in (np.minimum, np.maximum))
-    return int(max(np.abs(end - rows).max(initial=0) for end in ends))
+    first_columns = np.minimum.reduceat(matrix.indices, matrix.indptr[rows])
+    last_columns = np.maximum.reduceat(matrix.indices, matrix.indptr[rows])
+    return int(np.maximum(rows - first_columns, last_columns - rows).max(initial=0))
 
 
 def banded_order(matrix: csr_array) -> Rows:
-    """All the rows, front by front, and then any that the walk does not reach.
+    """All the rows, level set by level set, and then any that the search does not reach.
 
     SciPy's Cuthill–McKee order is hardly narrower, and takes quadratic time if one row is dense.
     """
-    order = _walk(matrix)[0]
-    missed = np.bincount(order, minlength=len(matrix.indptr) - 1) == 0
-    return np.concatenate([order, np.flatnonzero(missed)])
+    reached = _search_from_far_end(matrix).reached
+    is_missed = np.bincount(reached, minlength=shape_of(matrix).rows) == 0
+    return np.concatenate([reached, np.flatnonzero(is_missed)])

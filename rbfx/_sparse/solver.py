@@ -1,113 +1,168 @@
-"""The sparse solvers as one lineax solver."""
+"""The sparse solvers as one lineax solver.
+
+lineax splits a solve into `init`, once for a matrix, and `compute`, once for a right-hand side.
+What passes between them must be arrays, and a factorisation is a Python object on the host. So
+`init` only hashes the matrix, and `compute` looks the factorisation up by that hash, or makes it.
+"""
 
 import dataclasses
-from typing import Any, get_args
+from typing import Any, NamedTuple, TypeAlias, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact, UInt8
+from scipy.sparse import csr_array
 
 from .._runtime.cache import fingerprint
 from .._runtime.checks import first_rows
 from .._runtime.host import MESSAGE, as_message, on_host, reported
 from .._runtime.tracing import is_traced
 from .._runtime.types import Values
+from .accuracy import HostVector, Method, Solved, SolveError, Stage
 from .cache import ReleasingCache
-from .factorisation import Factorisation, Method, SolveError, Stage, factorise
+from .factorisation import Factorisation, factorise
 from .operator import AbstractHostMatrix, TransposedSparseOperator
 
 FACTORISATIONS: ReleasingCache[Factorisation] = ReleasingCache(entries=256, nbytes=2**29)
 
 # Up to this size, a product with the dense inverse costs far less than a call to the host.
-_SMALL = 256
+_MAX_DENSE_SIZE = 256
+
+_Options: TypeAlias = dict[str, Any]
 
 
-class _State(eqx.Module):
-    """The matrix, the fingerprint of its factorisation on the host, and perhaps its inverse."""
+class SolverState(eqx.Module):
+    """What `SparseSolver.init` hands to `compute`.
 
-    key: Values
+    Attributes:
+        key: The hash of the matrix, under which the host keeps its factorisation.
+        shape: That of the matrix, whether or not the solve is `transposed`.
+        dense_inverse: If given, it is applied and the host is not called.
+    """
+
+    key: UInt8[Values, " 32"]
     matrix: AbstractHostMatrix
     shape: tuple[int, int] = eqx.field(static=True)
-    transposed: bool = eqx.field(static=True)
-    inverse: Values | None = None
+    transposed: bool = eqx.field(static=True, default=False)
+    dense_inverse: Float[Values, "rows rows"] | None = None
+
+    @property
+    def solution_size(self) -> int:
+        rows, columns = self.shape
+        return rows if self.transposed else columns
+
+    @property
+    def is_square(self) -> bool:
+        rows, columns = self.shape
+        return rows == columns
+
+    @property
+    def is_wide(self) -> bool:
+        """If so, it is the transpose that is factorised, since the solvers take tall matrices."""
+        rows, columns = self.shape
+        return rows < columns
 
 
-def _key(matrix: AbstractHostMatrix) -> np.ndarray:
+class _Outcome(NamedTuple):
+    """What comes back from the host. A failure gives a solution of NaN, and a message."""
+
+    solution: Float[np.ndarray, " unknowns"]
+    residual: Float[np.ndarray, ""]
+    failure: UInt8[np.ndarray, " bytes"]
+
+
+def _hash(matrix: AbstractHostMatrix) -> UInt8[np.ndarray, " 32"]:
     leaves, structure = jax.tree.flatten(matrix)
     return np.frombuffer(fingerprint(np.bytes_(str(structure)), *leaves), np.uint8)
 
 
-def _fallback(error: SolveError, state: _State, stage: Stage) -> Stage:
+def _next_stage(error: SolveError, state: SolverState, stage: Stage) -> Stage:
     """The stage to try after this failure, which is raised if there is none."""
-    if state.shape[0] != state.shape[1] and stage != "pivoted":
+    if not state.is_square and stage != "pivoted":
         return "pivoted"  # Whatever ails the normal equations, the matrix itself may be sound.
     if error.fallback is None:
         raise error
     return error.fallback
 
 
-def _factorised(state: _State, stage: Stage, repeated: bool) -> Factorisation:
-    matrix = state.matrix.to_scipy().astype(float, copy=False)
+def _factorised(state: SolverState, stage: Stage, repeated: bool) -> Factorisation:
+    """The solver of the first stage, from this one on, that can be set up."""
+    matrix = csr_array(state.matrix.to_scipy(), dtype=float)
     if not np.isfinite(matrix.data).all():
-        bad = first_rows(~np.isfinite(matrix @ np.zeros(state.shape[1])))
+        is_bad_row = ~np.isfinite(matrix @ np.zeros(state.shape[1]))
         raise ValueError(
-            f"The sparse matrix has NaN or infinite entries (rows {bad}). Check the "
-            "coefficients and the basis."
+            f"The sparse matrix has NaN or infinite entries (rows {first_rows(is_bad_row)}). Check "
+            "the coefficients and the basis."
         )
-    matrix = matrix if state.shape[0] >= state.shape[1] else matrix.T.tocsr()
+    if state.is_wide:
+        matrix = csr_array(matrix.T)
     try:
-        found = factorise(matrix, stage, repeated, state.matrix.anatomy())
-        if repeated:  # A trial now spares each of many solves a stage that fails.
-            found.solve(np.cos(np.arange(max(state.shape))))
-        return found
+        factorisation = factorise(matrix, stage, repeated, state.matrix.hints())
+        if repeated:  # One trial now spares each of many solves a stage that fails.
+            factorisation.solve(np.cos(np.arange(max(state.shape))))
+        return factorisation
     except SolveError as error:
-        return _factorised(state, _fallback(error, state, stage), repeated)
+        return _factorised(state, _next_stage(error, state, stage), repeated)
 
 
-def _solved(state: _State, vector: np.ndarray, stage: Stage, repeated: bool) -> tuple:
-    """Every solve starts at the same stage, so none depends on those before it."""
-    key = np.asarray(state.key).tobytes(), stage, repeated
+def _solved(state: SolverState, rhs: HostVector, stage: Stage, repeated: bool) -> Solved:
+    """The solution by the first stage, from this one on, that succeeds.
+
+    A failure is not remembered, so that no result depends on the solves before it.
+    """
+    key = (np.asarray(state.key).tobytes(), stage, repeated)
     # A time step alternates between two matrices, and a sharded solve has one for each device.
     keep = max(2, jax.local_device_count())
-    found = FACTORISATIONS.get(key, lambda: _factorised(state, stage, repeated), keep)
+    factorisation = FACTORISATIONS.get(key, lambda: _factorised(state, stage, repeated), keep)
+    transposed = not state.transposed if state.is_wide else state.transposed
     try:
-        return found.solve(vector, state.transposed != (state.shape[0] < state.shape[1]))
+        return factorisation.solve(rhs, transposed)
     except SolveError as error:
-        return _solved(state, vector, _fallback(error, state, stage), repeated)
+        return _solved(state, rhs, _next_stage(error, state, stage), repeated)
 
 
-def _attempt(solver: "SparseSolver", state: _State, vector: np.ndarray) -> tuple:
-    """The solution, its residual and a message. A failure gives NaN, and raises nothing."""
-    solution = np.full(state.shape[not state.transposed], np.nan)
-    size, residual, failure = np.abs(vector).max(), np.nan, ""
-    if np.isfinite(size):
+def _attempt(
+    solver: "SparseSolver", state: SolverState, rhs: Inexact[np.ndarray, " _"]
+) -> _Outcome:
+    """The solve on the host. A failure is returned, as a compiled program may lose an exception."""
+    solution = np.full(state.solution_size, np.nan)
+    residual = np.nan
+    failure = ""
+    largest = np.abs(rhs).max()
+    if np.isfinite(largest):
         # Scaling by a power of two is exact, and keeps huge and tiny vectors clear of overflow.
-        exponent = np.frexp(size)[1]
-        scaled = np.ldexp(vector.astype(np.float64), -exponent)
+        _, exponent = np.frexp(largest)
+        scaled = np.ldexp(rhs.astype(np.float64), -exponent)
         try:
             solution, residual = _solved(state, scaled, solver.method, solver.repeated)
         except ValueError as error:
-            residual, failure = getattr(error, "residual", np.inf), str(error)
+            residual = error.residual if isinstance(error, SolveError) else np.inf
+            failure = str(error)
         with np.errstate(over="ignore"):
             solution = np.ldexp(solution, exponent)
-    dtype = vector.dtype
-    return solution.astype(dtype, copy=False), np.asarray(residual, dtype), as_message(failure)
+    return _Outcome(
+        solution=solution.astype(rhs.dtype, copy=False),
+        residual=np.asarray(residual, rhs.dtype),
+        failure=as_message(failure),
+    )
 
 
-def _dense_inverse(solver: "SparseSolver", state: _State) -> np.ndarray:
-    if _attempt(solver, state, np.ones(state.shape[0]))[2][0]:
+def _dense_inverse(solver: "SparseSolver", state: SolverState) -> Float[np.ndarray, "rows rows"]:
+    """NaN if the sparse solver, which tests the condition, fails with the matrix."""
+    trial = _attempt(solver, state, np.ones(state.shape[0]))
+    if trial.failure.any():
         return np.full(state.shape, np.nan)
     return np.linalg.inv(state.matrix.to_scipy().toarray())
 
 
-class SparseSolver(lx.AbstractLinearSolver[_State]):
+class SparseSolver(lx.AbstractLinearSolver[SolverState]):
     """A lineax solver for the operators that `discretize` returns.
 
-    A square system goes to SuperLU, or to multigrid-preconditioned GMRES where that is faster. The
-    residual is checked, and a stalled iteration falls back to SuperLU. A rectangular system of full
+    A square system goes to sparse LU, or to multigrid-preconditioned GMRES where that is faster.
+    The residual is checked, and a stalled iteration falls back to LU. A rectangular system of full
     rank is solved in the least-squares sense. The work runs on the host, and an unchanged matrix
     reuses its factorisation. It works under `jit`, `vmap` and `grad`.
 
@@ -116,7 +171,7 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
 
     Attributes:
         method: "auto", "direct" or "multigrid".
-        repeated: Whether many right-hand sides will follow, which makes "auto" favour SuperLU.
+        repeated: Whether many right-hand sides will follow, which makes "auto" favour LU.
 
     Examples:
         >>> import lineax
@@ -134,35 +189,41 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
         if self.method not in get_args(Method):
             raise ValueError(f"`method` must be one of {get_args(Method)}, not {self.method!r}.")
 
-    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
+    def init(self, operator: lx.AbstractLinearOperator, options: _Options) -> SolverState:
         if isinstance(operator, TransposedSparseOperator):
-            return self.transpose(self.init(operator.operator, options), options)[0]
+            state, _ = self.transpose(self.init(operator.operator, options), options)
+            return state
         if not isinstance(operator, AbstractHostMatrix):
             raise ValueError(
                 f"SparseSolver needs an operator from rbfx.discretize or an rbfx.SparseOperator, "
                 f"not {type(operator).__name__}. Combine the differential operators before "
                 "discretizing, or use one of lineax's own solvers."
             )
-        matrix = operator.frozen()
-        key = on_host(_key, jax.ShapeDtypeStruct((32,), np.uint8), matrix)
-        return _State(key, matrix, operator.shape, False)
+        matrix = operator.snapshot()
+        key = on_host(_hash, jax.ShapeDtypeStruct((32,), np.uint8), matrix)
+        return SolverState(key=key, matrix=matrix, shape=operator.shape)
 
-    def compute(self, state: _State, vector: Values, options: dict) -> tuple[Any, lx.RESULTS, dict]:
-        if state.inverse is not None:
-            inverse = state.inverse.T if state.transposed else state.inverse
+    def compute(
+        self, state: SolverState, vector: Inexact[Values, " equations"], options: _Options
+    ) -> tuple[Inexact[Values, " unknowns"], lx.RESULTS, dict[str, Inexact[Values, ""]]]:
+        if state.dense_inverse is not None:
+            inverse = state.dense_inverse.T if state.transposed else state.dense_inverse
             return inverse @ vector, lx.RESULTS.successful, {}
-        length = state.shape[not state.transposed]
-        shapes = [jax.ShapeDtypeStruct(shape, vector.dtype) for shape in ((length,), ())]
-        solution, residual, failure = on_host(_attempt, (*shapes, MESSAGE), self, state, vector)
+        shapes = _Outcome(
+            solution=jax.ShapeDtypeStruct((state.solution_size,), vector.dtype),  # pyright: ignore[reportArgumentType]
+            residual=jax.ShapeDtypeStruct((), vector.dtype),  # pyright: ignore[reportArgumentType]
+            failure=MESSAGE,  # pyright: ignore[reportArgumentType]
+        )
+        solution, residual, failure = on_host(_attempt, shapes, self, state, vector)
         if options.get("strict", False):
             solution = reported(solution, failure)
-        # lineax reports the NaN of a failed solve as `singular`.
+        # lineax itself reports the NaN of a failed solve as `singular`.
         return solution, lx.RESULTS.successful, {"residual": residual}
 
-    def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+    def transpose(self, state: SolverState, options: _Options) -> tuple[SolverState, _Options]:
         return dataclasses.replace(state, transposed=not state.transposed), options
 
-    def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+    def conj(self, state: SolverState, options: _Options) -> tuple[SolverState, _Options]:
         return state, options
 
     def assume_full_rank(self) -> bool:
@@ -170,35 +231,49 @@ class SparseSolver(lx.AbstractLinearSolver[_State]):
 
 
 class Inverse(eqx.Module):
-    """The map b ↦ A⁻¹b, which gives NaN on failure, and raises too if it is `strict`."""
+    """The map b ↦ A⁻¹b, by which the rest of rbfx uses `SparseSolver`.
+
+    Args:
+        repeated: Whether it will be applied many times.
+        strict: Whether a failure raises. The result is NaN in any case.
+    """
 
     solver: SparseSolver
-    state: _State
+    state: SolverState
     strict: bool = eqx.field(static=True)
 
     def __init__(
-        self, operator: AbstractHostMatrix, repeated: bool = False, strict: bool = True
+        self,
+        operator: AbstractHostMatrix | TransposedSparseOperator,
+        repeated: bool = False,
+        strict: bool = True,
     ) -> None:
-        self.solver, self.strict = SparseSolver(repeated=repeated), strict
+        self.solver = SparseSolver(repeated=repeated)
+        self.strict = strict
         state = self.solver.init(operator, {})
-        if repeated and state.shape[0] == state.shape[1] <= _SMALL:
+        if repeated and state.is_square and state.solution_size <= _MAX_DENSE_SIZE:
             shape = jax.ShapeDtypeStruct(state.shape, np.float64)
             inverse = on_host(_dense_inverse, shape, self.solver, state)
-            state = dataclasses.replace(state, inverse=inverse)
+            state = dataclasses.replace(state, dense_inverse=inverse)
         self.state = state
 
     def __call__(
         self, vector: Float[Values, " _"], transposed: bool = False
     ) -> Float[Values, " _"]:
-        options, operator, state = {"strict": self.strict}, self.state.matrix, self.state
+        options = {"strict": self.strict}
+        operator = self.state.matrix
+        state = self.state
         if transposed:
-            operator, state = operator.transpose(), self.solver.transpose(state, options)[0]
-        if not is_traced(self, vector):  # lineax would compile for each size.
-            return self.solver.compute(state, np.asarray(vector), options)[0]
-        system = operator, jnp.asarray(vector), self.solver
-        return lx.linear_solve(*system, state=state, options=options, throw=False).value
+            operator = operator.transpose()
+            state, _ = self.solver.transpose(state, options)
+        if not is_traced(self, vector):  # lineax would compile a program for each size.
+            solution, _, _ = self.solver.compute(state, np.asarray(vector), options)
+            return solution
+        return lx.linear_solve(
+            operator, jnp.asarray(vector), self.solver, state=state, options=options, throw=False
+        ).value
 
     def check(self) -> None:
         """Raise if the matrix, which must be concrete, cannot be solved with."""
-        state = dataclasses.replace(self.state, inverse=None)
+        state = dataclasses.replace(self.state, dense_inverse=None)
         self.solver.compute(state, np.ones(state.shape[0]), {"strict": True})

@@ -10,25 +10,29 @@ SWEEP = """
 import os, threading
 import numpy as np, scipy.sparse
 from rbfx._sparse.cache import ReleasingCache
-from rbfx._sparse.frontal import Fronts
+from rbfx._sparse.multifrontal import MultifrontalLU
 
 def resident():
     return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
-side, bound, workers = 60, 2**26, 5
+side = 60
+bound = 2**26
+workers = 5
 weights = [-1.0] * 4 + [9.0] + [-1.0] * 4
 line = scipy.sparse.diags_array(weights, offsets=range(-4, 5), shape=(side, side))
 matrix = scipy.sparse.csc_array(scipy.sparse.kronsum(line, line))
 points = np.indices((side, side)).reshape(2, -1).T * 1.0
 cache = ReleasingCache(entries=256, nbytes=bound)
-count = bound // Fronts(matrix, points).nbytes
-start, lock, finished = resident(), threading.Lock(), threading.Barrier(workers)
+count = bound // MultifrontalLU(matrix, points).nbytes
+start = resident()
+lock = threading.Lock()
+finished = threading.Barrier(workers)
 pinned = []
 
 def fill(worker):  # Like XLA's threads, these live on, and each has its own arena.
     with lock:
         for k in range(count):
-            cache.get((worker, k), lambda: Fronts(matrix, points))
+            cache.get((worker, k), lambda: MultifrontalLU(matrix, points))
             pinned.append(np.ones(4000))  # As a sweep's results do, this outlives the factors.
     finished.wait()
 

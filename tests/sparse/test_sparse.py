@@ -1,5 +1,7 @@
 """The sparse operator and its solvers, against dense NumPy."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -11,10 +13,14 @@ from scipy.spatial import KDTree
 
 import rbfx
 from rbfx._runtime.cache import Cache
-from rbfx._sparse.factorisation import Direct, Iterative, SolveError, factorise
-from rbfx._sparse.frontal import Fronts
-from rbfx._sparse.operator import Anatomy, PlacedOperator
-from rbfx._sparse.ordering import banded_order, bandwidth
+from rbfx._sparse.accuracy import SolveError
+from rbfx._sparse.direct import Direct
+from rbfx._sparse.factorisation import factorise
+from rbfx._sparse.hints import CoarseLevel, SolverHints
+from rbfx._sparse.iterative import Iterative
+from rbfx._sparse.multifrontal import MultifrontalLU
+from rbfx._sparse.operator import OperatorWithPoints
+from rbfx._sparse.ordering import banded_order, bandwidth, graph_width
 from rbfx._sparse.solver import FACTORISATIONS, Inverse
 
 
@@ -34,7 +40,8 @@ def dense(operator):
 def five_point(side, shift=0.0, periodic=False):
     """−Δ − shift on a square grid of unit spacing."""
     i, j = np.divmod(np.arange(side**2), side)
-    a, b = i[:, None] + [0, 1, -1, 0, 0], j[:, None] + [0, 0, 0, 1, -1]
+    a = i[:, None] + [0, 1, -1, 0, 0]
+    b = j[:, None] + [0, 0, 0, 1, -1]
     inside = periodic | ((a >= 0) & (a < side) & (b >= 0) & (b < side))
     indices = (a % side * side + b % side).astype(np.int32)
     return rbfx.SparseOperator(indices, inside * np.array([4.0 - shift, -1, -1, -1, -1]), side**2)
@@ -72,7 +79,8 @@ def test_solution_and_gradient_match_the_pseudo_inverse(shape):
 
 def test_vmap_over_matrices_and_vectors():
     operator = random_operator(8, 8)
-    vectors, scales = np.random.default_rng(2).normal(size=(3, 8)), np.array([1.0, 4.0])
+    vectors = np.random.default_rng(2).normal(size=(3, 8))
+    scales = np.array([1.0, 4.0])
 
     def solve(scale, vector):
         return Inverse(rbfx.SparseOperator(operator.indices, scale * operator.weights, 8))(vector)
@@ -89,11 +97,13 @@ def test_multigrid_is_as_accurate_as_lu(transposed, way, monkeypatch):
     exact = np.sin(np.arange(10**4) / 700)
     if way == "shuffled":
         order = np.random.default_rng(0).permutation(10**4)
-        matrix, exact = matrix[order][:, order], exact[order]
+        matrix = matrix[order][:, order]
+        exact = exact[order]
         order = banded_order(matrix)
         assert bandwidth(matrix) > 9000 and bandwidth(matrix[order][:, order]) <= 200
     elif way == "python":
         monkeypatch.setattr("rbfx._sparse.passes.native_library", lambda: None)
+    assert graph_width(matrix) == 10**4 / 199  # The level sets are the grid's diagonals.
     solver = Iterative(matrix.copy())
     found, _ = solver.solve((matrix.T if transposed else matrix) @ exact, transposed)
     assert np.abs(found - exact).max() < 1e-11
@@ -120,8 +130,8 @@ def test_multigrid_takes_64_bit_indices(route, monkeypatch):
         monkeypatch.setattr(pyamg, name, strict(getattr(pyamg, name)))
     matrix = five_point(40, shift=-0.1, periodic=True).to_scipy()  # Each row sums to 0.1.
     pairs = scipy.sparse.kron(scipy.sparse.eye_array(800), np.ones((2, 1)), format="csr")
-    coarse = widened(pairs.T @ matrix @ pairs), widened(pairs)
-    hints = Anatomy(coarser=lambda: coarse if route == "aggregation" else None)
+    coarse = CoarseLevel(widened(pairs.T @ matrix @ pairs), widened(pairs))
+    hints = SolverHints(coarse_level=lambda: coarse) if route == "aggregation" else SolverHints()
     found, _ = factorise(widened(matrix), "multigrid", False, hints).solve(np.ones(1600))
     np.testing.assert_allclose(found, 10, rtol=1e-10)
 
@@ -143,13 +153,13 @@ def test_the_method_follows_the_width_of_the_graph():
     assert isinstance(factorise(rod, "auto", False), Direct)
 
 
-def test_a_wide_matrix_with_places_is_dissected():
+def test_a_wide_matrix_with_points_is_dissected():
     points = np.indices((14, 14, 14)).reshape(3, -1).T * 1.0
     near = KDTree(points).query(points, 40)[1]
     weights = np.random.default_rng(0).normal(size=near.shape) + 9 * np.eye(1, 40)
-    operator = PlacedOperator(near, weights, len(points), points)
-    solver = factorise(operator.to_scipy(), "direct", False, operator.frozen().anatomy())
-    assert isinstance(solver._lu, Fronts)
+    operator = OperatorWithPoints(near, weights, len(points), points)
+    solver = factorise(operator.to_scipy(), "direct", False, operator.snapshot().hints())
+    assert isinstance(solver._lu, MultifrontalLU)
     exact = np.sin(points.sum(axis=1))
     np.testing.assert_allclose(solver.solve(operator.to_scipy() @ exact)[0], exact, atol=1e-9)
 
@@ -197,16 +207,14 @@ def test_least_squares_survives_a_condition_that_cannot_be_squared():
 
 
 def test_only_a_changed_matrix_is_factorised_again(monkeypatch):
-    calls, splu = [], scipy.sparse.linalg.splu
-    monkeypatch.setattr(
-        scipy.sparse.linalg, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k)
-    )
+    splu = mock.Mock(wraps=scipy.sparse.linalg.splu)
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", splu)
     FACTORISATIONS.clear()
     Inverse(random_operator(9, 9))(np.ones(9))
     Inverse(random_operator(9, 9).T)(np.arange(9.0))
-    assert len(calls) == 1
+    assert splu.call_count == 1
     Inverse(random_operator(9, 9, seed=1))(np.ones(9))
-    assert len(calls) == 2
+    assert splu.call_count == 2
 
 
 def test_the_cache_is_bounded_and_keeps_what_was_used_last():
@@ -224,7 +232,7 @@ def test_the_cache_is_bounded_and_keeps_what_was_used_last():
         assert cache.nbytes <= 1000
 
 
-def test_the_cache_counts_each_held_result_once():
+def test_the_cache_counts_each_result_once():
     cache = Cache(entries=2, nbytes=1000)
     # The same result is stored while it is being made, as by another thread.
     cache.get("a", lambda: cache.get("a", lambda: np.zeros(1)).copy())
@@ -261,7 +269,9 @@ def test_indices_out_of_range_are_refused(shift):
 
 
 def test_editing_a_matrix_changes_no_other_solve():
-    indices, weights, solver = np.arange(5)[:, None], np.full((5, 1), 2.5), rbfx.SparseSolver()
+    indices = np.arange(5)[:, None]
+    weights = np.full((5, 1), 2.5)
+    solver = rbfx.SparseSolver()
     edited = rbfx.SparseOperator(indices, weights, 5)
     state = solver.init(edited, {})
     weights *= 4

@@ -1,7 +1,7 @@
 // The walk down an interpolant's tree of boxes (_interpolate/cover.py), for many queries at once.
 //
-// Each node of the tree hands lists of queries to its children. That takes no branch for a single
-// query, and leaves the pairs grouped by leaf.
+// Each node of the tree hands lists of queries to its children. No jump in the code depends on a
+// single query, and the pairs come out grouped by leaf.
 #include <cstdint>
 #include <new>
 #include <numeric>
@@ -9,13 +9,17 @@
 
 #include "export.h"
 
-// Writes each pair of a row and a leaf whose box meets the one from `low` to `high`, as far as there
-// is `room`. Returns how many pairs there are, or -1 if memory runs out.
+// Node k of the tree is the box from lower[k] to upper[k]. It is cut across axis[k] into the nodes
+// child[k] and child[k] + 1, which may overlap; a leaf has a negative child. Query i, of `count`,
+// is the box from low[i] to high[i].
+//
+// Writes each pair of a query and a leaf that meet to `rows` and `leaves`, up to their `capacity`.
+// Returns how many pairs there are, or -1 if memory runs out.
 RBFX_EXPORT int64_t RbfxFindLeaves(const double* lower, const double* upper, const int32_t* axis,
                                    const int32_t* child, const double* low, const double* high,
-                                   int64_t count, int64_t dimension, int64_t room, int32_t* rows,
-                                   int32_t* leaves) try {
-  struct Visit {
+                                   int64_t count, int64_t dimension, int64_t capacity,
+                                   int32_t* rows, int32_t* leaves) try {
+  struct Visit {  // A node, and the part of `lists` with the queries that reach it.
     int64_t node, begin, end;
   };
   std::vector<int32_t> lists(count);
@@ -30,7 +34,7 @@ RBFX_EXPORT int64_t RbfxFindLeaves(const double* lower, const double* upper, con
         bool meets = true;
         for (int64_t a = 0, at = lists[i] * dimension; a < dimension; ++a, ++at)
           meets &= (lower[node * dimension + a] < high[at]) & (low[at] < upper[node * dimension + a]);
-        if (total < room) rows[total] = lists[i], leaves[total] = node;
+        if (total < capacity) rows[total] = lists[i], leaves[total] = node;
         total += meets;
       }
       continue;

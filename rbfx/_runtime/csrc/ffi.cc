@@ -1,4 +1,5 @@
-// The XLA custom call: picks an instruction set and shares a batch among XLA's threads.
+// The XLA custom call for a batch of stencil systems. It picks the widest instruction set that the
+// processor has, and divides the batch among XLA's threads. lanes.h has the method.
 #include <atomic>
 #include <memory>
 #include <new>
@@ -43,20 +44,27 @@ auto SolverFor([[maybe_unused]] int64_t lanes) {
 }
 
 // Systems in one task, a multiple of every lane count.
-constexpr int64_t kTask = 128;
+constexpr int64_t kTaskSize = 128;
 
 using Input = ffi::Buffer<ffi::F64>;
 using Output = ffi::ResultBuffer<ffi::F64>;
 
 ffi::Error Solve(ffi::ThreadPool pool, int64_t lanes, Input a, Input p, Input corner, Input rhs,
                  Output x, Output condition) {
-  const Batch batch{static_cast<int64_t>(condition->element_count()),
-                    rhs.dimensions().end()[-2] - p.dimensions().back(), p.dimensions().back(),
-                    rhs.dimensions().back(), a.dimensions().back(),
-                    a.typed_data(), p.typed_data(), corner.typed_data(), rhs.typed_data(),
-                    x->typed_data(), condition->typed_data()};
+  Batch batch;
+  batch.count = condition->element_count();
+  batch.q = p.dimensions().back();
+  batch.n = rhs.dimensions().end()[-2] - batch.q;
+  batch.k = rhs.dimensions().back();
+  batch.width = a.dimensions().back();
+  batch.a = a.typed_data();
+  batch.p = p.typed_data();
+  batch.corner = corner.typed_data();
+  batch.rhs = rhs.typed_data();
+  batch.x = x->typed_data();
+  batch.condition = condition->typed_data();
   const auto solve = SolverFor(lanes);
-  const int64_t tasks = (batch.count + kTask - 1) / kTask;
+  const int64_t tasks = (batch.count + kTaskSize - 1) / kTaskSize;
   struct Progress {
     std::atomic<int64_t> next{0}, done{0};
     std::atomic<bool> failed{false};
@@ -65,7 +73,7 @@ ffi::Error Solve(ffi::ThreadPool pool, int64_t lanes, Input a, Input p, Input co
   const auto work = [=] {
     for (int64_t task; (task = progress->next++) < tasks; ++progress->done) {
       try {
-        solve(batch, task * kTask, std::min(batch.count, (task + 1) * kTask));
+        solve(batch, task * kTaskSize, std::min(batch.count, (task + 1) * kTaskSize));
       } catch (const std::bad_alloc&) {
         progress->failed = true;
       }

@@ -1,9 +1,10 @@
 // Nearest neighbours in one to three dimensions, ordered by distance and then by index.
 //
 // A heap of the best points so far costs a mispredicted branch for each of them. So a search
-// collects, without branches, all within a reach that it guesses from the query before, and ranks
-// those by counting. Queries in one leaf share a walk of the tree, which pools the points within
-// that reach of any of them. The guess changes the time and never the result.
+// collects, without branches, all within a radius that it guesses from the queries before, and
+// ranks those by counting. One walk of the tree serves all the queries in a leaf: it makes a
+// shortlist of the points within that radius of any of them. The guess changes the time and never
+// the result. Distances and bounds are squared throughout.
 #include <algorithm>
 #include <array>
 #include <cmath>
@@ -20,9 +21,10 @@ namespace rbfx {
 namespace {
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
-constexpr int kLeaf = 24;
-// A key is a float's bits, of which the last few are given up for the place of its candidate.
-constexpr int kPlaces = 256;
+constexpr int kLeafSize = 24;
+// Sort ranks up to this many candidates by integer keys. A key has the leading bits of the squared
+// distance as a float, and in its last eight the candidate's number, so that no two are equal.
+constexpr int kMaxRanked = 256;
 
 struct Candidate {
   double square;
@@ -34,17 +36,17 @@ struct Candidate {
 
 // Writes the candidates, whose squares are at most `bound`, to `sorted` in order.
 void Sort(const Candidate* found, int count, double bound, Candidate* sorted) {
-  if (count > kPlaces || !(bound > 1e-300 && bound < kInfinity)) {
+  if (count > kMaxRanked || !(bound > 1e-300 && bound < kInfinity)) {
     std::sort(sorted, std::copy_n(found, count, sorted));
     return;
   }
   using Int4 = int32_t __attribute__((vector_size(16)));
-  alignas(16) int32_t keys[kPlaces + 16], ranks[kPlaces + 16];
+  alignas(16) int32_t keys[kMaxRanked + 16], ranks[kMaxRanked + 16];
   const double scale = 1 / bound;
   for (int i = 0; i < count; ++i) {
     const float square = found[i].square * scale;
     std::memcpy(keys + i, &square, 4);
-    keys[i] = (keys[i] & -kPlaces) | i;
+    keys[i] = (keys[i] & -kMaxRanked) | i;
   }
   std::fill_n(keys + count, 16, 0);
   for (int i = 0; i < count; i += 16) {
@@ -68,14 +70,14 @@ struct AnyTree {
 
 template <int D>
 class Tree : public AnyTree {
-  using Place = std::array<double, D>;
+  using Position = std::array<double, D>;
   struct Point {
-    Place place;
+    Position position;
     int32_t index;
   };
   // The box around points `begin` to `end`. A leaf has no children; otherwise they are adjacent.
   struct Node {
-    Place low, high;
+    Position low, high;
     int32_t begin, end, child, axis;
   };
   struct Visit {
@@ -93,25 +95,27 @@ class Tree : public AnyTree {
 
   void Search(const double* queries, int64_t length, int count, double* distances,
               int32_t* indices) const override {
-    const size_t room = 8 * (int64_t{count} + kLeaf);
-    std::vector<Candidate> found(room), sorted(room);
-    std::vector<Point> pool(room);
+    const size_t capacity = 8 * (int64_t{count} + kLeafSize);
+    std::vector<Candidate> found(capacity), sorted(capacity);
+    std::vector<Point> shortlist(capacity);
     std::vector<Visit> stack(depth + 2);
     const std::vector<Query> order = ByLeaf(queries, length);
-    // The reach that holds more points by about two standard deviations, as a factor on squares.
+    // This factor on a squared radius takes in more points by about two standard deviations.
     const double widening = std::pow(1 + 2 / std::sqrt(count), 2.0 / D);
-    double usual = kInfinity;
+    double typical = kInfinity;  // A running mean of the squared distance to the last neighbour.
     for (int64_t begin = 0, end = 0; begin < length; begin = end) {
-      Place low = At(queries, order[begin].second), high = low;
+      Position low = At(queries, order[begin].second), high = low;
       for (; end < length && order[end].first == order[begin].first; ++end)
         Widen(low, high, At(queries, order[end].second));
-      const double shared = widening * usual;
-      const int pooled = end - begin > 2 ? Pool(low, high, shared, pool, stack.data()) : 0;
+      const double leaf_bound = widening * typical;
+      const int listed =
+          end - begin > 2 ? Shortlist(low, high, leaf_bound, shortlist, stack.data()) : 0;
       for (int64_t k = begin; k < end; ++k) {
         const int64_t row = order[k].second;
-        const Place x = At(queries, row);
-        int size = Scan(x, pool.data(), pooled, std::min(shared, widening * usual), found.data());
-        for (double bound : {widening * usual, 4 * widening * usual, kInfinity})
+        const Position x = At(queries, row);
+        const double guess = std::min(leaf_bound, widening * typical);
+        int size = Scan(x, shortlist.data(), listed, guess, found.data());
+        for (double bound : {widening * typical, 4 * widening * typical, kInfinity})
           if (size < count) size = Collect(x, count, bound, found.data(), stack.data());
         double farthest = 0;
         for (int i = 0; i < size; ++i) farthest = std::max(farthest, found[i].square);
@@ -121,34 +125,34 @@ class Tree : public AnyTree {
           indices[row * count + i] = sorted[i].index;
         }
         const double last = sorted[count - 1].square;
-        usual = std::min(8 * last, 0.25 * last + 0.75 * usual);
+        typical = std::min(8 * last, 0.25 * last + 0.75 * typical);
       }
     }
   }
 
  private:
-  static Place At(const double* data, int64_t row) {
-    Place x;
+  static Position At(const double* data, int64_t row) {
+    Position x;
     std::copy_n(data + D * row, D, x.begin());
     return x;
   }
 
-  static void Widen(Place& low, Place& high, const Place& x) {
+  static void Widen(Position& low, Position& high, const Position& x) {
 #pragma GCC unroll 3
     for (int a = 0; a < D; ++a) low[a] = std::min(low[a], x[a]), high[a] = std::max(high[a], x[a]);
   }
 
   Node Enclose(int32_t begin, int32_t end) const {
-    Node node{points[begin].place, points[begin].place, begin, end, 0};
-    for (int32_t i = begin; i < end; ++i) Widen(node.low, node.high, points[i].place);
+    Node node{points[begin].position, points[begin].position, begin, end, 0};
+    for (int32_t i = begin; i < end; ++i) Widen(node.low, node.high, points[i].position);
     return node;
   }
 
-  // Cuts a box across the middle of its longest side. Points that coincide are shared evenly.
+  // Cuts a box across the middle of its longest side. Points that coincide are divided evenly.
   void Split(int32_t number, int level) {
     const Node node = nodes[number];
     depth = std::max(depth, level);
-    if (node.end - node.begin <= kLeaf) return;
+    if (node.end - node.begin <= kLeafSize) return;
     int axis = 0;
     for (int a = 1; a < D; ++a)
       if (node.high[a] - node.low[a] > node.high[axis] - node.low[axis]) axis = a;
@@ -156,7 +160,7 @@ class Tree : public AnyTree {
                                    std::nextafter(node.low[axis], kInfinity));
     int32_t cut = node.begin;
     for (int32_t i = node.begin; i < node.end; ++i) {
-      const bool left = points[i].place[axis] < middle;
+      const bool left = points[i].position[axis] < middle;
       std::swap(points[i], points[cut]);
       cut += left;
     }
@@ -178,7 +182,8 @@ class Tree : public AnyTree {
     return sum;
   }
 
-  static double Square(const Place& x, const Place& low, const Place& high) {
+  // The squared distance from a point to a box.
+  static double SquareToBox(const Position& x, const Position& low, const Position& high) {
     return SumOfSquares([&](int a) { return x[a] - std::min(std::max(x[a], low[a]), high[a]); });
   }
 
@@ -198,19 +203,20 @@ class Tree : public AnyTree {
   }
 
   // Writes those of some points that lie within the bound, and counts them.
-  static int Scan(const Place& x, const Point* some, int length, double bound, Candidate* found) {
+  static int Scan(const Position& x, const Point* some, int length, double bound,
+                  Candidate* found) {
     int size = 0;
     for (const Point* p = some; p < some + length; ++p) {
-      const double square = SumOfSquares([&](int a) { return x[a] - p->place[a]; });
+      const double square = SumOfSquares([&](int a) { return x[a] - p->position[a]; });
       found[size] = {square, p->index};
       size += square <= bound;
     }
     return size;
   }
 
-  // Finds all the points within the bound of a box, or none if the pool has no room for them.
-  int Pool(const Place& low, const Place& high, double bound, std::vector<Point>& pool,
-           Visit* stack) const {
+  // Finds all the points within the bound of a box, or none if the shortlist has no room for them.
+  int Shortlist(const Position& low, const Position& high, double bound,
+                std::vector<Point>& shortlist, Visit* stack) const {
     size_t size = 0;
     int top = 0;
     for (stack[top++] = {0, 0}; top > 0;) {
@@ -223,17 +229,17 @@ class Tree : public AnyTree {
         stack[top++].node = node.child, stack[top++].node = node.child + 1;
         continue;
       }
-      if (size + kLeaf > pool.size()) return 0;
+      if (size + kLeafSize > shortlist.size()) return 0;
       for (int32_t i = node.begin; i < node.end; ++i) {
-        pool[size] = points[i];
-        size += Square(points[i].place, low, high) <= bound;
+        shortlist[size] = points[i];
+        size += SquareToBox(points[i].position, low, high) <= bound;
       }
     }
     return size;
   }
 
   // Finds points within the bound, among them the `count` nearest if there are that many.
-  int Collect(const Place& x, int count, double bound, Candidate* found, Visit* stack) const {
+  int Collect(const Position& x, int count, double bound, Candidate* found, Visit* stack) const {
     int size = 0, top = 0;
     for (stack[top++] = {0, 0}; top > 0;) {
       const Visit visit = stack[--top];
@@ -241,8 +247,8 @@ class Tree : public AnyTree {
       const Node& node = nodes[visit.node];
       if (node.child) {
         const Node* pair = &nodes[node.child];
-        const double first = Square(x, pair[0].low, pair[0].high);
-        const double second = Square(x, pair[1].low, pair[1].high);
+        const double first = SquareToBox(x, pair[0].low, pair[0].high);
+        const double second = SquareToBox(x, pair[1].low, pair[1].high);
         const int nearer = second < first;
         stack[top] = {std::max(first, second), node.child + 1 - nearer};
         top += std::max(first, second) <= bound;
@@ -251,7 +257,7 @@ class Tree : public AnyTree {
         continue;
       }
       size += Scan(x, &points[node.begin], node.end - node.begin, bound, found + size);
-      if (size >= 2 * int64_t{count} + kLeaf) {
+      if (size >= 2 * int64_t{count} + kLeafSize) {
         std::nth_element(found, found + count - 1, found + size);
         bound = found[count - 1].square, size = count;
       }

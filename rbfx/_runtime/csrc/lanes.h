@@ -1,6 +1,7 @@
 // Solves one stencil system in each SIMD lane, by the null-space method.
 //
-// Lanes cannot pivot apart from each other, and B is indefinite. But with P = Q [R; 0],
+// Lanes cannot pivot apart from each other, and the matrix B of pivoted.h is indefinite. But with
+// Householder's factorisation P = Q [R; 0],
 //
 //     diag(Q, I)^T B diag(Q, I) = [[A11, A21^T, R], [A21, A22, 0], [R^T, 0, 0]],
 //
@@ -33,8 +34,8 @@ inline int64_t DroppedCount(const Batch& batch, int64_t s) {
   return batch.q - std::count(corner, corner + batch.q, 0.0);
 }
 
-// This thread's memory, which starts as zeros. Calls with one layout share it: most are too
-// short to make up for clearing it.
+// This thread's memory, which starts as zeros. It is kept between calls with the same layout,
+// since most are too short to make up for clearing it.
 inline double* Storage(std::array<int64_t, 3> layout, int64_t size) {
   thread_local std::vector<double> storage;
   thread_local std::array<int64_t, 3> last{};
@@ -51,20 +52,21 @@ class Lanes {
   // For systems with up to `spare` dropped monomials.
   RBFX_INLINE Lanes(const Batch& batch, int64_t spare) : batch(batch), q(batch.q) {
     const int64_t nodes = batch.n + spare, free = nodes - q, most = std::max(q, free);
+    // All the matrices are cut from one block of memory.
     const struct {
       Matrix& matrix;
       int64_t rows, columns;
     } parts[] = {{a, nodes, nodes}, {u, q, nodes}, {gram, q, 3}, {w, 3, nodes}, {g, 3, q},
                  {r, q, q}, {r_inverse, q, q}, {schur, q, q}, {y, q, free}, {z, q, free},
                  {l_inverse, free, free}, {d_inverse, 1, free}, {work, most, most}};
-    int64_t size = 4 * (nodes + 4);  // The margins.
-    for (const auto& part : parts) size += Whole(part.rows) * (Whole(part.columns) | 1);
+    int64_t size = 4 * (nodes + 4);  // The margins that tiles.h asks for.
+    for (const auto& part : parts) size += WholeTiles(part.rows) * (WholeTiles(part.columns) | 1);
     const auto address = reinterpret_cast<uintptr_t>(Storage({W, nodes, q}, W * (size + 1)));
     V* next = reinterpret_cast<V*>((address + sizeof(V) - 1) / sizeof(V) * sizeof(V));
     next += 2 * (nodes + 4);
     for (const auto& part : parts) {
-      part.matrix = {next, Whole(part.columns) | 1};  // Odd strides spread over the cache.
-      next += Whole(part.rows) * part.matrix.down;
+      part.matrix = {next, WholeTiles(part.columns) | 1};  // Odd strides spread over the cache.
+      next += WholeTiles(part.rows) * part.matrix.down;
     }
   }
 
@@ -96,7 +98,8 @@ class Lanes {
   }
 
  private:
-  static RBFX_INLINE int64_t Whole(int64_t size) { return (size + 2) / 3 * 3; }
+  // The next multiple of the size of a tile.
+  static RBFX_INLINE int64_t WholeTiles(int64_t size) { return (size + 2) / 3 * 3; }
 
   // Tells the compiler that a row's entries are adjacent.
   static RBFX_INLINE Matrix Rows(Matrix x) { return {x.data, x.down}; }
@@ -131,21 +134,22 @@ class Lanes {
     const int64_t size = batch.n;
     V half{}, diagonal{};
     for (int64_t i = 0; i < size; ++i) {
-      const int64_t way = batch.Way(i), first = way > 0 ? 0 : i;
-      Gather(&a(i, first), way, batch.a + batch.Start(i) - first, batch.FoldedSize(), i + 1, half);
+      const int64_t step = batch.Step(i), first = step > 0 ? 0 : i;
+      Gather(&a(i, first), step, batch.a + batch.Start(i) - first, batch.FoldedSize(), i + 1, half);
       Gather(&u(0, i), u.down, batch.p + i * q, size * q, q, half);
       diagonal += a(i, i) * a(i, i);
     }
     norm = 2 * half - diagonal;
-    for (int64_t i = size; i < Whole(n); ++i) {
+    for (int64_t i = size; i < WholeTiles(n); ++i) {
       std::fill_n(&a(i, 0), i + 1, V{});
       for (int64_t j = 0; j < q; ++j) u(j, i) = V{};
     }
-    for (int64_t j = q; j < Whole(q); ++j) std::fill_n(&u(j, 0), Whole(n), V{});
+    for (int64_t j = q; j < WholeTiles(q); ++j) std::fill_n(&u(j, 0), WholeTiles(n), V{});
     for (int64_t i = 0; i < n; i += 3)  // Tiles on the diagonal are kept whole.
       a(i, i + 1) = a(i + 1, i), a(i, i + 2) = a(i + 2, i), a(i + 1, i + 2) = a(i + 2, i + 1);
   }
 
+  // The corner's entries are uncoupled from the rest of B, so they go straight into both norms.
   RBFX_INLINE void AddSpareNodes(V& norm, V& inverse_norm) {
     for (int l = 0; l < W && n > batch.n; ++l) {
       int64_t node = batch.n;
@@ -158,8 +162,8 @@ class Lanes {
     }
   }
 
-  // Turns rows c to c + 2 of u into the vectors of reflectors I - tau v v^T, and gives up their
-  // part of R^T to r. `gram` gets their products, with tau on the diagonal.
+  // Replaces rows c to c + 2 of u by the vectors of Householder reflectors I - tau v v^T, and moves
+  // their part of R^T to r. `gram` gets their inner products, with tau on the diagonal.
   RBFX_INLINE void FindReflectors(int64_t c) {
     for (int64_t j = c; j < c + 3; ++j) {
       if (j >= q) {
@@ -191,9 +195,10 @@ class Lanes {
     }
   }
 
-  // From products with the three vectors to the multiples of them that reflecting takes away.
+  // Three reflections in a row subtract multiples of their vectors from x. This computes those
+  // multipliers from the inner products of x with the vectors, as in the compact WY form.
   template <bool backwards>
-  RBFX_INLINE void Chain(int64_t c, Tile<V>& tile) const {
+  RBFX_INLINE void ToMultipliers(int64_t c, Tile<V>& tile) const {
     const Matrix t = backwards ? Rows(gram).From(c).Backwards(3) : Rows(gram).From(c);
     RBFX_EACH(i) {
       V &first = tile.at[i][backwards ? 2 : 0], &last = tile.at[i][backwards ? 0 : 2];
@@ -203,13 +208,13 @@ class Lanes {
     }
   }
 
-  // Applies reflectors c to c + 2 to three rows, or moves them a share of that way.
+  // Applies reflectors c to c + 2 to three rows, or subtracts only a fraction of what they would.
   template <bool backwards>
-  RBFX_INLINE void Reflect(int64_t c, Matrix x, double share = 1) const {
+  RBFX_INLINE void Reflect(int64_t c, Matrix x, double fraction = 1) const {
     Tile<V> tile;
     tile.Add(x, Rows(u).From(c), c, n);
-    Chain<backwards>(c, tile);
-    RBFX_EACH(i) RBFX_EACH(j) tile.at[i][j] *= share;
+    ToMultipliers<backwards>(c, tile);
+    RBFX_EACH(i) RBFX_EACH(j) tile.at[i][j] *= fraction;
     tile.Subtract(x, Rows(u).From(c), c, n);
   }
 
@@ -220,7 +225,7 @@ class Lanes {
       Tile<V> tile;
       tile.Add(a.From(i), v, c, i + 3);
       tile.Add(a.Transposed().From(i), v, std::max(c, i + 3), n);
-      Chain<false>(c, tile);
+      ToMultipliers<false>(c, tile);
       RBFX_EACH(row) RBFX_EACH(j) w(j, i + row) = tile.at[row][j];
     }
     Reflect<false>(c, w, 0.5);
@@ -328,7 +333,7 @@ class Lanes {
     Multiply<kDense>(b, 3, a.Transposed(), q, n,  // R g = b1 - A11 u1 - A21^T u2
                      [&](int64_t i, int64_t j, const V& x) RBFX_ALWAYS { g(i, j) -= x; });
     Substitute<false>(r.Backwards(q), g.Mirrored(q), 0, q);
-    for (int64_t c = Whole(q) - 3; c >= 0; c -= 3) Reflect<true>(c, b);
+    for (int64_t c = WholeTiles(q) - 3; c >= 0; c -= 3) Reflect<true>(c, b);
 
     for (int lane = 0; lane < W; ++lane)
       for (int64_t row = 0; row < count; ++row) {
@@ -345,9 +350,15 @@ class Lanes {
   const int64_t q;
   int64_t n, m;  // The nodes, with the spare ones; and the size of the null space.
   int64_t system[W];
-  Matrix a, u, gram, w, r, g, r_inverse, schur, y, z, l_inverse, d_inverse, work;
+  Matrix a;             // The lower triangle of A, then of Q^T A Q, with L and D in place of A22.
+  Matrix u, gram;       // P^T, then the reflectors' vectors; and their inner products.
+  Matrix r, r_inverse;  // R^T, with the inverses of its pivots on the diagonal; and R^-1.
+  Matrix w, g;          // Three rows of work over the nodes, and three over the monomials.
+  Matrix schur, y, z;   // S and its factors, in AddInverseNorm.
+  Matrix l_inverse, d_inverse, work;
 };
 
+// Solves the systems from `begin` to `end`.
 template <typename V>
 RBFX_INLINE void SolveRange(const Batch& batch, int64_t begin, int64_t end) {
   if (batch.n < batch.q) {

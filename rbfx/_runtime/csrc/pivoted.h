@@ -9,10 +9,15 @@
 
 namespace rbfx {
 
-// `count` systems B X = rhs with B = [[A, P], [P^T, diag(corner)]], all row-major.
+// `count` systems B X = rhs with B = [[A, P], [P^T, diag(corner)]], all row-major. A is the kernel
+// matrix of n nodes, P has their q monomials, and there are k right-hand sides. `corner` is zero
+// but for a monomial that was dropped, whose column of P is zero.
+//
+// A is symmetric, so only its lower triangle is stored, folded into a rectangle: row i of that
+// starts with row i of the triangle, and ends with row n - 1 - i from right to left.
 struct Batch {
   int64_t count, n, q, k, width;
-  const double* a;       // count x (n + 1) / 2 x width, as in halves.py
+  const double* a;       // count x (n + 1) / 2 x width
   const double* p;       // count x n x q
   const double* corner;  // count x q
   const double* rhs;     // count x (n + q) x k
@@ -20,9 +25,9 @@ struct Batch {
   double* condition;     // count: |B|_F |B^-1|_F
 
   int64_t FoldedSize() const { return (n + 1) / 2 * width; }
-  // Where row i of A's lower triangle starts, and which way it runs.
+  // Where row i of A's lower triangle starts, and the step from one of its entries to the next.
   int64_t Start(int64_t i) const { return 2 * i < n ? i * width : (n - i) * width - 1; }
-  int64_t Way(int64_t i) const { return 2 * i < n ? 1 : -1; }
+  int64_t Step(int64_t i) const { return 2 * i < n ? 1 : -1; }
 };
 
 // Solves system `s`, whatever its structure. A singular one gets an infinite condition.
@@ -32,7 +37,7 @@ inline void SolvePivoted(const Batch& batch, int64_t s) {
   auto row = [&](int64_t i) { return storage.data() + i * width; };
   for (int64_t i = 0; i < n; ++i) {
     const double* lower = batch.a + s * batch.FoldedSize() + batch.Start(i);
-    for (int64_t j = 0; j <= i; ++j) row(i)[j] = row(j)[i] = lower[j * batch.Way(i)];
+    for (int64_t j = 0; j <= i; ++j) row(i)[j] = row(j)[i] = lower[j * batch.Step(i)];
     for (int64_t j = 0; j < q; ++j) row(i)[n + j] = row(n + j)[i] = batch.p[(s * n + i) * q + j];
   }
   for (int64_t j = 0; j < q; ++j) row(n + j)[n + j] = batch.corner[s * q + j];

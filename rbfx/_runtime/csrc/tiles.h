@@ -16,6 +16,7 @@
 
 namespace rbfx {
 
+// A matrix in someone else's memory. `down` and `across` are the strides of its rows and columns.
 template <typename V>
 struct View {
   V* data;
@@ -51,7 +52,7 @@ struct Tile {
 
   RBFX_INLINE void Read(View<V> x) { RBFX_EACH(i) RBFX_EACH(j) at[i][j] = x(i, j); }
 
-  // Takes this tile times y from x, over the columns from `begin` to `end`.
+  // Subtracts this tile times y from x, over the columns from `begin` to `end`.
   RBFX_INLINE void Subtract(View<V> x, View<V> y, int64_t begin, int64_t end) const {
     for (int64_t k = begin; k < end; ++k) {
       const V y0 = y.Once(0, k), y1 = y.Once(1, k), y2 = y.Once(2, k);
