@@ -1,8 +1,18 @@
-"""The rows of collocation, each planned by the process that needs it."""
+"""The rows of collocation, each computed only by the processes that need it.
+
+They are the rows of `solve`. A free node has the operator's weights at itself. A ghost has the flux
+condition at its parent, the boundary node that it stands behind. Dirichlet values are known, so
+their terms move to the right-hand side.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
-from scipy.sparse import csr_array
+from jaxtyping import Float, Int
 
 from .._core.basis import Basis, ResolvedBasis
 from .._core.operators import AbstractOperator, combine, plain
@@ -15,60 +25,96 @@ from .._pde.problem.fields import Sites, sample
 from .._runtime.checks import Field
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.tracing import take
-from .._runtime.types import Points, Rows
-from .._sparse.operator import to_csr
+from .._runtime.types import Rows
+from .._sparse.csr import to_csr
 from .._stencil.weights import UndeterminedError, check_conditions
-from .devices import largest
-from .subdomains import RegionRows, local_shares, region_order
+from .devices import max_over_processes
+from .subdomains import LocalRows, SystemRows, local_rows, spatial_order
 
 
-def collocated_shares(
+class CollocatedSystem(NamedTuple):
+    """One process's part of a system. The dofs are the nodes and then the ghosts.
+
+    Attributes:
+        rows: Those of its subdomains.
+        unknowns: The dof of each unknown of the whole system.
+        points: The position of each unknown. A ghost counts as being at its parent.
+        dirichlet_values: Zero at the dofs that are unknown.
+    """
+
+    rows: LocalRows
+    unknowns: Int[np.ndarray, " unknowns"]
+    points: Float[np.ndarray, "unknowns dimension"]
+    dirichlet_values: Float[np.ndarray, " dofs"]
+
+
+@contextlib.contextmanager
+def _undetermined_together(mesh: Mesh) -> Iterator[None]:
+    """If the block raises an `UndeterminedError` on any process, all of them raise one."""
+    try:
+        yield
+    except UndeterminedError:
+        max_over_processes(1, mesh)
+        raise
+    if max_over_processes(0, mesh):
+        raise UndeterminedError("The nodes of another process need a lower `degree`.")
+
+
+def collocate_subdomains(
     operator: AbstractOperator,
     source: Field,
     nodes: Nodes,
     assignment: Assignment,
     basis: Basis,
     mesh: Mesh,
-) -> tuple[dict[int, RegionRows], Points, Rows, np.ndarray]:
-    """This process's shares; each unknown's position and column; and the columns' given values."""
-    operator, needed = plain(operator, nodes.dimension), needed_by(operator, assignment)
-    scaffold = make_scaffold(nodes, assignment.roles)
-    points, count = scaffold.points, scaffold.count
-    walls = walls_for(operator, scaffold, assignment)
-    fixed, flux = walls.values([sample(*part) for part in assignment.fixing + assignment.flowing])
-    given = np.zeros(len(points))
-    given[assignment.fixed] = fixed
-    # Each ghost stands with its parent.
-    anchors = np.concatenate([np.arange(count), assignment.roles.parents])
-    unknowns = scaffold.unknowns[region_order(points[anchors[scaffold.unknowns]])]
-    place = np.full(len(points), -1, np.int32)
-    place[unknowns] = np.arange(len(unknowns))
+) -> CollocatedSystem:
+    """This process's rows, at the highest degree that all the stencils of all processes allow."""
+    differentials = needed_by(operator, assignment)
+    operator = plain(operator, nodes.dimension)
+    space = make_scaffold(nodes, assignment.roles)
+    node_count = space.count
+    dof_count = len(space.points)
 
-    def equations(rows: Rows, basis: ResolvedBasis) -> tuple[csr_array, np.ndarray]:
-        own = unknowns[rows]
-        centres, ghostly = anchors[own], own >= count
-        with small_input(count <= SMALL):  # The programs of `solve`, and so its rounding.
-            found = scaffold.rows(needed, centres, basis)
-        check_conditions(found.choice, basis)
-        stencils, ghosts = found.indices, own[ghostly] - count
-        weights = np.array(combine(operator, found.by_differential(), points[centres]))
-        vector = np.array(sample(source, Sites("source", points[:count], centres)))
-        weights[ghostly] = wall_weights(walls.factors[ghosts], take(found, ghostly))
-        vector[ghostly] = flux[ghosts]
-        vector -= (weights * given[stencils]).sum(axis=1)
-        columns = place[stencils]
-        return to_csr(columns.clip(0), weights * (columns >= 0), len(unknowns)), vector
+    boundary = walls_for(operator, space, assignment)
+    boundary_data = [sample(*part) for part in assignment.fixing + assignment.flowing]
+    dirichlet_data, flux_data = boundary.values(boundary_data)
+    dirichlet_values = np.zeros(dof_count)
+    dirichlet_values[assignment.fixed] = dirichlet_data
 
-    def everywhere(basis: ResolvedBasis) -> dict[int, RegionRows]:
-        """Where any process must lower the degree, all of them do."""
-        try:
-            found = local_shares(lambda rows: equations(rows, basis), len(unknowns), mesh, True)
-        except UndeterminedError:
-            largest([1], mesh)
-            raise
-        if largest([0], mesh)[0]:
-            raise UndeterminedError("The nodes of another process need a lower `degree`.")
-        return found
+    # The node at which each dof's equation holds. Ordering by it keeps a ghost with its parent.
+    centre_of = np.concatenate([np.arange(node_count), assignment.roles.parents])
+    unknowns = space.unknowns[spatial_order(space.points[centre_of[space.unknowns]])]
+    unknown_of = np.full(dof_count, -1, np.int32)
+    unknown_of[unknowns] = np.arange(len(unknowns))
 
-    shares = at_highest_degree(basis, scaffold, everywhere)[1]
-    return shares, points[anchors[unknowns]], unknowns, given
+    def system_rows(basis: ResolvedBasis, rows: Rows) -> SystemRows:
+        dofs = unknowns[rows]
+        centres = centre_of[dofs]
+        with small_input(node_count <= SMALL):  # The programs of `solve`, and so its rounding.
+            stencils = space.rows(differentials, centres, basis)
+        check_conditions(stencils.choice, basis)
+        weights = np.array(combine(operator, stencils.by_differential(), space.points[centres]))
+        rhs = np.array(sample(source, Sites("source", space.points[:node_count], centres)))
+
+        is_ghost = dofs >= node_count
+        ghosts = dofs[is_ghost] - node_count
+        weights[is_ghost] = wall_weights(boundary.factors[ghosts], take(stencils, is_ghost))
+        rhs[is_ghost] = flux_data[ghosts]
+
+        rhs -= (weights * dirichlet_values[stencils.indices]).sum(axis=1)
+        columns = unknown_of[stencils.indices]
+        weights[columns < 0] = 0.0
+        return SystemRows(to_csr(columns.clip(0), weights, len(unknowns)), rhs)
+
+    def rows_in(basis: ResolvedBasis) -> LocalRows:
+        with _undetermined_together(mesh):
+            rows_of = functools.partial(system_rows, basis)
+            return local_rows(rows_of, len(unknowns), mesh, needs_scaling=True)
+
+    _, rows = at_highest_degree(basis, space, rows_in)
+    return CollocatedSystem(
+        rows=rows,
+        unknowns=unknowns,
+        points=space.points[centre_of[unknowns]],
+        dirichlet_values=dirichlet_values,
+    )

@@ -1,11 +1,13 @@
 """A sparse matrix with its rows on many devices."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int, Shaped
 from scipy.sparse import csr_array
 
 from .._runtime.checks import Data
-from .._sparse.operator import AbstractSparseOperator, to_csr
+from .._runtime.compiling import Effort, compiled
+from .._sparse.csr import to_csr
+from .._sparse.operator import AbstractSparseOperator, Entries
 from .devices import gather
 
 
@@ -25,18 +27,23 @@ class ShardedOperator(AbstractSparseOperator):
     def shape(self) -> tuple[int, int]:
         return self.rows, self.columns
 
-    def mv(self, vector: Data) -> Array:
-        return _first_rows(super().mv(vector), self.rows)
+    def mv(self, vector: Data) -> Inexact[Array, "rows ..."]:
+        return self._without_padding(super().mv(vector))
 
     def to_scipy(self) -> csr_array:
         """The whole matrix in SciPy's CSR format, on every process."""
-        parts = gather(self.indices)[: self.rows], gather(self.weights)[: self.rows]
-        return to_csr(*parts, self.columns)
+        indices = gather(self.indices)[: self.rows]
+        weights = gather(self.weights)[: self.rows]
+        return to_csr(indices, weights, self.columns)
 
-    def entries(self) -> tuple[Array, Array]:
-        return _first_rows(self.indices, self.rows), _first_rows(self.weights, self.rows)
+    def entries(self) -> Entries:
+        return Entries(self._without_padding(self.indices), self._without_padding(self.weights))
+
+    def _without_padding(
+        self, array: Shaped[Array, " padded *rest"]
+    ) -> Shaped[Array, " rows *rest"]:
+        return compiled(_first_rows, self.rows, effort=Effort.LARGE_CHUNK)(array)
 
 
-@eqx.filter_jit
-def _first_rows(array: Array, count: int) -> Array:
+def _first_rows(count: int, array: Shaped[Array, " padded *rest"]) -> Shaped[Array, " rows *rest"]:
     return array[:count]

@@ -1,4 +1,4 @@
-"""Sharded stencils and queries."""
+"""Stencils and queries on many devices. Rows are independent, so each takes an equal run."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,8 @@ import numpy as np
 from .._core.basis import Basis
 from .._core.operators import AbstractOperator
 from .._runtime.checks import Data, as_real
-from .._runtime.types import Values
+from .._runtime.types import Rows
+from .._sparse.operator import Entries
 from .._stencil.discretize import plan_rows
 from .devices import Devices, as_mesh, gather, shard_rows
 from .matrix import ShardedOperator
@@ -21,7 +22,7 @@ def discretize_sharded(
     basis: Basis | None = None,
     devices: Devices = None,
 ) -> ShardedOperator:
-    """`discretize`, with each device computing and holding an equal share of the rows.
+    """`discretize`, with each device computing and holding an equal part of the rows.
 
     Every process must make the call, with the same arguments. `devices` defaults to all of them.
 
@@ -33,18 +34,18 @@ def discretize_sharded(
     """
     plan = plan_rows(operator, points, at, basis)
 
-    def compute(part: np.ndarray) -> tuple[Values, Values]:
-        matrix = plan.apply(operator, part)
-        return matrix.indices, matrix.weights
+    def entries_of(rows: Rows) -> Entries:
+        return plan.apply(operator, rows).entries()
 
-    indices, weights = shard_rows(compute, len(plan.centres), as_mesh(devices))
-    return ShardedOperator(indices, weights, len(plan.picker.points), len(plan.centres))
+    count = len(plan.centres)
+    indices, weights = shard_rows(entries_of, count, as_mesh(devices))
+    return ShardedOperator(indices, weights, columns=len(plan.picker.points), rows=count)
 
 
 def evaluate_sharded(
     function: Callable[[np.ndarray], Data], query: Data, *, devices: Devices = None
 ) -> np.ndarray:
-    """`function(query)`, with each device taking an equal share of the query's rows.
+    """`function(query)`, with each device taking an equal part of the query's rows.
 
     Every process must make the call, with the same arguments, and each gets the whole result.
 

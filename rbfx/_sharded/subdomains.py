@@ -1,143 +1,201 @@
-"""One device's share of a square system, with what it needs of its neighbours' shares.
+"""From the rows of a square system to the arrays that each device iterates with.
 
-The unknowns are in the order of a k-d tree, so equal runs of them are compact regions. A region's
-*border* is the unknowns of other regions that its rows read.
+A device's *subdomain* is its own run of the unknowns, and its *halo* the other unknowns that its
+rows read. It also gets the halo's rows, so that the blocks of the preconditioner overlap.
+
+All devices run one program, so their arrays are padded to the same shapes. A *local vector* is
+
+    [ own unknowns, padding | halo, padding ].
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, vstack
 from scipy.spatial import KDTree
 
-from .._geometry.proximity import neighbours_of
 from .._runtime.types import Points, Rows, Values
-from .._sparse.operator import to_csr
-from .devices import largest, local_places, shard_rows
+from .._sparse.csr import to_csr
+from .._sparse.operator import Entries
+from .coarse import CoarseSpace, coarse_space
+from .devices import (
+    local_ranks,
+    max_over_processes,
+    one_per_device,
+    pad_rows,
+    rows_of_rank,
+    rows_per_device,
+)
 
-RowsOf: TypeAlias = Callable[[Rows], tuple[csr_array, np.ndarray]]
-"""Gives some rows of a system: those of its matrix, and of its right side."""
 
-# The coarse level has an unknown for about this many fine ones, and is solved as a dense matrix.
-_CLUSTER = 16
-_COARSEST = 1024
+class SystemRows(NamedTuple):
+    """Some rows of A x = b, over all the unknowns."""
+
+    matrix: csr_array
+    rhs: Float[np.ndarray, " rows"]
+
+
+class SubdomainRows(NamedTuple):
+    """The equations of one subdomain, on the host.
+
+    Attributes:
+        own, halo: Their unknowns, each in ascending order.
+        block: The rows and columns of A for `own` and then `halo`.
+    """
+
+    own: Int[np.ndarray, " own"]
+    halo: Int[np.ndarray, " halo"]
+    block: csr_array
+    rhs: Float[np.ndarray, " own"]
+
+
+LocalRows: TypeAlias = dict[int, SubdomainRows]
+"""The subdomains of this process's devices, by rank."""
+
+
+class HaloPlan(NamedTuple):
+    """How a device gets its halo. It receives a message of the same length from every device.
+
+    Attributes:
+        requests: For each device, the positions among that one's own unknowns which it is to send.
+        slots: The position of each halo unknown in the received messages, laid end to end.
+    """
+
+    requests: Int[Values, "*devices ranks message"]
+    slots: Int[Values, "*devices halo"]
 
 
 class Subdomain(NamedTuple):
-    """The arrays of one region, or of all of them with a first axis over the devices.
+    """The arrays of one device, or of all of them with a first axis over the devices.
 
     Attributes:
-        indices, weights: The rows of the region and then of its border, over the same unknowns.
-        asked, picks: Which unknowns it reads of each region; the border's places among those.
-        hats, shares: The coarse unknowns that give each of its own, and their weights.
-        coarse: Its part of the coarse matrix.
+        block: Aᵢ, over a local vector. Its first rows are the device's own rows of A.
+        prolongation: Its own rows of P.
+        coarse_term: What its own rows add to PᵀAP.
     """
 
-    indices: Int[Values, "*devices rows size"]
-    weights: Float[Values, "*devices rows size"]
-    vector: Float[Values, "*devices own"]
-    asked: Int[Values, "*devices regions most"]
-    picks: Int[Values, "*devices border"]
-    hats: Int[Values, "*devices own near"]
-    shares: Float[Values, "*devices own near"]
-    coarse: Float[Values, "*devices hats hats"]
+    block: Entries
+    rhs: Float[Values, "*devices own"]
+    halo: HaloPlan
+    prolongation: Entries
+    coarse_term: Float[Values, "*devices coarse coarse"]
 
 
-class RegionRows(NamedTuple):
-    """The rows of a region and of its border."""
+class _PaddedSizes(NamedTuple):
+    """The most that any device has of own unknowns, of halo, in one message, and in one row."""
 
-    own: Rows
-    border: Rows
-    blocks: tuple[Any, Any]
-    vector: np.ndarray
-
-
-def region_order(places: Points) -> Rows:
-    return KDTree(places).indices
+    own: int
+    halo: int
+    message: int
+    row: int
 
 
-def local_shares(rows_of: RowsOf, count: int, mesh: Mesh, scaled: bool) -> dict[int, RegionRows]:
-    """The rows of this process's devices, by their places in the mesh.
+def spatial_order(points: Points) -> Rows:
+    """The order of a k-d tree's leaves, in which any run of the points is compact."""
+    return KDTree(points).indices
 
-    The coarse level adds rows up, so those of collocation are first `scaled` to a common size.
+
+def _equilibrated(system: SystemRows, rows: Rows) -> SystemRows:
+    """The rows, scaled to a 1-norm of 1 and a positive diagonal entry."""
+    diagonal = system.matrix[np.arange(len(rows)), rows]
+    signed_norms = np.where(diagonal < 0, -1, 1) * abs(system.matrix).sum(axis=1)
+    scale = 1 / np.where(signed_norms != 0, signed_norms, 1.0)
+    return SystemRows(csr_array(diags_array(scale) @ system.matrix), scale * system.rhs)
+
+
+def local_rows(
+    rows_of: Callable[[Rows], SystemRows], count: int, mesh: Mesh, needs_scaling: bool
+) -> LocalRows:
+    """This process's subdomains of a system with `count` unknowns in `spatial_order`.
+
+    Args:
+        rows_of: Computes any rows of the system.
+        needs_scaling: Whether the rows differ in size and sign, as in collocation. PᵀAP adds rows
+            up, so they must first be made alike. Those of the weak form are integrals already.
     """
 
-    def read(rows: Rows) -> tuple[Any, np.ndarray]:
-        if not len(rows):
-            return csr_array((0, count)), np.zeros(0)
-        matrix, vector = rows_of(rows)
-        sizes = np.where(matrix[np.arange(len(rows)), rows] < 0, -1, 1) * abs(matrix).sum(axis=1)
-        factors = 1 / np.where(scaled & (sizes != 0), sizes, 1.0)
-        return diags_array(factors) @ matrix, factors * vector
+    def read(rows: Rows) -> SystemRows:
+        if len(rows) == 0:
+            return SystemRows(csr_array((0, count)), np.zeros(0))
+        system = rows_of(rows)
+        return _equilibrated(system, rows) if needs_scaling else system
 
-    size, found = -(-count // mesh.size), {}
-    for place in local_places(mesh):
-        inner, vector = read(own := np.arange(place * size, min((place + 1) * size, count)))
-        border = np.setdiff1d(inner.indices, own)
-        found[place] = RegionRows(own, border, (inner, read(border)[0]), vector)
-    return found
-
-
-def _hat_finder(places: Points) -> tuple[int, Callable[[Rows], tuple[np.ndarray, np.ndarray]]]:
-    """The number of coarse unknowns, and their smooth weights at any unknowns, which sum to 1."""
-    count, near = int(np.clip(len(places) // _CLUSTER, 1, _COARSEST)), 2 + 2 * places.shape[1]
-    tree = KDTree(np.array([run[len(run) // 2] for run in np.array_split(places, count)]))
-
-    def hats(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        found = neighbours_of(tree, places[rows], near)
-        weights = (1 - found[0] / (1.001 * found[0][:, -1:] + 1e-300)) ** 2
-        return found[1], weights / weights.sum(axis=1, keepdims=True)
-
-    return count, hats
+    subdomains: LocalRows = {}
+    for rank in local_ranks(mesh):
+        own = rows_of_rank(rank, count, mesh)
+        own_rows = read(own)
+        halo = np.setdiff1d(own_rows.matrix.indices, own)
+        overlapping = csr_array(vstack([own_rows.matrix, read(halo).matrix]))
+        block = csr_array(overlapping[:, np.concatenate([own, halo])])
+        subdomains[rank] = SubdomainRows(own=own, halo=halo, block=block, rhs=own_rows.rhs)
+    return subdomains
 
 
-def _padded(array: np.ndarray, *shape: int) -> np.ndarray:
-    return np.pad(array, [(0, n - m) for n, m in zip(shape, array.shape, strict=False)])
+def _padded_sizes(subdomains: LocalRows, count: int, mesh: Mesh) -> _PaddedSizes:
+    own = rows_per_device(count, mesh)
+    local = subdomains.values()
+    halo = max(len(rows.halo) for rows in local)
+    message = max(int(np.bincount(rows.halo // own).max(initial=1)) for rows in local)
+    row = max(int(np.diff(rows.block.indptr).max(initial=1)) for rows in local)
+    return _PaddedSizes(
+        own=own,
+        halo=max_over_processes(halo, mesh),
+        message=max_over_processes(message, mesh),
+        row=max_over_processes(row, mesh),
+    )
 
 
-def _even_rows(matrix: csr_array, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The indices and weights of this many rows of equal length."""
-    lengths = _padded(np.diff(matrix.indptr), count)
-    filled = np.arange(width) < lengths[:, None]
-    indices, weights = np.zeros(filled.shape, np.int32), np.zeros(filled.shape)
-    indices[filled], weights[filled] = matrix.indices, matrix.data
-    return indices, weights
+def _padded_block(rows: SubdomainRows, sizes: _PaddedSizes) -> Entries:
+    """The block over a local vector, with rows of equal length."""
+    length = sizes.own + sizes.halo
+    slots = np.concatenate([np.arange(len(rows.own)), sizes.own + np.arange(len(rows.halo))])
+    row_lengths = np.zeros(length, int)
+    row_lengths[slots] = np.diff(rows.block.indptr)
+    is_entry = np.arange(sizes.row) < row_lengths[:, None]
+    indices = np.zeros(is_entry.shape, np.int32)
+    weights = np.zeros(is_entry.shape)
+    indices[is_entry] = slots[rows.block.indices]
+    weights[is_entry] = rows.block.data
+
+    # Rows of the identity keep the padding apart, and the block regular.
+    padding = np.setdiff1d(np.arange(length), slots)
+    indices[padding, 0] = padding
+    weights[padding, 0] = 1.0
+    return Entries(indices, weights)
 
 
-def subdomains(shares: dict[int, RegionRows], places: Points, mesh: Mesh) -> Subdomain:
-    """The sharded arrays. All processes must call it."""
-    size, (count, hats_at) = -(-len(places) // mesh.size), _hat_finder(places)
+def _halo_plan(halo: Rows, sizes: _PaddedSizes, mesh: Mesh) -> HaloPlan:
+    owner, position_at_owner = np.divmod(halo, sizes.own)
+    # The halo is sorted, so the unknowns of one owner are consecutive.
+    position_in_message = np.arange(len(halo)) - np.searchsorted(owner, owner)
+    requests = np.zeros((mesh.size, sizes.message), np.int32)
+    requests[owner, position_in_message] = position_at_owner
+    slots = owner * sizes.message + position_in_message
+    return HaloPlan(requests=requests, slots=pad_rows(slots, sizes.halo))
 
-    def needs(share: RegionRows) -> list:
-        width = max(np.diff(block.indptr).max(initial=1) for block in share.blocks)
-        return [len(share.border), np.bincount(share.border // size).max(initial=1), width]
 
-    reach, most, width = largest(np.max([needs(x) for x in shares.values()], axis=0), mesh)
+def _subdomain(
+    rows: SubdomainRows, points: Points, coarse: CoarseSpace, sizes: _PaddedSizes, mesh: Mesh
+) -> Subdomain:
+    own = slice(len(rows.own))
+    indices, weights = coarse.prolongation(points[np.concatenate([rows.own, rows.halo])])
+    prolongation = to_csr(np.asarray(indices), np.asarray(weights), coarse.size)
+    return Subdomain(
+        block=_padded_block(rows, sizes),
+        rhs=pad_rows(rows.rhs, sizes.own),
+        halo=_halo_plan(rows.halo, sizes, mesh),
+        prolongation=Entries(pad_rows(indices[own], sizes.own), pad_rows(weights[own], sizes.own)),
+        coarse_term=(prolongation[own].T @ rows.block[own] @ prolongation).toarray(),
+    )
 
-    def arrays(place: Rows) -> Subdomain:
-        own, border, blocks, vector = shares[place[0]]
-        read, spots = np.append(own, border), np.r_[: len(own), size + np.arange(len(border))]
-        parts = [
-            _even_rows(x[:, read], n, width) for x, n in zip(blocks, (size, reach), strict=True)
-        ]
-        indices, weights = map(np.concatenate, zip(*parts, strict=True))
-        indices = np.append(spots, 0).astype(np.int32)[indices]
-        # The rows that pad a region say that their own unknowns are zero.
-        spare = np.setdiff1d(np.arange(size + reach), spots)
-        indices[spare, 0], weights[spare, 0] = spare, 1.0
-        owner, offset = np.divmod(border, size)
-        picks = owner * most + np.arange(len(border)) - np.searchsorted(owner, owner)
-        asked = np.zeros(mesh.size * most, np.int32)
-        asked[picks] = offset
-        hats, weighted = hats_at(read)
-        up = to_csr(hats, weighted, count)
-        coarse = (up[: len(own)].T @ blocks[0][:, read] @ up).toarray()
-        near = [_padded(x[: len(own)], size, x.shape[1]) for x in (hats, weighted)]
-        exchange = asked.reshape(-1, most), _padded(picks, reach)
-        found = indices, weights, _padded(vector, size), *exchange, *near, coarse
-        return Subdomain._make(x[None] for x in found)
 
-    return shard_rows(arrays, mesh.size, mesh)
+def distribute(subdomains: LocalRows, points: Points, mesh: Mesh) -> Subdomain:
+    """The sharded arrays, for unknowns at these points. All processes must call it."""
+    sizes = _padded_sizes(subdomains, len(points), mesh)
+    coarse = coarse_space(points)
+    return one_per_device(
+        lambda rank: _subdomain(subdomains[rank], points, coarse, sizes, mesh), mesh
+    )

@@ -19,8 +19,10 @@ import jax, lineax as lx, numpy as np, rbfx
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 nodes = rbfx.scatter_nodes(rbfx.Ball((0, 0), 1.0), 0.09)
-points, operator = nodes.points[:-1 - len(nodes.points) % 4], rbfx.Laplacian()
-sharded, whole = rbfx.discretize_sharded(operator, points), rbfx.discretize(operator, points)
+points = nodes.points[:-1 - len(nodes.points) % 4]
+operator = rbfx.Laplacian()
+sharded = rbfx.discretize_sharded(operator, points)
+whole = rbfx.discretize(operator, points)
 assert len({shard.device for shard in sharded.weights.addressable_shards}) == 4
 assert len(sharded.weights) == len(points) + 1
 assert (sharded.to_scipy() != whole.to_scipy()).nnz == 0
@@ -29,12 +31,15 @@ np.testing.assert_array_equal(rbfx.evaluate_sharded(np.sin, points[:2]), np.sin(
 problem = operator, lambda x: x[0], nodes, rbfx.Robin(1.0, 0.5, 2.0)
 np.testing.assert_allclose(rbfx.solve_sharded(*problem), rbfx.solve(*problem).values, atol=1e-8)
 u = rbfx.solve(*problem)
-held = rbfx.solve_sharded(*problem[:2], u.space, problem[3])
-np.testing.assert_allclose(held, u.values, atol=1e-8)
+on_space = rbfx.solve_sharded(*problem[:2], u.space, problem[3])
+np.testing.assert_allclose(on_space, u.values, atol=1e-8)
 u = rbfx.solve(*problem, form="strong")
 np.testing.assert_allclose(rbfx.solve_sharded(*problem, form="strong"), u.values, atol=1e-8)
 thin = operator, -1.0, rbfx.grid_nodes(rbfx.Box((0, 0), (1, 0.1)), (31, 4)), rbfx.Dirichlet(0.0)
 np.testing.assert_allclose(rbfx.solve_sharded(*thin), rbfx.solve(*thin).values, atol=1e-11)
+# Three unknowns leave a device with none.
+tiny = operator, -2.0, rbfx.grid_nodes(rbfx.Box((0,), (1,)), 5), rbfx.Dirichlet(0.0)
+np.testing.assert_allclose(rbfx.solve_sharded(*tiny), rbfx.solve(*tiny).values, atol=1e-11)
 x = np.linspace(0, 1, 30)
 padded = rbfx.discretize_sharded(rbfx.Identity() - 1e-4 * operator, x)
 dense = padded.to_scipy().toarray()
@@ -50,34 +55,40 @@ import jax, numpy as np, rbfx
 from rbfx._sharded import pde, schwarz
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 8)
-counts, programs, solver, compiler = [], [], pde.solve_by_regions, schwarz.on_each_device
+counts = []
+programs = []
+solver = pde.schwarz_gmres
+compiled = schwarz.compiled
 def counted(*arguments):
-    counts.append((found := solver(*arguments)).iterations)
-    return found
-def watched(function, mesh):
+    outcome = solver(*arguments)
+    counts.append(outcome.iterations)
+    return outcome
+def watched(function, step, mesh, effort):
+    program = compiled(function, step, mesh, effort=effort)
     def run(*arguments):
-        if function is schwarz._extend and not programs:
-            programs.append(compiler(function, mesh).lower(*arguments).compile().as_text())
-        return compiler(function, mesh)(*arguments)
+        if step is schwarz._arnoldi_step and not programs:
+            programs.append(jax.jit(program).lower(*arguments).compile().as_text())
+        return program(*arguments)
     return run
-pde.solve_by_regions, schwarz.on_each_device = counted, watched
+pde.schwarz_gmres = counted
+schwarz.compiled = watched
 slotted = rbfx.Box((0, 0), (1, 1)) - rbfx.Box((0.45, 0.3), (0.55, 1.1), name="slot")
 nodes = rbfx.scatter_nodes(slotted, 0.04)
-walls = {"xmin": rbfx.Dirichlet(0.0), "*": rbfx.Neumann(0.0)}
-problem = rbfx.Laplacian(), -1.0, nodes, walls
+conditions = {"xmin": rbfx.Dirichlet(0.0), "*": rbfx.Neumann(0.0)}
+problem = rbfx.Laplacian(), -1.0, nodes, conditions
 alone = rbfx.solve(*problem).values
 np.testing.assert_allclose(rbfx.solve_sharded(*problem), alone, atol=1e-8)
 rbfx.solve_sharded(*problem, devices=jax.devices()[:2])
 assert counts[0] <= 1.5 * counts[1], counts
 assert "all-to-all" in programs[0] and "all-gather" not in programs[0]
 # u is the load over k, so its derivatives are known.
-total = lambda k, load: rbfx.solve_sharded(k * problem[0], -load, nodes, walls).sum()
+total = lambda k, load: rbfx.solve_sharded(k * problem[0], -load, nodes, conditions).sum()
 slopes = jax.grad(total, (0, 1))(1.0, 1.0)
 np.testing.assert_allclose(slopes, [-alone.sum(), alone.sum()], rtol=1e-7)
 """
 
 
-def test_eight_devices_exchange_borders_and_give_the_safe_form_and_its_gradient():
+def test_eight_devices_exchange_halos_and_give_the_safe_form_and_its_gradient():
     subprocess.run([sys.executable, "-c", EIGHT_DEVICES], check=True, timeout=250)
 
 
