@@ -1,14 +1,9 @@
-import numpy as np
-import pytest
+from hypothesis import Phase, settings
 
-from rbfx._shape.samples import sample_stencils
-
-
-@pytest.fixture(scope="session")
-def clouds():
-    """Stencils of one family of clouds, from a seed that Hypothesis draws."""
-
-    def draw(seed, family, size, dimension, count=16):
-        return sample_stencils(np.random.default_rng(seed), count, size, dimension, [family])
-
-    return draw
+# For scripts/mutate.py, which needs to know only that a law fails.
+settings.register_profile(
+    "unshrunk",
+    parent=settings.get_profile("seeded"),
+    phases=[Phase.explicit, Phase.generate],
+    report_multiple_bugs=False,
+)

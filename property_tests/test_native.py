@@ -15,8 +15,9 @@ from rbfx._stencil.solvers import StencilMatrix, solve_stencil
 from rbfx._stencil.system import LocalSystem
 from rbfx._stencil.trees import SearchTree
 
+from .strategies import clouds, integer_arrays, numbers, stencil_batches
+
 pytestmark = pytest.mark.skipif(rbfx.stencil_backend() != "native", reason="no native solver")
-seeds = st.integers(0, 2**32 - 1)
 COUNT = 19  # Fills no whole number of lanes.
 
 
@@ -35,9 +36,20 @@ def solved(systems, rhs, lanes=8):
 
 
 def backward_error(matrices, rhs, solution):
-    matrices, solution = np.asarray(matrices, np.longdouble), np.asarray(solution, np.longdouble)
+    """‖Bx − b‖ over ‖B‖‖x‖ for each system, in extended precision."""
+    matrices = np.asarray(matrices, np.longdouble)
+    solution = np.asarray(solution, np.longdouble)
     size = np.abs(matrices).sum(axis=2).max(axis=1) * np.abs(solution).max(axis=(1, 2))
     return np.abs(matrices @ solution - rhs).max(axis=(1, 2)) / size
+
+
+def right_hand_sides(unknowns, count):
+    """For each system, `count` vectors whose entries vary in sign and in size.
+
+    The bound on the backward error is for such vectors. The roundings of a constant one add up.
+    """
+    wave = np.cos(np.arange(unknowns) ** 2)[:, None]
+    return numbers((COUNT, unknowns, count), 2.0).map(lambda drawn: wave + drawn)
 
 
 @pytest.mark.parametrize(
@@ -49,17 +61,15 @@ def backward_error(matrices, rhs, solution):
         (rbfx.Polyharmonic(7), 2, 13, 1),  # Indefinite even on the null space.
     ],
 )
-@given(seeds, st.sampled_from(["jittered", "random", "graded"]), st.floats(0.85, 1.2))
-def test_it_matches_pivoted_lu_across_the_band(
-    clouds, kernel, dimension, size, degree, seed, family, factor
-):
-    stencils = clouds(seed, family, size, dimension, COUNT)
+@given(st.data(), st.floats(0.85, 1.2))
+def test_it_matches_pivoted_lu_across_the_band(kernel, dimension, size, degree, data, factor):
+    families = "jittered", "random", "graded"
+    stencils = data.draw(stencil_batches(COUNT, size, dimension, families), label="stencils")
     basis = rbfx.Basis(kernel=kernel, shape=rbfx.SearchedShape(), degree=degree)
     epsilon = factor * rbfx.choose_shape(stencils, basis).epsilon
     systems, matrices = systems_of(kernel, stencils, epsilon, degree)
-    rng = np.random.default_rng(seed)
     # One right-hand side has a modest solution, as weights do; the other a huge one.
-    rhs = rng.normal(size=(*matrices.shape[:2], 2))
+    rhs = data.draw(right_hand_sides(matrices.shape[1], 2), label="right-hand sides")
     rhs[..., :1] = matrices @ rhs[..., :1]
     reference, condition = map(np.asarray, solved(systems, rhs, lanes=0))
     for lanes in (2, 4, 8):
@@ -72,42 +82,20 @@ def test_it_matches_pivoted_lu_across_the_band(
         assert (error < rounding[:, None]).all()
 
 
-@pytest.mark.parametrize("size, monomials, columns", [(1, 1, 1), (7, 6, 4), (20, 10, 2), (5, 3, 8)])
-@given(seeds, st.sampled_from([0.0, 0.1, 0.7]), st.sampled_from([2, 4, 8]))
-def test_any_monomials_may_be_dropped(size, monomials, columns, seed, share, lanes):
-    rng = np.random.default_rng(seed)
-    dropped = rng.random((COUNT, monomials)) < share
+@pytest.mark.parametrize("size, monomials, sides", [(1, 1, 1), (7, 6, 4), (20, 10, 2), (5, 3, 8)])
+@given(st.data(), st.sampled_from([0, 1, 7]), st.sampled_from([2, 4, 8]))
+def test_any_monomials_may_be_dropped(size, monomials, sides, data, tenths, lanes):
+    dropped = data.draw(integer_arrays((COUNT, monomials), 0, 9), label="ranks") >= 10 - tenths
     diagonal = folded_diagonal(np.full(size, 1.0 * size))
-    folded = rng.random((COUNT, *diagonal.shape)) + diagonal
-    powers = rng.normal(size=(COUNT, size, monomials)) * ~dropped[:, None]
-    systems = jax.vmap(StencilMatrix)(folded, powers, 1.0 * dropped)
+    folded = diagonal + 0.5 + data.draw(numbers((COUNT, *diagonal.shape), 0.5), label="kernel")
+    drawn = data.draw(numbers((COUNT, size, monomials), 1.0), label="polynomials")
+    powers = np.where(dropped[:, None], 0.0, np.sqrt(2) * np.eye(size, monomials) + drawn)
+    systems = jax.vmap(StencilMatrix)(folded, powers, dropped.astype(float))
     matrices = np.asarray(jax.vmap(StencilMatrix.as_matrix)(systems))
-    rhs = rng.normal(size=(COUNT, size + monomials, columns))
+    rhs = data.draw(right_hand_sides(size + monomials, sides), label="right-hand sides")
     solution, condition = solved(systems, rhs, lanes)
     assert backward_error(matrices, rhs, solution).max() < 2e-15
     np.testing.assert_allclose(condition, np.linalg.cond(matrices, "fro"), rtol=1e-7)
-
-
-@given(seeds, st.integers(0, COUNT - 1), st.sampled_from(["flat", "repeated", "nan", "point"]))
-def test_a_singular_stencil_harms_no_other_lane(seed, victim, harm):
-    rng = np.random.default_rng(seed)
-    stencils, rhs = rng.random((COUNT, 13, 2)), rng.normal(size=(COUNT, 19, 2))
-
-    def run():
-        systems, _ = systems_of(rbfx.Multiquadric(), stencils, np.ones(COUNT), 2)
-        return *map(np.asarray, solved(systems, rhs)), gradient(systems, rhs)
-
-    before = run()
-    if harm == "flat":
-        stencils[victim, :, 1] = 0
-    elif harm == "repeated":
-        stencils[victim, 1] = stencils[victim, 0]
-    else:
-        stencils[victim] = np.nan if harm == "nan" else 1.0
-    after = run()
-    assert after[1][victim] > 1e15
-    for old, new in zip(before, after, strict=True):
-        np.testing.assert_array_equal(np.delete(new, victim, 0), np.delete(old, victim, 0))
 
 
 @jax.jit
@@ -116,37 +104,67 @@ def gradient(systems, rhs):
 
 
 @given(
-    seeds,
-    st.sampled_from(["random", "grid", "repeated", "clustered"]),
-    st.integers(1, 3),
-    st.sampled_from([1, 2, 25, 600]),
-    st.sampled_from([1, 2, 30, 300]),
-    st.sampled_from([1e-170, 1.0, 1e140]),
+    clouds(COUNT * 13, 2),
+    right_hand_sides(13 + 6, 2),
+    st.integers(0, COUNT - 1),
+    st.sampled_from(["flat", "repeated", "nan", "point"]),
 )
-def test_the_tree_finds_what_sorting_all_distances_does(seed, family, dimension, n, count, unit):
-    rng = np.random.default_rng(seed)
-    points = rng.random((n + 40, dimension))
+def test_a_singular_stencil_harms_no_other_lane(points, rhs, victim, harm):
+    def results(stencils):
+        systems, _ = systems_of(rbfx.Multiquadric(), stencils, np.ones(COUNT), 2)
+        solution, condition = solved(systems, rhs)
+        return {"solution": solution, "condition": condition, "gradient": gradient(systems, rhs)}
+
+    sound = points.reshape(COUNT, 13, 2)
+    harmed = sound.copy()
+    if harm == "flat":
+        harmed[victim, :, 1] = 0
+    elif harm == "repeated":
+        harmed[victim, 1] = harmed[victim, 0]
+    else:
+        harmed[victim] = np.nan if harm == "nan" else 1.0
+    before = results(sound)
+    after = results(harmed)
+    assert after["condition"][victim] > 1e15
+    for name, old in before.items():
+        np.testing.assert_array_equal(np.delete(after[name], victim, 0), np.delete(old, victim, 0))
+
+
+@given(
+    data=st.data(),
+    family=st.sampled_from(["random", "grid", "repeated", "clustered"]),
+    dimension=st.integers(1, 3),
+    stored=st.sampled_from([1, 2, 25, 600]),
+    wanted=st.sampled_from([1, 2, 30, 300]),
+    unit=st.sampled_from([1e-170, 1.0, 1e140]),
+)
+def test_the_tree_finds_what_sorting_all_distances_does(
+    data, family, dimension, stored, wanted, unit
+):
+    cloud = data.draw(clouds(stored + 40, dimension), label="points")
     if family in ("grid", "repeated"):
-        points = np.round(points * (16 if family == "grid" else 1))
+        cloud = np.round(cloud * (16 if family == "grid" else 1))
     elif family == "clustered":
-        points *= 10.0 ** rng.integers(-12, 3, (n + 40, 1))
-    points, queries = unit * points[:n], unit * points[-300:]
-    distances, indices = SearchTree(points).search(queries, count)
+        cloud = cloud * 10.0 ** data.draw(integer_arrays((len(cloud), 1), -12, 2), label="decades")
+    points = unit * cloud[:stored]
+    queries = unit * cloud[-300:]
+    distances, indices = SearchTree(points).search(queries, wanted)
     table = np.sqrt(((queries[:, None] - points) ** 2).sum(axis=2))
-    np.testing.assert_allclose(distances, np.sort(table)[:, :count], rtol=1e-15)
+    np.testing.assert_allclose(distances, np.sort(table)[:, :wanted], rtol=1e-15)
     np.testing.assert_allclose(np.take_along_axis(table, indices, 1), distances, rtol=1e-15)
     assert (np.diff(np.sort(indices)) > 0).all()
     if unit == 1 and family in ("grid", "repeated"):  # The sums are exact, and so are their ties.
-        np.testing.assert_array_equal(indices, np.argsort(table, kind="stable")[:, :count])
+        np.testing.assert_array_equal(indices, np.argsort(table, kind="stable")[:, :wanted])
 
 
-@given(seeds, st.integers(1, 4), st.sampled_from([1, 6]))
-def test_both_walks_find_the_same_patches_in_the_same_rows(seed, dimension, power):
-    rng = np.random.default_rng(seed)
-    points, low = rng.random((300, dimension)) ** power, rng.uniform(-0.3, 1.3, (50, dimension))
+@given(st.data(), st.integers(1, 4), st.sampled_from([1, 6]))
+def test_both_walks_find_the_same_patches_in_the_same_rows(data, dimension, power):
+    points = data.draw(clouds(300, dimension), label="points") ** power
+    low = 0.5 + data.draw(numbers((50, dimension), 0.8), label="lower corners")
+    sides = 0.5 + data.draw(numbers((50, dimension), 0.5), label="sides")
     cover = build_cover(points, np.zeros(dimension), np.ones(dimension), 9, np.ones(300))
     lower, upper = cover.supports()
-    for high in low, low + rng.random(low.shape):
+    for high in low, low + sides:
         expected = np.argwhere(((lower[:, None] < high) & (low < upper[:, None])).all(axis=2))
         for rows, patches in _intersecting(cover, low, high), _walked(cover, low, high):
             assert np.count_nonzero(np.diff(patches, prepend=-1)) == len(set(patches))

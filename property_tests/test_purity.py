@@ -9,11 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rbfx
-from rbfx._pde.sampling import FINDERS
-from rbfx._pde.space import SPACES
-from rbfx._sparse.solver import FACTORISATIONS
 
-seeds = st.integers(0, 2**32 - 1)
+from .internals import forget
+from .strategies import numbers, rough_values
+
 # Zero is where the kind of a problem changes.
 amounts = st.just(0.0) | st.floats(0.01, 3)
 few = settings(max_examples=12)
@@ -32,16 +31,17 @@ def assert_jit_changes_nothing(function, *arguments):
 
 
 def fitted(values, smoothing, epsilon):
-    points, basis = np.vstack([POINTS, POINTS[:9]]), rbfx.Basis(shape=rbfx.FixedShape(epsilon))
+    points = np.vstack([POINTS, POINTS[:9]])
+    basis = rbfx.Basis(shape=rbfx.FixedShape(epsilon))
     return rbfx.interpolate(points, values, smoothing=smoothing, basis=basis)(QUERY)
 
 
 @few
-@given(seeds, amounts, st.floats(4, 20), st.integers(0, 9))
-def test_jit_changes_no_interpolant(seed, smoothing, epsilon, agreeing):
-    values = np.random.default_rng(seed).normal(size=79)
-    agreeing = agreeing if smoothing else 9
-    values[70 : 70 + agreeing] = values[:agreeing]
+@given(rough_values(70), numbers(9), amounts, st.floats(4, 20), st.integers(0, 9))
+def test_jit_changes_no_interpolant(first, changes, smoothing, epsilon, agreeing):
+    """Nine points are measured twice. Only with smoothing may the two values differ."""
+    differs = (np.arange(9) >= agreeing) & (smoothing > 0)
+    values = np.r_[first, first[:9] + np.where(differs, changes, 0.0)]
     assert_jit_changes_nothing(fitted, values, smoothing, epsilon)
 
 
@@ -53,14 +53,16 @@ def differentiated(values, drift, epsilon):
 
 
 @few
-@given(seeds, amounts, st.floats(30, 90))
-def test_jit_changes_no_discretization(seed, drift, epsilon):
-    values = np.random.default_rng(seed).normal(size=70)
+@given(rough_values(70), amounts, st.floats(30, 90))
+def test_jit_changes_no_discretization(values, drift, epsilon):
     assert_jit_changes_nothing(differentiated, values, drift, epsilon)
 
 
 def steady(decay, transfer, strength):
-    operator, source = LAPLACIAN - decay * rbfx.Identity(), lambda x: strength * (x[0] - 0.5)
+    def source(x):
+        return strength * (x[0] - 0.5)
+
+    operator = LAPLACIAN - decay * rbfx.Identity()
     return rbfx.solve(operator, source, SQUARE, rbfx.Robin(transfer, 1.0, 0.0))(QUERY)
 
 
@@ -70,14 +72,13 @@ def test_jit_changes_no_solution(decay, transfer, strength):
 
 
 def transient(start, diffusion, transfer):
-    walls = {"xmin": rbfx.Dirichlet(1.0), "*": rbfx.Robin(transfer, 1.0, 0.0)}
-    return rbfx.evolve(diffusion * LAPLACIAN, start, SQUARE, walls, t1=0.1, steps=9)(QUERY)
+    conditions = {"xmin": rbfx.Dirichlet(1.0), "*": rbfx.Robin(transfer, 1.0, 0.0)}
+    return rbfx.evolve(diffusion * LAPLACIAN, start, SQUARE, conditions, t1=0.1, steps=9)(QUERY)
 
 
 @few
-@given(seeds, amounts, amounts)
-def test_jit_changes_no_evolution(seed, diffusion, transfer):
-    start = np.random.default_rng(seed).normal(size=121)
+@given(rough_values(121), amounts, amounts)
+def test_jit_changes_no_evolution(start, diffusion, transfer):
     assert_jit_changes_nothing(transient, start, diffusion, transfer)
 
 
@@ -95,11 +96,6 @@ CALLS = [
     lambda: rbfx.spectrum(LAPLACIAN, THIN, rbfx.Dirichlet(0.0), count=2).eigenvalues,
     edited_epsilon,
 ]
-
-
-def forget():
-    for cache in (SPACES, FINDERS, FACTORISATIONS):
-        cache.clear()
 
 
 @functools.cache

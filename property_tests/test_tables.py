@@ -13,6 +13,8 @@ from rbfx._io.tables.table import read_table
 from rbfx._io.tables.table_options import DecimalMark, TableOptions
 from rbfx._io.tables.writing import write_csv
 
+from .strategies import clouds
+
 NUMBERS = arrays(
     np.float64,
     st.tuples(st.integers(1, 6), st.integers(2, 4)),
@@ -30,7 +32,8 @@ def read(folder, data, names=(), options=None):
 @given(NUMBERS, st.permutations(NAMES))
 def test_what_is_written_reads_back_exactly(tmp_path_factory, numbers, names):
     names = names[: numbers.shape[1]]
-    write_csv(file := io.StringIO(), names, list(numbers.T))
+    file = io.StringIO()
+    write_csv(file, names, list(numbers.T))
     columns = read(tmp_path_factory.mktemp("table"), file.getvalue().encode(), names)
     np.testing.assert_array_equal(columns.numbers, numbers)
 
@@ -49,7 +52,7 @@ def test_the_way_of_saving_changes_no_number(
 ):
     separator, decimal = marks
     rows = [[repr(x).replace(".", decimal) for x in row] for row in numbers.tolist()]
-    header = [list("abcd")[: numbers.shape[1]]] * headed
+    header = [list("abcd")[: numbers.shape[1]]] if headed else []
     text = line_end.join(above + [separator.join(row) for row in header + rows])
     options = TableOptions(decimal=DecimalMark.COMMA if decimal == "," else None)
     columns = read(tmp_path_factory.mktemp("table"), text.encode(encoding), options=options)
@@ -64,7 +67,8 @@ def test_any_text_is_read_or_refused_by_name(tmp_path_factory, text):
         assert np.isfinite(read(folder, text.encode()).numbers).all()
     except ValueError as error:
         assert str(error).startswith(str(folder))
-        assert "iterable" not in str(error) and "sequence" not in str(error)
+        assert "iterable" not in str(error)
+        assert "sequence" not in str(error)
 
 
 ODD_LINES = ["", "# note", "> segment", "NA{s}1{s}1{s}a", "1{s}2{s}3*{s}b", '1{s}2{s}3{s}"c\nd"']
@@ -72,23 +76,27 @@ ODD_LINES = ["", "# note", "> segment", "NA{s}1{s}1{s}a", "1{s}2{s}3*{s}b", '1{s
 
 @settings(max_examples=10)
 @given(
-    st.integers(0, 2**32 - 1),
+    clouds(1500, 3),
     st.sampled_from([",.", ";,", "\t.", " ."]),
-    st.lists(st.sampled_from(ODD_LINES), max_size=30),
+    st.lists(st.tuples(st.integers(5, 1494), st.sampled_from(ODD_LINES)), max_size=30),
     st.booleans(),
 )
-def test_a_long_table_reads_as_a_short_one_does(tmp_path_factory, seed, marks, odd, dated):
-    rng, (separator, decimal) = np.random.default_rng(seed), marks
-    rows = [[repr(x).replace(".", decimal) for x in row] for row in rng.random((1500, 3)).tolist()]
-    for row, second in zip(rows, rng.integers(0, 10**9, 1500).tolist(), strict=True):
-        row[0] = str(np.datetime64(second, "s")) if dated else row[0]
-    lines = [separator.join([*row, "site"]) for row in rows]
-    for line in odd:
+def test_a_long_table_reads_as_a_short_one_does(tmp_path_factory, numbers, marks, odd, dated):
+    separator, decimal = marks
+    lines = []
+    for row in numbers.tolist():
+        fields = [repr(x).replace(".", decimal) for x in row]
+        if dated:
+            fields[0] = str(np.datetime64(int(1e9 * row[0]), "s"))
+        lines.append(separator.join([*fields, "station"]))
+    for place, template in odd:
+        line = template.format(s=separator)
+        if dated and line.startswith("1"):
+            line = line.replace("1", "2001-02-03", 1)
         if not (separator == " " and "\n" in line):
-            line = line.format(s=separator)
-            line = line.replace("1", "2001-02-03", 1) if dated and line[:1] == "1" else line
-            lines.insert(rng.integers(5, 1495), line)
-    data, folder = "\n".join(lines).encode(), tmp_path_factory.mktemp("table")
+            lines.insert(place, line)
+    data = "\n".join(lines).encode()
+    folder = tmp_path_factory.mktemp("table")
     in_blocks = read(folder, data)
     assert read_table(folder / "table").bulk is not None
     with mock.patch("rbfx._io.tables.bulk._HEAD", 10**6):
