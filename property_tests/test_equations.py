@@ -8,6 +8,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -23,6 +24,7 @@ def plate(spacing):
     return rbfx.scatter_nodes(domain, spacing)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(numbers(2), between(-3, 3), st.floats(-0.5, 0.49))
 def test_a_rigid_motion_gives_no_stress(translation, angle, poisson):
@@ -35,6 +37,7 @@ def test_a_rigid_motion_gives_no_stress(translation, angle, poisson):
     assert_allclose(u.flux("xmin"), 0, atol=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     root=numbers((2, 2), 2.0),

@@ -28,6 +28,7 @@ CONDITIONS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(plates(), conductivities(2), patterns())
 def test_an_insulated_part_keeps_its_heat(plate, conductivity, pattern):
@@ -63,12 +64,14 @@ def assert_fluxes_balance_the_source(nodes, conductivity, data):
     assert abs(fluxes.sum() - source) < 1e-9 * np.abs(fluxes).sum()
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(plates(), conductivities(2), st.data())
 def test_the_fluxes_balance_the_source(plate, conductivity, data):
     assert_fluxes_balance_the_source(rbfx.scatter_nodes(plate.domain(), 0.1), conductivity, data)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(blocks(), conductivities(3), st.data())
 def test_the_fluxes_balance_the_source_in_space(block, conductivity, data):
@@ -76,6 +79,7 @@ def test_the_fluxes_balance_the_source_in_space(block, conductivity, data):
     assert_fluxes_balance_the_source(nodes, conductivity, data)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(plates(), st.floats(0.06, 0.11))
 def test_the_result_hardly_moves_with_the_spacing(plate, spacing):
@@ -91,6 +95,7 @@ def test_the_result_hardly_moves_with_the_spacing(plate, spacing):
     assert fine.values.min() >= 0
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(plates(hole=False), conductivities(2), polynomials(3, 2))
 def test_cubics_are_solved_exactly(plate, conductivity, exact):
@@ -104,6 +109,7 @@ def test_cubics_are_solved_exactly(plate, conductivity, exact):
     assert_allclose(u.values, exact(nodes.points), atol=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(blocks(), conductivities(3, decades=(-1, 1)), polynomials(2, 3), inner_points(8, 3))
 def test_quadratics_are_solved_exactly_in_space(block, conductivity, exact, places):
@@ -129,6 +135,7 @@ def test_quadratics_are_solved_exactly_in_space(block, conductivity, exact, plac
     assert_allclose(u.flux("xmin"), inflow, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(blocks(), conductivities(3), inner_points(2, 3))
 def test_a_source_and_a_probe_may_change_places_in_space(block, conductivity, places):

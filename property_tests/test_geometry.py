@@ -4,10 +4,10 @@ from math import factorial
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from matplotlib.path import Path
-from pytest import approx
 from scipy.spatial import KDTree
 
 from rbfx import Ball, Box, Polygon, Regions, scatter_nodes
@@ -81,7 +81,7 @@ def combinations(draw):
 
 
 def nodes_in(shape):
-    """The nodes of a combination, which is rejected unless it is thick enough to have some."""
+    """The nodes of a combination. One that is too thin for its spacing is rejected."""
     assume((shape.level(shape.inner_probes()) < -shape.spacing).any())
     try:
         return scatter_nodes(shape.domain(), shape.spacing)
@@ -90,6 +90,7 @@ def nodes_in(shape):
         raise
 
 
+@pytest.mark.slow
 @given(combinations())
 def test_nodes_cover_the_domain_and_stay_in_it(shape):
     nodes = nodes_in(shape)
@@ -204,15 +205,16 @@ def test_cells_have_the_area_and_the_edges_of_a_sawn_plate(cuts, angle, spacing)
     ends = np.roll(starts, -1, axis=0)
     mesh = conforming_mesh(scatter_nodes(Polygon(starts), spacing))
     shoelace = (starts[:, 0] @ ends[:, 1] - starts[:, 1] @ ends[:, 0]) / 2
-    assert measure(mesh, mesh.cells) == approx(shoelace, rel=1e-12)
+    assert measure(mesh, mesh.cells) == pytest.approx(shoelace, rel=1e-12)
     lengths = np.linalg.norm(ends - starts, axis=1)
     expected = {f"edge{i}": length for i, length in enumerate(lengths)}
-    assert boundary_measures(mesh) == approx(expected, rel=1e-12)
+    assert boundary_measures(mesh) == pytest.approx(expected, rel=1e-12)
 
 
 SPAN = st.lists(st.integers(0, 4), min_size=2, max_size=2, unique=True).map(sorted)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(2, 3), st.lists(st.tuples(SPAN, SPAN, SPAN), min_size=2, max_size=2))
 def test_cells_of_regions_and_a_pocket_match_a_count_of_voxels(dimension, spans):
@@ -228,10 +230,10 @@ def test_cells_of_regions_and_a_pocket_match_a_count_of_voxels(dimension, spans)
     domain = Regions(parts) - Box(pocket[:, 0], pocket[:, 1], name="pocket")
     mesh = conforming_mesh(scatter_nodes(domain, 0.24 * dimension))
     volumes = {name: measure(mesh, mesh.cells[rows]) for name, rows in mesh.regions.items()}
-    assert volumes == approx({name: (voxels == name).sum() for name in parts})
+    assert volumes == pytest.approx({name: (voxels == name).sum() for name in parts})
     solid = voxels != "pocket"
     inner = sum(np.diff(solid, axis=axis).sum() for axis in range(dimension))
     outer = sum(solid.take([0, -1], axis).sum() for axis in range(dimension))
     areas = boundary_measures(mesh)
-    assert areas.get("pocket", 0) + areas["outer"] == approx(inner + outer)
+    assert areas.get("pocket", 0) + areas["outer"] == pytest.approx(inner + outer)
     assert areas["outer"] >= outer - 1e-9

@@ -91,6 +91,7 @@ def central_difference(function, point, name, direction):
     return (above - below) / (2 * STEP)
 
 
+@pytest.mark.slow
 @both_forms
 @settings(max_examples=4)
 @given(coefficient_sets, load_sets, patterns(), coefficient_changes)

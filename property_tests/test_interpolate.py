@@ -32,6 +32,7 @@ def surveys(draw, dimensions=(1, 2), skews=(1,)):
     return Survey(points, draw(rough_values(count)), draw(inner_points(40, dimension)))
 
 
+@pytest.mark.slow
 @few
 @given(surveys(skews=(1, 2)))
 def test_passes_through_its_values(survey):
@@ -39,6 +40,7 @@ def test_passes_through_its_values(survey):
     assert_allclose(rbfx.interpolate(points, values)(points), values, atol=1e-4)
 
 
+@pytest.mark.slow
 @few
 @given(surveys(dimensions=(1, 2, 3)), rough_values(3))
 def test_reproduces_polynomials_and_their_slopes(survey, slopes):
@@ -50,6 +52,7 @@ def test_reproduces_polynomials_and_their_slopes(survey, slopes):
     assert_allclose(fit.apply(rbfx.Derivative(0), queries), 2 * slope[0] * plane, atol=1e-5)
 
 
+@pytest.mark.slow
 @few
 @given(surveys(), st.floats(-1e3, 1e3), st.floats(-8, 8), st.data())
 def test_ignores_shift_scale_and_order(survey, shift, power, data):
@@ -86,6 +89,7 @@ def gappy_surveys(draw):
     return Survey(points, draw(rough_values(160)), points[triangles].mean(axis=1))
 
 
+@pytest.mark.slow
 @few
 @given(gappy_surveys(), rough_values(2), st.sampled_from([0.0, 0.1, "auto"]))
 def test_reproduces_planes_across_gaps(survey, slope, smoothing):
@@ -108,6 +112,7 @@ def test_stays_within_bounds_and_passes_through_its_values(survey, low, high):
     assert_allclose(fit(survey.points), values, atol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(
     gappy_surveys(),

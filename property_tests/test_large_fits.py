@@ -24,12 +24,14 @@ twice = settings(max_examples=2)
 MANY = 1100
 
 
+@pytest.mark.slow
 @twice
 @given(clouds(MANY, 2), rough_values(MANY))
 def test_a_large_fit_passes_through_its_values(points, values):
     assert_allclose(rbfx.interpolate(points, values)(points), values, atol=1e-4)
 
 
+@pytest.mark.slow
 @twice
 @given(clouds(MANY, 2), rough_values(MANY), clouds(MANY, 2))
 def test_a_value_does_not_depend_on_how_many_are_asked_for(points, values, places):

@@ -46,6 +46,7 @@ def solve_for_polynomial(exact, conductivity, nodes, form):
     return u
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [36, 130], ids=["fronts", "multigrid-and-batches"])
 @twice
 @given(polynomials(3, 2), conductivities(2, decades=(0, 0.5)), clouds(17_000, 2))
@@ -65,6 +66,7 @@ def test_collocation_solves_quartics_exactly_on_many_nodes(side, exact, conducti
     assert_allclose(u.values, exact(nodes.points), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @twice
 @given(polynomials(2, 3), conductivities(3, decades=(0, 0.5)))
 def test_the_weak_form_solves_quadratics_exactly_on_many_nodes_in_space(exact, conductivity):

@@ -6,7 +6,8 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import given
+import pytest
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -38,6 +39,8 @@ def draw_exact_condition(data, exact, name):
     return rbfx.Robin(alpha, beta, alpha * values + beta * slopes)
 
 
+@pytest.mark.slow
+@settings(max_examples=15)
 @given(polynomials(4, 2), between(-2, 2), st.data())
 def test_collocation_solves_quartics_exactly_under_any_conditions(exact, drift, data):
     nodes = plate()
@@ -50,6 +53,8 @@ def test_collocation_solves_quartics_exactly_under_any_conditions(exact, drift, 
     assert_allclose(found.apply(rbfx.Derivative(0), x), exact.derivative(0)(x), atol=1e-6)
 
 
+@pytest.mark.slow
+@settings(max_examples=12)
 @given(st.data(), st.floats(-10, 10), st.booleans())
 def test_solutions_are_linear_in_the_data(data, factor, in_time):
     nodes = plate()

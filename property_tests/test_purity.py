@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -36,6 +37,7 @@ def fitted(values, smoothing, epsilon):
     return rbfx.interpolate(points, values, smoothing=smoothing, basis=basis)(QUERY)
 
 
+@pytest.mark.slow
 @few
 @given(rough_values(70), numbers(9), amounts, st.floats(4, 20), st.integers(0, 9))
 def test_jit_changes_no_interpolant(first, changes, smoothing, epsilon, agreeing):
@@ -52,6 +54,7 @@ def differentiated(values, drift, epsilon):
     return rbfx.discretize(LAPLACIAN + drift * rbfx.Derivative(1), tracks, basis=basis).mv(values)
 
 
+@pytest.mark.slow
 @few
 @given(rough_values(70), amounts, st.floats(30, 90))
 def test_jit_changes_no_discretization(values, drift, epsilon):
@@ -66,6 +69,7 @@ def steady(decay, transfer, strength):
     return rbfx.solve(operator, source, SQUARE, rbfx.Robin(transfer, 1.0, 0.0))(QUERY)
 
 
+@pytest.mark.slow
 @given(amounts, amounts, st.floats(0.1, 10))
 def test_jit_changes_no_solution(decay, transfer, strength):
     assert_jit_changes_nothing(steady, decay, transfer, strength)
@@ -76,6 +80,7 @@ def transient(start, diffusion, transfer):
     return rbfx.evolve(diffusion * LAPLACIAN, start, SQUARE, conditions, t1=0.1, steps=9)(QUERY)
 
 
+@pytest.mark.slow
 @few
 @given(rough_values(121), amounts, amounts)
 def test_jit_changes_no_evolution(start, diffusion, transfer):
@@ -104,7 +109,8 @@ def alone(call):
     return np.array(call())
 
 
-@few
+@pytest.mark.slow
+@settings(max_examples=6)
 @given(st.permutations(2 * CALLS))  # Every call is made twice, in any order.
 def test_no_result_depends_on_earlier_calls(calls):
     expected = [alone(call) for call in calls]

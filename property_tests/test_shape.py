@@ -25,6 +25,7 @@ def test_distance_features_are_the_gaps_wherever_the_stencil_lies(gaps, shift, o
     np.testing.assert_allclose(rbfx.DistanceFeatures()(stencil), gaps, atol=1e-12)
 
 
+@pytest.mark.slow
 @bases
 @given(st.data(), scales, shifts)
 def test_similar_stencils_have_equal_features_and_scaled_epsilon(

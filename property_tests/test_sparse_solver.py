@@ -60,9 +60,10 @@ def test_lu_undoes_the_product(transposed, entries, exact):
 
 
 @transposed_or_not
-@settings(max_examples=5)
-@given(five_point_matrices(128), rough_values(128**2))
+@settings(max_examples=4)
+@given(five_point_matrices(256), rough_values(256**2))
 def test_multigrid_undoes_the_product_with_no_help_from_lu(transposed, entries, exact):
+    """On a grid this large, GMRES stalls if the coarse levels do not do their part."""
     with superlu_sizes() as sizes:
         assert_the_solve_undoes_the_product(entries, exact, transposed, "multigrid")
     assert len(exact) not in sizes

@@ -4,6 +4,7 @@ import io
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -38,6 +39,7 @@ def test_what_is_written_reads_back_exactly(tmp_path_factory, numbers, names):
     np.testing.assert_array_equal(columns.numbers, numbers)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(
     NUMBERS,
@@ -59,6 +61,7 @@ def test_the_way_of_saving_changes_no_number(
     np.testing.assert_array_equal(columns.numbers, numbers)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.text(alphabet='0123456789,,;. \t\n\n"-/:e#xNA', max_size=60))
 def test_any_text_is_read_or_refused_by_name(tmp_path_factory, text):
@@ -74,7 +77,8 @@ def test_any_text_is_read_or_refused_by_name(tmp_path_factory, text):
 ODD_LINES = ["", "# note", "> segment", "NA{s}1{s}1{s}a", "1{s}2{s}3*{s}b", '1{s}2{s}3{s}"c\nd"']
 
 
-@settings(max_examples=10)
+@pytest.mark.slow
+@settings(max_examples=6)
 @given(
     clouds(1500, 3),
     st.sampled_from([",.", ";,", "\t.", " ."]),

@@ -212,15 +212,10 @@ GEOMETRY = [
         law="test_geometry.py::test_cells_of_regions_and_a_pocket_match_a_count_of_voxels",
     ),
     Mutation(
-        name="mesh: the first Delaunay cells are kept, with no boundary recovery",
-        file="_geometry/mesh/conform.py",
-        right="    if len(lost):\n",
-        wrong="    if len(lost):\n"
-        "        inside = shell.materials(points[mesh.cells % len(points)].mean(1)) != OUTSIDE\n"
-        "        inside &= (mesh.cells < len(points)).all(axis=1)\n"
-        "        return Background(\n"
-        "            points, mesh.cells[inside], wire.ends, {}, {}, wire.ends[:0], points[:0]\n"
-        "        )\n",
+        name="mesh: a vertex that boundary recovery adds lies off its edge",
+        file="_geometry/mesh/boundary_complex.py",
+        right="[self.points, wire.at(old.curve, t)]",
+        wrong="[self.points, wire.at(old.curve, t) * (1 + 1e-10)]",
         law="test_geometry.py::test_cells_have_the_area_and_the_edges_of_a_sawn_plate",
     ),
 ]
