@@ -1,1 +1,27 @@
-"""Domains, and the nodes that fill them."""
+"""From a domain to nodes, and from nodes to a mesh. All of it is NumPy, on the host.
+
+    domain  ──scatter_nodes──▶  Nodes  ──nodes.background()──▶  Mesh
+
+A domain Ω is a membership test, with planes, spheres or triangles on which its boundary lies.
+Its nodes are about h(x) apart, for a spacing h, and are all that collocation needs. The Galerkin
+form also needs a mesh between them, which is made only when it is asked for.
+
+    domains/   Shapes, their Boolean combinations, boundary representations, visibility.
+    nodes/     `Nodes`, and how they are placed or read off a mesh.
+    mesh/      `Mesh`, Delaunay triangulation with boundary recovery, curved edges.
+
+Each of those opens with its method and its sources. They have these tools in common:
+
+    creases    What counts as a crease, and how those of a mesh are marked.
+    vectors    Inner products, lengths, tangents.
+    simplices  Facets, normals, Jacobians, point location.
+    edges      Edges as keys that can be searched.
+    incidence  Incidence matrices and connected components.
+    proximity  Searches with k-d trees.
+    box_tree   A bounding volume hierarchy.
+    triangles  Rays and closest points among triangles.
+    names      The names of boundaries.
+
+Many relations are lists of pairs, kept as two arrays of equal length with singular names: `node`
+and `patch` say that node `node[i]` lies on patch `patch[i]`.
+"""

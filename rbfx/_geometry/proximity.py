@@ -1,38 +1,89 @@
-"""Spatial searches among things of very different sizes, without Python loops over the things."""
+"""Searches with k-d trees among things of very different sizes.
+
+One search with the largest radius would cost O(N²) on graded nodes. So the radii are sorted into
+classes that agree within a factor of two, and each class is searched with its own largest radius.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .._runtime.types import Lengths, Points, Rows
+from .._runtime.types import Lengths, Mask, Points, Rows
+from .incidence import components
+
+
+class Neighbours(NamedTuple):
+    """The nearest points of a tree to each query, the nearest first."""
+
+    distances: Float[np.ndarray, "queries count"]
+    rows: Int[np.ndarray, "queries count"]
+
+
+class Nearest(NamedTuple):
+    """The nearest point of a tree to each query. With none in reach, infinity and row 0."""
+
+    distances: Float[np.ndarray, " queries"]
+    rows: Int[np.ndarray, " queries"]
+
+    @property
+    def found(self) -> Mask:
+        """Which queries have a point in reach."""
+        return np.isfinite(self.distances)
 
 
 def build_tree(points: Points, leafsize: int = 10) -> KDTree:
-    """A tree that is quick to build."""
+    """A k-d tree that is quick to build."""
     return KDTree(points, leafsize, balanced_tree=False, compact_nodes=False)
 
 
-def expand(starts: Rows, stops: Rows) -> tuple[Rows, Rows]:
-    """Every (i, j) with starts[i] <= j < stops[i]."""
-    counts = np.maximum(stops - starts, 0)
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) + (starts - np.cumsum(counts) + counts)[owners]
+def neighbours_of(tree: KDTree, points: Points, count: int, slack: float = 0.0) -> Neighbours:
+    """Each point's `count` nearest neighbours, or all there are, to a relative error of `slack`."""
+    count = min(count, tree.n)
+    distances, rows = tree.query(points, count, eps=slack)
+    return Neighbours(np.reshape(distances, (-1, count)), np.reshape(rows, (-1, count)))
 
 
-def batches(costs: np.ndarray, limit: int = 1 << 20) -> list[Rows]:
-    """Consecutive rows in groups that each cost about `limit` at most."""
-    group = np.cumsum(costs) // limit
-    return np.split(np.arange(len(costs)), np.flatnonzero(np.diff(group)) + 1)
+def nearest(tree: KDTree, points: Points) -> Nearest:
+    """Each point's nearest neighbour."""
+    distances, rows = tree.query(points)
+    return Nearest(np.asarray(distances), np.asarray(rows))
+
+
+def nearest_within(tree: KDTree, points: Points, reach: Lengths) -> Nearest:
+    """Each point's nearest neighbour, if that is within its reach."""
+    distances = np.full(len(points), np.inf)
+    rows = np.zeros(len(points), np.int64)
+    for members, largest in size_classes(reach):
+        distances[members], rows[members] = tree.query(
+            points[members], distance_upper_bound=largest
+        )
+    too_far = distances > reach
+    return Nearest(np.where(too_far, np.inf, distances), np.where(too_far, 0, rows))
 
 
 def size_classes(sizes: Lengths) -> Iterator[tuple[Rows, float]]:
     """The rows whose sizes agree within a factor of two, with the largest size among them."""
-    classes = np.frexp(sizes / (sizes.max(initial=0.0) * 1.001 or 1.0))[1]
-    for value in np.unique(classes):
-        rows = np.flatnonzero(classes == value)
+    scale = sizes.max(initial=0.0) * 1.001 or 1.0
+    _, exponents = np.frexp(sizes / scale)
+    for exponent in np.unique(exponents):
+        rows = np.flatnonzero(exponents == exponent)
         yield rows, float(sizes[rows].max())
+
+
+class _BallClass(NamedTuple):
+    rows: Rows
+    largest_radius: float
+    tree: KDTree
+
+
+def _ball_classes(centres: Points, radii: Lengths) -> list[_BallClass]:
+    return [
+        _BallClass(rows, largest, build_tree(centres[rows]))
+        for rows, largest in size_classes(radii)
+    ]
 
 
 class Balls:
@@ -40,53 +91,62 @@ class Balls:
 
     def __init__(self, centres: Points, radii: Lengths) -> None:
         self.radii = radii
-        self.classes = [(rows, top, build_tree(centres[rows])) for rows, top in size_classes(radii)]
+        self.classes = _ball_classes(centres, radii)
 
     def touching(self, centres: Points, radii: Lengths) -> tuple[Rows, Rows]:
-        """Every (i, j) for which given ball i touches ball j, ordered by i."""
+        """Every (i, j) for which the given ball i touches the indexed ball j, ordered by i."""
         found = [np.zeros((2, 0), np.int64)]
-        for rows, reach in size_classes(radii):
-            tree = build_tree(centres[rows])
-            for others, top, other_tree in self.classes:
-                pairs = tree.sparse_distance_matrix(other_tree, reach + top, output_type="ndarray")
-                i, j = rows[pairs["i"]], others[pairs["j"]]
-                found.append(np.stack([i, j])[:, pairs["v"] <= radii[i] + self.radii[j]])
+        for given in _ball_classes(centres, radii):
+            for own in self.classes:
+                reach = given.largest_radius + own.largest_radius
+                pairs = given.tree.sparse_distance_matrix(own.tree, reach, output_type="ndarray")
+                i = given.rows[pairs["i"]]
+                j = own.rows[pairs["j"]]
+                touch = pairs["v"] <= radii[i] + self.radii[j]
+                found.append(np.stack([i, j])[:, touch])
         i, j = np.concatenate(found, axis=1)
         order = np.argsort(i, kind="stable")
         return i[order], j[order]
 
 
-def neighbours_of(
-    tree: KDTree, points: Points, count: int, slack: float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The distances and rows of each point's `count` nearest neighbours, or of all there are."""
-    count = min(count, tree.n)
-    distances, rows = tree.query(points, count, eps=slack)
-    return np.reshape(distances, (-1, count)), np.reshape(rows, (-1, count))
-
-
-def nearest_within(tree: KDTree, points: Points, reach: Lengths) -> tuple[Lengths, Rows]:
-    """The distance to each point's nearest neighbour and its row; infinity and 0 beyond reach."""
-    distances, rows = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
-    for part, top in size_classes(reach):
-        distances[part], rows[part] = tree.query(points[part], distance_upper_bound=top)
-    far = distances > reach
-    return np.where(far, np.inf, distances), np.where(far, 0, rows)
+def touching_pairs(centres: Points, radii: Lengths) -> tuple[Rows, Rows]:
+    """Every (i, j) for which balls i and j touch, including (j, i) and (i, i), ordered by i."""
+    return Balls(centres, radii).touching(centres, radii)
 
 
 def clusters(points: Points, reach: float) -> Rows:
-    """A label for each point, shared by those that steps of at most `reach` connect."""
+    """A label for each point, equal for those that steps of at most `reach` connect."""
     i, j = build_tree(points).query_pairs(reach, output_type="ndarray").T
-    links = coo_array((np.ones(len(i)), (i, j)), shape=(len(points), len(points)))
-    return csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+    return components(len(points), i, j)
 
 
-def survivors(count: int, first: Rows, second: Rows) -> np.ndarray:
-    """Keep as many rows as possible but never both of a pair, preferring the earlier row."""
-    early, late = np.minimum(first, second), np.maximum(first, second)
+def independent_set(count: int, first: Rows, second: Rows) -> Mask:
+    """Greedily keep rows, the earliest first, but never both of a pair (first, second)."""
+    earlier = np.minimum(first, second)
+    later = np.maximum(first, second)
     keep = np.ones(count, bool)
-    for chunk in np.array_split(np.argsort(early, kind="stable"), 1 + len(early) // 65536):
-        for i, j in zip(early[chunk].tolist(), late[chunk].tolist(), strict=True):
+    for pairs in in_chunks(np.argsort(earlier, kind="stable"), 65536):
+        for i, j in zip(earlier[pairs].tolist(), later[pairs].tolist(), strict=True):
             if i != j and keep[i]:
                 keep[j] = False
     return keep
+
+
+def expand_ranges(starts: Rows, stops: Rows) -> tuple[Rows, Rows]:
+    """Every (i, j) with starts[i] <= j < stops[i]."""
+    counts = np.maximum(stops - starts, 0)
+    i = np.repeat(np.arange(len(counts)), counts)
+    offsets = np.cumsum(counts) - counts
+    return i, np.arange(len(i)) + (starts - offsets)[i]
+
+
+def matching_pairs(keys: Rows, sorted_keys: Rows) -> tuple[Rows, Rows]:
+    """Every (i, j) with keys[i] == sorted_keys[j]."""
+    starts = np.searchsorted(sorted_keys, keys, side="left")
+    stops = np.searchsorted(sorted_keys, keys, side="right")
+    return expand_ranges(starts, stops)
+
+
+def in_chunks(rows: Rows, size: int = 8192) -> list[Rows]:
+    """The rows in one or more chunks of at most this size, which bounds a search's memory."""
+    return np.array_split(rows, 1 + len(rows) // size)

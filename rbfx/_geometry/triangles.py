@@ -1,92 +1,115 @@
-"""Rays and nearest points among many triangles."""
+"""Rays and closest points among many triangles in space."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from .._runtime.types import Lengths, Mask, Points, Rows
 from .box_tree import BoxTree
-from .domains.patches import dot, norm, unit
+from .proximity import in_chunks
+from .simplices import facet_normals
+from .vectors import dot, norm, unit
 
 # Near an axis, so that a ray meets few boxes, and yet along no face or edge that anyone draws.
 _RAY = unit(np.array([1.0, np.sqrt(2) / 100, np.sqrt(3) / 100]))
 
 
-def _chunks(count: int) -> Iterator[Rows]:
-    yield from np.array_split(np.arange(count), 1 + count // 8192)
+class ClosestPoints(NamedTuple):
+    """The closest point of a triangle to each query.
+
+    Attributes:
+        on_edge, on_corner: Where that point lies, if the query's projection onto the triangle's
+            plane falls outside it. Edge k runs from corner k to the next.
+    """
+
+    points: Float[np.ndarray, "queries 3"]
+    on_edge: Bool[np.ndarray, "queries 3"]
+    on_corner: Bool[np.ndarray, "queries 3"]
 
 
 class Triangles:
-    """Triangles in space, none of them flat, indexed by their boxes."""
+    """Triangles in space, none of them flat, indexed by their bounding boxes."""
 
     def __init__(self, corners: Float[np.ndarray, "triangles 3 3"], tolerance: float) -> None:
-        self.corners, self.tolerance = corners, tolerance
-        self.normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
-        self.lower, self.upper = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        self.corners = corners
+        self.tolerance = tolerance
+        self.normals = facet_normals(corners)
+        self.lower = corners.min(axis=(0, 1))
+        self.upper = corners.max(axis=(0, 1))
         self.boxes = BoxTree(corners.min(axis=1), corners.max(axis=1), tolerance)
 
     def crossings(self, a: Points, b: Points, margin: float = 0.0) -> tuple[Rows, Rows]:
-        """Each segment and triangle that cross, by more than `margin` in every direction."""
-        found = [np.zeros((2, 0), np.int64)]
-        for rows in _chunks(len(a)):
+        """Each (segment, triangle) that cross, by more than `margin` in every direction."""
+        segments = []
+        triangles = []
+        for rows in in_chunks(np.arange(len(a))):
             row, triangle = self.boxes.pierced(a[rows], b[rows])
-            row, origins, normals = rows[row], self.corners[triangle, 0], self.normals[triangle]
-            low, high = np.sort([dot(x[row] - origins, normals) for x in (a, b)], axis=0)
-            row, triangle = (x[(low < -margin) & (high > margin)] for x in (row, triangle))
-            offsets = self.corners[triangle] - a[row, None]
-            # Two triangles get opposite turns for the edge between them, so no ray slips through.
-            ahead = np.roll(offsets, -1, axis=1)
-            turns = dot(np.cross(offsets, ahead), unit(b[row] - a[row])[:, None])
-            least = margin * norm(ahead - offsets)
-            hit = (turns > least).all(axis=1) | (turns < -least).all(axis=1)
-            found.append(np.stack([row, triangle])[:, hit])
-        row, triangle = np.concatenate(found, axis=1)
-        return row, triangle
+            segment = rows[row]
+            hit = self._crosses_plane(triangle, a[segment], b[segment], margin)
+            hit[hit] = self._line_meets(triangle[hit], a[segment[hit]], b[segment[hit]], margin)
+            segments.append(segment[hit])
+            triangles.append(triangle[hit])
+        return np.concatenate(segments), np.concatenate(triangles)
+
+    def _crosses_plane(self, triangle: Rows, a: Points, b: Points, margin: float) -> Mask:
+        origins = self.corners[triangle, 0]
+        normals = self.normals[triangle]
+        start = dot(a - origins, normals)
+        end = dot(b - origins, normals)
+        return (np.minimum(start, end) < -margin) & (np.maximum(start, end) > margin)
+
+    def _line_meets(self, triangle: Rows, a: Points, b: Points, margin: float) -> Mask:
+        """Whether the line through a and b passes all three edges on the same side.
+
+        Two triangles get exactly opposite triple products for their common edge, so no line slips
+        through between them.
+        """
+        starts = self.corners[triangle] - a[:, None]
+        ends = np.roll(starts, -1, axis=1)
+        triple_products = dot(np.cross(starts, ends), unit(b - a)[:, None])
+        least = margin * norm(ends - starts)
+        return (triple_products > least).all(axis=1) | (triple_products < -least).all(axis=1)
 
     def enclose(self, points: Points) -> Mask:
         """Which points have an odd number of triangles between them and infinity."""
         rows = np.flatnonzero(((points >= self.lower) & (points <= self.upper)).all(axis=1))
-        row = self.crossings(points[rows], points[rows] + 2 * norm(self.upper - self.lower) * _RAY)[
-            0
-        ]
-        return np.bincount(rows[row], minlength=len(points)) % 2 == 1
+        ray = 2 * norm(self.upper - self.lower) * _RAY
+        segment, _ = self.crossings(points[rows], points[rows] + ray)
+        return np.bincount(rows[segment], minlength=len(points)) % 2 == 1
 
     def near(self, points: Points, reach: Lengths) -> Iterator[tuple[Rows, Rows]]:
-        """Batches of each point and triangle whose box is within reach."""
-        for row in _chunks(len(points)):
-            box = np.zeros(len(row), np.int64)
-            for level, (lower, upper) in enumerate(self.boxes.levels):
-                if level:
-                    row, box = row.repeat(2), (2 * box[:, None] + [0, 1]).ravel()
-                gaps = np.maximum(lower.T[box] - points[row], points[row] - upper.T[box])
-                met = norm(np.maximum(gaps, 0)) <= reach[row]
-                row, box = row[met], box[met]
-            yield row, self.boxes.order[box]
+        """Batches of each (point, triangle) such that the triangle's box is within reach."""
+        for rows in in_chunks(np.arange(len(points))):
+            row, triangle = self.boxes.within(points[rows], reach[rows])
+            yield rows[row], triangle
 
-    def closest(self, triangle: Rows, points: Points) -> tuple[Points, Bool[np.ndarray, "_ 6"]]:
-        """The nearest point of each point's triangle, and the edges and corners that held it back.
+    def closest(self, triangle: Rows, points: Points) -> ClosestPoints:
+        """The closest point to each point on its own triangle."""
+        corners = self.corners[triangle]
+        normals = self.normals[triangle]
+        edges = np.roll(corners, -1, axis=1) - corners
+        offsets = points[:, None] - corners
+        over_triangle = dot(np.cross(edges, offsets), normals[:, None]).min(axis=1) >= 0
+        on_plane = points - dot(offsets[:, 0], normals)[:, None] * normals
 
-        Edge k runs from corner k to the next.
-        """
-        corners, normals = self.corners[triangle], self.normals[triangle]
-        edges, offsets = np.roll(corners, -1, axis=1) - corners, points[:, None] - corners
-        within = dot(np.cross(edges, offsets), normals[:, None]).min(axis=1) >= 0
         along = np.clip(dot(offsets, edges) / dot(edges, edges), 0, 1)[..., None] * edges
-        edge, rows = np.argmin(norm(offsets - along), axis=1), np.arange(len(points))
-        above = dot(offsets[:, 0], normals)[:, None] * normals
-        feet = np.where(within[:, None], points - above, (corners + along)[rows, edge])
-        held = norm(corners + along - feet[:, None]) <= self.tolerance
-        return feet, np.c_[held, held & np.roll(held, 1, axis=1)] & ~within[:, None]
+        on_edges = corners + along
+        nearest_edge = np.argmin(norm(offsets - along), axis=1)
+        on_nearest_edge = on_edges[np.arange(len(points)), nearest_edge]
+
+        closest = np.where(over_triangle[:, None], on_plane, on_nearest_edge)
+        on_edge = (norm(on_edges - closest[:, None]) <= self.tolerance) & ~over_triangle[:, None]
+        return ClosestPoints(closest, on_edge, on_corner=on_edge & np.roll(on_edge, 1, axis=1))
+
+    def distances(self, triangle: Rows, points: Points) -> Lengths:
+        """The distance of each point from its own triangle."""
+        return norm(self.closest(triangle, points).points - points)
 
     def touch(self, points: Points, reach: float) -> Mask:
-        """Which points are within reach of a triangle."""
+        """Which points are within reach of some triangle."""
         found = np.zeros(len(points), bool)
         for row, triangle in self.near(points, np.full(len(points), reach)):
-            found[row[norm(self.closest(triangle, points[row])[0] - points[row]) <= reach]] = True
+            found[row[self.distances(triangle, points[row]) <= reach]] = True
         return found
-
-
-def half_edges(faces: Int[np.ndarray, "triangles 3"]) -> Int[np.ndarray, "_ 2"]:
-    """The ends of edge k of triangle t, in row 3t + k."""
-    return np.stack([faces, np.roll(faces, -1, axis=1)], axis=2).reshape(-1, 2)

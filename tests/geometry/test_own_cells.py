@@ -1,6 +1,7 @@
-"""The background of a user's own cells, and the curved walls that any mesh's facets imply."""
+"""The mesh of a user's own cells, and the curved boundary that any mesh's facets imply."""
 
 import itertools
+import math
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.spatial import ConvexHull, Delaunay
 
 import rbfx
 from rbfx import Boundary, Box, Nodes
-from rbfx._geometry.mesh.from_nodes import background_of
+from rbfx._geometry.mesh.from_nodes import fitted_mesh, mesh_of
 
 GRID = rbfx.grid_nodes(Box((0, 0), (1, 1)), 5)
 TRIANGLES = Delaunay(GRID.points).simplices
@@ -27,42 +28,42 @@ def fan(outline):
 
 
 def prism(points, cells, heights):
-    low, n = np.sort(cells, axis=1), len(points)
+    low = np.sort(cells, axis=1)
+    n = len(points)
     layer = np.concatenate([np.c_[low[:, k:], n + low[:, : k + 1]] for k in range(3)])
     solid = np.c_[np.tile(points, (len(heights), 1)), np.repeat(heights, n)]
     return solid, np.concatenate([layer + n * k for k in range(len(heights) - 1)])
 
 
 def curved(points, cells, **options):
-    return background_of(Nodes(points, {}, cells=cells, **options))
+    return mesh_of(Nodes(points, {}, cells=cells, **options))
 
 
-def test_walls_and_regions_follow_from_their_nodes():
+def test_boundaries_and_regions_follow_from_their_nodes():
     sides = {"xmin": GRID.boundaries["xmin"], "bare": Boundary(GRID.boundaries["ymax"].indices)}
     half = {"half": np.flatnonzero(GRID.points[:, 0] <= 0.5)}
-    points, cells, facets, walls, regions, arcs, _ = background_of(
-        Nodes(GRID.points, sides, cells=TRIANGLES, regions=half)
-    )
-    assert (len(facets), len(arcs)) == (16, 0)
-    assert points[facets[walls["xmin"]], 0].tolist() == [[0, 0]] * 4
-    assert points[facets[walls["bare"]], 1].tolist() == [[1, 1]] * 4
-    assert len(regions["half"]) == 16 and points[cells[regions["half"]], 0].max() == 0.5
+    mesh = mesh_of(Nodes(GRID.points, sides, cells=TRIANGLES, regions=half))
+    assert (len(mesh.facets), len(mesh.arcs)) == (16, 0)
+    assert mesh.points[mesh.facets[mesh.walls["xmin"]], 0].tolist() == [[0, 0]] * 4
+    assert mesh.points[mesh.facets[mesh.walls["bare"]], 1].tolist() == [[1, 1]] * 4
+    left = mesh.cells[mesh.regions["half"]]
+    assert len(left) == 16 and mesh.points[left, 0].max() == 0.5
 
 
 def test_normals_keep_the_ends_of_a_thin_strip_off_its_long_sides():
     strip = rbfx.grid_nodes(Box((0, 0), (3, 1)), (4, 2)).points
     sides = {"long": Boundary(range(8), np.c_[np.zeros(8), 2 * strip[:, 1] - 1])}
-    found = background_of(Nodes(strip, sides, cells=Delaunay(strip).simplices))
+    found = mesh_of(Nodes(strip, sides, cells=Delaunay(strip).simplices))
     assert np.ptp(strip[found.facets[found.walls["long"]], 0], axis=1).tolist() == [1] * 6
 
 
 def test_only_an_unbroken_interval_needs_no_cells():
     x = [0.5, 1.0, 0.0, 0.2]
-    found = background_of(Nodes(x, {"left": Boundary([2], [[-1]]), "right": Boundary([1])}))
+    found = mesh_of(Nodes(x, {"left": Boundary([2], [[-1]]), "right": Boundary([1])}))
     assert found.cells.tolist() == [[2, 3], [3, 0], [0, 1]]
     assert found.facets[found.walls["left"]].tolist() == [[2]]
-    assert background_of(Nodes(x, {"ends": Boundary([0, 1, 2])})) is None
-    assert background_of(Nodes(GRID.points, GRID.boundaries)) is None
+    assert mesh_of(Nodes(x, {"ends": Boundary([0, 1, 2])})) is None
+    assert mesh_of(Nodes(GRID.points, GRID.boundaries)) is None
 
 
 @pytest.mark.parametrize(
@@ -75,16 +76,16 @@ def test_only_an_unbroken_interval_needs_no_cells():
     ],
     ids=["unused point", "flat", "repeated", "overlaid"],
 )
-def test_cells_that_do_not_tile_give_no_background(cells):
+def test_cells_that_do_not_tile_give_no_mesh(cells):
     assert curved(GRID.points, cells) is None
 
 
-def test_cells_that_cover_a_hole_give_no_background():
+def test_cells_that_cover_a_hole_give_no_mesh():
     ring = rbfx.scatter_nodes(rbfx.Ball((0, 0), 1) - rbfx.Ball((0, 0), 0.4), 0.2)
     cells = Delaunay(ring.points).simplices
-    assert background_of(Nodes(ring.points, ring.boundaries, cells=cells)) is None
+    assert mesh_of(Nodes(ring.points, ring.boundaries, cells=cells)) is None
     cells = cells[norm(ring.points[cells].mean(axis=1), axis=1) > 0.4]
-    assert background_of(Nodes(ring.points, ring.boundaries, cells=cells)) is not None
+    assert mesh_of(Nodes(ring.points, ring.boundaries, cells=cells)) is not None
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -98,7 +99,7 @@ def test_uneven_circles_and_spheres_are_exact(dimension):
     np.testing.assert_allclose(found.middles, halfway / norm(halfway, axis=1)[:, None], atol=1e-9)
 
 
-def test_an_interface_is_curved_up_to_where_it_meets_a_wall():
+def test_an_interface_is_curved_up_to_where_it_meets_the_boundary():
     arc = circle(np.linspace(0, np.pi / 2, 5))
     points = np.vstack([[0, 0], arc, 2 * arc])
     regions = {"core": range(6), "coat": range(1, 11)}
@@ -109,7 +110,8 @@ def test_an_interface_is_curved_up_to_where_it_meets_a_wall():
 @pytest.mark.parametrize("heights", [None, [0, 0.3], [0, 0.3, 0.6]])
 @pytest.mark.parametrize(("sides", "edges"), [(6, 1), (8, 2), (20, 3)])
 def test_polygons_and_their_prisms_stay_straight(sides, edges, heights):
-    corners, t = circle(np.arange(sides + 1) * 2 * np.pi / sides), np.arange(edges) / edges
+    corners = circle(np.arange(sides + 1) * 2 * np.pi / sides)
+    t = np.arange(edges) / edges
     mesh = fan(np.concatenate([a + t[:, None] * (b - a) for a, b in itertools.pairwise(corners)]))
     assert not len(curved(*(mesh if heights is None else prism(*mesh, heights))).arcs)
 
@@ -129,7 +131,7 @@ def test_a_sector_of_a_cylinder_in_strips(heights):
 
 
 def test_a_hole_a_fillet_and_a_chamfer():
-    found = background_of(rbfx.read_mesh(Path(__file__).with_name("meshes") / "drilled.msh"))
+    found = mesh_of(rbfx.read_mesh(Path(__file__).with_name("meshes") / "drilled.msh"))
     edges = np.unique(np.sort(found.facets[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2)), axis=0)
     middles = {frozenset(arc): x for arc, x in zip(found.arcs, found.middles, strict=True)}
     round_ = set()
@@ -153,3 +155,11 @@ def test_an_arc_stops_short_of_folding_a_thin_cell():
     rise = 1.01 - np.cos(np.pi / 12)
     np.testing.assert_array_less(0, radii - np.cos(np.pi / 12))
     np.testing.assert_array_less(radii - np.cos(np.pi / 12), [rise / 2] * 12)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_bare_grid_gets_a_mesh_though_all_its_cells_tie(dimension):
+    grid = rbfx.grid_nodes(Box([0] * dimension, [1] * dimension), 4)
+    mesh = fitted_mesh(Nodes(grid.points, grid.boundaries))
+    determinants = np.linalg.det(mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]])
+    assert abs(determinants).sum() / math.factorial(dimension) == pytest.approx(1)

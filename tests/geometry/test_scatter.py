@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 
 from rbfx import Ball, Box, Polygon, scatter_nodes
 
-SQUARE, CUBE = Box((0, 0), (1, 1)), Box((0, 0, 0), (1, 1, 1))
+SQUARE = Box((0, 0), (1, 1))
+CUBE = Box((0, 0, 0), (1, 1, 1))
 ELL = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
 
 
@@ -52,7 +53,8 @@ def test_a_box_with_a_hole_is_evenly_filled(dimension, spacing, slope):
 
 @pytest.mark.parametrize("vertices", [ELL, ELL[::-1], [*ELL, ELL[0]]])
 def test_a_polygon_has_outward_normals_in_either_direction(vertices):
-    nodes, outline = scatter_nodes(Polygon(vertices), 0.1), Path(ELL)
+    nodes = scatter_nodes(Polygon(vertices), 0.1)
+    outline = Path(ELL)
     assert len(nodes.boundaries) == 6
     for edge in range(6):
         points, normals = on(nodes, f"edge{edge}")
@@ -66,8 +68,8 @@ def test_a_polygon_has_outward_normals_in_either_direction(vertices):
 def test_nodes_follow_crowded_vertices():
     angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)
     vertices = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    nodes = scatter_nodes(Polygon(vertices, names="rim"), 0.15)
-    points, normals = on(nodes, "rim")
+    nodes = scatter_nodes(Polygon(vertices, names="circle"), 0.15)
+    points, normals = on(nodes, "circle")
     assert len(points) == 400
     np.testing.assert_allclose(normals, points, atol=1e-12)
     assert KDTree(nodes.points[nodes.interior]).query(points)[0].max() < 0.035
@@ -92,8 +94,8 @@ def test_a_flush_cut_leaves_no_skin(dimension):
     assert not (nodes.points > 0.5).all(axis=1).any()
     assert domain.contains([ones, ones / 2, 0 * ones]).tolist() == [False, True, True]
     points, normals = on(nodes, "cut")
-    walls = points == 0.5
-    np.testing.assert_allclose(normals, walls / np.sqrt(walls.sum(axis=1, keepdims=True)))
+    on_cut = points == 0.5
+    np.testing.assert_allclose(normals, on_cut / np.sqrt(on_cut.sum(axis=1, keepdims=True)))
 
 
 def test_names_merge_vanish_and_go_to_the_left_operand():
@@ -107,10 +109,10 @@ def test_names_merge_vanish_and_go_to_the_left_operand():
     assert set(scatter_nodes(twice, 0.1).boundaries) == {"first"}
 
 
-def test_the_rim_of_a_lens_belongs_to_both_spheres():
+def test_the_edge_of_a_lens_belongs_to_both_spheres():
     nodes = scatter_nodes(Ball((0, 0, 0), 1, name="a") & Ball((0.6, 0.8, 0), 1, name="b"), 0.15)
-    rim = np.intersect1d(*(boundary.indices for boundary in nodes.boundaries.values()))
-    assert abs(len(rim) - math.pi * math.sqrt(3) / 0.15) < 1
+    edge = np.intersect1d(*(boundary.indices for boundary in nodes.boundaries.values()))
+    assert abs(len(edge) - math.pi * math.sqrt(3) / 0.15) < 1
     for name, centre in (("a", (0, 0, 0)), ("b", (0.6, 0.8, 0))):
         points, normals = on(nodes, name)
         np.testing.assert_allclose(points - centre, normals, atol=1e-14)

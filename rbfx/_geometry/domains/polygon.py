@@ -1,14 +1,18 @@
-"""Simple polygons, convex or not."""
+"""Simple polygons. A point is inside if a ray from it crosses an odd number of edges."""
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from ..._runtime.checks import Data, as_points, first_rows
-from ..._runtime.types import Mask, Points, Vector
-from ..proximity import Balls, batches, expand
-from .patches import Patch, dot, norm, unit
-from .shapes import AbstractDomain, Names, boundary_names
+from ..._runtime.types import Lengths, Mask, Points, Rows, Vector
+from ..names import Names, boundary_names
+from ..proximity import expand_ranges, touching_pairs
+from ..vectors import dot, norm, perpendicular, unit
+from .domain import AbstractDomain
+from .patches import Patch
+
+_BATCH = 2**20  # Pairs of an edge and a point that are in memory at once.
 
 
 class Polygon(AbstractDomain):
@@ -51,53 +55,87 @@ class Polygon(AbstractDomain):
         return self.vertices.min(axis=0), self.vertices.max(axis=0)
 
     def inside(self, points: Points) -> Mask:
-        # Count the edges to the right of each point. Sorting by height pairs each edge with only
-        # the points that it spans.
-        start, end = self.vertices, np.roll(self.vertices, -1, axis=0)
+        # The rays run to the right. Sorting the points by height pairs each edge with only those
+        # that it spans.
+        starts = self.vertices
+        ends = np.roll(starts, -1, axis=0)
+        x0, y0 = starts.T
+        dx, dy = (ends - starts).T
         order = np.argsort(points[:, 1])
         x, y = points[order].T
-        first, last = np.searchsorted(y, np.sort([start[:, 1], end[:, 1]], axis=0))
+        first = np.searchsorted(y, np.minimum(starts[:, 1], ends[:, 1]))
+        last = np.searchsorted(y, np.maximum(starts[:, 1], ends[:, 1]))
         crossings = np.zeros(len(points), np.int64)
-        for edges in batches(last - first):
-            edge, row = expand(first[edges], last[edges])
-            (x0, y0), (dx, dy) = start[edges].T, (end - start)[edges].T
-            turn = (y[row] - y0[edge]) * dx[edge] - (x[row] - x0[edge]) * dy[edge]
-            crossings += np.bincount(order[row[turn * dy[edge] > 0]], minlength=len(points))
+        for edges in _batches(last - first):
+            slot, row = expand_ranges(first[edges], last[edges])
+            edge = edges[slot]
+            orientation = (y[row] - y0[edge]) * dx[edge] - (x[row] - x0[edge]) * dy[edge]
+            to_the_right = orientation * dy[edge] > 0
+            crossings += np.bincount(order[row[to_the_right]], minlength=len(points))
         return crossings % 2 == 1
 
     def shapes(self) -> list[list[Patch]]:
-        start, end = self.vertices, np.roll(self.vertices, -1, axis=0)
-        normals = unit(end - start)[:, ::-1] * [1.0, -1.0]
-        lower, upper = np.minimum(start, end), np.maximum(start, end)
-        fields = self.names, start, normals, [0.0] * len(start), lower, upper
-        return [[Patch(*edge) for edge in zip(*fields, strict=True)]]
+        starts = self.vertices
+        ends = np.roll(starts, -1, axis=0)
+        edges = Patch(
+            name=np.array(self.names),
+            origin=starts,
+            normal=perpendicular(unit(ends - starts)),
+            radius=np.zeros(len(starts)),
+            lower=np.minimum(starts, ends),
+            upper=np.maximum(starts, ends),
+        )
+        return [[edges.take(edge) for edge in range(len(starts))]]
 
 
-def _check_simple(start: Points, tolerance: float) -> None:
-    end = np.roll(start, -1, axis=0)
-    lengths, along = norm(end - start), unit(end - start)
-    if (lengths <= tolerance).any():
+def _batches(costs: Rows) -> list[Rows]:
+    """Consecutive rows in groups that each cost about `_BATCH` at most."""
+    group = np.cumsum(costs) // _BATCH
+    return np.split(np.arange(len(costs)), np.flatnonzero(np.diff(group)) + 1)
+
+
+class _Edges:
+    """The edges of a polygon, with predicates that allow for rounding."""
+
+    def __init__(self, vertices: Points, tolerance: float) -> None:
+        self.starts = vertices
+        self.ends = np.roll(vertices, -1, axis=0)
+        self.lengths = norm(self.ends - self.starts)
+        self.directions = unit(self.ends - self.starts)
+        self.tolerance = tolerance
+
+    def heights(self, edge: Rows, points: Points) -> Lengths:
+        """The signed distance of each point from the line of its edge."""
+        return dot(points - self.starts[edge], perpendicular(self.directions[edge]))
+
+    def touch(self, edge: Rows, points: Points) -> Mask:
+        """Whether each point lies on its edge."""
+        along = dot(points - self.starts[edge], self.directions[edge])
+        spanned = (along >= -self.tolerance) & (along <= self.lengths[edge] + self.tolerance)
+        return spanned & (np.abs(self.heights(edge, points)) <= self.tolerance)
+
+    def separate_ends(self, edge: Rows, other: Rows) -> Mask:
+        """Whether the line of each edge runs between the ends of the other."""
+        start = self.heights(edge, self.starts[other])
+        end = self.heights(edge, self.ends[other])
+        one_below = np.minimum(start, end) < -self.tolerance
+        one_above = np.maximum(start, end) > self.tolerance
+        return one_below & one_above
+
+
+def _check_simple(vertices: Points, tolerance: float) -> None:
+    """Raise if edges meet anywhere but at the vertex between two that follow each other."""
+    edges = _Edges(vertices, tolerance)
+    repeated = edges.lengths <= tolerance
+    if repeated.any():
         raise ValueError(
-            f"The polygon repeats vertices (rows {first_rows(lengths <= tolerance)} equal the next "
+            f"The polygon repeats vertices (rows {first_rows(repeated)} equal the next "
             "row). Remove the repeats."
         )
-
-    def height(edge: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return dot(points - start[edge], along[edge, ::-1] * [-1.0, 1.0])
-
-    def touches(edge: np.ndarray, points: np.ndarray) -> np.ndarray:
-        reach = dot(points - start[edge], along[edge])
-        spanned = (reach >= -tolerance) & (reach <= lengths[edge] + tolerance)
-        return spanned & (np.abs(height(edge, points)) <= tolerance)
-
-    def straddles(edge: np.ndarray, other: np.ndarray) -> np.ndarray:
-        low, high = np.sort([height(edge, start[other]), height(edge, end[other])], axis=0)
-        return (low < -tolerance) & (high > tolerance)
-
-    centres, radii = (start + end) / 2, lengths / 2 + 2 * tolerance
-    i, j = Balls(centres, radii).touching(centres, radii)
-    foreign = (j != i) & (j != (i + 1) % len(start))  # Vertex j is not an end of edge i.
-    bad = (straddles(i, j) & straddles(j, i)) | (foreign & touches(i, start[j]))
+    i, j = touching_pairs((edges.starts + edges.ends) / 2, edges.lengths / 2 + 2 * tolerance)
+    cross = edges.separate_ends(i, j) & edges.separate_ends(j, i)
+    is_own_end = (j == i) | (j == (i + 1) % len(vertices))
+    bad = cross | (edges.touch(i, vertices[j]) & ~is_own_end)
     if bad.any():
         pairs = np.unique(np.sort([i[bad], j[bad]], axis=0).T, axis=0)
         listed = "; ".join(f"{a} and {b}" for a, b in pairs[:3])

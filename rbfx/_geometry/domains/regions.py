@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 
 from ..._runtime.types import Mask, Points, Rows, Vector
-from ..nodes.nodes import check_name
+from ..names import check_name
+from .brep import OUTSIDE
+from .domain import AbstractDomain, check_operand
 from .patches import Patch
-from .shapes import AbstractDomain, check_operand
-from .shell import OUTSIDE
 
 
 class Regions(AbstractDomain):
@@ -60,8 +60,8 @@ class Regions(AbstractDomain):
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
-        lower, upper = zip(*(part.bounds for part in self.parts), strict=True)
-        return np.min(lower, axis=0), np.max(upper, axis=0)
+        corners = np.array([part.bounds for part in self.parts])
+        return corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
 
     def _largest_radius(self) -> float:
         return max(part._largest_radius() for part in self.parts)
@@ -69,8 +69,8 @@ class Regions(AbstractDomain):
     def materials(self, points: Points) -> Rows:
         found = np.full(len(points), OUTSIDE)
         for material, part in enumerate(self.parts):
-            rows = np.flatnonzero(found == OUTSIDE)
-            found[rows[part.inside(points[rows])]] = material
+            unclaimed = np.flatnonzero(found == OUTSIDE)
+            found[unclaimed[part.inside(points[unclaimed])]] = material
         return found
 
     def inside(self, points: Points) -> Mask:

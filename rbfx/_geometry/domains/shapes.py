@@ -1,112 +1,16 @@
-"""Shapes with named boundaries, and their differences, unions and intersections."""
+"""Boxes and balls."""
 
-import abc
-import itertools
 from collections.abc import Iterable
-from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool
 
 from ..._runtime.checks import Data, as_real
-from ..._runtime.types import Mask, Number, Points, Rows, Vector
-from ..nodes.nodes import check_name
-from ..nodes.period import SEAM
-from .patches import Patch, norm, unit
-from .shell import OUTSIDE
-
-Names: TypeAlias = str | Iterable[str] | None
-
-
-class AbstractDomain(eqx.Module):
-    """A region of space. Domains of one dimension combine with `-`, `|` and `&`.
-
-    The result keeps the name of each boundary that survives. Boundaries of equal name become one.
-    Where faces of two operands coincide, the left operand names them.
-
-    Examples:
-        >>> plate = rbfx.Box((0, 0), (2, 1)) - rbfx.Ball((1, 0.5), 0.2, name="hole")
-        >>> plate.contains([[0.5, 0.5], [1.0, 0.5], [1.2, 0.5]])
-        array([ True, False,  True])
-    """
-
-    combines: ClassVar[bool] = True
-
-    @property
-    @abc.abstractmethod
-    def bounds(self) -> tuple[Vector, Vector]:
-        """The lower and upper corner of a box around the domain."""
-
-    @abc.abstractmethod
-    def inside(self, points: Points) -> Mask:
-        """Which points are inside; a point on the boundary may go either way."""
-
-    @abc.abstractmethod
-    def shapes(self) -> list[list[Patch]]:
-        """The boundary patches of each box, ball and polygon, from left to right."""
-
-    @property
-    def regions(self) -> tuple[str, ...]:
-        """The names of its parts, if it was made from `Regions`."""
-        return ()
-
-    def materials(self, points: Points) -> Rows:
-        """The number of each point's region, from 0; or -1 outside."""
-        return np.where(self.inside(points), 0, OUTSIDE)
-
-    @property
-    def dimension(self) -> int:
-        """The number of coordinates."""
-        return len(self.bounds[0])
-
-    @property
-    def tolerance(self) -> float:
-        """The distance below which rounding cannot tell two positions apart."""
-        lower, upper = self.bounds
-        largest = max(np.abs([lower, upper]).max(), self._largest_radius())
-        return float(1e-14 * np.abs(upper - lower).max() + 1e-15 * largest)
-
-    def _largest_radius(self) -> float:
-        return 0.0
-
-    def contains(self, points: Data) -> Bool[np.ndarray, "..."]:
-        """Which points, of shape `(..., d)`, lie in the domain or on its boundary."""
-        array = as_real(points, "points")
-        if self.dimension == 1 and (array.ndim < 2 or array.shape[-1] != 1):
-            array = array[..., None]
-        if array.shape[-1:] != (self.dimension,):
-            raise ValueError(
-                f"`points` has shape {array.shape}, and the domain has {self.dimension} "
-                f"dimensions. Give shape (N, {self.dimension})."
-            )
-        return self.closure(array.reshape(-1, self.dimension)).reshape(array.shape[:-1])
-
-    def closure(self, points: Points) -> Mask:
-        """Which points have some of the inside within rounding distance."""
-        # Probing, unlike a signed distance, gives no zero-thickness sheet where faces coincide.
-        found = self.inside(points)
-        if self.dimension == 2:
-            angles = (np.arange(16) + 0.37) * np.pi / 8
-            directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-        else:
-            steps = (-1.0, 0.03, 1.0) if self.dimension == 3 else (-1.0, 1.0)
-            directions = unit(np.array(list(itertools.product(steps, repeat=self.dimension))))
-        rest = np.flatnonzero(~found)
-        for rows in np.array_split(rest, 1 + len(rest) // 8192):
-            probes = points[rows, None] + 2 * self.tolerance * directions
-            hits = self.inside(probes.reshape(-1, self.dimension))
-            found[rows] = hits.reshape(probes.shape[:2]).any(axis=1)
-        return found
-
-    def __sub__(self, other: "AbstractDomain") -> "AbstractDomain":
-        return CompositeDomain("-", self, other)
-
-    def __or__(self, other: "AbstractDomain") -> "AbstractDomain":
-        return CompositeDomain("|", self, other)
-
-    def __and__(self, other: "AbstractDomain") -> "AbstractDomain":
-        return CompositeDomain("&", self, other)
+from ..._runtime.types import Mask, Number, Points, Vector
+from ..names import SEAM, Names, boundary_names, check_name
+from ..vectors import norm
+from .domain import AbstractDomain  # BRIDGE: shapes.AbstractDomain -> domain.AbstractDomain
+from .patches import Patch
 
 
 def _as_position(data: Data, name: str) -> tuple[float, ...]:
@@ -116,18 +20,19 @@ def _as_position(data: Data, name: str) -> tuple[float, ...]:
     return tuple(array.tolist())
 
 
-def boundary_names(names: Names, defaults: list[str], what: str) -> tuple[str, ...]:
-    """One boundary name for each face, from nothing, one name for all, or a name each."""
-    if names is None:
-        return tuple(defaults)
-    if isinstance(names, str) or not np.iterable(names):
-        return (check_name(names),) * len(defaults)
-    if len(names := tuple(names)) != len(defaults):
+def _default_face_names(dimension: int) -> list[str]:
+    axes = ["xyz"[axis] if axis < 3 else f"x{axis}" for axis in range(dimension)]
+    return [axis + end for axis in axes for end in ("min", "max")]
+
+
+def _periodic_axes(periodic: bool | Iterable[bool], dimension: int) -> Mask:
+    flags = np.array(list(periodic) if isinstance(periodic, Iterable) else [periodic] * dimension)
+    if flags.shape != (dimension,) or flags.dtype != bool:
         raise ValueError(
-            f"There are {len(names)} names for {len(defaults)} {what}. Give one name each; a "
-            "name may repeat."
+            f"`periodic` must be True, False, or one of those for each of the {dimension} "
+            f"axes, not {periodic!r}."
         )
-    return tuple(str(check_name(name)) for name in names)
+    return flags
 
 
 class Box(AbstractDomain):
@@ -161,7 +66,8 @@ class Box(AbstractDomain):
         name: Names = None,
         periodic: bool | Iterable[bool] = False,
     ) -> None:
-        self.lower, self.upper = _as_position(lower, "lower"), _as_position(upper, "upper")
+        self.lower = _as_position(lower, "lower")
+        self.upper = _as_position(upper, "upper")
         if len(self.lower) != len(self.upper):
             raise ValueError(
                 f"`lower` has {len(self.lower)} coordinates and `upper` has {len(self.upper)}. "
@@ -172,18 +78,12 @@ class Box(AbstractDomain):
                 f"The box from {self.lower} to {self.upper} is empty. Make `lower` less than "
                 "`upper` on every axis."
             )
-        axes = ["xyz"[axis] if axis < 3 else f"x{axis}" for axis in range(len(self.lower))]
-        usual = [axis + end for axis in axes for end in ("min", "max")]
-        flags = np.array(
-            list(periodic) if isinstance(periodic, Iterable) else [periodic] * len(axes)
+        is_periodic = _periodic_axes(periodic, len(self.lower))
+        names = boundary_names(name, _default_face_names(len(self.lower)), "faces")
+        # Faces 2k and 2k + 1 are the lower and the upper one along axis k.
+        self.names = tuple(
+            SEAM if is_periodic[face // 2] else name for face, name in enumerate(names)
         )
-        if flags.shape != (len(axes),) or flags.dtype != bool:
-            raise ValueError(
-                f"`periodic` must be True, False, or one of those for each of the {len(axes)} "
-                f"axes, not {periodic!r}."
-            )
-        names = enumerate(boundary_names(name, usual, "faces"))
-        self.names = tuple(SEAM if flags[face // 2] else name for face, name in names)
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -202,8 +102,15 @@ class Box(AbstractDomain):
         for face, name in enumerate(self.names):
             axis, side = divmod(face, 2)
             lower, upper = self.bounds
-            lower[axis] = upper[axis] = self.bounds[side][axis]
-            faces.append(Patch(name, lower, np.eye(self.dimension)[axis], 0.0, lower, upper))
+            position = upper[axis] if side == 1 else lower[axis]
+            lower[axis] = position
+            upper[axis] = position
+            normal = np.eye(self.dimension)[axis]
+            faces.append(
+                Patch(
+                    name, origin=lower, normal=normal, radius=np.zeros(()), lower=lower, upper=upper
+                )
+            )
         return [faces]
 
 
@@ -249,92 +156,15 @@ class Ball(AbstractDomain):
         return norm(points - self.center) <= self.radius
 
     def shapes(self) -> list[list[Patch]]:
+        lower, upper = self.bounds
         if self.dimension == 1:
-            return Box(*self.bounds, name=self.name).shapes()
-        center = np.array(self.center)
-        return [[Patch(self.name, center, np.zeros_like(center), self.radius, *self.bounds)]]
-
-
-def check_operand(domain: AbstractDomain, dimension: int) -> None:
-    """Raise unless a domain can be combined with others of this dimension."""
-    if not domain.combines:
-        raise ValueError(
-            "A surface from a file cannot be combined with -, | or &, or be a part of Regions. "
-            "Combine the parts in the program that made it, or mesh them and use read_mesh."
+            return Box(lower, upper, name=self.name).shapes()
+        sphere = Patch(
+            self.name,
+            origin=np.array(self.center),
+            normal=np.zeros(self.dimension),
+            radius=np.array(self.radius),
+            lower=lower,
+            upper=upper,
         )
-    if domain.dimension != dimension:
-        raise ValueError(
-            f"Cannot combine a domain of dimension {dimension} with one of dimension "
-            f"{domain.dimension}. Give both the same number of coordinates."
-        )
-
-
-class CompositeDomain(AbstractDomain):
-    """The difference, union or intersection of two domains."""
-
-    operation: str = eqx.field(static=True)
-    left: AbstractDomain
-    right: AbstractDomain
-
-    def __init__(self, operation: str, left: AbstractDomain, right: AbstractDomain) -> None:
-        if not isinstance(right, AbstractDomain):
-            raise ValueError(f"`{operation}` combines two domains, and {right!r} is not one.")
-        for operand in (left, right):
-            check_operand(operand, left.dimension)
-        if (left.regions and right.regions and operation == "&") or (
-            (left.regions or right.regions) and operation == "|"
-        ):
-            raise ValueError(
-                f"`{operation}` would leave some points with no region, or with two. List all the "
-                "parts in one Regions."
-            )
-        self.operation, self.left, self.right = operation, left, right
-
-    def _chain(self) -> tuple[AbstractDomain, list[tuple[str, AbstractDomain]]]:
-        """The leftmost operand and the steps after it, so that a thousand holes do not recurse."""
-        first, steps = self, []
-        while isinstance(first, CompositeDomain):
-            steps.append((first.operation, first.right))
-            first = first.left
-        return first, steps[::-1]
-
-    @property
-    def bounds(self) -> tuple[Vector, Vector]:
-        first, steps = self._chain()
-        lower, upper = first.bounds
-        for operation, other in steps:
-            low, high = (lower, upper) if operation == "-" else other.bounds
-            least, most = (np.minimum, np.maximum) if operation == "|" else (np.maximum, np.minimum)
-            lower, upper = least(lower, low), most(upper, high)
-        return lower, upper
-
-    def _divided(self) -> AbstractDomain:
-        """The operand that has regions, if one does."""
-        first, steps = self._chain()
-        return next((other for step, other in steps if step == "&" and other.regions), first)
-
-    @property
-    def regions(self) -> tuple[str, ...]:
-        return self._divided().regions
-
-    def materials(self, points: Points) -> Rows:
-        divided = self._divided()
-        return np.where(
-            self.inside(points), divided.materials(points) if divided.regions else 0, OUTSIDE
-        )
-
-    def _largest_radius(self) -> float:
-        first, steps = self._chain()
-        return max(first._largest_radius(), *(other._largest_radius() for _, other in steps))
-
-    def inside(self, points: Points) -> Mask:
-        first, steps = self._chain()
-        found = first.inside(points)
-        for operation, other in steps:
-            hit = other.inside(points)
-            found = found | hit if operation == "|" else found & (hit == (operation == "&"))
-        return found
-
-    def shapes(self) -> list[list[Patch]]:
-        first, steps = self._chain()
-        return first.shapes() + [shape for _, other in steps for shape in other.shapes()]
+        return [[sphere]]

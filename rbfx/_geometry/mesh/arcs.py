@@ -1,132 +1,162 @@
-"""The curved walls and interfaces that a mesh's flat facets stand for.
+"""Estimate the curved boundary and interfaces that the flat facets of a given mesh stand for.
 
-Each end of an edge has its own estimate of the *bulge*, the step from the edge's midpoint to the
-wall. The edge takes their van Leer mean, which is zero unless both bulge the same way.
+An edge's *sagitta* is the step from its midpoint to the true surface. Each end of the edge has its
+own estimate, s₁ and s₂. The edge takes their van Leer mean,
+
+    s = (|s₂| s₁ + |s₁| s₂) / (|s₁| + |s₂|)   if s₁ · s₂ > 0,   and otherwise 0,
+
+so it stays straight unless both bulge the same way.
 """
 
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._runtime.types import Points, Rows
-from ..domains.patches import dot, norm, unit
-from ..simplices import all_facets, row_labels, spokes_of
-from .mesh import Background
-from .sheets import CREASE, LEVEL, sheets_of
+from ..creases import COPLANAR, SMOOTH_IN_MESH
+from ..edges import edges_of, find_edges
+from ..simplices import Simplices, jacobians, outer_facets, row_labels
+from ..vectors import dot, norm, unit
+from .mesh import Arcs, Mesh, group_labels, interface_facets, make_mesh
+from .surface_normals import classify_edges, partners
 
 
-def with_arcs(
+def curved_mesh(
     points: Points,
-    cells: np.ndarray,
-    facets: np.ndarray,
-    walls: dict[str, Rows],
+    cells: Simplices,
+    facets: Simplices,
+    boundaries: dict[str, Rows],
     regions: dict[str, Rows],
-) -> Background:
-    """The background of these cells, with the edges on curved walls and interfaces as arcs."""
-    edges, bulges = np.zeros((0, 2), np.int64), points[:0]
+) -> Mesh:
+    """The mesh of these cells, with the edges on curved boundaries and interfaces as arcs."""
+    if points.shape[1] == 1:
+        return make_mesh(points, cells, facets, boundaries, regions)
+    surface = _oriented_surface(points, cells, regions)
     if points.shape[1] == 2:
-        edges = _surface(points, cells, regions)
-        bulges = along_curves(points, edges)
-    elif points.shape[1] == 3:
-        surface = _surface(points, cells, regions)
-        names = np.zeros(len(surface) + len(facets), np.int64)
-        labels = row_labels(np.concatenate([surface, facets]))
-        names[labels[len(surface) :]] = _kinds(len(facets), walls)
-        creases, smooth, normals = sheets_of(points, surface, names[labels[: len(surface)]])
-        edges = np.concatenate([creases, smooth])
-        bulges = np.vstack([along_curves(points, creases), _on_sheets(points[smooth], normals)])
-    ends = points[edges]
-    curved = norm(bulges) > LEVEL / 16 * norm(ends[:, 1] - ends[:, 0])
-    arcs = edges[curved]
-    middles = ends[curved].mean(axis=1) + _unfolded(points, cells, arcs, bulges[curved])
-    return Background(points, cells, facets, walls, regions, arcs, middles)
+        edges = surface
+        sagittas = sagittas_along_curves(points, edges, SMOOTH_IN_MESH)
+    else:
+        found = classify_edges(points, surface, _name_labels(surface, facets, boundaries))
+        edges = np.concatenate([found.sharp, found.smooth])
+        along_borders = sagittas_along_curves(points, found.sharp, SMOOTH_IN_MESH)
+        inside_patches = _sagittas_from_normals(points[found.smooth], found.normals)
+        sagittas = np.vstack([along_borders, inside_patches])
+    # An arc that bends by θ has a sagitta of θ / 8 of its length.
+    curved = norm(sagittas) > COPLANAR / 16 * norm(points[edges[:, 1]] - points[edges[:, 0]])
+    ends = edges[curved]
+    middles = points[ends].mean(axis=1) + _without_inversion(points, cells, ends, sagittas[curved])
+    return make_mesh(points, cells, facets, boundaries, regions, Arcs(ends, middles))
 
 
-def _kinds(count: int, groups: dict[str, Rows]) -> Rows:
-    """Numbers that are equal for rows that are in the same groups."""
-    kinds = np.zeros(count, np.int64)
-    for rows in groups.values():
-        kinds[rows] += kinds.max() + 1
-        kinds = np.unique(kinds, return_inverse=True)[1]
-    return kinds
+def _oriented_surface(points: Points, cells: Simplices, regions: dict[str, Rows]) -> Simplices:
+    """The outer facets facing out, and those between regions facing the later material."""
+    outer = outer_facets(cells)
+    inner = interface_facets(cells, group_labels(len(cells), regions))
+    facets = np.vstack([outer.vertices, inner.vertices])
+    reordered_cells = np.column_stack([np.append(outer.opposite, inner.opposite), facets])
+    faces_inward = np.linalg.det(jacobians(points, reordered_cells)) < 0
+    return np.where(faces_inward[:, None], facets[:, ::-1], facets)
 
 
-def _surface(points: Points, cells: np.ndarray, regions: dict[str, Rows]) -> np.ndarray:
-    """The outer facets and those between regions, each sheet of them oriented one way."""
-    facets, behind = all_facets(cells)
-    labels, kinds = row_labels(facets), np.tile(_kinds(len(cells), regions), cells.shape[1])
-    count, total = np.bincount(labels)[labels], np.bincount(labels, kinds)[labels]
-    rows = (count == 1) | (2 * kinds < total)
-    facets, behind = facets[rows], behind[rows]
-    inward = np.linalg.det(spokes_of(points, np.column_stack([behind, facets]))) < 0
-    return np.where(inward[:, None], facets[:, ::-1], facets)
+def _name_labels(surface: Simplices, facets: Simplices, boundaries: dict[str, Rows]) -> Rows:
+    """Numbers that are equal for those facets of the surface that are in the same boundaries."""
+    labels = row_labels(np.concatenate([surface, facets]))
+    names = np.zeros(len(labels), np.int64)
+    names[labels[len(surface) :]] = group_labels(len(facets), boundaries)
+    return names[labels[: len(surface)]]
 
 
-def _limited(one: Points, other: Points) -> Points:
-    first, second = norm(one)[:, None], norm(other)[:, None]
+def _van_leer_mean(one: Points, other: Points) -> Points:
+    first = norm(one)[:, None]
+    second = norm(other)[:, None]
     mean = (second * one + first * other) / np.where(first > 0, first + second, 1.0)
-    return mean * (dot(one, other) > 0)[:, None]
+    return np.where((dot(one, other) > 0)[:, None], mean, 0.0)
 
 
-def along_curves(points: Points, edges: np.ndarray, crease: float = CREASE) -> Points:
-    """The bulges of edges joined into curves, from the circle through three points in a row.
+def sagittas_along_curves(points: Points, edges: Simplices, sharpest: float) -> Points:
+    """The sagittas of edges that join into curves, from the circle through three vertices in a row.
 
-    A turn of `crease` or more is a corner.
+    A vertex is a corner if the curve bends there by `sharpest` or more, branches, or goes straight
+    on at the next vertex. Index 2e + k stands for end k of edge e, so i ^ 1 is the end opposite i.
     """
-    # End 2e + k is end k of edge e. Where just two ends meet, each is the other's `across`.
-    here, there, ends = edges.ravel(), edges[:, ::-1].ravel(), np.arange(edges.size)
-    joined = np.bincount(here)[here] == 2
-    across = np.where(joined, np.bincount(here, ends)[here] - ends, ends).astype(np.int64)
-    ahead = points[there] - points[here]
-    lengths, along = norm(ahead), unit(ahead)
-    back, span = -ahead[across], ahead - ahead[across]
-    turns = np.arctan2(norm(along + along[across]), norm(along - along[across])) * 2
-    straight = (turns < LEVEL) | (turns < LEVEL)[ends ^ 1]
-    smooth = joined & (turns < crease) & ~straight & ~straight[across]
-    # The angle that the edge subtends at the point before it is half that of its arc.
-    outward = back - dot(back, along)[:, None] * along
-    curvatures = 2 * np.sin(turns) / np.where(smooth, norm(span), 1.0)
-    tangents = norm(unit(span) - unit(back)) / np.where(smooth, norm(unit(span) + unit(back)), 1.0)
-    bulges = (smooth * tangents * lengths / 2)[:, None] * unit(outward)
+    vertex = edges.ravel()
+    end = np.arange(edges.size)
+    opposite = end ^ 1
+    adjoining = partners(vertex)  # The end of the next edge at the same vertex.
+    ahead = points[vertex[opposite]] - points[vertex]
+    lengths = norm(ahead)
+    along = unit(ahead)
+    bends = 2 * np.arctan2(norm(along + along[adjoining]), norm(along - along[adjoining]))
+    straight = (bends < COPLANAR) | (bends[opposite] < COPLANAR)
+    smooth = (adjoining != end) & (bends < sharpest) & ~straight & ~straight[adjoining]
+
+    # From the vertex before, the edge subtends half the angle of its arc. If that is α, then its
+    # sagitta is tan(α / 2) times half its length.
+    to_near_end = -ahead[adjoining]
+    to_far_end = ahead - ahead[adjoining]
+    sines = norm(unit(to_far_end) - unit(to_near_end))
+    cosines = np.where(smooth, norm(unit(to_far_end) + unit(to_near_end)), 1.0)
+    outward = unit(to_near_end - dot(to_near_end, along)[:, None] * along)
+    sagittas = np.where(smooth, sines / cosines * lengths / 2, 0.0)[:, None] * outward
+    curvatures = 2 * np.sin(bends) / np.where(smooth, norm(to_far_end), 1.0)
+
     # At a corner an edge has only its other end's estimate, which the curve beyond must bear out:
     # by a like curvature, or by a like length if it has just the one edge.
-    beyond = across ^ 1
-    own, next_ = np.where(smooth[beyond], [curvatures, curvatures[beyond]], [lengths, norm(back)])
-    same_way = ~smooth[beyond] | (dot(bulges[across], bulges[beyond]) > 0)
-    borne_out = (own < 1.5 * next_) & (next_ < 1.5 * own) & same_way
-    bulges = np.where(smooth[:, None], bulges, (borne_out[:, None] * bulges)[ends ^ 1])
-    return _limited(bulges[::2], bulges[1::2])
+    beyond = adjoining ^ 1
+    own = np.where(smooth[beyond], curvatures, lengths)
+    next_one = np.where(smooth[beyond], curvatures[beyond], lengths[adjoining])
+    same_way = ~smooth[beyond] | (dot(sagittas[adjoining], sagittas[beyond]) > 0)
+    borne_out = (own < 1.5 * next_one) & (next_one < 1.5 * own) & same_way
+    borrowed = np.where(borne_out[:, None], sagittas, 0.0)[opposite]
+    sagittas = np.where(smooth[:, None], sagittas, borrowed)
+    return _van_leer_mean(sagittas[::2], sagittas[1::2])
 
 
-def _on_sheets(ends: np.ndarray, normals: np.ndarray) -> Points:
-    """The bulges of edges from the normals at their ends, exact on spheres and cylinders."""
-    step, total = ends[:, 1] - ends[:, 0], normals.sum(axis=1)
-    way = unit(total) / (2 + norm(total))[:, None]
-    return _limited(
-        -dot(normals[:, :1], step[:, None]) * way, dot(normals[:, 1:], step[:, None]) * way
-    )
+def _sagittas_from_normals(
+    ends: Float[np.ndarray, "edges 2 3"], normals: Float[np.ndarray, "edges 2 3"]
+) -> Points:
+    """The sagittas of edges from the normals at their ends, exact on spheres and cylinders.
+
+    For a chord c and m = n₀ + n₁, the estimates are −(n₀ · c) w and (n₁ · c) w, where
+    w = m / (|m| (2 + |m|)).
+    """
+    chords = ends[:, 1] - ends[:, 0]
+    m = normals.sum(axis=1)
+    w = unit(m) / (2 + norm(m))[:, None]
+    from_start = -dot(normals[:, 0], chords)[:, None] * w
+    from_end = dot(normals[:, 1], chords)[:, None] * w
+    return _van_leer_mean(from_start, from_end)
 
 
-def _unfolded(points: Points, cells: np.ndarray, arcs: np.ndarray, bulges: Points) -> Points:
-    """The bulges, halved until they fold no cell, as they would the thin ones on a hole's wall."""
+def _without_inversion(
+    points: Points, cells: Simplices, arcs: Simplices, sagittas: Points
+) -> Points:
+    """The sagittas, halved until they invert no cell, as they would the thin ones beside a hole."""
     cells = cells[np.isin(cells, arcs).sum(axis=1) > 1]
     if not len(cells):
-        return bulges
-    corners = cells.shape[1]
-    pairs = np.array(list(itertools.combinations(range(corners), 2)))
-    labels = row_labels(np.concatenate([arcs, cells[:, pairs].reshape(-1, 2)]))
-    slots = np.full(len(labels), len(arcs))
-    slots[labels[: len(arcs)]] = np.arange(len(arcs))
-    slots = slots[labels[len(arcs) :]].reshape(len(cells), -1)
-    # The slopes of each edge's bubble 4 λi λj, at the corners and the middles of the edges.
-    places = np.vstack([np.eye(corners), np.eye(corners)[pairs].mean(axis=1)])
-    gradients = np.vstack([-np.ones(corners - 1), np.eye(corners - 1)])
-    slopes = 4 * np.einsum("qpk,pkr->qrp", places[:, pairs], gradients[pairs[:, ::-1]])
-    bulges, edges = np.pad(bulges, ((0, 1), (0, 0))), spokes_of(points, cells)
-    volumes, rows = np.linalg.det(edges), np.arange(len(cells))
+        return sagittas
+    # A straight edge finds arc -1, which is a row of zeros.
+    arc_of_edge = find_edges(arcs, edges_of(cells))
+    sagittas = np.vstack([sagittas, np.zeros(points.shape[1])])
+    straight = jacobians(points, cells)
+    determinants = np.linalg.det(straight)
+    bubble_gradients = _bubble_gradients(points.shape[1])
+    rows = np.arange(len(cells))
     while len(rows):
-        jacobians = [np.linalg.det(edges[rows] + slope @ bulges[slots[rows]]) for slope in slopes]
-        halved = np.unique(slots[rows[(jacobians / volumes[rows]).min(axis=0) < 0.02]])
-        bulges[halved] /= 2
-        rows = np.flatnonzero(np.isin(slots, halved[halved < len(arcs)]).any(axis=1))
-    return bulges[:-1]
+        own = sagittas[arc_of_edge[rows]]
+        curved = [np.linalg.det(straight[rows] + gradient @ own) for gradient in bubble_gradients]
+        distorted = rows[(curved / determinants[rows]).min(axis=0) < 0.02]
+        halved = np.setdiff1d(arc_of_edge[distorted], [-1])
+        sagittas[halved] /= 2
+        rows = np.flatnonzero(np.isin(arc_of_edge, halved).any(axis=1))
+    return sagittas[:-1]
+
+
+def _bubble_gradients(dimension: int) -> Float[np.ndarray, "places dimension edges"]:
+    """The gradient of each edge's 4 λᵢ λⱼ, at a unit cell's corners and edge midpoints."""
+    corners = np.eye(dimension + 1)
+    edges = np.array(list(itertools.combinations(range(dimension + 1), 2)))
+    places = np.vstack([corners, corners[edges].mean(axis=1)])
+    gradients = np.vstack([-np.ones(dimension), np.eye(dimension)])
+    return 4 * np.einsum("pek,ekd->pde", places[:, edges], gradients[edges[:, ::-1]])

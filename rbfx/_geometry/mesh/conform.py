@@ -1,62 +1,109 @@
-"""Cells that fill a domain exactly: Delaunay's, with vertices added until they follow its walls."""
+"""The conforming Delaunay mesh of a domain: triangulate, test, add vertices, and repeat.
+
+`_attempt` is one round of that loop. In the plane most domains conform in the first.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.types import Points, Rows
-from ..domains.patches import norm
-from ..domains.shell import OUTSIDE, AbstractShell, is_wall
-from ..nodes.spacing import format_point
-from .arcs import along_curves
-from .boundary_complex import Armature
-from .boundary_recovery import with_folds_undone, with_segments_cut, with_tears_mended
-from .delaunay import Tessellation, edge_ends, edge_keys, edges_of, find_edges, tessellate
-from .mesh import Background
+from ..._runtime.types import Points, Rows, Vector
+from ..creases import SMOOTH_IN_POLYGON
+from ..domains.brep import OUTSIDE, AbstractBRep, is_boundary
+from ..edges import edge_ends, edge_keys, edges_of, find_edges
+from ..incidence import entries
+from ..simplices import Simplices
+from ..vectors import format_point, norm
+from .arcs import sagittas_along_curves
+from .boundary_complex import BoundaryComplex
+from .boundary_recovery import recover_facets, recover_segments, undo_inversions
+from .delaunay import Triangulation, delaunay, intervals
+from .mesh import Arcs, Mesh, make_mesh
 from .partition import (
-    Panels,
+    Subfacets,
+    candidate_subfacets,
     cell_materials,
-    find_panels,
-    folded_cells,
-    torn_edges,
-    walls_between,
+    confirmed_subfacets,
+    find_holes,
+    inverted_cells,
+    stray_facets,
 )
-from .slivers import least_jacobians, with_bent_layers, without_slivers
+from .quality import jacobian_ratios, with_thin_layers_curved, without_slivers
+from .slits import opened_points
 
-_ROUNDS = 60
-# A polygon that turns by less than this at node after node is a sampled curve.
-_SAMPLED = np.radians(9)
+_MOST_ROUNDS = 60
 
 
-def conforming_cells(shell: AbstractShell, armature: Armature) -> Background:
-    """Cells over an armature's vertices and as few more as it takes.
+class _Conforming(NamedTuple):
+    """The cells in the domain, their materials, and their facets on its patches."""
+
+    complex_: BoundaryComplex
+    cells: Simplices
+    materials: Rows
+    subfacets: Subfacets
+
+
+class _Retry(NamedTuple):
+    """The complex to try next, unchanged if no remedy is known, and a place that failed."""
+
+    complex_: BoundaryComplex
+    place: Vector
+
+
+def conforming_mesh(brep: AbstractBRep, complex_: BoundaryComplex) -> Mesh:
+    """A mesh on the vertices of a boundary complex, and as few more as it takes.
 
     Raises:
-        ValueError: If no cells are found that follow the walls.
+        ValueError: If no cells are found that follow the boundary.
     """
-    result, armature = _refined(shell, armature)
-    for _ in range(3 if armature.points.shape[1] == 2 else 0):
-        # Half an arc bends a quarter as far.
-        folded = result.cells[least_jacobians(result, result.cells)[1] < 0.1]
-        arcs = result.arcs[np.isin(edge_keys(result.arcs), edge_keys(edges_of(folded)))]
-        rows = np.flatnonzero(find_edges(arcs, armature.wire.ends) >= 0)
-        if not len(rows):
-            break
-        try:
-            result, armature = _refined(shell, armature.split(rows, armature.wire.middles[rows]))
-        except ValueError:  # The cells so far conform, and were only to be improved.
-            break
-    return result
+    found = _recover_boundary(brep, complex_)
+    arcs = _arcs(brep, found)
+    if complex_.dimension == 2:
+        found, arcs = _with_distorting_arcs_halved(brep, found, arcs)
+    points = found.complex_.points
+    cells = found.cells
+    materials = found.materials
+    if complex_.dimension == 3:
+        cells, materials = without_slivers(points, arcs, cells, materials, found.subfacets.vertices)
+    outer = found.subfacets.take(is_boundary(found.subfacets.sides))
+    return make_mesh(
+        points,
+        cells=cells,
+        facets=outer.vertices,
+        boundaries=_boundaries(brep, outer.patch),
+        regions=_regions(brep, materials),
+        arcs=arcs,
+    )
 
 
-def _refined(shell: AbstractShell, armature: Armature) -> tuple[Background, Armature]:
-    limit, place = 4 * len(armature.points) + 1000, armature.points[0]
-    for _ in range(_ROUNDS):
-        result = _attempt(shell, armature)
-        if isinstance(result, Background):
-            return result, armature
-        grown, place = result[0].welded(len(armature.points), 100 * shell.tolerance), result[1]
-        if grown.size == armature.size or len(grown.points) > limit:
+def interval_mesh(brep: AbstractBRep, points: Points, patch: Rows) -> Mesh:
+    """The mesh of a 1-D domain, whose first nodes lie on these patches."""
+    cells = intervals(points)
+    materials = brep.materials(points[cells].mean(axis=1))
+    in_domain = materials != OUTSIDE
+    ends = np.flatnonzero(is_boundary(brep.sides(patch, points[: len(patch)])))
+    return make_mesh(
+        points,
+        cells=cells[in_domain],
+        facets=ends[:, None],
+        boundaries=_boundaries(brep, patch[ends]),
+        regions=_regions(brep, materials[in_domain]),
+    )
+
+
+def _recover_boundary(brep: AbstractBRep, complex_: BoundaryComplex) -> _Conforming:
+    """Add vertices until the Delaunay triangulation conforms, or that no longer gets anywhere."""
+    most_vertices = 4 * len(complex_.points) + 1000
+    place = complex_.points[0]
+    for _ in range(_MOST_ROUNDS):
+        outcome = _attempt(brep, complex_)
+        if isinstance(outcome, _Conforming):
+            return outcome
+        place = outcome.place
+        refined = outcome.complex_.welded(len(complex_.points), 100 * brep.tolerance)
+        if not refined.differs_from(complex_) or len(refined.points) > most_vertices:
             break
-        armature = grown
+        complex_ = refined
     raise ValueError(
         f"No cells could be fitted to the boundary near {format_point(place)}, where the domain "
         "has a detail far finer than the spacing. Lower the spacing there, remove the detail, or "
@@ -64,78 +111,119 @@ def _refined(shell: AbstractShell, armature: Armature) -> tuple[Background, Arma
     )
 
 
-def interval_cells(shell: AbstractShell, points: Points, patch: Rows) -> Background:
-    """Cells between the nodes of a 1-D domain, whose first nodes lie on these patches."""
-    order = np.argsort(points[:, 0])
-    cells = np.stack([order[:-1], order[1:]], axis=1)
-    materials = shell.materials(points[cells].mean(axis=1))
-    ends = np.flatnonzero(is_wall(shell.sides(patch, points[: len(patch)])))
-    groups = _groups(shell, patch[ends], materials)
-    straight = np.zeros((0, 2), np.int64), points[:0]
-    return Background(points, cells[materials != OUTSIDE], ends[:, None], *groups, *straight)
+def _attempt(brep: AbstractBRep, complex_: BoundaryComplex) -> _Conforming | _Retry:
+    """Triangulate once, and remedy the first kind of defect that turns up."""
+    points = complex_.points
+    triangulation = delaunay(opened_points(brep, complex_), enclosed=True)
+    unused = _unused_vertices(triangulation.cells, len(points))
+    if len(unused):  # Rounding cannot tell them from their neighbours.
+        return _Retry(complex_, points[unused[0]])
+
+    missing = _missing_segments(complex_, triangulation)
+    if len(missing):
+        return _Retry(recover_segments(complex_, missing), complex_.segments.middles[missing[0]])
+
+    candidates = candidate_subfacets(brep, complex_, triangulation)
+    materials = cell_materials(brep, complex_, triangulation, candidates)
+    subfacets = confirmed_subfacets(candidates, materials)
+    stray = stray_facets(triangulation, subfacets, materials)
+    holes = find_holes(complex_, subfacets, stray)
+    if len(holes.ends):
+        return _Retry(
+            recover_facets(brep, complex_, triangulation, holes), points[holes.ends[0, 0]]
+        )
+
+    in_domain = materials != OUTSIDE
+    cells = triangulation.cells[in_domain]
+    far_corners = cells[cells >= len(points)]
+    misplaced = np.concatenate([stray.ravel(), _unused_vertices(cells, len(points)), far_corners])
+    if len(misplaced):
+        return _Retry(complex_, triangulation.points[misplaced[0]])
+
+    inverted = triangulation.cells[inverted_cells(points, triangulation, in_domain)]
+    if len(inverted):
+        refined = undo_inversions(brep, complex_, triangulation.points, inverted)
+        return _Retry(refined, points[inverted[0, 0]])
+    return _Conforming(complex_, cells, materials[in_domain], subfacets)
 
 
-def _groups(
-    shell: AbstractShell, patch: Rows, materials: Rows
-) -> tuple[dict[str, Rows], dict[str, Rows]]:
-    """The facets on each boundary, and the cells in each region, of those in the domain."""
-    names, inner = shell.names[patch], materials[materials != OUTSIDE]
-    walls = {str(key): np.flatnonzero(names == key) for key in np.unique(names)}
-    return walls, {key: np.flatnonzero(inner == row) for row, key in enumerate(shell.regions)}
+def _unused_vertices(cells: Simplices, count: int) -> Rows:
+    """Those of the first `count` vertices that are in no cell."""
+    return np.flatnonzero(np.bincount(cells.ravel(), minlength=count)[:count] == 0)
 
 
-def _attempt(shell: AbstractShell, armature: Armature) -> Background | tuple[Armature, np.ndarray]:
-    """The cells if they conform, or else an armature with more vertices and a place that failed."""
-    points, wire = armature.points, armature.wire
-    mesh = tessellate(armature.opened(shell))
-    unused = np.bincount(mesh.cells.ravel(), minlength=len(points))[: len(points)] == 0
-    if unused.any():
-        return armature, points[np.argmax(unused)]
-    bound = np.zeros(len(mesh.points), bool)
-    bound[armature.on.nonzero()[0]] = True
-    edges = edges_of(mesh.cells[bound[mesh.cells].sum(axis=1) > 1]).reshape(-1, 2)
-    lost = np.flatnonzero(find_edges(edges, wire.ends) < 0)
-    if len(lost):
-        return with_segments_cut(armature, lost), wire.middles[lost[0]]
-    panels = find_panels(shell, armature, mesh)
-    materials = cell_materials(shell, armature, mesh, panels)
-    walls, stray = walls_between(mesh, panels, materials)
-    torn, patch = torn_edges(armature, walls, stray)
-    if len(torn):
-        return with_tears_mended(shell, armature, mesh, torn, patch), points[torn[0, 0]]
-    kept = materials != OUTSIDE
-    unused = np.bincount(mesh.cells[kept].ravel(), minlength=len(points)) == 0
-    if len(stray) or unused.any() or len(unused) > len(points):
-        return armature, mesh.points[np.r_[stray.ravel(), np.flatnonzero(unused), 0][0]]
-    folded = mesh.cells[folded_cells(points, mesh, kept)]
-    if len(folded):
-        return with_folds_undone(shell, armature, mesh.points, folded), points[folded[0, 0]]
-    return _background(shell, armature, mesh, materials, walls)
+def _missing_segments(complex_: BoundaryComplex, triangulation: Triangulation) -> Rows:
+    """The segments that are no edges of the triangulation."""
+    vertex, _ = entries(complex_.vertex_patches)
+    on_patch = np.zeros(len(triangulation.points), bool)
+    on_patch[vertex] = True
+    cells = triangulation.cells[on_patch[triangulation.cells].sum(axis=1) > 1]
+    return np.flatnonzero(find_edges(edges_of(cells).reshape(-1, 2), complex_.segments.ends) < 0)
 
 
-def _background(
-    shell: AbstractShell, armature: Armature, mesh: Tessellation, materials: Rows, walls: Panels
-) -> Background:
-    points, wire, kept = armature.points, armature.wire, materials != OUTSIDE
-    outer = walls.take(is_wall(walls.sides))
-    curved = walls.take(shell.curved[walls.patch])
-    edges = edge_keys(edges_of(curved.facets))
+def _arcs(brep: AbstractBRep, found: _Conforming) -> Arcs:
+    """The curved edges: on curves, inside curved patches, and through thin layers."""
+    on_curves = _arcs_on_curves(brep, found.complex_)
+    on_patches = _arcs_inside_patches(brep, found.complex_, found.subfacets)
+    arcs = Arcs(
+        ends=np.vstack([on_curves.ends, on_patches.ends]),
+        middles=np.vstack([on_curves.middles, on_patches.middles]),
+    )
+    points = found.complex_.points
+    return with_thin_layers_curved(points, arcs, found.cells, found.subfacets.vertices)
+
+
+def _arcs_on_curves(brep: AbstractBRep, complex_: BoundaryComplex) -> Arcs:
+    segments = complex_.segments
+    middles = segments.middles
+    on_curved_patch = segments.patches @ brep.curved
+    if complex_.dimension == 2:  # A polygon may stand for a curve.
+        sagittas = sagittas_along_curves(complex_.points, segments.ends, SMOOTH_IN_POLYGON)
+        middles = np.where(on_curved_patch[:, None], middles, middles + sagittas)
+    # Even within a plane, the border between two names may be curved.
+    ends = complex_.points[segments.ends]
+    leaves_chord = norm(middles - ends.mean(axis=1)) > 1e-3 * norm(ends[:, 1] - ends[:, 0])
+    curved = on_curved_patch | leaves_chord
+    return Arcs(segments.ends[curved], middles[curved])
+
+
+def _arcs_inside_patches(
+    brep: AbstractBRep, complex_: BoundaryComplex, subfacets: Subfacets
+) -> Arcs:
+    curved = subfacets.take(brep.curved[subfacets.patch])
+    edges = edge_keys(edges_of(curved.vertices))
     keys, first = np.unique(edges, return_index=True)
-    inner = ~np.isin(keys, edge_keys(wire.ends))
-    arcs, patch = edge_ends(keys[inner]), curved.patch[first[inner] // edges.shape[1]]
-    on_curves, middles = wire.beside @ shell.curved, wire.middles
-    if points.shape[1] == 2:
-        middles = middles + ~on_curves[:, None] * along_curves(points, wire.ends, _SAMPLED)
-    middles = np.vstack([middles, shell.feet(patch, points[arcs].mean(axis=1))[0]])
-    arcs = np.vstack([wire.ends, arcs])
-    ends = points[arcs]
-    # A name may change along a curve that lies in a plane.
-    bent = norm(middles - ends.mean(axis=1)) > 1e-3 * norm(ends[:, 1] - ends[:, 0])
-    bent |= np.r_[on_curves, np.ones(len(patch), bool)]
-    result = Background(points, mesh.cells[kept], outer.facets, {}, {}, arcs[bent], middles[bent])
-    result, materials = with_bent_layers(result, walls.facets), materials[kept]
-    if points.shape[1] == 3:
-        cells, materials = without_slivers(result, materials, edges_of(walls.facets))
-        result = result._replace(cells=cells)
-    named, regions = _groups(shell, outer.patch, materials)
-    return result._replace(walls=named, regions=regions)
+    inner = ~np.isin(keys, edge_keys(complex_.segments.ends))
+    ends = edge_ends(keys[inner])
+    patch = curved.patch[first[inner] // edges.shape[1]]
+    return Arcs(ends, brep.project(patch, complex_.points[ends].mean(axis=1)).points)
+
+
+def _with_distorting_arcs_halved(
+    brep: AbstractBRep, found: _Conforming, arcs: Arcs
+) -> tuple[_Conforming, Arcs]:
+    """In the plane, halve the arcs that all but invert a cell. That quarters their sagittas."""
+    for _ in range(3):
+        complex_ = found.complex_
+        distorted = found.cells[jacobian_ratios(complex_.points, arcs, found.cells) < 0.1]
+        culprits = arcs.ends[np.isin(edge_keys(arcs.ends), edge_keys(edges_of(distorted)))]
+        segments = np.flatnonzero(find_edges(culprits, complex_.segments.ends) >= 0)
+        if not len(segments):
+            break
+        try:
+            found = _recover_boundary(brep, complex_.with_segments_halved(segments))
+        except ValueError:  # The cells so far conform, and were only to be improved.
+            break
+        arcs = _arcs(brep, found)
+    return found, arcs
+
+
+def _boundaries(brep: AbstractBRep, patch: Rows) -> dict[str, Rows]:
+    """The facets on each boundary, given the patch of each."""
+    names = brep.names[patch]
+    return {str(name): np.flatnonzero(names == name) for name in np.unique(names)}
+
+
+def _regions(brep: AbstractBRep, materials: Rows) -> dict[str, Rows]:
+    """The cells in each region, given the material of each."""
+    return {name: np.flatnonzero(materials == number) for number, name in enumerate(brep.regions)}

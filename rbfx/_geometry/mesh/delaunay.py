@@ -1,79 +1,105 @@
-"""The Delaunay cells of some points, with no ties and no flat cells on their hull."""
+"""Delaunay triangulation. This is the only module that calls Qhull's.
+
+Points from geometry are far from general position, so they get three guards:
+
+- They are centred and scaled, since Qhull squares coordinates.
+- They are sheared a little. That breaks the ties among points on one sphere, as on a lattice, in a
+  way that neighbouring cells agree on, and leaves planes flat.
+- They may be enclosed by far points, so that none of them is on the convex hull, where coplanar
+  points make flat cells. Points too close for Qhull are then inserted one at a time.
+"""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
-from scipy.spatial import Delaunay
+from jaxtyping import Float, Int
+from scipy.spatial import Delaunay, QhullError
 
 from ..._runtime.types import Points, Rows
 from ..proximity import build_tree, neighbours_of
-from .insertion import with_inserted
+from ..simplices import Simplices
+from .insertion import insert_points
 
-_FINEST = 1e-5  # Qhull squares coordinates, and so confuses points much closer than this.
-# A generic shear parts points that share a sphere, as on a lattice, and leaves planes flat.
+_FINEST = 1e-5  # Of the points' extent. Qhull confuses points that are much closer.
 _SHEAR = np.eye(3) + 1e-3 * np.sqrt([[2.0, 3.0, 5.0], [0.0, 0.1, 7.0], [0.0, 0.0, 11.0]])
 
 
-class Tessellation(NamedTuple):
-    """Cells over the given points and a few far ones, which come last.
+class Triangulation(NamedTuple):
+    """Cells over some points.
 
     Attributes:
-        cells: Rows of `points`, in rising order.
-        across: The cell opposite each corner, or -1.
+        cells: Rows of `points`, in rising order within each cell.
+        neighbours: The cell opposite each corner, or -1.
     """
 
-    points: Points
+    points: Float[np.ndarray, "vertices dimension"]
     cells: Int[np.ndarray, "cells corners"]
-    across: Int[np.ndarray, "cells corners"]
+    neighbours: Int[np.ndarray, "cells corners"]
 
-    def facets(self, cell: Rows, corner: Rows) -> Int[np.ndarray, "_ dimension"]:
-        """The facet opposite a corner of each cell."""
-        others = np.arange(self.points.shape[1])
-        return self.cells[cell[:, None], others + (others >= corner[:, None])]
+    def facets(self, cell: Rows, corner: Rows) -> Simplices:
+        """The facet opposite one corner of each cell."""
+        k = np.arange(self.points.shape[1])
+        return self.cells[cell[:, None], np.where(k < corner[:, None], k, k + 1)]
 
 
-def tessellate(points: Points) -> Tessellation:
-    """Delaunay cells. A point that rounding cannot tell from its neighbours is in none."""
+def delaunay(points: Points, *, enclosed: bool) -> Triangulation:
+    """The Delaunay triangulation of points in the plane or in space.
+
+    A point that rounding cannot tell from its neighbours is in no cell.
+
+    Args:
+        points: The vertices.
+        enclosed: Whether to add the corners of a far box, as the last vertices. Without them the
+            cells fill the convex hull, and may be flat on it. A hull of no volume has none.
+    """
     dimension = points.shape[1]
-    centre, size = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max()
-    far = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension)))
-    far *= 1 + 0.1 * np.sqrt(np.arange(len(far)))[:, None]
-    scaled = np.vstack([(points - centre) / size, far])
-    scaled = scaled @ _SHEAR[:dimension, :dimension]
-    tree = build_tree(scaled)
-    close = neighbours_of(tree, scaled, 2)[0][:, 1] < _FINEST
-    found = Delaunay(scaled[~close], qhull_options="Qbb Qc Q12")
-    cells, across = np.flatnonzero(~close)[found.simplices], found.neighbors.astype(np.int64)
-    if close.any():
-        cells, across = with_inserted(scaled, cells, across, tree.indices[close[tree.indices]])
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    extent = np.ptp(points, axis=0).max() or 1.0
+    far = _far_corners(dimension) if enclosed else points[:0]
+    scaled = np.vstack([(points - centre) / extent, far]) @ _SHEAR[:dimension, :dimension]
+    if enclosed:
+        cells, neighbours = _qhull_with_insertion(scaled)
+    else:
+        # The point at infinity that Qz adds does for Qhull what the far corners would.
+        cells, neighbours = _qhull(scaled, "Qbb Qc Qz Q12")
     order = np.argsort(cells, axis=1)
-    cells, across = (np.take_along_axis(rows, order, axis=1) for rows in (cells, across))
-    return Tessellation(np.vstack([points, centre + size * far]), cells, across)
+    return Triangulation(
+        points=np.vstack([points, centre + extent * far]),
+        cells=np.take_along_axis(cells, order, axis=1),
+        neighbours=np.take_along_axis(neighbours, order, axis=1),
+    )
 
 
-def edges_of(simplices: Int[np.ndarray, "_ corners"]) -> Int[np.ndarray, "_ edges 2"]:
-    """The pairs of corners of each simplex."""
-    return simplices[:, list(itertools.combinations(range(simplices.shape[1]), 2))]
+def intervals(points: Points) -> Int[np.ndarray, "_ 2"]:
+    """The same in one dimension: the pairs of points that follow each other, from the left."""
+    order = np.argsort(points[:, 0])
+    return np.stack([order[:-1], order[1:]], axis=1)
 
 
-def edge_keys(ends: Int[np.ndarray, "... 2"]) -> Int[np.ndarray, "..."]:
-    """One number for each edge, whichever way it runs."""
-    one, other = ends[..., 0], ends[..., 1]
-    return np.minimum(one, other) << 32 | np.maximum(one, other)
+def _far_corners(dimension: int) -> Points:
+    """Corners around the cube [−½, ½]^d, at uneven distances so that no sphere has them all."""
+    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension)))
+    return corners * (1 + 0.1 * np.sqrt(np.arange(len(corners))))[:, None]
 
 
-def edge_ends(keys: Rows) -> Int[np.ndarray, "_ 2"]:
-    """The edges that `edge_keys` numbered."""
-    return np.stack(np.divmod(keys, 1 << 32), axis=1)
+def _qhull(points: Points, options: str) -> tuple[Simplices, Simplices]:
+    """The cells and their neighbours; or none of either, if Qhull finds the points degenerate."""
+    try:
+        found = Delaunay(points, qhull_options=options)
+    except QhullError:
+        none = np.zeros((0, points.shape[1] + 1), np.int64)
+        return none, none
+    return found.simplices.astype(np.int64), found.neighbors.astype(np.int64)
 
 
-def find_edges(
-    among: Int[np.ndarray, "_ 2"], ends: Int[np.ndarray, "... 2"]
-) -> Int[np.ndarray, "..."]:
-    """The row of `among` that holds each edge, or -1."""
-    keys, wanted = np.r_[edge_keys(among), np.iinfo(np.int64).max], edge_keys(ends)
-    order = np.argsort(keys)
-    rows = order[np.searchsorted(keys, wanted, sorter=order)]
-    return np.where(keys[rows] == wanted, rows, -1)
+def _qhull_with_insertion(points: Points) -> tuple[Simplices, Simplices]:
+    """Qhull's cells of the points that it can tell apart, with the others inserted afterwards."""
+    tree = build_tree(points)
+    too_close = neighbours_of(tree, points, 2).distances[:, 1] < _FINEST
+    cells, neighbours = _qhull(points[~too_close], "Qbb Qc Q12")
+    cells = np.flatnonzero(~too_close)[cells]
+    if not too_close.any() or not len(cells):
+        return cells, neighbours
+    # In the tree's order each point is near the last, so the walk to it is short.
+    return insert_points(points, cells, neighbours, tree.indices[too_close[tree.indices]])

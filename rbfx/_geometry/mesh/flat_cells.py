@@ -1,60 +1,107 @@
-"""Takes the cells of no volume out of a mesh, so that the others still meet face to face.
+"""Take the cells of no volume out of a mesh, so that the others still meet face to face.
 
-The corners of a flat cell fall into two sets whose hulls share a point (Radon's theorem): a corner
-and the facet or edge that it lies on, or two edges that cross. Once every cell on either set is
-split at that point, the flat cell's two sides match, and it can go.
+The corners of a flat cell fall into two sets whose convex hulls have a point in common (Radon's
+theorem): a corner and the facet or edge that it lies on, or two edges that cross. Once every cell
+on either set is split at that point, the flat cell's two sides match, and it can go.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
-from ..._runtime.types import Points, Rows
-from ..simplices import is_flat, spokes_of
-
-Descendants: TypeAlias = tuple[np.ndarray, Rows]
-"""Simplices, and the row of the one that each was cut from."""
+from ..._runtime.types import Points, Rows, Vector
+from ..simplices import Simplices, is_flat, jacobians
 
 
-def without_flat_cells(
-    points: Points, cells: np.ndarray, facets: np.ndarray
-) -> tuple[Points, Descendants, Descendants]:
-    """The points, followed by any new ones, and then the cells and the outer facets."""
-    flat = is_flat(spokes_of(points, cells))
-    # Only cells that touch a flat one can change.
-    near = np.isin(cells, cells[flat]).any(axis=1)
-    solid, outer = (cells[near], np.flatnonzero(near)), (facets, np.arange(len(facets)))
+class Pieces(NamedTuple):
+    """Simplices, and the row of the given one that each was cut from."""
+
+    simplices: Int[np.ndarray, "pieces corners"]
+    parents: Int[np.ndarray, " pieces"]
+
+    def cut_from(self, rows: Rows) -> Rows:
+        """The pieces of these given simplices."""
+        return np.flatnonzero(np.isin(self.parents, rows))
+
+
+class Repaired(NamedTuple):
+    """The given points followed by any new ones, the cells, and the outer facets."""
+
+    points: Points
+    cells: Pieces
+    facets: Pieces
+
+
+class _RadonPartition(NamedTuple):
+    """Two sets of a flat cell's vertices, and the point that their hulls have in common."""
+
+    smaller: Rows
+    larger: Rows
+    point: Vector
+
+
+def without_flat_cells(points: Points, cells: Simplices, facets: Simplices) -> Repaired:
+    """The same mesh with no flat cell.
+
+    Raises:
+        ValueError: If a cell has two corners in one place, or the splitting does not end.
+    """
+    flat = is_flat(jacobians(points, cells))
+    touches_flat = np.isin(cells, cells[flat]).any(axis=1)  # Only these cells can change.
+    near = Pieces(cells[touches_flat], np.flatnonzero(touches_flat))
+    outer = Pieces(facets, np.arange(len(facets)))
     for _ in range(8 * flat.sum() + 1):
-        suspects = solid[0][flat[solid[1]]]  # The pieces of a cell that has volume have volume.
-        if not len(suspects):
-            kept = np.flatnonzero(~near)
-            return points, (np.vstack([cells[kept], solid[0]]), np.r_[kept, solid[1]]), outer
-        cell = suspects[0]
-        edges = spokes_of(points, cell[None])[0]
-        weights = np.linalg.svd(edges)[0][:, -1]
-        weights = np.r_[-weights.sum(), weights]  # They sum the corners to zero.
-        above, below = weights > 1e-9, weights < -1e-9
-        few, many = (above, below) if above.sum() < below.sum() else (below, above)
-        if many.sum() == 1:
+        remaining = near.simplices[flat[near.parents]]  # Pieces of a proper cell are not flat.
+        if not len(remaining):
+            untouched = Pieces(cells[~touches_flat], np.flatnonzero(~touches_flat))
+            return Repaired(points, cells=_joined([untouched, near]), facets=outer)
+        partition = _radon_partition(points, remaining[0])
+        if len(partition.larger) == 1:
             break
-        vertex = int(cell[few][0]) if few.sum() == 1 else len(points)
-        if few.sum() > 1:
-            crossing = points[cell[0]] + weights[1:] * few[1:] @ edges / weights[few].sum()
-            points = np.vstack([points, crossing])
-        solid, outer = (_split_at(part, cell[few], cell[many], vertex) for part in (solid, outer))
+        if len(partition.smaller) == 1:
+            vertex = int(partition.smaller[0])
+        else:
+            vertex = len(points)
+            points = np.vstack([points, partition.point])
+        near = _split(near, partition, vertex)
+        outer = _split(outer, partition, vertex)
     raise ValueError(
         f"The mesh has cells of zero size near {points[cells[flat][0, 0]]} that cannot be taken "
         'out. Mesh it again, or pass form="strong", which needs no cells.'
     )
 
 
-def _split_at(part: Descendants, few: Rows, many: Rows, vertex: int) -> Descendants:
-    """Drop the simplices that hold both sets, and split those that hold one at the vertex."""
-    simplices, origins = part
-    on_few, on_many = (np.isin(simplices, s).sum(axis=1) == len(s) for s in (few, many))
-    pieces = [(simplices[~on_few & ~on_many], origins[~on_few & ~on_many])]
-    for corners, rows in ((few, on_few & ~on_many), (many, on_many & ~on_few)):
-        cut = simplices[rows]
-        pieces += [(np.where(cut == corner, vertex, cut), origins[rows]) for corner in corners]
-    simplices, origins = map(np.concatenate, zip(*pieces, strict=True))
-    return simplices, origins
+def _radon_partition(points: Points, cell: Rows) -> _RadonPartition:
+    """Solve Σ wᵢ xᵢ = 0 with Σ wᵢ = 0, and divide the vertices by the signs of their weights."""
+    edges = points[cell[1:]] - points[cell[0]]
+    null_vector = np.linalg.svd(edges).U[:, -1]
+    weights = np.append(-null_vector.sum(), null_vector)
+    smaller, larger = sorted([weights < -1e-9, weights > 1e-9], key=np.count_nonzero)
+    own_weights = np.where(smaller, weights, 0.0)
+    point = points[cell[0]] + own_weights[1:] @ edges / own_weights.sum()
+    return _RadonPartition(cell[smaller], cell[larger], point)
+
+
+def _split(pieces: Pieces, partition: _RadonPartition, vertex: int) -> Pieces:
+    """Drop the simplices that have both sets, and split those that have one at the vertex."""
+    simplices, parents = pieces
+    has_smaller = np.isin(simplices, partition.smaller).sum(axis=1) == len(partition.smaller)
+    has_larger = np.isin(simplices, partition.larger).sum(axis=1) == len(partition.larger)
+    has_neither = ~has_smaller & ~has_larger
+    parts = [Pieces(simplices[has_neither], parents[has_neither])]
+    for face, rows in (
+        (partition.smaller, has_smaller & ~has_larger),
+        (partition.larger, has_larger & ~has_smaller),
+    ):
+        for replaced in face:
+            cut = np.where(simplices[rows] == replaced, vertex, simplices[rows])
+            parts.append(Pieces(cut, parents[rows]))
+    return _joined(parts)
+
+
+def _joined(parts: list[Pieces]) -> Pieces:
+    return Pieces(
+        simplices=np.concatenate([part.simplices for part in parts]),
+        parents=np.concatenate([part.parents for part in parts]),
+    )

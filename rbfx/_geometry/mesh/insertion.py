@@ -1,93 +1,150 @@
-"""Add points to Delaunay cells one at a time, by Bowyer and Watson's method.
+"""Add points to a Delaunay triangulation one at a time, by Bowyer and Watson's method.
 
-Each test is made in coordinates about the new point, so it is as sharp at any scale.
+The cells whose circumspheres contain the new point form a *cavity*. They are replaced by the cells
+that join the point to the cavity's facets. Each test is made on a cell's corners as seen from the
+new point, its *offsets*, so it is equally sharp at any scale.
 """
 
 from collections import Counter
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._runtime.types import Points, Rows
-from ..domains.patches import norm, unit
+from ..._runtime.types import Points, Rows, Vector
+from ..simplices import Simplices
+from ..vectors import norm, unit
+
+_Table: TypeAlias = list[list[int]]
+"""For each cell, its vertices or its neighbours. Lists grow more cheaply than arrays."""
 
 
-def _holder(points: Points, cells: list, across: list, cell: int, point: np.ndarray) -> int:
-    """Walk from a cell to the one that holds a point."""
-    for _ in cells:
-        offsets = points[cells[cell]] - point
-        minors = np.linalg.det([np.delete(offsets, k, axis=0) for k in range(len(offsets))])
-        minors *= (-1.0) ** np.arange(len(offsets)) * _orientation(offsets)
-        beyond = int(np.argmin(minors))
-        if minors[beyond] >= -1e-9 * minors.max() or across[cell][beyond] < 0:
-            break
-        cell = across[cell][beyond]
-    return cell
+class _CavityFacet(NamedTuple):
+    """The facet opposite a corner of a cell in the cavity, and the cell beyond it, or -1."""
+
+    cell: int
+    corner: int
+    beyond: int
+
+
+def insert_points(
+    points: Points, simplices: Simplices, adjacency: Simplices, new_vertices: Rows
+) -> tuple[Simplices, Simplices]:
+    """The cells, and the cell opposite each corner, once they also use the new vertices.
+
+    A vertex is left out if rounding leaves it no valid cavity.
+    """
+    cells = simplices.tolist()
+    neighbours = adjacency.tolist()
+    removed = []
+    for vertex in new_vertices.tolist():
+        cavity = _cavity(points, cells, neighbours, points[vertex])
+        facets = _facets_around(cavity, neighbours)
+        if _is_closed_surface(facets, cells):
+            _join_to_vertex(facets, vertex, cells, neighbours)
+            removed += cavity
+    kept = ~np.isin(np.arange(len(cells)), removed)
+    new_number = np.append(np.cumsum(kept) - 1, -1)  # The last entry keeps -1 as it is.
+    return np.array(cells)[kept], new_number[np.array(neighbours)[kept]]
 
 
 def _orientation(offsets: Points) -> float:
     """The sign of a simplex's volume, taken from its corner nearest the origin for accuracy."""
     first = int(np.argmin(norm(offsets)))
-    return (-1) ** first * np.sign(
-        np.linalg.det(np.delete(offsets, first, axis=0) - offsets[first])
-    )
+    edges = np.delete(offsets, first, axis=0) - offsets[first]
+    return float((-1) ** first * np.sign(np.linalg.det(edges)))
 
 
-def _encircles(offsets: Points) -> bool:
-    """Whether the origin is inside the sphere through some corners."""
-    lifted = np.c_[norm(offsets), unit(offsets)]
+def _in_circumsphere(offsets: Points) -> bool:
+    """Whether the origin is inside a cell's circumsphere: det[|x|², x], with rows over |x|."""
+    lifted = np.column_stack([norm(offsets), unit(offsets)])
     return bool(np.linalg.det(lifted) * _orientation(offsets) > 0)
 
 
-def _cavity(points: Points, cells: list, across: list, point: np.ndarray) -> tuple[list, list]:
-    """The cells that a point replaces, and each (cell, corner, next cell) at their rim.
+def _sees_facet(offsets: Points, corner: int) -> bool:
+    """Whether the origin is on a corner's side of the facet opposite it."""
+    moved = offsets.copy()
+    moved[corner] = 0.0
+    return _orientation(moved) * _orientation(offsets) > 0
 
-    There are none if rounding leaves no cavity whose whole rim the point sees.
+
+def _locate(points: Points, cells: _Table, neighbours: _Table, point: Vector) -> int:
+    """Walk from the newest cell to the one that contains a point.
+
+    Each step crosses the facet at which the point's barycentric coordinate is most negative.
     """
-    cavity = [_holder(points, cells, across, len(cells) - 1, point)]
-    for cell in cavity:
-        for other in across[cell]:
-            if other >= 0 and other not in cavity and _encircles(points[cells[other]] - point):
+    cell = len(cells) - 1
+    for _ in range(len(cells)):
+        offsets = points[cells[cell]] - point
+        corners = np.arange(len(offsets))
+        minors = np.linalg.det([np.delete(offsets, corner, axis=0) for corner in corners])
+        coordinates = minors * (-1.0) ** corners * _orientation(offsets)
+        corner = int(np.argmin(coordinates))
+        if coordinates[corner] >= -1e-9 * coordinates.max() or neighbours[cell][corner] < 0:
+            break
+        cell = neighbours[cell][corner]
+    return cell
+
+
+def _cavity(points: Points, cells: _Table, neighbours: _Table, point: Vector) -> list[int]:
+    """The cells that a point replaces."""
+    cavity = [_locate(points, cells, neighbours, point)]
+    for cell in cavity:  # The list grows meanwhile: a breadth-first search.
+        for other in neighbours[cell]:
+            is_new = other >= 0 and other not in cavity
+            if is_new and _in_circumsphere(points[cells[other]] - point):
                 cavity.append(other)
-    while cavity:
-        rim = [
-            (c, k, other)
-            for c in cavity
-            for k, other in enumerate(across[c])
-            if other not in cavity
-        ]
-        hidden = {c for c, k, _ in rim if not _sees(points[cells[c]] - point, k)}
-        if not hidden:
-            facets = [frozenset(cells[c]) - {cells[c][k]} for c, k, _ in rim]
-            ridges = Counter(facet - {vertex} for facet in facets for vertex in facet)
-            return (cavity, rim) if set(ridges.values()) == {2} else ([], [])
-        cavity = [cell for cell in cavity if cell not in hidden]
-    return [], []
+    # In exact arithmetic the point sees every facet of its cavity. Shrink it until that is so.
+    while True:
+        facing_away = {
+            facet.cell
+            for facet in _facets_around(cavity, neighbours)
+            if not _sees_facet(points[cells[facet.cell]] - point, facet.corner)
+        }
+        if not facing_away:
+            return cavity
+        cavity = [cell for cell in cavity if cell not in facing_away]
 
 
-def _sees(offsets: Points, corner: int) -> bool:
-    """Whether the origin is on a corner's side of the facet opposite."""
-    moved = offsets * (np.arange(len(offsets)) != corner)[:, None]
-    return bool(_orientation(moved) * _orientation(offsets) > 0)
+def _facets_around(cavity: list[int], neighbours: _Table) -> list[_CavityFacet]:
+    return [
+        _CavityFacet(cell, corner, beyond)
+        for cell in cavity
+        for corner, beyond in enumerate(neighbours[cell])
+        if beyond not in cavity
+    ]
 
 
-def with_inserted(
-    points: Points, simplices: np.ndarray, neighbours: np.ndarray, fresh: Rows
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cells, and the cell opposite each corner, once they also use the fresh points."""
-    cells, across, gone = simplices.tolist(), neighbours.tolist(), set()
-    for vertex in fresh.tolist():
-        cavity, rim = _cavity(points, cells, across, points[vertex])
-        gone.update(cavity)
-        waiting: dict[frozenset, tuple[int, int]] = {}
-        for cell, corner, other in rim:
-            new, corners = len(cells), [*cells[cell][:corner], *cells[cell][corner + 1 :], vertex]
-            cells.append(corners)
-            across.append([-1] * (len(corners) - 1) + [other])
-            if other >= 0:
-                across[other][across[other].index(cell)] = new
-            for k in range(len(corners) - 1):
-                mate, side = waiting.setdefault(frozenset(corners) - {corners[k]}, (new, k))
-                if mate != new:
-                    across[new][k], across[mate][side] = mate, new
-    kept = ~np.isin(np.arange(len(cells)), list(gone))
-    return np.array(cells)[kept], np.r_[np.cumsum(kept) - 1, -1][np.array(across)[kept]]
+def _vertices_of(facet: _CavityFacet, cells: _Table) -> list[int]:
+    corners = cells[facet.cell]
+    return corners[: facet.corner] + corners[facet.corner + 1 :]
+
+
+def _is_closed_surface(facets: list[_CavityFacet], cells: _Table) -> bool:
+    """Whether there are facets, and each of their ridges belongs to exactly two."""
+    vertex_sets = [frozenset(_vertices_of(facet, cells)) for facet in facets]
+    ridges = Counter(vertices - {vertex} for vertices in vertex_sets for vertex in vertices)
+    return set(ridges.values()) == {2}
+
+
+def _join_to_vertex(
+    facets: list[_CavityFacet], vertex: int, cells: _Table, neighbours: _Table
+) -> None:
+    """Append a cell from each facet to the vertex, and link it to its neighbours."""
+    unpaired: dict[frozenset[int], tuple[int, int]] = {}
+    for facet in facets:
+        new_cell = len(cells)
+        base = _vertices_of(facet, cells)
+        cells.append([*base, vertex])
+        neighbours.append([-1] * len(base) + [facet.beyond])
+        if facet.beyond >= 0:
+            links = neighbours[facet.beyond]
+            links[links.index(facet.cell)] = new_cell
+        # Two new cells are neighbours if their bases have a ridge in common.
+        for corner, opposite in enumerate(base):
+            ridge = frozenset(base) - {opposite}
+            if ridge in unpaired:
+                other_cell, other_corner = unpaired.pop(ridge)
+                neighbours[new_cell][corner] = other_cell
+                neighbours[other_cell][other_corner] = new_cell
+            else:
+                unpaired[ridge] = (new_cell, corner)

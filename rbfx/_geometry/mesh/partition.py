@@ -1,4 +1,8 @@
-"""Sort Delaunay cells into materials, and find where their facets do not follow the walls."""
+"""Sort the cells of a triangulation into materials, and test whether it follows the boundary.
+
+A *subfacet* is a facet of the triangulation that lies on a patch. The triangulation conforms if the
+subfacets cover every patch with no hole, and are exactly the facets between different materials.
+"""
 
 from typing import NamedTuple
 
@@ -6,189 +10,284 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._runtime.types import Mask, Points, Rows
-from ..domains.patches import dot, norm, unit
-from ..domains.shell import OUTSIDE, AbstractShell, is_wall, outward
-from ..incidence import entries, holds, shared_patches
-from ..simplices import facet_normals, is_flat, row_labels, spokes_of
-from .boundary_complex import Armature
-from .delaunay import Tessellation, edge_ends, edge_keys, edges_of, find_edges
+from ..domains.brep import OUTSIDE, AbstractBRep, is_boundary, outward_signs
+from ..edges import edge_ends, edge_keys, edges_of, find_edges
+from ..incidence import common_patches, entries, first_of_each, is_incident
+from ..simplices import Corners, Simplices, facet_normals, is_flat, jacobians, row_labels
+from ..vectors import dot, norm, unit
+from .boundary_complex import BoundaryComplex
+from .delaunay import Triangulation
 
 _UNKNOWN = OUTSIDE - 1
-_ALIGNED = np.cos(np.radians(50))  # A facet on a patch is within this of its normal at each corner.
+_ALIGNED = np.cos(
+    np.radians(50)
+)  # A subfacet's normal is within this of its patch's at each corner.
 
 
-class Panels(NamedTuple):
-    """Facets that lie on a patch, with the cells and the materials behind and before it."""
+class Subfacets(NamedTuple):
+    """Facets on patches, with the cells and the materials behind and in front of the patch."""
 
-    facets: Int[np.ndarray, "panels dimension"]
-    patch: Int[np.ndarray, " panels"]
-    cells: Int[np.ndarray, "panels 2"]
-    sides: Int[np.ndarray, "panels 2"]
+    vertices: Int[np.ndarray, "subfacets dimension"]
+    patch: Int[np.ndarray, " subfacets"]
+    cells: Int[np.ndarray, "subfacets 2"]
+    sides: Int[np.ndarray, "subfacets 2"]
 
-    def take(self, rows: np.ndarray | np.bool_) -> "Panels":
-        return Panels(*(field[rows] for field in self))
+    def take(self, rows: Rows | Mask) -> "Subfacets":
+        """Some of them."""
+        return Subfacets._make(field[rows] for field in self)
+
+    def separate(self, cell: Rows, other: Rows) -> Mask:
+        """Whether one of them lies between each cell and the other."""
+        return np.isin(edge_keys(np.column_stack([cell, other])), edge_keys(self.cells))
+
+
+class HoleEdges(NamedTuple):
+    """Edges around the holes that missing facets leave in patches, and the patch of each.
+
+    A vertex that is in no subfacet at all is listed as an edge from itself to itself.
+    """
+
+    ends: Int[np.ndarray, "edges 2"]
+    patch: Int[np.ndarray, " edges"]
+
+
+def candidate_subfacets(
+    brep: AbstractBRep, complex_: BoundaryComplex, triangulation: Triangulation
+) -> Subfacets:
+    """The facets that could be part of the boundary or of an interface, the best aligned first.
+
+    Such a facet has all its vertices on one patch, lies along it, and is on a part of it that
+    separates two materials.
+    """
+    opened = triangulation.points
+    neighbours = triangulation.neighbours
+    cell, corner = np.nonzero(neighbours > np.arange(len(neighbours))[:, None])  # Each facet once.
+    facets = triangulation.facets(cell, corner)
+    if complex_.dimension == 2:
+        segment, patch = entries(complex_.segments.patches)
+        row = find_edges(facets, complex_.segments.ends[segment])
+        probes = complex_.segments.middles[segment]
+    else:
+        row, patch = common_patches(complex_.vertex_patches, facets)
+        probes = _probes(brep, complex_, opened, facets[row], patch)
+    facets = facets[row]
+    sides = brep.sides(patch, brep.project(patch, probes).points)
+
+    patch_normals = _corner_normals(brep, patch, complex_.points[facets])
+    normals = facet_normals(opened[facets])
+    normals *= np.sign(dot(normals, patch_normals.sum(axis=1)))[:, None]
+    cells = np.stack([cell[row], neighbours[cell[row], corner[row]]], axis=1)
+    # One of the two cells may be all but flat, so their order comes from both opposite vertices.
+    first, second = opened[triangulation.cells[cells.T]]
+    in_order = dot((second - first).sum(axis=1), normals) > 0
+    cells = np.where(in_order[:, None], cells, cells[:, ::-1])
+
+    # Opening a slit tilts the narrow facets in it, so the true facet may be the better aligned.
+    true_normals = facet_normals(complex_.points[facets])
+    alignment = np.maximum(
+        dot(patch_normals, normals[:, None]).min(axis=1),
+        np.abs(dot(patch_normals, true_normals[:, None])).min(axis=1),
+    )
+    rows = np.flatnonzero((outward_signs(sides) != 0) & (alignment > _ALIGNED))
+    rows = rows[np.argsort(-alignment[rows], kind="stable")]
+    return Subfacets(facets, patch, cells, sides).take(rows)
 
 
 def _corner_normals(
-    shell: AbstractShell, patch: Rows, corners: np.ndarray
-) -> Float[np.ndarray, "_ corners dimension"]:
-    """The normals just inside the corners, since a tip has none."""
-    flat = (0.9 * corners + 0.1 * corners.mean(axis=1, keepdims=True)).reshape(-1, corners.shape[2])
-    return shell.feet(np.repeat(patch, corners.shape[1]), flat)[1].reshape(corners.shape)
+    brep: AbstractBRep, patch: Rows, corners: Corners
+) -> Float[np.ndarray, "_ _ dimension"]:
+    """The normals of patches just inside the corners of simplices, since a cone's tip has none."""
+    inside = 0.9 * corners + 0.1 * corners.mean(axis=1, keepdims=True)
+    projection = brep.project(patch.repeat(corners.shape[1]), inside.reshape(-1, corners.shape[2]))
+    return projection.normals.reshape(corners.shape)
 
 
 def _probes(
-    shell: AbstractShell, armature: Armature, opened: Points, facets: np.ndarray, patch: Rows
+    brep: AbstractBRep, complex_: BoundaryComplex, opened: Points, triangles: Simplices, patch: Rows
 ) -> Points:
-    """A point of each 3-D facet's patch that is live if the facet belongs there.
+    """For each triangle, a point at which its patch separates materials if the triangle belongs.
 
-    Its centre may miss a thin strip. So the point is just off its segment if it has one, and
-    otherwise leans towards its shortest edge, which may span a slit.
+    The centroid may miss a thin strip. So the point is just off the triangle's segment if it has
+    one, and otherwise leans towards its shortest edge, which may span a slit.
     """
-    wire, ends = armature.wire, armature.points[edges_of(facets)]
+    edges = edges_of(triangles)
+    ends = complex_.points[edges]
+    origins = complex_.points[triangles[:, 0]]
     weights = norm(ends[:, :, 1] - ends[:, :, 0]) ** -2.0
-    probes = (
-        np.einsum(
-            "fe,fed->fd",
-            weights / weights.sum(axis=1, keepdims=True),
-            ends.mean(axis=2) - ends[:, :1, 0],
-        )
-        + ends[:, 0, 0]
-    )
-    segment = find_edges(wire.ends, edges_of(facets))
-    row, edge = np.nonzero(segment >= 0)
-    segment = segment[row, edge]
-    mine = np.flatnonzero(holds(wire.beside, segment, patch[row]))
-    row, segment, third = row[mine], segment[mine], facets[row, 2 - edge][mine]
-    middles, (start, end) = wire.take(segment).middles, opened[wire.ends[segment].T]
-    across = unit(np.cross(shell.feet(patch[row], middles)[1], end - start))
-    across *= np.sign(dot(across, opened[third] - (start + end) / 2))[:, None]
-    probes[row] = middles + 1000 * shell.tolerance * across
+    weights /= weights.sum(axis=1, keepdims=True)
+    probes = origins + np.einsum("fe,fed->fd", weights, ends.mean(axis=2) - origins[:, None])
+
+    segments = complex_.segments
+    segment_of_edge = find_edges(segments.ends, edges)
+    row, edge = np.nonzero(segment_of_edge >= 0)
+    borders_patch = is_incident(segments.patches, segment_of_edge[row, edge], patch[row])
+    row = row[borders_patch]
+    edge = edge[borders_patch]
+    own = segments.take(segment_of_edge[row, edge])
+    middles = own.middles
+    start, end = opened[own.ends.T]
+    third = opened[triangles[row, 2 - edge]]  # Edge k of `edges_of` is opposite corner 2 − k.
+    inward = unit(np.cross(brep.project(patch[row], middles).normals, end - start))
+    inward *= np.sign(dot(inward, third - (start + end) / 2))[:, None]
+    probes[row] = middles + 1000 * brep.tolerance * inward
     return probes
 
 
-def find_panels(shell: AbstractShell, armature: Armature, mesh: Tessellation) -> Panels:
-    """The facets that could be part of a wall or an interface, the best aligned first."""
-    cell, corner = np.nonzero(mesh.across > np.arange(len(mesh.cells))[:, None])
-    facets, wire = mesh.facets(cell, corner), armature.wire
-    if facets.shape[1] == 2:
-        segment, patch = entries(wire.beside)
-        row, probes = find_edges(facets, wire.ends[segment]), wire.middles[segment]
-    else:
-        row, patch = shared_patches(armature.on, facets)
-        probes = _probes(shell, armature, mesh.points, facets[row], patch)
-    cell, corner, facets = cell[row], corner[row], facets[row]
-    own = facet_normals(mesh.points[facets])
-    normals = _corner_normals(shell, patch, armature.points[facets])
-    own *= np.sign(dot(own, normals.sum(axis=1)))[:, None]
-    cells = np.stack([cell, mesh.across[cell, corner]], axis=1)
-    # One of the two cells may be all but flat, so the other must have its say.
-    rise = (mesh.points[mesh.cells[cells[:, 1]]] - mesh.points[mesh.cells[cell]]).sum(axis=1)
-    cells = np.where(dot(rise, own)[:, None] > 0, cells, cells[:, ::-1])
-    sides = shell.sides(patch, shell.feet(patch, probes)[0])
-    # Opening a slit tilts the narrow facets in it.
-    true = np.abs(dot(normals, facet_normals(armature.points[facets])[:, None])).min(axis=1)
-    aligned = np.maximum(dot(normals, own[:, None]).min(axis=1), true)
-    order = np.argsort(-aligned, kind="stable")
-    live = (outward(sides) != 0) & (aligned > _ALIGNED)
-    return Panels(facets, patch, cells, sides).take(order[live[order]])
-
-
 def cell_materials(
-    shell: AbstractShell, armature: Armature, mesh: Tessellation, panels: Panels
+    brep: AbstractBRep,
+    complex_: BoundaryComplex,
+    triangulation: Triangulation,
+    subfacets: Subfacets,
 ) -> Rows:
-    """The material of each cell, from its vertices, its panels, or else the cells beside it.
+    """The material of each cell.
 
-    A test of each cell's centre comes last, since a chord leaves a curved wall by more than a slit
-    or a layer may be wide.
+    A vertex on no patch says it for certain. Failing one, the cell's subfacets say it, and then the
+    cells beside it. A test of its centroid comes last, since a chord leaves a curved patch by more
+    than a slit or a layer may be wide.
     """
-    count, on = len(mesh.cells), armature.on
-    points = np.vstack([armature.points, mesh.points[len(armature.points) :]])
-    skin, patch = np.zeros((2, 0), np.int64)
-    if points.shape[1] == 3:
-        skin, patch = shared_patches(on, mesh.cells)
-    # A cell with all its corners on a patch may lie on either side of it, whatever its facets do.
-    claims = ~np.isin(panels.cells << 32 | panels.patch[:, None], skin << 32 | patch)
-    least, most = np.full(count, np.iinfo(np.int64).max), np.full(count, _UNKNOWN)
-    np.minimum.at(least, panels.cells[claims], panels.sides[claims])
-    np.maximum.at(most, panels.cells[claims], panels.sides[claims])
-    materials = np.where(least == most, most, _UNKNOWN)
-    row, side = np.nonzero(~claims & (materials[panels.cells] == _UNKNOWN))
-    skin = panels.cells[row, side]
-    materials[skin] = _skin_materials(shell, panels.take(row), points[mesh.cells[skin]])
-    free = np.r_[np.diff(on.indptr) == 0, np.ones(len(points) - len(armature.points), bool)]
-    cell, corner = np.nonzero(free[mesh.cells])
-    materials[cell] = shell.materials(points)[mesh.cells[cell, corner]]
+    cells = triangulation.cells
+    far_corners = triangulation.points[len(complex_.points) :]
+    points = np.vstack([complex_.points, far_corners])
+    materials = _materials_from_subfacets(brep, complex_, points, cells, subfacets)
+
+    on_patch = np.zeros(len(points), bool)
+    on_patch[entries(complex_.vertex_patches)[0]] = True
+    cell, corner = np.nonzero(~on_patch[cells])
+    materials[cell] = brep.materials(points)[cells[cell, corner]]
+
+    materials = _flooded(materials, triangulation, subfacets)
     rest = np.flatnonzero(materials == _UNKNOWN)
-    cell, other = np.repeat(rest, mesh.cells.shape[1]), mesh.across[rest].ravel()
-    joined = ~np.isin(edge_keys(np.c_[cell, other]), edge_keys(panels.cells))
-    cell, other = cell[joined], other[joined]
-    while (fresh := (materials[cell] == _UNKNOWN) & (materials[other] != _UNKNOWN)).any():
-        materials[cell[fresh]] = materials[other[fresh]]
-    rest = np.flatnonzero(materials == _UNKNOWN)
-    materials[rest] = shell.materials(points[mesh.cells[rest]].mean(axis=1))
+    materials[rest] = brep.materials(points[cells[rest]].mean(axis=1))
     return materials
 
 
-def _skin_materials(shell: AbstractShell, panels: Panels, corners: np.ndarray) -> Rows:
-    """The materials of cells that have all their corners on the patch of one of their panels."""
-    centres, sides = corners.mean(axis=1), panels.sides
-    feet, normals = shell.feet(panels.patch, centres)
-    nearer = np.where(dot(centres - feet, normals) > 0, sides[:, 1], sides[:, 0])
-    along = norm(_corner_normals(shell, panels.patch, corners).mean(axis=1)) > 0.8
-    # A sliver along a wall is left out: it would have no volume once its edges were bent.
-    return np.where(along, np.where(is_wall(sides), OUTSIDE, nearer), shell.materials(centres))
+def _materials_from_subfacets(
+    brep: AbstractBRep,
+    complex_: BoundaryComplex,
+    points: Points,
+    cells: Simplices,
+    subfacets: Subfacets,
+) -> Rows:
+    """The material that all subfacets of a cell agree on; or `_UNKNOWN`."""
+    # A tetrahedron with all its corners on a patch may lie on either side, whatever its facets do.
+    inscribed = np.zeros(subfacets.cells.shape, bool)
+    if complex_.dimension == 3:
+        cell, patch = common_patches(complex_.vertex_patches, cells)
+        inscribed = np.isin(subfacets.cells << 32 | subfacets.patch[:, None], cell << 32 | patch)
+
+    least = np.full(len(cells), np.iinfo(np.int64).max)
+    greatest = np.full(len(cells), _UNKNOWN)
+    np.minimum.at(least, subfacets.cells[~inscribed], subfacets.sides[~inscribed])
+    np.maximum.at(greatest, subfacets.cells[~inscribed], subfacets.sides[~inscribed])
+    materials = np.where(least == greatest, greatest, _UNKNOWN)
+
+    row, side = np.nonzero(inscribed & (materials[subfacets.cells] == _UNKNOWN))
+    cell = subfacets.cells[row, side]
+    materials[cell] = _inscribed_materials(brep, subfacets.take(row), points[cells[cell]])
+    return materials
 
 
-def walls_between(
-    mesh: Tessellation, panels: Panels, materials: Rows
-) -> tuple[Panels, Int[np.ndarray, "_ dimension"]]:
-    """The panels that part the materials they should, and the other facets between materials."""
-    panels = panels.take((materials[panels.cells] == panels.sides).all(axis=1))
-    panels = panels.take(np.unique(row_labels(panels.facets), return_index=True)[1])
-    cell, corner = np.nonzero((materials[:, None] > materials[mesh.across]) & (mesh.across >= 0))
-    stray = ~np.isin(edge_keys(np.c_[cell, mesh.across[cell, corner]]), edge_keys(panels.cells))
-    return panels, mesh.facets(cell[stray], corner[stray])
+def _inscribed_materials(brep: AbstractBRep, subfacets: Subfacets, corners: Corners) -> Rows:
+    """The materials of cells that have all their corners on the patch of one of their subfacets."""
+    centroids = corners.mean(axis=1)
+    nearest, normals = brep.project(subfacets.patch, centroids)
+    behind, in_front = subfacets.sides.T
+    centroid_side = np.where(dot(centroids - nearest, normals) > 0, in_front, behind)
+    # If the normals at its corners agree, the cell is a sliver along the patch. On the boundary it
+    # is left out, since it would have no volume once its edges were curved.
+    is_sliver = norm(_corner_normals(brep, subfacets.patch, corners).mean(axis=1)) > 0.8
+    as_sliver = np.where(is_boundary(subfacets.sides), OUTSIDE, centroid_side)
+    return np.where(is_sliver, as_sliver, brep.materials(centroids))
 
 
-def torn_edges(armature: Armature, panels: Panels, stray: np.ndarray) -> tuple[np.ndarray, Rows]:
-    """The edges, and their patches, at which the panels leave a patch open, or of stray facets.
+def _flooded(materials: Rows, triangulation: Triangulation, subfacets: Subfacets) -> Rows:
+    """Spread the known materials from cell to cell, but never through a subfacet."""
+    materials = materials.copy()
+    unknown = np.flatnonzero(materials == _UNKNOWN)
+    cell = unknown.repeat(triangulation.cells.shape[1])
+    other = triangulation.neighbours[unknown].ravel()
+    connected = ~subfacets.separate(cell, other)
+    while True:
+        spreads = connected & (materials[cell] == _UNKNOWN) & (materials[other] != _UNKNOWN)
+        if not spreads.any():
+            return materials
+        materials[cell[spreads]] = materials[other[spreads]]
 
-    A vertex with no panel counts as an edge from itself to itself.
-    """
-    wire, (segment, beside) = armature.wire, armature.wire.beside.nonzero()
-    if panels.facets.shape[1] == 2:
-        bare = ~np.isin(edge_keys(wire.ends[segment]), edge_keys(panels.facets))
-        return wire.ends[segment[bare]], beside[bare].astype(np.int64)
-    creases, keys = edge_keys(wire.ends), edge_keys(edges_of(panels.facets)).ravel()
-    edges, slot = np.unique(np.r_[keys, creases[segment]], return_inverse=True)
-    patches = wire.patches
-    pairs, pair = np.unique(
-        slot * patches + np.r_[np.repeat(panels.patch, 3), beside], return_inverse=True
+
+def confirmed_subfacets(candidates: Subfacets, materials: Rows) -> Subfacets:
+    """The candidates whose cells have the materials that they should, each facet once."""
+    confirmed = candidates.take(
+        np.asarray((materials[candidates.cells] == candidates.sides).all(1))
     )
-    edge, patch = np.divmod(pairs, patches)
-    counts = np.bincount(pair[: len(keys)], minlength=len(pairs))
-    border: Mask = np.bincount(pair[len(keys) :], minlength=len(pairs)) > 0
-    shared = np.bincount(slot)[edge]
-    torn = np.where(border, counts == 0, (counts != 2) | (shared != 2))
-    lone = armature.faces[~np.isin(armature.faces[:, 0], panels.facets)]
-    loose = edges_of(stray).reshape(-1, 2)
-    row, under = shared_patches(armature.on, loose)
-    ends = np.vstack([edge_ends(edges[edge[torn]]), lone[:, [0, 0]], loose[row]])
-    tears = np.unique(np.c_[ends, np.r_[patch[torn], lone[:, 1], under]], axis=0)
-    return tears[:, :2], tears[:, 2]
+    return confirmed.take(first_of_each(row_labels(confirmed.vertices)))
 
 
-def folded_cells(points: Points, mesh: Tessellation, kept: Mask) -> Rows:
-    """The kept cells that are flat at the true points, or lie on the same side as a neighbour."""
-    rows = np.flatnonzero(kept)
-    edges = spokes_of(points, mesh.cells[rows])
-    signs = np.zeros(len(kept))
-    signs[rows] = np.sign(np.linalg.det(unit(edges))) * ~is_flat(edges)
-    cell, corner = np.nonzero(kept[:, None] & kept[mesh.across])
-    other = mesh.across[cell, corner]
-    facing = np.argmax(mesh.across[other] == cell[:, None], axis=1)
-    same = signs[cell] * signs[other] * (1 - 2 * ((corner + facing) % 2)) > 0
-    # Of two cells that overlap, it is the one with more such neighbours that has turned over.
-    faults = np.bincount(cell[same], minlength=len(kept))
-    return np.union1d(rows[signs[rows] == 0], cell[same & (faults[cell] >= faults[other])])
+def stray_facets(triangulation: Triangulation, subfacets: Subfacets, materials: Rows) -> Simplices:
+    """The facets between two materials that are no subfacets."""
+    neighbours = triangulation.neighbours
+    cell, corner = np.nonzero((materials[:, None] > materials[neighbours]) & (neighbours >= 0))
+    stray = ~subfacets.separate(cell, neighbours[cell, corner])
+    return triangulation.facets(cell[stray], corner[stray])
+
+
+def find_holes(complex_: BoundaryComplex, subfacets: Subfacets, stray: Simplices) -> HoleEdges:
+    """Where the subfacets fail to cover a patch, or stray facets meet one."""
+    if complex_.dimension == 2:
+        segment, patch = entries(complex_.segments.patches)
+        ends = complex_.segments.ends[segment]
+        uncovered = ~np.isin(edge_keys(ends), edge_keys(subfacets.vertices))
+        return HoleEdges(ends[uncovered], patch[uncovered])
+    unpaired = _unpaired_edges(complex_, subfacets)
+    isolated = ~np.isin(complex_.face_vertex, subfacets.vertices)
+    loops = complex_.face_vertex[isolated, None].repeat(2, axis=1)
+    stray_edges = edges_of(stray).reshape(-1, 2)
+    stray_edge, stray_patch = common_patches(complex_.vertex_patches, stray_edges)
+
+    ends = np.vstack([unpaired.ends, loops, stray_edges[stray_edge]])
+    patch = np.concatenate([unpaired.patch, complex_.face_patch[isolated], stray_patch])
+    distinct = np.unique(np.column_stack([ends, patch]), axis=0)
+    return HoleEdges(ends=distinct[:, :2], patch=distinct[:, 2])
+
+
+def _unpaired_edges(complex_: BoundaryComplex, subfacets: Subfacets) -> HoleEdges:
+    """The edges at which the triangles of a patch do not form a surface with the right border.
+
+    A segment must have a triangle in each patch that it borders. Any other edge must have two
+    triangles in its patch, and none in another.
+    """
+    segments = complex_.segments
+    segment, bordered = entries(segments.patches)
+    triangle_keys = edge_keys(edges_of(subfacets.vertices)).ravel()
+    # One *use* of an edge in a patch for each side of a triangle, and then for each segment.
+    keys = np.append(triangle_keys, edge_keys(segments.ends)[segment])
+    patch_of_use = np.append(subfacets.patch.repeat(3), bordered)
+    edges, edge_of_use = np.unique(keys, return_inverse=True)
+    pair_keys = edge_of_use * segments.patch_count + patch_of_use
+    pairs, pair_of_use = np.unique(pair_keys, return_inverse=True)
+    edge, patch = np.divmod(pairs, segments.patch_count)
+
+    triangles = np.bincount(pair_of_use[: len(triangle_keys)], minlength=len(pairs))
+    is_border = np.bincount(pair_of_use[len(triangle_keys) :], minlength=len(pairs)) > 0
+    all_uses = np.bincount(edge_of_use)[edge]
+    unpaired = np.where(is_border, triangles == 0, (triangles != 2) | (all_uses != 2))
+    return HoleEdges(edge_ends(edges[edge[unpaired]]), patch[unpaired])
+
+
+def inverted_cells(points: Points, triangulation: Triangulation, in_domain: Mask) -> Rows:
+    """The cells of the domain that at the true points are flat, or overlap a neighbour."""
+    neighbours = triangulation.neighbours
+    rows = np.flatnonzero(in_domain)
+    edges = jacobians(points, triangulation.cells[rows])
+    orientations = np.zeros(len(in_domain))
+    orientations[rows] = np.where(is_flat(edges), 0.0, np.sign(np.linalg.det(unit(edges))))
+
+    cell, corner = np.nonzero(in_domain[:, None] & in_domain[neighbours])
+    other = neighbours[cell, corner]
+    other_corner = np.argmax(neighbours[other] == cell[:, None], axis=1)
+    # Vertices are in rising order, so corner k is on side (−1)^k × orientation of its facet.
+    parity = np.where((corner + other_corner) % 2 == 0, 1, -1)
+    overlap = orientations[cell] * orientations[other] * parity > 0
+    # Of two cells that overlap, the one with more such neighbours is the inverted one.
+    overlaps = np.bincount(cell[overlap], minlength=len(in_domain))
+    inverted = cell[overlap & (overlaps[cell] >= overlaps[other])]
+    return np.union1d(rows[orientations[rows] == 0], inverted)

@@ -1,174 +1,206 @@
-"""Nodes on the boundary of a domain: corners first, then curves, then faces."""
+"""Nodes on the boundary and the interfaces of a domain: corners first, then curves, then faces."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from jaxtyping import Float, Int
 
-from ..._runtime.types import Lengths, Points, Rows
-from ..domains.patches import tangents
-from ..domains.shell import AbstractShell, Borders, Paths, is_wall, outward
-from ..incidence import incidence
-from ..mesh.boundary_complex import Wire
-from ..proximity import build_tree, clusters, expand
-from .fill import Rim
-from .spacing import Spacing, check_count
+from ..._runtime.types import Lengths, Mask, Points, Rows
+from ..domains.brep import AbstractBRep, Borders, Curves, Sides, is_boundary, outward_signs
+from ..domains.faceted_brep import FacetedBRep
+from ..domains.shape_brep import ShapeBRep
+from ..incidence import first_of_each, incidence
+from ..mesh.boundary_complex import Segments
+from ..proximity import build_tree, clusters, matching_pairs
+from ..vectors import tangents
+from .on_curves import divide_curves, sample_curves
+from .on_faces import PatchPoints, face_nodes
+from .seeds import BoundarySamples
+from .spacing import Refinement, Spacing
 
 
 class BoundaryNodes(NamedTuple):
-    """Nodes on walls and interfaces, corners first.
+    """Points on patches, with one *incidence* for each patch that a point lies on.
 
-    Node `node[i]` is on `patch[i]`, between the materials `sides[i]`, with `normals[i]` outward.
+    Attributes:
+        points: The first `corner_count` of them are corners.
+        node, patch: The point and the patch of each incidence.
+        normals, sides: The patch's outward normal there, and the materials that it separates.
     """
 
-    points: np.ndarray
-    corners: int
-    node: np.ndarray
-    patch: np.ndarray
-    normals: np.ndarray
-    sides: np.ndarray
+    points: Float[np.ndarray, "nodes dimension"]
+    corner_count: int
+    node: Int[np.ndarray, " incidences"]
+    patch: Int[np.ndarray, " incidences"]
+    normals: Float[np.ndarray, "incidences dimension"]
+    sides: Int[np.ndarray, "incidences 2"]
 
-    def only(self, rows: np.ndarray) -> "BoundaryNodes":
-        """The same points, on some of their patches."""
-        return BoundaryNodes(*self[:2], *(field[rows] for field in self[2:]))
+    def only(self, rows: Rows | Mask) -> "BoundaryNodes":
+        """The same points, with some of the incidences."""
+        return self._replace(
+            node=self.node[rows],
+            patch=self.patch[rows],
+            normals=self.normals[rows],
+            sides=self.sides[rows],
+        )
 
-
-class Samples(NamedTuple):
-    """Parameters `t` on curves, in order, at most a quarter of the spacing apart."""
-
-    curve: np.ndarray
-    t: np.ndarray
-    sizes: np.ndarray
-
-
-def sample_curves(curves: Paths, spacing: Spacing) -> Samples:
-    """Halve steps along all curves at once until they are short against the spacing."""
-    curve, step = np.divmod(np.arange(5 * len(curves.start)), 5)
-    t = curves.start[curve] + step / 4 * (curves.stop - curves.start)[curve]
-    sizes, speed = spacing(curves.on(curve, t)), curves.speeds
-    while True:
-        steps = np.where(np.diff(curve) == 0, np.diff(t), 0.0) * speed[curve[1:]]
-        check_count(float((steps / np.maximum(sizes[1:], sizes[:-1])).sum() + len(t)))
-        long = np.flatnonzero(steps > 0.2501 * np.minimum(sizes[1:], sizes[:-1]))
-        if not len(long):
-            return Samples(curve, t, sizes)
-        middle = (t[long] + t[long + 1]) / 2
-        sizes = np.insert(sizes, long + 1, spacing(curves.on(curve[long], middle)))
-        t, curve = np.insert(t, long + 1, middle), np.insert(curve, long + 1, curve[long])
+    def extended(
+        self, points: Points, patch: Rows, normals: Points, sides: Sides
+    ) -> "BoundaryNodes":
+        """With more points, each on one patch."""
+        return self._replace(
+            points=np.vstack([self.points, points]),
+            node=np.append(self.node, len(self.points) + np.arange(len(points))),
+            patch=np.append(self.patch, patch),
+            normals=np.vstack([self.normals, normals]),
+            sides=np.vstack([self.sides, sides]),
+        )
 
 
-def divide_curves(curves: Paths, samples: Samples) -> tuple[Rows, Lengths]:
-    """The curve and parameter of each node between the curves' ends, in equal steps of spacing."""
-    curve, t, sizes = samples
-    if not len(curve):
-        return curve, t
-    steps = np.diff(t) * curves.speeds[curve[1:]] * (1 / sizes[1:] + 1 / sizes[:-1]) / 2
-    travelled = np.r_[0.0, np.cumsum(np.where(np.diff(curve) == 0, steps, 1.0))]
-    bounds = np.searchsorted(curve, np.arange(len(curves.start) + 1))
-    first, total = travelled[bounds[:-1]], travelled[bounds[1:] - 1] - travelled[bounds[:-1]]
-    arcs = np.maximum(np.ceil(curves.turns / 1.05), 1)
-    parts = np.maximum(np.round(total + 0.1), arcs).astype(np.int64)
-    owner, step = expand(np.ones_like(parts), parts)
-    return owner, np.interp(first[owner] + total[owner] * step / parts[owner], travelled, t)
+class DiscreteBoundary(NamedTuple):
+    """A boundary with its nodes.
+
+    Attributes:
+        segments: The pieces of its curves between those nodes, for the mesh.
+        samples: Closer points all over it, from which the interior nodes keep their distance.
+        spacing: The spacing, made finer where a polygon's vertices crowd.
+    """
+
+    nodes: BoundaryNodes
+    segments: Segments
+    samples: BoundarySamples
+    spacing: Spacing
 
 
-def _corners(curves: Paths, tolerance: float) -> tuple[Points, Rows]:
+class _Samples(NamedTuple):
+    """Points on patches, each with its spacing, outward normal and sides."""
+
+    points: Float[np.ndarray, "samples dimension"]
+    sizes: Float[np.ndarray, " samples"]
+    normals: Float[np.ndarray, "samples dimension"]
+    sides: Int[np.ndarray, "samples 2"]
+
+
+def discretise_boundary(brep: ShapeBRep | FacetedBRep, spacing: Spacing) -> DiscreteBoundary:
+    """Put nodes on the boundary and the interfaces of a domain in two or three dimensions."""
+    curves, borders = brep.curves()
+    corners, corner_at_end = _corners(curves, brep.tolerance)
+    dimension = corners.shape[1]
+    if dimension == 2:
+        spacing = _refined_at_short_edges(spacing, curves, corners, corner_at_end)
+    along = sample_curves(curves, spacing)
+    inner_curve, inner_t = divide_curves(curves, along)
+
+    # A corner is listed once for each curve that ends in it.
+    points = np.vstack([corners, curves.on(inner_curve, inner_t)])
+    node = np.append(corner_at_end, len(corners) + np.arange(len(inner_t)))
+    curve = np.append(np.tile(np.arange(len(curves.start)), 2), inner_curve)
+    t = np.concatenate([curves.start, curves.stop, inner_t])
+    segments = _segments(brep, curves, borders, node, curve, t)
+    nodes = _on_bordering_patches(brep, borders, points, node, curve)
+    nodes = nodes._replace(corner_count=len(corners))
+
+    sample_points = curves.on(along.curve, along.t)
+    close = _on_bordering_patches(
+        brep, borders, sample_points, np.arange(len(along.t)), along.curve
+    )
+    close_points = sample_points[close.node]
+    close_sizes = along.sizes[close.node]
+    samples = [_Samples(close_points, close_sizes, close.normals, close.sides)]
+    if dimension == 3:
+        on_curves = PatchPoints(close.patch, close_points)
+        nodes = _with_face_nodes(brep, nodes, on_curves, close_sizes, spacing)
+        samples += _face_samples(brep, nodes, spacing)
+    return DiscreteBoundary(nodes, segments, _facing_inward(samples), spacing)
+
+
+def _corners(curves: Curves, tolerance: float) -> tuple[Points, Rows]:
     """The distinct ends of the curves, and which of them each start and then each stop is."""
-    ends = curves.on(np.tile(np.arange(len(curves.start)), 2), np.r_[curves.start, curves.stop])
-    labels = clusters(ends, 100 * tolerance)
-    # The start of a segment is a vertex as the user gave it, free of rounding.
-    order = np.argsort(np.tile(curves.turns > 0, 2), kind="stable")
-    return ends[order[np.unique(labels[order], return_index=True)[1]]], labels
+    curve = np.tile(np.arange(len(curves.start)), 2)
+    ends = curves.on(curve, np.append(curves.start, curves.stop))
+    corner = clusters(ends, 100 * tolerance)
+    # The start of a segment is a vertex as the user gave it, free of rounding, so it is preferred.
+    order = np.argsort(curves.total_curvatures[curve] > 0, kind="stable")
+    return ends[order[first_of_each(corner[order])]], corner
 
 
-def _refine_at_short_edges(
-    curves: Paths, corners: Points, labels: Rows, spacing: Spacing
+def _refined_at_short_edges(
+    spacing: Spacing, curves: Curves, corners: Points, corner_at_end: Rows
 ) -> Spacing:
-    """Every vertex gets a node, so where they crowd the nodes nearby must be as close."""
+    """Every corner gets a node, so where corners crowd, the nodes nearby must be as close."""
+    lengths = (curves.stop - curves.start) * curves.speeds
     longest = np.zeros(len(corners))
-    np.maximum.at(longest, labels, np.tile((curves.stop - curves.start) * curves.speeds, 2))
+    np.maximum.at(longest, corner_at_end, np.tile(lengths, 2))
     crowded = longest < 0.5 * spacing(corners)
     if not crowded.any():
         return spacing
-    limits = np.maximum(1.2 * longest[crowded], spacing.finest)
-    return dataclasses.replace(spacing, anchors=(build_tree(corners[crowded]), limits))
+    sizes = np.maximum(1.2 * longest[crowded], spacing.finest)
+    return dataclasses.replace(spacing, refinement=Refinement(build_tree(corners[crowded]), sizes))
 
 
-def _on_patches(
-    shell: AbstractShell, borders: Borders, curve: Rows, points: Points
-) -> tuple[Rows, Rows, Points, np.ndarray]:
-    """Pair points on curves with the patches beside them: row, patch, outward normal and sides."""
-    row, border = expand(*np.searchsorted(borders.curve, [curve, curve + 1]))
-    patch, sides = borders.patch[border], borders.sides[border]
-    return row, patch, outward(sides)[:, None] * shell.feet(patch, points[row])[1], sides
-
-
-def _rim(points: Points, sizes: Lengths, normals: Points, sides: np.ndarray) -> Rim:
-    """Samples that face inward, and on an interface both ways."""
-    rows = np.r_[np.arange(len(points)), np.flatnonzero(~is_wall(sides))]
-    return Rim(points[rows], sizes[rows], np.vstack([-normals, normals[~is_wall(sides)]]))
-
-
-def _wire(curves: Paths, beside: csr_array, node: Rows, curve: Rows, t: Lengths) -> Wire:
+def _segments(
+    brep: AbstractBRep, curves: Curves, borders: Borders, node: Rows, curve: Rows, t: Lengths
+) -> Segments:
     """Join the nodes that follow each other on a curve."""
     order = np.lexsort([t, curve])
     pairs = np.stack([order[:-1], order[1:]], axis=1)[np.diff(curve[order]) == 0]
-    return Wire(curves.on, node[pairs], curve[pairs[:, 0]], t[pairs], beside[curve[pairs[:, 0]]])
+    owner = curve[pairs[:, 0]]
+    curve_patches = incidence(borders.curve, borders.patch, (len(curves.start), len(brep.names)))
+    return Segments(curves, ends=node[pairs], curve=owner, t=t[pairs], patches=curve_patches[owner])
 
 
-def surface_nodes(
-    shell: AbstractShell, spacing: Spacing
-) -> tuple[BoundaryNodes, Wire, Rim, Spacing]:
-    """The boundary nodes of a 2-D or 3-D domain, their wire, closer samples, and the spacing."""
-    curves, borders = shell.curves()
-    beside = incidence(borders.curve, borders.patch, (len(curves.start), len(shell.names)))
-    corners, labels = _corners(curves, shell.tolerance)
-    dimension = corners.shape[1]
-    if dimension == 2:
-        spacing = _refine_at_short_edges(curves, corners, labels, spacing)
-    samples = sample_curves(curves, spacing)
-    curve, t = divide_curves(curves, samples)
-    points = np.vstack([corners, curves.on(curve, t)])
-    node = np.r_[labels, len(corners) + np.arange(len(t))]
-    curve = np.r_[np.tile(np.arange(len(curves.start)), 2), curve]
-    wire = _wire(curves, beside, node, curve, np.r_[curves.start, curves.stop, t])
-    row, *fields = _on_patches(shell, borders, curve, points[node])
-    surface = BoundaryNodes(points, len(corners), node[row], *fields)
-    close = curves.on(samples.curve, samples.t)
-    row, patch, normals, sides = _on_patches(shell, borders, samples.curve, close)
-    edges = close[row], samples.sizes[row], normals, sides
-    if dimension == 2:
-        return surface, wire, _rim(*edges), spacing
-    surface = _with_faces(shell, surface, (patch, *edges[:2]), spacing)
-    parts = zip(edges, *_face_samples(shell, surface, spacing), strict=True)
-    return surface, wire, _rim(*map(np.concatenate, parts)), spacing
-
-
-def _with_faces(
-    shell: AbstractShell, edges: BoundaryNodes, rim: tuple[Rows, Points, Lengths], spacing: Spacing
+def _on_bordering_patches(
+    brep: AbstractBRep, borders: Borders, points: Points, node: Rows, curve: Rows
 ) -> BoundaryNodes:
-    patch, node = np.unique([edges.patch, edges.node], axis=1)
-    patch, points = shell.face_points((patch, edges.points[node]), rim, spacing)
-    sides = shell.sides(patch, points)
-    normals = outward(sides)[:, None] * shell.feet(patch, points)[1]
-    faces = len(edges.points) + np.arange(len(points)), patch, normals, sides
-    fields = map(np.concatenate, zip(edges[2:], faces, strict=True))
-    return BoundaryNodes(np.vstack([edges.points, points]), edges.corners, *fields)
+    """Given that point node[i] lies on curve curve[i], its incidences with the patches beside."""
+    row, border = matching_pairs(curve, borders.curve)
+    patch = borders.patch[border]
+    sides = borders.sides[border]
+    normals = brep.outward_normals(patch, points[node[row]], sides)
+    return BoundaryNodes(
+        points, corner_count=0, node=node[row], patch=patch, normals=normals, sides=sides
+    )
 
 
-def _face_samples(
-    shell: AbstractShell, surface: BoundaryNodes, spacing: Spacing
-) -> Iterator[tuple[Points, Lengths, Points, np.ndarray]]:
-    """Each node of a face and a ring about it, with their spacings, outward normals and sides."""
-    centres, sizes = surface.points[surface.node], spacing(surface.points)[surface.node]
-    u, v = tangents(surface.normals)
-    yield centres, sizes, surface.normals, surface.sides
+def _with_face_nodes(
+    brep: ShapeBRep | FacetedBRep,
+    nodes: BoundaryNodes,
+    samples: PatchPoints,
+    sizes: Lengths,
+    spacing: Spacing,
+) -> BoundaryNodes:
+    patch, node = np.unique([nodes.patch, nodes.node], axis=1)
+    fixed = PatchPoints(patch, nodes.points[node])
+    patch, points = face_nodes(brep, fixed, samples, sizes, spacing)
+    sides = brep.sides(patch, points)
+    return nodes.extended(points, patch, brep.outward_normals(patch, points, sides), sides)
+
+
+def _face_samples(brep: AbstractBRep, nodes: BoundaryNodes, spacing: Spacing) -> list[_Samples]:
+    """Each node, and a ring of six points around it on each of its patches."""
+    centres = nodes.points[nodes.node]
+    sizes = spacing(nodes.points)[nodes.node]
+    u, v = tangents(nodes.normals)
+    samples = [_Samples(centres, sizes, nodes.normals, nodes.sides)]
     for angle in np.arange(6) * np.pi / 3 + 0.33:
-        step = 0.38 * sizes[:, None] * (np.cos(angle) * u + np.sin(angle) * v)
-        points = shell.feet(surface.patch, centres + step)[0]
-        sides = shell.sides(surface.patch, points)
-        normals = outward(sides)[:, None] * shell.feet(surface.patch, points)[1]
-        live = outward(sides) != 0
-        yield points[live], sizes[live], normals[live], sides[live]
+        steps = 0.38 * sizes[:, None] * (np.cos(angle) * u + np.sin(angle) * v)
+        points = brep.project(nodes.patch, centres + steps).points
+        sides = brep.sides(nodes.patch, points)
+        normals = brep.outward_normals(nodes.patch, points, sides)
+        on_face = outward_signs(sides) != 0
+        samples.append(_Samples(points[on_face], sizes[on_face], normals[on_face], sides[on_face]))
+    return samples
+
+
+def _facing_inward(parts: list[_Samples]) -> BoundarySamples:
+    """All samples with their inward normals. One on an interface is listed for both sides."""
+    points = np.concatenate([part.points for part in parts])
+    sizes = np.concatenate([part.sizes for part in parts])
+    normals = np.concatenate([part.normals for part in parts])
+    on_interface = ~is_boundary(np.concatenate([part.sides for part in parts]))
+    return BoundarySamples(
+        points=np.vstack([points, points[on_interface]]),
+        sizes=np.append(sizes, sizes[on_interface]),
+        inward=np.vstack([-normals, normals[on_interface]]),
+    )

@@ -1,220 +1,141 @@
-"""Spread nodes evenly over an area, a face or a volume whose rim already has its nodes.
+"""Spread nodes evenly over an area, a face or a volume whose boundary already has its nodes.
 
-Seeds of the right density come from a tree of cells that covers only the region, and repulsion
-then evens them out. Both cost time in proportion to the number of nodes.
+Seeds of the right density relax for a few rounds. In each, springs push neighbours apart, the
+boundary pushes away what comes too near, and a move that would leave the region is not made.
+Distances here are in units of the local spacing.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..._runtime.types import Lengths, Mask, Points
-from ..domains.patches import norm, unit
-from ..proximity import build_tree, nearest_within, neighbours_of, survivors
-from .spacing import GROWTH, Spacing, check_count
+from ..._runtime.types import Lengths, Points
+from ..proximity import build_tree, independent_set, nearest_within, neighbours_of
+from ..vectors import norm, unit
+from .seeds import BoundarySamples, Chart, Region, graded_seeds, lattice_seeds
+from .spacing import SizeFunction, Spacing
 
-DENSITY = 2 / math.sqrt(3)
-"""Nodes in each square or cube of one spacing: that of a triangular lattice."""
+_SEED_CLEARANCE = 0.44  # A seed nearer the boundary than this is dropped.
+_PUSHED_CLEARANCE = 0.56  # Relaxation pushes nodes out to this distance.
+_FINAL_CLEARANCE = 0.5  # A node that has not got this far is dropped.
 
-_CLEARANCE = 0.56  # From the samples of the rim, in spacings; its true distance is a little less.
-
-
-class Chart(NamedTuple):
-    """A box of parameters with its map into space, which scales areas by `stretch` (at most 1)."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-    embed: Callable[[np.ndarray], np.ndarray] = np.asarray
-    stretch: Callable[[np.ndarray], np.ndarray] | None = None
+_REST_LENGTH = 1.35  # Of a spring. It exceeds the spacing, so that all springs are compressed.
+_LONGEST_MOVE = 0.42  # In one round. It is less than any clearance, so no node crosses a boundary.
 
 
-class Rim:
-    """Close samples of a region's edge, with the spacing at each."""
+def fill(region: Region, charts: Sequence[Chart], fixed: Points, spacing: Spacing) -> Points:
+    """New nodes in a region that the charts cover, evenly spread among the fixed ones around it."""
+    dimension = len(charts[0].lower)
+    if spacing.uniform is None or charts[0].area_factor is not None:
+        seeds = np.concatenate([graded_seeds(chart, region, spacing) for chart in charts])
+        return even_out(region, seeds, fixed, spacing, dimension)
 
-    def __init__(self, points: Points, sizes: Lengths, inward: Points | None = None) -> None:
-        self.points, self.sizes, self.inward = points, sizes, inward
-        self.tree = build_tree(points)
-
-    def near(self, points: Points, reach: Lengths) -> Mask:
-        return np.isfinite(nearest_within(self.tree, points, reach)[0])
-
-    def repel(self, points: Points, sizes: Lengths) -> Points:
-        """Move the points that are too near the rim away from it."""
-        points, rows = points.copy(), np.arange(len(points))
-        for _ in range(3):
-            distances, closest = nearest_within(self.tree, points[rows], _CLEARANCE * sizes[rows])
-            near = np.isfinite(distances)
-            rows, foot = rows[near], self.points[closest[near]]
-            points[rows] = foot + 1.02 * _CLEARANCE * sizes[rows, None] * unit(points[rows] - foot)
-        return points
+    # A lattice is even already, so only a layer along the boundary relaxes, against the next layer.
+    seeds = np.concatenate([lattice_seeds(chart, region, spacing.uniform) for chart in charts])
+    seeds, sizes = _clear_of_boundary(region, seeds, spacing, _SEED_CLEARANCE)
+    moving = region.boundary.near(seeds, 3.0 * sizes)
+    next_layer = region.boundary.near(seeds, 4.6 * sizes) & ~moving
+    fixed = np.vstack([fixed, seeds[next_layer]])
+    relaxed = _relax(region, seeds[moving], sizes[moving], fixed, spacing, dimension, rounds=3)
+    return np.vstack([seeds[~moving], relaxed])
 
 
-class Region(NamedTuple):
-    """What to fill. `project` returns points that have left a curved face to it."""
-
-    charts: Sequence[Chart]
-    inside: Callable[[np.ndarray], np.ndarray]
-    rim: Rim
-    project: Callable[[np.ndarray], np.ndarray] = np.asarray
-
-
-def fill(region: Region, fixed: Points, spacing: Spacing) -> Points:
-    """New nodes inside the region, evenly spread among the fixed nodes on its rim."""
-    lattice = spacing.uniform is not None and region.charts[0].stretch is None
-    seed = _lattice_seeds if lattice else _graded_seeds
-    points = np.concatenate([seed(chart, region, spacing) for chart in region.charts])
-    return settle(region, points, fixed, spacing, len(region.charts[0].lower), lattice)
-
-
-def settle(
-    region: Region,
-    seeds: Points,
-    fixed: Points,
-    spacing: Callable[[Points], Lengths],
-    dimension: int,
-    lattice: bool = False,
+def even_out(
+    region: Region, seeds: Points, fixed: Points, spacing: SizeFunction, region_dimension: int
 ) -> Points:
-    """Even out seeds of the right density, in a region of this dimension."""
-    points, sizes = _clear(seeds, region, spacing, 0.44)
-    fixed_sizes, settled = spacing(fixed), points[:0]
-    if lattice:  # It is already even, except along the rim.
-        active, shell = (region.rim.near(points, depth * sizes) for depth in (3.0, 4.6))
-        settled, anchors = points[~active], shell & ~active
-        fixed, fixed_sizes = np.vstack([fixed, points[anchors]]), np.r_[fixed_sizes, sizes[anchors]]
-        points, sizes = points[active], sizes[active]
-    rounds = 3 if lattice else 5
-    for turn in range(rounds):
-        if turn == rounds - 1:
+    """Nodes from irregular seeds of the right density. A face has a `region_dimension` of 2."""
+    seeds, sizes = _clear_of_boundary(region, seeds, spacing, _SEED_CLEARANCE)
+    return _relax(region, seeds, sizes, fixed, spacing, region_dimension, rounds=5)
+
+
+def _relax(
+    region: Region,
+    points: Points,
+    sizes: Lengths,
+    fixed: Points,
+    spacing: SizeFunction,
+    region_dimension: int,
+    rounds: int,
+) -> Points:
+    fixed_sizes = spacing(fixed)
+    for rounds_left in reversed(range(rounds)):
+        if rounds_left == 0:
             extra = _gap_fillers(region, np.vstack([points, fixed]), spacing)
-            points, sizes = np.vstack([points, extra]), np.r_[sizes, spacing(extra)]
-        everything = np.vstack([points, fixed]), np.r_[sizes, fixed_sizes]
-        moved = _repel(*everything, len(points), dimension)
-        moved = region.project(region.rim.repel(region.project(moved), sizes))
+            points = np.vstack([points, extra])
+            sizes = np.append(sizes, spacing(extra))
+        moved = _pushed_apart(points, sizes, fixed, fixed_sizes, region_dimension)
+        moved = _pushed_off_boundary(region.boundary, region.project(moved), sizes)
+        moved = region.project(moved)
         points = np.where(region.inside(moved)[:, None], moved, points)
         sizes = spacing(points)
-    return np.vstack([settled, points[~region.rim.near(points, 0.5 * sizes)]])
+    return points[~region.boundary.near(points, _FINAL_CLEARANCE * sizes)]
 
 
-def _clear(
-    points: Points, region: Region, spacing: Callable[[Points], Lengths], gap: float
+def _clear_of_boundary(
+    region: Region, points: Points, spacing: SizeFunction, clearance: float
 ) -> tuple[Points, Lengths]:
-    """The points that are inside and `gap` spacings from the rim, with their spacings."""
+    """The points that are inside and clear of the boundary, and the spacing at each."""
     points = points[region.inside(points)]
     sizes = spacing(points)
-    clear = ~region.rim.near(points, gap * sizes)
+    clear = ~region.boundary.near(points, clearance * sizes)
     return points[clear], sizes[clear]
 
 
-def _children(dimension: int) -> np.ndarray:
-    """The corners of a unit cell, each next to the one before (a Gray code)."""
-    index = np.arange(2**dimension)
-    return ((index ^ (index >> 1))[:, None] >> np.arange(dimension)) & 1
+def _pushed_off_boundary(boundary: BoundarySamples, points: Points, sizes: Lengths) -> Points:
+    """Move points straight away from the nearest sample. In a corner that takes several tries."""
+    points = points.copy()
+    rows = np.arange(len(points))
+    for _ in range(3):
+        sample = nearest_within(boundary.tree, points[rows], _PUSHED_CLEARANCE * sizes[rows])
+        rows = rows[sample.found]
+        origins = boundary.points[sample.rows[sample.found]]
+        distances = 1.02 * _PUSHED_CLEARANCE * sizes[rows, None]
+        points[rows] = origins + distances * unit(points[rows] - origins)
+    return points
 
 
-def _lattice_seeds(chart: Chart, region: Region, spacing: Spacing) -> Points:
-    """A triangular or body-centred cubic lattice, stretched a little to fit the chart."""
-    extent = chart.upper - chart.lower
-    dimension = len(extent)
-    cell = [1.0, math.sqrt(3)] if dimension == 2 else [(2 / DENSITY) ** (1 / 3)] * 3
-    halves = np.maximum(np.round(2 * extent / np.multiply(cell, spacing.uniform or 1) + 1e-3), 2)
-    cell = 2 * extent / halves
-    corners = np.zeros((1, dimension), np.int64)
-    for level in range(math.ceil(math.log2(halves.max() / 2)) - 1, -1, -1):
-        corners = (corners[:, None] + (_children(dimension) << level)).reshape(-1, dimension)
-        corners = corners[(2 * corners < halves).all(axis=1)]
-        if level:
-            centres = chart.embed(chart.lower + (corners + 2.0 ** (level - 1)) * cell)
-            keep = region.inside(centres)
-            reach = np.full((~keep).sum(), 0.7 * 2.0**level * norm(cell))
-            keep[~keep] = region.rim.near(centres[~keep], reach)
-            corners = corners[keep]
-            check_count(len(corners) * 2.0**dimension)
-    return chart.embed(chart.lower + np.concatenate([corners, corners + 0.5]) * cell)
-
-
-def _graded_seeds(chart: Chart, region: Region, spacing: Spacing) -> Points:
-    """Split cells until each is due about one node, then deal nodes out along the cells' order."""
-    dimension, side = len(chart.lower), float((chart.upper - chart.lower).max())
-    offsets = _children(dimension) - 0.5
-    centres = (chart.lower + chart.upper)[None] / 2
-    sides, shares, pending = np.array([side]), np.array([np.inf]), np.array([True])
-    while pending.any():
-        check_count(len(centres) + pending.sum() * 2.0**dimension)
-        side /= 2
-        children = (centres[pending, None] + side * offsets).reshape(-1, dimension)
-        copies = np.where(pending, len(offsets), 1)
-        centres, sides, shares = (np.repeat(a, copies, axis=0) for a in (centres, sides, shares))
-        fresh = np.repeat(pending, copies)
-        centres[fresh], sides[fresh] = children, side
-        sizes = _sizes_around(chart.embed(children), side * math.sqrt(dimension), region, spacing)
-        stretch = 1.0 if chart.stretch is None else chart.stretch(children)
-        shares[fresh] = DENSITY * stretch * (side / sizes) ** dimension
-        # Coarse cells say too little about a spacing that changes quickly.
-        pending = fresh & (shares > (1.0 if len(centres) > 200 else 0.0))
-        keep = shares > 0
-        centres, sides, shares, pending = centres[keep], sides[keep], shares[keep], pending[keep]
-    chosen = np.diff(np.floor(np.cumsum(shares) + 0.5), prepend=0) > 0
-    jitter = 0.3 * (scrambled(int(chosen.sum()), dimension) - 0.5)
-    return chart.embed(centres[chosen] + jitter * sides[chosen, None])
-
-
-def scrambled(count: int, dimension: int) -> np.ndarray:
-    """Evenly spread points in the unit cube, from multiples of irrational numbers."""
-    return np.outer(np.arange(1, count + 1), np.sqrt([2.0, 3.0, 7.0])[:dimension]) % 1.0
-
-
-def _sizes_around(centres: Points, diagonal: float, region: Region, spacing: Spacing) -> Lengths:
-    """The spacing in each cell, or infinity if the cell misses the region.
-
-    The user's function need not make sense outside, so there the rim's spacing is carried on.
-    """
-    inside = region.inside(centres)
-    sizes = np.full(len(centres), np.inf)
-    sizes[inside] = spacing(centres[inside])
-    if len(region.rim.points):
-        reach = np.full((~inside).sum(), 0.8 * diagonal)
-        distances, rows = nearest_within(region.rim.tree, centres[~inside], reach)
-        sizes[~inside] = region.rim.sizes[rows] + GROWTH * distances
-    return sizes
-
-
-def _gap_fillers(region: Region, nodes: Points, spacing: Callable[[Points], Lengths]) -> Points:
-    """Nodes for the empty places beside the rim, as in a channel that the seeds missed."""
-    rim = region.rim
-    if rim.inward is None:
+def _gap_fillers(region: Region, nodes: Points, spacing: SizeFunction) -> Points:
+    """Nodes for the empty places beside the boundary, as in a channel that the seeds missed."""
+    boundary = region.boundary
+    if boundary.inward is None:
         return nodes[:0]
-    points = rim.points + 0.58 * rim.sizes[:, None] * rim.inward
-    points = points[np.isinf(nearest_within(build_tree(nodes), points, 0.74 * rim.sizes)[0])]
-    points, sizes = _clear(points, region, spacing, 0.5)
-    if len(points) < 2:
+    places = boundary.points + 0.58 * boundary.sizes[:, None] * boundary.inward
+    occupied = nearest_within(build_tree(nodes), places, 0.74 * boundary.sizes).found
+    places, sizes = _clear_of_boundary(region, places[~occupied], spacing, _FINAL_CLEARANCE)
+    if len(places) < 2:
+        return places
+    near = neighbours_of(build_tree(places), places, 32)
+    row, rank = np.nonzero(near.distances < 0.9 * sizes[:, None])
+    return places[independent_set(len(places), row, near.rows[row, rank])]
+
+
+def _pushed_apart(
+    points: Points, sizes: Lengths, fixed: Points, fixed_sizes: Lengths, region_dimension: int
+) -> Points:
+    """The points after seven Jacobi steps under springs, to their neighbours, that only push.
+
+    This is the hot loop of `scatter_nodes`. It measures lengths in units of each point's own
+    spacing, for which single precision is enough, and keeps the points on the last axis: arrays
+    are (coordinates, neighbours, points).
+    """
+    count = len(points)
+    everything = np.vstack([points, fixed])
+    neighbour_count = min(8 if region_dimension == 2 else 16, len(everything) - 1)
+    if count == 0 or neighbour_count == 0:
         return points
-    distances, rows = neighbours_of(build_tree(points), points, 32)
-    i, column = np.nonzero(distances < 0.9 * sizes[:, None])
-    return points[survivors(len(points), i, rows[i, column])]
-
-
-def _repel(points: Points, sizes: Lengths, count: int, dimension: int) -> Points:
-    """Let the first `count` points slide under soft springs that only push."""
-    neighbours = min(8 if dimension == 2 else 16, len(points) - 1)
-    if not count or not neighbours:
-        return points[:count]
-    rows = neighbours_of(build_tree(points), points[:count], neighbours + 1)[1].T[1:].copy()
-    # Offsets in units of the spacing need no more than single precision.
-    own = sizes[:count]
-    rest = (0.5 + 0.5 * sizes[rows] / own).astype(np.float32)
-    ratio = 2 * rest - 1
-    offsets = np.stack([((x[:count] - x[rows]) / own).astype(np.float32) for x in points.T])
+    near = neighbours_of(build_tree(everything), points, neighbour_count + 1).rows.T[1:].copy()
+    offsets = np.stack([((x[:count] - x[near]) / sizes).astype(np.float32) for x in everything.T])
+    mean_sizes = (0.5 + 0.5 * np.append(sizes, fixed_sizes)[near] / sizes).astype(np.float32)
+    neighbour_sizes = 2 * mean_sizes - 1
+    rest_lengths = _REST_LENGTH * mean_sizes
     # Forces in proportion to the area between two nodes make the pressure the same everywhere.
-    stiffness = (0.3 if dimension == 2 else 0.25) * rest ** (dimension - 2)
-    reach = 1.35 * rest
-    moves = np.zeros(points.T.shape, np.float32)
+    stiffness = (0.3 if region_dimension == 2 else 0.25) * mean_sizes ** (region_dimension - 2)
+
+    moves = np.zeros(everything.T.shape, np.float32)
     for _ in range(7):
-        apart = offsets + moves[:, None, :count] - ratio * moves.take(rows, axis=1)
-        lengths = np.sqrt(np.einsum("dkn,dkn->kn", apart, apart)) + np.float32(1e-6)
-        push = stiffness * np.maximum(reach / lengths - 1, 0)
-        total = moves[:, :count] + np.einsum("dkn,kn->dn", apart, push)
-        # No node goes far enough in one round to cross the rim.
-        moves[:, :count] = total * (0.42 / np.maximum(norm(total.T), 0.42))
-    return points[:count] + own[:, None] * moves[:, :count].T
+        springs = offsets + moves[:, None, :count] - neighbour_sizes * moves.take(near, axis=1)
+        lengths = np.sqrt(np.einsum("dkn,dkn->kn", springs, springs)) + np.float32(1e-6)
+        compression = stiffness * np.maximum(rest_lengths / lengths - 1, 0)
+        total = moves[:, :count] + np.einsum("dkn,kn->dn", springs, compression)
+        moves[:, :count] = total * (_LONGEST_MOVE / np.maximum(norm(total.T), _LONGEST_MOVE))
+    return points + sizes[:, None] * moves[:, :count].T

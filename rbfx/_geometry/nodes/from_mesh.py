@@ -1,4 +1,4 @@
-"""Nodes from a mesh of simplices: its boundaries, their normals, and its background."""
+"""Nodes at the vertices of a given mesh, with their boundaries and normals."""
 
 import functools
 import itertools
@@ -6,78 +6,89 @@ import warnings
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial import ConvexHull
 
 from ..._runtime.cache import read_only
 from ..._runtime.checks import first_rows
 from ..._runtime.types import Mask, Points, Rows
-from ..domains.patches import dot, norm, unit
+from ..domains.obstacles import FacetObstacles
 from ..domains.visibility import Visibility
-from ..mesh.arcs import with_arcs
+from ..incidence import multiplicities
+from ..mesh.arcs import curved_mesh
 from ..mesh.flat_cells import without_flat_cells
-from ..mesh.mesh import Background
+from ..mesh.mesh import Mesh
 from ..simplices import (
     InCells,
-    MeshWalls,
+    Simplices,
+    enclosing_balls,
     facet_normals,
     folded_facets,
     is_flat,
+    jacobians,
     outer_facets,
     rounding_of,
     row_labels,
-    spokes_of,
 )
+from ..vectors import angles_between, dot, norm, unit
 from .nodes import Boundary, Nodes
 
 
 def mesh_nodes(
-    points: Points, cells: np.ndarray, groups: Mapping[str, np.ndarray], regions: dict[str, Rows]
+    points: Points, cells: Simplices, groups: Mapping[str, Simplices], regions: dict[str, Rows]
 ) -> Nodes:
-    """Nodes from simplices that use every point, named groups of facets, and rows of cells."""
+    """Nodes from cells that use every point, named groups of facets, and named rows of cells."""
     tolerance = rounding_of(points)
-    facets, behind = outer_facets(cells)
+    facets, opposite = outer_facets(cells)
     normals = facet_normals(points[facets])
-    depth = dot(points[facets[:, 0]] - points[behind], normals)
-    if not len(facets) or not depth.all():
+    depths = dot(points[facets[:, 0]] - points[opposite], normals)
+    if not len(facets) or (depths == 0).any():
         raise ValueError(
             "The mesh has cells of zero size on its surface, or no surface at all (at nodes "
-            f"{first_rows(np.isin(np.arange(len(points)), facets[depth == 0]))}). Mesh it again."
+            f"{first_rows(np.isin(np.arange(len(points)), facets[depths == 0]))}). Mesh it again."
         )
-    points = _open_cracks(points, facets, normals * np.sign(depth)[:, None])
-    corners = points[facets]
-    normals = facet_normals(corners) * np.sign(depth)[:, None]
-    labels = row_labels(np.concatenate([facets, *groups.values()]))
-    own, *tagged = np.split(labels, np.cumsum([len(facets), *map(len, groups.values())])[:-1])
-    members = {name: np.isin(own, tags) for name, tags in zip(groups, tagged, strict=True)}
-    members = {name: mask for name, mask in members.items() if mask.any()}
-    names = itertools.chain(["boundary"], (f"boundary{i}" for i in itertools.count(2)))
-    rest = ~np.any([np.zeros(len(facets), bool), *members.values()], axis=0)
-    if rest.any():
-        members[next(name for name in names if name not in members)] = rest
-    boundaries = {name: _boundary(points, facets[m], normals[m]) for name, m in members.items()}
-    surface = points[np.unique(facets)]
-    hollow = _faces_something(corners[:, 0], normals, surface, tolerance)
+    outward = np.sign(depths)[:, None]
+    points = _with_cracks_opened(points, facets, outward * normals)
+    normals = outward * facet_normals(points[facets])
+
+    named = _named_facets(facets, groups)
+    boundaries = {name: _boundary(points, facets[own], normals[own]) for name, own in named.items()}
     contains = InCells(points, cells, tolerance)
-    walls = MeshWalls(corners[hollow], normals[hollow], contains) if hollow.any() else None
-    sizes = np.zeros(len(points))
-    np.maximum.at(sizes, facets, norm(corners - np.roll(corners, 1, axis=1)))
-    visible = walls and Visibility(walls, surface, sizes[np.unique(facets)])
-    on_walls = {name: np.flatnonzero(mask) for name, mask in members.items()}
-    parts = read_only((points, cells, facets, on_walls, regions))
+    read_only([points, cells, facets, named, regions])
+    make_mesh = functools.partial(_mesh, points, cells, facets, named, regions)
     return Nodes(
         points,
         boundaries,
         cells=cells,
-        visible=visible,
+        visible=_visibility(points, facets, normals, contains),
         contains=contains,
         regions={name: cells[rows] for name, rows in regions.items()},
-        background=None if _folds(points, cells) else functools.partial(_background, *parts),
+        background=None if _warn_of_overlap(points, cells) else make_mesh,
     )
 
 
-def _folds(points: Points, cells: np.ndarray) -> bool:
+def _named_facets(facets: Simplices, groups: Mapping[str, Simplices]) -> dict[str, Rows]:
+    """The rows of the outer facets in each group that has any, and a name for the rest."""
+    lists = [facets, *groups.values()]
+    ends = np.cumsum([len(part) for part in lists])
+    labels, *group_labels = np.split(row_labels(np.concatenate(lists)), ends[:-1])
+    named = {}
+    unnamed = np.ones(len(facets), bool)
+    for name, members in zip(groups, group_labels, strict=True):
+        rows = np.flatnonzero(np.isin(labels, members))
+        if len(rows):
+            named[name] = rows
+            unnamed[rows] = False
+    if unnamed.any():
+        candidates = itertools.chain(["boundary"], (f"boundary{i}" for i in itertools.count(2)))
+        free_name = next(name for name in candidates if name not in named)
+        named[free_name] = np.flatnonzero(unnamed)
+    return named
+
+
+def _warn_of_overlap(points: Points, cells: Simplices) -> bool:
     """Whether cells overlap, with a warning if so."""
-    folded = folded_facets(points, cells[~is_flat(spokes_of(points, cells))])
+    folded = folded_facets(points, cells[~is_flat(jacobians(points, cells))])
     if len(folded):
         warnings.warn(
             f"The mesh has cells that overlap or are inside out, near {points[folded[0, 0]]}, so "
@@ -88,70 +99,125 @@ def _folds(points: Points, cells: np.ndarray) -> bool:
     return len(folded) > 0
 
 
-def _background(
-    points: Points, cells: np.ndarray, facets: np.ndarray, *groups: dict[str, Rows]
-) -> Background:
-    """The background of a mesh, whose groups are its walls and its regions."""
-    points, (cells, from_cells), (facets, from_facets) = without_flat_cells(points, cells, facets)
-    walls, regions = (
-        {name: np.flatnonzero(np.isin(origins, rows)) for name, rows in named.items()}
-        for named, origins in zip(groups, (from_facets, from_cells), strict=True)
+def _mesh(
+    points: Points,
+    cells: Simplices,
+    facets: Simplices,
+    boundaries: dict[str, Rows],
+    regions: dict[str, Rows],
+) -> Mesh:
+    """The given mesh, without its flat cells and with its boundary curved."""
+    repaired = without_flat_cells(points, cells, facets)
+    return curved_mesh(
+        repaired.points,
+        cells=repaired.cells.simplices,
+        facets=repaired.facets.simplices,
+        boundaries={name: repaired.facets.cut_from(rows) for name, rows in boundaries.items()},
+        regions={name: repaired.cells.cut_from(rows) for name, rows in regions.items()},
     )
-    return with_arcs(points, cells, facets, walls, regions)
 
 
-def _open_cracks(points: Points, facets: np.ndarray, normals: Points) -> Points:
-    """Part nodes that coincide, as on the two faces of a crack, by 1e-7 of a cell."""
-    _, place, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    doubled = counts[place.ravel()] > 1
+def _with_cracks_opened(points: Points, facets: Simplices, normals: Points) -> Points:
+    """Separate nodes that coincide, as on the two faces of a crack, by 1e-7 of a cell.
+
+    A node moves along the least-squares solution v of n · v = −1 on the crack's facets and
+    n · v = 0 on its other facets. So it backs away from the crack, and the other faces stay flat.
+    """
+    _, place = np.unique(points, axis=0, return_inverse=True)
+    place = place.ravel()
+    doubled = multiplicities(place) > 1
     if not doubled.any():
         return points
-    labels = row_labels(place.ravel()[facets])
-    cracked = np.bincount(labels)[labels] > 1
+    on_crack = multiplicities(row_labels(place[facets])) > 1
     # Where parts touch only at a point or an edge, every facet there gives way.
-    yields = cracked[:, None] | ~np.isin(facets, facets[cracked])
-    # Move inward from the crack's faces, but along any other wall, so that it stays flat.
-    gram, pull = np.zeros((*points.shape, points.shape[1])), np.zeros_like(points)
+    gives_way = on_crack[:, None] | ~np.isin(facets, facets[on_crack])
+
+    count, dimension = points.shape
+    gram = np.zeros((count, dimension, dimension))
+    right_side = np.zeros((count, dimension))
     np.add.at(gram, facets, (normals[:, :, None] * normals[:, None])[:, None])
-    np.add.at(pull, facets, -normals[:, None] * yields[..., None])
-    way = np.einsum("nij,nj->ni", np.linalg.pinv(gram[doubled], rcond=1e-6), pull[doubled])
-    size = norm(points[facets[:, 0]] - points[facets[:, -1]])[doubled[facets].any(axis=1)].min()
+    np.add.at(right_side, facets, np.where(gives_way[..., None], -normals[:, None], 0.0))
+    inverses = np.linalg.pinv(gram[doubled], rcond=1e-6)
+    directions = np.einsum("nij,nj->ni", inverses, right_side[doubled])
+
+    nearby = facets[doubled[facets].any(axis=1)]
+    cell_size = norm(points[nearby[:, 0]] - points[nearby[:, -1]]).min()
     opened = points.copy()
-    opened[doubled] += max(1e-7 * size, 1e-12 * np.abs(points).max()) * unit(way)
+    opened[doubled] += max(1e-7 * cell_size, 1e-12 * np.abs(points).max()) * unit(directions)
     return opened
 
 
-def _boundary(points: Points, facets: np.ndarray, normals: Points) -> Boundary:
-    """Average facet normals at the nodes: exactly for circles and spheres, evenly at creases."""
+def _boundary(points: Points, facets: Simplices, normals: Points) -> Boundary:
+    """The nodes of some facets, each with a weighted mean of the facets' normals.
+
+    Where the boundary is smooth the weights are Max's, which are exact on circles and spheres:
+    1 / |a| for an edge a, and sin θ / (|a| |b|) for a triangle with sides a and b at an angle θ. On
+    a crease they are the angles θ, which bisect it however the facets are cut.
+    """
     members, slot = np.unique(facets, return_inverse=True)
-    slot, corners = slot.reshape(facets.shape), points[facets]
-    one, other = (np.roll(corners, shift, axis=1) - corners for shift in (1, -1))
-    angles = weights = np.ones(facets.shape)
+    slot = slot.reshape(facets.shape)
+    corners = points[facets]
+    a = np.roll(corners, 1, axis=1) - corners
+    b = np.roll(corners, -1, axis=1) - corners
+    angles = np.ones(facets.shape)
+    smooth_weights = np.ones(facets.shape)
     if points.shape[1] == 2:
-        weights = 1 / norm(one)
+        smooth_weights = 1 / norm(a)
     elif points.shape[1] == 3:
-        angles = np.arctan2(norm(np.cross(one, other)), dot(one, other))
-        weights = np.sin(angles) / (norm(one) * norm(other))
+        angles = angles_between(a, b)
+        smooth_weights = np.sin(angles) / (norm(a) * norm(b))
 
-    def average(weights: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(members), points.shape[1]))
-        np.add.at(total, slot, weights[..., None] * normals[:, None])
-        return total
-
-    even = average(angles)
-    cancelled = norm(even)[slot] < 1e-5  # At a crack's tip, outward is along the crack.
-    even[slot[cancelled]] = unit(one + other + 1e-9 * normals[:, None])[cancelled]
-    creased = np.zeros(len(members), bool)
-    creased[slot[dot(unit(even)[slot], normals[:, None]) < np.cos(np.radians(35))]] = True
-    return Boundary(members, np.where(creased[:, None], even, average(weights)))
+    bisectors = _sum_at_nodes(slot, angles, normals)
+    at_tip = norm(bisectors)[slot] < 1e-5  # At a crack's tip, outward is along the crack.
+    bisectors[slot[at_tip]] = unit(a + b + 1e-9 * normals[:, None])[at_tip]
+    # Two faces at a bend are each tilted from their bisector by half of it.
+    tilted = dot(unit(bisectors)[slot], normals[:, None]) < np.cos(np.radians(35))
+    on_crease = np.isin(np.arange(len(members)), slot[tilted])
+    smooth_normals = _sum_at_nodes(slot, smooth_weights, normals)
+    return Boundary(members, np.where(on_crease[:, None], bisectors, smooth_normals))
 
 
-def _faces_something(origins: Points, normals: Points, points: Points, tolerance: float) -> Mask:
+def _sum_at_nodes(
+    facets: Simplices, weights: Float[np.ndarray, "facets corners"], normals: Points
+) -> Points:
+    """At each node, the sum of its facets' normals times the weights of their corners there."""
+    sums = np.zeros((facets.max() + 1, normals.shape[1]))
+    np.add.at(sums, facets, weights[..., None] * normals[:, None])
+    return sums
+
+
+def _visibility(
+    points: Points, facets: Simplices, normals: Points, contains: InCells
+) -> Visibility | None:
+    """Which nodes may be in one stencil; or `None` if the mesh is convex."""
+    corners = points[facets]
+    on_boundary = np.unique(facets)
+    off_hull = _has_points_in_front(corners[:, 0], normals, points[on_boundary], contains.tolerance)
+    if not off_hull.any():
+        return None
+    obstacles = FacetObstacles(
+        corners[off_hull],
+        normals[off_hull],
+        balls=enclosing_balls(corners[off_hull], contains.tolerance),
+        normals=normals[off_hull],
+        contains=contains,
+        tolerance=contains.tolerance,
+    )
+    sizes = np.zeros(len(points))
+    np.maximum.at(sizes, facets, norm(corners - np.roll(corners, 1, axis=1)))
+    return Visibility(obstacles, points[on_boundary], sizes[on_boundary])
+
+
+def _has_points_in_front(
+    origins: Points, normals: Points, points: Points, tolerance: float
+) -> Mask:
     """Which planes have points in front of them; on a huge surface, which might have."""
     if points.shape[1] > 1:
         points = points[ConvexHull(points - points[0], qhull_options="QJ").vertices]
-    if len(points) * len(origins) > 2e8:
+    pairs = len(points) * len(origins)
+    if pairs > 2e8:
         return np.ones(len(origins), bool)
-    parts = np.array_split(normals, 1 + len(points) * len(origins) // 2**20)
-    furthest = np.concatenate([(part @ (points - points[0]).T).max(axis=1) for part in parts])
+    offsets = points - points[0]
+    batches = np.array_split(normals, 1 + pairs // 2**20)
+    furthest = np.concatenate([(batch @ offsets.T).max(axis=1) for batch in batches])
     return furthest - dot(origins - points[0], normals) > 100 * tolerance

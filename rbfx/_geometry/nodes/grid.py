@@ -1,4 +1,4 @@
-"""Nodes on a regular grid."""
+"""Nodes on a regular grid, and their mesh by Kuhn's triangulation of the cube."""
 
 import itertools
 import math
@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from jaxtyping import Int
 
 from ..._runtime.checks import as_count
 from ..._runtime.types import Points
 from ..domains.shapes import Box
-from ..mesh.mesh import Background
-from .nodes import Nodes, check_fits, gather_boundaries
+from ..mesh.mesh import Mesh, make_mesh
+from ..simplices import Simplices
+from .nodes import BoundaryPart, Nodes, check_fits, gather_boundaries
 from .periodic import period_of, without_images
 
 
@@ -39,44 +41,69 @@ def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
             f"grid_nodes needs a Box, not a {type(box).__name__}. Use scatter_nodes for other "
             "domains."
         )
+    shape = _closed_shape(box, counts)
+    check_fits(float(math.prod(shape)), "Lower the counts.", bytes_each=40 * box.dimension)
+    axes = [
+        np.linspace(lower, upper, count)
+        for lower, upper, count in zip(box.lower, box.upper, shape, strict=True)
+    ]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, box.dimension)
+    grid = np.arange(len(points)).reshape(shape)
+    parts = []
+    for face, name in enumerate(box.names):
+        axis, side = divmod(face, 2)
+        indices = _face_of(grid, face).ravel()
+        normals = np.zeros((len(indices), box.dimension))
+        normals[:, axis] = 1.0 if side == 1 else -1.0
+        parts.append(BoundaryPart(name, indices, normals))
+    nodes = Nodes(
+        points,
+        gather_boundaries(parts),
+        contains=partial(Box.contains, box),
+        background=partial(_grid_mesh, points, shape, box.names) if box.dimension <= 3 else None,
+    )
+    return without_images(nodes, period_of(box))
+
+
+def _closed_shape(box: Box, counts: object) -> tuple[int, ...]:
+    """The number of points along each axis, with those on the upper periodic faces."""
     given = np.asarray(counts).tolist()
-    given = given if isinstance(given, list) else [given] * box.dimension
+    if not isinstance(given, list):
+        given = [given] * box.dimension
     if len(given) != box.dimension:
         raise ValueError(
             f"`counts` has {len(given)} entries, and the box has {box.dimension} axes. Give one "
             "number, or one for each axis."
         )
-    shape = [as_count(count, "counts", minimum=2) for count in given]
-    shape = [count + periodic for count, periodic in zip(shape, box.periodic, strict=True)]
-    check_fits(float(math.prod(shape)), "Lower the counts.", bytes_each=40 * box.dimension)
-    axes = [np.linspace(*axis) for axis in zip(box.lower, box.upper, shape, strict=True)]
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, box.dimension)
-    rows = np.arange(len(points)).reshape(shape)
-    parts = []
-    for face, name in enumerate(box.names):
-        axis, side = divmod(face, 2)
-        indices = np.ravel(rows.take(-side, axis=axis))
-        normals = np.zeros((len(indices), box.dimension))
-        normals[:, axis] = 2 * side - 1
-        parts.append((name, indices, normals))
-    contains = partial(Box.contains, box)
-    background = partial(_grid_cells, points, tuple(shape), box.names) if len(shape) < 4 else None
-    nodes = Nodes(points, gather_boundaries(parts), contains=contains, background=background)
-    return without_images(nodes, period_of(box))
+    checked = [as_count(count, "counts", minimum=2) for count in given]
+    return tuple(
+        count + 1 if periodic else count
+        for count, periodic in zip(checked, box.periodic, strict=True)
+    )
 
 
-def _kuhn(rows: np.ndarray) -> np.ndarray:
-    """Cut each cube of a grid into the simplices that climb its axes in every order."""
-    origins = np.ravel(rows[(slice(-1),) * rows.ndim])
-    steps = [rows[tuple(axis)] - rows.flat[0] for axis in np.eye(rows.ndim, dtype=int)]
-    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(steps)])
-    return (origins[:, None, None] + paths).reshape(-1, rows.ndim + 1)
+def _face_of(grid: Int[np.ndarray, "..."], face: int) -> Int[np.ndarray, "..."]:
+    """The lower face along axis k, for face 2k; the upper one, for face 2k + 1."""
+    axis, side = divmod(face, 2)
+    return np.asarray(grid.take(-1 if side == 1 else 0, axis=axis))
 
 
-def _grid_cells(points: Points, shape: tuple[int, ...], names: tuple[str, ...]) -> Background:
-    rows = np.arange(len(points)).reshape(shape)
-    faces = [_kuhn(np.asarray(rows.take(-(face % 2), face // 2))) for face in range(len(names))]
-    name = np.repeat(names, [len(face) for face in faces])
-    walls = {key: np.flatnonzero(name == key) for key in names}
-    straight = np.zeros((0, 2), np.int64), points[:0]
-    return Background(points, _kuhn(rows), np.concatenate(faces), walls, {}, *straight)
+def _kuhn_simplices(grid: Int[np.ndarray, "..."]) -> Simplices:
+    """Cut each cube of a grid into the d! simplices that climb its axes in every order."""
+    lowest_corners = np.ravel(grid[(slice(-1),) * grid.ndim])
+    strides = [grid[tuple(step)] - grid.flat[0] for step in np.eye(grid.ndim, dtype=int)]
+    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    return (lowest_corners[:, None, None] + paths).reshape(-1, grid.ndim + 1)
+
+
+def _grid_mesh(points: Points, shape: tuple[int, ...], names: tuple[str, ...]) -> Mesh:
+    grid = np.arange(len(points)).reshape(shape)
+    faces = [_kuhn_simplices(_face_of(grid, face)) for face in range(len(names))]
+    facet_names = np.repeat(names, [len(facets) for facets in faces])
+    return make_mesh(
+        points,
+        cells=_kuhn_simplices(grid),
+        facets=np.concatenate(faces),
+        boundaries={name: np.flatnonzero(facet_names == name) for name in names},
+        regions={},
+    )

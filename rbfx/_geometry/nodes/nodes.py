@@ -1,6 +1,7 @@
 """Nodes with named boundaries: what a PDE is solved on."""
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -9,10 +10,15 @@ from jaxtyping import Float, Int
 from ..._runtime.cache import snapshot
 from ..._runtime.checks import Data, as_points, as_real, check_distinct, check_finite, first_rows
 from ..._runtime.machine import memory
-from ..._runtime.types import Points
-from ..domains.patches import norm
-from ..mesh.mesh import Background
+from ..._runtime.types import Mask, Points, Rows
+from ..incidence import first_of_each
+from ..mesh.mesh import Mesh
+from ..names import check_name  # BRIDGE: nodes.nodes.check_name -> names.check_name
+from ..vectors import norm
 from .period import Period
+
+Predicate: TypeAlias = Callable[..., Mask]
+"""A function of one or two arrays of points, with one answer for each row."""
 
 
 def _as_indices(data: Data, name: str) -> Int[np.ndarray, "..."]:
@@ -53,7 +59,7 @@ class Boundary(eqx.Module):
         if rows.ndim != 1:
             raise ValueError(f"`indices` has shape {rows.shape}. Give a flat list of row numbers.")
         repeated = np.ones(len(rows), bool)
-        repeated[np.unique(rows, return_index=True)[1]] = False
+        repeated[first_of_each(rows)] = False
         if repeated.any():
             raise ValueError(
                 f"`indices` repeats nodes (entries {first_rows(repeated)}). List each node once."
@@ -65,8 +71,9 @@ class Boundary(eqx.Module):
 def _unit_normals(normals: Data, count: int) -> Float[np.ndarray, "members dimension"]:
     array = np.atleast_1d(as_real(normals, "normals"))
     if array.ndim == 1:
-        signs = len(array) == count and (np.abs(array) == 1).all()  # as in one dimension
-        array = array[:, None] if signs else np.tile(array, (count, 1))
+        # In one dimension a flat list gives ±1 for each node. Otherwise it is one normal for all.
+        one_sign_each = len(array) == count and (np.abs(array) == 1).all()
+        array = array[:, None] if one_sign_each else np.tile(array, (count, 1))
     if array.ndim != 2 or len(array) != count:
         raise ValueError(
             f"`normals` has shape {array.shape}, and there are {count} indices. Give one normal "
@@ -98,7 +105,8 @@ class Nodes(eqx.Module):
         contains: A function that says which of `(K, d)` points lie in the domain or on its
             boundary. `None` if that is not known.
         regions: The rows of the nodes in each named part. A node on an interface is in both.
-        background: Makes cells that follow curved walls. The functions that make nodes set it.
+        background: Makes a mesh that follows curved boundaries. The functions that make nodes
+            set it.
         period: How the nodes of a periodic `Box` repeat. Those functions set it too.
 
     Raises:
@@ -113,10 +121,10 @@ class Nodes(eqx.Module):
     points: Points
     boundaries: dict[str, Boundary]
     cells: Int[np.ndarray, "cells corners"] | None
-    visible: Callable[..., np.ndarray] | None = eqx.field(static=True)
-    contains: Callable[..., np.ndarray] | None = eqx.field(static=True)
+    visible: Predicate | None = eqx.field(static=True)
+    contains: Predicate | None = eqx.field(static=True)
     regions: dict[str, Int[np.ndarray, " _"]]
-    background: Callable[[], Background] | None = eqx.field(static=True)
+    background: Callable[[], Mesh] | None = eqx.field(static=True)
     period: Period | None = eqx.field(static=True)
 
     def __init__(
@@ -125,10 +133,10 @@ class Nodes(eqx.Module):
         boundaries: Mapping[str, Boundary],
         *,
         cells: Data | None = None,
-        visible: Callable[..., np.ndarray] | None = None,
-        contains: Callable[..., np.ndarray] | None = None,
+        visible: Predicate | None = None,
+        contains: Predicate | None = None,
         regions: Mapping[str, Data] | None = None,
-        background: Callable[[], Background] | None = None,
+        background: Callable[[], Mesh] | None = None,
         period: Period | None = None,
     ) -> None:
         self.points = snapshot(as_points(points))
@@ -136,25 +144,21 @@ class Nodes(eqx.Module):
         if not isinstance(boundaries, Mapping):
             raise ValueError(
                 f"`boundaries` is a {type(boundaries).__name__}. Give a dict from names to "
-                'boundaries, such as {"wall": rbfx.Boundary(indices, normals)}.'
+                'boundaries, such as {"left": rbfx.Boundary(indices, normals)}.'
             )
         for name, boundary in boundaries.items():
             _check_boundary(name, boundary, count, dimension)
         check_distinct(self.points)
         self.boundaries = dict(boundaries)
-        if cells is not None:
-            cells = snapshot(_as_indices(cells, "cells"))
-            if cells.shape[1:] != (dimension + 1,) or cells.max(initial=0) >= count:
-                raise ValueError(
-                    f"`cells` must have shape (C, {dimension + 1}) and entries below {count}. It "
-                    f"has shape {cells.shape} and entries up to {cells.max(initial=0)}."
-                )
-        self.cells, self.visible, self.contains = cells, visible, contains
+        self.cells = None if cells is None else _as_cells(cells, count, dimension)
+        self.visible = visible
+        self.contains = contains
         self.regions = {
             check_name(name): _region_rows(name, rows, count)
             for name, rows in (regions or {}).items()
         }
-        self.background, self.period = background, period
+        self.background = background
+        self.period = period
 
     @property
     def dimension(self) -> int:
@@ -164,20 +168,34 @@ class Nodes(eqx.Module):
     @property
     def interior(self) -> Int[np.ndarray, " interior"]:
         """The rows of the nodes that are on no boundary."""
-        free = np.ones(len(self.points), bool)
-        for boundary in self.boundaries.values():
-            free[boundary.indices] = False
-        return np.flatnonzero(free)
+        return np.flatnonzero(~boundary_mask(self))
 
 
-def check_name(name: object) -> str:
-    """A boundary name: any text except the wildcard."""
-    if not isinstance(name, str) or name in ("", "*"):
+def boundary_mask(nodes: Nodes) -> Mask:
+    """Which nodes are on some boundary."""
+    on_boundary = np.zeros(len(nodes.points), bool)
+    for boundary in nodes.boundaries.values():
+        on_boundary[boundary.indices] = True
+    return on_boundary
+
+
+def summed_normals(nodes: Nodes) -> Points:
+    """The sum of each node's normals on all its boundaries; zero if it has none."""
+    sums = np.zeros_like(nodes.points)
+    for boundary in nodes.boundaries.values():
+        if boundary.normals is not None:
+            sums[boundary.indices] += boundary.normals
+    return sums
+
+
+def _as_cells(data: Data, count: int, dimension: int) -> Int[np.ndarray, "cells corners"]:
+    cells = _as_indices(data, "cells")
+    if cells.shape[1:] != (dimension + 1,) or cells.max(initial=0) >= count:
         raise ValueError(
-            f'{name!r} cannot name a boundary. Use a non-empty string other than "*", which '
-            "stands for the rest of the boundary."
+            f"`cells` must have shape (C, {dimension + 1}) and entries below {count}. It "
+            f"has shape {cells.shape} and entries up to {cells.max(initial=0)}."
         )
-    return name
+    return snapshot(cells)
 
 
 def _region_rows(name: str, data: Data, count: int) -> Int[np.ndarray, " members"]:
@@ -209,21 +227,35 @@ def _check_boundary(name: object, boundary: object, count: int, dimension: int) 
         )
 
 
-def gather_boundaries(parts: Iterable[tuple[str, np.ndarray, np.ndarray]]) -> dict[str, Boundary]:
-    """Join (name, indices, normals) by name. A node listed twice gets the sum of its normals."""
-    named: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for name, indices, normals in parts:
-        if len(indices):
-            named.setdefault(name, []).append((indices, normals))
-    boundaries = {}
-    for name, pieces in named.items():
-        indices, normals = map(np.concatenate, zip(*pieces, strict=True))
-        members, first, slot = np.unique(indices, return_index=True, return_inverse=True)
-        total = np.zeros((len(members), normals.shape[1]))
-        np.add.at(total, slot, normals)
-        cancelled = norm(total) < 1e-9 * norm(normals[first])
-        boundaries[name] = Boundary(members, np.where(cancelled[:, None], normals[first], total))
-    return boundaries
+class BoundaryPart(NamedTuple):
+    """Nodes of one face or edge of a boundary, with their outward normals on it."""
+
+    name: str
+    indices: Int[np.ndarray, " members"]
+    normals: Float[np.ndarray, "members dimension"]
+
+
+def gather_boundaries(parts: Iterable[BoundaryPart]) -> dict[str, Boundary]:
+    """Join the parts that have one name. A node in several gets the sum of its normals."""
+    by_name: dict[str, list[BoundaryPart]] = {}
+    for part in parts:
+        if len(part.indices):
+            by_name.setdefault(part.name, []).append(part)
+    return {
+        name: _merged_boundary(
+            np.concatenate([part.indices for part in named]),
+            np.concatenate([part.normals for part in named]),
+        )
+        for name, named in by_name.items()
+    }
+
+
+def _merged_boundary(indices: Rows, normals: Points) -> Boundary:
+    members, first, slot = np.unique(indices, return_index=True, return_inverse=True)
+    sums = np.zeros((len(members), normals.shape[1]))
+    np.add.at(sums, slot, normals)
+    cancelled = norm(sums) < 1e-9 * norm(normals[first])  # As at a cusp.
+    return Boundary(members, np.where(cancelled[:, None], normals[first], sums))
 
 
 def check_fits(count: float | int, remedy: str, bytes_each: int = 1000) -> None:

@@ -1,4 +1,4 @@
-"""Making the nodes of a periodic domain from those of the closed one."""
+"""The nodes of a periodic domain: make opposite faces of the closed one alike, then drop one."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,53 +6,63 @@ from functools import partial
 
 import numpy as np
 
-from ..._runtime.types import Lengths, Points
-from ..domains.outline import Outline
-from ..domains.shapes import AbstractDomain
+from ..._runtime.types import Lengths, Points, Rows
+from ..domains.domain import AbstractDomain
+from ..domains.shape_brep import ShapeBRep
+from ..mesh.mesh import Mesh
+from ..names import SEAM
 from .boundary_nodes import BoundaryNodes
 from .nodes import Boundary, Nodes
-from .period import SEAM, Period, renumbered
+from .period import Period
+from .spacing import SizeFunction
 
 
 def period_of(domain: AbstractDomain) -> Period | None:
-    """That of the periodic boxes in a domain, if there are any."""
-    shapes = domain.shapes() if domain.combines else []
-    faces = [patch for shape in shapes for patch in shape if patch.name == SEAM]
+    """The period of the periodic boxes in a domain, if there are any."""
+    faces = [patch for shape in domain.shapes() for patch in shape if patch.name == SEAM]
     if not faces:
         return None
     lower, upper = domain.bounds
-    return Period(lower, (upper - lower) * np.any([face.normal != 0 for face in faces], axis=0))
+    is_periodic = np.any([face.normal != 0 for face in faces], axis=0)
+    return Period(lower, lengths=np.where(is_periodic, upper - lower, 0.0))
 
 
-def alike_across(sizes: Callable[[Points], Lengths], period: Period, points: Points) -> Lengths:
+def periodic_sizes(spacing: SizeFunction, period: Period, points: Points) -> Lengths:
     """A spacing that on periodic faces is the least of those at all copies of a point."""
-    found, rows = np.array(sizes(points)), np.flatnonzero(period.on_seam(points))
-    copies = [points[rows]]
-    for axis in np.flatnonzero(period.lengths).tolist() if len(rows) else ():
+    sizes = np.array(spacing(points))
+    seam = np.flatnonzero(period.on_seam(points))
+    if not len(seam):
+        return sizes
+    copies = [points[seam]]
+    for axis in np.flatnonzero(period.lengths).tolist():
         copies += [period.across(copy, axis) for copy in copies]
-    found[rows] = np.min([found[rows], *map(sizes, copies[1:])], axis=0)
-    return found
+    for copy in copies[1:]:
+        sizes[seam] = np.minimum(sizes[seam], spacing(copy))
+    return sizes
 
 
-def with_faces_alike(
-    surface: BoundaryNodes, edges: np.ndarray, shell: Outline, period: Period
+def with_matching_faces(
+    boundary: BoundaryNodes, on_curves: Rows, brep: ShapeBRep, period: Period
 ) -> BoundaryNodes:
-    """In space, copy the nodes inside each near face to the far one. `edges` are on curves."""
-    inner = (shell.names[surface.patch] == SEAM) & ~np.isin(surface.node, edges)
-    near = inner & (surface.normals.sum(axis=1) < 0)
-    if not near.any():
-        return surface
-    kept = surface.only(~inner | near)
-    used = np.delete(np.arange(len(surface.points)), surface.node[inner & ~near])
-    node = np.searchsorted(used, kept.node)
-    copies = surface.only(near)
-    points = surface.points[copies.node] - copies.normals * period.lengths
-    patch = np.zeros(len(points), np.int64)
-    for index in np.flatnonzero(shell.names == SEAM)[::-1]:
-        patch[shell.patches.take(index).covers(points, 100 * shell.tolerance)] = index
-    added = len(used) + np.arange(len(points)), patch, -copies.normals, shell.sides(patch, points)
-    fields = map(np.concatenate, zip((node, *kept[3:]), added, strict=True))
-    return BoundaryNodes(np.vstack([surface.points[used], points]), surface.corners, *fields)
+    """In space, replace the nodes inside each upper periodic face by copies of the lower one's.
+
+    The nodes `on_curves` match already, since opposite curves are divided alike.
+    """
+    in_face = (brep.names[boundary.patch] == SEAM) & ~np.isin(boundary.node, on_curves)
+    in_lower = in_face & (boundary.normals.sum(axis=1) < 0)
+    in_upper = in_face & ~in_lower
+    if not in_lower.any():
+        return boundary
+    lower = boundary.only(in_lower)
+    copies = boundary.points[lower.node] - lower.normals * period.lengths
+    patch = np.zeros(len(copies), np.int64)
+    for face in np.flatnonzero(brep.names == SEAM)[::-1]:  # So that the leftmost shape wins.
+        patch[brep.patches.take(face).covers(copies, 100 * brep.tolerance)] = face
+
+    staying = np.delete(np.arange(len(boundary.points)), boundary.node[in_upper])
+    rest = boundary.only(~in_upper)
+    rest = rest._replace(points=boundary.points[staying], node=np.searchsorted(staying, rest.node))
+    return rest.extended(copies, patch, -lower.normals, brep.sides(patch, copies))
 
 
 def without_images(closed: Nodes, period: Period | None) -> Nodes:
@@ -60,22 +70,48 @@ def without_images(closed: Nodes, period: Period | None) -> Nodes:
     if period is None:
         return closed
     twins = period.twins(closed.points)
-    own = twins == np.arange(len(twins))
-    order = np.argsort(~own, kind="stable")
-    rank, boundaries = np.argsort(order), {}
+    is_image = twins != np.arange(len(twins))
+    order = np.argsort(is_image, kind="stable")  # The images go last.
+    new_row = np.argsort(order)
+    node_of = new_row[twins]
+
+    make_mesh = closed.background and partial(_reordered_mesh, closed.background, order)
+    with_images = Nodes(
+        closed.points[order],
+        {name: Boundary(new_row[b.indices], b.normals) for name, b in closed.boundaries.items()},
+        visible=closed.visible,
+        contains=closed.contains,
+        background=make_mesh,
+    )
+    boundaries = {}
     for name, boundary in closed.boundaries.items():
         if name != SEAM and boundary.normals is not None:
-            rows, first = np.unique(rank[twins[boundary.indices]], return_index=True)
+            rows, first = np.unique(node_of[boundary.indices], return_index=True)
             boundaries[name] = Boundary(rows, boundary.normals[first])
-    walls = {name: Boundary(rank[b.indices], b.normals) for name, b in closed.boundaries.items()}
-    background = closed.background and partial(renumbered, closed.background, order)
-    common: dict = {"visible": closed.visible, "contains": closed.contains}
-    whole = Nodes(closed.points[order], walls, background=background, **common)
     return Nodes(
-        closed.points[own],
+        closed.points[~is_image],
         boundaries,
-        regions={name: rank[twins[rows]] for name, rows in closed.regions.items()},
-        background=background,
-        period=dataclasses.replace(period, closed=whole, origins=rank[twins[order]]),
-        **common,
+        visible=closed.visible,
+        contains=closed.contains,
+        regions={name: node_of[rows] for name, rows in closed.regions.items()},
+        background=make_mesh,
+        period=dataclasses.replace(period, closed=with_images, origins=node_of[order]),
+    )
+
+
+def _reordered_mesh(make_mesh: Callable[[], Mesh], order: Rows) -> Mesh:
+    """The mesh with its first vertices in this order, and no boundary on the periodic faces."""
+    mesh = make_mesh()
+    order = np.append(order, np.arange(len(order), len(mesh.points)))
+    new_row = np.argsort(order)
+    return Mesh(
+        points=mesh.points[order],
+        cells=new_row[mesh.cells],
+        facets=new_row[mesh.facets],
+        walls={name: rows for name, rows in mesh.walls.items() if name != SEAM},
+        regions=mesh.regions,
+        arcs=new_row[mesh.arcs],
+        middles=mesh.middles,
+        creases=new_row[mesh.creases],
+        interface_creases=new_row[mesh.interface_creases],
     )

@@ -1,31 +1,38 @@
-"""Fill a domain with evenly spread nodes."""
+"""`scatter_nodes`: place nodes on a domain's boundary and then inside it, and name them."""
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from ..._runtime.checks import Data
-from ..._runtime.types import Lengths, Mask, Number, Points, Rows
+from ..._runtime.types import Number, Points, Rows
+from ..domains.brep import OUTSIDE, AbstractBRep, is_boundary, outward_signs
 from ..domains.closed_surface import ClosedSurface
-from ..domains.faceting import Faceting, FacetWalls
-from ..domains.outline import Curves, Outline
-from ..domains.patches import dot, norm
-from ..domains.shapes import AbstractDomain
-from ..domains.shell import OUTSIDE, AbstractShell, is_wall, outward
-from ..domains.visibility import AbstractWalls, DomainWalls, Visibility
-from ..mesh.boundary_complex import Armature, Wire
-from ..mesh.conform import conforming_cells, interval_cells
-from ..mesh.mesh import Background
-from ..proximity import Balls, build_tree, nearest_within, survivors
-from .boundary_nodes import BoundaryNodes, divide_curves, sample_curves, surface_nodes
-from .fill import DENSITY, Chart, Region, fill, scrambled
-from .nodes import Nodes, gather_boundaries
-from .periodic import alike_across, period_of, with_faces_alike, without_images
-from .spacing import Spacing, as_spacing, check_count, format_point
+from ..domains.curves import ShapeCurves
+from ..domains.domain import AbstractDomain
+from ..domains.faceted_brep import FacetedBRep
+from ..domains.obstacles import AbstractObstacles, FacetObstacles, PatchObstacles
+from ..domains.shape_brep import ShapeBRep
+from ..domains.visibility import Visibility
+from ..mesh.boundary_complex import BoundaryComplex, Segments
+from ..mesh.conform import conforming_mesh, interval_mesh
+from ..mesh.mesh import Mesh
+from ..proximity import Balls, build_tree, nearest_within
+from ..vectors import dot, format_point
+from .boundary_nodes import BoundaryNodes, discretise_boundary
+from .fill import fill
+from .nodes import Boundary, BoundaryPart, Nodes, gather_boundaries
+from .on_curves import divide_curves, sample_curves
+from .period import Period
+from .periodic import period_of, periodic_sizes, with_matching_faces, without_images
+from .seeds import Chart, Region
+from .spacing import DENSITY, Spacing, as_spacing, check_count, quasi_random
+from .thinning import thin_out
 
-_COINCIDENT = 1e-4  # In spacings. A narrower cell would cost more digits than it gains.
 _NO_BOUNDARY = "The spacing is too coarse: no node fits on the boundary. Lower it."
 _EMPTY = (
     "The domain is empty: nothing is left after its differences and intersections. Check the "
@@ -70,56 +77,135 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         )
     sizes = as_spacing(spacing, domain.dimension, finest=2000 * domain.tolerance)
     _check_size(domain, sizes)
-    if (period := period_of(domain)) is not None and sizes.function is not None:
-        sizes = dataclasses.replace(sizes, function=partial(alike_across, sizes.requested, period))
-    shell = Faceting(domain, sizes) if isinstance(domain, ClosedSurface) else Outline(domain)
-    if isinstance(shell, Outline) and domain.dimension == 1:
-        surface, interior = _intervals(shell, sizes)
-        points = np.vstack([surface.points, interior])
-        make = partial(interval_cells, shell, points, surface.patch)
+    period = period_of(domain)
+    if period is not None and sizes.function is not None:
+        sizes = dataclasses.replace(
+            sizes, function=partial(periodic_sizes, sizes.requested, period)
+        )
+    brep = FacetedBRep(domain, sizes) if isinstance(domain, ClosedSurface) else ShapeBRep(domain)
+    if isinstance(brep, ShapeBRep) and domain.dimension == 1:
+        placement = _place_on_line(brep, sizes)
     else:
-        crowd, wire, rim, sizes = surface_nodes(shell, sizes)
-        if not len(crowd.points):
-            raise ValueError(_NO_BOUNDARY if domain.inside(_samples(domain)).any() else _EMPTY)
-        if period is not None and isinstance(shell, Outline):
-            crowd = with_faces_alike(crowd, wire.ends, shell, period)
-        surface, same = _thinned(crowd, sizes(crowd.points), _walls(shell, crowd, sizes))
-        chart = Chart(rim.points.min(axis=0), rim.points.max(axis=0))
-        interior = fill(Region([chart], domain.inside, rim), surface.points, sizes)
-        points = np.vstack([surface.points, interior])
-        make = partial(_cells, shell, points, crowd, wire, same)
-    _check_resolved(shell, surface, interior, sizes)
-    walls = _walls(shell, surface, sizes)
-    visible = walls and Visibility(walls, surface.points, sizes(surface.points))
-    regions = _region_nodes(shell, surface, interior)
-    surface = surface.only(is_wall(surface.sides))
-    order = np.argsort(surface.patch, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(surface.patch[order])) + 1)
-    boundaries = gather_boundaries(
-        (str(shell.names[surface.patch[g[0]]]), surface.node[g], surface.normals[g]) for g in groups
+        placement = _place(domain, brep, sizes, period)
+    _check_resolved(brep, placement)
+    return without_images(_as_nodes(domain, brep, placement), period)
+
+
+class _Placement(NamedTuple):
+    """The nodes of a domain, before they are named.
+
+    Attributes:
+        points: Those of `boundary`, and then the interior ones.
+        boundary: The nodes on the boundary and on interfaces.
+        spacing: The spacing that they have.
+        make_mesh: Makes their mesh. It can be pickled, and so does not refer to the spacing.
+    """
+
+    points: Points
+    boundary: BoundaryNodes
+    spacing: Spacing
+    make_mesh: Callable[[], Mesh]
+
+    @property
+    def interior(self) -> Points:
+        return self.points[len(self.boundary.points) :]
+
+
+def _place(
+    domain: AbstractDomain, brep: ShapeBRep | FacetedBRep, spacing: Spacing, period: Period | None
+) -> _Placement:
+    """The nodes of a domain in two or three dimensions."""
+    candidates, segments, samples, spacing = discretise_boundary(brep, spacing)
+    if not len(candidates.points):
+        raise ValueError(_NO_BOUNDARY if domain.inside(_probes(domain)).any() else _EMPTY)
+    if period is not None and isinstance(brep, ShapeBRep):
+        candidates = with_matching_faces(candidates, segments.ends.ravel(), brep, period)
+    obstacles = _obstacles(brep, candidates, spacing)
+    boundary, node_in_place = thin_out(candidates, spacing(candidates.points), obstacles)
+
+    chart = Chart(samples.points.min(axis=0), samples.points.max(axis=0))
+    interior = fill(Region(domain.inside, samples), [chart], boundary.points, spacing)
+    points = np.vstack([boundary.points, interior])
+    make_mesh = partial(_mesh, brep, points, candidates, segments, node_in_place)
+    return _Placement(points, boundary, spacing, make_mesh)
+
+
+def _place_on_line(brep: ShapeBRep, spacing: Spacing) -> _Placement:
+    """The nodes of a domain in one dimension, whose patches are points."""
+    positions = brep.patches.origin
+    sides = brep.sides(np.arange(len(positions)), positions)
+    patch = np.argsort(positions[:, 0])
+    patch = patch[outward_signs(sides[patch]) != 0]
+    if not len(patch):
+        raise ValueError(_EMPTY)
+    boundary = BoundaryNodes(
+        points=positions[patch],
+        corner_count=len(patch),
+        node=np.arange(len(patch)),
+        patch=patch,
+        normals=outward_signs(sides[patch])[:, None],
+        sides=sides[patch],
     )
-    contains = partial(_contains, domain, surface.points)
-    background = partial(_with_walls, make, tuple(boundaries))
-    nodes = Nodes(
-        points,
+    left = np.flatnonzero(boundary.sides[:, 1] != OUTSIDE)
+    starts = boundary.points[left]
+    intervals = ShapeCurves(
+        origin=starts,
+        u=boundary.points[left + 1] - starts,
+        v=np.zeros_like(starts),
+        start=np.zeros(len(left)),
+        stop=np.ones(len(left)),
+    )
+    interval, t = divide_curves(intervals, sample_curves(intervals, spacing))
+    points = np.vstack([boundary.points, intervals.on(interval, t)])
+    return _Placement(points, boundary, spacing, partial(interval_mesh, brep, points, patch))
+
+
+def _mesh(
+    brep: AbstractBRep,
+    nodes: Points,
+    candidates: BoundaryNodes,
+    segments: Segments,
+    node_in_place: Rows,
+) -> Mesh:
+    """The mesh of the nodes. Its boundary also needs the candidates that were thinned out."""
+    inside_faces = candidates.only(~np.isin(candidates.node, segments.ends))
+    complex_ = BoundaryComplex(candidates.points, segments, inside_faces.node, inside_faces.patch)
+    return conforming_mesh(brep, complex_.with_nodes_first(nodes, node_in_place))
+
+
+def _as_nodes(domain: AbstractDomain, brep: ShapeBRep | FacetedBRep, placed: _Placement) -> Nodes:
+    surface = placed.boundary.points
+    obstacles = _obstacles(brep, placed.boundary, placed.spacing)
+    regions = _region_nodes(brep, placed)
+    boundaries = _named_boundaries(brep, placed.boundary)
+    return Nodes(
+        placed.points,
         boundaries,
-        visible=visible,
-        contains=contains,
+        visible=obstacles and Visibility(obstacles, surface, placed.spacing(surface)),
+        contains=partial(_contains, domain, surface),
         regions=regions,
-        background=background,
+        background=partial(_with_every_boundary, placed.make_mesh, tuple(boundaries)),
     )
-    return without_images(nodes, period)
 
 
-def _region_nodes(
-    shell: AbstractShell, surface: BoundaryNodes, interior: Points
-) -> dict[str, Rows]:
-    """The nodes in each region and on its walls and interfaces."""
-    if not shell.regions:
+def _named_boundaries(brep: AbstractBRep, nodes: BoundaryNodes) -> dict[str, Boundary]:
+    outer = nodes.only(is_boundary(nodes.sides))
+    order = np.argsort(outer.patch, kind="stable")
+    parts = []
+    for rows in np.split(order, np.flatnonzero(np.diff(outer.patch[order])) + 1):
+        name = str(brep.names[outer.patch[rows[0]]])
+        parts.append(BoundaryPart(name, outer.node[rows], outer.normals[rows]))
+    return gather_boundaries(parts)
+
+
+def _region_nodes(brep: AbstractBRep, placed: _Placement) -> dict[str, Rows]:
+    """The nodes in each region, with those on its boundary and its interfaces."""
+    if not brep.regions:
         return {}
-    node = np.r_[np.repeat(surface.node, 2), len(surface.points) + np.arange(len(interior))]
-    materials = np.r_[surface.sides.ravel(), shell.materials(interior)]
-    regions = {name: node[materials == row] for row, name in enumerate(shell.regions)}
+    interior_rows = np.arange(len(placed.boundary.points), len(placed.points))
+    node = np.append(placed.boundary.node.repeat(2), interior_rows)
+    material = np.append(placed.boundary.sides, brep.materials(placed.interior))
+    regions = {name: node[material == number] for number, name in enumerate(brep.regions)}
     for name, rows in regions.items():
         if not len(rows):
             raise ValueError(
@@ -130,45 +216,78 @@ def _region_nodes(
     return regions
 
 
-def _with_walls(make: Callable[[], Background], names: tuple[str, ...]) -> Background:
-    """The cells, with a wall for every boundary: even the tip of a slit, which has no facets."""
-    cells = make()
-    return cells._replace(walls={key: cells.walls.get(key, np.zeros(0, np.int64)) for key in names})
+def _with_every_boundary(make_mesh: Callable[[], Mesh], names: tuple[str, ...]) -> Mesh:
+    """The mesh with all the nodes' boundaries: even the tip of a slit, which has no facets."""
+    mesh = make_mesh()
+    no_facets = np.zeros(0, np.int64)
+    return mesh._replace(walls={name: mesh.walls.get(name, no_facets) for name in names})
 
 
-def _cells(
-    shell: AbstractShell, nodes: Points, crowd: BoundaryNodes, wire: Wire, same: Rows
-) -> Background:
-    faces = np.c_[crowd.node, crowd.patch][~np.isin(crowd.node, wire.ends)]
-    return conforming_cells(shell, Armature(crowd.points, wire, faces).around(nodes, same))
-
-
-def _contains(domain: AbstractDomain, boundary: Points, points: Data) -> np.ndarray:
-    """Like `domain.contains`, but sure of boundary nodes at even the sharpest corner."""
+def _contains(domain: AbstractDomain, boundary: Points, points: Data) -> Bool[np.ndarray, "..."]:
+    """Like `domain.contains`, but sure of the boundary nodes at even the sharpest corner."""
     found = domain.contains(points)
-    flat, rows = np.reshape(points, (-1, domain.dimension)).astype(float), found.reshape(-1)
-    rest = np.flatnonzero(~rows & np.isfinite(flat).all(axis=1))
+    contained = found.reshape(-1)
+    queries = np.reshape(points, (-1, domain.dimension)).astype(float)
+    rest = np.flatnonzero(~contained & np.isfinite(queries).all(axis=1))
     reach = np.full(len(rest), 4 * domain.tolerance)
-    rows[rest] = np.isfinite(nearest_within(build_tree(boundary), flat[rest], reach)[0])
-    return rows.reshape(found.shape)
+    contained[rest] = nearest_within(build_tree(boundary), queries[rest], reach).found
+    return contained.reshape(found.shape)
 
 
-def _samples(domain: AbstractDomain) -> Points:
+def _obstacles(
+    brep: ShapeBRep | FacetedBRep, nodes: BoundaryNodes, spacing: Spacing
+) -> AbstractObstacles | None:
+    """The parts of the boundary that have some of the domain in front of them, if any do."""
+    if isinstance(brep, ShapeBRep):
+        outer = nodes.only(is_boundary(nodes.sides))
+        hollow = outer.only(_is_off_hull(brep, outer))
+        if not len(hollow.node):
+            return None
+        centres = hollow.points[hollow.node]
+        return PatchObstacles(brep, hollow.patch, centres, spacing(centres), hollow.normals)
+    if brep.convex:
+        return None
+    centres = nodes.points[nodes.node]
+    return FacetObstacles(
+        brep.triangles.corners,
+        brep.normals,
+        balls=Balls(centres, spacing(centres)),  # The triangles may be huge.
+        normals=nodes.normals,
+        contains=partial(ClosedSurface.closure, brep.surface),
+        tolerance=brep.tolerance,
+    )
+
+
+def _is_off_hull(brep: ShapeBRep, nodes: BoundaryNodes) -> Bool[np.ndarray, " incidences"]:
+    """Which incidences are on a spherical hole, or on a patch with some node in front of it."""
+    patches = brep.patches.take(nodes.patch)
+    faces_outward = dot(nodes.normals, patches.normals(nodes.points[nodes.node])) > 0
+    off_hull = (patches.radius > 0) & ~faces_outward
+    for patch in np.unique(nodes.patch):
+        rows = nodes.patch == patch
+        heights = brep.patches.take(patch).heights(nodes.points)
+        furthest = np.where(faces_outward[rows], heights.max(), -heights.min())
+        off_hull[rows] |= furthest > 8 * brep.tolerance
+    return off_hull
+
+
+def _probes(domain: AbstractDomain) -> Points:
+    """Points all over the domain's bounding box."""
     lower, upper = domain.bounds
-    return lower + (upper - lower) * scrambled(2048, domain.dimension)
+    return lower + (upper - lower) * quasi_random(2048, domain.dimension)
 
 
 def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
-    """Estimate the number of nodes before making any."""
+    """Estimate the number of nodes, ρ ∫ dx / h^d, by quasi-Monte Carlo before making any."""
     lower, upper = domain.bounds
     if (upper - lower <= 8 * domain.tolerance).any():
         raise ValueError(_EMPTY)
-    points = _samples(domain)
-    sizes = spacing.requested(points[domain.inside(points)])
-    # A few samples may fall where a graded spacing is at its very finest.
+    probes = _probes(domain)
+    sizes = spacing.requested(probes[domain.inside(probes)])
     with np.errstate(over="ignore"):
-        counts = np.sort(((upper - lower) / sizes[:, None]).prod(axis=1))[:-4]
-    check_count(float(DENSITY * counts.sum() / len(points)))
+        counts = ((upper - lower) / sizes[:, None]).prod(axis=1)
+    # A few probes may fall where a graded spacing is at its very finest.
+    check_count(float(DENSITY * np.sort(counts)[:-4].sum() / len(probes)))
     if spacing.constant is not None and spacing.constant < spacing.finest:
         raise ValueError(
             f"The spacing {spacing.constant:g} is too fine for float64 at these coordinates. Raise "
@@ -176,98 +295,23 @@ def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
         )
 
 
-def _intervals(shell: Outline, spacing: Spacing) -> tuple[BoundaryNodes, Points]:
-    """The boundary and interior nodes of a 1-D domain."""
-    ends = shell.patches.origin
-    sides = shell.sides(np.arange(len(ends)), ends)
-    patch = np.argsort(ends[:, 0])
-    patch = patch[outward(sides[patch]) != 0]
-    if not len(patch):
-        raise ValueError(_EMPTY)
-    ends, sides = ends[patch], sides[patch]
-    filled = np.flatnonzero(sides[:, 1] != OUTSIDE)
-    left, right, zeros = ends[filled], ends[filled + 1], np.zeros(len(filled))
-    curves = Curves(left, right - left, 0 * left, zeros, zeros + 1)
-    curve, t = divide_curves(curves, sample_curves(curves, spacing))
-    rows = np.arange(len(patch))
-    surface = BoundaryNodes(ends, len(patch), rows, patch, outward(sides)[:, None], sides)
-    return surface, curves.take(curve).at(t)
-
-
-def _walls(
-    shell: Outline | Faceting, surface: BoundaryNodes, spacing: Spacing
-) -> AbstractWalls | None:
-    """The walls that have some of the domain in front of them, if there are any."""
-    if isinstance(shell, Faceting):
-        centres = surface.points[surface.node]
-        return (
-            None if shell.convex else FacetWalls(shell, centres, spacing(centres), surface.normals)
-        )
-    surface = surface.only(is_wall(surface.sides))
-    points, hollow = surface.points, np.zeros(len(surface.node), bool)
-    patches = shell.patches.take(surface.patch)
-    signs = np.sign(dot(surface.normals, patches.normals(points[surface.node])))
-    for index in np.unique(surface.patch):
-        heights, rows = shell.patches.take(index).heights(points), surface.patch == index
-        front = np.where(signs[rows] > 0, heights.max(), -heights.min()) > 8 * shell.tolerance
-        hollow[rows] = front | ((signs[rows] < 0) & (patches.radius[rows] > 0))
-    if not hollow.any():
-        return None
-    centres, index = points[surface.node[hollow]], surface.patch[hollow]
-    sizes, normals = spacing(centres), surface.normals[hollow]
-    return DomainWalls(shell, index, centres, sizes, normals)
-
-
-def _thinned(
-    surface: BoundaryNodes, sizes: Lengths, walls: AbstractWalls | None
-) -> tuple[BoundaryNodes, Rows]:
-    """Drop boundary nodes that crowd an earlier one, as in a sharp wedge or at a slit's tip.
-
-    The node that stays takes over the boundaries of a corner that goes, and of any node that
-    all but coincides with it.
-
-    Returns:
-        The nodes that stay, and for each former node the one that is in its place, or -1.
-    """
-    points = surface.points
-    i, j = Balls(points, 0.2 * sizes).touching(points, 0.2 * sizes)
-    apart = norm(points[i] - points[j]) / sizes[j]
-    same = apart < 0.02
-    # Both faces of a thin layer keep their nodes, since they touch different materials.
-    touches = np.zeros((len(points), surface.sides.max() + 2), bool)
-    touches[surface.node[:, None], surface.sides] = True
-    alike = (touches[i] == touches[j]).all(axis=1) | (apart < _COINCIDENT)
-    crowded = (i < j) & (same | (j >= surface.corners)) & alike
-    if walls is not None:
-        crowded[crowded] = walls.clear(points[i[crowded]], points[j[crowded]])
-    keep = survivors(len(points), i[crowded], j[crowded])
-    heir = np.where(keep, np.cumsum(keep) - 1, -1)
-    merged = crowded & same & keep[i] & ~keep[j]
-    heir[j[merged]] = heir[i[merged]]
-    node = heir[surface.node]
-    in_place = (heir >= 0) & (norm(points[keep][heir] - points) < _COINCIDENT * sizes)
-    corners = int(keep[: surface.corners].sum())
-    thinned = surface._replace(points=points[keep], corners=corners, node=node).only(node >= 0)
-    return thinned, np.where(in_place, heir, -1)
-
-
-def _check_resolved(
-    shell: AbstractShell, surface: BoundaryNodes, interior: Points, spacing: Spacing
-) -> None:
-    """Raise if a shape is smaller than the spacing, or a part of the domain has no interior."""
-    sizes = spacing.requested(surface.points)[surface.node]
-    points, width = surface.points[surface.node], shell.widths[surface.patch]
-    served = np.isfinite(nearest_within(build_tree(interior), points, 4 * sizes)[0])
-    small = (width < 0.999 * sizes) & (points.shape[1] > 1)
-    starved: Mask = ~np.isin(surface.patch, surface.patch[served])
+def _check_resolved(brep: AbstractBRep, placed: _Placement) -> None:
+    """Raise if a shape is smaller than the spacing, or a patch has no interior node near it."""
+    boundary = placed.boundary
+    points = boundary.points[boundary.node]
+    sizes = placed.spacing.requested(boundary.points)[boundary.node]
+    too_small = (brep.widths[boundary.patch] < 0.999 * sizes) & (points.shape[1] > 1)
+    near_interior = nearest_within(build_tree(placed.interior), points, 4 * sizes).found
+    isolated = ~np.isin(boundary.patch, boundary.patch[near_interior])
     for bad, cause in (
-        (small, "is larger than the shape that it bounds"),
-        (starved, "leaves no room for interior nodes beside it"),
+        (too_small, "is larger than the shape that it bounds"),
+        (isolated, "leaves no room for interior nodes beside it"),
     ):
         if bad.any():
             row = np.argmax(bad)
+            name = str(brep.names[boundary.patch[row]])
             raise ValueError(
-                f"The spacing is too coarse for boundary {str(shell.names[surface.patch[row]])!r}:"
-                f" {sizes[row]:g} at {format_point(points[row])} {cause}. Lower the spacing, or "
-                "give a function that is finer there."
+                f"The spacing is too coarse for boundary {name!r}: {sizes[row]:g} at "
+                f"{format_point(points[row])} {cause}. Lower the spacing, or give a function that "
+                "is finer there."
             )

@@ -1,4 +1,4 @@
-"""Rims that no boundary covers, and re-entrant corners, found from bare nodes."""
+"""Undeclared boundaries, and re-entrant corners, found from bare nodes."""
 
 from pathlib import Path
 
@@ -8,8 +8,9 @@ from scipy.stats import qmc
 
 import rbfx
 from rbfx import Ball, Boundary, Box, Nodes, Polygon, scatter_nodes
-from rbfx._geometry.nodes.diagnosis import inner_corners, open_rim
-from rbfx._geometry.nodes.nodes import gather_boundaries
+from rbfx._geometry.nodes.nodes import BoundaryPart, gather_boundaries
+from rbfx._geometry.nodes.reentrant import inner_corners
+from rbfx._geometry.nodes.undeclared import undeclared_boundary
 
 MESHES = Path(__file__).with_name("meshes")
 SQUARE = Box((0, 0), (1, 1))
@@ -29,29 +30,32 @@ MAPS = {
 @pytest.mark.parametrize("bend", MAPS)
 @pytest.mark.parametrize("inside", INSIDES)
 @pytest.mark.parametrize(("dimension", "count"), [(1, 200), (2, 40), (3, 14)])
-def test_a_cloud_is_open_only_when_a_wall_is_left_out(dimension, count, inside, bend):
+def test_a_cloud_is_open_only_when_a_face_is_left_out(dimension, count, inside, bend):
     grid = rbfx.grid_nodes(Box([0] * dimension, [1] * dimension), count)
-    walls = np.delete(grid.points, grid.interior, axis=0)
+    outer = np.delete(grid.points, grid.interior, axis=0)
     inner = INSIDES[inside](grid.points[grid.interior], np.random.default_rng(0))
-    points, rows = MAPS[bend](np.vstack([walls, inner])), np.arange(len(walls))
-    assert not len(open_rim(Nodes(points, {"all": Boundary(rows)})))
-    found = open_rim(Nodes(points, {"most": Boundary(rows[walls[:, 0] > 0])}))
-    assert np.isin(rows[walls[:, 0] == 0], found).mean() > 0.5
+    points = MAPS[bend](np.vstack([outer, inner]))
+    rows = np.arange(len(outer))
+    assert not len(undeclared_boundary(Nodes(points, {"all": Boundary(rows)})))
+    found = undeclared_boundary(Nodes(points, {"most": Boundary(rows[outer[:, 0] > 0])}))
+    assert np.isin(rows[outer[:, 0] == 0], found).mean() > 0.5
 
 
 @pytest.mark.parametrize(("dimension", "count"), [(1, 100), (2, 100), (3, 13)])
-def test_the_edge_of_a_finer_patch_is_no_rim(dimension, count):
+def test_the_edge_of_a_finer_patch_is_no_boundary(dimension, count):
     grid = rbfx.grid_nodes(Box([0] * dimension, [1] * dimension), count)
-    x, walls = grid.points[grid.interior], np.delete(grid.points, grid.interior, axis=0)
-    points = np.vstack([walls, x[abs(x - 0.5).max(axis=1) > 0.1], 0.4 + 0.2 * x])
-    assert not len(open_rim(Nodes(points, {"all": Boundary(range(len(walls)))})))
+    x = grid.points[grid.interior]
+    outer = np.delete(grid.points, grid.interior, axis=0)
+    points = np.vstack([outer, x[abs(x - 0.5).max(axis=1) > 0.1], 0.4 + 0.2 * x])
+    assert not len(undeclared_boundary(Nodes(points, {"all": Boundary(range(len(outer)))})))
 
 
 def test_random_boundary_nodes_leave_no_opening():
     rng = np.random.default_rng(0)
-    angles, radii = rng.uniform(0, 2 * np.pi, 5200), np.r_[np.ones(200), rng.random(5000) ** 0.5]
+    angles = rng.uniform(0, 2 * np.pi, 5200)
+    radii = np.r_[np.ones(200), rng.random(5000) ** 0.5]
     points = np.stack([radii * np.cos(angles), radii * np.sin(angles)], axis=1)
-    assert not len(open_rim(Nodes(points, {"rim": Boundary(range(200))})))
+    assert not len(undeclared_boundary(Nodes(points, {"circle": Boundary(range(200))})))
 
 
 @pytest.mark.parametrize(
@@ -61,10 +65,12 @@ def test_random_boundary_nodes_leave_no_opening():
         (Box((0, 0), (2, 2)) - Ball((1, 1), 0.5), {"surface"}),
     ],
 )
-def test_the_undeclared_walls_of_a_pipe_and_of_a_hole(domain, names):
+def test_the_undeclared_sides_of_a_pipe_and_of_a_hole(domain, names):
     nodes = scatter_nodes(domain, 0.1)
     own = Nodes(nodes.points, {k: v for k, v in nodes.boundaries.items() if k not in names})
-    np.testing.assert_array_equal(open_rim(own), np.setdiff1d(own.interior, nodes.interior))
+    np.testing.assert_array_equal(
+        undeclared_boundary(own), np.setdiff1d(own.interior, nodes.interior)
+    )
 
 
 @pytest.mark.parametrize("merged", [False, True])
@@ -83,7 +89,7 @@ def test_the_undeclared_walls_of_a_pipe_and_of_a_hole(domain, names):
 def test_inner_corners_in_the_plane(domain, corners, merged):
     nodes = scatter_nodes(domain, 0.05)
     if merged:
-        parts = [("all", b.indices, b.normals) for b in nodes.boundaries.values()]
+        parts = [BoundaryPart("all", b.indices, b.normals) for b in nodes.boundaries.values()]
         nodes = Nodes(nodes.points, gather_boundaries(parts))
     found = nodes.points[inner_corners(nodes)]
     if merged:  # With one normal each, the two lips of a crack look like an inner corner too.

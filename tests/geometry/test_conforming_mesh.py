@@ -1,4 +1,4 @@
-"""The cells of grids and scattered nodes, against exact volumes and areas."""
+"""The meshes of grids and scattered nodes, against exact volumes and areas."""
 
 import math
 
@@ -8,7 +8,8 @@ from pytest import approx
 
 from rbfx import Ball, Box, Polygon, Regions, grid_nodes, scatter_nodes
 
-SQUARE, CUBE = Box((0, 0), (1, 1)), Box((0, 0, 0), (1, 1, 1))
+SQUARE = Box((0, 0), (1, 1))
+CUBE = Box((0, 0, 0), (1, 1, 1))
 ELL = Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
 
 
@@ -26,35 +27,34 @@ def test_a_grid_is_cut_into_simplices(dimension, measured):
     sides = [2, 3, 5][:dimension]
     found = measured(grid_nodes(Box([0] * dimension, sides), [4, 3, 2][:dimension]))
     assert found.volume == approx(math.prod(sides))
-    assert list(found.walls.values()) == approx(np.repeat(math.prod(sides) / np.array(sides), 2))
-    assert (
-        found.background.points[found.background.facets[found.background.walls["xmax"]], 0] == 2
-    ).all()
+    assert list(found.areas.values()) == approx(np.repeat(math.prod(sides) / np.array(sides), 2))
+    assert (found.mesh.points[found.mesh.facets[found.mesh.walls["xmax"]], 0] == 2).all()
     assert grid_nodes(Box([0] * 4, [1] * 4), 2).background is None
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1.0), (0, 1e-9), (1e9, 1e3)])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_arcs_follow_a_hole_at_any_scale(dimension, offset, scale, measured):
-    centre, radius = np.full(dimension, offset + 0.45 * scale), 0.3 * scale
+    centre = np.full(dimension, offset + 0.45 * scale)
+    radius = 0.3 * scale
     box = Box([offset] * dimension, [offset + scale] * dimension)
     found = measured(
         scatter_nodes(box - Ball(centre, radius, name="hole"), 0.04 * dimension * scale)
     )
     assert found.volume / scale**dimension == approx(1 - ball_volume(dimension, 0.3), rel=2e-4)
-    assert found.walls["hole"] / (dimension * ball_volume(dimension, radius) / radius) == approx(
+    assert found.areas["hole"] / (dimension * ball_volume(dimension, radius) / radius) == approx(
         1, rel=1e-3
     )
-    assert np.linalg.norm(found.background.middles - centre, axis=1) / radius == approx(1, rel=1e-8)
+    assert np.linalg.norm(found.mesh.middles - centre, axis=1) / radius == approx(1, rel=1e-8)
     assert found.thinnest > 0.05
 
 
 def test_the_middles_of_a_crease_lie_on_both_its_spheres(measured):
     nodes = scatter_nodes(Ball((0, 0, 0), 1, name="a") & Ball((0.6, 0.8, 0), 1, name="b"), 0.2)
     found = measured(nodes)
-    rim = np.intersect1d(*(boundary.indices for boundary in nodes.boundaries.values()))
-    middles = found.background.middles[np.isin(found.background.arcs, rim).all(axis=1)]
-    assert len(middles) == len(rim) and found.volume == approx(5 * math.pi / 12, rel=2e-4)
+    crease = np.intersect1d(*(boundary.indices for boundary in nodes.boundaries.values()))
+    middles = found.mesh.middles[np.isin(found.mesh.arcs, crease).all(axis=1)]
+    assert len(middles) == len(crease) and found.volume == approx(5 * math.pi / 12, rel=2e-4)
     for centre in ((0, 0, 0), (0.6, 0.8, 0)):
         assert np.linalg.norm(middles - centre, axis=1) == approx(1, abs=1e-14)
 
@@ -66,10 +66,10 @@ def test_a_slit_with_staggered_nodes_stays_open(dimension, width, measured):
     slit = block(dimension, [0.4, 0.5, -1], [2, 0.5 + width, 2], name="slit")
     found = measured(scatter_nodes(body - slit, 0.05 * dimension))
     assert found.volume == approx(1.065 - 0.6 * width, rel=1e-9)
-    assert found.walls["slit"] + found.walls["step"] == approx(
+    assert found.areas["slit"] + found.areas["step"] == approx(
         1.83 + width + 0.13 * (dimension - 1)
     )
-    corners = found.background.points[found.background.cells]
+    corners = found.mesh.points[found.mesh.cells]
     assert not np.ptp(1 * (corners[corners[..., 0].min(axis=1) > 0.41, :, 1] > 0.5), axis=1).any()
 
 
@@ -78,7 +78,7 @@ def test_a_slit_may_open_into_a_sphere(measured):
     found = measured(scatter_nodes(Ball((0, 0, 0), 0.6) - slit, 0.13))
     square = 0.6**2 - 0.25**2
     segment = square * math.acos(0.1 / square**0.5) - 0.1 * (square - 0.01) ** 0.5
-    assert found.walls["slit"] == approx(2 * segment, rel=1e-3)
+    assert found.areas["slit"] == approx(2 * segment, rel=1e-3)
     assert found.volume == approx(ball_volume(3, 0.6), rel=2e-4)
 
 
@@ -124,7 +124,8 @@ def test_a_core_and_its_coat(dimension, overlap, measured):
     nodes = scatter_nodes(
         Regions({"core": core, "coat": whole if overlap else whole - core}), 0.07 * dimension
     )
-    radii, found = np.linalg.norm(nodes.points, axis=1), measured(nodes)
+    radii = np.linalg.norm(nodes.points, axis=1)
+    found = measured(nodes)
     assert list(nodes.boundaries) == ["out"] and nodes.visible is None
     np.testing.assert_array_equal(nodes.interior, np.flatnonzero(radii < 1 - 1e-12))
     np.testing.assert_array_equal(nodes.regions["core"], np.flatnonzero(radii < 0.5 + 1e-12))
@@ -134,7 +135,7 @@ def test_a_core_and_its_coat(dimension, overlap, measured):
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_regions_share_part_of_a_face_meet_in_threes_and_survive_a_cut(dimension, measured):
+def test_regions_meet_in_part_of_a_face_and_in_threes_and_survive_a_cut(dimension, measured):
     parts = {
         "a": block(dimension, [0], [1], name="a"),
         "b": block(dimension, [1, 0.2], [2, 0.5]),
@@ -146,7 +147,7 @@ def test_regions_share_part_of_a_face_meet_in_threes_and_survive_a_cut(dimension
     )
     found = measured(nodes)
     assert found.regions == approx({"a": 0.84, "b": 0.15, "c": 0.15})
-    assert found.walls["a"] == approx(3.4 + 1.68 * (dimension - 2))
+    assert found.areas["a"] == approx(3.4 + 1.68 * (dimension - 2))
     junction = nodes.points[
         np.intersect1d(nodes.regions["a"], np.intersect1d(nodes.regions["b"], nodes.regions["c"]))
     ]
