@@ -8,6 +8,7 @@ from pytest import approx
 
 import rbfx
 from rbfx import Ball, Box, Polygon, Regions, grid_nodes, scatter_nodes
+from rbfx._geometry.nodes.from_mesh import mesh_nodes
 
 SQUARE = Box((0, 0), (1, 1))
 CUBE = Box((0, 0, 0), (1, 1, 1))
@@ -84,3 +85,13 @@ def test_a_drilled_hole_is_creased_only_at_its_mouths():
 def test_an_interval_has_no_creases():
     mesh = scatter_nodes(Regions({"a": Box(0, 1), "b": Box(1, 2)}), 0.2).background()
     assert mesh.creases.shape == mesh.interface_creases.shape == (0, 0)
+
+
+def test_the_normal_at_a_hexagon_s_corner_bisects_it_however_its_sides_are_cut():
+    corners = regular_polygon(6).vertices
+    outline = np.stack([corners, 0.8 * corners + 0.2 * np.roll(corners, -1, axis=0)], axis=1)
+    points = np.vstack([outline.reshape(12, 2), [0, 0]])
+    cells = np.array([[k, (k + 1) % 12, 12] for k in range(12)])
+    nodes = mesh_nodes(points, cells, groups={}, regions={})
+    np.testing.assert_allclose(nodes.boundaries["boundary"].normals[::2], corners, atol=1e-14)
+    assert nodes.background().creases.ravel().tolist() == [0, 2, 4, 6, 8, 10]

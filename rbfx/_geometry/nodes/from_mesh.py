@@ -12,6 +12,7 @@ from scipy.spatial import ConvexHull
 from ..._runtime.cache import read_only
 from ..._runtime.checks import first_rows
 from ..._runtime.types import Mask, Points, Rows
+from ..creases import SMOOTH_IN_MESH
 from ..domains.obstacles import FacetObstacles
 from ..domains.visibility import Visibility
 from ..incidence import multiplicities
@@ -171,7 +172,7 @@ def _boundary(points: Points, facets: Simplices, normals: Points) -> Boundary:
     at_tip = norm(bisectors)[slot] < 1e-5  # At a crack's tip, outward is along the crack.
     bisectors[slot[at_tip]] = unit(a + b + 1e-9 * normals[:, None])[at_tip]
     # Two faces at a bend are each tilted from their bisector by half of it.
-    tilted = dot(unit(bisectors)[slot], normals[:, None]) < np.cos(np.radians(35))
+    tilted = dot(unit(bisectors)[slot], normals[:, None]) < np.cos(SMOOTH_IN_MESH / 2)
     on_crease = np.isin(np.arange(len(members)), slot[tilted])
     smooth_normals = _sum_at_nodes(slot, smooth_weights, normals)
     return Boundary(members, np.where(on_crease[:, None], bisectors, smooth_normals))
