@@ -184,7 +184,7 @@ def _check_uncrossed(triangles: Triangles, vertices: Points, edges: Simplices) -
         middle = vertices[edges[edge[:1]]].mean(axis=1)
         place = triangles.closest(triangle[:1], middle).points[0]
         raise SurfaceError(
-            f"The surface crosses itself near {format_point(place)}. If it holds bodies that "
+            f"The surface crosses itself near {format_point(place)}. If it has bodies that "
             f"overlap, unite them first. {_REPAIR}"
         )
 
@@ -198,7 +198,7 @@ def _outward_normals(triangles: Triangles) -> Points:
     if separates_nothing.any():
         place = format_point(centres[np.argmax(separates_nothing)])
         raise SurfaceError(
-            f"The surface lies on itself at {place}. If it holds bodies that touch, unite them "
+            f"The surface lies on itself at {place}. If it has bodies that touch, unite them "
             f"first. {_REPAIR}"
         )
     return np.where(solid_behind[:, None], triangles.normals, -triangles.normals)

@@ -25,8 +25,8 @@ class Regions(AbstractDomain):
         ValueError: If there are no parts, they differ in dimension, or one has regions itself.
 
     Examples:
-        >>> wire = rbfx.Regions({"core": rbfx.Ball((0, 0), 1), "coat": rbfx.Ball((0, 0), 2)})
-        >>> nodes = rbfx.scatter_nodes(wire, 0.25)
+        >>> cable = rbfx.Regions({"core": rbfx.Ball((0, 0), 1), "coat": rbfx.Ball((0, 0), 2)})
+        >>> nodes = rbfx.scatter_nodes(cable, 0.25)
         >>> len(np.intersect1d(nodes.regions["core"], nodes.regions["coat"]))
         25
     """

@@ -112,7 +112,7 @@ def _recover_boundary(brep: AbstractBRep, complex_: BoundaryComplex) -> _Conform
 
 
 def _attempt(brep: AbstractBRep, complex_: BoundaryComplex) -> _Conforming | _Retry:
-    """Triangulate once, and remedy the first kind of defect that turns up."""
+    """Triangulate once, and remedy the first kind of defect that it finds."""
     points = complex_.points
     triangulation = delaunay(opened_points(brep, complex_), enclosed=True)
     unused = _unused_vertices(triangulation.cells, len(points))

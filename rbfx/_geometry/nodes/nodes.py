@@ -28,7 +28,7 @@ def _as_indices(data: Data, name: str) -> Int[np.ndarray, "..."]:
     bad = ~(np.isfinite(array) & (array == np.round(array)) & (array >= 0))
     if bad.any():
         raise ValueError(
-            f"`{name}` must hold row numbers counted from 0, and entries {first_rows(bad)} are "
+            f"`{name}` must be row numbers counted from 0, and entries {first_rows(bad)} are "
             "negative or not whole numbers."
         )
     return array.astype(np.int64)

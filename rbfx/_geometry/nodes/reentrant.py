@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._runtime.types import Mask, Points, Rows
+from ..creases import RISE_AT_CORNER
 from ..proximity import build_tree, matching_pairs, neighbours_of
 from ..vectors import dot, unit
 from .nodes import Nodes
@@ -53,7 +54,7 @@ def inner_corners(nodes: Nodes) -> Rows:
     offsets = points[near] - points[:, None]
     pairs = _compare(node, np.concatenate(normals)[order], near[node], unit(offsets)[node])
 
-    bends = (pairs.rise > 0.3) & (pairs.rise_back < _IN_PLANE)
+    bends = (pairs.rise > RISE_AT_CORNER) & (pairs.rise_back < _IN_PLANE)
     at_corner = (bends & _adjacent(offsets)[node]).any(axis=1)
     found = at_corner | _beside_unresolved_corner(pairs) | _at_tip(pairs)
     return np.unique(members[node[found]])
