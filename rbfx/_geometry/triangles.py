@@ -70,7 +70,9 @@ class Triangles:
         ends = np.roll(starts, -1, axis=1)
         triple_products = dot(np.cross(starts, ends), unit(b - a)[:, None])
         least = margin * norm(ends - starts)
-        return (triple_products > least).all(axis=1) | (triple_products < -least).all(axis=1)
+        all_left = (triple_products > least).all(axis=1)
+        all_right = (triple_products < -least).all(axis=1)
+        return np.asarray(all_left | all_right)
 
     def enclose(self, points: Points) -> Mask:
         """Which points have an odd number of triangles between them and infinity."""

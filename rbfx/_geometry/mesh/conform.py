@@ -1,6 +1,7 @@
 """The conforming Delaunay mesh of a domain: triangulate, test, add vertices, and repeat.
 
-`_attempt` is one round of that loop. In the plane most domains conform in the first.
+`_attempt` is one round of that loop. In the plane most domains conform in the first, and meshing is
+a small part of a solve. So the same loop serves there, and no constrained triangulation is needed.
 """
 
 from typing import NamedTuple

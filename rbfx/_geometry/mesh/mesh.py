@@ -66,7 +66,9 @@ def make_mesh(
     if arcs is None:
         arcs = Arcs(ends=np.zeros((0, 2), np.int64), middles=points[:0])
     sagittas = arcs.sagittas(points)
-    interfaces = interface_facets(cells, group_labels(len(cells), regions)).vertices
+    interfaces = facets[:0]
+    if regions:
+        interfaces = interface_facets(cells, group_labels(len(cells), regions)).vertices
     return Mesh(
         points=points,
         cells=cells,

@@ -140,7 +140,7 @@ def _best_replacements(points: Points, arcs: Arcs, stars: _Stars) -> _Replacemen
     """Try each triangulation of the ring that is a fan from one of its vertices."""
     count, size = stars.rings.shape
     fan = np.array([[0, k, k + 1] for k in range(1, size - 1)])
-    distinct_fans = {3: 1, 4: 2}.get(size, size)
+    distinct_fans = size if size > 4 else size - 2  # A triangle has one, and a square two.
     triangles = stars.rings[:, (np.arange(distinct_fans)[:, None, None] + fan) % size]
     # The cells on the side of the edge's first end, and then those on the side of its second.
     cells = np.empty((count, distinct_fans, 2, len(fan), 4), stars.rings.dtype)

@@ -20,20 +20,11 @@ else:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Period:
-    """How nodes repeat.
-
-    Attributes:
-        lower: The box's lower corner.
-        lengths: Its length along each periodic axis, and 0 along the others.
-        closed: The nodes followed by their images, for pictures.
-        origins: The node that each of those is, or stands for.
-    """
+class PeriodicBox:
+    """A box's lower corner, and its length along each periodic axis, with 0 along the others."""
 
     lower: Vector
     lengths: Vector
-    closed: "Nodes | None" = None
-    origins: Rows = dataclasses.field(default_factory=lambda: np.zeros(0, np.int64))
 
     def _on_lower_faces(self, points: Points) -> Bool[np.ndarray, "_ dimension"]:
         """For each point and axis, whether it lies on the lower periodic face."""
@@ -81,3 +72,16 @@ class Period:
                 "both faces alike, and keep other boundaries a few spacings away from them."
             )
         return twins
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Period(PeriodicBox):
+    """How the nodes of a periodic box repeat.
+
+    Attributes:
+        closed: The nodes followed by their images, for pictures.
+        origins: The node that each of those is, or stands for.
+    """
+
+    closed: Nodes
+    origins: Rows

@@ -1,6 +1,5 @@
 """The nodes of a periodic domain: make opposite faces of the closed one alike, then drop one."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 
@@ -13,21 +12,21 @@ from ..mesh.mesh import Mesh
 from ..names import SEAM
 from .boundary_nodes import BoundaryNodes
 from .nodes import Boundary, Nodes
-from .period import Period
+from .period import Period, PeriodicBox
 from .spacing import SizeFunction
 
 
-def period_of(domain: AbstractDomain) -> Period | None:
+def period_of(domain: AbstractDomain) -> PeriodicBox | None:
     """The period of the periodic boxes in a domain, if there are any."""
     faces = [patch for shape in domain.shapes() for patch in shape if patch.name == SEAM]
     if not faces:
         return None
     lower, upper = domain.bounds
     is_periodic = np.any([face.normal != 0 for face in faces], axis=0)
-    return Period(lower, lengths=np.where(is_periodic, upper - lower, 0.0))
+    return PeriodicBox(lower, lengths=np.where(is_periodic, upper - lower, 0.0))
 
 
-def periodic_sizes(spacing: SizeFunction, period: Period, points: Points) -> Lengths:
+def periodic_sizes(spacing: SizeFunction, period: PeriodicBox, points: Points) -> Lengths:
     """A spacing that on periodic faces is the least of those at all copies of a point."""
     sizes = np.array(spacing(points))
     seam = np.flatnonzero(period.on_seam(points))
@@ -42,7 +41,7 @@ def periodic_sizes(spacing: SizeFunction, period: Period, points: Points) -> Len
 
 
 def with_matching_faces(
-    boundary: BoundaryNodes, on_curves: Rows, brep: ShapeBRep, period: Period
+    boundary: BoundaryNodes, on_curves: Rows, brep: ShapeBRep, period: PeriodicBox
 ) -> BoundaryNodes:
     """In space, replace the nodes inside each upper periodic face by copies of the lower one's.
 
@@ -65,7 +64,7 @@ def with_matching_faces(
     return rest.extended(copies, patch, -lower.normals, brep.sides(patch, copies))
 
 
-def without_images(closed: Nodes, period: Period | None) -> Nodes:
+def without_images(closed: Nodes, period: PeriodicBox | None) -> Nodes:
     """The nodes less their images, with no boundary on the periodic faces."""
     if period is None:
         return closed
@@ -95,7 +94,7 @@ def without_images(closed: Nodes, period: Period | None) -> Nodes:
         contains=closed.contains,
         regions={name: node_of[rows] for name, rows in closed.regions.items()},
         background=make_mesh,
-        period=dataclasses.replace(period, closed=with_images, origins=node_of[order]),
+        period=Period(period.lower, period.lengths, closed=with_images, origins=node_of[order]),
     )
 
 

@@ -27,7 +27,7 @@ from .boundary_nodes import BoundaryNodes, discretise_boundary
 from .fill import fill
 from .nodes import Boundary, BoundaryPart, Nodes, gather_boundaries
 from .on_curves import divide_curves, sample_curves
-from .period import Period
+from .period import PeriodicBox
 from .periodic import period_of, periodic_sizes, with_matching_faces, without_images
 from .seeds import Chart, Region
 from .spacing import DENSITY, Spacing, as_spacing, check_count, quasi_random
@@ -112,7 +112,10 @@ class _Placement(NamedTuple):
 
 
 def _place(
-    domain: AbstractDomain, brep: ShapeBRep | FacetedBRep, spacing: Spacing, period: Period | None
+    domain: AbstractDomain,
+    brep: ShapeBRep | FacetedBRep,
+    spacing: Spacing,
+    period: PeriodicBox | None,
 ) -> _Placement:
     """The nodes of a domain in two or three dimensions."""
     candidates, segments, samples, spacing = discretise_boundary(brep, spacing)

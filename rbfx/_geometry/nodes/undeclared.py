@@ -71,8 +71,8 @@ def _evenest_tree(points: Points, declared: Mask) -> KDTree:
     scores = [
         sum(np.log(_evenness(tree, tree.data[group])).mean() for group in groups) for tree in trees
     ]
-    scores[0] += 0.1  # The points stay as they are unless the gain is clear.
-    return trees[np.argmax(scores)]
+    preference = [0.1, 0.0, 0.0]  # The points stay as they are unless the gain is clear.
+    return trees[np.argmax(np.add(scores, preference))]
 
 
 def _scaled_to_unit_cube(points: Points) -> Points:
