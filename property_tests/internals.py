@@ -6,14 +6,13 @@ from unittest import mock
 
 import scipy.sparse.linalg
 
-from rbfx._pde.sampling import FINDERS
 from rbfx._pde.space import SPACES
 from rbfx._sparse.solver import FACTORISATIONS
 
 
 def forget() -> None:
     """Drop all that earlier solves have cached."""
-    for cache in SPACES, FINDERS, FACTORISATIONS:
+    for cache in SPACES, FACTORISATIONS:
         cache.clear()
 
 

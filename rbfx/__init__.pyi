@@ -17,9 +17,9 @@ from ._core.operators import Identity as Identity
 from ._core.operators import Laplacian as Laplacian
 from ._core.physics import elasticity as elasticity
 from ._core.physics import navier_stokes as navier_stokes
+from ._geometry.domains.domain import AbstractDomain as AbstractDomain
 from ._geometry.domains.polygon import Polygon as Polygon
 from ._geometry.domains.regions import Regions as Regions
-from ._geometry.domains.shapes import AbstractDomain as AbstractDomain
 from ._geometry.domains.shapes import Ball as Ball
 from ._geometry.domains.shapes import Box as Box
 from ._geometry.nodes.grid import grid_nodes as grid_nodes
@@ -36,12 +36,12 @@ from ._interpolate.methods import NearestStencil as NearestStencil
 from ._interpolate.methods import PartitionOfUnity as PartitionOfUnity
 from ._io.gis import write_grid as write_grid
 from ._io.mesh import read_mesh as read_mesh
-from ._io.mesh import write_vtk as write_vtk
 from ._io.models import load as load
 from ._io.models import save as save
 from ._io.plot import plot_field as plot_field
 from ._io.raster import to_grid as to_grid
 from ._io.stl import read_surface as read_surface
+from ._io.vtk import write_vtk as write_vtk
 from ._pde.problem.conditions import Dirichlet as Dirichlet
 from ._pde.problem.conditions import Flux as Flux
 from ._pde.problem.conditions import Neumann as Neumann

@@ -307,9 +307,6 @@ def with_fixed_weight(kernel: AbstractKernel) -> AbstractKernel:
     return SplineBlend(_DEFAULT_SPLINE_WEIGHT) if kernel == SplineBlend() else kernel
 
 
-pinned = with_fixed_weight  # BRIDGE: pinned -> with_fixed_weight
-
-
 def _kernel_name(kind: type) -> str:
     return kind.__name__ if kind.__module__.startswith("rbfx.") else f"user:{kind.__name__}"
 

@@ -17,8 +17,9 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from .._core.kernels import AbstractKernel
 from .._runtime.blas import one_blas_thread
 from .._runtime.machine import in_parallel
+from .._runtime.threads import with_settings
 from .._runtime.types import Points, Rows, Values
-from .._stencil.chunks import map_chunks, padded, with_settings
+from .._stencil.chunks import map_chunks, padded
 from .._stencil.system import normalise, square_norm
 from .backdrop import Backdrop, Variogram
 

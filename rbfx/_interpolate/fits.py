@@ -9,7 +9,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.basis import Basis, ResolvedBasis, choose_shape
 from .._core.elementary import inverse_root, quick_inverse_root
-from .._core.kernels import AbstractAnalyticKernel, AbstractKernel, InverseMultiquadric, pinned
+from .._core.kernels import (
+    AbstractAnalyticKernel,
+    AbstractKernel,
+    InverseMultiquadric,
+    with_fixed_weight,
+)
 from .._core.polynomials import monomial_count
 from .._runtime.tracing import namespace, take
 from .._runtime.types import Values
@@ -107,7 +112,7 @@ def make_fits(nodes: np.ndarray, stencils: np.ndarray, basis: ResolvedBasis) -> 
         return fits
 
     def epsilon(patches: np.ndarray, degree: int) -> Values:
-        rule = Basis(kernel=pinned(basis.kernel), shape=basis.shape, degree=degree)
+        rule = Basis(kernel=with_fixed_weight(basis.kernel), shape=basis.shape, degree=degree)
         return choose_shape(gathered(nodes, stencils[patches]), rule).epsilon
 
     # No ε cures a singular polynomial block, so such patches are judged with a constant alone.

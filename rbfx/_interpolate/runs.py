@@ -19,8 +19,9 @@ from scipy.sparse import csc_array
 
 from .._runtime.compiling import is_small
 from .._runtime.machine import in_parallel
+from .._runtime.threads import with_settings
 from .._runtime.types import Points, Rows
-from .._stencil.chunks import map_chunks, with_settings
+from .._stencil.chunks import map_chunks
 from .far_field import dense_values, pays
 from .levels import Share
 from .surface import Surface

@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from .._core.kernels import AbstractKernel, Gaussian, Matern, TensionSpline
 from .._runtime.machine import cores, in_parallel
+from .._runtime.threads import with_settings
 from .._runtime.types import Lengths, Points
-from .._stencil.chunks import with_settings
 from .levels import trend
 from .methods import point_spacing
 from .trials import Trials, covariances, make_trials

@@ -16,7 +16,6 @@ from .cell_kinds import CellBlock, MeshFile
 from .meshio_reader import read_with_meshio
 from .msh import is_msh, parse_msh
 from .splitting import split_cells
-from .vtk import write_vtk as write_vtk  # BRIDGE: _io.mesh.write_vtk -> _io.vtk.write_vtk
 
 _GMSH_SUFFIXES = (".msh", ".msh2", ".msh4")
 _REMESH = (

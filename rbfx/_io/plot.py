@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.domains.patches import unit
-from .._geometry.mesh.triangulate import triangulate
+from .._geometry.mesh.display import display_cells
 from .._geometry.nodes.nodes import Nodes, check_nodes
 from .._geometry.simplices import outer_facets
+from .._geometry.vectors import unit
 from .._runtime.archive import atomic_path
 from .._runtime.checks import Data, as_real, check_finite, optional_import
 from .._runtime.types import Points
@@ -109,7 +109,7 @@ def _draw_curve(panel: Panel, nodes: Nodes, field: Field) -> None:
     """A line, which a NaN breaks wherever the domain has a gap."""
     x = nodes.points[:, 0]
     order = np.argsort(x)
-    right_ends = triangulate(nodes)[:, 1]
+    right_ends = display_cells(nodes)[:, 1]
     joined_to_previous = np.isin(order[1:], right_ends) | (nodes.cells is not None)
     gaps = 1 + np.flatnonzero(~joined_to_previous)
     panel.plot(np.insert(x[order], gaps, np.nan), np.insert(field[order], gaps, np.nan))
@@ -120,7 +120,7 @@ def _draw_region(panel: Panel, nodes: Nodes, field: Field) -> ColourScale:
     panel.set_aspect("equal" if extent.max() < 20 * extent.min() else "auto")
     panel.margins(0.01)
     x, y = nodes.points.T
-    cells = triangulate(nodes)
+    cells = display_cells(nodes)
     if len(cells) == 0:
         return panel.scatter(x, y, c=field)
     return panel.tripcolor(x, y, field, triangles=cells, shading="gouraud", rasterized=True)
@@ -158,7 +158,7 @@ def _draw_solid(panel: Panel3D, nodes: Nodes, field: Field) -> ColourScale:
     extent = np.ptp(points, axis=0)
     panel.set_box_aspect(np.maximum(extent, 0.05 * extent.max()))
     panel.locator_params(nbins=4)
-    cells = triangulate(nodes)
+    cells = display_cells(nodes)
     if len(cells) == 0:
         return panel.scatter(x, y, z, c=field)
     on_boundary = np.delete(field, nodes.interior)

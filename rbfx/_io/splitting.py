@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._geometry.domains.patches import norm
+from .._geometry.vectors import norm
 from .._runtime.types import Points, Rows
 from .cell_kinds import CELL_KINDS, CellKind
 

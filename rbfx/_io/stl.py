@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from .._geometry.domains.closed_surface import ClosedSurface, SurfaceError
-from .._geometry.domains.shapes import AbstractDomain
-from .._geometry.nodes.nodes import check_name
+from .._geometry.domains.domain import AbstractDomain
+from .._geometry.names import check_name
 from .._runtime.checks import first_rows, optional_import
 from .._runtime.types import Points, Rows, Vector
 

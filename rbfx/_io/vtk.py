@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.mesh.triangulate import triangulate
+from .._geometry.mesh.display import display_cells
 from .._geometry.nodes.nodes import Nodes, check_nodes
 from .._runtime.archive import atomic_path
 from .._runtime.checks import Data, as_real, optional_import
@@ -59,7 +59,7 @@ def write_vtk(path: str | os.PathLike[str], nodes: Nodes, fields: Mapping[str, D
         point_data = {label: array[period.origins] for label, array in point_data.items()}
 
     only_points = nodes.cells is None and nodes.contains is None
-    cells = np.arange(count)[:, None] if only_points else triangulate(nodes)
+    cells = np.arange(count)[:, None] if only_points else display_cells(nodes)
     points = np.pad(nodes.points, ((0, 0), (0, 3 - dimension)))
     mesh = meshio.Mesh(points, [(_SIMPLEX_NAMES[cells.shape[1]], cells)], point_data=point_data)
     with atomic_path(path) as temporary:

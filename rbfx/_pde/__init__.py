@@ -1,1 +1,28 @@
-"""Steady and time-dependent PDEs."""
+"""Steady and time-dependent PDEs of second order.
+
+A problem is an operator L, a source f and a condition on each boundary. Either form turns it into
+
+    M du/dt = A(u) + loads
+
+for a vector u of values at the *dofs*: the nodes, and then any ghosts or enrichment dofs. The
+entries of u that have a Dirichlet value are given, and the others are the *unknowns*. `solve`
+finds a root of the right side, `evolve` integrates it, and `spectrum` solves A u = λ M u.
+
+    problem/        What the user states, checked: conditions, sources, coefficients
+    forms           Which form runs. Nothing else chooses
+    collocation/    The strong form: RBF-FD weights for L at each node
+    galerkin/       The weak form: finite elements, with values from RBF stencils
+    space           What geometry decides in either form, and its cache
+    equations       M, A and the loads, as the solvers see them
+    discrete        Those equations with their data
+    solvers/        `solve`, `evolve` and `spectrum`
+    solution        Their results, which `evaluation`, `integrals` and `estimate` serve
+    topology        The mesh and the corners of a set of nodes, found once
+
+Concrete arrays stay in NumPy, since JAX would compile each operation for each new size. Hence
+`namespace`, where the same formula must also pass through `jit` and `grad`.
+
+Sources:
+    Fornberg and Flyer, A Primer on Radial Basis Functions with Applications to the Geosciences
+    (2015), for RBF-FD. Each subpackage names its own.
+"""

@@ -1,131 +1,201 @@
-"""What a discretised problem is, in either form: M·du/dt = A(u) + loads."""
+"""The equations of either form, as the solvers see them: M·du/dt = A(u) + loads.
+
+The *entries* of a vector run over the dofs, and within each over the components. Some have a
+Dirichlet value, and the others are the *unknowns*. The last unknowns may belong to ghosts, whose
+equations are boundary conditions, and have no mass.
+
+A condition that is not Dirichlet is *natural*. Its given values, and those of a source, are arrays
+in a layout of the form's own.
+"""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._runtime.checks import Field
 from .._runtime.tracing import namespace
 from .._runtime.types import Number, Values
 from .._sparse.operator import AbstractHostMatrix
 from .._sparse.solver import Inverse
 from .problem.coefficients import Coefficients
-from .problem.fields import Sites
-from .space import Space
+
+
+class BoundaryData(NamedTuple):
+    """The values that the conditions give, at one time."""
+
+    dirichlet: Float[Values, " dirichlet"]
+    natural: Float[Values, "..."]
+
+
+class BoundaryResponse(NamedTuple):
+    """Bounds on how the natural conditions can drive u.
+
+    Attributes:
+        rate: About the largest du/dt that a natural load of 1 makes.
+        feedback: The largest load that u = 1 makes, through a Robin condition.
+    """
+
+    rate: float
+    feedback: float
 
 
 class AbstractEquations(eqx.Module):
-    """Equations over *columns*: the nodes, and then any ghosts or hidden dofs.
+    """M, A and the loads.
 
     Attributes:
-        conserves: Whether `fluxes` gives fluxes that balance.
-        unknowns: The columns to solve for: the free ones, and then any ghosts, which have no mass.
-        order: Puts the values of those, and then of the fixed columns, in the columns' order.
+        is_conservative: Whether `boundary_fluxes` gives fluxes that balance the source.
+        unknowns: The entries to solve for.
+        order: Puts the unknowns, followed by the Dirichlet values, in the order of the entries.
+        mass: The factor of each component's derivative in time.
     """
 
-    conserves: eqx.AbstractClassVar[bool]
+    is_conservative: eqx.AbstractClassVar[bool]
     unknowns: eqx.AbstractVar[Int[Values, " unknowns"]]
-    order: eqx.AbstractVar[Int[Values, " columns"]]
+    order: eqx.AbstractVar[Int[Values, " entries"]]
+    mass: eqx.AbstractVar[Float[Values, " components"]]
 
     @property
     def components(self) -> int:
-        """How many fields there are. A vector runs over them within each column."""
-        return 1
+        return len(self.mass)
 
     @property
-    def has_law(self) -> bool:
-        """Whether any term is a function of the solution, and not a matrix."""
+    def ghost_count(self) -> int:
+        return 0
+
+    @property
+    @abc.abstractmethod
+    def has_functions_of_u(self) -> bool:
+        """Whether any term is a function that is evaluated at u, rather than a matrix."""
+
+    @property
+    @abc.abstractmethod
+    def has_constant_jacobian(self) -> bool:
+        """Whether the Jacobian of A is the same for every u and at all times."""
+
+    @abc.abstractmethod
+    def at(self, t: Number) -> Self:
+        """The equations at this time."""
+
+    # Vectors
+
+    def expand(
+        self, unknowns: Float[Values, " _"], dirichlet: Float[Values, " dirichlet"]
+    ) -> Float[Values, " entries"]:
+        """All entries, from the first few unknowns (the rest are 0) and the Dirichlet values."""
+        missing = np.zeros(len(self.order) - len(unknowns) - len(dirichlet))
+        xp = namespace(self, unknowns, dirichlet)
+        return xp.concatenate([unknowns, missing, dirichlet])[self.order]
+
+    @abc.abstractmethod
+    def boundary_data(self, readings: list[Float[Values, " _"]]) -> BoundaryData:
+        """From the values of `DiscreteProblem.boundary`."""
+
+    def natural_loads(self, natural: Float[Values, "..."]) -> Float[Values, "..."]:
+        """The loads that the values of the natural conditions put on the boundary."""
+        return natural
+
+    @abc.abstractmethod
+    def residual(
+        self,
+        values: Float[Values, " entries"] | None,
+        rates: Float[Values, " entries"] | None,
+        source: Float[Values, "..."],
+        natural: Float[Values, "..."],
+    ) -> Float[Values, " unknowns"]:
+        """A(values) + M·rates + the loads, in the rows of the unknowns. None leaves a term out."""
+
+    @abc.abstractmethod
+    def boundary_fluxes(
+        self,
+        values: Float[Values, " entries"],
+        rates: Float[Values, " entries"] | None,
+        source: Float[Values, "..."],
+        natural: Float[Values, "..."],
+    ) -> Float[Values, "boundaries components"] | None:
+        """If the form is conservative, the flux through each boundary, in the order of names."""
+
+    # Matrices
+
+    @abc.abstractmethod
+    def tangent(self, values: Float[Values, " entries"], natural: Float[Values, "..."]) -> Self:
+        """Linear equations whose A is the Jacobian at these values. Only those have a `matrix`."""
+
+    @abc.abstractmethod
+    def regularised(self, length: float) -> Self:
+        """Linear equations in the same unknowns, to stand in where the Jacobian is singular.
+
+        `length` is the size of the domain.
+        """
+
+    @abc.abstractmethod
+    def matrix(self, stiffness: Number = 1.0, mass: Number | None = None) -> AbstractHostMatrix:
+        """stiffness·A + mass·M, in the rows and columns of the unknowns."""
+
+    @abc.abstractmethod
+    def pinned(
+        self, matrix: AbstractHostMatrix, pins: Float[Values, " unknowns"]
+    ) -> AbstractHostMatrix:
+        """A `matrix`, with about twice the diagonal entry where `pins` is 1."""
+
+    @staticmethod
+    def is_geometry(part: object) -> bool:
+        """Whether this part of a `matrix` is the same in all, so that no loop need carry it."""
         return False
 
-    @property
-    def constant_slope(self) -> bool:
-        """Whether the Jacobian of A is the same for every u and at all times."""
-        return True
-
-    def at(self, t: Number) -> "AbstractEquations":
-        """The equations at this time."""
-        return self
-
-    def tangent(self, values: Values, flux: Values) -> "AbstractEquations":
-        """Linear equations whose A is the Jacobian at these values. Only those have a `pencil`."""
-        return self
-
-    def wall_loads(self, flux: Values) -> Values:
-        """The loads that flux data put on the walls."""
-        return flux
-
-    def spread(self, unknowns: Values, fixed: Float[Values, " fixed"]) -> Float[Values, " columns"]:
-        """All values, from the first few unknowns (the rest are 0) and the fixed ones."""
-        missing = np.zeros(len(self.order) - len(unknowns) - len(fixed))
-        return namespace(self, unknowns, fixed).concatenate([unknowns, missing, fixed])[self.order]
+    # The equations as an ODE
 
     @abc.abstractmethod
-    def boundary(self, parts: list[Values]) -> tuple[Values, Values]:
-        """The fixed values and the flux data, from what was read at the sites of `Posed.parts`."""
+    def auxiliary_inverse(self, explicit: bool) -> Inverse | None:
+        """The solve that `with_ghosts` needs, or that `solve_mass` needs if steps are explicit."""
+
+    def with_ghosts(
+        self,
+        values: Float[Array, " entries"],
+        natural: Float[Values, "..."],
+        auxiliary: Inverse | None,
+    ) -> Float[Array, " entries"]:
+        """The values, with those of any ghosts solved for."""
+        return values
 
     @abc.abstractmethod
-    def balance(
-        self, values: Values | None, rates: Values | None, source: Values, flux: Values
-    ) -> Values:
-        """A(values) + M·rates + the loads of a source and of flux data."""
+    def solve_mass(
+        self, residual: Float[Values, " unknowns"], auxiliary: Inverse | None
+    ) -> Float[Array, " _"]:
+        """M⁻¹·residual, for the unknowns that are no ghosts."""
 
     @abc.abstractmethod
-    def at_unknowns(self, balance: Values) -> Float[Values, " unknowns"]:
-        """The rows of a balance that belong to the unknowns."""
-
-    @abc.abstractmethod
-    def pencil(self, stiffness: Number, mass: Number | None) -> AbstractHostMatrix:
-        """stiffness·A + M·diag(mass), over the unknowns. `mass` may be one number, or None."""
-
-    @abc.abstractmethod
-    def anchored(
-        self, matrix: AbstractHostMatrix, unit: Float[Values, " unknowns"]
-    ) -> AbstractHostMatrix:
-        """A `pencil`, with a larger diagonal entry where `unit` is 1."""
-
-    @abc.abstractmethod
-    def instant(self, explicit: bool) -> Inverse | None:
-        """The solve that `complete` needs, and if `explicit` the one that `rate` needs."""
-
-    @abc.abstractmethod
-    def complete(self, values: Array, flux: Values, instant: Inverse | None) -> Array:
-        """The values with those of any ghosts filled in."""
-
-    @abc.abstractmethod
-    def rate(self, balance: Values, instant: Inverse | None) -> Float[Array, " free"]:
-        """M⁻¹·balance."""
-
-    @abc.abstractmethod
-    def fluxes(
-        self, values: Values, rates: Values | None, source: Values, flux: Values
-    ) -> Values | None:
-        """If the form conserves them, each component's flux through each boundary, by name."""
-
-    @abc.abstractmethod
-    def leaks(self, coefficients: Coefficients) -> tuple[float, float]:
-        """About how fast flux data of 1 can change u, and the most that u = 1 adds to them."""
+    def boundary_response(self, coefficients: Coefficients) -> BoundaryResponse:
+        """For the maximum principle's bound on u."""
 
 
-class Posed(NamedTuple):
-    """A problem's equations, and where its data are read.
+class SteadySystem(NamedTuple):
+    """The equations A(u) = source, with all their data."""
 
-    Attributes:
-        coefficients: None if a nonlinear form holds every term.
-        parts: The boundary values with their sites.
-        source, state: The sites of a source, and of a value for each free column; or, if
-            the equations have a law, for each column.
-        fixed: The fixed columns, in the order of their values.
-        shape: That of u at one point.
-    """
-
-    space: Space
     equations: AbstractEquations
-    coefficients: Coefficients | None
-    parts: tuple[tuple[Field, Sites], ...]
-    source: Sites
-    state: Sites
-    fixed: Int[np.ndarray, " fixed"]
-    shape: tuple[int, ...] = ()
+    source: Float[Values, "..."]
+    boundary: BoundaryData
+
+    def with_dirichlet(self, values: Float[Values, " dirichlet"]) -> "SteadySystem":
+        return self._replace(boundary=self.boundary._replace(dirichlet=values))
+
+    def values(self, unknowns: Float[Values, " _"]) -> Float[Values, " entries"]:
+        return self.equations.expand(unknowns, self.boundary.dirichlet)
+
+    def residual(self, unknowns: Float[Values, " _"]) -> Float[Values, " unknowns"]:
+        values = self.values(unknowns)
+        return self.equations.residual(values, None, -self.source, self.boundary.natural)
+
+    def tangent(self, unknowns: Float[Values, " _"]) -> AbstractEquations:
+        return self.equations.tangent(self.values(unknowns), self.boundary.natural)
+
+    def response(
+        self,
+        tangent: AbstractEquations,
+        unknowns: Float[Values, " unknowns"],
+        dirichlet: Float[Values, " dirichlet"],
+    ) -> Float[Values, " unknowns"]:
+        """The change of the residual, to first order, under these changes of the values."""
+        boundary = BoundaryData(dirichlet, 0 * self.boundary.natural)
+        return SteadySystem(tangent, np.zeros(1), boundary).residual(unknowns)

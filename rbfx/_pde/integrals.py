@@ -1,4 +1,8 @@
-"""Integrals of a solution over its domain, a region or a boundary."""
+"""Integrals of a solution over its domain, a region or a boundary, by quadrature on elements.
+
+The weak form has its own elements. For collocation some are made, and the solution is interpolated
+to their Lagrange points.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,111 +17,120 @@ from .._runtime.checks import Data, check_known
 from .._runtime.tracing import namespace
 from .._runtime.types import Number, Values
 from .._runtime.user_functions import argument_count, at_points
-from .facts import cells_for, fact
 from .galerkin.elements import Elements, make_elements
 from .galerkin.quadrature import Quadrature
-from .galerkin.space import cell_degree
+from .galerkin.space import GalerkinSpace, cell_degree
 from .galerkin.traces import Trace, make_traces
-from .space import Space, WeakSpace
+from .space import Space
+from .topology import require_mesh
 
 
-class _Cells(NamedTuple):
+class _Integration(NamedTuple):
     elements: Elements
     traces: dict[str, Trace]
 
 
-def _cells(nodes: Nodes) -> _Cells:
+def _make_integration(nodes: Nodes) -> _Integration:
     degree = cell_degree(Basis().resolve(nodes.dimension, len(nodes.points)))
-    elements = make_elements(cells_for(nodes, "An integral"), degree, degree + 1)
-    return _Cells(elements, make_traces(nodes, elements, np.ones(len(elements.mesh.facets), bool)))
+    mesh = require_mesh(nodes, "An integral")
+    elements = make_elements(mesh, degree, degree + 1)
+    return _Integration(elements, make_traces(nodes, elements, np.ones(len(mesh.facets), bool)))
+
+
+def _integration(space: Space) -> _Integration:
+    return space.derived.get(_Integration, lambda: _make_integration(space.nodes))
 
 
 def elements_of(space: Space) -> Elements:
-    """The weak form's own elements, or for collocation some that are made to integrate on."""
-    return (
-        space.scaffold.elements
-        if isinstance(space, WeakSpace)
-        else fact(space.nodes, _cells).elements
-    )
+    return space.elements if isinstance(space, GalerkinSpace) else _integration(space).elements
 
 
-def rules_over(nodes: Nodes, elements: Elements, name: str | None) -> list[Quadrature]:
+def quadratures_over(space: Space, name: str | None) -> list[Quadrature]:
     """Quadrature over everything, or over the region or else the boundary of this name."""
-    cells = elements.mesh
+    elements = elements_of(space)
+    mesh = elements.mesh
+    interior = elements.quadratures.interior
     if name is None:
-        return list(elements.quadratures.interior)
-    if name in cells.regions:
-        return [
-            r.restricted(np.isin(r.cells, cells.regions[name]))
-            for r in elements.quadratures.interior
-        ]
-    check_known(name, [*cells.regions, *nodes.boundaries], "region or boundary")
-    return [elements.boundary.restricted(cells.walls.get(name, np.zeros(0, int)))]
+        return list(interior)
+    if name in mesh.regions:
+        return [part.restricted(np.isin(part.cells, mesh.regions[name])) for part in interior]
+    check_known(name, [*mesh.regions, *space.nodes.boundaries], "region or boundary")
+    return [elements.boundary.restricted(mesh.walls.get(name, np.zeros(0, int)))]
 
 
 def function_at(
-    f: Callable[..., Data], points: Values, values: Values, slopes: Values, t: Number | None = None
-) -> Values:
-    """f(x, u, grad) at each point; with a time, f may take that first."""
+    f: Callable[..., Data],
+    points: Float[Values, "points dimension"],
+    values: Float[Values, "points ..."],
+    gradients: Float[Values, "points ... dimension"],
+    t: Number | None = None,
+) -> Float[Values, "points ..."]:
+    """f(x, u, grad) at each point. If there is a time, f may take that first."""
     count = argument_count(f) if callable(f) else 0
-    if count not in (3, None, 3 + (t is not None)):
+    takes_time = count == 4 and t is not None
+    if not (takes_time or count in (3, None)):
         raise ValueError(
             "`f` must be a function of (x, u, grad), as in lambda x, u, grad: grad @ grad. To "
             "integrate over a part, name it with `over=`."
         )
-    parts, times = (points, values, slopes), [t] if count == 4 else []
-    ends = np.cumsum([0] + [math.prod(part.shape[1:]) for part in parts])
+    # `at_points` reads a function of one vector, so the three arguments travel as one.
+    dimension = points.shape[1]
+    shape = values.shape[1:]
+    size = math.prod(shape)
 
-    def at(z: Values) -> Data:
-        return f(
-            *times, *(z[ends[k] : ends[k + 1]].reshape(x.shape[1:]) for k, x in enumerate(parts))
-        )
+    def of_one_vector(vector: Float[Values, " _"]) -> Data:
+        x = vector[:dimension]
+        u = vector[dimension : dimension + size].reshape(shape)
+        grad = vector[dimension + size :].reshape(*shape, dimension)
+        return f(t, x, u, grad) if takes_time else f(x, u, grad)
 
-    flat = [
-        part.reshape(len(points), size) for part, size in zip(parts, np.diff(ends), strict=True)
-    ]
-    return at_points(at, "f", namespace(flat).hstack(flat), shape=None)
+    parts = [points, values.reshape(-1, size), gradients.reshape(-1, size * dimension)]
+    return at_points(of_one_vector, "f", namespace(parts).hstack(parts), shape=None)
 
 
 def integral(
     f: Callable[..., Data] | None,
     elements: Elements,
-    rules: list[Quadrature],
-    field: Float[Values, "components dofs"],
+    quadratures: list[Quadrature],
+    field: Float[Values, "components lagrange"],
     shape: tuple[int, ...],
     t: Number | None = None,
 ) -> Number:
     """The integral of a field of this shape, or of a function of it."""
-    xp, dimension = namespace(field), elements.points.shape[1]
-    weights = np.concatenate([rule.dx.ravel() for rule in rules])
+    xp = namespace(field)
+    dimension = elements.dimension
+    dx = np.concatenate([part.dx.ravel() for part in quadratures])
 
-    def joined(parts: list[Values], *tail: int) -> Values:
-        whole = xp.moveaxis(xp.concatenate(parts, axis=1), 0, 2)
-        return whole.reshape(len(weights), *shape, *tail)
+    def by_point(parts: list[Float[Values, "components _ _ ..."]]) -> Values:
+        return xp.moveaxis(xp.concatenate(parts, axis=1), 0, 2)
 
-    found = joined([rule.value_of(field) for rule in rules])
+    integrand = by_point([part.value_of(field) for part in quadratures]).reshape(len(dx), *shape)
     if f is not None:
-        sites = np.concatenate(
-            [elements.quadrature_points(rule).reshape(-1, dimension) for rule in rules]
-        )
-        found = function_at(
-            f, sites, found, joined([r.gradient_of(field) for r in rules], dimension), t
-        )
-    return namespace(found).tensordot(weights, found, 1)
+        points = np.concatenate([elements.quadrature_points(part) for part in quadratures])
+        gradients = by_point([part.gradient_of(field) for part in quadratures])
+        gradients = gradients.reshape(len(dx), *shape, dimension)
+        integrand = function_at(f, points.reshape(-1, dimension), integrand, gradients, t)
+    return namespace(integrand).tensordot(dx, integrand, 1)
 
 
-def wall_flux(
-    space: Space, name: str, k: Float[Values, "#rim dimension dimension"], field: Values
+def conormal_integral(
+    space: Space,
+    name: str,
+    k: Float[Values, "_ dimension dimension"],
+    field: Float[Values, " lagrange"],
 ) -> Number:
-    """The integral of n·k∇u over a boundary, from k at the fixed nodes and the ghosts' parents."""
-    (elements, traces), roles = fact(space.nodes, _cells), space.scaffold.roles
+    """∮ n·k∇u over a boundary, with k as in `StrongCoefficients.boundary_conductivity`."""
+    elements, traces = _integration(space)
     if name not in traces:
         raise ValueError(f"Boundary {name!r} lies inside the part, so it has no area to integrate.")
-    rule = elements.boundary.restricted(elements.mesh.walls[name])
+    quadrature = elements.boundary.restricted(elements.mesh.walls[name])
+    conductivity = k
     if len(k) > 1:
-        rim = np.concatenate([roles.fixed, roles.parents])
-        rows = np.argsort(rim)[np.searchsorted(np.sort(rim), space.nodes.boundaries[name].indices)]
-        trace, shapes = traces[name], rule.values[:, elements.on_facet]
-        k = namespace(k).einsum("fqn,fnij->fqij", shapes @ trace.weights, k[rows[trace.stencils]])
-    flow = ((k @ rule.gradient_of(field)[..., None])[..., 0] * rule.normals).sum(axis=-1)
-    return (flow * rule.dx).sum()
+        row_of = np.zeros(space.node_count, int)
+        row_of[np.concatenate([space.roles.dirichlet, space.roles.natural])] = np.arange(len(k))
+        on_boundary = k[row_of[space.nodes.boundaries[name].indices]]
+        weights = quadrature.values[:, elements.on_facet] @ traces[name].weights
+        on_stencils = on_boundary[traces[name].stencils]
+        conductivity = namespace(k).einsum("fqn,fnij->fqij", weights, on_stencils)
+    flux = (conductivity @ quadrature.gradient_of(field)[..., None])[..., 0]
+    return ((flux * quadrature.normals).sum(axis=-1) * quadrature.dx).sum()

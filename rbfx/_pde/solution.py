@@ -16,57 +16,52 @@ from .._core.operators import (
     AbstractOperator,
     Derivative,
     Identity,
+    Laplacian,
+    differential_key,
 )
 from .._geometry.nodes.nodes import Nodes
-from .._io.mesh import write_vtk
 from .._io.plot import Panel, plot_field
+from .._io.vtk import write_vtk
+from .._runtime.cache import Memo
 from .._runtime.checks import Data, as_queries, check_known, require_jax
 from .._runtime.tracing import is_traced, namespace
 from .._runtime.types import Number, Values
-from .estimate import Record, largest_error
-from .integrals import elements_of, function_at, integral, rules_over, wall_flux
-from .problem.coefficients import StrongCoefficients
-from .sampling import kept_reader
-from .space import Space, WeakSpace
+from .collocation.record import CollocationRecord
+from .discrete import AbstractRecord
+from .estimate import largest_error
+from .evaluation import Evaluator, make_evaluator
+from .galerkin.space import GalerkinSpace
+from .integrals import conormal_integral, elements_of, function_at, integral, quadratures_over
+from .space import Space
 
-# Weights times value sets that are held at once.
+# The most weights times sets of values that are in memory at once.
 _BATCH = 2**22
 _VALUE = Identity()
 
 
-def split_values(
-    values: Float[Values, "*batch columns"], space: Space, shape: tuple[int, ...] = ()
-) -> tuple[Array, Array]:
-    """The values at the nodes, and those of the ghosts or hidden dofs, each with u's shape."""
-    values, count = namespace(values).asarray(values), space.scaffold.count * math.prod(shape)
-    parts = values[..., :count], values[..., count:]
-    lengths = [x.shape[-1] // math.prod(shape) for x in parts]
-    at_nodes, hidden = (
-        x.reshape(*x.shape[:-1], n, *shape) for x, n in zip(parts, lengths, strict=True)
-    )
-    return jnp.asarray(at_nodes), jnp.asarray(hidden)
-
-
-def _each(function: Callable[..., Number], axes: int, *trees: object) -> Number:
-    """A function's results over the leading axes that all these arrays share."""
+def _over_leading_axes(function: Callable[..., Number], axes: int, *trees: object) -> Values:
+    """A function's results over the leading axes that all these arrays have in common."""
     if axes == 0:
-        return function(*trees)
+        result = function(*trees)
+        return namespace(result).asarray(result)
     if is_traced(trees):
-        return jax.lax.map(lambda parts: _each(function, axes - 1, *parts), trees)
+        return jax.lax.map(lambda parts: _over_leading_axes(function, axes - 1, *parts), trees)
     trees = jax.tree.map(np.asarray, trees)
-    rows = range(len(jax.tree.leaves(trees)[0]))
-    found = [_each(function, axes - 1, *jax.tree.map(itemgetter(k), trees)) for k in rows]
-    return namespace(found).stack(found)
+    results = [
+        _over_leading_axes(function, axes - 1, *jax.tree.map(itemgetter(row), trees))
+        for row in range(len(jax.tree.leaves(trees)[0]))
+    ]
+    return namespace(results).stack(results)
 
 
 class AbstractSolution(eqx.Module):
     """Values at nodes, with the stencils that extend them to the whole domain."""
 
     values: eqx.AbstractVar[Float[Array, "..."]]
-    _hidden: eqx.AbstractVar[Float[Array, "..."]]
+    _other_dofs: eqx.AbstractVar[Float[Array, "..."]]  # The values of ghosts or enrichment dofs.
     space: eqx.AbstractVar[Space]
     _fluxes: eqx.AbstractVar[Float[Values, "... boundaries components"] | None]
-    _record: eqx.AbstractVar[Record | None]
+    _record: eqx.AbstractVar[AbstractRecord | None]
     shape: eqx.AbstractVar[tuple[int, ...]]
 
     def __call__(self, query: Data) -> Float[Array, "..."]:
@@ -81,24 +76,39 @@ class AbstractSolution(eqx.Module):
         result too, and the axes of u's own shape come last.
         """
         require_jax()
-        space, dimension = self.space, self.space.nodes.dimension
-        points, shape = as_queries(query, dimension, flat=dimension == 1)
-        values, read = kept_reader(
-            self, space, lambda: self._by_component(self._columns()), operator, points
-        )
-        finite = namespace(points).isfinite(points).all(axis=1)
-        points = namespace(points).where(finite[:, None], points, space.scaffold.points[0])
-        points = points if (period := space.nodes.period) is None else period.wrapped(points)
+        nodes = self.nodes
+        points, query_shape = as_queries(query, nodes.dimension, flat=nodes.dimension == 1)
+        is_finite = namespace(points).isfinite(points).all(axis=1)
+        points = namespace(points).where(is_finite[:, None], points, self.space.points[0])
+        if nodes.period is not None:
+            points = nodes.period.wrapped(points)
 
-        sets = values.size // values.shape[-1]
-        step = max(1, _BATCH // (max(1, sets) * space.basis.size))
-        step = step if isinstance(values, np.ndarray) else max(1, len(points))
-        parts = [np.zeros((*values.shape[:-1], 0))]
-        parts += [read(points[start : start + step]) for start in range(0, len(points), step)]
-        xp = namespace(parts)
-        result = xp.where(finite, xp.concatenate(parts, axis=-1), np.nan)
-        result = result.swapaxes(-1, -2).reshape(values.shape[:-2] + shape + self.shape)
-        return jax.device_put(result)
+        evaluate, is_concrete = self._evaluator(operator, points)
+        leading = self.values.shape[: self._axes]
+        sets = (*leading, math.prod(self.shape))
+        weights_per_point = max(1, math.prod(sets)) * self.space.basis.size
+        batch = max(1, _BATCH // weights_per_point if is_concrete else len(points))
+        parts = [np.zeros((*sets, 0))]
+        parts += [evaluate(points[start : start + batch]) for start in range(0, len(points), batch)]
+        xp = namespace(parts, is_finite)
+        result = xp.where(is_finite, xp.concatenate(parts, axis=-1), np.nan)
+        return jax.device_put(result.swapaxes(-1, -2).reshape(leading + query_shape + self.shape))
+
+    @functools.cached_property
+    def _evaluators(self) -> Memo | None:
+        """Those of plain derivatives, for loops of single queries. None if anything is traced."""
+        return None if is_traced(self) else Memo()
+
+    def _evaluator(self, operator: AbstractOperator, points: Values) -> tuple[Evaluator, bool]:
+        """The evaluator, and whether it works in NumPy."""
+        kept = self._evaluators
+        if kept is None or is_traced(operator, points):
+            return make_evaluator(self.space, operator, jnp.asarray(self._by_component())), False
+        values = kept.get("values", self._by_component)
+        make = functools.partial(make_evaluator, self.space, operator, values)
+        if isinstance(operator, Identity | Derivative | Laplacian):
+            return kept.get(differential_key(operator), make), True
+        return make(), True
 
     def gradient(self, query: Data) -> Float[Array, "... dimension"]:
         """∇u at points of shape `(..., d)`, with the directions along a last axis."""
@@ -111,14 +121,14 @@ class AbstractSolution(eqx.Module):
         For an `Evolution`, `f` may take the time first.
         """
         dimension = self.nodes.dimension
-        points, shape = as_queries(query, dimension, flat=dimension == 1)
-        state = self(points), self.gradient(points)
-        found = _each(
-            lambda *state: function_at(f, points, *state), self._axes, *state, self._times
+        points, query_shape = as_queries(query, dimension, flat=dimension == 1)
+        at_points = functools.partial(function_at, f, points)
+        axes = self._axes
+        found = _over_leading_axes(
+            at_points, axes, self(points), self.gradient(points), self._times
         )
-        found = namespace(found).asarray(found)
         return jnp.asarray(
-            found.reshape(found.shape[: self._axes] + shape + found.shape[self._axes + 1 :])
+            found.reshape(found.shape[:axes] + query_shape + found.shape[axes + 1 :])
         )
 
     @property
@@ -130,20 +140,21 @@ class AbstractSolution(eqx.Module):
     def _times(self) -> Array | None:
         return self.ts if isinstance(self, Evolution) else None
 
-    def _columns(self) -> Values:
-        parts = self.values, self._hidden
+    def _entries(self) -> Float[Values, "... entries"]:
+        parts = [self.values, self._other_dofs]
         joined = namespace(parts).concatenate(parts, axis=self._axes)
         return joined.reshape(*joined.shape[: self._axes], math.prod(joined.shape[self._axes :]))
 
-    def _by_component(self, columns: Values) -> Float[Values, "... components columns"]:
-        shape = len(self.space.scaffold.points), math.prod(self.shape)
-        return columns.reshape(columns.shape[:-1] + shape).swapaxes(-1, -2)
+    def _by_component(self) -> Float[Values, "... components dofs"]:
+        entries = self._entries()
+        shape = (*entries.shape[:-1], len(self.space.points), math.prod(self.shape))
+        return entries.reshape(shape).swapaxes(-1, -2)
 
-    def _field(self, columns: Float[Values, " columns"]) -> Float[Values, "components dofs"]:
-        if isinstance(space := self.space, WeakSpace):
-            return space.prolongation.fields(columns)
-        points = elements_of(space).points
-        return Solution(*split_values(columns, space), space)(points)[None]
+    def _field(self, entries: Float[Values, " entries"]) -> Float[Values, "components lagrange"]:
+        """One set of values at the Lagrange points of `elements_of`."""
+        if isinstance(self.space, GalerkinSpace):
+            return self.space.prolongation.fields(entries)
+        return make_solution(entries, self.space)(elements_of(self.space).points)[None]
 
     def integrate(self, f: Callable[..., Data] | None = None, *, over: str | None = None) -> Array:
         """The integral of u, or of `f(x, u, grad)`, over the domain or a named region or boundary.
@@ -155,12 +166,12 @@ class AbstractSolution(eqx.Module):
         """
         require_jax()
         elements = elements_of(self.space)
-        rules = rules_over(self.nodes, elements, over)
+        quadratures = quadratures_over(self.space, over)
 
-        def one(columns: Values, t: Number | None) -> Number:
-            return integral(f, elements, rules, self._field(columns), self.shape, t)
+        def of_one(entries: Values, t: Number | None) -> Number:
+            return integral(f, elements, quadratures, self._field(entries), self.shape, t)
 
-        return jnp.asarray(_each(one, self._axes, self._columns(), self._times))
+        return jnp.asarray(_over_leading_axes(of_one, self._axes, self._entries(), self._times))
 
     def flux(self, name: str) -> Array:
         """The total of n·(k∇u) over a boundary: for conduction, the heat that comes in there.
@@ -173,20 +184,23 @@ class AbstractSolution(eqx.Module):
             ValueError: If there is no such boundary, or the nodes have no cells.
         """
         require_jax()
-        check_known(name, names := sorted(self.nodes.boundaries), "boundary")
+        names = sorted(self.nodes.boundaries)
+        check_known(name, names, "boundary")
         if self._fluxes is not None:
             totals = namespace(self._fluxes).asarray(self._fluxes)[..., names.index(name), :]
             return jnp.asarray(totals.reshape(totals.shape[:-1] + self.shape))
-        if self._record is None:
+        if not isinstance(self._record, CollocationRecord):
             raise ValueError("A mode or a velocity has no flux. Use `integrate` on its gradient.")
-        assert isinstance(self._record.coefficients, StrongCoefficients)
+
+        def at_all_times(k: Values, entries: Values) -> Number:
+            def at_one_time(entries: Values) -> Number:
+                return conormal_integral(self.space, name, k, self._field(entries)[0])
+
+            return _over_leading_axes(at_one_time, entries.ndim - 1, entries)
+
         k = self._record.coefficients.boundary_conductivity
-
-        def one(k: Values, columns: Values) -> Number:
-            axes = columns.ndim - 1  # The times, which share one k.
-            return _each(lambda x: wall_flux(self.space, name, k, self._field(x)[0]), axes, columns)
-
-        return jnp.asarray(_each(one, k.ndim - 3, k, self._columns()))
+        batch_axes = k.ndim - 3  # Those of `vmap`. All times have the same k.
+        return jnp.asarray(_over_leading_axes(at_all_times, batch_axes, k, self._entries()))
 
     def error_estimate(self) -> Array:
         """An estimate of the largest error at the nodes, in u's units and with its shape.
@@ -199,15 +213,13 @@ class AbstractSolution(eqx.Module):
             ValueError: If the solution is not that of `solve`.
         """
         require_jax()
-        if self._record is None or self._record.source is None:
+        if self._record is None or self._record.steady is None:
             raise ValueError(
                 "Only the error of `solve` can be estimated. Otherwise, repeat the call with a "
                 "finer spacing and more steps, and compare."
             )
-        one = functools.partial(largest_error, self.space)
-        errors = namespace(found := _each(one, self._axes, self._record, self._columns())).asarray(
-            found
-        )
+        of_one = functools.partial(largest_error, self.space)
+        errors = _over_leading_axes(of_one, self._axes, self._record, self._entries())
         return jnp.asarray(errors.reshape(errors.shape[:-1] + self.shape))
 
     @property
@@ -218,28 +230,25 @@ class AbstractSolution(eqx.Module):
     @property
     def epsilon(self) -> Float[Values, " stencils"]:
         """The shape parameter at each node that has no Dirichlet value, in the nodes' order."""
-        return self.space.rows.choice.epsilon.copy()
+        return self.space.stencils.choice.epsilon.copy()
 
     @property
     def condition(self) -> Float[Values, " stencils"]:
         """The condition of each of those stencils."""
-        return self.space.rows.choice.condition.copy()
+        return self.space.stencils.choice.condition.copy()
 
     def summary(self) -> str:
         """A few lines on the nodes, the form, the basis and the shape parameters."""
-        basis, plan = self.space.basis, self.space.scaffold
-        fixed, parents, method = *plan.roles[:2], "strong form: collocation"
-        if isinstance(self.space, WeakSpace):
-            elements, hidden = self.space.scaffold.elements, np.sum(plan.free >= plan.count)
-            method = (
-                f"weak form: {len(elements.connectivity)} cells of degree {elements.degree}, and "
-                f"{hidden} hidden unknowns"
-            )
-        return (
-            f"{self.space.scaffold.count} nodes, of which {len(fixed)} have a Dirichlet condition "
-            f"and {len(parents)} a flux condition\n{method}\n{type(basis.kernel).__name__} with "
-            f"degree {basis.degree} on {basis.size} nodes\n{self.space.rows.choice.summary()}"
-        )
+        space = self.space
+        basis = space.basis
+        lines = [
+            f"{space.node_count} nodes, of which {len(space.roles.dirichlet)} have a Dirichlet "
+            f"condition and {len(space.roles.natural)} a flux condition",
+            space.describe(),
+            f"{type(basis.kernel).__name__} with degree {basis.degree} on {basis.size} nodes",
+            space.stencils.choice.summary(),
+        ]
+        return "\n".join(lines)
 
     def plot(
         self,
@@ -252,7 +261,8 @@ class AbstractSolution(eqx.Module):
 
         Of several fields it draws one `component`, or by default the first d as a vector.
         """
-        fields, dimension = self._last().reshape(len(self.nodes.points), -1), self.nodes.dimension
+        fields = self._last().reshape(len(self.nodes.points), -1)
+        dimension = self.nodes.dimension
         if component is None:
             shown = fields[:, :dimension] if fields.shape[1] >= dimension else fields[:, 0]
         elif -fields.shape[1] <= component < fields.shape[1]:
@@ -269,7 +279,8 @@ class AbstractSolution(eqx.Module):
         With more components than dimensions, as in a flow, the first d are also a vector of their
         own, `name_vector`.
         """
-        fields, dimension = {name: self._last()}, self.nodes.dimension
+        fields = {name: self._last()}
+        dimension = self.nodes.dimension
         if len(self.shape) == 1 and 1 < dimension < self.shape[0]:
             fields[f"{name}_vector"] = fields[name][:, :dimension]
         write_vtk(path, self.nodes, fields)
@@ -294,10 +305,10 @@ class Solution(AbstractSolution):
     """
 
     values: Float[Array, "..."]
-    _hidden: Float[Array, "..."]
+    _other_dofs: Float[Array, "..."]
     space: Space
     _fluxes: Float[Values, "*batch boundaries components"] | None = None
-    _record: Record | None = None
+    _record: AbstractRecord | None = None
     shape: tuple[int, ...] = eqx.field(static=True, default=())
 
     # `jax.jit(solution)` hashes its function, and arrays have no hash.
@@ -323,11 +334,11 @@ class Evolution(AbstractSolution):
     """
 
     values: Float[Array, "..."]
-    _hidden: Float[Array, "..."]
+    _other_dofs: Float[Array, "..."]
     space: Space
     ts: Float[Array, "*batch times"]
     _fluxes: Float[Values, "*batch times boundaries components"] | None = None
-    _record: Record | None = None
+    _record: AbstractRecord | None = None
     shape: tuple[int, ...] = eqx.field(static=True, default=())
     velocity: "Evolution | None" = None
 
@@ -339,7 +350,49 @@ class Evolution(AbstractSolution):
     def __getitem__(self, level: int | np.integer | slice | Values) -> Solution:
         if isinstance(level, int | np.integer) and not -len(self) <= level < len(self):
             raise IndexError(f"There are {len(self)} times, and no level {level}.")
-        series = self.values, self._hidden, self._fluxes
-        index = (*[slice(None)] * (self.ts.ndim - 1), level)
-        values, hidden, fluxes = jax.tree.map(lambda x: x[index], series)
-        return Solution(values, hidden, self.space, fluxes, self._record, self.shape)
+        batch_axes = [slice(None)] * (self.ts.ndim - 1)
+        index = (*batch_axes, level)
+        return Solution(
+            values=self.values[index],
+            _other_dofs=self._other_dofs[index],
+            space=self.space,
+            _fluxes=None if self._fluxes is None else self._fluxes[index],
+            _record=self._record,
+            shape=self.shape,
+        )
+
+
+def _split_at_nodes(
+    entries: Float[Values, "... entries"], space: Space, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The values at the nodes and those at the other dofs, each with u's shape."""
+    entries = namespace(entries).asarray(entries)
+    by_dof = entries.reshape(*entries.shape[:-1], len(space.points), *shape)
+    at_nodes, others = namespace(entries).split(by_dof, [space.node_count], axis=entries.ndim - 1)
+    return jnp.asarray(at_nodes), jnp.asarray(others)
+
+
+def make_solution(
+    entries: Float[Values, " entries"],
+    space: Space,
+    shape: tuple[int, ...] = (),
+    fluxes: Float[Values, "boundaries components"] | None = None,
+    record: AbstractRecord | None = None,
+) -> Solution:
+    values, others = _split_at_nodes(entries, space, shape)
+    return Solution(values, others, space, _fluxes=fluxes, _record=record, shape=shape)
+
+
+def make_evolution(
+    entries: Float[Values, "times entries"],
+    ts: Float[Array, " times"],
+    space: Space,
+    shape: tuple[int, ...],
+    fluxes: Float[Values, "times boundaries components"] | None = None,
+    record: AbstractRecord | None = None,
+    velocity: Evolution | None = None,
+) -> Evolution:
+    values, others = _split_at_nodes(entries, space, shape)
+    return Evolution(
+        values, others, space, ts=ts, _fluxes=fluxes, _record=record, shape=shape, velocity=velocity
+    )

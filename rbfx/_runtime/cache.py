@@ -91,3 +91,21 @@ class Cache(Generic[Tree]):
         with self._lock:
             self._items.clear()
             self.nbytes = 0
+
+
+class Memo:
+    """A field for what an immutable object derives from itself when first asked.
+
+    It lives as long as its owner, and is empty in a pickled copy.
+    """
+
+    def __init__(self) -> None:
+        self._items: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Memo, ()
+
+    def get(self, key: Hashable, make: Callable[[], Tree]) -> Tree:
+        if key not in self._items:
+            self._items[key] = make()
+        return self._items[key]

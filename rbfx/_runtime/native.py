@@ -26,7 +26,6 @@ from jaxtyping import Array, Float
 
 # A stencil with more nodes than this is solved alone, and faster by LAPACK.
 MAX_NATIVE_SIZE = 128
-LARGE = MAX_NATIVE_SIZE  # BRIDGE: LARGE -> MAX_NATIVE_SIZE
 
 _FFI_TARGET = "rbfx_solve_stencils"
 

@@ -230,7 +230,3 @@ def apply_rule(
     if isinstance(proposal, BlendParameters):
         return _settle_blend(batch, proposal, rule, degree, ghosts)
     return _settle_epsilon(batch, proposal, rule, kernel, ghosts)
-
-
-select = apply_rule  # BRIDGE: select -> apply_rule
-shapes_of = chosen_parameters  # BRIDGE: shapes_of -> chosen_parameters

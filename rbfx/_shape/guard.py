@@ -152,7 +152,3 @@ def search(
         return batch[rows].solve_again(end.solution, again, best)
 
     return amended(start, mask, find_roots)
-
-
-Batch = StencilBatch  # BRIDGE: guard.Batch -> batch.StencilBatch
-Trial = LocalSolution  # BRIDGE: guard.Trial -> batch.LocalSolution

@@ -14,15 +14,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from .._core.basis import Basis, ResolvedBasis
-from .._core.operators import AbstractOperator, combine, plain
-from .._geometry.nodes.nodes import Nodes
-from .._pde.collocation.equations import wall_weights, walls_for
-from .._pde.collocation.space import at_highest_degree, make_scaffold
-from .._pde.forms import needed_by
-from .._pde.problem.conditions import Assignment
-from .._pde.problem.fields import Sites, sample
-from .._runtime.checks import Field
+from .._core.basis import ResolvedBasis
+from .._core.operators import combine, plain
+from .._pde.collocation.assembly import needed_differentials
+from .._pde.collocation.natural import boundary_rows, natural_weights
+from .._pde.collocation.space import at_highest_degree, make_dofs, rows_at
+from .._pde.problem.fields import sample
+from .._pde.problem.problem import Problem
+from .._pde.problem.sources import PointSource
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.tracing import take
 from .._runtime.types import Rows
@@ -60,30 +59,26 @@ def _undetermined_together(mesh: Mesh) -> Iterator[None]:
         raise UndeterminedError("The nodes of another process need a lower `degree`.")
 
 
-def collocate_subdomains(
-    operator: AbstractOperator,
-    source: Field,
-    nodes: Nodes,
-    assignment: Assignment,
-    basis: Basis,
-    mesh: Mesh,
-) -> CollocatedSystem:
+def collocate_subdomains(problem: Problem, mesh: Mesh) -> CollocatedSystem:
     """This process's rows, at the highest degree that all the stencils of all processes allow."""
-    differentials = needed_by(operator, assignment)
-    operator = plain(operator, nodes.dimension)
-    space = make_scaffold(nodes, assignment.roles)
-    node_count = space.count
-    dof_count = len(space.points)
+    source = problem.source
+    assert not isinstance(source, PointSource)
+    (assignment,) = problem.conditions.assignments
+    differentials = needed_differentials(problem)
+    operator = plain(problem.operator, problem.nodes.dimension)
+    ghosted = make_dofs(problem.nodes, assignment.roles)
+    node_count = ghosted.node_count
+    dof_count = len(ghosted.points)
 
-    boundary = walls_for(operator, space, assignment)
-    boundary_data = [sample(*part) for part in assignment.fixing + assignment.flowing]
-    dirichlet_data, flux_data = boundary.values(boundary_data)
+    boundary = boundary_rows(operator, ghosted, assignment)
+    given = boundary.scaling([sample(data, locations) for data, locations in assignment.readings])
     dirichlet_values = np.zeros(dof_count)
-    dirichlet_values[assignment.fixed] = dirichlet_data
+    dirichlet_values[assignment.dirichlet.nodes] = given.dirichlet
 
     # The node at which each dof's equation holds. Ordering by it keeps a ghost with its parent.
-    centre_of = np.concatenate([np.arange(node_count), assignment.roles.parents])
-    unknowns = space.unknowns[spatial_order(space.points[centre_of[space.unknowns]])]
+    centre_of = np.concatenate([np.arange(node_count), ghosted.parents])
+    unknowns = ghosted.unknowns(assignment.dirichlet.nodes)
+    unknowns = unknowns[spatial_order(ghosted.points[centre_of[unknowns]])]
     unknown_of = np.full(dof_count, -1, np.int32)
     unknown_of[unknowns] = np.arange(len(unknowns))
 
@@ -91,15 +86,17 @@ def collocate_subdomains(
         dofs = unknowns[rows]
         centres = centre_of[dofs]
         with small_input(node_count <= SMALL):  # The programs of `solve`, and so its rounding.
-            stencils = space.rows(differentials, centres, basis)
+            stencils = rows_at(ghosted, centres, differentials, basis)
         check_conditions(stencils.choice, basis)
-        weights = np.array(combine(operator, stencils.by_differential(), space.points[centres]))
-        rhs = np.array(sample(source, Sites("source", space.points[:node_count], centres)))
+        weights = np.array(combine(operator, stencils.by_differential(), ghosted.points[centres]))
+        rhs = np.array(sample(source, problem.at_nodes("source", centres)))
 
         is_ghost = dofs >= node_count
         ghosts = dofs[is_ghost] - node_count
-        weights[is_ghost] = wall_weights(boundary.factors[ghosts], take(stencils, is_ghost))
-        rhs[is_ghost] = flux_data[ghosts]
+        weights[is_ghost] = natural_weights(
+            take(boundary.factors, ghosts), take(stencils, is_ghost)
+        )
+        rhs[is_ghost] = given.natural[ghosts]
 
         rhs -= (weights * dirichlet_values[stencils.indices]).sum(axis=1)
         columns = unknown_of[stencils.indices]
@@ -111,10 +108,10 @@ def collocate_subdomains(
             rows_of = functools.partial(system_rows, basis)
             return local_rows(rows_of, len(unknowns), mesh, needs_scaling=True)
 
-    _, rows = at_highest_degree(basis, space, rows_in)
+    _, rows = at_highest_degree(problem.basis, problem.nodes, rows_in)
     return CollocatedSystem(
         rows=rows,
         unknowns=unknowns,
-        points=space.points[centre_of[unknowns]],
+        points=ghosted.points[centre_of[unknowns]],
         dirichlet_values=dirichlet_values,
     )

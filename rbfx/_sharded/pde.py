@@ -15,15 +15,15 @@ from jaxtyping import Array, Float
 from scipy.sparse import csr_array
 
 from .._core.basis import Basis
-from .._core.equation import is_pointwise
 from .._core.operators import AbstractOperator, plain
 from .._geometry.nodes.nodes import Nodes
-from .._pde.equations import Posed
-from .._pde.forms import Form, assemble, beyond_collocation, prepare, takes_weak_form
-from .._pde.problem.conditions import Assignment, Conditions
-from .._pde.problem.fields import Sites, sample
-from .._pde.problem.sources import read_source
-from .._pde.solvers.equilibrium import floats
+from .._pde.collocation.assembly import collocate
+from .._pde.discrete import DiscreteProblem
+from .._pde.forms import Form, choose_form, discretise, weak_only_feature
+from .._pde.problem.conditions import Conditions
+from .._pde.problem.fields import sample
+from .._pde.problem.problem import Problem, check_problem
+from .._pde.problem.sources import PointSource
 from .._pde.space import Space
 from .._runtime.checks import Field, require_concrete, require_jax
 from .._runtime.tracing import detached, is_traced, known
@@ -74,44 +74,44 @@ def solve_sharded(
     if not 0 < tolerance < 1:
         raise ValueError(f"`tolerance` must lie between 0 and 1, such as 1e-10, not {tolerance}.")
     mesh = as_mesh(devices)
-    plain_nodes, checked_basis, split = prepare(operator, nodes, conditions, basis)
-    assignment = split.assignments[0]
-    node_count = len(plain_nodes.points)
-    weak_only_feature = beyond_collocation(operator, plain_nodes, split, source)
-    if split.laws or is_pointwise(operator):
-        raise ValueError(f"{weak_only_feature} is not solved across devices. Use rbfx.solve.")
-    if known(floats(operator, assignment), False):
+    problem = check_problem(operator, source, nodes, conditions, basis)
+    if not problem.has_linear_operator:
+        feature = weak_only_feature(problem)
+        raise ValueError(f"{feature} is not solved across devices. Use rbfx.solve.")
+    if known(problem.allows_any_constant(), False):
         raise ValueError(
             "With Neumann conditions alone, nothing fixes the level of u. Put a Dirichlet or Robin "
             "condition on a part of the boundary, or use rbfx.solve."
         )
 
-    weak = takes_weak_form(operator, nodes, assignment, weak_only_feature, form)
-    if weak or isinstance(nodes, Space) or _is_traced(operator, source, assignment, checked_basis):
-        chosen_form = "weak" if weak else "strong"
-        problem = assemble(operator, nodes, conditions, basis, chosen_form, source)[0]
-        return _solve_assembled(problem, source, mesh, tolerance)[:node_count]
+    if choose_form(problem, form) == "weak":
+        values = _solve_assembled(discretise(problem, "weak"), mesh, tolerance)
+    elif problem.space is not None or _is_traced(problem):
+        values = _solve_assembled(collocate(problem), mesh, tolerance)
+    else:
+        system = collocate_subdomains(problem, mesh)
+        values = system.dirichlet_values.copy()
+        values[system.unknowns] = _solve_rows(system.rows, system.points, mesh, tolerance)
+    return values[: len(problem.nodes.points)]
 
-    system = collocate_subdomains(operator, source, plain_nodes, assignment, checked_basis, mesh)
-    values = system.dirichlet_values.copy()
-    values[system.unknowns] = _solve_rows(system.rows, system.points, mesh, tolerance)
-    return values[:node_count]
 
-
-def _is_traced(
-    operator: AbstractOperator, source: Field, assignment: Assignment, basis: Basis
-) -> bool:
-    """Whether anything in a problem is traced.
+def _is_traced(problem: Problem) -> bool:
+    """Whether anything in a problem that collocation can take is traced.
 
     A function may close over a tracer, which shows only in its values. So each is evaluated.
     """
-    points = assignment.points
-    boundary_data = [sample(*part) for part in assignment.fixing + assignment.flowing]
-    terms = plain(operator, points.shape[1]).terms()
-    coefficients = [term.product(points[:1]) for term in terms]
-    first_source = sample(source, Sites("source", points, np.zeros(1, int)))
-    condition_factors = (assignment.alpha, assignment.beta, assignment.divisors)
-    return is_traced(boundary_data, coefficients, first_source, condition_factors, basis)
+    assert not isinstance(problem.source, PointSource)
+    (assignment,) = problem.conditions.assignments
+    first_node = problem.at_nodes("source", np.zeros(1, int))
+    terms = plain(problem.operator, problem.nodes.dimension).terms()
+    return is_traced(
+        [sample(data, locations) for data, locations in assignment.readings],
+        [term.product(first_node.points()) for term in terms],
+        sample(problem.source, first_node),
+        assignment.dirichlet,
+        assignment.sides,
+        problem.basis,
+    )
 
 
 def _solve_rows(
@@ -181,28 +181,22 @@ def _newton_step_at_root(
 
 
 def _solve_assembled(
-    problem: Posed, source: Field, mesh: Mesh, tolerance: float
+    discrete: DiscreteProblem, mesh: Mesh, tolerance: float
 ) -> Float[Values, " dofs"]:
     """The value of every dof, as the root of the affine residual r(x) = J x + r(0)."""
-    equations = problem.equations
-    dirichlet_values, flux = equations.boundary([sample(*part) for part in problem.parts])
-    forcing = read_source(source, problem, False)(0.0)
-    inputs = (equations, dirichlet_values, flux, forcing)
-    require_concrete(detached(inputs), _ONLY_GRAD)
-
-    def residual(unknowns: Float[Values, " unknowns"]) -> Float[Values, " unknowns"]:
-        values = equations.spread(unknowns, dirichlet_values)
-        return equations.at_unknowns(equations.balance(values, None, -forcing, flux))
-
+    system = discrete.steady_system()
+    constant = detached(system)
+    require_concrete(constant, _ONLY_GRAD)
+    equations = constant.equations
     jacobian = _AssembledMatrix(
-        matrix=detached(equations).pencil(1.0, None).to_scipy(),
-        points=problem.space.scaffold.points[equations.unknowns],
-        needs_scaling=not equations.conserves,
+        matrix=equations.matrix().to_scipy(),
+        points=discrete.space.points[equations.unknowns],
+        needs_scaling=discrete.space.form == "strong",
         mesh=mesh,
         tolerance=tolerance,
     )
-    root = -jacobian.solve(detached(residual(np.zeros(len(jacobian.points)))))
-    if is_traced(inputs):
+    root = -jacobian.solve(constant.residual(np.zeros(len(equations.unknowns))))
+    if is_traced(system):
         # By the implicit function theorem, dx = −J⁻¹dr, which is the derivative of this step.
-        root = root - _newton_step_at_root(jacobian, residual(root))
-    return equations.spread(root, dirichlet_values)
+        root = root - _newton_step_at_root(jacobian, system.residual(root))
+    return system.values(root)

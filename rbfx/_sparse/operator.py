@@ -7,7 +7,6 @@ ELLPACK format), and its product is a gather that JAX can compile and differenti
 """
 
 import abc
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -22,19 +21,8 @@ from .._runtime.cache import snapshot
 from .._runtime.checks import Data, require_concrete
 from .._runtime.tracing import known
 from .._runtime.types import Values
-from .csr import check_indices
-from .csr import to_csr as to_csr  # BRIDGE: operator.to_csr -> csr.to_csr
-from .hints import NO_HINTS, CoarseLevel, SolverHints
-
-Coarser: TypeAlias = tuple[csr_array, csr_array] | None  # BRIDGE: Coarser -> hints.CoarseLevel
-
-
-class Anatomy(NamedTuple):  # BRIDGE: Anatomy -> hints.SolverHints, whose fields are in this order
-    places: np.ndarray
-    coarser: Callable[[], Coarser]
-    elliptic: bool = True
-    components: int = 1
-    thick: bool = False
+from .csr import check_indices, to_csr
+from .hints import NO_HINTS, SolverHints
 
 
 class Entries(NamedTuple):
@@ -76,18 +64,15 @@ class AbstractHostMatrix(lx.AbstractLinearOperator):
     def to_scipy(self) -> csr_array:
         """The matrix in SciPy's CSR format."""
 
+    @abc.abstractmethod
     def snapshot(self) -> "AbstractHostMatrix":
         """The same matrix, with only the arrays that define it, and those safe from writing.
 
         A factorisation is found by a hash of these arrays, so they must not change afterwards.
         """
-        return self.frozen()  # pyright: ignore  # BRIDGE: frozen -> snapshot, which is abstract
 
     def hints(self) -> SolverHints:
         """What a solver can use besides the entries."""
-        if hasattr(self, "anatomy"):  # BRIDGE: anatomy -> hints
-            old = self.anatomy()  # pyright: ignore
-            return SolverHints(old[0], lambda: CoarseLevel(*old[1]()), *old[2:])
         return NO_HINTS
 
 
@@ -172,9 +157,6 @@ class OperatorWithPoints(AbstractSparseOperator):
 
     def snapshot(self) -> "OperatorWithPoints":
         return jax.tree.map(snapshot, self)
-
-
-PlacedOperator = OperatorWithPoints  # BRIDGE: PlacedOperator -> OperatorWithPoints
 
 
 class TransposedSparseOperator(lx.AbstractLinearOperator):

@@ -88,6 +88,3 @@ class SuperLU:
     ) -> Float[np.ndarray, " rows *sides"]:
         """The solution with the matrix or its transpose."""
         return self._owner.factors[0].solve(rhs, "T" if transposed else "N")
-
-
-Factors = SuperLU  # BRIDGE: Factors -> SuperLU

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from .._runtime.compiling import chunk_effort, compiled, is_small
 from .._runtime.machine import in_parallel
-from .._runtime.native import LARGE
+from .._runtime.native import MAX_NATIVE_SIZE
+from .._runtime.threads import with_settings
 from .._runtime.tracing import eagerly, is_traced
 from .._runtime.types import Tree, Values
 
@@ -66,17 +67,6 @@ def _in_sequence(function: Callable[[PyTree], Tree], rows: PyTree, size: int) ->
     split = jax.tree.map(lambda x: jnp.reshape(x, (groups, size, *x.shape[1:])), rows)
     results = jax.lax.map(function, split)
     return jax.tree.map(lambda y: y.reshape(groups * size, *y.shape[2:])[:count], results)
-
-
-def with_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """The function, for any thread. JAX's settings belong to one, so a worker takes them again."""
-    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-
-    def call(*arguments: object) -> Tree:
-        with eagerly(), jax.enable_x64(True), jax.default_device(device):
-            return function(*arguments)
-
-    return call
 
 
 def map_chunks(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyTree:
@@ -151,7 +141,7 @@ def _block_length(size: int) -> int:
 
 def map_stencils(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyTree:
     """Like `map_chunks`, for a function of one stencil of `size` nodes."""
-    one_by_one = size > LARGE  # LAPACK solves these, and gains nothing from a batch.
+    one_by_one = size > MAX_NATIVE_SIZE  # LAPACK solves these, and gains nothing from a batch.
     block = 1 if one_by_one else _block_length(size)
     if is_small():  # A loop over blocks would take longer to trace and compile than it saves.
         chunk = 1 if one_by_one else 2 * block

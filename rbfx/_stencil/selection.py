@@ -192,14 +192,3 @@ def cheapest(
     """In each row the `size` candidates of least cost, in the order that they had."""
     places = np.argsort(costs, axis=1, kind="stable")[:, :size]
     return np.take_along_axis(candidates, np.sort(places, axis=1), axis=1)
-
-
-between_walls = in_same_interval  # BRIDGE: between_walls -> in_same_interval
-
-
-def determines(  # BRIDGE: selection.determines -> unisolvence.determines
-    stencils: np.ndarray, degree: int
-) -> Mask:
-    from . import unisolvence
-
-    return unisolvence.determines(stencils, degree)

@@ -13,7 +13,7 @@ import lineax as lx
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from .._runtime.native import LARGE, solve_natively, stencil_backend
+from .._runtime.native import MAX_NATIVE_SIZE, solve_natively, stencil_backend
 from .._runtime.types import Scalar
 from .halves import unfolded
 
@@ -132,7 +132,7 @@ def solve_or_zero(
 
     Gradients pass through the solution, not through the condition.
     """
-    native = len(matrix.polynomial_block) <= LARGE and stencil_backend() == "native"
+    native = len(matrix.polynomial_block) <= MAX_NATIVE_SIZE and stencil_backend() == "native"
     solver = StencilSolver(lanes if native else 0)
     solution = lx.linear_solve(StencilOperator(matrix, rhs.shape[1]), rhs, solver, throw=False)
     return solution.value, jax.lax.stop_gradient(solution.stats["condition"])

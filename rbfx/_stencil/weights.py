@@ -61,8 +61,6 @@ class StencilRows(eqx.Module):
         has_ghost = None if first_ghost is None else centre_has_ghost(self.indices >= first_ghost)
         return chosen_parameters(self.choice, has_ghost)
 
-    shapes = shape_parameters  # BRIDGE: StencilRows.shapes -> shape_parameters
-
 
 def _plain_weights(
     system: LocalSystem,
@@ -124,9 +122,6 @@ class WeightSolver(eqx.Module):
             weights=_with_exact_sums(local.weights, self.wanted),
             laplacian=None if laplacian is None else LaplacianSize.of(laplacian),
         )
-
-
-Weigher = WeightSolver  # BRIDGE: Weigher -> WeightSolver
 
 
 def _backs_off(basis: ResolvedBasis) -> bool:

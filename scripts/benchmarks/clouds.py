@@ -9,7 +9,8 @@ from scipy.stats import qmc
 
 import rbfx
 from rbfx._core.basis import for_operators
-from rbfx._pde.collocation.space import Roles, make_scaffold
+from rbfx._pde.collocation.space import make_dofs, rows_at
+from rbfx._pde.problem.assignment import BoundaryRoles
 
 
 def solutions(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,22 +100,30 @@ class Problem:
             stretch = 0.3 + 2 * np.linalg.norm(points - 0.5, axis=1)
             points = 0.5 + (points - 0.5) * stretch[:, None] / 1.5
 
-        on_boundary = np.arange(len(boundary))
-        none = np.zeros(0, int)
-        dirichlet = none if insulated else on_boundary
-        neumann = on_boundary if insulated else none
-        roles = Roles(dirichlet, neumann, normals, np.zeros(len(boundary), bool))
-        self.neumann = neumann
-        self.normals = normals
-        self.plan = make_scaffold(rbfx.Nodes(points, {"all": rbfx.Boundary(on_boundary)}), roles)
+        self.set_nodes(points, np.arange(len(boundary)), normals if insulated else None)
+
+    def set_nodes(
+        self, points: np.ndarray, boundary: np.ndarray, normals: np.ndarray | None
+    ) -> None:
+        """With normals, the boundary is insulated."""
+        self.neumann = boundary[:0] if normals is None else boundary
+        self.normals = points[:0] if normals is None else normals
+        roles = BoundaryRoles(
+            dirichlet=np.setdiff1d(boundary, self.neumann),
+            natural=self.neumann,
+            normals=self.normals,
+            asks_for_dirichlet=np.full(len(boundary), normals is None),
+        )
+        self.dofs = make_dofs(rbfx.Nodes(points, {"all": rbfx.Boundary(boundary)}), roles)
+        self.free = np.delete(np.arange(len(points)), roles.dirichlet)
+        self.unknowns = self.dofs.unknowns(roles.dirichlet)
 
     def matrix(self, basis: rbfx.Basis) -> csr_array:
         """The Laplacian at the free nodes and then the flux conditions, over nodes and ghosts."""
-        plan = self.plan
-        dimension = plan.points.shape[1]
+        dimension = self.dofs.points.shape[1]
         gradient = [rbfx.Derivative(axis) for axis in range(dimension)] if len(self.neumann) else []
-        resolved = for_operators(basis, dimension, plan.count)
-        rows = plan.rows([rbfx.Laplacian(), *gradient], plan.free, resolved)
+        resolved = for_operators(basis, dimension, self.dofs.node_count)
+        rows = rows_at(self.dofs, self.free, [rbfx.Laplacian(), *gradient], resolved)
         parts = rows.by_differential()
         weights = parts[rbfx.Laplacian()]
         if gradient:
@@ -125,33 +134,33 @@ class Problem:
             weights = np.vstack([weights, normal_derivative])
         indices = np.vstack([rows.indices, rows.indices[self.neumann]])
         starts = np.arange(len(weights) + 1) * resolved.size
-        shape = (len(weights), len(plan.points))
+        shape = (len(weights), len(self.dofs.points))
         return csr_array((weights.ravel(), indices.ravel(), starts), shape)
 
     @functools.cached_property
     def data(self) -> tuple[np.ndarray, np.ndarray]:
         """The solutions at nodes and ghosts, and the right-hand sides."""
-        values, laplacians = solutions(self.plan.points)
+        values, laplacians = solutions(self.dofs.points)
         # A complex step along the normal gives the derivative to rounding.
-        stepped, _ = solutions(self.plan.points[self.neumann] + 1e-20j * self.normals)
-        return values, np.vstack([laplacians[self.plan.free], np.imag(stepped) / 1e-20])
+        stepped, _ = solutions(self.dofs.points[self.neumann] + 1e-20j * self.normals)
+        return values, np.vstack([laplacians[self.free], np.imag(stepped) / 1e-20])
 
     def errors(self, basis: rbfx.Basis) -> np.ndarray:
         """The RMS error of each solution. On the insulated disc the operator is Δ − 10."""
         matrix = self.matrix(basis)
         values, right_sides = self.data
-        free = len(self.plan.free)
+        free = len(self.free)
         shift = np.zeros(len(right_sides))
         if len(self.neumann):
             shift[:free] = 10.0
-        system = (matrix[:, self.plan.unknowns] - diags_array(shift)).tocsc()
+        system = (matrix[:, self.unknowns] - diags_array(shift)).tocsc()
         errors = splu(system).solve(right_sides - matrix @ values)[:free]
         return np.sqrt((errors**2).mean(axis=0))
 
     def grows(self, basis: rbfx.Basis) -> bool:
         """Whether the heat equation has a growing mode, from all of the eigenvalues."""
-        a = self.matrix(basis)[:, self.plan.unknowns].toarray()
-        n = len(self.plan.free)
+        a = self.matrix(basis)[:, self.unknowns].toarray()
+        n = len(self.free)
         # The Schur complement eliminates the ghosts by the flux conditions.
         rates = a[:n, :n] - a[:n, n:] @ np.linalg.solve(a[n:, n:], a[n:, :n])
         return bool(np.linalg.eigvals(rates).real.max() > 1e-4)

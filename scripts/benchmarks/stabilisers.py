@@ -18,7 +18,6 @@ from numpy.random import Generator
 from scipy.stats import qmc
 
 import rbfx
-from rbfx._pde.collocation.space import Roles, make_scaffold
 from rbfx._runtime.types import Points
 from rbfx._shape import backoff, choice
 from rbfx._stencil import blend, dominance
@@ -32,12 +31,7 @@ class CloudProblem(Problem):
     def __init__(self, points: Points, normals: Points, neumann: bool) -> None:
         boundary = np.flatnonzero(normals.any(axis=1))
         normals = normals[boundary] / np.linalg.norm(normals[boundary], axis=1, keepdims=True)
-        unpinned = np.zeros(len(boundary), bool)
-        if neumann:
-            roles = Roles(boundary[:0], boundary, normals, unpinned)
-        else:
-            roles = Roles(boundary, boundary[:0], normals[:0], unpinned)
-        self.plan = make_scaffold(rbfx.Nodes(points, {"all": rbfx.Boundary(boundary)}), roles)
+        self.set_nodes(points, boundary, normals if neumann else None)
 
 
 def sobol(rng: Generator, count: int, dimension: int) -> Points:

@@ -106,7 +106,7 @@ def test_corrected_rows_agree_however_they_are_asked_for():
 
 
 def test_row_sums_have_no_bias():
-    weights = np.asarray(rbfx.discretize(LAPLACIAN, Problem("jittered", 60, 0).plan.points).weights)
+    weights = np.asarray(rbfx.discretize(LAPLACIAN, Problem("jittered", 60, 0).dofs.points).weights)
     sums = np.array([math.fsum(row) for row in weights]) / np.abs(weights[:, 0])
     assert abs(sums.mean()) < 2e-17
 

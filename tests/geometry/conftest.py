@@ -65,8 +65,6 @@ def _measured(nodes):
         thinnest=thinnest.min(),
         areas=areas,
         regions={name: volumes[rows].sum() for name, rows in mesh.regions.items()},
-        background=mesh,  # BRIDGE: measured(...).background -> .mesh
-        walls=areas,  # BRIDGE: measured(...).walls -> .areas
     )
 
 

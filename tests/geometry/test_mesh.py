@@ -16,7 +16,7 @@ from scipy.spatial import ConvexHull, Delaunay
 import rbfx
 from rbfx import Ball, Box
 from rbfx._geometry.box_tree import BoxTree
-from rbfx._geometry.mesh.from_nodes import background_of
+from rbfx._geometry.mesh.from_nodes import mesh_of
 from rbfx._geometry.simplices import outer_facets
 
 MESHES = Path(__file__).with_name("meshes")
@@ -90,7 +90,7 @@ def area(points, facets):
 
 def measures(nodes):
     """The area of each boundary and the volume of each region, of cells that meet face to face."""
-    points, cells, facets, walls, regions, *_ = background_of(nodes)
+    points, cells, facets, walls, regions, *_ = mesh_of(nodes)
     assert {*map(frozenset, facets)} == {*map(frozenset, outer_facets(cells)[0])}
     return (
         {name: area(points, facets[rows]) for name, rows in walls.items()},
@@ -168,7 +168,7 @@ def test_a_flat_triangle_is_taken_out(tmp_path):
     points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.3, 0.3]])
     nodes = read(tmp_path, points, [("triangle", [[0, 1, 2], [0, 2, 4], [0, 4, 3], [4, 2, 3]])])
     assert measures(nodes)[0] == pytest.approx({"boundary": 4})
-    areas = abs(volumes(*background_of(nodes)[:2]))
+    areas = abs(volumes(*mesh_of(nodes)[:2]))
     np.testing.assert_allclose(np.sort(areas), [0.15, 0.15, 0.35, 0.35])
 
 
@@ -184,14 +184,14 @@ def test_the_flat_tetrahedra_of_a_delaunay_grid_are_taken_out(tmp_path, seed):
     areas, regions = measures(nodes)
     assert areas == pytest.approx({"boundary": hull.area})
     assert regions == pytest.approx({"1": hull.volume - 1, "2": 1})
-    assert abs(volumes(*background_of(nodes)[:2])).min() > 1e-5
+    assert abs(volumes(*mesh_of(nodes)[:2])).min() > 1e-5
 
 
 def test_a_tangled_mesh_is_left_to_collocation(tmp_path):
     points, cells = bricks((4, 4), (1, 1))
     points = np.where(np.arange(16)[:, None] == 5, [0.8, 0.4], points)
     with pytest.warns(RuntimeWarning, match="inside out"):
-        assert background_of(read(tmp_path, points, [("triangle", cells)])) is None
+        assert mesh_of(read(tmp_path, points, [("triangle", cells)])) is None
 
 
 def test_a_missing_package_is_named(tmp_path, monkeypatch):
@@ -287,7 +287,7 @@ def test_a_segment_tries_few_facets_and_misses_none(monkeypatch):
     nodes = rbfx.read_mesh(MESHES / "bracket_fine_hole.msh")
     rng = np.random.default_rng(0)
     a, b = nodes.points[rng.integers(len(nodes.points), size=(2, 500))]
-    walls = nodes.visible.walls
+    walls = nodes.visible.obstacles
     seen = nodes.visible(a, b)
     count = len(walls.normals)
     assert count > 500 and len(walls.boxes.pierced(a, b)[0]) < 25 * len(a)

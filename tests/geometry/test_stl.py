@@ -66,7 +66,7 @@ def test_a_tilted_cube_gets_corners_edges_and_outward_normals_however_it_is_woun
     assert KDTree(local).query(probes[within] ** 8)[0].max() < 0.125
     assert cube.contains(nodes.points).all() and nodes.visible is None
     found = measured(nodes)
-    assert found.volume == approx(1) and found.walls == approx({"top": 1, "surface": 5})
+    assert found.volume == approx(1) and found.areas == approx({"top": 1, "surface": 5})
 
 
 def test_named_solids_name_a_cavity(read, measured):
@@ -81,7 +81,7 @@ def test_named_solids_name_a_cavity(read, measured):
     found = measured(nodes)
     np.testing.assert_allclose(nodes.points[hole.indices] + 0.3 * hole.normals, 0.5, atol=0.03)
     assert found.volume == approx(1 - cavity.volume, rel=5e-4)
-    assert found.walls == approx({"outer wall": 6, "vertex": cavity.area}, rel=3e-3)
+    assert found.areas == approx({"outer wall": 6, "vertex": cavity.area}, rel=3e-3)
 
 
 def test_a_saw_cut_is_neither_seen_across_nor_bridged(read, measured):
@@ -124,7 +124,7 @@ def with_needle():
     ids=["padded", "capitals", "utf-16", "latin-1", "rounded", "repeats", "needle"],
 )
 def test_untidy_files_give_the_same_solid(data, read, measured):
-    assert measured(scatter_nodes(read(data, name="all"), 0.4)).walls == approx({"all": 6})
+    assert measured(scatter_nodes(read(data, name="all"), 0.4)).areas == approx({"all": 6})
 
 
 @pytest.mark.parametrize(

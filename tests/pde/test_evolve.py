@@ -100,6 +100,25 @@ def test_a_stiff_reaction(rod):
     np.testing.assert_allclose(u.values[-1], 2 + rod.points[:, 0], atol=1e-6)
 
 
+@pytest.mark.parametrize("form", ["weak", "strong"])
+def test_a_reaction_beside_a_coefficient_in_plain_python(rod, form):
+    """u = exp(−t)·(1 + x²) under k Δu, whose weak form is divided by k."""
+
+    def k(x):
+        return math.exp(x[0])
+
+    def exact(t, x):
+        return jnp.exp(-t) * (1 + x[0] ** 2)
+
+    def reaction(t, x, u):
+        return exact(t, x) ** 2 - u**2 - u - 2 * jnp.exp(x[0] - t)
+
+    start = 1 + rod.points[:, 0] ** 2
+    options = {"t1": 1.0, "steps": 200, "reaction": reaction, "form": form}
+    u = rbfx.evolve(k * LAPLACIAN, start, rod, Dirichlet(exact), **options)
+    np.testing.assert_allclose(u.values[-1], start / np.e, atol=1e-5)
+
+
 def test_factorisations_are_made_once(square, monkeypatch):
     calls, splu = [], scipy.sparse.linalg.splu
     monkeypatch.setattr(
@@ -125,6 +144,8 @@ def test_a_blow_up_raises_with_its_time(rod):
     [
         ({"steps": 0}, "steps"),
         ({"steps": 2.5}, "steps"),
+        ({"steps": 10**10}, "GiB of memory.*`ts`"),
+        ({"steps": 10**13, "ts": [1.0]}, "GiB of memory.*fewer steps"),
         ({"t1": -1.0}, "positive"),
         ({"t1": [1, 2]}, "one number"),
         ({"ts": [0.5, 1.1]}, r"within \[0, t1\].*entries 1"),

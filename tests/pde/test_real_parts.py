@@ -140,7 +140,7 @@ def test_walls_that_were_never_declared_are_named(with_cells):
     pipe = rbfx.scatter_nodes(Box((0, 0), (4, 1)), 0.1)
     ends = {name: pipe.boundaries[name] for name in ("xmin", "xmax")}
     own = rbfx.Nodes(pipe.points, ends, cells=pipe.background().cells if with_cells else None)
-    with pytest.warns(RuntimeWarning, match="on the rim .* no boundary.*rbfx.Boundary"):
+    with pytest.warns(RuntimeWarning, match="at the edge .* no boundary.*rbfx.Boundary"):
         u = rbfx.solve(LAPLACIAN, 0.0, own, {"xmin": Dirichlet(0), "xmax": Dirichlet(4)})
     if with_cells:
         np.testing.assert_allclose(u.values, pipe.points[:, 0], atol=1e-9)

@@ -33,7 +33,7 @@ def test_a_held_space_serves_every_verb_with_no_new_plan(square, space, monkeypa
         )
 
     expected = results(square, form=space.form)
-    monkeypatch.setattr("rbfx._pde.space.make_galerkin_space", None)
+    monkeypatch.setattr("rbfx._pde.galerkin.space.make_galerkin_space", None)
     monkeypatch.setattr("rbfx._pde.collocation.space.stencil_rows", None)
     for found, wanted in zip(results(space), expected, strict=True):
         assert_allclose(found, wanted, rtol=1e-7)
@@ -62,7 +62,7 @@ def test_editing_a_result_changes_no_later_one(square):
     second = rbfx.solve(LAPLACIAN, 1.0, square, WALLS)
     assert_array_equal(second.epsilon, before[0])
     assert second([0.51, 0.49]) == before[1]
-    assert not any(leaf.flags.writeable for leaf in jax.tree.leaves(second.space.rows))
+    assert not any(leaf.flags.writeable for leaf in jax.tree.leaves(second.space.stencils))
     with pytest.raises(dataclasses.FrozenInstanceError):
         second.space.basis = None
 

@@ -46,7 +46,7 @@ def test_gradient_with_only_neumann_conditions(square):
 def test_vmap_jit_and_eager_agree_and_share_their_stencils(square, monkeypatch):
     batch = np.random.default_rng(0).uniform(0.5, 1.5, (3, 8))
     eager = [steady(p, square)([0.3, 0.4]) for p in batch]
-    monkeypatch.setattr("rbfx._pde.space.make_galerkin_space", None)
+    monkeypatch.setattr("rbfx._pde.galerkin.space.make_galerkin_space", None)
     together = jax.jit(jax.vmap(lambda p: steady(p, square)))(batch)
     np.testing.assert_allclose(together([0.3, 0.4]), eager, rtol=1e-9)
 

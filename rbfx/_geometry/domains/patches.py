@@ -8,7 +8,6 @@ from jaxtyping import Float, Shaped
 
 from ..._runtime.types import Lengths, Mask, Points, Rows
 from ..vectors import dot, norm, unit
-from ..vectors import tangents as tangents  # BRIDGE: patches.{dot,norm,unit,tangents} -> vectors
 
 
 class Patch(NamedTuple):

@@ -9,7 +9,7 @@ from ..._runtime.checks import Data, as_real
 from ..._runtime.types import Mask, Number, Points, Vector
 from ..names import SEAM, Names, boundary_names, check_name
 from ..vectors import norm
-from .domain import AbstractDomain  # BRIDGE: shapes.AbstractDomain -> domain.AbstractDomain
+from .domain import AbstractDomain
 from .patches import Patch
 
 

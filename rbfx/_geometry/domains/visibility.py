@@ -87,7 +87,6 @@ class Visibility:
         blocked = ~unblocked(obstacles, points[i], points[j])
         twins, first = np.unique(i[blocked], return_index=True)
         self.obstacles = obstacles
-        self.walls = obstacles  # BRIDGE: Visibility.walls -> Visibility.obstacles
         self.twins = build_tree(points[twins]) if len(twins) else None
         self.partners = points[j[blocked][first]]
 

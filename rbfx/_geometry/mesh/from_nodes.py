@@ -62,10 +62,6 @@ def fitted_mesh(nodes: Nodes) -> Mesh | None:
     return mesh if fits else None
 
 
-background_of = mesh_of  # BRIDGE: background_of -> mesh_of
-fitted_background = fitted_mesh  # BRIDGE: fitted_background -> fitted_mesh
-
-
 def _mesh_from_cells(nodes: Nodes, cells: Simplices) -> Mesh | None:
     """The mesh of these cells, unless they do not tile a domain that has the nodes' boundaries."""
     points = nodes.points

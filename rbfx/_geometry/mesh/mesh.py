@@ -40,9 +40,6 @@ class Mesh(NamedTuple):
     interface_creases: Int[np.ndarray, "interface_creases dimension-1"]
 
 
-Background = Mesh  # BRIDGE: Background -> Mesh
-
-
 class Arcs(NamedTuple):
     """Curved edges: the ends of each, and its point halfway along."""
 

@@ -13,7 +13,7 @@ from ..._runtime.machine import memory
 from ..._runtime.types import Mask, Points, Rows
 from ..incidence import first_of_each
 from ..mesh.mesh import Mesh
-from ..names import check_name  # BRIDGE: nodes.nodes.check_name -> names.check_name
+from ..names import check_name
 from ..vectors import norm
 from .period import Period
 

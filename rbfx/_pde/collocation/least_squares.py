@@ -1,109 +1,122 @@
-"""Collocation at more points than there are nodes."""
+"""Collocation at more points than there are nodes, solved by least squares.
+
+An extra point takes the weights of its nearest node's stencil. Every row is scaled to length 1, so
+that units and spacing do not matter. Dirichlet values are eliminated as ever, and so stay exact.
+"""
 
 import numbers
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from ..._core.operators import AbstractOperator, combine, differentials, plain
+from ..._core.operators import combine, differentials, plain
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.cache import read_only
-from ..._runtime.checks import Data, Field, as_points
+from ..._runtime.checks import Data, as_points
 from ..._runtime.tracing import known, namespace
-from ..._runtime.types import Values
+from ..._runtime.types import Number, Points, Values
 from ..._sparse.operator import SparseOperator
 from ..._sparse.solver import Inverse
-from ..problem.fields import Sites, as_field, sample
-from ..sampling import weights_at
-from ..space import StrongSpace
-from .equations import Collocation, product, restrict, stack
+from ..discrete import LeastSquares
+from ..problem.fields import Locations, as_field, sample
+from ..problem.problem import Problem
+from ..problem.sources import PointSource
+from .equations import Collocation
+from .evaluation import weights_at
+from .rows import centre_mask, product, restrict, stack
+from .space import CollocationSpace
 
-# A flux condition weighs this much more than the PDE at one point.
-_FLUX_WEIGHT = 10.0
+# A natural condition weighs this much more than the PDE at one point.
+_NATURAL_WEIGHT = 10.0
+# Its multiples, modulo 1, are evenly spread.
+_GOLDEN_RATIO = 0.618034
 
 
-def extra_points(
-    space: StrongSpace, at: Data | Nodes | None, oversampling: float | int | None
-) -> np.ndarray | None:
-    """The points to add, if there are any."""
-    scaffold = space.scaffold
-    if at is not None and oversampling is not None:
+class Oversampling(NamedTuple):
+    """The arguments `at` and `oversampling` of `solve`, of which one is given."""
+
+    at: Data | Nodes | None
+    factor: float | int | None
+
+
+def _between_nodes(space: CollocationSpace, count: int) -> Points:
+    """Points that each lie less than halfway from a node to one of its nearest neighbours."""
+    number = np.arange(count)
+    stencils = space.stencils.indices[number * len(space.free) // count]
+    centres = stencils[:, 0]
+    choices = min(2 * space.nodes.dimension, stencils.shape[1] - 1)
+    neighbours = stencils[number, 1 + number % choices]
+    neighbours = np.where(neighbours < space.node_count, neighbours, centres)
+    fractions = 0.25 + 0.24 * (number * _GOLDEN_RATIO % 1)
+    starts = space.points[centres]
+    return starts + fractions[:, None] * (space.points[neighbours] - starts)
+
+
+def _extra_points(space: CollocationSpace, oversampling: Oversampling) -> Points:
+    at, factor = oversampling
+    if at is not None and factor is not None:
         raise ValueError("Give `at` or `oversampling`, not both.")
     if at is not None:
-        extra = as_points(at.points if isinstance(at, Nodes) else at, "at")
-        if extra.shape[1] != scaffold.points.shape[1]:
+        points = as_points(at.points if isinstance(at, Nodes) else at, "at")
+        if points.shape[1] != space.nodes.dimension:
             raise ValueError(
-                f"`at` has shape {extra.shape}, and the nodes have {scaffold.points.shape[1]} "
+                f"`at` has shape {points.shape}, and the nodes have {space.nodes.dimension} "
                 "dimension(s). Give one point a row."
             )
-        return extra
-    if oversampling is None:
-        return None
-    if not isinstance(oversampling, numbers.Real) or not 1 <= float(oversampling) <= 100:
-        raise ValueError(f"`oversampling` must be a number from 1 to 100, not {oversampling!r}.")
-    count = round((float(oversampling) - 1) * len(scaffold.free))
-    if count == 0:
-        return None
-    # Each new point lies less than half way from a node to one of its nearest neighbours.
-    sequence = np.arange(count)
-    stencils = space.rows.indices[sequence * len(scaffold.free) // count]
-    turn = 1 + sequence % min(2 * scaffold.points.shape[1], stencils.shape[1] - 1)
-    ends = stencils[sequence, turn]
-    ends = np.where(ends < scaffold.count, ends, stencils[:, 0])
-    starts, shares = scaffold.points[stencils[:, 0]], 0.25 + 0.24 * (sequence * 0.618034 % 1)
-    return starts + shares[:, None] * (scaffold.points[ends] - starts)
+        return points
+    if not isinstance(factor, numbers.Real) or not 1 <= float(factor) <= 100:
+        raise ValueError(f"`oversampling` must be a number from 1 to 100, not {factor!r}.")
+    count = round((float(factor) - 1) * len(space.free))
+    return _between_nodes(space, count) if count else space.points[:0]
 
 
-def _more_rows(
-    operator: AbstractOperator, source: Field, space: StrongSpace, extra: np.ndarray
-) -> tuple[SparseOperator, Values]:
-    """The operator and the source at points that are not nodes."""
-    operator = plain(operator, extra.shape[1])
-    indices, weights = weights_at(space, differentials(operator), extra)
-    rows = SparseOperator(indices, combine(operator, weights, extra), len(space.scaffold.points))
-    source = as_field(source, "source")
+def _operator_at(problem: Problem, space: CollocationSpace, points: Points) -> SparseOperator:
+    operator = plain(problem.operator, problem.nodes.dimension)
+    indices, weights = weights_at(space, differentials(operator), points)
+    return SparseOperator(indices, combine(operator, weights, points), len(space.points))
+
+
+def _source_at(problem: Problem, points: Points) -> Float[Values, " _"]:
+    assert not isinstance(problem.source, PointSource)
+    source = as_field(problem.source, "source")
     if not callable(source) and source.size > 1:
         raise ValueError(
             "With `at` or `oversampling` the source is needed between the nodes too. Give a number "
             "or a function of one point, such as rbfx.interpolate(nodes.points, source)."
         )
-    return rows, sample(source, Sites("source", extra, np.arange(len(extra))))
+    return sample(source, Locations("source", points, np.arange(len(points))))
 
 
-def _weigh(
-    equations: Collocation, more: SparseOperator, vector: Values, values: Values, floating: Values
-) -> tuple[SparseOperator, Values]:
-    """All the rows of the least-squares problem, scaled so that units and spacing do not matter."""
-    matrix = stack(stack(equations.interior, equations.flux), more)
-    xp = namespace(matrix, vector, values)
-    scale = np.ones(len(matrix.indices))
-    scale[len(equations.interior.indices) : len(vector)] = _FLUX_WEIGHT
-    scale = scale / xp.sqrt((matrix.weights**2).sum(axis=1))
-    matrix = SparseOperator(
-        matrix.indices, read_only(scale[:, None] * matrix.weights), matrix.columns
-    )
-    vector = scale * xp.concatenate([vector, values])
-    if known(floating, True):  # One more row holds the level.
-        weights = floating * np.eye(1, matrix.indices.shape[1])
-        level = SparseOperator(matrix.indices[:1], weights, matrix.columns)
-        matrix, vector = stack(matrix, level), xp.append(vector, 0.0)
-    return matrix, vector
+def least_squares_solver(
+    problem: Problem, space: CollocationSpace, equations: Collocation, oversampling: Oversampling
+) -> LeastSquares | None:
+    """What solves the equations together with those at the extra points, if there are any."""
+    points = _extra_points(space, oversampling)
+    if len(points) == 0:
+        return None
+    extra_rows = _operator_at(problem, space, points)
+    extra_source = _source_at(problem, points)
+    rows = stack(stack(equations.interior, equations.natural), extra_rows)
+    importance = np.ones(len(rows.indices))
+    importance[len(space.free) : len(equations.unknowns)] = _NATURAL_WEIGHT
+    scale = importance / namespace(rows).sqrt((rows.weights**2).sum(axis=1))
+    scaled = SparseOperator(rows.indices, read_only(scale[:, None] * rows.weights), rows.columns)
 
+    def solve(
+        lifting: Float[Values, " entries"],
+        right_side: Float[Values, " unknowns"],
+        shift: Number,
+        nullity: Int[Values, ""],
+    ) -> Float[Values, " unknowns"]:
+        extra_side = extra_source - shift - product(extra_rows, lifting)
+        xp = namespace(scale, right_side, extra_side)
+        matrix = scaled
+        vector = scale * xp.concatenate([right_side, extra_side])
+        if known(nullity, 1):  # One more row sets a value to 0, and so fixes the level.
+            pin = SparseOperator(rows.indices[:1], nullity * centre_mask(rows), rows.columns)
+            matrix = stack(matrix, pin)
+            vector = xp.append(vector, 0.0)
+        return Inverse(restrict(matrix, equations.unknowns))(vector)
 
-def fit(
-    operator: AbstractOperator,
-    source: Any,
-    space: StrongSpace,
-    extra: np.ndarray,
-    equations: Collocation,
-    given: Values,
-    vector: Values,
-    shift: Values | float,
-    floating: Values,
-) -> Values:
-    """The unknowns that best meet the equations, with this right side, and those at `extra`."""
-    more, values = _more_rows(operator, source, space, extra)
-    matrix, vector = _weigh(
-        equations, more, vector, values - shift - product(more, given), floating
-    )
-    return Inverse(restrict(matrix, equations.unknowns))(vector)
+    return solve

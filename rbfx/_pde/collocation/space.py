@@ -1,10 +1,14 @@
-"""What geometry alone decides: the unknowns of a problem, and how their stencils are picked."""
+"""The collocation space: nodes and ghosts, with the weights of plain derivatives at each node.
+
+An operator is a sum of coefficients times such derivatives, so its rows need no further solve.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, Literal
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
@@ -12,112 +16,128 @@ from ..._core.basis import Basis, ResolvedBasis, for_operators, kernel_of
 from ..._core.operators import AbstractDifferential, Derivative
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.cache import read_only, snapshot
-from ..._runtime.types import Indices, Mask, Points, Tree
-from ..._stencil.selection import Neighbourhoods, between_walls, in_sight, metric_for
-from ..._stencil.weights import StencilRows, UndeterminedError, stencil_rows
-from .ghosts import Ghosts, place_ghosts
+from ..._runtime.types import Points, Rows, Tree
+from ..._stencil.chunks import gathered, map_stencils
+from ..._stencil.selection import Neighbourhoods, in_same_interval, in_sight, metric_for
+from ..._stencil.weights import StencilRows, UndeterminedError, WeightSolver, stencil_rows
+from ..problem.assignment import BoundaryRoles
+from ..space import Space, remembered
+from .ghosts import GhostedNodes, place_ghosts
 
 
-class Roles(NamedTuple):
-    """Which conditions hold where.
-
-    Attributes:
-        fixed: The nodes with a Dirichlet value.
-        parents, normals: The others that have a flux condition, and their outward normals.
-        pinned: For the nodes of each boundary, by name, whether its own condition fixes them.
-    """
-
-    fixed: Int[np.ndarray, " fixed"]
-    parents: Int[np.ndarray, " ghosts"]
-    normals: Points
-    pinned: Mask
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Scaffold:
-    """Nodes and ghosts, among which stencils are picked.
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CollocationSpace(Space):
+    """The plan of the strong form.
 
     Attributes:
-        free: The nodes with no Dirichlet value.
-        unknowns: Those, and then the ghosts.
+        free: The nodes that have no Dirichlet value. Each has a row of `stencils`.
     """
 
-    roles: Roles
-    picker: Neighbourhoods
-    ghosts: Ghosts
+    form: ClassVar[Literal["weak", "strong"]] = "strong"
+    stencils: StencilRows
+    dofs: GhostedNodes
     free: Int[np.ndarray, " free"]
-    unknowns: Int[np.ndarray, " unknowns"]
-
-    @property
-    def count(self) -> int:
-        """The number of nodes."""
-        return len(self.picker.points)
-
-    @property
-    def first_ghost(self) -> int | None:
-        """The number of the first ghost, if there is one."""
-        return self.count if len(self.roles.parents) else None
 
     @property
     def points(self) -> Points:
-        """The nodes and then the ghosts."""
-        return self.ghosts.points
+        return self.dofs.points
 
     @property
     def nbytes(self) -> int:
-        return 8 * self.points.nbytes
+        # Queries keep another copy of the indices, and a k-d tree takes several of the points.
+        weights = sum(array.nbytes for array in jax.tree.leaves(self.stencils))
+        return weights + self.stencils.indices.nbytes + 12 * self.points.nbytes
 
-    def around(self, centres: Int[np.ndarray, " stencils"], size: int) -> Indices:
-        """Each centre, its ghost, and then the nearest nodes and ghosts."""
-        return self.ghosts.join(self.picker.around(centres, size), size)
+    def describe(self) -> str:
+        return "strong form: collocation"
 
-    def rows(
-        self, needed: Iterable[AbstractDifferential], centres: np.ndarray, basis: ResolvedBasis
-    ) -> StencilRows:
-        """The stencils, ε and weights at these nodes."""
-        wanted = to_solve(needed)
-        return stencil_rows(
-            wanted, self.points, self.around, centres, None, basis, self.first_ghost
-        )
+    def inner_nodes(self) -> Rows:
+        """Those whose stencil has no ghost, if there are any."""
+        has_no_ghost = (self.stencils.indices < self.node_count).all(axis=1)
+        return self.free[has_no_ghost] if has_no_ghost.any() else self.free
 
 
-def to_solve(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferential, ...]:
+def _to_solve_for(needed: Iterable[AbstractDifferential]) -> tuple[AbstractDifferential, ...]:
     """The differentials in one order. The identity is exact without a solve, but ε needs one."""
-    found = {(type(d).__name__, getattr(d, "axes", ())): d for d in needed if d.order}
-    return tuple(found[key] for key in sorted(found)) or (Derivative(0),)
+    by_key = {(type(d).__name__, getattr(d, "axes", ())): d for d in needed if d.order > 0}
+    return tuple(by_key[key] for key in sorted(by_key)) or (Derivative(0),)
 
 
-def make_scaffold(nodes: Nodes, roles: Roles) -> Scaffold:
+def make_dofs(nodes: Nodes, roles: BoundaryRoles) -> GhostedNodes:
     points = snapshot(np.asarray(nodes.points))
-    free = np.delete(np.arange(len(points)), roles.fixed)
-    filters = () if nodes.visible is None else (functools.partial(in_sight, points, nodes.visible),)
-    if points.shape[1] == 1:
-        walls = points[np.concatenate([roles.fixed, roles.parents])]
-        filters += (functools.partial(between_walls, points, walls),)
-    picker = Neighbourhoods(points, metric_for(points, graded=True), filters)
-    ghosts = place_ghosts(nodes, picker, roles.parents, roles.normals)
-    unknowns = np.concatenate([free, np.arange(len(points), len(ghosts.points))])
-    return Scaffold(read_only(roles), picker, ghosts, *read_only((free, unknowns)))
+    filters = []
+    if nodes.visible is not None:
+        filters.append(functools.partial(in_sight, points, nodes.visible))
+    if nodes.dimension == 1:
+        boundary = points[np.concatenate([roles.dirichlet, roles.natural])]
+        filters.append(functools.partial(in_same_interval, points, boundary))
+    neighbourhoods = Neighbourhoods(points, metric_for(points, graded=True), tuple(filters))
+    return place_ghosts(nodes, neighbourhoods, roles.natural, roles.normals)
+
+
+def rows_at(
+    dofs: GhostedNodes, centres: Rows, needed: Iterable[AbstractDifferential], basis: ResolvedBasis
+) -> StencilRows:
+    """The stencils, ε and weights at these nodes."""
+    wanted = _to_solve_for(needed)
+    return stencil_rows(wanted, dofs.points, dofs.around, centres, None, basis, dofs.first_ghost)
 
 
 def at_highest_degree(
-    basis: Basis, scaffold: Scaffold, attempt: Callable[[ResolvedBasis], Tree]
+    basis: Basis, nodes: Nodes, attempt: Callable[[ResolvedBasis], Tree]
 ) -> tuple[ResolvedBasis, Tree]:
     """The basis of the highest degree that the nodes determine, and the attempt with it.
 
     A plate three nodes thick determines no cubics, so a default degree steps down, as far as 2.
-    A default size follows it: with the higher degree's nodes to spare, the weights would swing.
+    A default size follows it, since more nodes than a degree needs make large weights there.
     """
-    dimension = scaffold.points.shape[1]
-    resolved = for_operators(basis, dimension, scaffold.count)
     lowest = max(2, kernel_of(basis).min_degree) if basis.degree is None else basis.degree
+    trial = basis
     while True:
+        resolved = for_operators(trial, nodes.dimension, len(nodes.points))
         try:
             return resolved, attempt(resolved)
         except UndeterminedError:
             if resolved.degree <= lowest:
                 raise
-        lower = Basis(
-            kernel=basis.kernel, shape=basis.shape, degree=resolved.degree - 1, size=basis.size
+        trial = dataclasses.replace(basis, degree=resolved.degree - 1)
+
+
+def collocation_space(
+    nodes: Nodes, roles: BoundaryRoles, basis: Basis, needed: Sequence[AbstractDifferential]
+) -> CollocationSpace:
+    """The space with these differentials' weights: a remembered one or a new one."""
+
+    def plan(basis: Basis) -> CollocationSpace:
+        dofs = make_dofs(nodes, roles)
+        free = np.delete(np.arange(len(nodes.points)), roles.dirichlet)
+        attempt = functools.partial(rows_at, dofs, free, needed)
+        resolved, stencils = at_highest_degree(basis, nodes, attempt)
+        return CollocationSpace(
+            nodes=nodes,
+            basis=resolved,
+            requested=basis,
+            roles=read_only(roles),
+            stencils=read_only(stencils),
+            dofs=dofs,
+            free=read_only(free),
         )
-        resolved = for_operators(lower, dimension, scaffold.count)
+
+    return remembered(plan, nodes, roles, basis, options=_to_solve_for(needed))
+
+
+def with_weights_of(
+    space: CollocationSpace, needed: Sequence[AbstractDifferential]
+) -> CollocationSpace:
+    """The space with any weights that it lacks, from its own stencils and ε."""
+    stencils = space.stencils
+    if stencils.by_differential().keys() >= set(needed):
+        return space
+    wanted = _to_solve_for([*stencils.differentials, *needed])
+    solver = WeightSolver(space.basis.kernel, space.basis.degree, wanted)
+    points = gathered(space.points, stencils.indices)
+    shapes = stencils.shape_parameters(space.dofs.first_ghost)
+    weights = map_stencils(solver, points, shapes, None, size=space.basis.size).weights
+    stencils = dataclasses.replace(stencils, differentials=wanted, weights=read_only(weights))
+    return dataclasses.replace(space, stencils=stencils)

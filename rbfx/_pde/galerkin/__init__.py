@@ -36,6 +36,13 @@ A problem in that space. Each matrix is built from the `Jacobian` of (S, F) in (
     equations, matrix         The residual, and Eᵀ K E
     consistent_flux           The flux through each boundary
     null_space                What the equations leave undetermined
+    point_sources             Dirac's delta at the quadrature points
+    problem                   All of these, as a `DiscreteProblem`
+
+Its solution:
+
+    evaluation                Values and gradients at any point
+    record                    What a result keeps, and the same problem at a higher degree
 
 A problem's arrays may be concrete or traced, hence `namespace`. Concrete ones stay in NumPy, since
 JAX would compile each operation for each new mesh.

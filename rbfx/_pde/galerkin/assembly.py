@@ -1,21 +1,21 @@
 """From an operator and its conditions to the equations of the weak form."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._core.equation import is_pointwise, shape_of
-from ..._core.operators import AbstractOperator
-from ..._geometry.domains.patches import norm
+from ..._core.equation import is_pointwise, mass_of
+from ..._geometry.vectors import norm
 from ..._runtime.tracing import known, namespace
-from ..._runtime.types import Points, Rows, Values
-from ..equations import Posed
+from ..._runtime.types import Rows, Values
 from ..problem.coefficients import Jacobian, WeakCoefficients
-from ..problem.components import Split
-from ..problem.fields import Between, Sites
-from ..space import WeakSpace
+from ..problem.components import BoundaryConditions
+from ..problem.fields import Reading
+from ..problem.problem import Problem
+from ..problem.reaction import as_equation
 from .boundary_data import DirichletData, NaturalData, dirichlet_data, natural_data
 from .boundary_terms import FacetConditions
 from .consistent_flux import make_consistent_flux
@@ -100,7 +100,7 @@ def _offset_vectors(
 
 
 def make_equations(
-    weak_space: WeakSpace,
+    space: GalerkinSpace,
     coefficients: WeakCoefficients | None,
     is_dirichlet: Bool[np.ndarray, "facets components"],
     dirichlet_entries: Rows,
@@ -114,7 +114,6 @@ def make_equations(
     `dirichlet_entries` are the entries of a vector that are given, in the order of their values.
     A steady problem has no `mass`.
     """
-    space = weak_space.galerkin
     components = is_dirichlet.shape[1]
     quadratures = _scaled_quadratures(space.elements, coefficients)
     linear = None
@@ -126,13 +125,13 @@ def make_equations(
 
     dirichlet_dofs, component = np.divmod(dirichlet_entries, components)
     consistent_fluxes = tuple(
-        make_consistent_flux(weak_space.nodes, space, facets, dirichlet_dofs[component == k])
+        make_consistent_flux(space.nodes, space, facets, dirichlet_dofs[component == k])
         for k, facets in enumerate(is_dirichlet.T)
     )
     unknowns = np.delete(np.arange(len(space.points) * components), dirichlet_entries)
     connectivity = np.concatenate([quadrature.connectivity for quadrature in quadratures])
     return Galerkin(
-        prolongation=weak_space.prolongation,
+        prolongation=space.prolongation,
         quadratures=quadratures,
         connectivity=space.dofs.representatives[connectivity],
         stiffness=None if linear is None else linear.matrices,
@@ -167,11 +166,13 @@ def _facet_conditions(
     )
 
 
-def _flux_functions(split: Split, natural: Sequence[NaturalData]) -> list[FluxFunction]:
+def _flux_functions(
+    split: BoundaryConditions, natural: Sequence[NaturalData]
+) -> list[FluxFunction]:
     """Each function once, with all the facets on which it holds."""
     boundary = np.stack([data.boundary for data in natural], axis=1)
     found: dict[int, FluxFunction] = {}
-    for name, (function, components) in split.laws.items():
+    for name, (function, components) in split.flux_functions.items():
         holds = (boundary == name) & components
         if id(function) in found:
             holds |= found[id(function)].holds
@@ -189,43 +190,23 @@ def _natural_rows(natural: Sequence[NaturalData]) -> Int[np.ndarray, "components
     return np.stack(rows)
 
 
-def _at_quadrature_points(weak_space: WeakSpace, nodal: Sites) -> Sites:
-    """The quadrature points of all cells. A constant is not repeated for them."""
-    elements = weak_space.galerkin.elements
-    quadratures = elements.quadratures.interior
+class Assembled(NamedTuple):
+    """The equations, and the parts of a `DiscreteProblem` that are made with them."""
 
-    def points() -> Points:
-        parts = [elements.quadrature_points(quadrature) for quadrature in quadratures]
-        return np.concatenate(parts).reshape(-1, elements.dimension)
-
-    def interpolate(values: Values) -> Values:
-        field = weak_space.nodal_interpolation.apply(values)
-        parts = [quadrature.value_of(field) for quadrature in quadratures]
-        return namespace(field).concatenate(parts).ravel()
-
-    return nodal._replace(between=Between(1, points, interpolate))
+    equations: Galerkin
+    coefficients: WeakCoefficients | None
+    readings: tuple[Reading, ...]
+    dirichlet_entries: Rows
 
 
-def _at_dofs(weak_space: WeakSpace, nodal: Sites, dofs: Rows) -> Sites:
-    space = weak_space.galerkin
-
-    def interpolate(values: Values) -> Values:
-        return weak_space.nodal_interpolation.apply(values, space.dofs.lagrange_points[dofs])
-
-    return nodal._replace(between=Between(len(dofs), lambda: space.points[dofs], interpolate))
-
-
-def assemble_weak_form(
-    operator: AbstractOperator,
-    weak_space: WeakSpace,
-    split: Split,
-    mass: Float[Values, " components"] | None,
-) -> Posed:
-    """A problem's equations, and where to read its data. A steady one has no `mass`."""
-    space = weak_space.galerkin
+def assemble(problem: Problem, space: GalerkinSpace) -> Assembled:
+    """A linear operator is read once. What is a function of u goes into a nonlinear form."""
+    operator = problem.operator
+    split = problem.conditions
+    mass = mass_of(operator) if problem.timed else None
     elements = space.elements
     components = len(split.assignments)
-    dirichlet = [dirichlet_data(weak_space.nodes, space, own) for own in split.assignments]
+    dirichlet = [dirichlet_data(space.nodes, space, own) for own in split.assignments]
     natural = [
         natural_data(space, own, data.facets)
         for own, data in zip(split.assignments, dirichlet, strict=True)
@@ -242,11 +223,14 @@ def assemble_weak_form(
         scale = np.ones(len(elements.points))
     else:
         coefficients, gains, scale = read_linear_form(operator, elements, conditions)
+    in_cells = operator if pointwise else None
+    if problem.reaction is not None:
+        in_cells = as_equation(problem.reaction, shape=())
     nonlinear_form = None
-    if pointwise or flux_functions:
-        boundary = _scaled_quadratures(elements, coefficients).boundary
+    if in_cells is not None or flux_functions:
+        quadratures = _scaled_quadratures(elements, coefficients)
         nonlinear_form = make_nonlinear_form(
-            operator if pointwise else None, flux_functions, space, conditions, boundary, mass
+            in_cells, flux_functions, space, conditions, quadratures, mass
         )
 
     alphas = [data.alpha for data in dirichlet]
@@ -259,7 +243,7 @@ def assemble_weak_form(
     )
     entries = np.concatenate([data.dofs * components + k for k, data in enumerate(dirichlet)])
     equations = make_equations(
-        weak_space,
+        space,
         coefficients,
         np.asarray(conditions.is_dirichlet),
         entries,
@@ -268,15 +252,5 @@ def assemble_weak_form(
         mass=mass,
     )
 
-    nodal = Sites("source", split.assignments[0].points, np.arange(space.count))
-    state_dofs = space.free if nonlinear_form is None else np.arange(len(space.points))
-    return Posed(
-        space=weak_space,
-        equations=equations,
-        coefficients=coefficients,
-        parts=tuple(reading for data in (*dirichlet, *natural) for reading in data.readings),
-        source=_at_quadrature_points(weak_space, nodal),
-        state=_at_dofs(weak_space, nodal, state_dofs),
-        fixed=entries,
-        shape=shape_of(operator),
-    )
+    readings = tuple(reading for data in (*dirichlet, *natural) for reading in data.readings)
+    return Assembled(equations, coefficients, readings, entries)

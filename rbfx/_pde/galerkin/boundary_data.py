@@ -5,23 +5,20 @@ condition is *natural*, and is read at the quadrature points of its facets. A fu
 there, and an array of nodal values is interpolated along the boundary.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.checks import Field
 from ..._runtime.tracing import namespace
 from ..._runtime.types import Mask, Points, Rows, Values
-from ..problem.conditions import Assignment, Flux, given_value, robin_factors
-from ..problem.fields import Between, Sites
+from ..problem.assignment import Assignment
+from ..problem.conditions import Flux, natural_value, robin_factors
+from ..problem.fields import Locations, OffNodes, Reading
 from .dofs import dirichlet_facets
 from .space import GalerkinSpace
 from .traces import within_range
-
-Reading: TypeAlias = tuple[Field, Sites]
-"""A condition's value, and where to read it."""
 
 
 class DirichletData(NamedTuple):
@@ -57,20 +54,20 @@ class NaturalData(NamedTuple):
 
 
 def _at_lagrange_points(
-    space: GalerkinSpace, nodal: Sites, facets: Rows, picks: Rows, points: Points, bounded: bool
-) -> Sites:
+    space: GalerkinSpace, nodal: Locations, facets: Rows, picks: Rows, points: Points, bounded: bool
+) -> Locations:
     """The points `picks`, in the list of all Lagrange points of these facets of a boundary."""
     trace = space.traces[nodal.name]
 
     def interpolate(values: Values) -> Values:
         return trace.interpolate(facets, values, bounded).ravel()[picks]
 
-    return nodal._replace(between=Between(len(points), lambda: points, interpolate))
+    return nodal._replace(off_nodes=OffNodes(len(points), lambda: points, interpolate))
 
 
 def _at_quadrature_points(
-    space: GalerkinSpace, nodal: Sites, facets: Rows, points: Points, bounded: bool
-) -> Sites:
+    space: GalerkinSpace, nodal: Locations, facets: Rows, points: Points, bounded: bool
+) -> Locations:
     """The quadrature points of these facets of a boundary."""
     trace = space.traces[nodal.name]
     shapes = space.elements.boundary.values[:, space.elements.on_facet]
@@ -80,18 +77,18 @@ def _at_quadrature_points(
         found = at_lagrange_points @ shapes.T
         return (within_range(found, at_lagrange_points) if bounded else found).ravel()
 
-    return nodal._replace(between=Between(len(points), lambda: points, interpolate))
+    return nodal._replace(off_nodes=OffNodes(len(points), lambda: points, interpolate))
 
 
 def dirichlet_data(nodes: Nodes, space: GalerkinSpace, assignment: Assignment) -> DirichletData:
     """The nodes come first. A point on two boundaries goes to the earlier condition."""
     elements = space.elements
     facets = dirichlet_facets(nodes, elements.mesh, assignment.roles)
-    readings = list(assignment.fixing)
-    dofs = [assignment.fixed]
-    alpha = [assignment.divisors]
-    is_taken = np.arange(len(elements.points)) < space.count
-    for condition, nodal in assignment.entries:
+    readings = list(assignment.dirichlet_readings)
+    dofs = [assignment.dirichlet.nodes]
+    alpha = [assignment.dirichlet.alpha]
+    is_taken = np.arange(len(elements.points)) < space.node_count
+    for condition, nodal in assignment.conditions:
         if nodal.name not in facets.by_boundary:
             continue
         own_facets = facets.by_boundary[nodal.name]
@@ -105,8 +102,8 @@ def dirichlet_data(nodes: Nodes, space: GalerkinSpace, assignment: Assignment) -
         for_value = _at_lagrange_points(space, nodal, own_facets, picks, points, bounded=False)
         # An overshoot could change the sign of α.
         for_alpha = _at_lagrange_points(space, nodal, own_facets, picks, points, bounded=True)
-        readings.append((condition.value, for_value._replace(name=f"value on {nodal.name}")))
-        alpha.append(robin_factors(condition, for_alpha, None)[0])
+        readings.append(Reading(condition.value, for_value.of("value")))
+        alpha.append(robin_factors(condition, for_alpha, None).alpha)
         dofs.append(space.dofs.at(new))
     return DirichletData(
         readings=readings,
@@ -127,7 +124,7 @@ def natural_data(space: GalerkinSpace, assignment: Assignment, is_dirichlet: Mas
     readings = []
     alphas = []
     betas = []
-    for condition, nodal in assignment.entries:
+    for condition, nodal in assignment.conditions:
         on_boundary = elements.mesh.walls.get(nodal.name, np.zeros(0, int))
         own_facets = np.flatnonzero(~is_dirichlet[on_boundary] & (rows[on_boundary] < 0))
         if not len(own_facets):
@@ -141,7 +138,7 @@ def natural_data(space: GalerkinSpace, assignment: Assignment, is_dirichlet: Mas
         normals = np.asarray(elements.boundary.normals)[facets].reshape(-1, dimension)
         for_value = _at_quadrature_points(space, nodal, own_facets, points, bounded=False)
         for_factors = _at_quadrature_points(space, nodal, own_facets, points, bounded=True)
-        readings.append(given_value(condition, for_value, normals))
+        readings.append(natural_value(condition, for_value, normals))
         alpha, beta = robin_factors(condition, for_factors, normals)
         alphas.append(alpha)
         betas.append(beta)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._geometry.domains.patches import norm
-from ..._geometry.mesh.mesh import Background
+from ..._geometry.mesh.mesh import Mesh
+from ..._geometry.vectors import norm
 from ..._runtime.tracing import namespace
 from ..._runtime.types import Points, Rows, Values
 from .lagrange import is_corner, lagrange_points, shape_functions
@@ -70,7 +70,7 @@ def _blends(
 
 
 def arc_displacements(
-    mesh: Background,
+    mesh: Mesh,
     parents: Int[np.ndarray, "lagrange degree"],
     connectivity: Int[np.ndarray, "cells shapes"],
 ) -> Float[np.ndarray, "lagrange dimension"]:

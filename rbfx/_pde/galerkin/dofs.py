@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._geometry.mesh.mesh import Background
+from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.types import Mask, Rows
-from ..collocation.space import Roles
+from ..problem.assignment import BoundaryRoles
 from .elements import Elements
 
 
@@ -59,12 +59,12 @@ class DirichletFacets(NamedTuple):
     mask: Bool[np.ndarray, " facets"]
 
 
-def dirichlet_facets(nodes: Nodes, mesh: Background, roles: Roles) -> DirichletFacets:
+def dirichlet_facets(nodes: Nodes, mesh: Mesh, roles: BoundaryRoles) -> DirichletFacets:
     by_boundary = {}
     mask = np.zeros(len(mesh.facets), bool)
     start = 0
     for name, boundary in sorted(nodes.boundaries.items()):
-        is_dirichlet = roles.pinned[start : start + len(boundary.indices)]
+        is_dirichlet = roles.asks_for_dirichlet[start : start + len(boundary.indices)]
         start += len(boundary.indices)
         if is_dirichlet.any() and len(mesh.walls.get(name, ())):
             facets = mesh.walls[name]

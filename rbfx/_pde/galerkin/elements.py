@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._geometry.domains.patches import norm
-from ..._geometry.mesh.mesh import Background
+from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.proximity import build_tree
 from ..._geometry.simplices import row_labels
+from ..._geometry.vectors import norm
 from ..._runtime.cache import read_only
 from ..._runtime.types import Mask, Rows, Values
 from .curved_cells import arc_displacements, local_coordinates
@@ -30,7 +30,7 @@ class Elements:
         quadratures: Over the cells, and over the mesh's boundary facets in their order.
     """
 
-    mesh: Background
+    mesh: Mesh
     degree: int
     connectivity: Int[np.ndarray, "cells shapes"]
     parents: Int[np.ndarray, "lagrange degree"]
@@ -168,7 +168,7 @@ def _with_normals(quadrature: Quadrature) -> Quadrature:
     )
 
 
-def make_elements(mesh: Background, degree: int, order: int) -> Elements:
+def make_elements(mesh: Mesh, degree: int, order: int) -> Elements:
     """Elements of this degree, with `order` quadrature points along each axis."""
     vertices = mesh.points
     vertex_count, dimension = vertices.shape

@@ -15,17 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._geometry.domains.patches import norm
+from ..._geometry.vectors import norm
 from ..._runtime.compiling import compiled, effort_for
 from ..._runtime.tracing import is_traced, namespace
 from ..._runtime.types import Number, Tree, Values
 from ..._sparse.operator import AbstractHostMatrix
 from ..._sparse.solver import Inverse
-from ..equations import AbstractEquations
+from ..equations import AbstractEquations, BoundaryData, BoundaryResponse
 from ..problem.coefficients import Coefficients, Jacobian, WeakCoefficients, reaction_jacobian
 from .consistent_flux import ConsistentFlux
 from .element_matrices import apply_matrices, element_matrices
-from .matrix import GalerkinMatrix, LinearElements, MatrixTerm
+from .matrix import GalerkinMatrix, LinearElements
 from .nonlinear_form import NonlinearForm, State
 from .prolongation import Prolongation
 from .quadrature import Quadratures
@@ -63,7 +63,7 @@ class Galerkin(AbstractEquations):
         linear_elements: The coarse space for multigrid.
     """
 
-    conserves: ClassVar[bool] = True
+    is_conservative: ClassVar[bool] = True
     prolongation: Prolongation
     quadratures: Quadratures
     connectivity: Int[Values, "elements shapes"]
@@ -81,19 +81,15 @@ class Galerkin(AbstractEquations):
     order: Int[Values, " entries"]
 
     @property
-    def components(self) -> int:
-        return len(self.mass)
-
-    @property
     def dimension(self) -> int:
         return self.quadratures.straight.reference_points.shape[1]
 
     @property
-    def has_law(self) -> bool:
+    def has_functions_of_u(self) -> bool:
         return self.nonlinear_form is not None
 
     @property
-    def constant_slope(self) -> bool:
+    def has_constant_jacobian(self) -> bool:
         form = self.nonlinear_form
         return form is None or not (form.nonlinear or form.unsteady)
 
@@ -102,34 +98,36 @@ class Galerkin(AbstractEquations):
             return self
         return dataclasses.replace(self, time=jnp.asarray(t, float))
 
-    def boundary(self, parts: list[Values]) -> tuple[Values, Values]:
+    def boundary_data(self, readings: list[Float[Values, " _"]]) -> BoundaryData:
         assert self.boundary_values is not None
         alpha = self.boundary_values.dirichlet_alpha
         points = len(self.quadratures.boundary.weights)
         no_condition = np.zeros(points)
-        values = namespace(self, parts).concatenate([*parts, no_condition])
+        values = namespace(self, readings).concatenate([*readings, no_condition])
         natural = values[len(alpha) :].reshape(-1, points)
-        return values[: len(alpha)] / alpha, natural[self.boundary_values.natural_rows]
+        return BoundaryData(
+            values[: len(alpha)] / alpha, natural[self.boundary_values.natural_rows]
+        )
 
-    def wall_loads(self, flux: Values) -> Values:
-        return flux if self.boundary_values is None else self.boundary_values.gains * flux
+    def natural_loads(self, natural: Values) -> Values:
+        return natural if self.boundary_values is None else self.boundary_values.gains * natural
 
     def run(
-        self, task: Callable[[NonlinearForm, State], Tree], values: Values, given: Values
+        self, task: Callable[[NonlinearForm, State], Tree], values: Values, natural: Values
     ) -> Tree:
         """A compiled function of the nonlinear form, at these values of u and of the conditions."""
         form = self.nonlinear_form
-        state = State(self.time, self.prolongation.fields(values), given)
+        state = State(self.time, self.prolongation.fields(values), natural)
         result = compiled(task, form, state, effort=effort_for(form, state))()
         return result if is_traced(result) else jax.tree.map(np.asarray, result)
 
     # Vectors
 
     def _load_vectors(
-        self, rates: Values | None, source: Values, given: Values
+        self, rates: Values | None, source: Values, natural: Values
     ) -> Float[Values, "components elements shapes"]:
         """∫ v·(source + m·rates) on the cells, and ∮ v·(n·F) from the values given on facets."""
-        xp = namespace(self, rates, source, given)
+        xp = namespace(self, rates, source, natural)
         straight, curved, boundary = self.quadratures
         if source.size > self.components:
             by_cell = source.reshape(self.components, -1, len(straight.weights))
@@ -144,14 +142,14 @@ class Galerkin(AbstractEquations):
         vectors = [
             straight.source_vectors(on_straight),
             curved.source_vectors(on_curved),
-            boundary.source_vectors(self.wall_loads(given)),
+            boundary.source_vectors(self.natural_loads(natural)),
         ]
         return xp.concatenate(vectors, axis=1)
 
     def _element_vectors(
-        self, values: Values | None, rates: Values | None, source: Values, given: Values
+        self, values: Values | None, rates: Values | None, source: Values, natural: Values
     ) -> Float[Values, "components elements shapes"]:
-        vectors = self._load_vectors(rates, source, given)
+        vectors = self._load_vectors(rates, source, natural)
         if values is None:
             return vectors
         if self.stiffness is not None:
@@ -160,23 +158,23 @@ class Galerkin(AbstractEquations):
         if self.offset is not None:
             vectors = vectors + self.offset
         if self.nonlinear_form is not None:
-            vectors = vectors + self.run(NonlinearForm.vectors, values, given)
+            vectors = vectors + self.run(NonlinearForm.vectors, values, natural)
         return vectors
 
-    def balance(
-        self, values: Values | None, rates: Values | None, source: Values, flux: Values
-    ) -> Values:
-        vectors = self._element_vectors(values, rates, source, flux)
-        return self.prolongation.assemble(self.connectivity, vectors)
+    def residual(
+        self, values: Values | None, rates: Values | None, source: Values, natural: Values
+    ) -> Float[Values, " unknowns"]:
+        vectors = self._element_vectors(values, rates, source, natural)
+        assembled = self.prolongation.assemble(self.connectivity, vectors)
+        return namespace(self, assembled).asarray(assembled)[self.unknowns]
 
-    def at_unknowns(self, balance: Values) -> Values:
-        return namespace(self, balance).asarray(balance)[self.unknowns]
-
-    def fluxes(self, values: Values, rates: Values | None, source: Values, flux: Values) -> Values:
+    def boundary_fluxes(
+        self, values: Values, rates: Values | None, source: Values, natural: Values
+    ) -> Float[Values, "boundaries components"]:
         assert self.boundary_values is not None
-        vectors = self._element_vectors(values, rates, source, flux)
+        vectors = self._element_vectors(values, rates, source, natural)
         if self.nonlinear_form is not None and self.nonlinear_form.dirichlet is not None:
-            vectors = vectors + self.run(NonlinearForm.dirichlet_vectors, values, flux)
+            vectors = vectors + self.run(NonlinearForm.dirichlet_vectors, values, natural)
         xp = namespace(self, vectors)
         cell_count = len(self.connectivity) - len(self.is_dirichlet)
         on_facets = (self.boundary_values.scale_on_facets * vectors[:, cell_count:]).sum(axis=2)
@@ -198,10 +196,10 @@ class Galerkin(AbstractEquations):
             self, stiffness=matrices, stabilised=stabilised, nonlinear_form=None
         )
 
-    def tangent(self, values: Values, flux: Values) -> "Galerkin":
+    def tangent(self, values: Values, natural: Values) -> "Galerkin":
         if self.nonlinear_form is None:
             return self
-        matrices, stabilised = self.run(NonlinearForm.tangent, values, flux)
+        matrices, stabilised = self.run(NonlinearForm.tangent, values, natural)
         if self.stiffness is not None:
             matrices = matrices + self.stiffness
         stabilised = stabilised | self.stabilised
@@ -218,58 +216,61 @@ class Galerkin(AbstractEquations):
         mass = self.mass * np.eye(self.components)
         return self._constant_matrices(reaction_jacobian(mass, self.dimension))
 
-    def screened_laplacian(self, decay: float) -> "Galerkin":
-        """The equations of Δu − decay·u for each component, in the same unknowns."""
+    def regularised(self, length: float) -> "Galerkin":
+        """Δu for each component, with a faint decay that fixes its level."""
+        decay = 1e-3 / length**2
         identity = np.eye(self.components)
         jacobian = reaction_jacobian(-decay * identity, self.dimension)
         jacobian = jacobian._replace(diffusion=np.multiply.outer(identity, np.eye(self.dimension)))
         return self._with_stiffness(self._constant_matrices(jacobian), np.array(False))
 
-    def _condensed(self, *terms: MatrixTerm) -> GalerkinMatrix:
+    def _condensed(self, matrices: Float[Values, "elements size size"]) -> GalerkinMatrix:
         return GalerkinMatrix(
             prolongation=self.prolongation,
             connectivity=self.connectivity,
             unknowns=self.unknowns,
             linear_elements=self.linear_elements,
-            terms=terms,
+            matrices=matrices,
             stabilised=self.stabilised,
         )
 
-    def pencil(self, stiffness: Number, mass: Number | None) -> GalerkinMatrix:
+    def matrix(self, stiffness: Number = 1.0, mass: Number | None = None) -> GalerkinMatrix:
         assert self.stiffness is not None and self.nonlinear_form is None
         matrices = stiffness * self.stiffness
-        if mass is None:
-            return self._condensed(MatrixTerm(matrices))
-        if np.ndim(mass) == 0:
-            return self._condensed(MatrixTerm(matrices + mass * self._mass_matrices()))
-        assert isinstance(mass, Values)
-        return self._condensed(MatrixTerm(matrices), MatrixTerm(self._mass_matrices(), mass))
+        if mass is not None:
+            matrices = matrices + mass * self._mass_matrices()
+        return self._condensed(matrices)
 
-    def anchored(self, matrix: AbstractHostMatrix, unit: Values) -> GalerkinMatrix:
+    def pinned(
+        self, matrix: AbstractHostMatrix, pins: Float[Values, " unknowns"]
+    ) -> GalerkinMatrix:
         assert isinstance(matrix, GalerkinMatrix)
         first_rows = np.arange(self.components) * self.connectivity.shape[1]
-        typical = matrix.terms[0].matrices[:, first_rows, first_rows].mean(axis=0)
+        typical = matrix.matrices[:, first_rows, first_rows].mean(axis=0)
         typical = namespace(typical, self).asarray(typical)[self.unknowns % self.components]
-        return dataclasses.replace(matrix, diagonal=typical * unit)
+        return dataclasses.replace(matrix, diagonal=typical * pins)
 
-    # Time stepping
+    @staticmethod
+    def is_geometry(part: object) -> bool:
+        return isinstance(part, Prolongation | LinearElements)
 
-    def instant(self, explicit: bool) -> Inverse | None:
+    # The equations as an ODE
+
+    def auxiliary_inverse(self, explicit: bool) -> Inverse | None:
+        """That of the mass matrix."""
         if not explicit:
             return None
-        mass = self._condensed(MatrixTerm(self._mass_matrices()))
-        return Inverse(mass, repeated=True, strict=False)
+        return Inverse(self._condensed(self._mass_matrices()), repeated=True, strict=False)
 
-    def complete(self, values: Array, flux: Values, instant: Inverse | None) -> Array:
-        return values
+    def solve_mass(
+        self, residual: Float[Values, " unknowns"], auxiliary: Inverse | None
+    ) -> Float[Array, " _"]:
+        assert auxiliary is not None
+        return jnp.asarray(auxiliary(residual))
 
-    def rate(self, balance: Values, instant: Inverse | None) -> Array:
-        assert instant is not None
-        return jnp.asarray(instant(self.at_unknowns(balance)))
-
-    def leaks(self, coefficients: Coefficients) -> tuple[float, float]:
+    def boundary_response(self, coefficients: Coefficients) -> BoundaryResponse:
         assert isinstance(coefficients, WeakCoefficients)
         inverse_heights = norm(np.asarray(self.quadratures.boundary.inverse_maps).sum(axis=2))
         area_over_volume = self.dimension * inverse_heights.max()
         feedback = coefficients.boundary.jacobian.reaction.max(initial=0.0)
-        return float(area_over_volume), float(feedback)
+        return BoundaryResponse(rate=float(area_over_volume), feedback=float(feedback))

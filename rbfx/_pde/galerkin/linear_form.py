@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from ..._core.diffusion import Conductivity, Diffusion, conductivity_at
 from ..._core.operators import AbstractOperator, Term
-from ..._geometry.mesh.mesh import Background
+from ..._geometry.mesh.mesh import Mesh
 from ..._runtime.checks import check_known
 from ..._runtime.tracing import namespace
 from ..._runtime.types import Number, Points, Rows, Tree, Values
@@ -58,7 +58,7 @@ class _Scaling(NamedTuple):
     ratios: list[Float[Values, " lagrange"]]
 
 
-def by_regions(by_name: dict[str, Tree], mesh: Background, label: str) -> tuple[list[Tree], Rows]:
+def by_regions(by_name: dict[str, Tree], mesh: Mesh, label: str) -> tuple[list[Tree], Rows]:
     """The values, and which each cell has. In an overlap, the first name in order wins."""
     names = sorted(set(by_name) - {"*"})
     choice = np.full(len(mesh.cells), len(names))

@@ -82,7 +82,7 @@ def linearise(
 ) -> LinearProblem:
     """The problem about these values. `linear_terms` are those that the nonlinear form lacks."""
     expansion = equations.run(_expand, values, given)
-    loads = equations.wall_loads(given) + expansion.facet_remainder.transpose(2, 0, 1)
+    loads = equations.natural_loads(given) + expansion.facet_remainder.transpose(2, 0, 1)
     if linear_terms is not None:
         boundary = linear_terms.boundary
         boundary = boundary._replace(jacobian=boundary.jacobian.plus(expansion.facet_jacobian))

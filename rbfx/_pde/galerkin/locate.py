@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
-from ..._geometry.domains.patches import norm
 from ..._geometry.proximity import Balls, build_tree
+from ..._geometry.vectors import norm
 from ..._runtime.host import on_host
 from ..._runtime.tracing import is_traced, namespace
 from ..._runtime.types import Points, Rows, Values

@@ -8,15 +8,13 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from ..._geometry.domains.patches import dot, unit
-from ..._geometry.mesh.mesh import Background
-from ..._geometry.simplices import outer_facets, row_labels
+from ..._geometry.creases import UNDER_RESOLVED
+from ..._geometry.mesh.mesh import Mesh, group_labels
+from ..._geometry.simplices import is_among, outer_facets, row_labels
+from ..._geometry.vectors import dot, unit
 from ..._runtime.types import Mask, Rows
-
-# A boundary that bends by less than this at a vertex counts as smooth.
-_CREASE_ANGLE = np.radians(15)
 
 
 class SplitMesh(NamedTuple):
@@ -31,13 +29,9 @@ class SplitMesh(NamedTuple):
     cells: Int[np.ndarray, "cells corners"]
 
 
-def split_by_material(mesh: Background) -> SplitMesh:
+def split_by_material(mesh: Mesh) -> SplitMesh:
     """Cells that are in the same regions are one material."""
-    material = np.zeros(len(mesh.cells), np.int64)
-    for rows in mesh.regions.values():
-        material *= 2
-        material[rows] += 1
-        material = np.unique(material, return_inverse=True)[1]
+    material = group_labels(len(mesh.cells), mesh.regions)
     material_count = material.max() + 1
     keys = np.sort(mesh.cells, axis=1) * material_count + material[:, None]
     copies, cells = np.unique(keys, return_inverse=True)
@@ -45,7 +39,7 @@ def split_by_material(mesh: Background) -> SplitMesh:
 
 
 def _condition_labels(
-    mesh: Background, facets: Int[np.ndarray, "facets dimension"], is_dirichlet: Mask
+    mesh: Mesh, facets: Int[np.ndarray, "facets dimension"], is_dirichlet: Mask
 ) -> Float[np.ndarray, " facets"]:
     """Numbers that differ where the condition does, or in the plane the boundary's name.
 
@@ -61,7 +55,7 @@ def _condition_labels(
 
 
 def _interior_angles(
-    mesh: Background, split: SplitMesh, ridges: Int[np.ndarray, "ridges _"]
+    mesh: Mesh, split: SplitMesh, ridges: Int[np.ndarray, "ridges _"]
 ) -> Float[np.ndarray, " ridges"]:
     """ω at each ridge: the sum of the dihedral angles of the cells around it."""
     cells = split.cells[np.isin(split.cells, ridges).any(axis=1)]
@@ -76,20 +70,12 @@ def _interior_angles(
     return np.bincount(labels[len(ridges) :], dihedral_angles.ravel())[labels[: len(ridges)]]
 
 
-def _is_singular(
-    angle: Float[np.ndarray, " ridges"], mixed: Bool[np.ndarray, " ridges"], dimension: int
-) -> Bool[np.ndarray, " ridges"]:
-    """In the plane, every corner and every change of condition counts.
+def singular_copies(mesh: Mesh, split: SplitMesh, is_dirichlet: Mask) -> Mask:
+    """The copies of vertices at which u is not smooth, given which facets are Dirichlet.
 
-    Along an edge in space that would be costly, so only an unbounded gradient does: λ < 1.
+    In the plane, every crease, tight curve and change of condition counts. Along an edge in space
+    that would be costly, so only an unbounded gradient does: λ < 1.
     """
-    if dimension == 2:
-        return mixed | (np.abs(angle - np.pi) > _CREASE_ANGLE)
-    return np.where(mixed, 2 * angle, angle) > np.pi + _CREASE_ANGLE
-
-
-def singular_copies(mesh: Background, split: SplitMesh, is_dirichlet: Mask) -> Mask:
-    """The copies of vertices at which u is not smooth, given which facets are Dirichlet."""
     dimension = mesh.points.shape[1]
     singular = np.zeros(len(split.vertex), bool)
     if dimension == 1:
@@ -101,5 +87,10 @@ def singular_copies(mesh: Background, split: SplitMesh, is_dirichlet: Mask) -> M
     condition = np.tile(_condition_labels(mesh, split.vertex[facets], is_dirichlet), dimension)
     mixed = np.bincount(label, condition)[label] != condition * np.bincount(label)[label]
     angle = _interior_angles(mesh, split, ridges)
-    singular[ridges[_is_singular(angle, mixed, dimension)]] = True
+    if dimension == 2:
+        creased = is_among(split.vertex[ridges], np.vstack([mesh.creases, mesh.interface_creases]))
+        marked = mixed | creased | (np.abs(angle - np.pi) > UNDER_RESOLVED)
+    else:
+        marked = np.where(mixed, 2 * angle, angle) > np.pi + UNDER_RESOLVED
+    singular[ridges[marked]] = True
     return singular

@@ -6,7 +6,6 @@ factorisation.
 
 import dataclasses
 import functools
-import operator
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -20,7 +19,9 @@ from ..._runtime.cache import read_only
 from ..._runtime.machine import in_parallel
 from ..._runtime.tracing import scatter_add
 from ..._runtime.types import Rows, Values
-from ..._sparse.operator import AbstractHostMatrix, Anatomy, Coarser, to_csr
+from ..._sparse.csr import to_csr
+from ..._sparse.hints import CoarseLevel, SolverHints
+from ..._sparse.operator import AbstractHostMatrix
 from .element_matrices import apply_matrices
 from .lagrange import lattice
 from .prolongation import Prolongation
@@ -91,25 +92,19 @@ def _reblocked(matrix: _Sparse, height: int, width: int) -> _Sparse:
     return bsr_array((blocks, matrix.indices, matrix.indptr), shape=shape)
 
 
-def _triple_product(left: _Sparse, matrix: _Sparse, right: _Sparse) -> _Sparse:
-    """leftᵀ·matrix·right, for all pairs of components in one pass over the indices."""
+def _triple_product(matrix: _Sparse, prolongation: _Sparse) -> _Sparse:
+    """Eᵀ K E, for all pairs of components in one pass over the indices."""
     components = matrix.blocksize[0]
-    half = _reblocked(matrix, components**2, 1) @ right.tobsr((1, 1))
-    whole = left.T.tocsr().tobsr((1, 1)) @ _reblocked(half, 1, components**2)
+    half = _reblocked(matrix, components**2, 1) @ prolongation.tobsr((1, 1))
+    whole = prolongation.T.tocsr().tobsr((1, 1)) @ _reblocked(half, 1, components**2)
     return _reblocked(whole, components, components)
 
 
-class MatrixTerm(NamedTuple):
-    """Eᵀ K E D: the element matrices of K, and for one component perhaps the diagonal of a D."""
-
-    matrices: Float[Values, "elements size size"]
-    scale: Float[Values, " unknowns"] | None = None
-
-
 class GalerkinMatrix(AbstractHostMatrix):
-    """The sum of its terms, in the rows and columns of the unknowns.
+    """Eᵀ K E, in the rows and columns of the unknowns.
 
     Attributes:
+        matrices: The element matrices, whose sum is K.
         stabilised: Whether any cell is.
         diagonal: Something to add to the diagonal.
     """
@@ -118,7 +113,7 @@ class GalerkinMatrix(AbstractHostMatrix):
     connectivity: Int[Values, "elements shapes"]
     unknowns: Int[Values, " unknowns"]
     linear_elements: LinearElements
-    terms: tuple[MatrixTerm, ...]
+    matrices: Float[Values, "elements size size"]
     stabilised: Bool[Values, ""]
     diagonal: Float[Values, " unknowns"] | None = None
     transposed: bool = eqx.field(static=True, default=False)
@@ -131,42 +126,26 @@ class GalerkinMatrix(AbstractHostMatrix):
     def components(self) -> int:
         return self.linear_elements.free.shape[1]
 
-    def _product(
-        self, matrices: Float[Values, "elements size size"], vector: Float[Values, " unknowns"]
-    ) -> Float[Values, " unknowns"]:
-        """Eᵀ K E·vector, with zeros at the Dirichlet dofs."""
+    def mv(self, vector: Float[Values, " unknowns"]) -> Float[Array, " unknowns"]:
         prolongation = self.prolongation
+        matrices = self.matrices.swapaxes(1, 2) if self.transposed else self.matrices
         values = scatter_add(self.unknowns, vector, prolongation.dof_count * self.components)
         local = apply_matrices(matrices, prolongation.fields(values)[:, self.connectivity])
-        return prolongation.assemble(self.connectivity, local)[self.unknowns]
-
-    def mv(self, vector: Float[Values, " unknowns"]) -> Float[Array, " unknowns"]:
-        total = 0.0 if self.diagonal is None else self.diagonal * vector
-        for term in self.terms:
-            scale = 1.0 if term.scale is None else term.scale
-            if self.transposed:
-                total = total + scale * self._product(term.matrices.swapaxes(1, 2), vector)
-            else:
-                total = total + self._product(term.matrices, scale * vector)
-        return jnp.asarray(total)
+        product = prolongation.assemble(self.connectivity, local)[self.unknowns]
+        return jnp.asarray(product if self.diagonal is None else product + self.diagonal * vector)
 
     def _assemble_batch(self, prolongation: csr_array, elements: Rows) -> _Sparse:
         """What these elements add, from only the rows of E that they touch."""
         points, local = np.unique(np.asarray(self.connectivity)[elements], return_inverse=True)
         local = local.reshape(len(elements), -1)
-        left = prolongation[points]
-        parts = []
-        for term in self.terms:
-            stiffness = _assemble(np.asarray(term.matrices)[elements], local, len(points))
-            right = left if term.scale is None else left @ diags_array(term.scale)
-            parts.append(_triple_product(left, stiffness, right))
-        return functools.reduce(operator.add, parts)
+        stiffness = _assemble(np.asarray(self.matrices)[elements], local, len(points))
+        return _triple_product(stiffness, prolongation[points])
 
     def to_scipy(self) -> csr_array:
         dof, component = np.divmod(np.asarray(self.unknowns), self.components)
         free_dofs, rank = np.unique(dof, return_inverse=True)
         prolongation = csr_array(self.prolongation.to_scipy()[:, free_dofs])
-        batch_count = 1 + self.terms[0].matrices.size // _BATCH
+        batch_count = 1 + self.matrices.size // _BATCH
         batches = np.array_split(np.arange(len(self.connectivity)), batch_count)
         parts = in_parallel(functools.partial(self._assemble_batch, prolongation), batches)
         while len(parts) > 1:  # In pairs, so that no entry is copied more than log n times.
@@ -180,7 +159,7 @@ class GalerkinMatrix(AbstractHostMatrix):
             matrix = matrix + diags_array(np.asarray(self.diagonal))
         return csr_array(matrix.T if self.transposed else matrix)
 
-    def _coarser(self) -> Coarser:
+    def _coarse_level(self) -> CoarseLevel:
         """The matrix of the linear elements, and the interpolation from them to the unknowns."""
         hats = np.asarray(self.linear_elements.hats)
         parents = np.asarray(self.linear_elements.parents)
@@ -192,25 +171,26 @@ class GalerkinMatrix(AbstractHostMatrix):
         interpolation = interpolation[np.asarray(self.unknowns)]
 
         hats = np.kron(np.eye(self.components), hats)
-        parts = []
-        for term in self.terms:
-            matrices = hats.T @ np.asarray(term.matrices) @ hats
-            part = _assemble(matrices, corners, vertex_count).tocsr()
-            if term.scale is not None:
-                mean_scale = (interpolation.T @ term.scale) / interpolation.sum(axis=0).clip(1e-9)
-                part = part @ diags_array(mean_scale)
-            parts.append(part)
+        matrix = _assemble(hats.T @ np.asarray(self.matrices) @ hats, corners, vertex_count).tocsr()
         if self.diagonal is not None:
-            parts.append(interpolation.T @ diags_array(self.diagonal) @ interpolation)
-        matrix = csr_array(functools.reduce(operator.add, parts))[free][:, free]
-        return csr_array(matrix.T if self.transposed else matrix), interpolation[:, free]
+            matrix = matrix + interpolation.T @ diags_array(self.diagonal) @ interpolation
+        matrix = csr_array(matrix)[free][:, free]
+        return CoarseLevel(
+            matrix=csr_array(matrix.T if self.transposed else matrix),
+            prolongation=csr_array(interpolation[:, free]),
+        )
 
-    def anatomy(self) -> Anatomy:
+    def hints(self) -> SolverHints:
         dofs = np.asarray(self.unknowns) // self.components
-        points = np.asarray(self.linear_elements.points)[dofs]
-        return Anatomy(points, self._coarser, not self.stabilised, self.components, thick=True)
+        return SolverHints(
+            points=np.asarray(self.linear_elements.points)[dofs],
+            coarse_level=self._coarse_level,
+            elliptic=not self.stabilised,
+            components=self.components,
+            large_separators=True,
+        )
 
-    def frozen(self) -> "GalerkinMatrix":
+    def snapshot(self) -> "GalerkinMatrix":
         return read_only(self)
 
     def as_matrix(self) -> Float[Array, "unknowns unknowns"]:

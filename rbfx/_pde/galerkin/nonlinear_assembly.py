@@ -34,7 +34,7 @@ from .nonlinear_form import (
     PointOperator,
     Position,
 )
-from .quadrature import Quadrature
+from .quadrature import Quadrature, Quadratures
 from .space import GalerkinSpace
 from .stabilisation import make_stabilisation
 
@@ -117,11 +117,11 @@ def _cell_integral(
     operator: PointOperator,
     regions: Sequence[str],
     space: GalerkinSpace,
+    quadratures: Quadratures,
     is_dirichlet: Bool[np.ndarray, "facets components"],
     mass: Float[Values, " components"] | None,
     stabilised: bool,
 ) -> CellIntegral:
-    quadratures = space.elements.quadratures
     quadrature = quadratures.all_cells()
     return CellIntegral(
         operator=operator,
@@ -177,13 +177,12 @@ def make_nonlinear_form(
     flux_functions: Sequence[FluxFunction],
     space: GalerkinSpace,
     conditions: FacetConditions,
-    boundary: Quadrature,
+    quadratures: Quadratures,
     mass: Float[Values, " components"] | None,
 ) -> NonlinearForm:
     """The form of an operator, if there is one, and of these functions.
 
-    The functions are integrated with the quadrature `boundary`. With a `mass` they may take the
-    time.
+    The `quadratures` divide them by the σ of any linear terms. With a `mass` they may take t.
     """
     elements = space.elements
     dimension = elements.dimension
@@ -199,17 +198,20 @@ def make_nonlinear_form(
         dependences.append(traced.dependence)
         at_point = PointOperator(traced.function)
         stabilised = has_drift(operator, dimension)
-        cells = _cell_integral(at_point, regions, space, is_dirichlet, mass, stabilised)
-        robin = _conormal_integral(at_point, regions, elements, conditions, conditions.is_robin)
-        natural.append(robin)
-        unconstrained = conditions._replace(is_robin=np.zeros_like(is_dirichlet))
-        dirichlet = _conormal_integral(at_point, regions, elements, unconstrained, is_dirichlet)
+        cells = _cell_integral(
+            at_point, regions, space, quadratures, is_dirichlet, mass, stabilised
+        )
+        if operator.order == 2:  # Otherwise it has no flux, and so no boundary term.
+            is_robin = conditions.is_robin
+            natural.append(_conormal_integral(at_point, regions, elements, conditions, is_robin))
+            unconstrained = conditions._replace(is_robin=np.zeros_like(is_dirichlet))
+            dirichlet = _conormal_integral(at_point, regions, elements, unconstrained, is_dirichlet)
 
     shape = () if operator is None else shape_of(operator)
     for flux in flux_functions:
         traced = _trace_flux(flux.function, shape, dimension, timed)
         dependences.append(traced.dependence)
-        natural.append(_flux_integral(traced.function, elements, boundary, flux.holds))
+        natural.append(_flux_integral(traced.function, elements, quadratures.boundary, flux.holds))
     return NonlinearForm(
         cells=cells,
         natural=tuple(integral for integral in natural if integral is not None),

@@ -254,7 +254,7 @@ class NonlinearForm(eqx.Module):
     """All such terms of a problem.
 
     Attributes:
-        cells: None if the operator is linear and only a `Flux` is not.
+        cells: An `Equation`, or the reaction beside a linear operator. None if there is neither.
         natural: The terms of the Neumann, Robin and Flux conditions.
         dirichlet: n·F on the Dirichlet facets, which only the consistent flux needs.
         nonlinear, unsteady: Whether the Jacobian may change with u, and in time.

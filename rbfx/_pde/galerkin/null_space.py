@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Rows, Values
-from ..solvers.deflation import BENDS, HELD, SHIFTS
+from ..discrete import Nullities, Nullity
 from .element_matrices import apply_matrices
 from .equations import Galerkin
 from .space import GalerkinSpace
@@ -39,23 +39,23 @@ def _relative_residual(
     return xp.asarray(xp.where(tested, abs(sums) / sizes, 0.0).max())
 
 
-def null_space_kinds(
+def find_nullities(
     space: GalerkinSpace, tangent: Galerkin, dirichlet_entries: Rows, candidates: Rows
-) -> list[Values]:
+) -> Nullities:
     """For each component, whether a constant is a right null vector, a left one, or neither."""
     matrices = tangent.stiffness
     assert matrices is not None
     xp = namespace(tangent)
     free = space.dofs.free_mask(tangent.components, dirichlet_entries)
-    kinds: list[Values] = [np.array(HELD)] * tangent.components
+    nullities: Nullities = [np.array(int(Nullity.NONE))] * tangent.components
     for component in candidates:
         constant = np.zeros(free.shape)
         constant[component] = 1.0
         right = _relative_residual(matrices, tangent.connectivity, constant, free)
         left = _relative_residual(matrices.swapaxes(1, 2), tangent.connectivity, constant, free)
-        otherwise = xp.where(left <= _ROUNDING, BENDS, HELD)
-        kinds[component] = xp.where(right <= _ROUNDING, SHIFTS, otherwise)
-    return kinds
+        otherwise = xp.where(left <= _ROUNDING, int(Nullity.OTHER), int(Nullity.NONE))
+        nullities[component] = xp.where(right <= _ROUNDING, int(Nullity.CONSTANT), otherwise)
+    return nullities
 
 
 def free_rotations(

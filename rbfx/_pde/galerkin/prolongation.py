@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 
 from ..._runtime.tracing import namespace, scatter_add, take
 from ..._runtime.types import Values
-from ..._sparse.operator import to_csr
+from ..._sparse.csr import to_csr
 
 SLOTS = 8
 

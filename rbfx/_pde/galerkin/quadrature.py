@@ -117,11 +117,12 @@ class Quadratures(NamedTuple):
         straight = self.straight
         curved = self.curved
         count = len(straight.weights)
+        measures = straight.measures * np.ones(count)
         inverse_maps = np.repeat(straight.inverse_maps, count, axis=1)
         return straight._replace(
             cells=np.concatenate([straight.cells, curved.cells]),
             connectivity=np.concatenate([straight.connectivity, curved.connectivity]),
-            measures=np.concatenate([np.repeat(straight.measures, count, axis=1), curved.measures]),
+            measures=namespace(measures, curved.measures).concatenate([measures, curved.measures]),
             inverse_maps=np.concatenate([inverse_maps, curved.inverse_maps]),
             normals=np.concatenate([straight.normals, curved.normals]),
         )

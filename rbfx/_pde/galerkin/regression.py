@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._core.polynomials import exponents
-from ..._geometry.domains.patches import norm
+from ..._geometry.vectors import norm
 from .lagrange import monomials
 
 LEBESGUE_BOUND = 10.0

@@ -4,21 +4,23 @@ Geometry, the basis and the places of the Dirichlet conditions decide it, and no
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from ..._core.basis import ResolvedBasis
-from ..._geometry.mesh.mesh import Background
+from ..._core.basis import Basis, ResolvedBasis
+from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.cache import read_only
 from ..._runtime.tracing import take
-from ..._runtime.types import Points, Rows
-from ..collocation.space import Roles
+from ..._runtime.types import Points
+from ..problem.assignment import BoundaryRoles
+from ..space import Space, remembered
 from .dofs import DofMap, dirichlet_facets, number_dofs, periodic_representatives
 from .elements import Elements, make_elements
+from .locate import Locator, make_locator
 from .materials import split_by_material
 from .prolongation import Prolongation
 from .stencils import VertexStencils, nodes_with_images, vertex_stencils
@@ -39,8 +41,9 @@ class ProlongationPattern(NamedTuple):
     nodal_sources: Int[np.ndarray, "lagrange degree"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class GalerkinSpace:
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GalerkinSpace(Space):
     """The trial and test space of the weak form.
 
     Attributes:
@@ -49,7 +52,8 @@ class GalerkinSpace:
             advection there may be a layer, which would spoil any stencil that reached into it.
     """
 
-    roles: Roles
+    form: ClassVar[Literal["weak", "strong"]] = "weak"
+    stencils: TileWeights
     elements: Elements
     dofs: DofMap
     pattern: ProlongationPattern
@@ -57,34 +61,38 @@ class GalerkinSpace:
     isolates_dirichlet: bool
 
     @property
-    def count(self) -> int:
-        """The number of nodes."""
-        return self.dofs.node_count
-
-    @property
     def points(self) -> Points:
-        """The position of each dof."""
         return self.dofs.points
 
     @property
-    def free(self) -> Rows:
-        """The dofs that have no Dirichlet value."""
-        return self.dofs.free
-
-    @property
     def nbytes(self) -> int:
-        leaves = jax.tree.leaves((self.dofs, self.pattern, self.traces))
+        leaves = jax.tree.leaves((self.stencils, self.dofs, self.pattern, self.traces))
         return self.elements.nbytes + sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
 
-    def prolongation(self, tiles: TileWeights) -> Prolongation:
-        """E."""
-        pattern = self.pattern
-        return Prolongation(pattern.stencils, tiles.weights, pattern.sources, len(self.points))
+    def describe(self) -> str:
+        enrichment = np.sum(self.dofs.free >= self.node_count)
+        return (
+            f"weak form: {len(self.elements.connectivity)} cells of degree {self.elements.degree}, "
+            f"and {enrichment} enrichment dofs"
+        )
 
-    def nodal_interpolation(self, tiles: TileWeights) -> Prolongation:
+    @property
+    def prolongation(self) -> Prolongation:
+        """E, from values at the dofs to all the Lagrange points."""
+        pattern = self.pattern
+        weights = self.stencils.weights
+        return Prolongation(pattern.stencils, weights, pattern.sources, len(self.points))
+
+    @property
+    def nodal_interpolation(self) -> Prolongation:
         """Like E, for data that are given at the nodes alone."""
         pattern = self.pattern
-        return Prolongation(pattern.stencils, tiles.weights, pattern.nodal_sources, self.count)
+        weights = self.stencils.weights
+        return Prolongation(pattern.stencils, weights, pattern.nodal_sources, self.node_count)
+
+    @property
+    def locator(self) -> Locator:
+        return self.derived.get(Locator, lambda: make_locator(self.elements))
 
 
 def cell_degree(basis: ResolvedBasis) -> int:
@@ -111,15 +119,18 @@ def _prolongation_pattern(
 
 def make_galerkin_space(
     nodes: Nodes,
-    mesh: Background,
-    roles: Roles,
-    basis: ResolvedBasis,
-    degree: int,
-    quadrature_order: int,
+    mesh: Mesh,
+    roles: BoundaryRoles,
+    requested: Basis,
     isolates_dirichlet: bool,
-) -> tuple[GalerkinSpace, TileWeights]:
-    """The space on elements of this degree, and its weights with the ε of each free node."""
-    elements = make_elements(mesh, degree, quadrature_order)
+    coarser_degree: int | None,
+) -> GalerkinSpace:
+    """A new space. One degree above that of a coarser space, it keeps that one's quadrature."""
+    basis = requested.resolve(nodes.dimension, len(nodes.points))
+    if coarser_degree is None:
+        elements = make_elements(mesh, cell_degree(basis), cell_degree(basis) + 1)
+    else:
+        elements = make_elements(mesh, coarser_degree + 1, coarser_degree + 1)
     representatives = periodic_representatives(nodes, elements)
     is_dirichlet = dirichlet_facets(nodes, mesh, roles).mask
 
@@ -135,18 +146,38 @@ def make_galerkin_space(
         elements,
         representatives,
         node_count=len(nodes.points),
-        dirichlet_nodes=roles.fixed,
+        dirichlet_nodes=roles.dirichlet,
         on_dirichlet_facet=is_dirichlet,
         enriched_vertices=split.vertex[enriched],
     )
-    space = GalerkinSpace(
+    free_nodes = dofs.free[dofs.free < dofs.node_count]
+    choice = take(interpolation.tiles.choice, np.searchsorted(split.vertex, free_nodes))
+    return GalerkinSpace(
+        nodes=nodes,
+        basis=basis,
+        requested=requested,
         roles=roles,
+        stencils=read_only(TileWeights(interpolation.tiles.weights, choice)),
         elements=elements,
         dofs=read_only(dofs),
         pattern=read_only(_prolongation_pattern(stencils, tiles, dofs)),
         traces=read_only(make_traces(nodes, elements, is_dirichlet)),
         isolates_dirichlet=isolates_dirichlet,
     )
-    free_nodes = dofs.free[dofs.free < dofs.node_count]
-    choice = take(interpolation.tiles.choice, np.searchsorted(split.vertex, free_nodes))
-    return space, read_only(TileWeights(interpolation.tiles.weights, choice))
+
+
+def galerkin_space(
+    nodes: Nodes,
+    mesh: Mesh,
+    roles: BoundaryRoles,
+    basis: Basis,
+    isolates_dirichlet: bool,
+    coarser: GalerkinSpace | None = None,
+) -> GalerkinSpace:
+    """The space on this mesh: a remembered one or a new one."""
+    coarser_degree = None if coarser is None else coarser.elements.degree
+
+    def plan(basis: Basis) -> GalerkinSpace:
+        return make_galerkin_space(nodes, mesh, roles, basis, isolates_dirichlet, coarser_degree)
+
+    return remembered(plan, nodes, roles, basis, options=(isolates_dirichlet, coarser_degree))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from ..._geometry.mesh.mesh import Background
+from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.types import Mask, Rows
 from ..._stencil.selection import metric_for
@@ -101,7 +101,7 @@ def _grow_stencils(candidates: _Candidates, adjacency: csr_array, size: int) -> 
 
 
 def vertex_stencils(
-    nodes: Nodes, mesh: Background, split: SplitMesh, is_dirichlet: Mask, excluded: Mask, size: int
+    nodes: Nodes, mesh: Mesh, split: SplitMesh, is_dirichlet: Mask, excluded: Mask, size: int
 ) -> VertexStencils:
     """The stencils. The `excluded` copies serve only in each other's."""
     node_count = nodes_with_images(nodes)

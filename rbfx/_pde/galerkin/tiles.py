@@ -17,13 +17,13 @@ from ..._core.kernels import AbstractKernel, InverseMultiquadric
 from ..._core.operators import Identity
 from ..._runtime.tracing import namespace, take
 from ..._runtime.types import Mask, Tree, Values
-from ..._shape.choice import ShapeChoice, epsilon_of, select, shapes_of
-from ..._shape.guard import Batch, Trial
+from ..._shape.batch import LocalSolution, StencilBatch
+from ..._shape.choice import ShapeChoice, apply_rule, chosen_parameters
 from ..._shape.learned import LearnedShape
+from ..._stencil.blend import BlendParameters, epsilon_of, system_for
 from ..._stencil.chunks import map_stencils
-from ..._stencil.selection import determines
 from ..._stencil.system import normalise
-from ..._stencil.tail import Tuning, system_for
+from ..._stencil.unisolvence import determines
 from .elements import Elements
 from .lagrange import lattice
 from .materials import SplitMesh
@@ -125,22 +125,22 @@ def _interpolate_one_tile(
     kernel: AbstractKernel,
     degree: int,
     nodes: Float[Array, "size dimension"],
-    shape: Array | Tuning,
+    shape: Array | BlendParameters,
     targets: Float[Array, "slots dimension"],
-) -> Trial:
+) -> LocalSolution:
     system = system_for(nodes, kernel, degree, shape)
     weights, condition = system.weights([(Identity(), system.unit(targets))])
-    return Trial(epsilon_of(shape), condition, weights)
+    return LocalSolution(epsilon_of(shape), condition, weights)
 
 
 def _rbf_weights(geometry: _Geometry, basis: ResolvedBasis) -> TileWeights:
     """Each stencil's first tile settles its shape parameter, and the later ones use that."""
     task = eqx.Partial(_interpolate_one_tile, basis.kernel, basis.degree)
     is_first = np.diff(geometry.stencil, prepend=-1) > 0
-    batch = Batch(task, geometry.nodes, geometry.targets[is_first])
-    choice, first = select(batch, basis.shape, basis.kernel, basis.degree)
+    batch = StencilBatch(task, geometry.nodes, geometry.targets[is_first])
+    choice, first = apply_rule(batch, basis.shape, basis.kernel, basis.degree)
     stencil = geometry.stencil[~is_first]
-    shapes = take(shapes_of(choice), stencil)
+    shapes = take(chosen_parameters(choice), stencil)
     targets = geometry.targets[~is_first]
     later = map_stencils(task, geometry.nodes[stencil], shapes, targets, size=basis.size)
     assert first.weights is not None and later.weights is not None
@@ -163,9 +163,15 @@ def _checked_rbf_weights(geometry: _Geometry, basis: ResolvedBasis) -> Interpola
 
 def _placeholder_choice(nodes: Float[np.ndarray, "stencils size dimension"]) -> ShapeChoice:
     """What is reported of stencils that have no RBF system: ε = 1 / radius, and no flags."""
-    radius = normalise(nodes)[2]
+    radius = normalise(nodes).radius
     unflagged = np.zeros(len(nodes), bool)
-    return ShapeChoice(1 / radius, np.ones(len(nodes)), unflagged, unflagged, unflagged)
+    return ShapeChoice(
+        epsilon=1 / radius,
+        condition=np.ones(len(nodes)),
+        in_band=unflagged,
+        corrected=unflagged,
+        backed_off=unflagged,
+    )
 
 
 def _interpolate_batch(geometry: _Geometry, basis: ResolvedBasis) -> Interpolation:

@@ -11,18 +11,17 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array, csgraph
 
 from ..._core.polynomials import size_for
-from ..._geometry.domains.patches import dot, norm, tangents, unit
+from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.nodes.nodes import Nodes
 from ..._geometry.proximity import build_tree, neighbours_of
-from ..._geometry.simplices import row_labels
+from ..._geometry.simplices import is_among, row_labels
+from ..._geometry.vectors import dot, norm, tangents, unit
 from ..._runtime.tracing import namespace
 from ..._runtime.types import Mask, Points, Rows, Values
 from .elements import Elements
-from .lagrange import is_corner, shape_functions
+from .lagrange import is_corner
 from .regression import regression_weights
 
-# Facets whose normals differ by more than this where they meet are on two sides of a crease.
-_CREASE_ANGLE = np.radians(12)
 # Beside a crease a fit may have to reach a spacing beyond its nodes, which amplifies this much.
 _LEBESGUE_BOUND = 50.0
 
@@ -69,31 +68,19 @@ def within_range(
     return values.clip(data.min(axis=1, keepdims=True), data.max(axis=1, keepdims=True))
 
 
-def _is_smooth(normals: Points, other_normals: Points) -> Mask:
-    """Whether two facets with these normals at their common ridge meet without a crease."""
-    return dot(normals, other_normals) > np.cos(_CREASE_ANGLE)
-
-
-def _label_faces(
-    elements: Elements, rows: Rows, boundary: Rows, vertices: Int[np.ndarray, "facets dimension"]
-) -> Rows:
+def _label_faces(mesh: Mesh, boundary: Rows, vertices: Int[np.ndarray, "facets dimension"]) -> Rows:
     """The connected sets of facets, where smooth ridges within one boundary connect."""
     count, dimension = vertices.shape
     if dimension == 1:
         return np.arange(count)
-    ridge_centres = (1 - np.eye(dimension)) / (dimension - 1)
-    gradients = shape_functions(ridge_centres, elements.degree).gradients
-    coordinates = elements.local_coordinates(elements.boundary.connectivity[rows])
-    maps = (gradients @ coordinates[:, None]).swapaxes(2, 3)
-    normals = unit(np.linalg.inv(maps).sum(axis=2)).reshape(-1, dimension)
-
     ridges = np.stack([np.delete(vertices, k, axis=1) for k in range(dimension)], axis=1)
+    ridges = ridges.reshape(count * dimension, dimension - 1)
     facet = np.repeat(np.arange(count), dimension)
-    keys = row_labels(ridges.reshape(len(facet), -1)) * (boundary.max() + 1) + boundary[facet]
+    keys = row_labels(ridges) * (boundary.max() + 1) + boundary[facet]
     order = np.argsort(keys)
     left = order[:-1]
     right = order[1:]
-    joined = (keys[left] == keys[right]) & _is_smooth(normals[left], normals[right])
+    joined = (keys[left] == keys[right]) & ~is_among(ridges[left], mesh.creases)
     pairs = facet[left[joined]], facet[right[joined]]
     graph = coo_array((np.ones(joined.sum(), bool), pairs), shape=(count, count))
     return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
@@ -108,7 +95,7 @@ def _list_facets(elements: Elements, names: list[str]) -> _Facets:
     return _Facets(
         rows=rows,
         boundary=boundary,
-        face=_label_faces(elements, rows, boundary, vertices),
+        face=_label_faces(elements.mesh, boundary, vertices),
         vertices=vertices,
         normals=unit(np.asarray(elements.boundary.normals)[rows].mean(axis=1)),
     )

@@ -99,17 +99,23 @@ class WeakCoefficients(NamedTuple):
         ]
 
 
+class NaturalFactors(NamedTuple):
+    """In collocation, the factors of u and of ∇u in the row of each natural condition."""
+
+    of_value: Float[Values, " ghosts"]
+    of_gradient: Float[Values, "ghosts dimension"]
+
+
 class StrongCoefficients(NamedTuple):
     """A problem in the strong form.
 
     Attributes:
         at_free_nodes: The operator there.
-        flux_factors: For each flux condition, its factors of u and then of each first derivative.
         boundary_conductivity: k at the Dirichlet nodes, and then at the ghosts' parents.
     """
 
     at_free_nodes: ScalarCoefficients
-    flux_factors: Float[Values, "ghosts terms"]
+    natural: NaturalFactors
     boundary_conductivity: Float[Values, "#nodes dimension dimension"]
 
     def interior(self) -> list[ScalarCoefficients]:

@@ -1,26 +1,22 @@
-"""Boundary conditions, and which of them holds at each node."""
+"""Boundary conditions, each as a case of α·u + β·∂u/∂n = g."""
 
-import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
-from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.checks import Data, Field, as_points, check_known, first_rows
+from ..._runtime.checks import Data, Field
 from ..._runtime.host import verified
-from ..._runtime.tracing import is_traced, namespace
-from ..._runtime.types import Points, Values
+from ..._runtime.types import Number, Points, Values
 from ..._runtime.user_functions import argument_count
-from ..collocation.ghosts import group_facets
-from ..collocation.space import Roles
-from .fields import Between, Sites, as_field, sample
+from .fields import Locations, OffNodes, Reading, as_field, sample
 
-# A value of u at which a `Flux` is checked to be linear.
-_PROBE = 7.3
+# An arbitrary time and value of u, at which a `Flux` in plain Python is checked to be linear.
+_PROBE_TIME = 0.61
+_PROBE_VALUE = 7.3
 
 
 def _as_components(components: int | Iterable[int] | None) -> tuple[int, ...] | None:
@@ -54,7 +50,7 @@ class Dirichlet(AbstractCondition):
     others passes, unless a second condition in a list with this one says otherwise.
 
     Examples:
-        >>> wall = rbfx.Dirichlet(lambda x: jnp.sin(x[0]))
+        >>> given = rbfx.Dirichlet(lambda x: jnp.sin(x[0]))
         >>> roller = rbfx.Dirichlet(0.0, components=1)
     """
 
@@ -89,7 +85,7 @@ class Robin(AbstractCondition):
 
 
 class Flux(AbstractCondition):
-    """n·(k∇u) = value: what flows in through a unit of the wall, whatever the conductivity is.
+    """n·(k∇u) = value: what flows in through a unit of area, whatever the conductivity is.
 
     k is the coefficient of the operator's second derivatives. For an `Equation` it is n·F = value,
     such as a traction. A `value` that is a function takes `(x, normal, u)`, and in `evolve`
@@ -104,200 +100,88 @@ class Flux(AbstractCondition):
     value: Field = eqx.field(converter=partial(as_field, name="value"))
 
 
-_OnOne: TypeAlias = AbstractCondition | Sequence[AbstractCondition]
-Conditions: TypeAlias = _OnOne | Mapping[str, _OnOne]
-Entry: TypeAlias = tuple[AbstractCondition, Sites]
+OnOneBoundary: TypeAlias = AbstractCondition | Sequence[AbstractCondition]
+Conditions: TypeAlias = OnOneBoundary | Mapping[str, OnOneBoundary]
 
 
-def _entries(nodes: Nodes, conditions: object) -> list[Entry]:
-    names, points, entries = list(nodes.boundaries), as_points(nodes.points, "nodes"), []
-    if isinstance(conditions, AbstractCondition):
-        if not any(len(boundary.indices) for boundary in nodes.boundaries.values()):
-            raise ValueError(
-                "These nodes have no boundary for the condition to hold on. Name one, as in "
-                'rbfx.Nodes(points, {"wall": rbfx.Boundary(indices)}). On a box '
-                "that is periodic along every axis, give {} for the conditions."
-            )
-        conditions = {"*": conditions}
-    if not isinstance(conditions, Mapping):
-        raise ValueError(
-            f"`conditions` is a {type(conditions).__name__}. Give one condition, such as "
-            f"rbfx.Dirichlet(0.0), or a dict of them by boundary name: {names}."
-        )
-    for key, condition in conditions.items():
-        if key != "*":
-            check_known(key, names, "boundary", ' "*" stands for the rest.')
-        if not isinstance(condition, AbstractCondition):
-            raise ValueError(
-                f"The condition for {key!r} is a {type(condition).__name__}. Wrap it in "
-                "rbfx.Dirichlet, rbfx.Neumann, rbfx.Robin or rbfx.Flux."
-            )
-    rest = [name for name in names if name not in conditions]
-    if rest and "*" not in conditions:
-        raise ValueError(
-            f"The boundaries {rest} have no condition. Give one for each of {names}, or one "
-            'under "*" for the rest.'
-        )
-    lists = [nodes.boundaries[name].indices for name in rest]
-    others = lists[0] if len(rest) == 1 else np.unique(np.concatenate([np.zeros(0, int), *lists]))
-    # The names' order decides, not the dict's, because JAX sorts a dict that passes through jit.
-    for name in sorted(names, key=lambda name: (name in rest, name)):
-        rows = np.asarray(nodes.boundaries[name].indices)
-        condition, members = (conditions["*"], others) if name in rest else (conditions[name], rows)
-        entries.append((condition, Sites(name, points, rows, members)))
-    return entries
+class RobinFactors(NamedTuple):
+    """α and β."""
+
+    alpha: Float[Values, " points"]
+    beta: Float[Values, " points"]
 
 
-def _check_robin(alpha: np.ndarray, beta: np.ndarray, name: str, rows: np.ndarray) -> None:
-    empty = (alpha == 0) & (beta == 0)
-    if empty.any():
-        raise ValueError(
-            f"The Robin condition on {name!r} has alpha = beta = 0 (rows "
-            f"{first_rows(np.bincount(rows[empty]) > 0)}), which says nothing. Make one nonzero."
-        )
+def _flux_at(
+    function: Callable[..., Data], u: float, t: Number, point_and_normal: Float[Values, " _"]
+) -> Data:
+    dimension = len(point_and_normal) // 2
+    arguments = [point_and_normal[:dimension], point_and_normal[dimension:], u]
+    return function(t, *arguments) if argument_count(function) == 4 else function(*arguments)
 
 
-def _check_linear(slope: np.ndarray, ends: np.ndarray, name: str) -> None:
-    if (np.abs(ends[1] - ends[0] - _PROBE * slope) > 1e-9 * np.abs(ends).max(initial=0)).any():
+def _with_normals(locations: Locations, normals: Points) -> Locations:
+    """The locations with their normals as more coordinates, as `_flux_at` takes them."""
+    points = np.hstack([locations.points(), normals])
+    return locations._replace(off_nodes=OffNodes(len(points), lambda: points))
+
+
+def natural_value(condition: AbstractCondition, locations: Locations, normals: Points) -> Reading:
+    """The g of a natural condition. For the function of a `Flux`, that is its value at u = 0."""
+    value = condition.value
+    locations = locations.of("value")
+    if not (isinstance(condition, Flux) and callable(value)):
+        return Reading(value, locations)
+    locations = _with_normals(locations, normals)
+    if argument_count(value) == 4:
+        return Reading(lambda t, x: _flux_at(value, 0.0, t, x), locations)
+    return Reading(lambda x: _flux_at(value, 0.0, 0.0, x), locations)
+
+
+def _check_linear(
+    slope: Float[np.ndarray, " points"],
+    at_zero: Float[np.ndarray, " points"],
+    at_probe: Float[np.ndarray, " points"],
+    name: str,
+) -> None:
+    size = np.abs([at_zero, at_probe]).max(initial=0)
+    if (np.abs(at_probe - at_zero - _PROBE_VALUE * slope) > 1e-9 * size).any():
         raise ValueError(
             f"The Flux on {name!r} is not linear in u, or its slope in u changes in time. "
             "Write its function with jax.numpy, so that JAX can differentiate it."
         )
 
 
-def _flux_at(value: Any, u: float, *arguments: Any) -> Data:
-    *t, point = arguments
-    half = len(point) // 2
-    return value(*t[: (argument_count(value) or 3) - 3], point[:half], point[half:], u)
+def _slope_in_u(
+    function: Callable[..., Data], locations: Locations, normals: Points
+) -> Float[Values, " _"]:
+    """That of the function of a `Flux`, which must be the same for every u and at all times."""
+    if argument_count(function) not in (3, 4, None):
+        raise ValueError(
+            f"The function of the Flux on {locations.name!r} takes {argument_count(function)} "
+            "arguments, and must take (x, normal, u), or in `evolve` (t, x, normal, u)."
+        )
+    with_normals = _with_normals(locations.of("value"), normals)
 
+    def flux(t: float, u: float) -> Float[Values, " _"]:
+        return sample(lambda x: _flux_at(function, u, t, x), with_normals)
 
-def facing(sites: Sites, normals: Points) -> Sites:
-    """The sites with their normals as more coordinates, as the function of a `Flux` is read."""
-    places = np.hstack([sites.places(), normals])
-    return sites._replace(between=Between(len(places), lambda: places))
-
-
-def given_value(condition: AbstractCondition, sites: Sites, normals: Points) -> tuple[Field, Sites]:
-    """A flux condition's value where u is 0, and where to read it."""
-    value, sites = condition.value, sites._replace(name=f"value on {sites.name}")
-    if not (isinstance(condition, Flux) and callable(value)):
-        return value, sites
-    if argument_count(value) == 4:
-        return lambda t, x: _flux_at(value, 0.0, t, x), facing(sites, normals)
-    return lambda x: _flux_at(value, 0.0, x), facing(sites, normals)
+    slope = flux(0.0, 1.0) - flux(0.0, 0.0)
+    at_zero = flux(_PROBE_TIME, 0.0)
+    at_probe = flux(_PROBE_TIME, _PROBE_VALUE)
+    return verified(slope, _check_linear, at_zero, at_probe, locations.name)
 
 
 def robin_factors(
-    condition: AbstractCondition, sites: Sites, normals: Points | None
-) -> tuple[Values, Values]:
-    """alpha and beta, with the other conditions as special cases of Robin."""
-    ones = np.ones(len(sites.rows) if sites.between is None else sites.between.count)
+    condition: AbstractCondition, locations: Locations, normals: Points | None
+) -> RobinFactors:
+    """The α and β of any condition, at these locations on one boundary."""
     if isinstance(condition, Robin):
-        alpha = sample(condition.alpha, sites._replace(name=f"alpha on {sites.name}"))
-        return alpha, sample(condition.beta, sites._replace(name=f"beta on {sites.name}"))
-    value = condition.value
-    if not (isinstance(condition, Flux) and callable(value)) or normals is None:
-        return (ones, 0 * ones) if isinstance(condition, Dirichlet) else (0 * ones, ones)
-    if argument_count(value) not in (3, 4, None):
-        raise ValueError(
-            f"The function of the Flux on {sites.name!r} takes {argument_count(value)} arguments, "
-            "and must take (x, normal, u), or in `evolve` (t, x, normal, u)."
-        )
-    name, sites = sites.name, facing(sites, normals)._replace(name=f"value on {sites.name}")
-    probes = (0.0, 0.0), (0.0, 1.0), (0.61, 0.0), (0.61, _PROBE)
-    zero, one, *ends = (
-        sample(lambda x, t=t, u=u: _flux_at(value, u, t, x), sites) for t, u in probes
-    )
-    return -verified(one - zero, _check_linear, namespace(ends).stack(ends), name), ones
-
-
-def _coefficients(
-    nodes: Nodes, condition: AbstractCondition, sites: Sites
-) -> tuple[Values, Values]:
-    alpha, beta = robin_factors(condition, sites, nodes.boundaries[sites.name].normals)
-    if isinstance(condition, Robin):
-        alpha = verified(alpha, _check_robin, beta, sites.name, sites.rows)
-    return alpha, beta
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Assignment:
-    """The conditions, sorted into fixed nodes and flux conditions.
-
-    Each flux condition at a node is a *facet*; a corner has one for each side.
-
-    Attributes:
-        entries: Each condition with its boundary's nodes, the one that wins a tie first.
-        fixing, flowing: The values that fix nodes, and those of the facets, with their sites.
-        fixed: The nodes whose values are given.
-        divisors: What each of those values is divided by: alpha, for a Robin condition.
-        normals, alpha, beta, conormal: One row for each facet; the last marks those of a `Flux`.
-        sides: The facets of each node in `roles.parents`, padded with −1.
-    """
-
-    points: Points
-    entries: tuple[Entry, ...]
-    fixing: tuple[tuple[Field, Sites], ...]
-    flowing: tuple[tuple[Field, Sites], ...]
-    fixed: Int[np.ndarray, " fixed"]
-    divisors: Float[Values, " fixed"]
-    normals: Points
-    alpha: Float[Values, " facets"]
-    beta: Float[Values, " facets"]
-    conormal: Bool[np.ndarray, " facets"]
-    sides: Int[np.ndarray, "ghosts sides"]
-    roles: Roles
-
-
-def _squareness(nodes: Nodes, name: str, axis: int | None) -> np.ndarray:
-    """How squarely an axis crosses a boundary, at each of its nodes."""
-    rows, normals = nodes.boundaries[name].indices, nodes.boundaries[name].normals
-    return np.ones(len(rows)) if axis is None or normals is None else np.abs(normals[:, axis])
-
-
-def assign(nodes: Nodes, conditions: Conditions, axis: int | None = None) -> Assignment:
-    """Check the conditions, and settle which holds at each node.
-
-    For a fluid's velocity along an `axis`, a corner goes to the wall it crosses, lest that leak.
-    """
-    entries, points = _entries(nodes, conditions), as_points(nodes.points, "nodes")
-    coefficients = [_coefficients(nodes, *entry) for entry in entries]
-    taken, pinned, fixing, flowing = np.zeros(len(points), bool), {}, [], []
-    fixed: list[tuple] = [(np.zeros(0, int), np.zeros(0))]
-    facets: list[tuple] = [(np.zeros(0, int), points[:0], np.zeros(0), np.zeros(0), taken[:0])]
-    squarest = np.zeros(len(points))
-    for (_, sites), (_, beta) in zip(entries, coefficients, strict=True):
-        # A beta that may change needs the slope in its equation, even where it is 0 for now.
-        pinned[sites.name] = np.zeros(len(beta), bool) if is_traced(beta) else np.asarray(beta) == 0
-        np.maximum.at(
-            squarest, sites.rows, pinned[sites.name] * _squareness(nodes, sites.name, axis)
-        )
-    for (condition, sites), (alpha, _) in zip(entries, coefficients, strict=True):
-        wins = _squareness(nodes, sites.name, axis) > squarest[sites.rows] - 1e-6
-        if (new := pinned[sites.name] & wins & ~taken[sites.rows]).any():
-            own = sites._replace(name=f"value on {sites.name}", rows=sites.rows[new])
-            taken[own.rows] = True
-            fixing.append((condition.value, own))
-            fixed.append((own.rows, alpha[new]))
-    for (condition, sites), (alpha, beta) in zip(entries, coefficients, strict=True):
-        left, outward = ~taken[sites.rows], nodes.boundaries[sites.name].normals
-        if not left.any():
-            continue
-        if outward is None:
-            raise ValueError(
-                f"Boundary {sites.name!r} has no normals, and a condition on the flux needs "
-                "them. Give them as rbfx.Boundary(indices, normals), pointing outward."
-            )
-        own, outward = sites._replace(rows=sites.rows[left]), np.asarray(outward)[left]
-        flowing.append(given_value(condition, own, outward))
-        kind = np.full(len(outward), isinstance(condition, Flux))
-        facets.append((own.rows, outward, alpha[left], beta[left], kind))
-    columns = [*zip(*fixed, strict=True), *zip(*facets, strict=True)]
-    held, divisors, at, normals, alpha, beta, conormal = (
-        namespace(x).concatenate(x) for x in columns
-    )
-    parents, sides, mean = group_facets(at, normals)
-    marks = np.concatenate([taken[:0], *(pinned[name] for name in sorted(pinned))])
-    lists = tuple(entries), tuple(fixing), tuple(flowing)
-    roles = Roles(np.sort(held), parents, mean, marks)
-    return Assignment(points, *lists, held, divisors, normals, alpha, beta, conormal, sides, roles)
+        alpha = sample(condition.alpha, locations.of("alpha"))
+        return RobinFactors(alpha, sample(condition.beta, locations.of("beta")))
+    off_nodes = locations.off_nodes
+    count = len(locations.rows) if off_nodes is None else off_nodes.repeats
+    if isinstance(condition, Dirichlet):
+        return RobinFactors(np.ones(count), np.zeros(count))
+    if isinstance(condition, Flux) and callable(condition.value) and normals is not None:
+        return RobinFactors(-_slope_in_u(condition.value, locations, normals), np.ones(count))
+    return RobinFactors(np.zeros(count), np.ones(count))

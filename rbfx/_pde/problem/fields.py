@@ -1,4 +1,4 @@
-"""Sources, initial values and boundary values: numbers, arrays or functions, read at nodes."""
+"""Reading a source, an initial value or a boundary value: a number, an array or a function."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -10,113 +10,148 @@ from jaxtyping import Float
 
 from ..._runtime.checks import Data, Field, as_array, first_rows
 from ..._runtime.host import verified
-from ..._runtime.types import Points, Rows, Values
+from ..._runtime.types import Number, Points, Rows, Values
 from ..._runtime.user_functions import PointFunction, argument_count, at_points
 
+TimeField: TypeAlias = Callable[[Number], Float[Values, "..."]]
+"""Values at fixed places as a function of time. It is a pytree, so gradients reach its data."""
 
-def as_field(data: Field, name: str) -> Values | Callable[..., Data]:
+
+class OffNodes(NamedTuple):
+    """Places that are not nodes.
+
+    Attributes:
+        repeats: How many times a constant is given for them.
+        points: Makes their coordinates, which only a function needs.
+        interpolate: Takes an array's values there from those at the nodes.
+    """
+
+    repeats: int
+    points: Callable[[], Float[np.ndarray, "_ _"]]
+    interpolate: Callable[[Float[Values, " _"]], Float[Values, " _"]] | None = None
+
+
+class Locations(NamedTuple):
+    """Where the data called `name` are read: at `nodes[rows]`, or else `off_nodes` near those.
+
+    An array has one entry for each node, or for each of the `members`, which include `rows`.
+    """
+
+    name: str
+    nodes: Points
+    rows: Rows
+    members: Rows | None = None
+    off_nodes: OffNodes | None = None
+
+    def points(self) -> Float[np.ndarray, "_ _"]:
+        return self.nodes[self.rows] if self.off_nodes is None else self.off_nodes.points()
+
+    def of(self, quantity: str) -> "Locations":
+        """The same places on a boundary, named for one quantity of its condition."""
+        return self._replace(name=f"{quantity} on {self.name}")
+
+
+class Reading(NamedTuple):
+    """Some data, and where to read them."""
+
+    data: Field
+    locations: Locations
+
+
+def as_field(data: Field, name: str) -> Float[Values, "..."] | Callable[..., Data]:
     """A function as it is, and anything else as a real array."""
     return data if callable(data) else as_array(data, name)
 
 
-def _check_values(values: np.ndarray, name: str, rows: np.ndarray) -> None:
-    bad = ~np.isfinite(values)
-    if bad.any():
-        mask = np.bincount(rows[bad]) > 0
+def _check_at_nodes(values: Float[np.ndarray, " rows"], name: str, rows: Rows) -> None:
+    is_bad = ~np.isfinite(values)
+    if is_bad.any():
+        mask = np.bincount(rows[is_bad]) > 0
         raise ValueError(
             f"`{name}` is NaN or infinite at {mask.sum()} nodes (rows {first_rows(mask)} of "
             "nodes.points). Give a finite value at each node."
         )
 
 
-class Between(NamedTuple):
-    """Places that are not nodes: a function is read at `points()`, and an array is carried there.
-
-    A number is repeated `count` times.
-    """
-
-    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
-    points: Callable[[], np.ndarray]
-    carry: Callable[[Values], Values] | None = None
-
-
-class Sites(NamedTuple):
-    """Where the field `name` is read: at `points[rows]`, or else `between` those.
-
-    An array has one entry for each of `members`, which include `rows`, or for each point.
-    """
-
-    name: str
-    points: Points
-    rows: Rows
-    members: Rows | None = None
-    between: Between | None = None
-
-    def places(self) -> np.ndarray:
-        return self.points[self.rows] if self.between is None else self.between.points()
-
-
-def _check_between(values: np.ndarray, name: str, places: np.ndarray) -> None:
-    if (bad := ~np.isfinite(values)).any():
+def _check_off_nodes(
+    values: Float[np.ndarray, " points"], name: str, points: Float[np.ndarray, "points _"]
+) -> None:
+    is_bad = ~np.isfinite(values)
+    if is_bad.any():
         raise ValueError(
-            f"`{name}` is NaN or infinite at {bad.sum()} points, such as {places[bad][0]}. It is "
-            "read between the nodes too, so give a finite value everywhere in the domain."
+            f"`{name}` is NaN or infinite at {is_bad.sum()} points, such as {points[is_bad][0]}. "
+            "It is read between the nodes too, so give a finite value everywhere in the domain."
         )
 
 
-def sample(data: Field, sites: Sites) -> Float[Values, " _"]:
-    """Finite values at the sites."""
-    name, points, rows, members, between = sites
-    data = as_field(data, name)
-    if callable(data):
-        if argument_count(data) not in (1, None):
-            raise ValueError(
-                f"The function for `{name}` takes {argument_count(data)} arguments, and must take "
-                "one: a point x of shape (d,). In `evolve`, sources and conditions take (t, x)."
-            )
-        values = at_points(data, name, places := sites.places())
-        if between is not None:
-            return verified(values, _check_between, name, places)
-    elif data.shape in ((), (1,)):
-        values = verified(data * np.ones(len(rows)), _check_values, name, rows)
-        return values if between is None else values[:1] * np.ones(between.count)
-    elif members is not None and data.shape == members.shape:
+def _sample_function(function: Callable[..., Data], locations: Locations) -> Float[Values, " _"]:
+    name = locations.name
+    if argument_count(function) not in (1, None):
+        raise ValueError(
+            f"The function for `{name}` takes {argument_count(function)} arguments, and must take "
+            "one: a point x of shape (d,). In `evolve`, sources and conditions take (t, x)."
+        )
+    points = locations.points()
+    values = at_points(function, name, points)
+    if locations.off_nodes is None:
+        return verified(values, _check_at_nodes, name, locations.rows)
+    return verified(values, _check_off_nodes, name, points)
+
+
+def _at_rows(array: Float[Values, "..."], locations: Locations) -> Float[Values, " rows"]:
+    members = locations.members
+    if members is not None and array.shape == members.shape:
         order = np.argsort(members)
-        values = data[order[np.searchsorted(members, rows, sorter=order)]]
-    elif data.shape == (len(points),):
-        values = data[rows]
-    else:
-        count = len(points if members is None else members)
-        raise ValueError(
-            f"`{name}` has shape {data.shape}, and there are {count} nodes for it. Give one "
-            f"number, an array of shape ({count},), or a function of one point."
-        )
-    values = verified(values, _check_values, name, rows)
-    return values if between is None or between.carry is None else between.carry(values)
+        return array[order[np.searchsorted(members, locations.rows, sorter=order)]]
+    if array.shape == (len(locations.nodes),):
+        return array[locations.rows]
+    count = len(locations.nodes if members is None else members)
+    raise ValueError(
+        f"`{locations.name}` has shape {array.shape}, and there are {count} nodes for it. Give one "
+        f"number, an array of shape ({count},), or a function of one point."
+    )
 
 
-TimeField: TypeAlias = Callable[..., Values]
-"""Values at fixed nodes as a function of time. It is a pytree, so gradients reach its data."""
+def sample(data: Field, locations: Locations) -> Float[Values, " _"]:
+    """Finite values at the locations."""
+    data = as_field(data, locations.name)
+    if callable(data):
+        return _sample_function(data, locations)
+    is_constant = data.shape in ((), (1,))
+    values = data * np.ones(len(locations.rows)) if is_constant else _at_rows(data, locations)
+    values = verified(values, _check_at_nodes, locations.name, locations.rows)
+    off_nodes = locations.off_nodes
+    if off_nodes is None:
+        return values
+    if is_constant:
+        return values[:1] * np.ones(off_nodes.repeats)
+    assert off_nodes.interpolate is not None
+    return off_nodes.interpolate(values)
 
 
-def _at_time(function: Callable[..., Values] | None, data: Values, t: float | Values) -> Values:
-    return data if function is None else function(data, jnp.asarray(t, float))
+def _constant_in_time(values: Float[Values, " points"], t: Number) -> Float[Values, " points"]:
+    return values
 
 
-def sample_in_time(data: Field, sites: Sites, timed: bool = True) -> TimeField:
+def _varying_in_time(
+    function: PointFunction, points: Float[Values, "points _"], t: Number
+) -> Float[Values, " points"]:
+    return function(points, jnp.asarray(t, float))
+
+
+def sample_in_time(data: Field, locations: Locations, timed: bool = True) -> TimeField:
     """Like `sample`, for data that may also be a function of (t, x) if they are `timed`."""
     if not (timed and callable(data)) or argument_count(data) == 1:
-        return eqx.Partial(_at_time, None, sample(data, sites))
-    name, places = sites.name, sites.places()
-    if len(places) == 0:
-        return eqx.Partial(_at_time, None, np.zeros(0))
+        return eqx.Partial(_constant_in_time, sample(data, locations))
+    points = locations.points()
+    if len(points) == 0:
+        return eqx.Partial(_constant_in_time, np.zeros(0))
     if argument_count(data) not in (2, None):
         raise ValueError(
-            f"The function for `{name}` takes {argument_count(data)} arguments, and must take "
-            "(t, x): a time, and one point of shape (d,)."
+            f"The function for `{locations.name}` takes {argument_count(data)} arguments, and must "
+            "take (t, x): a time, and one point of shape (d,)."
         )
-
-    function = PointFunction(data, name, places[0], np.zeros(()))
+    function = PointFunction(data, locations.name, points[0], np.zeros(()))
     if function.in_python is not None:
-        function(places[:1], np.zeros(()))  # An error in it is clearer here than inside the steps.
-    return eqx.Partial(_at_time, function, places)
+        function(points[:1], np.zeros(()))  # An error in it is clearer here than inside the steps.
+    return eqx.Partial(_varying_in_time, function, points)

@@ -24,12 +24,13 @@ from .dense_newton import dense_newton
 Time: TypeAlias = float | int | Values
 
 StepResult: TypeAlias = tuple[PyTree, PyTree, dict[str, PyTree], PyTree, diffrax.RESULTS]
-"""What diffrax wants of a step: y₁, its error, the dense output's fields, the state, the outcome."""
+"""What diffrax wants of a step: y₁, its error, the dense output, the state and the outcome."""
 
 
 def outcome(succeeded: Bool[Values, ""], success: Any = diffrax.RESULTS.successful) -> Any:
     """diffrax's code for an implicit step."""
-    return diffrax.RESULTS.where(succeeded, success, diffrax.RESULTS.nonlinear_divergence)
+    failure: Any = diffrax.RESULTS.nonlinear_divergence
+    return diffrax.RESULTS.where(succeeded, success, failure)
 
 
 def _combination(*terms: tuple[ArrayLike, PyTree]) -> PyTree:

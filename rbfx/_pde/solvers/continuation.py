@@ -1,250 +1,262 @@
-"""The steady state of equations that are functions of the solution, from any guess.
+"""The steady state of equations that are functions of u, from any guess u₀.
 
-If Newton's method fails, the problem is approached in stages. At a share λ of the way, the fixed
-values lie that far from the guess's own, and (1 − λ) times the guess's residual is taken off the
-loads. So the guess solves the first stage, and for a flow λ is a share of the Reynolds number.
+If Newton's method fails on F(u) = 0, the problem is approached in stages, along the homotopy
+
+    F(u) = (1 − λ) F(u₀),    with the Dirichlet values (1 − λ) g₀ + λ g,
+
+where g₀ are those of the guess. So u₀ solves the stage λ = 0, and for a flow λ is a fraction of the
+Reynolds number. The first attempt is λ = 1. The stride doubles after a success, and is quartered
+after a failure.
 """
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._runtime.compiling import compiled, effort_for
 from ..._runtime.host import verified
 from ..._runtime.progress import say
 from ..._runtime.tracing import detached, is_traced, namespace, repeat, when
-from ..._runtime.types import Number, Rows, Values
+from ..._runtime.types import Number, Values
 from ..._sparse.solver import Inverse
-from ..galerkin.equations import Galerkin
-from ..galerkin.null_space import check_rotations_resisted, free_rotations, null_space_kinds
-from ..space import WeakSpace
-from .deflation import HELD, Levelled, Leveller
-from .newton import FOUND, Search, differentiable, memo_of, newton, owners_of
+from ..discrete import DiscreteProblem, SteadyState
+from ..equations import AbstractEquations, SteadySystem
+from .deflation import DeflatedInverse, Deflation, make_deflation
+from .newton import Iterate, as_factorised, newton, with_implicit_derivatives
 
-_STAGES = 40
-_SHORTEST = 2.0**-9
+_MOST_STAGES = 40
+_SHORTEST_STRIDE = 2.0**-9
 # Seconds after which a solve starts to report its progress.
 _QUIET = 10.0
-
-
-class Balance(NamedTuple):
-    """Equations with their data."""
-
-    equations: Galerkin
-    source: Values
-    fixed: Values
-    flux: Values
-
-    def residual(self, unknowns: Values, fixed: Values | None = None) -> Values:
-        values = self.equations.spread(unknowns, self.fixed if fixed is None else fixed)
-        balance = self.equations.balance(values, None, -self.source, self.flux)
-        return self.equations.at_unknowns(balance)
-
-    def tangent(self, unknowns: Values, fixed: Values | None = None) -> Galerkin:
-        values = self.equations.spread(unknowns, self.fixed if fixed is None else fixed)
-        return self.equations.tangent(values, self.flux)
-
-    def response(self, tangent: Galerkin, unknowns: Values, fixed: Values) -> Values:
-        """What these changes do to the residual of linear equations."""
-        return Balance(tangent, np.zeros(1), fixed, 0 * self.flux).residual(unknowns)
+# A start's amplitude is sought between 10 to the power of minus and plus this.
+_DECADES = 12.0
 
 
 class _Stage(NamedTuple):
-    """The solution `point` at the share `reached` of the way from `walls` and `surplus`."""
+    """The solution x at λ = `reached`.
 
-    point: Any
-    walls: Any
-    surplus: Any
-    reached: Any = 0.0
-    stride: Any = 1.0
-    count: Any = 0
-    eased: Any = False
+    Attributes:
+        first_dirichlet, first_residual: g₀ and F(u₀).
+        stride: The next increase of λ. It is 0 if the equations are singular or not finite.
+        has_restarted: Whether the user's guess has been replaced.
+    """
+
+    x: Float[Values, " unknowns"]
+    first_dirichlet: Float[Values, " dirichlet"]
+    first_residual: Float[Values, " unknowns"]
+    reached: Number = np.zeros(())
+    stride: Number = np.ones(())
+    attempts: Number = np.zeros((), int)
+    has_restarted: Bool[Values, ""] | np.bool_ = np.False_
 
 
-def _eased(problem: Balance, point: Values, extent: float) -> Values:
+class _Bracket(NamedTuple):
+    low: Number
+    high: Number
+
+
+def _balancing_amplitude(
+    system: SteadySystem, base: Float[Values, " unknowns"], mode: Float[Values, " unknowns"]
+) -> Number:
+    """The a > 0 with mode·F(base + a·mode) = 0, by bisection on log a; or 0 if there is none."""
+    xp = namespace(system, base, mode)
+
+    def bisect(bracket: _Bracket) -> _Bracket:
+        middle = (bracket.low + bracket.high) / 2
+        is_too_small = mode @ system.residual(base + 10**middle * mode) > 0
+        return _Bracket(
+            low=xp.where(is_too_small, middle, bracket.low),
+            high=xp.where(is_too_small, bracket.high, middle),
+        )
+
+    # The term in `mode` makes the bracket traced whenever the loop must be.
+    first = _Bracket(low=xp.asarray(-_DECADES) + 0 * mode[0], high=xp.asarray(_DECADES))
+    last = repeat(lambda bracket: bracket.high - bracket.low > 0.02, bisect, first)
+    return xp.where(last.high < _DECADES, 10**last.low, 0.0)
+
+
+def _regular_start(
+    system: SteadySystem, guess: Float[Values, " unknowns"], length: float
+) -> Float[Values, " unknowns"]:
     """A start for equations whose Jacobian is singular at the guess, as k(u)∇u is where k is 0.
 
-    Laplace's equation gives it the fixed values, and then a shape for the loads, which is scaled
-    until the true equations do no work on it.
+    Laplace's equation extends the Dirichlet values inward, and then gives the shape of the response
+    to the loads. The true equations decide that shape's amplitude.
     """
-    equations, xp = problem.equations, namespace(problem, point)
-    easy = equations.screened_laplacian(1e-3 / extent**2)
-    inverse = Inverse(easy.pencil(1.0, None), strict=False)
-    lifted = xp.where(
-        xp.any(problem.fixed != 0),
-        -inverse(problem.response(easy, 0 * point, problem.fixed)),
-        point,
-    )
-    loads = problem.residual(lifted)
-    given = Balance(easy, *problem[1:]).residual(0 * point, 0 * problem.fixed)
-    shape = -inverse(xp.where(xp.isfinite(loads).all(), loads, given))
-    shape = shape / (xp.abs(shape).max() + 1e-300)
+    xp = namespace(system, guess)
+    laplace = system.equations.regularised(length)
+    inverse = Inverse(laplace.matrix(), strict=False)
+    dirichlet = system.boundary.dirichlet
+    harmonic = -inverse(system.response(laplace, 0 * guess, dirichlet))
+    base = xp.where(xp.any(dirichlet != 0), harmonic, guess)
 
-    def halved(bounds: tuple) -> tuple:
-        middle = (bounds[0] + bounds[1]) / 2
-        short = shape @ problem.residual(lifted + 10**middle * shape) > 0
-        return xp.where(short, middle, bounds[0]), xp.where(short, bounds[1], middle)
-
-    bounds = xp.asarray(-12.0) + 0 * shape[0], xp.asarray(12.0)
-    low, high = repeat(lambda bounds: bounds[1] - bounds[0] > 0.02, halved, bounds)
-    return lifted + xp.where(high < 12, 10**low, 0.0) * shape
+    residual = system.residual(base)
+    loads = system._replace(equations=laplace).with_dirichlet(0 * dirichlet).residual(0 * guess)
+    mode = -inverse(xp.where(xp.isfinite(residual).all(), residual, loads))
+    mode = mode / (xp.abs(mode).max() + 1e-300)
+    return base + _balancing_amplitude(system, base, mode) * mode
 
 
-def _reporter() -> Callable[[Number, Search], None]:
+def _reporter() -> Callable[[Number, Iterate], None]:
     began = time.monotonic()
 
-    def report(goal: Number, search: Search) -> None:
-        if not is_traced(search) and (spent := time.monotonic() - began) > _QUIET:
-            change = np.abs(search.step).max() / (np.abs(search.point).max() + 1e-300)
-            say(f"Newton, {spent:.0f} s: at {goal:.0%} of the loads, u changes by {change:.1e}")
+    def report(goal: Number, iterate: Iterate) -> None:
+        seconds = time.monotonic() - began
+        if seconds > _QUIET and not is_traced(iterate):
+            change = np.abs(iterate.correction).max() / (np.abs(iterate.x).max() + 1e-300)
+            say(f"Newton, {seconds:.0f} s: at {goal:.0%} of the loads, u changes by {change:.1e}")
 
     return report
 
 
-def _continued(
-    problem: Balance, leveller: Leveller, point: Values, walls: Values, extent: float
+def _follow_homotopy(
+    system: SteadySystem, first: _Stage, deflation: Deflation, length: float
 ) -> _Stage:
     """The last stage that was solved."""
-    equations, report = problem.equations, _reporter()
-    surplus = problem.residual(point, walls)
-    xp = namespace(problem, leveller, surplus)
+    xp = namespace(system, deflation, first)
+    dirichlet = system.boundary.dirichlet
+    report = _reporter()
 
-    def factorised(tangent: Galerkin) -> Levelled:
-        return leveller(tangent, tangent.pencil(1.0, None), repeated=True, strict=False)
+    def invert(tangent: AbstractEquations) -> DeflatedInverse:
+        return deflation.invert(tangent, tangent.matrix(), repeated=True, strict=False)
 
-    def restarted(stage: _Stage) -> _Stage:
-        start = _eased(problem, stage.point, extent)
-        return _Stage(start, problem.fixed, problem.residual(start), eased=True)
+    def restart(stage: _Stage) -> _Stage:
+        start = _regular_start(system, stage.x, length)
+        return _Stage(start, dirichlet, system.residual(start), has_restarted=np.True_)
 
     def advance(stage: _Stage) -> _Stage:
         goal = xp.minimum(stage.reached + stage.stride, 1.0)
-        old, new = (
-            problem.fixed + (1 - x) * (stage.walls - problem.fixed) for x in (stage.reached, goal)
-        )
-        solver = factorised(tangent := problem.tangent(stage.point, old))
-        # The walls move first, and take the inside along as the linear equations would.
-        start = stage.point - solver(problem.response(tangent, 0 * stage.point, new - old))
-        sound = xp.isfinite(start + stage.surplus).all()
-        search = newton(
-            lambda z: problem.residual(z, new) - (1 - goal) * stage.surplus,
-            lambda z: factorised(problem.tangent(z, new)),
-            start,
-            solver,
-            memo_of(solver),
-            owners_of(equations),
-            lambda search: report(goal, search),
-        )
-        found = search.status == FOUND
-        stride = (goal - stage.reached) * xp.where(found, 2.0, xp.where(sound, 0.25, 0.0))
-        point, reached = (
-            xp.where(found, search.point, stage.point),
-            xp.where(found, goal, stage.reached),
-        )
-        after = stage._replace(point=point, reached=reached, stride=stride, count=stage.count + 1)
-        return when(~sound & (stage.count == 0) & ~xp.asarray(stage.eased), restarted, after)
+        offset = stage.first_dirichlet - dirichlet
+        solved = system.with_dirichlet(dirichlet + (1 - stage.reached) * offset)
+        wanted = system.with_dirichlet(dirichlet + (1 - goal) * offset)
 
-    def unfinished(stage: _Stage) -> object:
-        return (stage.reached < 1) & (stage.stride >= _SHORTEST) & (stage.count < _STAGES)
+        # The Dirichlet values move first, and take the inside along as linear equations would.
+        tangent = solved.tangent(stage.x)
+        inverse = invert(tangent)
+        change = wanted.boundary.dirichlet - solved.boundary.dirichlet
+        start = stage.x - inverse(system.response(tangent, 0 * stage.x, change))
+        is_finite = xp.isfinite(start + stage.first_residual).all()
+
+        last = newton(
+            system.equations,
+            lambda x: wanted.residual(x) - (1 - goal) * stage.first_residual,
+            lambda x: invert(wanted.tangent(x)),
+            start,
+            template=inverse,
+            jacobian=as_factorised(inverse, tangent),
+            report=lambda iterate: report(goal, iterate),
+        )
+        growth = xp.where(last.has_converged, 2.0, xp.where(is_finite, 0.25, 0.0))
+        after = stage._replace(
+            x=xp.where(last.has_converged, last.x, stage.x),
+            reached=xp.where(last.has_converged, goal, stage.reached),
+            stride=growth * (goal - stage.reached),
+            attempts=stage.attempts + 1,
+        )
+        return when(~is_finite & (stage.attempts == 0) & ~stage.has_restarted, restart, after)
+
+    def is_unfinished(stage: _Stage) -> object:
+        can_go_on = (stage.stride >= _SHORTEST_STRIDE) & (stage.attempts < _MOST_STAGES)
+        return (stage.reached < 1) & can_go_on
 
     with np.errstate(all="ignore"):
-        return repeat(unfinished, advance, _Stage(xp.asarray(point), walls, surplus))
+        return repeat(is_unfinished, advance, first._replace(x=xp.asarray(first.x)))
 
 
-def _check_reached(_: object, stage: _Stage, residual: np.ndarray) -> None:
+def _check_reached(_: object, stage: _Stage, residual: Float[np.ndarray, " unknowns"]) -> None:
     if stage.reached >= 1:
         return
-    sizes = f"{np.abs(stage.surplus).max():.2e} at the start to {np.abs(residual).max():.2e}"
-    cause = (
-        f"it got {stage.reached:.1%} of the way from the guess to the given loads and boundary "
-        "values. Beyond that the problem may have no steady solution, or the nodes may be too "
-        "coarse for it"
-        if stage.stride
-        else "the equations are not finite at the guess, or their Jacobian is singular there. "
-        "Check that the functions and their slopes are finite, and that conditions hold every field"
-    )
+    if stage.stride:
+        cause = (
+            f"it got {stage.reached:.1%} of the way from the guess to the given loads and boundary "
+            "values. Beyond that the problem may have no steady solution, or the nodes may be too "
+            "coarse for it"
+        )
+    else:
+        cause = (
+            "the equations are not finite at the guess, or their Jacobian is singular there. Check "
+            "that the functions and their slopes are finite, and that conditions hold every field"
+        )
     raise ValueError(
-        f"Newton's method did not converge, and the largest residual went from {sizes}: {cause}. "
-        "Give a `guess` nearer the solution, lower the loads, refine the nodes, or use `evolve`."
+        "Newton's method did not converge, and the largest residual went from "
+        f"{np.abs(stage.first_residual).max():.2e} at the start to {np.abs(residual).max():.2e}: "
+        f"{cause}. Give a `guess` nearer the solution, lower the loads, refine the nodes, or use "
+        "`evolve`."
     )
 
 
-def _check_solved(point: np.ndarray, inverse: Inverse, load: np.ndarray) -> None:
+def _check_solved(
+    x: Float[np.ndarray, " unknowns"], inverse: Inverse, load: Float[np.ndarray, " unknowns"]
+) -> None:
     if not np.isfinite(load).all():
         raise ValueError(
             f"The equation's residual is NaN or infinite in {np.sum(~np.isfinite(load))} rows. Its "
             "functions are read between the nodes too, so make them finite in the whole domain."
         )
-    if not np.isfinite(point).all():
+    if not np.isfinite(x).all():
         inverse.check()
 
 
-def kinds_at(
-    space: WeakSpace, problem: Balance, fixed: Rows, candidates: Rows, point: Values, walls: Values
-) -> list[Values]:
-    """How each component floats. The state is disturbed first, as a slope may vanish by chance."""
-    equations = problem.equations
-    candidates = np.setdiff1d(candidates, fixed % equations.components)
-    if not len(candidates):
-        return [np.array(HELD)] * equations.components
-    size = namespace(point).abs(point).max()
-    noise = (size + (size == 0)) * (0.2 + 0.1 * np.cos(np.arange(len(point)) ** 2.0))
-    return null_space_kinds(
-        space.scaffold, problem.tangent(point + noise, walls), fixed, candidates
+def source_shifts(
+    system: SteadySystem,
+    x: Float[Values, " unknowns"],
+    tangent: AbstractEquations,
+    deflation: Deflation,
+    inverse: DeflatedInverse,
+) -> Float[Values, " null"]:
+    """The constants that a solution x needed off the sources of its free components.
+
+    It raises if they are more than discretisation can cause.
+    """
+    right_side = -system.residual(x)
+    dirichlet = system.boundary.dirichlet
+    loads = right_side + system.response(tangent, x, 0 * dirichlet)
+    # What passes through a Dirichlet boundary is of the size of its values, whatever their signs.
+    scrambled = dirichlet * np.cos(np.arange(len(dirichlet)) ** 2.0)
+    return deflation.shifts(
+        inverse, right_side, [loads, system.response(tangent, 0 * x, scrambled)]
     )
 
 
-def excess_at(
-    problem: Balance, leveller: Leveller, solver: Levelled, tangent: Galerkin, point: Values
-) -> Values:
-    """The even sources that a solution needed for its floating components to balance."""
-    vector, fixed = -problem.residual(point), problem.fixed
-    # What passes through a wall with fixed values is of the size of those, whatever their signs.
-    through = problem.response(tangent, 0 * point, fixed * np.cos(np.arange(len(fixed)) ** 2.0))
-    loads = [vector + problem.response(tangent, point, 0 * fixed), through]
-    return leveller.excess(solver, vector, loads)
+def _differentiable(system: SteadySystem, root: Values, inverse: DeflatedInverse) -> Values:
+    return with_implicit_derivatives(system.residual, root, inverse)
 
 
-def _with_derivatives(problem: Balance, root: Values, solver: Levelled) -> Values:
-    return differentiable(problem.residual, root, solver)
+def solve_nonlinear(
+    discrete: DiscreteProblem, given: SteadySystem, guess: Float[Values, " entries"]
+) -> SteadyState:
+    """The solution of equations that have functions of u. If those are linear, it is one solve."""
+    system = detached(given)
+    equations = system.equations
+    guess = detached(guess)
+    at_guess = system.with_dirichlet(guess[discrete.dirichlet_entries])
+    x = discrete.restrained(at_guess, guess[equations.unknowns])
+    nullities = discrete.nullities(at_guess, x, np.arange(equations.components))
+    deflation = make_deflation(discrete.space, equations, nullities, system.boundary.natural)
 
+    is_linear = equations.has_constant_jacobian
+    if not is_linear:
+        first = _Stage(x, at_guess.boundary.dirichlet, at_guess.residual(x))
+        length = float(np.ptp(discrete.space.nodes.points))
+        last = _follow_homotopy(system, first, deflation, length)
+        x = verified(last.x, _check_reached, last, system.residual(last.x))
+        if not (deflation.components or is_traced(given)):
+            return SteadyState(given.values(x), given.source, nullities)
 
-def steady_state(
-    space: WeakSpace, given: Balance, fixed: Rows, guess: Float[Values, " columns"]
-) -> tuple[Float[Values, " columns"], Values, list[Values]]:
-    """All values of the solution, the source that it meets, and how each component floats."""
-    problem, guess = detached((given, guess))
-    equations, width = problem.equations, problem.equations.components
-    assert equations.nonlinear_form is not None
-    point, walls, nonlinear = (
-        guess[equations.unknowns],
-        guess[fixed],
-        equations.nonlinear_form.nonlinear,
-    )
-    if turns := free_rotations(space.scaffold, width, fixed):
-        tangent = problem.tangent(point, walls)
-        point = verified(
-            point, check_rotations_resisted, tangent.stiffness, tangent.connectivity, turns
-        )
-    kinds = kinds_at(space, problem, fixed, np.arange(width), point, walls)
-    leveller = Leveller(space, equations, kinds, problem.flux)
-    if nonlinear:
-        stage = _continued(problem, leveller, point, walls, float(np.ptp(space.nodes.points)))
-        point = verified(stage.point, _check_reached, stage, problem.residual(stage.point))
-    if not nonlinear or leveller.components or is_traced(given):
-        tangent = problem.tangent(point)
-        solver = leveller(tangent, tangent.pencil(1.0, None), strict=False)
-        if not nonlinear:
-            load = problem.residual(0 * point)
-            point = verified(-solver(load), _check_solved, solver.inverse, load)
-        if is_traced(given):
-            point = compiled(
-                _with_derivatives, given, point, solver, effort=effort_for(given, solver)
-            )()
-        if leveller.components:
-            shifts = excess_at(given, leveller, solver, tangent, point)
-            source = given.source - (shifts @ np.eye(width)[list(leveller.components)])[:, None]
-            given, point = given._replace(source=source), point + 0 * detached(shifts).sum()
-    return given.equations.spread(point, given.fixed), given.source, kinds
+    tangent = system.tangent(x)
+    inverse = deflation.invert(tangent, tangent.matrix(), strict=False)
+    if is_linear:
+        load = system.residual(0 * x)
+        x = verified(-inverse(load), _check_solved, inverse.inverse, load)
+    if is_traced(given):
+        x = compiled(_differentiable, given, x, inverse, effort=effort_for(given, inverse))()
+    source = given.source
+    if deflation.components:
+        shifts = source_shifts(given, x, tangent, deflation, inverse)
+        by_component = shifts @ np.eye(equations.components)[list(deflation.components)]
+        source = source - by_component[:, None]
+        x = x + 0 * detached(shifts).sum()  # Under `jit`, this keeps their check in the program.
+    return SteadyState(given.values(x), source, nullities)

@@ -1,142 +1,178 @@
-"""Solving with equations that leave the level of some components free.
+"""Solving with a matrix A that leaves the level of some components free.
 
-Such a component *floats*: u under Neumann conditions alone, or a pressure in a closed vessel. One
-larger diagonal entry makes the matrix regular, and keeps it sparse. Once the loads' excess is taken
-off, the solution is zero at that node, and so solves the unchanged equations too. It is then moved
-to a mean of zero.
+That is u under Neumann conditions alone, or a pressure in a closed vessel. Let ℓ and r be the left
+and right null vectors, e the load of a unit source, and m the weights of the mean, with ℓ·e = 1 and
+m·r = 1. Then
+
+    x = Ã⁻¹(b − (ℓ·b) e),    u = x − (m·x) r
+
+solves A u = b − (ℓ·b) e with a mean of zero. Ã is A with one larger diagonal entry, at a *pin*, so
+it is regular and as sparse as A. A compatible right side makes x vanish at the pin, where alone the
+two matrices differ. Solves with Ã for a unit load at the pin give ℓ and r.
 """
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._runtime.host import verified
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Values
 from ..._sparse.operator import AbstractHostMatrix
 from ..._sparse.solver import Inverse
+from ..discrete import Nullities, Nullity
 from ..equations import AbstractEquations
-from ..space import Space, StrongSpace
-
-# How a component floats: not at all; by adding a constant; or along some other function.
-HELD, SHIFTS, BENDS = 0, 1, 2
+from ..space import Space
 
 
-class Levelled(eqx.Module):
-    """The inverse of a matrix, on the loads that balance and the vectors with a mean of zero.
+class DeflatedInverse(eqx.Module):
+    """The map from b to u. With no null vector it is the plain inverse.
 
     Attributes:
-        even, means: For each floating component, the load of a unit source, and its mean's weights.
-        left, right: The null vectors, scaled so that their products with those are the identity.
+        unit_loads, means, left, right: The e, m, ℓ and r of each component that may be free.
     """
 
     inverse: Inverse
-    even: Float[Values, "floating unknowns"]
-    means: Float[Values, "floating unknowns"]
-    left: Float[Values, "floating unknowns"]
-    right: Float[Values, "floating unknowns"]
+    unit_loads: Float[Values, "null unknowns"]
+    means: Float[Values, "null unknowns"]
+    left: Float[Values, "null unknowns"]
+    right: Float[Values, "null unknowns"]
 
-    def drift(self, vector: Values) -> Values:
+    def null_part(self, vector: Float[Values, " unknowns"]) -> Float[Values, " unknowns"]:
         """What to take off a vector for its means to vanish."""
         return (self.means @ vector) @ self.right
 
-    def __call__(self, vector: Values) -> Values:
-        if not len(self.even):
+    def __call__(self, vector: Float[Values, " unknowns"]) -> Float[Values, " unknowns"]:
+        if len(self.left) == 0:
             return self.inverse(vector)
-        found = self.inverse(vector - (self.left @ vector) @ self.even)
-        return found - self.drift(found)
+        pinned = self.inverse(vector - (self.left @ vector) @ self.unit_loads)
+        return pinned - self.null_part(pinned)
 
 
-def _dual(rows: list[Values], others: Values, on: Values) -> Values:
-    """The combinations of these rows whose products with the others are the identity."""
-    rows = [row * flag for row, flag in zip(rows, on, strict=True)]
-    for k, other in enumerate(others):
-        pivot = rows[k] / namespace(rows, on).where(on[k], rows[k] @ other, 1.0)
-        rows = [pivot if j == k else row - (row @ other) * pivot for j, row in enumerate(rows)]
-    return namespace(rows).stack(rows)
+def _dual_basis(
+    vectors: list[Float[Values, " unknowns"]],
+    others: Float[Values, "null unknowns"],
+    is_active: Bool[Values, " null"],
+) -> Float[Values, "null unknowns"]:
+    """The combinations of the vectors whose products with the others are the identity.
 
-
-def _anchor(space: Space) -> int:
-    """A node where the left null vector of a floating problem does not vanish.
-
-    That vector is a quadrature rule, and safely positive away from the walls. So take the most
-    central node whose stencil has no ghost.
+    It is Gauss–Jordan elimination, in which a vector that is not active becomes 0.
     """
-    points, count = np.asarray(space.nodes.points), space.scaffold.count
-    inner = np.arange(count)
-    if isinstance(space, StrongSpace) and (clear := (space.rows.indices < count).all(axis=1)).any():
-        inner = inner[clear]
-    return int(inner[np.argmin(np.linalg.norm(points[inner] - points.mean(axis=0), axis=1))])
+    xp = namespace(vectors, others, is_active)
+    rows = [vector * active for vector, active in zip(vectors, is_active, strict=True)]
+    for k, other in enumerate(others):
+        pivot = rows[k] / xp.where(is_active[k], rows[k] @ other, 1.0)
+        rows = [pivot if j == k else row - (row @ other) * pivot for j, row in enumerate(rows)]
+    return xp.stack(rows)
 
 
-class Leveller(eqx.Module):
-    """What makes a `Levelled` of a problem's matrices.
+def _check_compatible(
+    shifts: Float[np.ndarray, " null"],
+    sizes: Float[np.ndarray, " null"],
+    tolerance: float,
+    components: tuple[int, ...],
+) -> None:
+    for shift, size, component in zip(shifts, sizes, components, strict=True):
+        imbalance = abs(shift) / (size + 1e-300)
+        if imbalance > tolerance:
+            name = f"component {component} of u" if component else "u"
+            raise ValueError(
+                f"Nothing fixes the level of {name}, so the source and the flux through the "
+                f"boundary must balance, and these are incompatible by {imbalance:.1%}. Subtract "
+                f"{shift:.6g} from the source, correct the flux (normals point outward), or put a "
+                "Dirichlet or Robin condition on a part of the boundary. For a pressure, what "
+                "flows in must flow out: give the flow an outlet with rbfx.Flux(0)."
+            )
+
+
+class Deflation(eqx.Module):
+    """What makes a `DeflatedInverse` of each of a problem's matrices.
 
     Attributes:
-        kinds: How each of the `components` that might float does.
-        constant: Whether each is known to do so only by adding a constant.
+        components: Those that may be free. If coefficients are traced, `is_free` says which are.
+        indicators, pins: For each of them, 1 at all its unknowns, and at its pin.
+        unit_loads, means: e and m.
+        has_constant_null_vectors: Whether r is known to be the indicator.
         tolerance: The imbalance that discretisation alone can cause: about a layer of nodes.
     """
 
-    kinds: Values
-    anchors: Float[Values, "floating unknowns"]
-    members: Float[Values, "floating unknowns"]
-    even: Float[Values, "floating unknowns"]
-    means: Float[Values, "floating unknowns"]
     components: tuple[int, ...] = eqx.field(static=True)
-    constant: bool = eqx.field(static=True)
+    is_free: Bool[Values, " null"]
+    indicators: Float[Values, "null unknowns"]
+    pins: Float[Values, "null unknowns"]
+    unit_loads: Float[Values, "null unknowns"]
+    means: Float[Values, "null unknowns"]
+    has_constant_null_vectors: bool = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
 
-    def __init__(
-        self, space: Space, equations: AbstractEquations, kinds: list[Values], flux: Values
-    ) -> None:
-        count, width = space.scaffold.count, equations.components
-        self.components = tuple(k for k in range(width) if known(kinds[k], BENDS) != HELD)
-        self.kinds = namespace(kinds).asarray([kinds[k] for k in self.components], float)
-        self.constant = all(known(kind, BENDS) != BENDS for kind in kinds)
-        column, own = np.divmod(equations.unknowns, width)
-        self.members = 1.0 * (own == np.array(self.components)[:, None])
-        self.anchors = self.members * (column == _anchor(space) if self.components else 0)
-        self.means = self.members * (column < count) / count
-        units = np.eye(width)[list(self.components)]
-        even = [equations.balance(None, None, unit, np.zeros(flux.shape)) for unit in units]
-        even = [equations.at_unknowns(load)[None] for load in even]
-        self.even = namespace(even).concatenate([self.members[:0], *even])
-        self.tolerance = min(0.1, count ** (-1 / space.nodes.dimension))
-
-    def __call__(
-        self, equations: AbstractEquations, matrix: AbstractHostMatrix, **options: bool
-    ) -> Levelled:
+    def invert(
+        self,
+        equations: AbstractEquations,
+        matrix: AbstractHostMatrix,
+        *,
+        repeated: bool = False,
+        strict: bool = True,
+    ) -> DeflatedInverse:
+        """For a `matrix` of these equations. The options are those of `Inverse`."""
         if not self.components:
-            return Levelled(Inverse(matrix, **options), *[self.members] * 4)
-        on = self.kinds != HELD
-        inverse = Inverse(equations.anchored(matrix, (1.0 * on) @ self.anchors), **options)
-        left = _dual([inverse(unit, transposed=True) for unit in self.anchors], self.even, on)
-        right = list(self.members) if self.constant else [inverse(unit) for unit in self.anchors]
-        return Levelled(inverse, self.even, self.means, left, _dual(right, self.means, on))
-
-    def excess(self, solver: Levelled, vector: Values, loads: list[Values]) -> Values:
-        """The even source in each component that these right sides hold too much of.
-
-        It must be small beside the sizes of the `loads`.
-        """
-        xp = namespace(solver, vector, loads)
-        sizes = sum(xp.abs(solver.left * load).sum(axis=1) for load in loads)
-        return verified(
-            solver.left @ vector, _check_balance, sizes, self.tolerance, self.components
+            none = self.indicators
+            inverse = Inverse(matrix, repeated, strict)
+            return DeflatedInverse(inverse, unit_loads=none, means=none, left=none, right=none)
+        pins = self.is_free.astype(float) @ self.pins
+        inverse = Inverse(equations.pinned(matrix, pins), repeated, strict)
+        left = [inverse(pin, transposed=True) for pin in self.pins]
+        if self.has_constant_null_vectors:
+            right = list(self.indicators)
+        else:
+            right = [inverse(pin) for pin in self.pins]
+        return DeflatedInverse(
+            inverse,
+            unit_loads=self.unit_loads,
+            means=self.means,
+            left=_dual_basis(left, self.unit_loads, self.is_free),
+            right=_dual_basis(right, self.means, self.is_free),
         )
 
+    def shifts(
+        self,
+        inverse: DeflatedInverse,
+        right_side: Float[Values, " unknowns"],
+        loads: list[Float[Values, " unknowns"]],
+    ) -> Float[Values, " null"]:
+        """ℓ·b: the constant to take off each source. It must be small beside the `loads`."""
+        sizes = sum(abs(inverse.left * load).sum(axis=1) for load in loads)
+        shifts = inverse.left @ right_side
+        return verified(shifts, _check_compatible, sizes, self.tolerance, self.components)
 
-def _check_balance(
-    shifts: np.ndarray, sizes: np.ndarray, tolerance: float, components: tuple[int, ...]
-) -> None:
-    for shift, size, own in zip(shifts, sizes, components, strict=True):
-        if (imbalance := abs(shift) / (size + 1e-300)) <= tolerance or np.isnan(imbalance):
-            continue
-        raise ValueError(
-            f"Nothing fixes the level of {f'component {own} of u' if own else 'u'}, so the source "
-            f"and the flux through the boundary must balance, and these are incompatible by "
-            f"{imbalance:.1%}. Subtract {shift:.6g} from the source, correct the flux (normals "
-            "point outward), or put a Dirichlet or Robin condition on a part of the boundary. For "
-            "a pressure, what flows in must flow out: give the flow an outlet with rbfx.Flux(0)."
-        )
+
+def _pinned_node(space: Space) -> int:
+    """A node at which ℓ does not vanish. ℓ is a quadrature rule, and safest at the centre."""
+    points = np.asarray(space.nodes.points)
+    inner = space.inner_nodes()
+    return int(inner[np.argmin(np.linalg.norm(points[inner] - points.mean(axis=0), axis=1))])
+
+
+def make_deflation(
+    space: Space, equations: AbstractEquations, nullities: Nullities, natural: Float[Values, "..."]
+) -> Deflation:
+    """`natural` only shows the shape of the natural conditions' values."""
+    cautious = [known(nullity, int(Nullity.OTHER)) for nullity in nullities]
+    components = tuple(k for k, nullity in enumerate(cautious) if nullity != Nullity.NONE)
+    is_free = [nullities[k] != int(Nullity.NONE) for k in components]
+
+    dof, component = np.divmod(equations.unknowns, equations.components)
+    indicators = (component == np.array(components)[:, None]).astype(float)
+    unit_loads = [indicators[:0]]
+    for unit_source in np.eye(equations.components)[list(components)]:
+        load = equations.residual(None, None, unit_source, np.zeros(natural.shape))
+        unit_loads.append(load[None])
+    return Deflation(
+        components=components,
+        is_free=namespace(is_free).asarray(is_free, bool),
+        indicators=indicators,
+        pins=indicators * (dof == _pinned_node(space)) if components else indicators,
+        unit_loads=namespace(unit_loads).concatenate(unit_loads),
+        means=indicators * (dof < space.node_count) / space.node_count,
+        has_constant_null_vectors=Nullity.OTHER not in cautious,
+        tolerance=min(0.1, space.node_count ** (-1 / space.nodes.dimension)),
+    )

@@ -22,7 +22,7 @@ class Root(NamedTuple):
 class _Iterate(NamedTuple):
     y: Float[Array, " unknowns"]
     converged: Bool[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
 def _jacobian(linear: Callable[[Array], Array], like: Float[Array, " unknowns"]) -> Array:
@@ -48,7 +48,7 @@ def _iterate(
     tolerance = jnp.finfo(start.dtype).eps ** 0.5
 
     def unfinished(last: _Iterate) -> Array:
-        return ~last.converged & (last.count < _MOST_ITERATIONS) & jnp.isfinite(last.y).all()
+        return ~last.converged & (last.iterations < _MOST_ITERATIONS) & jnp.isfinite(last.y).all()
 
     def advance(last: _Iterate) -> _Iterate:
         value, linear = jax.linearize(residual, last.y)
@@ -56,7 +56,7 @@ def _iterate(
         # An entry near zero is measured against the largest one.
         scale = jnp.abs(y) + 1e-3 * jnp.maximum(jnp.abs(y).max(), jnp.abs(start).max())
         converged = (jnp.abs(y - last.y) <= tolerance * scale).all() & jnp.isfinite(y).all()
-        return _Iterate(y, converged, last.count + 1)
+        return _Iterate(y, converged, last.iterations + 1)
 
     end = jax.lax.while_loop(unfinished, advance, _Iterate(start, jnp.array(False), jnp.array(0)))
     return jnp.where(end.converged, end.y, start), end.converged.astype(float)

@@ -1,31 +1,32 @@
-"""Eigenvalues and eigenfunctions of an operator with its boundary conditions."""
+"""Eigenvalues and eigenfunctions of an operator with its boundary conditions: A u = λ M u."""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
-from jaxtyping import Complex
+from jaxtyping import Complex, Inexact
 
 from ..._core.basis import Basis
-from ..._core.equation import mass_of
 from ..._core.operators import AbstractOperator
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import as_count, require_concrete, require_jax
 from ..._sparse.solver import Inverse
-from ..._sparse.superlu import Factors
+from ..._sparse.superlu import SuperLU
+from ..discrete import DiscreteProblem
 from ..equations import AbstractEquations
-from ..forms import Form, assemble
-from ..galerkin.equations import Galerkin
+from ..forms import Form, discretise
 from ..problem.conditions import Conditions
-from ..solution import Solution, split_values
+from ..problem.problem import check_problem
+from ..solution import Solution, make_solution
 from ..space import Space
 
-_DENSE_LIMIT = 6000
-# Up to this many unknowns, the dense problem keeps the hidden ones.
-_WHOLE = 2500
+# The most free nodes whose eigenvalues are all found.
+_MOST_DENSE = 6000
+# Up to this many unknowns, the dense problem keeps the enrichment dofs.
+_MOST_UNCONDENSED = 2500
 
 
 class Spectrum(eqx.Module):
@@ -39,19 +40,18 @@ class Spectrum(eqx.Module):
     """
 
     eigenvalues: Complex[np.ndarray, " count"]
-    _vectors: Complex[np.ndarray, "count columns"]
+    _vectors: Complex[np.ndarray, "count entries"]
     space: Space
     shape: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def modes(self) -> Complex[np.ndarray, "count nodes ..."]:
         vectors = self._vectors.reshape(len(self._vectors), -1, *self.shape)
-        return vectors[:, : self.space.scaffold.count]
+        return vectors[:, : self.space.node_count]
 
     def mode(self, index: int) -> Solution:
         """The real part of one eigenfunction, to evaluate or plot."""
-        parts = split_values(np.real(self._vectors[index]), self.space, self.shape)
-        return Solution(*parts, self.space, shape=self.shape)
+        return make_solution(np.real(self._vectors[index]), self.space, self.shape)
 
 
 def spectrum(
@@ -89,76 +89,96 @@ def spectrum(
         [-1. -4. -9.]
     """
     require_jax()
-    posed = assemble(operator, nodes, conditions, basis, form, timed=True)[0]
-    space, equations = posed.space, posed.equations
-    require_concrete(equations, "`spectrum` needs concrete numbers. Call it outside jit or grad.")
+    problem = check_problem(operator, 0.0, nodes, conditions, basis, timed=True)
+    discrete = discretise(problem, form)
     if not isinstance(near, numbers.Real) or not np.isfinite(float(near)):
         raise ValueError(f"`near` must be a finite real number, not {near!r}.")
-    if not equations.constant_slope:
+    equations = _linear_equations(discrete)
+    node_entries = discrete.space.node_count * equations.components
+    free = int(np.sum(equations.unknowns < node_entries))
+    count = free if count is None else as_count(count, "count")
+    if count > free:
+        raise ValueError(f"There are {free} eigenvalues, one a free node, and `count` is {count}.")
+
+    if 4 * count < free:
+        pairs = _shift_and_invert(equations, count, float(near), problem.nodes.dimension)
+    elif free <= _MOST_DENSE and np.all(equations.mass):
+        with_mass = len(equations.unknowns) - equations.ghost_count
+        pairs = _dense_eigenpairs(equations, with_mass if with_mass <= _MOST_UNCONDENSED else free)
+    else:
+        raise ValueError(
+            f"{count} eigenvalues on {free} free nodes need a dense matrix, which is limited to "
+            f"{_MOST_DENSE} nodes and to fields that have a mass. Ask for a few, as in count=10."
+        )
+
+    nearest = np.argsort(np.abs(pairs.values - near), kind="stable")[:count]
+    kept = nearest[np.argsort(-np.real(pairs.values[nearest]), kind="stable")]
+    modes = np.zeros((count, len(equations.order)), complex)
+    modes[:, equations.unknowns] = pairs.vectors[:, kept].T
+    peaks = modes[np.arange(count), np.abs(modes[:, :node_entries]).argmax(axis=1)]
+    return Spectrum(pairs.values[kept] + 0j, modes / peaks[:, None], discrete.space, problem.shape)
+
+
+def _linear_equations(discrete: DiscreteProblem) -> AbstractEquations:
+    equations = discrete.equations
+    require_concrete(equations, "`spectrum` needs concrete numbers. Call it outside jit or grad.")
+    if not equations.has_constant_jacobian:
         raise ValueError(
             "`spectrum` needs an operator and conditions that are linear in u and constant in "
             "time. Write their linearisation about your state as an Equation of its own."
         )
-    if isinstance(equations, Galerkin) and equations.boundary_values is not None:
-        equations = equations.tangent(
-            np.zeros(len(equations.order)), 0 * equations.boundary_values.gains
-        )
-    at_nodes, unknowns = space.scaffold.count * equations.components, np.asarray(equations.unknowns)
-    free, massive = int(np.sum(unknowns < at_nodes)), np.all(mass_of(operator))
-    count = free if count is None else as_count(count, "count")
-    if count > free:
-        raise ValueError(f"There are {free} eigenvalues, one a free node, and `count` is {count}.")
-    if 4 * count < free:
-        values, vectors = _few(equations, count, float(near), space.nodes.dimension)
-    elif free <= _DENSE_LIMIT and massive:
-        whole = equations.conserves and len(unknowns) <= _WHOLE
-        values, vectors = _all(equations, len(unknowns) if whole else free)
+    if not equations.has_functions_of_u:
+        return equations
+    boundary = equations.boundary_data([reading(0.0) for reading in discrete.boundary_in_time()])
+    return equations.tangent(np.zeros(len(equations.order)), np.zeros(boundary.natural.shape))
+
+
+class _Eigenpairs(NamedTuple):
+    values: Inexact[np.ndarray, " pairs"]
+    vectors: Inexact[np.ndarray, "unknowns pairs"]
+
+
+def _dense_eigenpairs(equations: AbstractEquations, kept: int) -> _Eigenpairs:
+    """Every eigenpair of the first unknowns, after static condensation of the others.
+
+    Those follow the kept ones as u₂ = T u₁, with T = −A₂₂⁻¹A₂₁. That is exact for ghosts, which
+    have no mass. For enrichment dofs it is Guyan's reduction.
+    """
+    stiffness: Any = equations.matrix().to_scipy()
+    mass: Any = equations.matrix(stiffness=0.0, mass=1.0).to_scipy()
+    transfer = np.zeros((0, kept))
+    if kept < stiffness.shape[0]:
+        coupling = stiffness[kept:, :kept].toarray()
+        transfer = -SuperLU(stiffness[kept:, kept:].tocsc()).solve(coupling)
+    stiffness = stiffness[:kept, :kept] + stiffness[:kept, kept:] @ transfer
+    mass = mass[:, :kept] + mass[:, kept:] @ transfer
+    mass = mass[:kept] + transfer.T @ mass[kept:]
+
+    is_symmetric = np.abs(stiffness - stiffness.T).max() <= 1e-12 * np.abs(stiffness).max()
+    linalg: Any = scipy.linalg
+    if is_symmetric:
+        values, vectors = linalg.eigh(stiffness, mass)
     else:
-        raise ValueError(
-            f"{count} eigenvalues on {free} free nodes need a dense matrix, which is limited to "
-            f"{_DENSE_LIMIT} nodes and to fields that have a mass. Ask for a few, as in count=10."
-        )
-    keep = np.argsort(np.abs(values - near), kind="stable")[:count]
-    keep = keep[np.argsort(-np.real(values[keep]), kind="stable")]
-    modes = np.zeros((count, len(equations.order)), complex)
-    modes[:, unknowns] = vectors[:, keep].T
-    peaks = np.abs(modes[:, :at_nodes]).argmax(axis=1)
-    return Spectrum(
-        values[keep] + 0j, modes / modes[np.arange(count), peaks, None], space, posed.shape
-    )
+        values, vectors = linalg.eig(np.linalg.solve(mass, stiffness))
+    return _Eigenpairs(values, np.concatenate([vectors, transfer @ vectors]))
 
 
-def _matrices(equations: AbstractEquations) -> tuple[Any, Any]:
-    return equations.pencil(1.0, None).to_scipy(), equations.pencil(0.0, 1.0).to_scipy()
-
-
-def _all(equations: AbstractEquations, kept: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every eigenpair of the first unknowns, with the others in equilibrium with them."""
-    matrix, mass = _matrices(equations)
-    others = np.zeros((0, kept))
-    if kept < matrix.shape[0]:
-        others = -Factors(matrix[kept:, kept:].tocsc()).solve(matrix[kept:, :kept].toarray())
-    matrix = matrix[:kept, :kept] + matrix[:kept, kept:] @ others
-    mass = mass[:, :kept] + mass[:, kept:] @ others
-    mass = mass[:kept] + others.T @ mass[kept:]
-    if np.abs(matrix - matrix.T).max() <= 1e-12 * np.abs(matrix).max():
-        found: Any = scipy.linalg.eigh(matrix, mass)
-    else:
-        found = scipy.linalg.eig(np.linalg.solve(mass, matrix))
-    return found[0], np.concatenate([found[1], others @ found[1]])
-
-
-def _few(
+def _shift_and_invert(
     equations: AbstractEquations, count: int, near: float, dimension: int
-) -> tuple[np.ndarray, np.ndarray]:
-    matrix, mass = _matrices(equations)
-    weighty = mass.diagonal() > 0
-    rates = np.abs(matrix.diagonal()[weighty]) / mass.diagonal()[weighty]
-    # The nudge keeps the shifted matrix regular when `near` is itself an eigenvalue.
-    shift = near + 1e-3 * np.median(rates) / len(rates) ** (2 / dimension)
-    inverse = Inverse(equations.pencil(1.0, -shift), repeated=True)
+) -> _Eigenpairs:
+    """Arnoldi's method on (A − σM)⁻¹M, whose largest eigenvalues 1/(λ − σ) are those near σ."""
+    stiffness = equations.matrix().to_scipy()
+    mass = equations.matrix(stiffness=0.0, mass=1.0).to_scipy()
+    has_mass = mass.diagonal() > 0
+    rates = np.abs(stiffness.diagonal()[has_mass]) / mass.diagonal()[has_mass]
+    # The diagonal is like h⁻², so this is about the lowest eigenvalue that is not 0.
+    lowest = np.median(rates) / len(rates) ** (2 / dimension)
+    shift = near + 1e-3 * lowest  # So A − σM is regular even if `near` is an eigenvalue.
+    inverse = Inverse(equations.matrix(mass=-shift), repeated=True)
     inverse.check()
+
     linalg: Any = scipy.sparse.linalg
-    iteration = linalg.LinearOperator(matrix.shape, lambda x: inverse(mass @ x), dtype=float)
-    found = linalg.eigs(iteration, count, v0=np.random.default_rng(0).random(len(weighty)))
-    return shift + 1 / found[0], found[1]
+    iteration = linalg.LinearOperator(mass.shape, lambda x: inverse(mass @ x), dtype=float)
+    start = np.random.default_rng(0).random(len(has_mass))
+    values, vectors = linalg.eigs(iteration, count, v0=start)
+    return _Eigenpairs(shift + 1 / values, vectors)

@@ -1,46 +1,98 @@
-"""A bound on a solution in time, from the maximum principle. Only an unstable scheme passes it."""
+"""A bound on a solution in time, which only an unstable scheme passes.
 
+By the maximum principle, for a linear operator with forward diffusion,
+
+    |u(t)| ≤ max(|u(0)|, |Dirichlet values|) + ∫₀ᵗ (|source| + gain + ρ·|natural loads| + c·|u|) dt,
+
+in the largest norm. The gain is a reaction's, where it drives u away from 0. ρ is how fast a load
+on the boundary changes u. c is the operator's factor of u, with the feedback of a Robin condition.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from ..._runtime.tracing import detached
+from ..._runtime.types import Values
 from ..equations import AbstractEquations
-from ..problem.coefficients import Coefficients
+from ..problem.coefficients import Coefficients, ScalarCoefficients
+from ..problem.reaction import NodalReaction
+from .bdf2 import Time
+from .ode import ODE
 
 # High-order schemes overshoot rough data, but by much less than this factor.
 _MARGIN = 4.0
 
 
+class Sizes(NamedTuple):
+    """The largest size of u and of each of its causes, at one time or after each step."""
+
+    u: Float[Values, " *steps"]
+    dirichlet: Float[Values, " *steps"]
+    source: Float[Values, " *steps"]
+    gain: Float[Values, " *steps"]
+    natural: Float[Values, " *steps"]
+
+
+def _largest(values: Float[Values, "..."]) -> Float[Array, ""]:
+    return jnp.abs(detached(values)).max(initial=0.0)
+
+
+class GrowthMonitor(eqx.Module):
+    """Takes the `Sizes` during a run. `reaction` is at the state's free entries."""
+
+    reaction: NodalReaction | None
+
+    def __call__(self, t: Time, y: Float[Array, " state"], ode: ODE) -> Sizes:
+        u = y[: ode.free_count]
+        boundary = ode.boundary_data(t)
+        gain = jnp.zeros(0)
+        if self.reaction is not None:
+            gain = (jnp.sign(u) * self.reaction(t, u)).clip(0)
+        return Sizes(
+            u=_largest(u),
+            dirichlet=_largest(boundary.dirichlet),
+            source=_largest(ode.source(t)),
+            gain=_largest(gain),
+            natural=_largest(ode.equations.natural_loads(boundary.natural)),
+        )
+
+
+def _diffuses_backward(interior: list[ScalarCoefficients]) -> bool:
+    dimension = interior[0].diffusion.shape[-1]
+    k = np.concatenate([part.diffusion.reshape(-1, dimension, dimension) for part in interior])
+    eigenvalues = np.linalg.eigvalsh(k + k.swapaxes(1, 2))
+    return bool(eigenvalues.min() < -1e-9 * eigenvalues.max())
+
+
 def check_growth(
-    _: np.ndarray,
+    _: object,
     start: Float[np.ndarray, " state"],
-    log: Float[np.ndarray, "steps 5"],
-    step: np.ndarray,
+    sizes: Sizes,
+    step: Float[np.ndarray, ""],
     equations: AbstractEquations,
     coefficients: Coefficients,
 ) -> None:
-    """Raise if |u| passes what its start, its walls, its source and its operator allow.
-
-    `log` has the largest size, after each step, of u, its fixed values, the source, a reaction
-    that drives it away from 0, and the flux data.
-    """
-    peak, fixed, source, reaction, flux = log.T
-    reached = np.maximum(np.abs(start).max(), np.maximum.accumulate(fixed))
-    if not (peak > _MARGIN * reached).any():
+    """Raise if u passes the bound by more than an overshoot."""
+    given = np.maximum(np.abs(start).max(), np.maximum.accumulate(sizes.dirichlet))
+    if not (sizes.u > _MARGIN * given).any():
         return
     interior = coefficients.interior()
-    dimension = interior[0].diffusion.shape[-1]
-    diffusion = np.concatenate([x.diffusion.reshape(-1, dimension, dimension) for x in interior])
-    k = np.linalg.eigvalsh(diffusion + diffusion.swapaxes(1, 2))
-    if k.min() < -1e-9 * k.max():  # Diffusion that runs backward can grow at any rate.
+    if _diffuses_backward(interior):  # Then u can grow at any rate.
         return
-    leak, feedback = equations.leaks(coefficients)
-    rate = max(x.reaction.max(initial=0.0) for x in interior) + leak * feedback
-    drive = source + reaction + leak * flux + rate * peak
-    bound = reached + step * np.cumsum(drive)
-    if (over := peak > _MARGIN * bound).any():
-        level = np.argmax(over)
+    boundary = equations.boundary_response(coefficients)
+    factor_of_u = max(part.reaction.max(initial=0.0) for part in interior)
+    c = factor_of_u + boundary.rate * boundary.feedback
+    rate = sizes.source + sizes.gain + boundary.rate * sizes.natural + c * sizes.u
+    bound = given + step * np.cumsum(rate)
+    is_beyond = sizes.u > _MARGIN * bound
+    if is_beyond.any():
+        level = np.argmax(is_beyond)
         raise ValueError(
-            f"The solution grew to {peak[level]:.3g} at t = {(level + 1) * step:.6g}, "
+            f"The solution grew to {sizes.u[level]:.3g} at t = {(level + 1) * step:.6g}, "
             f"and its equation cannot take it past {bound[level]:.3g}: the scheme is unstable. An "
             'explicit solver may need more steps, and collocation may need form="weak", which '
             "stabilises advection. Advection also needs a Dirichlet condition where it flows in."

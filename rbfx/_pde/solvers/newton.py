@@ -1,149 +1,210 @@
 """Newton's method, damped, on a factorisation that it keeps for as long as that serves.
 
-A step is judged by the size of the next one with the same matrix (Deuflhard's natural monotonicity
-test), so the units of the equations do not matter.
+From x, with the correction Δ = −J⁻¹F(x), it tries x + λΔ. The trial is accepted if its own
+correction with the same matrix, Δ' = −J⁻¹F(x + λΔ), has
+
+    ‖Δ'‖ ≤ (1 − λ/4) ‖Δ‖.
+
+That is Deuflhard's natural monotonicity test, which the units of the equations do not affect. If it
+fails with an old J, J is factorised anew. If it fails with the J of x, λ is lowered.
+
+The iteration is one loop over one state, so that it also runs under `jit` and `vmap`.
 """
 
+import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ..._runtime.tracing import detached, namespace, repeat, when
-from ..._runtime.types import Values
+from ..._runtime.types import Number, Values
 from ..equations import AbstractEquations
-from ..galerkin.matrix import LinearElements
-from ..galerkin.prolongation import Prolongation
-from .deflation import Levelled
+from .deflation import DeflatedInverse
 
+# The relative size of the last correction.
 _TOLERANCE = 1e-10
-# A step below this size that an exact Jacobian cannot shrink is rounding.
+# A correction below this size that an exact Jacobian cannot shrink is rounding.
 _NOISE = 1e-6
-# A component is measured against its largest value, but no less than this share of the largest one.
+# A component is measured against its largest value, or this fraction of the largest of all.
 _FLOOR = 1e-4
-# A factorisation costs about as much as this many slow steps.
+# A factorisation costs about as much as this many iterations.
 _PATIENCE = 25
-_FACTORISATIONS = 30
-RUNNING, FOUND, FAILED = 0, 1, 2
+_MOST_FACTORISATIONS = 30
+
+Residual: TypeAlias = Callable[[Float[Values, " unknowns"]], Float[Values, " unknowns"]]
+_Flag: TypeAlias = Bool[Values, ""] | np.bool_
 
 
-class Memo(NamedTuple):
-    """The arrays of a factorised Jacobian that change, and how many slow steps it has made."""
-
-    arrays: Any
-    wasted: Any
-
-
-def memo_of(solver: Levelled) -> Memo:
-    def changes(x: object) -> bool:
-        return eqx.is_array(x) and x.dtype.kind != "i"  # pyright: ignore[reportAttributeAccessIssue]
-
-    return Memo(eqx.filter(solver, changes, is_leaf=_is_plan), np.zeros((), int))
+class Status(enum.IntEnum):
+    RUNNING = 0
+    CONVERGED = 1
+    FAILED = 2
 
 
-def _is_plan(x: object) -> bool:
-    return isinstance(x, Prolongation | LinearElements)
+class Factorised(NamedTuple):
+    """A Jacobian's inverse, in a form that a loop can carry.
+
+    Attributes:
+        arrays: Those of a `DeflatedInverse` that differ from one Jacobian to the next.
+        slow_iterations: How many it has made that an exact Jacobian would have spared.
+    """
+
+    arrays: PyTree
+    slow_iterations: Int[Values, ""] | np.integer
 
 
-def owners_of(equations: AbstractEquations) -> Values:
-    """For each component, 1 at its unknowns."""
-    return 1.0 * (equations.unknowns % equations.components == np.c_[: equations.components])
+def as_factorised(inverse: DeflatedInverse, equations: AbstractEquations) -> Factorised:
+    def may_differ(part: object) -> bool:
+        is_indices = isinstance(part, Values) and part.dtype.kind == "i"
+        return eqx.is_array(part) and not is_indices
+
+    arrays = eqx.filter(inverse, may_differ, is_leaf=equations.is_geometry)
+    return Factorised(arrays, np.zeros((), int))
 
 
-class Search(NamedTuple):
+class Iterate(NamedTuple):
     """The state of the iteration.
 
     Attributes:
-        step: Newton's step from `point`, of which a `share` is tried next. 0 only finds the step.
-        due, exact: Whether to factorise before that; whether the matrix is that of `point`.
-        last: The share of the last step that was taken with an exact matrix.
+        x, correction: The last accepted point, and its Δ.
+        damping: The λ to try next. With 0, the next iteration only finds Δ.
+        wants_jacobian: Whether to factorise before that.
+        is_exact: Whether the matrix is the Jacobian at x.
+        last_damping: The λ of the last trial that was accepted with an exact matrix.
     """
 
-    point: Any
-    memo: Memo
-    step: Any
-    share: Any = 0.0
-    due: Any = False
-    exact: Any = False
-    last: Any = 0.0
-    factorisations: Any = 0
-    status: Any = RUNNING
+    x: Float[Values, " unknowns"]
+    correction: Float[Values, " unknowns"]
+    jacobian: Factorised
+    damping: Number = np.zeros(())
+    wants_jacobian: _Flag = np.False_
+    is_exact: _Flag = np.False_
+    last_damping: Number = np.zeros(())
+    factorisations: Number = np.zeros((), int)
+    status: Number = np.array(int(Status.RUNNING))
+
+    @property
+    def has_converged(self) -> _Flag:
+        return namespace(self.status).asarray(self.status == int(Status.CONVERGED))
+
+
+def _scale(
+    equations: AbstractEquations, x: Float[Values, " unknowns"], trial: Float[Values, " unknowns"]
+) -> Float[Values, " unknowns"]:
+    """What each unknown's correction is measured against: the size of its component."""
+    xp = namespace(equations.unknowns, x, trial)
+    components = np.arange(equations.components)[:, None]
+    indicators = (equations.unknowns % equations.components == components).astype(float)
+    sizes = (indicators * xp.maximum(abs(x), abs(trial))).max(axis=1)
+    return (xp.maximum(sizes, _FLOOR * sizes.max()) + 1e-140) @ indicators
+
+
+def _judge(
+    last: Iterate,
+    trial: Float[Values, " unknowns"],
+    correction: Float[Values, " unknowns"],
+    scale: Float[Values, " unknowns"],
+) -> Iterate:
+    """The state after a trial whose own correction is Δ'."""
+    xp = namespace(last, trial, correction, scale)
+    damping = xp.asarray(last.damping)
+    is_exact = xp.asarray(last.is_exact)
+    has_moved = damping != 0
+    before = xp.linalg.norm(last.correction / scale)
+    after = xp.linalg.norm(correction / scale)
+
+    is_small = abs(correction / scale).max() <= _TOLERANCE
+    is_monotone = after <= (1 - damping / 4) * before
+    is_accepted = xp.isfinite(correction).all() & (~has_moved | is_small | is_monotone)
+    is_rounding = (
+        has_moved & is_exact & ~is_monotone & (abs(last.correction / scale).max() <= _NOISE)
+    )
+
+    # Linear equations would give Δ' = (1 − λ)Δ. The deviation from that predicts the best λ.
+    deviation = xp.linalg.norm((correction - (1 - damping) * last.correction) / scale)
+    best = xp.nan_to_num(damping**2 * before / (2 * deviation + 1e-300))
+    next_damping = xp.where(is_accepted, 1.0, xp.clip(best, damping / 10, damping / 2))
+
+    slow_iterations = last.jacobian.slow_iterations
+    is_slow = has_moved & ((after > before / 2) | (damping < 1) | (slow_iterations >= _PATIENCE))
+    slow_iterations = slow_iterations + xp.where(has_moved & (after > before / 30), 1, 0)
+
+    is_newton_step = is_accepted & is_exact & has_moved
+    # Ever shorter steps lead to a point where the Jacobian is singular.
+    is_stalling = is_newton_step & (damping < 0.02) & (damping < last.last_damping)
+    has_no_descent = ~is_accepted & is_exact & (next_damping < 1e-12)
+    has_failed = is_stalling | has_no_descent | (last.factorisations > _MOST_FACTORISATIONS)
+    status = xp.where(has_failed, int(Status.FAILED), int(Status.RUNNING))
+    return Iterate(
+        x=xp.where(is_accepted, trial + xp.where(is_small, correction, 0.0), last.x),
+        correction=xp.where(is_accepted, correction, last.correction),
+        jacobian=last.jacobian._replace(slow_iterations=slow_iterations),
+        damping=next_damping,
+        wants_jacobian=xp.where(is_accepted, is_slow, ~is_exact),
+        is_exact=is_exact & ~(has_moved & is_accepted),
+        last_damping=xp.where(is_newton_step, damping, last.last_damping),
+        factorisations=last.factorisations,
+        status=xp.where((is_accepted & is_small) | is_rounding, int(Status.CONVERGED), status),
+    )
 
 
 def newton(
-    residual: Callable[[Values], Values],
-    factorised: Callable[[Values], Levelled],
-    start: Values,
-    solver: Levelled,
-    memo: Memo,
-    owners: Values,
-    report: Callable[[Search], None] = lambda _: None,
-) -> Search:
-    """Look for a root. Nothing that is passed may carry a gradient.
+    equations: AbstractEquations,
+    residual: Residual,
+    invert_at: Callable[[Float[Values, " unknowns"]], DeflatedInverse],
+    start: Float[Values, " unknowns"],
+    template: DeflatedInverse,
+    jacobian: Factorised,
+    report: Callable[[Iterate], None] = lambda _: None,
+) -> Iterate:
+    """Look for a root of `residual`. Nothing that is passed may carry a gradient.
 
     Args:
-        factorised: Gives the inverse of the Jacobian at a point.
-        solver, memo: Such an inverse, and the arrays to use in it at first.
-        owners: A mask of the unknowns of each component.
+        invert_at: Gives the inverse of the Jacobian at a point.
+        template: Any such inverse, for the arrays that all of them have in common.
+        jacobian: The one to begin with.
+        report: Is called before each factorisation.
     """
-    xp = namespace(start, solver, memo)
 
-    def refreshed(s: Search) -> Search:
-        report(s)
-        memo, count = memo_of(factorised(s.point)), s.factorisations + 1
-        return s._replace(memo=memo, share=0.0, due=False, exact=True, factorisations=count)
-
-    def advance(s: Search) -> Search:
-        s = when(s.due, refreshed, s)
-        own = eqx.combine(s.memo.arrays, solver, is_leaf=_is_plan)
-        first = s.share == 0
-        point = s.point + xp.where(first, 0.0, s.share * s.step)
-        step = -own(residual(point)) - own.drift(point)
-        sizes = (owners * xp.maximum(xp.abs(s.point), xp.abs(point))).max(axis=1)
-        scale = (xp.maximum(sizes, _FLOOR * sizes.max()) + 1e-140) @ owners
-        before, after, bend = (
-            xp.linalg.norm(x / scale) for x in (s.step, step, step - (1 - s.share) * s.step)
-        )
-        small = xp.abs(step / scale).max() <= _TOLERANCE
-        better = after <= (1 - s.share / 4) * before
-        taken = xp.isfinite(step).all() & (first | small | better)
-        slow = ~first & ((after > before / 2) | (s.share < 1) | (s.memo.wasted >= _PATIENCE))
-        noise = ~first & s.exact & ~better & (xp.abs(s.step / scale).max() <= _NOISE)
-        # The parabola through the last two steps says what share would have been best.
-        best = xp.nan_to_num(s.share**2 * before / (2 * bend + 1e-300))
-        share = xp.where(taken, 1.0, xp.clip(best, s.share / 10, s.share / 2))
-        damped = taken & s.exact & ~first
-        # Ever shorter steps lead to a point where the Jacobian is singular.
-        stuck = damped & (s.share < 0.02) & (s.share < s.last)
-        stuck |= ~taken & s.exact & (share < 1e-12) | (s.factorisations > _FACTORISATIONS)
-        return Search(
-            xp.where(taken, point + xp.where(small, step, 0.0), s.point),
-            s.memo._replace(wasted=s.memo.wasted + (~first & (after > before / 30))),
-            xp.where(taken, step, s.step),
-            share,
-            xp.where(taken, slow, ~xp.asarray(s.exact)),
-            s.exact & (first | ~taken),
-            xp.where(damped, s.share, s.last),
-            s.factorisations,
-            xp.where(taken & small | noise, FOUND, xp.where(stuck, FAILED, RUNNING)),
+    def refactorise(last: Iterate) -> Iterate:
+        report(last)
+        return last._replace(
+            jacobian=as_factorised(invert_at(last.x), equations),
+            damping=np.zeros(()),
+            wants_jacobian=np.False_,
+            is_exact=np.True_,
+            factorisations=last.factorisations + 1,
         )
 
-    return repeat(lambda s: s.status == RUNNING, advance, Search(start, memo, 0 * start))
+    def advance(last: Iterate) -> Iterate:
+        last = when(last.wants_jacobian, refactorise, last)
+        inverse = eqx.combine(last.jacobian.arrays, template, is_leaf=equations.is_geometry)
+        step = namespace(last).where(last.damping == 0, 0.0, last.damping * last.correction)
+        trial = last.x + step
+        correction = -inverse(residual(trial)) - inverse.null_part(trial)
+        return _judge(last, trial, correction, _scale(equations, last.x, trial))
+
+    first = Iterate(x=start, correction=0 * start, jacobian=jacobian)
+    return repeat(lambda last: last.status == int(Status.RUNNING), advance, first)
 
 
-def differentiable(residual: Callable[[Values], Values], root: Values, solver: Levelled) -> Values:
+def with_implicit_derivatives(
+    residual: Residual, root: Float[Values, " unknowns"], inverse: DeflatedInverse
+) -> Float[Values, " unknowns"]:
     """A root, with the derivatives that the implicit function theorem gives it.
 
-    `solver` inverts the Jacobian there, so the Jacobian of Newton's step is the identity.
+    `inverse` is that of the Jacobian there, so the Jacobian of Newton's correction is the identity.
     """
-    solver = detached(solver)
+    inverse = detached(inverse)
 
-    def solve_tangent(linear: Callable[[Values], Values], vector: Values) -> Values:
+    def correction(x: Values) -> Values:
+        return inverse(residual(x)) + inverse.null_part(x)
+
+    def solve_identity(linear: Residual, vector: Values) -> Values:
         return jax.lax.custom_linear_solve(linear, vector, lambda _, x: x, lambda _, x: x)
 
-    def step(z: Values) -> Values:
-        return solver(residual(z)) + solver.drift(z)
-
-    return jax.lax.custom_root(step, root, lambda _, z: z, solve_tangent)
+    return jax.lax.custom_root(correction, root, lambda _, x: x, solve_identity)

@@ -1,27 +1,25 @@
 """Boundary-value problems."""
 
-import functools
+import numpy as np
+from jaxtyping import Float
 
 from ..._core.basis import Basis
 from ..._core.operators import AbstractOperator
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import Data, Field, require_jax
 from ..._runtime.compiling import compiled, effort_for
-from ..._runtime.tracing import is_traced, namespace
-from ..collocation.equations import Collocation
-from ..collocation.least_squares import extra_points, fit
-from ..estimate import Record, linear_record
-from ..forms import Form, assemble
-from ..galerkin.equations import Galerkin
-from ..problem.cautions import caution
+from ..._runtime.tracing import is_traced
+from ..._runtime.types import Values
+from ..discrete import SteadyState
+from ..equations import SteadySystem
+from ..forms import Form, Oversampling, discretise
 from ..problem.conditions import Conditions
-from ..problem.fields import sample
-from ..problem.sources import PointSource, read_source, read_state
-from ..solution import Solution, split_values
-from ..space import Space, StrongSpace, WeakSpace
-from .continuation import Balance, steady_state
-from .deflation import HELD, SHIFTS
-from .equilibrium import equilibrium, floats
+from ..problem.problem import check_problem
+from ..problem.sources import PointSource
+from ..solution import Solution, make_solution
+from ..space import Space
+from .continuation import solve_nonlinear
+from .linear import solve_linear
 
 
 def solve(
@@ -72,37 +70,27 @@ def solve(
         0.074
     """
     require_jax()
-    oversampled = at is not None or oversampling is not None
-    if oversampled and form == "weak":
-        raise ValueError(
-            '`at` and `oversampling` belong to collocation. Drop them, or `form="weak"`.'
-        )
-    leaning = "strong" if oversampled else None
-    posed, assignment = assemble(operator, nodes, conditions, basis, form, source, leaning)
-    space, equations, fitted = posed.space, posed.equations, None
-    if isinstance(space, StrongSpace) and isinstance(equations, Collocation):
-        if (extra := extra_points(space, at, oversampling)) is not None:
-            fitted = functools.partial(fit, operator, source, space, extra, equations)
-    elif oversampled:
-        caution(
-            "Least squares is wrong where a flux condition meets a re-entrant corner or k jumps, "
-            "and takes no Equation, so the weak form ran in its place. Drop `at` or `oversampling`."
-        )
-    fixed, flux = equations.boundary([sample(*part) for part in posed.parts])
-    forcing = read_source(source, posed, False)(0.0)
-    if isinstance(equations, Galerkin) and isinstance(space, WeakSpace) and equations.has_law:
-        start = read_state(0.0 if guess is None else guess, posed, "guess")
-        problem = Balance(equations, forcing, fixed, flux)
-        values, forcing, kinds = steady_state(space, problem, posed.fixed, start)
-        record = linear_record(posed, values, forcing, flux, kinds)
+    problem = check_problem(operator, source, nodes, conditions, basis)
+    extra = None if at is None and oversampling is None else Oversampling(at, oversampling)
+    discrete = discretise(problem, form, oversampling=extra)
+    system = discrete.steady_system()
+    if system.equations.has_functions_of_u:
+        start = discrete.read_state(0.0 if guess is None else guess, "guess")
+        state = solve_nonlinear(discrete, system, start)
     else:
-        floating = floats(operator, assignment)
-        kinds = [namespace(floating).where(floating, SHIFTS, HELD)]
-        values, forcing = equilibrium(space, equations, forcing, fixed, flux, kinds, fitted)
-        record = Record(posed.coefficients, forcing, equations.wall_loads(flux), kinds)
-    state = values, None, -forcing, flux
-    if is_traced(equations, state):  # `grad` alone would compile each operation.
-        totals = compiled(type(equations).fluxes, equations, effort=effort_for(equations))(*state)
+        nullities = discrete.nullities(system, np.zeros(0), candidates=np.arange(1))
+        state = solve_linear(discrete.space, system, nullities, discrete.least_squares)
+
+    if is_traced(system, state):  # `grad` alone would compile each operation.
+        fluxes = compiled(_boundary_fluxes, system, state, effort=effort_for(system))()
     else:
-        totals = equations.fluxes(*state)
-    return Solution(*split_values(values, space, posed.shape), space, totals, record, posed.shape)
+        fluxes = _boundary_fluxes(system, state)
+    record = discrete.record(system, state)
+    return make_solution(state.values, discrete.space, problem.shape, fluxes, record)
+
+
+def _boundary_fluxes(
+    system: SteadySystem, state: SteadyState
+) -> Float[Values, "boundaries components"] | None:
+    natural = system.boundary.natural
+    return system.equations.boundary_fluxes(state.values, None, -state.source, natural)

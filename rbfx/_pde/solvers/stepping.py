@@ -1,4 +1,7 @@
-"""Running diffrax on a discretised PDE."""
+"""Running diffrax on an `ODE`, and finding the values and fluxes at the times that are kept.
+
+For a wave the state has two rows, u and ∂u/∂t. Otherwise it is u alone.
+"""
 
 import inspect
 from typing import Any, NamedTuple
@@ -7,94 +10,31 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
-from lineax.internal import max_norm
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._runtime.threads import is_abandoned
 from ..._runtime.types import Values
-from .bdf2 import BDF2, FAILED, ImplicitStep, Time
-from .dynamics import Dynamics
-from .newton import memo_of
-from .waves import Midpoint, wave_rate
+from .bdf2 import StepResult, Time, outcome
+from .growth import GrowthMonitor, Sizes
+from .ode import ODE
+from .steppers import innermost
 
-# Between levels, a rate of change is a difference over this share of a step.
+# Between levels, a rate of change is a difference over this fraction of a step.
 _LAG = 1e-6
+# Stepping this many unknowns once takes far longer than asking the host about Ctrl-C.
+_UNKNOWNS_PER_POLL = 2**13
 
 
-class EqualStepBDF2(BDF2):
-    """`BDF2` with the sparse factorisations of a `Dynamics`, which hold for its one step size."""
-
-    def init(self, terms: Any, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
-        return *super().init(terms, t0, t1, y0, args)[:3], args.first_memo()
-
-    def _solve_step(self, step: ImplicitStep, guess: PyTree, memo: PyTree) -> tuple:
-        _, _, t1, dynamics, known, share = step
-
-        def pick(at_first: PyTree, later: PyTree) -> PyTree:
-            def either(a: Any, b: Any) -> Any:
-                return a if a is b else jnp.where(share == 1, a, b)
-
-            return jax.tree.map(either, at_first, later)
-
-        # The nominal step stands in for the actual one, which differs in its last bits.
-        gamma, solver = pick(1.0, 2 / 3) * dynamics.step, pick(*dynamics.solvers)
-        own = memo and pick(memo_of(dynamics.solvers[0]), memo)
-        given = dynamics.current(t1, known).at[: dynamics.free(known)]
-        given = given.set(guess[: dynamics.free(known)])
-        y, found, own = dynamics.solve_step(t1, known, given, gamma, solver, own)
-        return y, found, memo and pick(memo, own)
+def steps_per_poll(ode: ODE) -> int:
+    """After how many steps a run asks whether it has been interrupted."""
+    return max(1, _UNKNOWNS_PER_POLL // len(ode.equations.unknowns))
 
 
-def _innermost(solver: diffrax.AbstractSolver) -> Any:
-    while isinstance(solver, diffrax.AbstractWrappedSolver):
-        solver = solver.solver
-    return solver
-
-
-def as_solver(solver: diffrax.AbstractSolver | None, waves: bool) -> diffrax.AbstractSolver:
-    if waves and type(solver) is BDF2:
-        raise ValueError("BDF2 damps waves. With a `velocity`, leave `solver` out.")
-    # Not `isinstance`, which diffrax passes on through wrappers that take steps of other sizes.
-    if solver is None or type(solver) is BDF2:
-        return Midpoint() if waves else EqualStepBDF2()
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise ValueError(
-            f"`solver` must be a diffrax solver such as diffrax.Tsit5(), not {solver}."
-        )
-    inner = _innermost(solver)
-    if not (
-        isinstance(inner.term_structure, type) and issubclass(diffrax.ODETerm, inner.term_structure)
-    ):
-        raise ValueError(
-            f"{type(inner).__name__} needs an equation split into several terms, and `evolve` has "
-            "one. Use the default, or a solver such as diffrax.Kvaerno3() or diffrax.Tsit5()."
-        )
-    if isinstance(inner, diffrax.AbstractImplicitSolver):
-        # These take their tolerances from an adaptive controller, and there is none here.
-        for name, value in (("rtol", 1e-9), ("atol", 1e-9), ("norm", max_norm)):
-            given = getattr(inner.root_finder, name, 0.0)
-            if not (callable(given) or isinstance(given, float | int) or eqx.is_array(given)):
-                where = lambda s, name=name: getattr(_innermost(s).root_finder, name)  # noqa: E731
-                solver = eqx.tree_at(where, solver, value)
-    return solver  # pyright: ignore[reportReturnType]
-
-
-def as_adjoint(adjoint: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint:
-    if adjoint is None:
-        return diffrax.RecursiveCheckpointAdjoint()
-    unfit = diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint
-    if not isinstance(adjoint, diffrax.AbstractAdjoint) or isinstance(adjoint, unfit):
-        raise ValueError(
-            f"`adjoint` must differentiate the steps themselves, and {type(adjoint).__name__} does "
-            "not: diffusion cannot be run backwards, nor is the last state a steady one. Leave it "
-            "out, or use diffrax.DirectAdjoint() or diffrax.ForwardMode()."
-        )
-    return adjoint
-
-
-class _Watched(diffrax.AbstractWrappedSolver):
-    """A solver that injects the boundary values if asked to, and stops at a NaN or an infinity."""
+class _Supervised(diffrax.AbstractWrappedSolver):
+    """A solver that injects Dirichlet values if asked to, and stops at NaN, infinity or Ctrl-C."""
 
     solver: diffrax.AbstractSolver
+    ticket: Int[Values, ""] | None
 
     @property
     def term_structure(self) -> PyTree:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -107,7 +47,7 @@ class _Watched(diffrax.AbstractWrappedSolver):
     @property
     def root_finder(self) -> object:
         """diffrax reads this from a wrapper of an implicit solver."""
-        return _innermost(self).root_finder
+        return innermost(self).root_finder
 
     def func(self, terms: PyTree, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
         return self.solver.func(terms, t0, y0, args)
@@ -115,103 +55,189 @@ class _Watched(diffrax.AbstractWrappedSolver):
     def init(self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
         return self.solver.init(terms, t0, t1, y0, args)
 
-    def step(self, terms: Any, t0: Time, t1: Time, y0: Any, args: Any, *rest: Any) -> tuple:  # pyright: ignore
-        y1, _, dense, state, result = self.solver.step(terms, t0, t1, y0, args, *rest)
-        y1 = args.overwrite(t1, y1) if args.inject else y1
-        return y1, None, dense, state, diffrax.RESULTS.where(jnp.isfinite(y1).all(), result, FAILED)
+    def _is_interrupted(self, t: Time, ode: ODE) -> Bool[Array, ""]:
+        ticket = self.ticket
+        if ticket is None:
+            return jnp.array(False)
+        is_due = jnp.round(t / ode.step) % steps_per_poll(ode) == 0
+        return jax.lax.cond(is_due, lambda: is_abandoned(ticket, t), lambda: jnp.array(False))
+
+    def step(
+        self,
+        terms: PyTree,
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: bool | Values,
+    ) -> StepResult:
+        ode: ODE = args
+        stepped = self.solver.step(terms, t0, t1, y0, ode, solver_state, made_jump)
+        y1, _, dense, solver_state, result = stepped
+        if ode.injects:
+            y1 = ode.with_dirichlet(t1, y1)
+        may_go_on = jnp.isfinite(y1).all() & ~self._is_interrupted(t1, ode)
+        return y1, None, dense, solver_state, outcome(may_go_on, result)
+
+
+class Stepping(eqx.Module):
+    """How to step.
+
+    Attributes:
+        levels: The times between the steps.
+        ts: Those to keep, if not the levels.
+    """
+
+    levels: Float[Values, " levels"]
+    ts: Float[Values, " times"] | None
+    solver: diffrax.AbstractSolver
+    adjoint: diffrax.AbstractAdjoint
+    monitor: GrowthMonitor | None
 
 
 class Run(NamedTuple):
-    """What `integrate` found, at the times asked for.
+    """What `integrate` found at the times that are kept.
 
     Attributes:
-        start, log: The first state, and the sizes after each step, for `check_growth`.
-        failed: The level that failed, or 0.
+        start, sizes: The first state, and what any monitor saw after each step.
+        failed_level: 0 if no level failed.
     """
 
-    values: Float[Array, "times columns"]
-    velocities: Float[Array, "times columns"] | None
-    fluxes: Array | None
-    start: Array
-    log: Array
-    failed: Int[Array, ""]
+    values: Float[Array, "times entries"]
+    velocities: Float[Array, "times entries"] | None
+    fluxes: Float[Array, "times boundaries components"] | None
+    start: Float[Array, "... state"]
+    sizes: Sizes | None
+    failed_level: Int[Array, ""]
 
 
-def _backward_rates(step: Time, values: Array) -> Array:
+def _is_wave(y: Float[Values, "... state"]) -> bool:
+    return y.ndim == 2
+
+
+def _rate(t: Time, y: Float[Array, "... state"], ode: ODE) -> Float[Array, "... state"]:
+    if ode.inverses:  # Our own solvers would use the rate only to estimate their error.
+        return 0 * y
+    if _is_wave(y):
+        u, v = y
+        return jnp.stack([v, ode.rate(t, u, order=2)])
+    return ode.rate(t, y)
+
+
+def _with_dirichlet(t: Time, y: Float[Array, "... state"], ode: ODE) -> Float[Array, "... state"]:
+    if not _is_wave(y):
+        return ode.with_dirichlet(t, y)
+    u, v = y
+    v = v.at[ode.free_count :].set(ode.dirichlet_rate(t, u)[ode.free_count :])
+    return jnp.stack([ode.with_dirichlet(t, u), v])
+
+
+class _States(NamedTuple):
+    states: Float[Array, "times ... state"]
+    sizes: Sizes | None
+    failed_level: Int[Array, ""]
+
+
+def _take_steps(
+    ode: ODE,
+    start: Float[Array, "... state"],
+    stepping: Stepping,
+    times: Float[Array, " times"],
+    ticket: Int[Values, ""] | None,
+) -> _States:
+    order = jnp.argsort(times)
+    if stepping.ts is None:
+        saved = {"states": diffrax.SubSaveAt(t0=True, steps=True)}
+    else:
+        saved = {"states": diffrax.SubSaveAt(ts=times[order])}
+    monitor = stepping.monitor
+    if monitor is not None:
+        saved["sizes"] = diffrax.SubSaveAt(steps=True, fn=lambda t, y, ode: monitor(t, y, ode))
+    levels = stepping.levels
+    solution = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem.
+        diffrax.ODETerm(_rate),
+        _Supervised(stepping.solver, ticket),
+        t0=levels[0],
+        t1=levels[-1],
+        dt0=None,
+        y0=start,
+        args=ode,
+        saveat=diffrax.SaveAt(subs=saved),
+        stepsize_controller=diffrax.StepTo(levels),
+        adjoint=stepping.adjoint,
+        max_steps=len(levels) - 1,
+        throw=False,
+    )
+    states = solution.ys["states"]
+    if stepping.ts is not None:
+        states = states[jnp.argsort(order)]
+    has_succeeded = solution.result == diffrax.RESULTS.successful
+    return _States(
+        states=jax.vmap(_with_dirichlet, (0, 0, None))(times, states, ode),
+        sizes=solution.ys.get("sizes"),
+        failed_level=jnp.where(has_succeeded, 0, solution.stats["num_steps"]),
+    )
+
+
+def _bdf2_rates(step: Time, values: Float[Array, "levels entries"]) -> Array:
     """The rates of change that BDF2 gives these levels, the first step's standing in at t = 0."""
     slopes = jnp.diff(values, axis=0) / step
     return jnp.concatenate([slopes[:1], slopes[:1], 1.5 * slopes[1:] - 0.5 * slopes[:-1]])
 
 
+def _rates(
+    ode: ODE,
+    stepping: Stepping,
+    times: Float[Array, " times"],
+    values: Float[Array, "times entries"],
+    velocities: Float[Array, "times entries"] | None,
+) -> Float[Array, "_ entries"]:
+    """What M multiplies at each time that is kept."""
+    changing = values if velocities is None else velocities
+    if stepping.ts is not None:
+        kept_times, lagged_times = jnp.split(times, 2)
+        kept, lagged = jnp.split(changing, 2)
+        return (kept - lagged) / (kept_times - lagged_times)[:, None]
+    if velocities is None:
+        return _bdf2_rates(ode.step, values)
+    return jnp.asarray(jnp.gradient(velocities, ode.step, axis=0))
+
+
 def integrate(
-    dynamics: Dynamics,
-    initial: Float[Values, "*order state"],
-    levels: Float[Values, " levels"],
-    ts: Float[Values, " times"] | None,
-    solver: diffrax.AbstractSolver,
-    adjoint: diffrax.AbstractAdjoint,
+    ode: ODE,
+    initial: Float[Values, "... state"],
+    stepping: Stepping,
+    ticket: Int[Values, ""] | None,
 ) -> Run:
-    """Step through the levels, and keep `ts` or else all. For waves `initial` has two rows."""
-    times, lag, waves = (
-        jnp.asarray(levels if ts is None else ts),
-        _LAG * dynamics.step,
-        initial.ndim > 1,
-    )
-    if with_rates := ts is not None and dynamics.equations.conserves:
+    """Step through the levels. `ticket` is that of `interruptibly`, if the run can be stopped."""
+    kept_times = jnp.asarray(stepping.levels if stepping.ts is None else stepping.ts)
+    count = len(kept_times)
+    times = kept_times
+    if stepping.ts is not None and ode.equations.is_conservative:
+        # The fluxes need rates of change, from a second state just beside each that is kept.
+        lag = _LAG * ode.step
         times = jnp.append(times, jnp.where(times < lag, times + lag, times - lag))
-    order = slice(None) if ts is None else jnp.argsort(times)
-    kept = (
-        diffrax.SubSaveAt(t0=True, steps=True) if ts is None else diffrax.SubSaveAt(ts=times[order])
-    )
 
-    def on_walls(t: Time, y: Array) -> Array:
-        if not waves:
-            return dynamics.overwrite(t, y)
-        free = dynamics.free(y[0])
-        moving = y[1].at[free:].set(dynamics.wall_rate(t, y[0])[free:])
-        return jnp.stack([dynamics.overwrite(t, y[0]), moving])
+    start = _with_dirichlet(stepping.levels[0], jnp.asarray(initial), ode)
+    states, sizes, failed_level = _take_steps(ode, start, stepping, times, ticket)
+    values = jax.vmap(ode.values)(times, states[:, 0] if _is_wave(start) else states)
+    velocities = jnp.asarray(jax.vmap(ode.entries)(states[:, 1])) if _is_wave(start) else None
+    fluxes = None
+    if ode.equations.is_conservative:
+        rates = _rates(ode, stepping, times, values, velocities)
+        arguments = (kept_times, values[:count], rates)
+        fluxes = jax.lax.map(lambda level: ode.boundary_fluxes(*level), arguments)
 
-    def rate(t: Time, y: Array, args: Dynamics) -> Array:
-        # Our own solvers solve their steps, and would use the rate only to estimate their error.
-        return 0 * y if args.solvers else wave_rate(t, y, args) if waves else args.rate(t, y)
-
-    def observe(t: Time, y: Array, args: Dynamics) -> Array:
-        return args.observe(t, y[0] if waves else y)
-
-    result = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem.
-        diffrax.ODETerm(rate),
-        _Watched(solver),
-        levels[0],
-        levels[-1],
-        None,
-        start := on_walls(levels[0], jnp.asarray(initial)),
-        dynamics,
-        saveat=diffrax.SaveAt(subs=(kept, diffrax.SubSaveAt(steps=True, fn=observe))),
-        stepsize_controller=diffrax.StepTo(levels),
-        adjoint=adjoint,
-        max_steps=len(levels) - 1,
-        throw=False,
-    )
-    states, log = result.ys
-    states = states if ts is None else states[jnp.argsort(jnp.argsort(times))]
-    states, totals = jax.vmap(on_walls)(times, states), None
-    values = jax.vmap(dynamics.complete)(times, states[:, 0] if waves else states)
-    speeds = jax.vmap(dynamics.columns)(states[:, 1]) if waves else None
-    if dynamics.equations.conserves:
-        changing = values if speeds is None else speeds
-        if with_rates:
-            (times, near), (own, nearby) = jnp.split(times, 2), jnp.split(changing, 2)
-            rates = (own - nearby) / (times - near)[:, None]
-            values, speeds = jax.tree.map(lambda x: x[: len(times)], (values, speeds))
-        elif waves:
-            rates = jnp.gradient(changing, dynamics.step, axis=0)
-        else:
-            rates = _backward_rates(dynamics.step, values)
-        totals = jax.lax.map(lambda level: dynamics.fluxes(*level), (times, values, rates))
-    failed = jnp.where(result.result == diffrax.RESULTS.successful, 0, result.stats["num_steps"])
     # The ghosts' values come after the steps, and can fail on their own.
-    broken = ~jnp.isfinite(values).all(axis=1)
-    level = jnp.maximum(jnp.searchsorted(levels, jnp.where(broken, times, jnp.inf).min()), 1)
+    is_broken = ~jnp.isfinite(values[:count]).all(axis=1)
+    first_broken = jnp.where(is_broken, kept_times, jnp.inf).min()
+    broken_level = jnp.maximum(jnp.searchsorted(stepping.levels, first_broken), 1)
     return Run(
-        values, speeds, totals, start, log, jnp.where((failed == 0) & broken.any(), level, failed)
+        values=values[:count],
+        velocities=None if velocities is None else velocities[:count],
+        fluxes=fluxes,
+        start=start,
+        sizes=sizes,
+        failed_level=jnp.where((failed_level == 0) & is_broken.any(), broken_level, failed_level),
     )

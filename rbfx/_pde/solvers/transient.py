@@ -2,40 +2,47 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float, Int
 
 from ..._core.basis import Basis
-from ..._core.equation import Equation, is_pointwise, shape_of
 from ..._core.operators import AbstractOperator
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import Data, Field, as_array, as_count, first_rows, require_jax
 from ..._runtime.compiling import compiled, effort_for
 from ..._runtime.host import verified
-from ..._runtime.recording import Recording
-from ..._runtime.tracing import detached, known, namespace
-from ..._runtime.types import Number, Rows, Values
-from ..._runtime.user_functions import NOT_JAX, argument_count, checked_results
-from ..equations import AbstractEquations
-from ..estimate import Record
-from ..forms import Form, assemble
-from ..galerkin.equations import Galerkin
+from ..._runtime.machine import memory
+from ..._runtime.threads import interruptibly
+from ..._runtime.tracing import detached, is_traced, known, namespace
+from ..._runtime.types import Number, Values
+from ..._sparse.solver import Inverse
+from ..discrete import DiscreteProblem, Nullity
+from ..equations import SteadySystem
+from ..forms import Form, discretise
 from ..problem.conditions import Conditions
-from ..problem.fields import sample_in_time
-from ..problem.sources import PointSource, read_source, read_state
-from ..solution import Evolution, split_values
-from ..space import Space, WeakSpace
-from .continuation import Balance, excess_at, kinds_at
-from .deflation import HELD, Leveller
-from .dynamics import Dynamics
-from .growth import check_growth
-from .stepping import EqualStepBDF2, as_adjoint, as_solver, integrate
-from .waves import Midpoint
+from ..problem.problem import check_problem
+from ..problem.reaction import NodalReaction
+from ..problem.sources import PointSource
+from ..solution import Evolution, make_evolution
+from ..space import Space
+from .bdf2 import Time
+from .continuation import source_shifts
+from .deflation import make_deflation
+from .growth import GrowthMonitor, check_growth
+from .ode import ODE
+from .steppers import AbstractSparseStepper, EqualStepBDF2, Midpoint, as_adjoint, as_solver
+from .stepping import Run, Stepping, integrate, steps_per_poll
+
+# A run has about this many copies of its results at once: states, values, rates and a checked one.
+_COPIES_OF_RESULTS = 4
+# And about this many numbers for each step: its time, and what the growth monitor saw.
+_NUMBERS_PER_STEP = 16
+# From this many steps on, a matrix is worth the factorisation that suits repeated solves.
+_MANY_STEPS = 9
 
 
 def evolve(
@@ -88,7 +95,7 @@ def evolve(
 
     Raises:
         ValueError: If the input is malformed, or the solution stops being finite, or grows as its
-            equation cannot. Under `jit`, see `solve`.
+            equation cannot, or if the results would not fit in memory. Under `jit`, see `solve`.
 
     Examples:
         >>> nodes = rbfx.grid_nodes(rbfx.Box((0,), (np.pi,)), (21,))
@@ -98,109 +105,163 @@ def evolve(
         (101, 21) 0.368
     """
     require_jax()
-    steps, waves = as_count(steps, "steps"), velocity is not None
-    t1, ts = _times(t1, ts)
-    solver, adjoint = as_solver(solver, waves), as_adjoint(adjoint)
-    if dirichlet not in ("elimination", "injection")[: 2 - waves]:
+    steps = as_count(steps, "steps")
+    is_wave = velocity is not None
+    t1, ts = _as_times(t1, ts)
+    solver = as_solver(solver, is_wave)
+    adjoint = as_adjoint(adjoint)
+    if not (dirichlet == "elimination" or (dirichlet == "injection" and not is_wave)):
         raise ValueError(
             f'`dirichlet` must be "elimination" or, with no `velocity`, "injection", not '
             f"{dirichlet!r}."
         )
-    sparse = type(solver) in (EqualStepBDF2, Midpoint)
-    leaning = "weak" if waves else None if sparse else "strong"
-    reaction = None if reaction is None else _of_all(reaction)
-    if reaction is not None and isinstance(operator, AbstractOperator) and is_pointwise(operator):
-        operator, reaction = operator + _as_equation(reaction, shape_of(operator)), None
-    posed, _ = assemble(operator, nodes, conditions, basis, form, source, leaning, timed=True)
-    space, equations, fixed = posed.space, posed.equations, posed.fixed
-    constraints = _constraints(equations, sparse and not waves)
-
-    def state(data: Field, name: str) -> Values:
-        values = read_state(data, posed, name)
-        xp = namespace(values)
-        return (
-            values[np.append(equations.unknowns, fixed)]
-            if equations.has_law
-            else xp.pad(values, (0, len(fixed)))
-        )
-
-    start = state(initial, "initial")
-    boundary = [sample_in_time(*part) for part in posed.parts]
-    # In the weak form the fixed columns have mass, so what reacts there reaches the free ones.
-    points = space.scaffold.points
-    if reaction is not None:
-        points = points[np.append(space.scaffold.free, fixed if equations.conserves else fixed[:0])]
-        reaction = _as_reaction(reaction, points)
-    forcing, step = read_source(source, posed, True), t1 / steps
-    kinds: list[Values] = [np.array(HELD)] * equations.components
-    flux = np.zeros(0)
-    if len(constraints):
-        assert isinstance(equations, Galerkin) and isinstance(space, WeakSpace)
-        walls, flux = equations.boundary([part(0.0) for part in boundary])
-        first = detached(Balance(equations, np.zeros(1), walls, flux))
-        kinds = kinds_at(
-            space, first, fixed, constraints, detached(start)[: -len(fixed) or None], first.fixed
-        )
-    terms = equations, boundary, forcing, reaction, points, step, equations.instant(not sparse)
-    dynamics = Dynamics(
-        *terms, Leveller(space, equations, kinds, flux), [], dirichlet == "injection"
+    problem = check_problem(
+        operator, source, nodes, conditions, basis, timed=True, reaction=reaction
     )
-    if sparse:
-        gammas: list = [step**2 / 4] if waves else [step, step * 2 / 3]
-        dynamics = dataclasses.replace(
-            dynamics, solvers=dynamics.at_start(start, gammas, steps > 8)
-        )
+    discrete = discretise(problem, form, _preferred_form(solver, is_wave))
+    _check_fits(discrete, steps, ts, is_wave)
+
+    start = _read_state(discrete, initial, "initial")
+    ode = _make_ode(discrete, start, solver, t1 / steps, steps, injects=dirichlet == "injection")
     if velocity is not None:
-        start = namespace(start, moving := state(velocity, "velocity")).stack([start, moving])
+        rows = [start, _read_state(discrete, velocity, "velocity")]
+        start = namespace(rows).stack(rows)
+    monitor = _make_monitor(discrete, ode) if problem.has_linear_operator and not is_wave else None
     levels = t1 * np.linspace(0, 1, steps + 1)
-    effort = effort_for(dynamics, start, levels, passes=steps)
-    run = compiled(integrate, dynamics, start, levels, ts, solver, adjoint, effort=effort)()
+    run = _run(ode, start, Stepping(levels, ts, solver, adjoint, monitor))
+
     times = jnp.asarray(levels if ts is None else ts)
+    values = _checked_values(run, times, ode, discrete)
+    space = discrete.space
+    velocities = None
+    if run.velocities is not None:
+        velocities = make_evolution(run.velocities, times, space, problem.shape)
+    record = discrete.transient_record()
+    return make_evolution(values, times, space, problem.shape, run.fluxes, record, velocities)
 
-    inverses = [dynamics.instant, *(solver.inverse for solver in dynamics.solvers)]
-    values = verified(run.values, _check_finished, run.failed, step, inverses)
-    if not (equations.has_law or waves):
-        values = verified(
-            values, check_growth, run.start, run.log, step, equations, posed.coefficients
+
+def _check_times(t1: Float[np.ndarray, ""], ts: Float[np.ndarray, " times"]) -> None:
+    if not 0 < t1 < np.inf:
+        raise ValueError(f"`t1` must be a positive, finite time, not {t1}.")
+    is_outside = ~((ts >= -1e-12 * t1) & (ts <= t1 * (1 + 1e-12)))
+    if is_outside.any():
+        raise ValueError(
+            f"`ts` must lie within [0, t1] = [0, {t1}], and entries {first_rows(is_outside)} do "
+            "not. Drop them, or raise `t1`."
         )
-    if dynamics.leveller.components:
-        values = values + 0 * _imbalance(detached(dynamics), *detached((times[-1], values[-1])))
-
-    def series(columns: Values, **rest: Any) -> Evolution:
-        parts = split_values(columns, space, posed.shape)
-        return Evolution(*parts, space, times, shape=posed.shape, **rest)
-
-    record = Record(posed.coefficients) if run.fluxes is None else None
-    speeds = None if run.velocities is None else series(run.velocities)
-    return series(values, _fluxes=run.fluxes, _record=record, velocity=speeds)
 
 
-def _constraints(equations: AbstractEquations, allowed: bool) -> Rows:
-    """The components that have no mass."""
-    mass = known(equations.mass, 1.0) if isinstance(equations, Galerkin) else np.ones(1)
-    if not (allowed or mass.all()):
+def _as_times(
+    t1: Data, ts: Data | None
+) -> tuple[Float[Values, ""], Float[Values, " times"] | None]:
+    end = as_array(t1, "t1")
+    times = as_array(0.0 if ts is None else ts, "ts")
+    if end.shape != ():
+        raise ValueError("`t1` must be one number, the last time. Times to return go in `ts`.")
+    if times.ndim > 1 or times.size == 0:
+        raise ValueError("`ts` must be a flat list of at least one time.")
+    times = times.reshape(-1)
+    end = verified(end, _check_times, times)
+    # Rounding must not lose a time. `clip` would halve the gradient at an end.
+    xp = namespace(end, times)
+    times = xp.where(times > end, end, xp.where(times < 0, 0.0, times))
+    return xp.asarray(end), None if ts is None else times
+
+
+def _preferred_form(solver: diffrax.AbstractSolver, is_wave: bool) -> Form:
+    """Waves need a matrix with no growing mode. Other solvers than ours suffer from stiffness."""
+    if is_wave:
+        return "weak"
+    return "auto" if type(solver) is EqualStepBDF2 else "strong"
+
+
+def _check_fits(discrete: DiscreteProblem, steps: int, ts: Values | None, is_wave: bool) -> None:
+    """XLA aborts the interpreter when it runs out of memory."""
+    kept = steps + 1 if ts is None else len(ts)
+    entries = len(discrete.equations.order) * (2 if is_wave else 1)
+    needed = 8 * (_COPIES_OF_RESULTS * kept * entries + _NUMBERS_PER_STEP * steps)
+    if needed > memory():
+        raise ValueError(
+            f"{steps} steps, with {entries} values kept at each of {kept} times, need about "
+            f"{needed / 2**30:.0f} GiB of memory, and there are {memory() / 2**30:.0f} GiB. Name "
+            "only the times that you need in `ts`, or take fewer steps."
+        )
+
+
+def _read_state(discrete: DiscreteProblem, data: Field, name: str) -> Float[Values, " state"]:
+    unknowns = discrete.equations.unknowns
+    free = unknowns[: len(unknowns) - discrete.equations.ghost_count]
+    return discrete.read_state(data, name)[np.append(free, discrete.dirichlet_entries)]
+
+
+def _make_ode(
+    discrete: DiscreteProblem,
+    start: Float[Values, " state"],
+    solver: diffrax.AbstractSolver,
+    step: Time,
+    steps: int,
+    injects: bool,
+) -> ODE:
+    equations = discrete.equations
+    boundary = discrete.boundary_in_time()
+    constraints = np.flatnonzero(known(equations.mass, 1.0) == 0)
+    if len(constraints) and type(solver) is not EqualStepBDF2:
         raise ValueError(
             "A component with `mass` 0, such as a pressure, needs the default `solver` and no "
             "`velocity`."
         )
-    return np.flatnonzero(mass == 0)
+    # M fixes the level of every component but a constraint's.
+    nullities: list[Values] = [np.array(int(Nullity.NONE))] * equations.components
+    natural = np.zeros(0)
+    if len(constraints):
+        at_start = equations.boundary_data([reading(0.0) for reading in boundary])
+        system = detached(SteadySystem(equations, np.zeros(1), at_start))
+        unknowns = detached(start)[: len(equations.unknowns)]
+        nullities = discrete.nullities(system, unknowns, constraints)
+        natural = at_start.natural
+
+    is_ours = type(solver) in (EqualStepBDF2, Midpoint)
+    ode = ODE(
+        equations=equations,
+        boundary=boundary,
+        source=discrete.source,
+        step=step,
+        auxiliary=equations.auxiliary_inverse(explicit=not is_ours),
+        deflation=make_deflation(discrete.space, equations, nullities, natural),
+        injects=injects,
+    )
+    if not is_ours:
+        return ode
+    assert isinstance(solver, AbstractSparseStepper)
+    tangent = ode.initial_tangent(start)
+    repeated = steps >= _MANY_STEPS or not equations.has_constant_jacobian
+    inverses = tuple(ode.invert(tangent, gamma, repeated) for gamma in solver.gammas(step))
+    return dataclasses.replace(ode, inverses=inverses)
 
 
-def _imbalance(dynamics: Dynamics, t: Values, values: Values) -> Number:
-    """What the constraints lack at this time. It raises if that is more than discretisation."""
-    equations, (walls, flux) = dynamics.equations, dynamics.conditions(t)
-    assert isinstance(equations, Galerkin)
-    problem = Balance(equations.at(t), -dynamics.source(t), walls, flux)
-    point = values[equations.unknowns]
-    return excess_at(
-        problem, dynamics.leveller, dynamics.solvers[0], problem.tangent(point), point
-    ).sum()
+def _make_monitor(discrete: DiscreteProblem, ode: ODE) -> GrowthMonitor:
+    reaction = discrete.problem.reaction
+    if reaction is None:
+        return GrowthMonitor(None)
+    points = discrete.space.points[ode.equations.unknowns[: ode.free_count]]
+    return GrowthMonitor(NodalReaction(reaction, points))
 
 
-def _check_finished(_: np.ndarray, level: np.ndarray, step: np.ndarray, inverses: list) -> None:
-    if not level:
+def _run(ode: ODE, start: Float[Values, "... state"], stepping: Stepping) -> Run:
+    steps = len(stepping.levels) - 1
+    effort = effort_for(ode, start, stepping, passes=steps)
+    program = compiled(integrate, ode, start, stepping, effort=effort)
+    if steps <= steps_per_poll(ode) or is_traced(ode, start, stepping):
+        return program(None)
+    return interruptibly(program)
+
+
+def _check_finished(
+    _: object, level: Int[np.ndarray, ""], step: Float[np.ndarray, ""], inverses: list[Inverse]
+) -> None:
+    if level == 0:
         return
-    for inverse in filter(None, inverses):
+    for inverse in inverses:
         inverse.check()
     raise ValueError(
         f"The solution stopped being finite, or its implicit step found no solution, at "
@@ -210,55 +271,23 @@ def _check_finished(_: np.ndarray, level: np.ndarray, step: np.ndarray, inverses
     )
 
 
-def _check_times(t1: np.ndarray, ts: np.ndarray) -> None:
-    if not 0 < t1 < np.inf:
-        raise ValueError(f"`t1` must be a positive, finite time, not {t1}.")
-    outside = ~((ts >= -1e-12 * t1) & (ts <= t1 * (1 + 1e-12)))
-    if outside.any():
-        raise ValueError(
-            f"`ts` must lie within [0, t1] = [0, {t1}], and entries {first_rows(outside)} do not. "
-            "Drop them, or raise `t1`."
-        )
+def _imbalance(ode: ODE, t: Time, values: Float[Values, " entries"]) -> Number:
+    """What the constraints lack at this time. It raises if that is more than discretisation."""
+    system = SteadySystem(ode.equations.at(t), -ode.source(t), ode.boundary_data(t))
+    x = values[ode.equations.unknowns]
+    return source_shifts(system, x, system.tangent(x), ode.deflation, ode.inverses[0]).sum()
 
 
-def _times(t1: Data, ts: Data | None) -> tuple[Values, Values | None]:
-    t1, times = as_array(t1, "t1"), as_array(0.0 if ts is None else ts, "ts")
-    if t1.shape != ():
-        raise ValueError("`t1` must be one number, the last time. Times to return go in `ts`.")
-    if times.ndim > 1 or times.size == 0:
-        raise ValueError("`ts` must be a flat list of at least one time.")
-    t1 = verified(t1, _check_times, times := times.reshape(-1))
-    # Clipping keeps rounding from losing a time, and must not halve the gradient at an end.
-    xp = namespace(t1, times)
-    times = xp.where(times > t1, t1, xp.where(times < 0, 0.0, times))
-    return xp.asarray(t1), None if ts is None else times
-
-
-def _as_equation(reaction: Callable[..., Data], shape: tuple[int, ...]) -> Equation:
-    return Equation(source=lambda t, x, u, grad: reaction(t, x, u), shape=shape)
-
-
-def _of_all(reaction: Callable[..., Data]) -> Callable[..., Data]:
-    """The reaction as a function of (t, x, u)."""
-    count = argument_count(reaction) if callable(reaction) else 0
-    if count not in (1, 3, None):
-        raise ValueError(
-            "`reaction` must be a function of u or of (t, x, u), as in lambda u: u * (1 - u)."
-        )
-    return reaction if count == 3 else lambda t, x, u: reaction(u)
-
-
-def _as_reaction(reaction: Callable[..., Data], points: np.ndarray) -> Callable[..., Array]:
-    """The reaction as a function of the time, and of points and the values there."""
-
-    def at_nodes(t: Values, x: Values, u: Values) -> Array:
-        rates = jax.vmap(reaction, (None, 0, 0))(t, x, u)
-        return jnp.asarray(checked_results(rates, len(u), "reaction"))
-
-    try:
-        return Recording(at_nodes, np.zeros(()), points, np.zeros(len(points)))
-    except NOT_JAX as error:
-        raise ValueError(
-            "`reaction` must be differentiable by JAX. Write it with jax.numpy in place of numpy "
-            "or math, and jnp.where in place of if."
-        ) from error
+def _checked_values(
+    run: Run, times: Float[Values, " times"], ode: ODE, discrete: DiscreteProblem
+) -> Float[Values, "times entries"]:
+    inverses = [] if ode.auxiliary is None else [ode.auxiliary]
+    inverses += [deflated.inverse for deflated in ode.inverses]
+    values = verified(run.values, _check_finished, run.failed_level, ode.step, inverses)
+    if run.sizes is not None:
+        context = run.start, run.sizes, ode.step, ode.equations, discrete.coefficients
+        values = verified(values, check_growth, *context)
+    if ode.deflation.components:
+        imbalance = _imbalance(detached(ode), detached(times[-1]), detached(values[-1]))
+        values = values + 0 * imbalance  # Under `jit`, this keeps its check in the program.
+    return values

@@ -1,0 +1,162 @@
+"""A problem in the weak form: its space, its equations, and where its data are read."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._core.equation import has_drift, mass_of
+from ..._runtime.host import verified
+from ..._runtime.tracing import known, namespace
+from ..._runtime.types import Points, Rows, Values
+from ..discrete import DiscreteProblem, Nullities, Nullity, SteadyData, SteadyState
+from ..equations import SteadySystem
+from ..problem.cautions import warn_of_dirichlet_constraints, warn_of_undeclared_boundary
+from ..problem.coefficients import WeakCoefficients
+from ..problem.fields import Locations, OffNodes
+from ..problem.problem import Problem
+from ..problem.sources import PointSource, read_source
+from ..topology import require_mesh
+from .assembly import assemble
+from .equations import Galerkin
+from .linearisation import LinearProblem, linearise
+from .null_space import check_rotations_resisted, find_nullities, free_rotations
+from .point_sources import read_deltas
+from .record import GalerkinRecord
+from .space import GalerkinSpace, galerkin_space
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class GalerkinProblem(DiscreteProblem):
+    """A problem in the weak form."""
+
+    space: GalerkinSpace
+    equations: Galerkin
+    coefficients: WeakCoefficients | None
+
+    def nullities(
+        self, system: SteadySystem, unknowns: Float[Values, " _"], candidates: Rows
+    ) -> Nullities:
+        if not self.equations.has_functions_of_u:
+            return super().nullities(system, unknowns, candidates)
+        components = self.equations.components
+        candidates = np.setdiff1d(candidates, self.dirichlet_entries % components)
+        if len(candidates) == 0:
+            return [np.array(int(Nullity.NONE))] * components
+        # The state is disturbed first, since a derivative may vanish there by chance.
+        size = abs(unknowns).max()
+        size = namespace(size).where(size == 0, 1.0, size)
+        disturbance = size * (0.2 + 0.1 * np.cos(np.arange(len(unknowns)) ** 2.0))
+        tangent = system.tangent(unknowns + disturbance)
+        assert isinstance(tangent, Galerkin)
+        return find_nullities(self.space, tangent, self.dirichlet_entries, candidates)
+
+    def restrained(
+        self, system: SteadySystem, unknowns: Float[Values, " unknowns"]
+    ) -> Float[Values, " unknowns"]:
+        rotations = free_rotations(self.space, self.equations.components, self.dirichlet_entries)
+        if not rotations:
+            return unknowns
+        tangent = system.tangent(unknowns)
+        assert isinstance(tangent, Galerkin)
+        context = tangent.stiffness, tangent.connectivity, rotations
+        return verified(unknowns, check_rotations_resisted, *context)
+
+    def record(self, system: SteadySystem, state: SteadyState) -> GalerkinRecord:
+        equations = self.equations
+        natural = system.boundary.natural
+        if equations.has_functions_of_u:
+            linear = linearise(equations, self.coefficients, state.values, state.source, natural)
+        else:
+            assert self.coefficients is not None
+            loads = equations.natural_loads(natural)
+            linear = LinearProblem(self.coefficients, state.source, loads)
+        is_dirichlet = np.zeros(len(equations.order), bool)
+        is_dirichlet[self.dirichlet_entries] = True
+        return GalerkinRecord(
+            coefficients=linear.coefficients,
+            steady=SteadyData(linear.source, linear.boundary_loads, state.nullities),
+            dirichlet_facets=np.asarray(equations.is_dirichlet).tobytes(),
+            dirichlet_nodes=is_dirichlet[: self.space.node_count * equations.components].tobytes(),
+        )
+
+
+def _space_for(problem: Problem, task: str) -> GalerkinSpace:
+    roles = problem.conditions.roles
+    # A flow may leave through a Dirichlet boundary, and form a layer there. An incompressible
+    # fluid, whose pressure has no mass, leaves through a `Flux` instead.
+    may_have_layers = (
+        bool(known(mass_of(problem.operator), 1.0).all())
+        and len(roles.dirichlet) > 0
+        and has_drift(problem.operator, problem.nodes.dimension)
+    )
+    given = problem.space
+    if isinstance(given, GalerkinSpace) and (given.isolates_dirichlet or not may_have_layers):
+        return given
+    mesh = require_mesh(problem.nodes, task)
+    return galerkin_space(problem.nodes, mesh, roles, problem.basis, may_have_layers)
+
+
+def _warn_of_bare_facets(space: GalerkinSpace) -> None:
+    if space.nodes.period is None:
+        mesh = space.elements.mesh
+        named = np.concatenate([np.zeros(0, int), *mesh.walls.values()])
+        bare = np.intersect1d(np.delete(mesh.facets, named, axis=0), space.nodes.interior)
+        warn_of_undeclared_boundary(bare, "are insulated")
+
+
+def _at_quadrature_points(space: GalerkinSpace, nodal: Locations) -> Locations:
+    """The quadrature points of all cells. A constant is not repeated for them."""
+    elements = space.elements
+    quadratures = elements.quadratures.interior
+
+    def points() -> Points:
+        parts = [elements.quadrature_points(quadrature) for quadrature in quadratures]
+        return np.concatenate(parts).reshape(-1, elements.dimension)
+
+    def interpolate(values: Values) -> Values:
+        field = space.nodal_interpolation.apply(values)
+        parts = [quadrature.value_of(field) for quadrature in quadratures]
+        return namespace(field).concatenate(parts).ravel()
+
+    return nodal._replace(off_nodes=OffNodes(1, points, interpolate))
+
+
+def _at_dofs(space: GalerkinSpace, nodal: Locations, dofs: Rows) -> Locations:
+    def interpolate(values: Values) -> Values:
+        return space.nodal_interpolation.apply(values, space.dofs.lagrange_points[dofs])
+
+    return nodal._replace(off_nodes=OffNodes(len(dofs), lambda: space.points[dofs], interpolate))
+
+
+def discretise_weakly(problem: Problem, task: str) -> GalerkinProblem:
+    """Plan the space, and build the problem's equations in it. `task` is what needs the mesh."""
+    space = _space_for(problem, task)
+    _warn_of_bare_facets(space)
+    warn_of_dirichlet_constraints(problem)
+    assembled = assemble(problem, space)
+
+    nodal = problem.at_nodes("source", np.arange(space.node_count))
+    deltas = problem.source.deltas if isinstance(problem.source, PointSource) else ()
+    source = read_source(
+        problem.source,
+        _at_quadrature_points(space, nodal),
+        problem.shape,
+        problem.timed,
+        [read_deltas(space, part, problem.shape, problem.timed) for part in deltas],
+    )
+    # Dirichlet values replace an initial value, but a guess's own start the continuation. With
+    # several components, a dof may be Dirichlet in only some.
+    needs_only_free = problem.timed and assembled.equations.components == 1
+    state_dofs = space.dofs.free if needs_only_free else np.arange(len(space.points))
+    return GalerkinProblem(
+        problem=problem,
+        space=space,
+        equations=assembled.equations,
+        coefficients=assembled.coefficients,
+        source=source,
+        boundary=assembled.readings,
+        dirichlet_entries=assembled.dirichlet_entries,
+        state_dofs=state_dofs,
+        state_locations=_at_dofs(space, nodal, state_dofs),
+    )

@@ -1,0 +1,143 @@
+"""A problem as the user stated it, checked, and before any form is chosen."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool
+
+from ..._core.basis import Basis, as_basis, kernel_of
+from ..._core.equation import is_pointwise, shape_of
+from ..._core.operators import AbstractOperator, check_operator
+from ..._geometry.nodes.nodes import Nodes
+from ..._runtime.checks import Data, Field
+from ..._runtime.recording import Recording
+from ..._runtime.tracing import known, namespace
+from ..._runtime.types import Rows, Values
+from ..space import Space
+from .assignment import BoundaryRoles
+from .components import BoundaryConditions, split_conditions
+from .conditions import Conditions
+from .fields import Locations
+from .reaction import as_equation, record_reaction, with_all_arguments
+from .sources import PointSource
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """An operator, a source and conditions on some nodes.
+
+    Attributes:
+        space: One that the user passed in place of the nodes.
+        timed: Whether there is a derivative in time, so that functions may take t.
+        reaction: A source r(t, x, u), unless it has become a term of an `Equation`.
+    """
+
+    operator: AbstractOperator
+    source: Field | PointSource
+    nodes: Nodes
+    conditions: BoundaryConditions
+    basis: Basis
+    space: Space | None
+    timed: bool
+    reaction: Recording | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of u at one point."""
+        return shape_of(self.operator)
+
+    @property
+    def has_linear_operator(self) -> bool:
+        """Whether the operator and the conditions are given by coefficients, constant in time."""
+        return not (is_pointwise(self.operator) or self.conditions.flux_functions)
+
+    def at_nodes(self, name: str, rows: Rows) -> Locations:
+        return Locations(name, np.asarray(self.nodes.points), rows)
+
+    def allows_any_constant(self) -> Bool[Values, ""]:
+        """For a linear operator, whether adding a constant to u changes no equation."""
+        (assignment,) = self.conditions.assignments
+        alpha = assignment.sides.alpha
+        if len(assignment.dirichlet.nodes) or known(alpha, 0.0).any():
+            return np.array(False)
+        terms = [term for term in self.operator.terms() if term.differential.order == 0]
+        points = np.asarray(self.nodes.points)
+        factor_of_u = sum((term.product(points) for term in terms), np.zeros(1))
+        return namespace(factor_of_u, alpha).asarray((factor_of_u == 0).all() & (alpha == 0).all())
+
+
+def _check_order(operator: AbstractOperator) -> None:
+    if operator.order > 2:
+        raise ValueError(
+            f"The operator has order {operator.order}, and needs more than one condition on each "
+            "boundary. Split it into second-order problems with an rbfx.Equation, or use "
+            "rbfx.discretize and add the conditions yourself."
+        )
+
+
+def _check_has_unknowns(conditions: BoundaryConditions, node_count: int) -> None:
+    if all(len(own.dirichlet.nodes) == node_count for own in conditions.assignments):
+        raise ValueError(
+            f"All {node_count} nodes have a Dirichlet condition, so there is nothing to solve "
+            "for. Use a finer spacing, so that some nodes lie inside the domain."
+        )
+
+
+def _check_space_fits(space: Space, roles: BoundaryRoles, basis: Basis | None) -> None:
+    if space.form == "strong":  # Collocation has no facets, which alone depend on this.
+        roles = roles._replace(asks_for_dirichlet=space.roles.asks_for_dirichlet)
+    if basis is not None or not all(map(np.array_equal, roles, space.roles)):
+        raise ValueError(
+            "A Space keeps its basis, and its Dirichlet conditions must cover the same nodes "
+            "as when it was planned. To change either, pass `space.nodes` in its place."
+        )
+
+
+def check_problem(
+    operator: AbstractOperator,
+    source: Field | PointSource,
+    nodes: Nodes | Space,
+    conditions: Conditions,
+    basis: Basis | None,
+    *,
+    timed: bool = False,
+    reaction: Callable[..., Data] | None = None,
+) -> Problem:
+    """The problem that the arguments of a public call state."""
+    if isinstance(nodes, Space):
+        space = nodes
+        nodes = space.nodes
+        # Collocation may have to lower a degree that the weak form could keep.
+        own_basis = space.requested if space.form == "weak" else space.basis
+    elif isinstance(nodes, Nodes):
+        space = None
+        own_basis = as_basis(basis)
+    else:
+        raise ValueError(
+            f"`nodes` is a {type(nodes).__name__}. Make nodes with rbfx.scatter_nodes, "
+            "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
+        )
+    check_operator(operator, nodes.dimension, kernel_of(own_basis))
+    _check_order(operator)
+
+    recorded = None
+    if reaction is not None and is_pointwise(operator):
+        operator = operator + as_equation(with_all_arguments(reaction), shape_of(operator))
+    elif reaction is not None:
+        recorded = record_reaction(with_all_arguments(reaction), nodes.dimension)
+
+    split = split_conditions(nodes, conditions, operator)
+    _check_has_unknowns(split, len(nodes.points))
+    if space is not None:
+        _check_space_fits(space, split.roles, basis)
+    return Problem(
+        operator=operator,
+        source=source,
+        nodes=nodes,
+        conditions=split,
+        basis=own_basis,
+        space=space,
+        timed=timed,
+        reaction=recorded,
+    )
