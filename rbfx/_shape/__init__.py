@@ -18,7 +18,7 @@ Choosing:
     features.py           what a network sees of a stencil
     network.py            the network, and its stored form. The shipped ones are in networks/
     batch.py              stencils that can be solved again at another ε
-    guard.py              step 2: root-finding on κ(ε)
+    guard.py, valley.py   step 2: root-finding on κ(ε), and a scan where that fails
     backoff.py            step 3, and the blend's step 2
 Training:
     training.py           `train`

@@ -16,6 +16,7 @@ from .band import Band, flat_slope, log_centre, log_half_width, within
 from .batch import LocalSolution, StencilBatch
 from .guard import search
 from .rules import AbstractShape, HardyShape
+from .valley import search_valley
 
 # The tolerance on log κ of a search for the band's centre. Rounding alone moves it by 1e-5 at 1e11.
 _CENTRE_TOLERANCE = 1e-3
@@ -129,6 +130,7 @@ def _search_band(
     """Bring the masked stencils' log κ to within `tolerance` of the band's centre.
 
     Where that ends outside the band, Hardy's ε is taken, which keeps the block A well conditioned.
+    If κ is still too high there, smaller ε are scanned.
     """
     _, size, dimension = batch.stencils.shape
     slope = flat_slope(kernel, size, dimension)
@@ -140,7 +142,9 @@ def _search_band(
         part = batch[rows]
         return part.solve(_propose(detached(part.stencils), HardyShape(), kernel, degree=0))
 
-    return amended(found, ~within(found.condition, band), with_hardy)
+    is_lost = ~within(found.condition, band)
+    safe = amended(found, is_lost, with_hardy)
+    return search_valley(batch, safe, is_lost & (safe.condition > band[1]), log_centre(band))
 
 
 def _settle_epsilon(

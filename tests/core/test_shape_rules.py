@@ -78,6 +78,13 @@ def test_the_guard_finds_the_valley_of_a_stencil_along_a_track():
     assert rbfx.choose_shape(stencils, rbfx.Basis(degree=2)).in_band[reachable].all()
 
 
+def test_the_guard_reaches_the_band_on_a_straight_track_with_rounded_coordinates():
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(-1, 1, (400, 13)), axis=1)
+    y = np.round(0.37 * x + 1e-4 * rng.normal(size=x.shape), 4)
+    assert rbfx.choose_shape(np.stack([x, y], axis=2), rbfx.Basis(degree=2)).in_band.all()
+
+
 def test_no_stencils_give_an_empty_choice():
     assert rbfx.choose_shape(STENCILS[:0], rbfx.Basis(degree=2)).epsilon.shape == (0,)
 
