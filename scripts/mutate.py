@@ -252,8 +252,8 @@ SPARSE = [
     Mutation(
         name="sparse: least squares scales the matrix and not the right-hand side",
         file="_sparse/least_squares.py",
-        right="XX",
-        wrong="XX",
+        right="matrix = self._matrix\n        rhs = rhs / self._largest_entry",
+        wrong="matrix = self._matrix",
         law="test_sparse_solver.py::test_a_rectangular_solve_is_the_pseudo_inverse",
     ),
 ]

@@ -1,8 +1,8 @@
 """The `rbfx` command: from a table of measurements to a curve, a map or a grid.
 
 A run checks its options, reads its tables, fits, evaluates and writes, in that order, so whatever
-can be refused is refused before the long work. JAX is imported only once there is something to
-compute, and no file is replaced until all of them are complete.
+can be refused is refused before the long work. JAX is imported late, and no file is replaced until
+all of them are complete.
 
 app                           The entry point, and the one place that reports a failure
 interpolate, evaluate, train  The commands

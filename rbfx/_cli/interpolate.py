@@ -212,7 +212,7 @@ def _parse_limits(text: str | None) -> Limits | None:
         high = math.inf if parts[1] in ("", "none") else options.number(parts[1])
         if low < high:
             return (low if math.isfinite(low) else None, high if math.isfinite(high) else None)
-    raise typer.BadParameter(f"--limits is LOW,HIGH, as in 0,100 or just 0, and not {text!r}.")
+    raise typer.BadParameter(f"--limits is LOW,HIGH, as in '0,100' or '0,', and not {text!r}.")
 
 
 def _parse_smoothing(text: str) -> float | Literal["auto"]:

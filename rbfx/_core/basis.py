@@ -31,8 +31,9 @@ class Basis(eqx.Module):
     """A kernel, a rule for its ε, a polynomial degree and a stencil size.
 
     Args:
-        kernel: The radial kernel. `None` takes the task's default: `SplineBlend()` for operators
-            wherever the rule has a network for it, and otherwise `InverseMultiquadric()`.
+        kernel: The radial kernel. `None` takes the task's default: `SplineBlend()` for
+            `discretize` and collocation, if the rule has a network for it, the order is at most 4
+            and there are enough nodes; otherwise `InverseMultiquadric()`.
         shape: The rule for ε.
         degree: The degree of the added polynomials. `None` takes the task's default.
         size: The nodes in each stencil. `None` takes the task's default.
@@ -120,7 +121,7 @@ def _fixed_degree_and_size(basis: Basis, dimension: int) -> tuple[int | None, in
 
 
 def kernel_of(basis: Basis) -> AbstractKernel:
-    """The basis's own kernel, or else the one that serves every task."""
+    """The basis's own kernel, or else the inverse multiquadric."""
     return InverseMultiquadric() if basis.kernel is None else basis.kernel
 
 

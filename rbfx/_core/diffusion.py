@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._runtime.checks import Data, Field, as_array, check_finite
 from .._runtime.tracing import known
 from .._runtime.types import Points, Values
-from .._runtime.user_functions import NOT_JAX, at_points
+from .._runtime.user_functions import NOT_JAX, NeedsJax, at_points
 from .operators import AbstractDifferential, Derivative, Function, Laplacian, Term
 
 Conductivity: TypeAlias = Values | Callable[..., Data]
@@ -59,7 +59,7 @@ def conductivity_matrix(k: Conductivity, x: Float[Array, " dimension"]) -> Float
     try:
         value = jnp.asarray(k(x) if callable(k) else k, float)
     except NOT_JAX as error:
-        raise ValueError(
+        raise NeedsJax(
             "Outside the weak form, `k` is differentiated by JAX. Write it with jax.numpy in place "
             "of numpy or math."
         ) from error

@@ -141,7 +141,7 @@ def shape_of(operator: AbstractOperator) -> tuple[int, ...]:
 
 
 def mass_of(operator: AbstractOperator) -> Float[Values, " components"]:
-    """That of the first `Equation` in a sum."""
+    """Each component's factor of ∂u/∂t: the `mass` of the first `Equation` in a sum, or else 1."""
     masses = [equation.mass for equation in _equations_in(operator)]
     return (masses[0] * np.ones(shape_of(operator))).reshape(-1) if masses else np.ones(1)
 
@@ -192,7 +192,7 @@ def has_drift(operator: AbstractOperator, dimension: int) -> bool:
     return any(isinstance(d, Derivative) and d.order == 1 for d in differentials)
 
 
-def checked_result(result: Data, shape: tuple[int, ...], name: str) -> Float[Array, "..."]:
+def checked_at_point(result: Data, shape: tuple[int, ...], name: str) -> Float[Array, "..."]:
     """What a user's function returned at one point, checked to be real and of this shape."""
     try:
         value = jnp.asarray(result)
@@ -241,7 +241,7 @@ def _of_equation(equation: Equation, at: _Point) -> SourceAndFlux:
     def evaluate(part: Part, name: str, shape: tuple[int, ...]) -> Array:
         def read(function: Any) -> Array:
             result = at_time(function, name, at.t, at.x, u, gradient)
-            return checked_result(result, shape, f"`{name}`")
+            return checked_at_point(result, shape, f"`{name}`")
 
         return jnp.zeros(shape) if part is None else _in_region(part, at.inside, read)
 
@@ -289,7 +289,7 @@ def _factor(
     product = jnp.ones(())
     for factor in term.factors:
         value = _coefficient_at(factor, "coefficient", t, x)
-        product = product * checked_result(value, (), "a coefficient")
+        product = product * checked_at_point(value, (), "a coefficient")
     return product
 
 

@@ -266,7 +266,7 @@ class Polyharmonic(AbstractKernel):
 class SplineBlend(AbstractKernel):
     """φ(r) = 1 / √(1 + r²) − weight · r⁵: a flat kernel, stabilised by a small polyharmonic term.
 
-    It needs a degree of 2 or more, and is what operators use when a basis names no kernel.
+    It needs a degree of 2 or more, and is the usual default of `discretize` and of collocation.
 
     Args:
         weight: A positive number. `None` lets `LearnedShape` choose it for each stencil of an

@@ -44,7 +44,7 @@ class AbstractOperator(eqx.Module):
 
     @abc.abstractmethod
     def terms(self) -> "tuple[Term, ...]":
-        """The operator as a sum of coefficients times plain derivatives."""
+        """The operator as a sum of coefficients times differentials."""
 
     @abc.abstractmethod
     def __call__(self, f: Function) -> Function:
@@ -104,7 +104,11 @@ def _as_factor(factor: Field) -> Factor:
 
 
 class AbstractDifferential(AbstractOperator):
-    """A single derivative. A plain one has no coefficient, and scales like length^(−order)."""
+    """One term's operator.
+
+    The *plain* ones, `Identity`, `Derivative` and `Laplacian`, scale like length^(−order).
+    `Diffusion` and `Equation` have functions of their own.
+    """
 
     def terms(self) -> "tuple[Term, ...]":
         return (Term((), self),)

@@ -1,4 +1,4 @@
-"""From a domain to nodes, and from nodes to a mesh. All of it is NumPy, on the host.
+"""From a domain to nodes, and from nodes to a mesh. Nearly all of it is NumPy, on the host.
 
     domain  ──scatter_nodes──▶  Nodes  ──nodes.background()──▶  Mesh
 

@@ -1,4 +1,4 @@
-"""Creases: the ridges at which a surface has no tangent plane. Every angle for them is here.
+"""Creases: the ridges at which a surface has no tangent plane. The bends that define them are here.
 
 A ridge is a vertex of a curve in the plane, or an edge of a surface in space. Its *bend* is the
 angle between the tangent planes on its two sides. There are four questions.
@@ -6,8 +6,8 @@ angle between the tangent planes on its two sides. There are four questions.
 1. Flat pieces that a user gives may stand for a curved surface. How sharp a bend can they have
    and still do so? That depends on what made them: see the three `SMOOTH_IN_...` angles.
 2. Once the mesh has been curved to follow that surface, which bends are left that a solution
-   notices? Those above `CREASE`. `find_creases` marks them once, as the mesh is made, and all
-   that comes later reads `Mesh.creases` and `Mesh.interface_creases`.
+   notices? Those above `CREASE`. `find_creases` marks them once, as the mesh is made, for the
+   weak form, whose interpolation along a boundary stops at them, and which enriches the corners.
 3. Where is the surface smooth, but too tightly curved for its nodes? See `UNDER_RESOLVED`.
 4. With no mesh, which nodes seem from their normals to be at a corner? See `RISE_AT_CORNER`.
 """
@@ -34,7 +34,10 @@ COPLANAR = 1e-4
 """A smaller bend, in radians, is the rounding of coordinates that were saved with six digits."""
 
 CREASE = np.radians(12)
-"""A sharper bend of a curved mesh is a crease. The margin covers the error of its parabolas."""
+"""A sharper bend of a curved mesh is a crease.
+
+It is not 0, because `find_creases` takes each arc for a parabola, which leaves a small bend.
+"""
 
 UNDER_RESOLVED = np.radians(15)
 """Where the straight facets bend by more, a solution varies on the scale of a cell, as at a corner.

@@ -40,8 +40,8 @@ def interpolate(
 ) -> Interpolant:
     """Fit a function to values at scattered points.
 
-    The default passes through every value: with high order where they are smooth, and with a tame
-    spline where they are not. For measurements, pass `smoothing="auto"`.
+    The default passes through every value: with high order where they are smooth, and with a
+    low-order spline where they are not. For measurements, pass `smoothing="auto"`.
 
     Args:
         points: Positions of shape `(N, d)`, or `(N,)` in one dimension. They must not be traced.
@@ -74,7 +74,7 @@ def interpolate(
             different values and no smoothing, or a basis that needs more points than there are.
 
     Warns:
-        UserWarning: If the values look noisy, rows are left out as blunders, an axis seems to have
+        UserWarning: If the values look noisy, rows are left out as outliers, an axis seems to have
             other units, or float32 is too coarse for the points.
         RuntimeWarning: If a basis gives a fit so ill-conditioned that rounding may ruin it.
 

@@ -149,7 +149,7 @@ class Interpolant(eqx.Module):
     def with_values(self, values: Data) -> "Interpolant":
         """The interpolant of other values `(N, ...)` at the same points.
 
-        It keeps all that was chosen: the patches, where they are tame, the kernel, ε and the
+        It keeps all that was chosen: the patches, their orders, the kernel, ε and the
         smoothing. So it is linear in `values`, unless there are `bounds`. After `missing="drop"`
         the values may also have a row for each row that was given.
         """

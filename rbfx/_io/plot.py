@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._geometry.mesh.display import display_cells
-from .._geometry.nodes.nodes import Nodes, check_nodes
+from .._geometry.nodes.nodes import Nodes, check_drawable
 from .._geometry.simplices import outer_facets
 from .._geometry.vectors import unit
 from .._runtime.archive import atomic_path
@@ -25,7 +25,7 @@ else:  # matplotlib is optional, and slow to import.
     Panel3D = TypeVar("mpl_toolkits.mplot3d.Axes3D")
     ColourScale = TypeVar("matplotlib.cm.ScalarMappable")
 
-Field: TypeAlias = Float[np.ndarray, " nodes"]
+NodalValues: TypeAlias = Float[np.ndarray, " nodes"]
 
 _LIGHT = (0.2, -0.55, 0.8)  # The direction towards the lamp that shades a solid.
 
@@ -59,7 +59,7 @@ def plot_field(
         >>> rbfx.plot_field(nodes, nodes.points[:, 0], "ring.png").get_xlabel()
         'x'
     """
-    count, dimension = check_nodes(nodes, "plot_field").points.shape
+    count, dimension = check_drawable(nodes, "plot_field").points.shape
     field = as_real(values, "values")
     if field.shape not in ((count,), (count, 1), (count, dimension)):
         raise ValueError(
@@ -105,7 +105,7 @@ def _new_panel(dimension: int, with_pyplot: bool) -> Panel:
     return figure.add_subplot(projection="3d" if dimension == 3 else None)
 
 
-def _draw_curve(panel: Panel, nodes: Nodes, field: Field) -> None:
+def _draw_curve(panel: Panel, nodes: Nodes, field: NodalValues) -> None:
     """A line, which a NaN breaks wherever the domain has a gap."""
     x = nodes.points[:, 0]
     order = np.argsort(x)
@@ -115,7 +115,7 @@ def _draw_curve(panel: Panel, nodes: Nodes, field: Field) -> None:
     panel.plot(np.insert(x[order], gaps, np.nan), np.insert(field[order], gaps, np.nan))
 
 
-def _draw_region(panel: Panel, nodes: Nodes, field: Field) -> ColourScale:
+def _draw_region(panel: Panel, nodes: Nodes, field: NodalValues) -> ColourScale:
     extent = np.ptp(nodes.points, axis=0)
     panel.set_aspect("equal" if extent.max() < 20 * extent.min() else "auto")
     panel.margins(0.01)
@@ -151,7 +151,7 @@ def _draw_arrows(panel: Panel, points: Points, vectors: Points) -> None:
     )
 
 
-def _draw_solid(panel: Panel3D, nodes: Nodes, field: Field) -> ColourScale:
+def _draw_solid(panel: Panel3D, nodes: Nodes, field: NodalValues) -> ColourScale:
     """The surface of a solid, or of its far half if the values vary mainly inside."""
     points = nodes.points
     x, y, z = points.T

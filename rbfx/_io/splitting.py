@@ -3,7 +3,8 @@
 A convex piece is the union of the cones from one of its vertices, the apex, over the faces that
 lack that vertex. A face is split into triangles in the same way. The apex is the node at the
 centre if there is one, and otherwise the vertex with the lowest number in the whole mesh, on which
-both sides of a face agree (Dompierre, Labbé, Vallet and Camarero, 1999).
+both sides of a face agree (Dompierre, Labbé, Vallet and Camarero, 1999). Where no neighbour depends
+on the choice, as for a quadrilateral in the plane, it is the vertex that gives the best simplices.
 
 A linear cell is one piece. A quadratic cell has each corner cut off through the mid-side nodes
 next to it: every corner is then a piece, and so is the core that is left.
@@ -145,7 +146,7 @@ def _pieces(kind: CellKind) -> list[_Piece]:
         core_faces.append(_Face(midsides, centre=node_between.get(frozenset(face))))
         for k, vertex in enumerate(face):
             corners.append(_Corner(vertex, after=midsides[k], before=midsides[k - 1]))
-    # If any node is the centre of a face or of the cell, the last one is.
+    # Centres come last among the nodes. The very last, if it is one, is the core's apex.
     has_centre = len(kind.midpoints[-1]) > 2
     core_apex = len(node_between) - 1 if has_centre else None
 

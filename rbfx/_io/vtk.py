@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._geometry.mesh.display import display_cells
-from .._geometry.nodes.nodes import Nodes, check_nodes
+from .._geometry.nodes.nodes import Nodes, check_drawable
 from .._runtime.archive import atomic_path
 from .._runtime.checks import Data, as_real, optional_import
 
@@ -41,7 +41,7 @@ def write_vtk(path: str | os.PathLike[str], nodes: Nodes, fields: Mapping[str, D
     suffix = Path(path).suffix.lower()
     if suffix not in (".vtu", ".vtk"):
         raise ValueError(f"Cannot write {path} as VTK. End its name with .vtu or .vtk.")
-    count, dimension = check_nodes(nodes, "write_vtk").points.shape
+    count, dimension = check_drawable(nodes, "write_vtk").points.shape
     if not hasattr(fields, "items"):
         raise ValueError('`fields` must be a dict from names to arrays, such as {"u": values}.')
 

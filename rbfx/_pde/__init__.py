@@ -4,9 +4,10 @@ A problem is an operator L, a source f and a condition on each boundary. Either 
 
     M du/dt = A(u) + loads
 
-for a vector u of values at the *dofs*: the nodes, and then any ghosts or enrichment dofs. The
-entries of u that have a Dirichlet value are given, and the others are the *unknowns*. `solve`
-finds a root of the right side, `evolve` integrates it, and `spectrum` solves A u = λ M u.
+for a vector u of values at the *dofs*: the nodes, and then any ghosts or further Lagrange points.
+The entries of u that have a Dirichlet value are given, and the others are the *unknowns*. `solve`
+finds a root of the right side, in which its source has a minus sign, `evolve` integrates it, and
+`spectrum` solves A u = λ M u.
 
     problem/        What the user states, checked: conditions, sources, coefficients
     forms           Which form runs. Nothing else chooses

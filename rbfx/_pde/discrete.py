@@ -125,7 +125,7 @@ class DiscreteProblem(abc.ABC):
         is_free = self.problem.allows_any_constant()
         return [namespace(is_free).where(is_free, int(Nullity.CONSTANT), int(Nullity.NONE))]
 
-    def restrained(
+    def checked_for_rigid_motion(
         self, system: SteadySystem, unknowns: Float[Values, " unknowns"]
     ) -> Float[Values, " unknowns"]:
         """The unknowns, once it is checked that no rigid motion is free. One field has none."""

@@ -66,6 +66,11 @@ class AbstractEquations(eqx.Module):
 
     @property
     @abc.abstractmethod
+    def natural_shape(self) -> tuple[int, ...]:
+        """That of the values of the natural conditions."""
+
+    @property
+    @abc.abstractmethod
     def has_functions_of_u(self) -> bool:
         """Whether any term is a function that is evaluated at u, rather than a matrix."""
 
@@ -104,7 +109,7 @@ class AbstractEquations(eqx.Module):
         source: Float[Values, "..."],
         natural: Float[Values, "..."],
     ) -> Float[Values, " unknowns"]:
-        """A(values) + M·rates + the loads, in the rows of the unknowns. None leaves a term out."""
+        """A(values) + M·rates + loads at the unknowns, with rates = −du/dt. None drops a term."""
 
     @abc.abstractmethod
     def boundary_fluxes(
@@ -122,12 +127,12 @@ class AbstractEquations(eqx.Module):
     def tangent(self, values: Float[Values, " entries"], natural: Float[Values, "..."]) -> Self:
         """Linear equations whose A is the Jacobian at these values. Only those have a `matrix`."""
 
-    @abc.abstractmethod
     def regularised(self, length: float) -> Self:
         """Linear equations in the same unknowns, to stand in where the Jacobian is singular.
 
-        `length` is the size of the domain.
+        `length` is the size of the domain. Linear equations stand in for themselves.
         """
+        return self
 
     @abc.abstractmethod
     def matrix(self, stiffness: Number = 1.0, mass: Number | None = None) -> AbstractHostMatrix:
@@ -137,7 +142,7 @@ class AbstractEquations(eqx.Module):
     def pinned(
         self, matrix: AbstractHostMatrix, pins: Float[Values, " unknowns"]
     ) -> AbstractHostMatrix:
-        """A `matrix`, with about twice the diagonal entry where `pins` is 1."""
+        """A `matrix`, with a diagonal entry of typical size added where `pins` is 1."""
 
     @staticmethod
     def is_geometry(part: object) -> bool:
@@ -164,6 +169,12 @@ class AbstractEquations(eqx.Module):
         self, residual: Float[Values, " unknowns"], auxiliary: Inverse | None
     ) -> Float[Array, " _"]:
         """M⁻¹·residual, for the unknowns that are no ghosts."""
+
+    @abc.abstractmethod
+    def reaction_gain(
+        self, values: Float[Values, " entries"], natural: Float[Values, "..."]
+    ) -> Float[Values, "..."]:
+        """sign(u)·reaction, wherever that is evaluated. It is empty if there is no reaction."""
 
     @abc.abstractmethod
     def boundary_response(self, coefficients: Coefficients) -> BoundaryResponse:

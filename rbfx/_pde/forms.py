@@ -5,10 +5,10 @@ from typing import Literal, TypeAlias, get_args
 from .._core.diffusion import Diffusion
 from .._core.equation import is_pointwise
 from .._core.operators import Derivative, differentials
-from .collocation.assembly import collocate
+from .collocation.assembly import collocation_problem
 from .collocation.least_squares import Oversampling
 from .discrete import DiscreteProblem
-from .galerkin.problem import discretise_weakly
+from .galerkin.problem import galerkin_problem
 from .problem.cautions import caution, leaking_corners, warn_of_collocation
 from .problem.problem import Problem
 from .problem.sources import PointSource
@@ -90,7 +90,7 @@ def choose_form(problem: Problem, form: Form, preference: Form = "auto") -> Form
     return "strong"
 
 
-def discretise(
+def discrete_problem(
     problem: Problem,
     form: Form,
     preference: Form = "auto",
@@ -104,10 +104,10 @@ def discretise(
             )
         preference = "strong"
     if choose_form(problem, form, preference) == "strong":
-        return collocate(problem, oversampling)
+        return collocation_problem(problem, oversampling)
     if oversampling is not None:
         caution(
             "Least squares is wrong where a flux condition meets a re-entrant corner or k jumps, "
             "and takes no Equation, so the weak form ran in its place. Drop `at` or `oversampling`."
         )
-    return discretise_weakly(problem, weak_only_feature(problem) or "The weak form")
+    return galerkin_problem(problem, weak_only_feature(problem) or "The weak form")

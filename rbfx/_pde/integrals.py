@@ -22,7 +22,7 @@ from .galerkin.quadrature import Quadrature
 from .galerkin.space import GalerkinSpace, cell_degree
 from .galerkin.traces import Trace, make_traces
 from .space import Space
-from .topology import require_mesh
+from .topology import found_once, require_mesh
 
 
 class _Integration(NamedTuple):
@@ -38,7 +38,7 @@ def _make_integration(nodes: Nodes) -> _Integration:
 
 
 def _integration(space: Space) -> _Integration:
-    return space.derived.get(_Integration, lambda: _make_integration(space.nodes))
+    return found_once(_make_integration, space.nodes)
 
 
 def elements_of(space: Space) -> Elements:

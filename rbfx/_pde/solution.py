@@ -22,7 +22,7 @@ from .._core.operators import (
 from .._geometry.nodes.nodes import Nodes
 from .._io.plot import Panel, plot_field
 from .._io.vtk import write_vtk
-from .._runtime.cache import Memo
+from .._runtime.cache import ByIdentity, Memo
 from .._runtime.checks import Data, as_queries, check_known, require_jax
 from .._runtime.tracing import is_traced, namespace
 from .._runtime.types import Number, Values
@@ -37,6 +37,9 @@ from .space import Space
 # The most weights times sets of values that are in memory at once.
 _BATCH = 2**22
 _VALUE = Identity()
+# A concrete solution's values in NumPy and its evaluators, for loops of single queries. As an
+# attribute they would change its structure as a pytree.
+_EVALUATORS: ByIdentity[Memo] = ByIdentity()
 
 
 def _over_leading_axes(function: Callable[..., Number], axes: int, *trees: object) -> Values:
@@ -58,7 +61,7 @@ class AbstractSolution(eqx.Module):
     """Values at nodes, with the stencils that extend them to the whole domain."""
 
     values: eqx.AbstractVar[Float[Array, "..."]]
-    _other_dofs: eqx.AbstractVar[Float[Array, "..."]]  # The values of ghosts or enrichment dofs.
+    _other_dofs: eqx.AbstractVar[Float[Array, "..."]]  # The values of the dofs that are no nodes.
     space: eqx.AbstractVar[Space]
     _fluxes: eqx.AbstractVar[Float[Values, "... boundaries components"] | None]
     _record: eqx.AbstractVar[AbstractRecord | None]
@@ -94,14 +97,11 @@ class AbstractSolution(eqx.Module):
         result = xp.where(is_finite, xp.concatenate(parts, axis=-1), np.nan)
         return jax.device_put(result.swapaxes(-1, -2).reshape(leading + query_shape + self.shape))
 
-    @functools.cached_property
-    def _evaluators(self) -> Memo | None:
-        """Those of plain derivatives, for loops of single queries. None if anything is traced."""
-        return None if is_traced(self) else Memo()
-
     def _evaluator(self, operator: AbstractOperator, points: Values) -> tuple[Evaluator, bool]:
         """The evaluator, and whether it works in NumPy."""
-        kept = self._evaluators
+        kept = _EVALUATORS.get(self)
+        if kept is None and not is_traced(self):
+            kept = _EVALUATORS.keep(self, Memo())
         if kept is None or is_traced(operator, points):
             return make_evaluator(self.space, operator, jnp.asarray(self._by_component())), False
         values = kept.get("values", self._by_component)

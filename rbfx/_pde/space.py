@@ -82,7 +82,7 @@ class Space(abc.ABC):
     @property
     @abc.abstractmethod
     def nbytes(self) -> int:
-        """Roughly the memory that it takes, with what is derived from it."""
+        """Roughly the memory that it takes."""
 
     @abc.abstractmethod
     def describe(self) -> str:

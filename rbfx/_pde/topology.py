@@ -12,7 +12,7 @@ import jax
 from .._geometry.mesh.from_nodes import fitted_mesh, mesh_of
 from .._geometry.mesh.mesh import Mesh
 from .._geometry.nodes.nodes import Nodes, check_fits
-from .._geometry.nodes.reentrant import inner_corners
+from .._geometry.nodes.reentrant import find_reentrant_corners
 from .._geometry.nodes.undeclared import undeclared_boundary
 from .._runtime.cache import Cache, fingerprint
 from .._runtime.tracing import take_apart
@@ -43,7 +43,9 @@ class _Entry(NamedTuple):
 _FOUND: Cache[_Entry] = Cache(entries=64, nbytes=2**27)
 
 
-def _once(function: Callable[[Nodes], Tree], nodes: Nodes) -> Tree:
+def found_once(function: Callable[[Nodes], Tree], nodes: Nodes) -> Tree:
+    """A function of the nodes alone, remembered."""
+
     def find() -> _Entry:
         value = function(nodes)
         sizes = [getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value)]
@@ -53,12 +55,12 @@ def _once(function: Callable[[Nodes], Tree], nodes: Nodes) -> Tree:
 
 
 def reentrant_corners(nodes: Nodes) -> Rows:
-    return _once(inner_corners, nodes)
+    return found_once(find_reentrant_corners, nodes)
 
 
 def undeclared_boundary_nodes(nodes: Nodes) -> Rows:
     """Those that lie on the surface of the cloud, and in none of its `boundaries`."""
-    return _once(undeclared_boundary, nodes)
+    return found_once(undeclared_boundary, nodes)
 
 
 class MeshAttempt(NamedTuple):
@@ -79,14 +81,14 @@ def _attempt_mesh(nodes: Nodes) -> MeshAttempt:
 
 
 def attempt_mesh(nodes: Nodes) -> MeshAttempt:
-    return _once(_attempt_mesh, nodes)
+    return found_once(_attempt_mesh, nodes)
 
 
 def require_mesh(nodes: Nodes, task: str) -> Mesh:
     """The mesh without which this task cannot be done. Bare points may get one fitted."""
     mesh, failure = attempt_mesh(nodes)
     if mesh is None and not failure and nodes.cells is None:
-        mesh = _once(fitted_mesh, nodes)
+        mesh = found_once(fitted_mesh, nodes)
     if mesh is None:
         raise ValueError(f"{task} needs cells between the nodes. {failure or HOW_TO_GET_CELLS}")
     return mesh

@@ -18,7 +18,7 @@ _LIMITS: list[Any] = []
 
 @functools.cache
 def _libraries() -> Any:
-    """NumPy's own BLAS if it has one, so that other threads' use of SciPy's rounds as ever."""
+    """NumPy's own BLAS if it has one, so that SciPy's keeps its threads, and so its rounding."""
     from threadpoolctl import ThreadpoolController
 
     every = ThreadpoolController().select(user_api="blas")

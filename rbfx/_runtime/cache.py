@@ -38,7 +38,10 @@ def snapshot(array: Tree) -> Tree:
 
 
 class ByIdentity(Generic[Tree]):
-    """Keeps a result for each of some objects, for as long as that lives. It must not hold it."""
+    """Keeps a result for each of some objects, until the object dies.
+
+    A result must not refer to its object, which would then never die.
+    """
 
     def __init__(self) -> None:
         self._items: dict[int, Tree] = {}

@@ -12,8 +12,8 @@ _STRANDED: set[int] = set()
 
 
 def _after_fork() -> None:
-    bridge = sys.modules.get("jax._src.xla_bridge")  # JAX has no public way to ask.
-    if getattr(bridge, "backends_are_initialized", bool)():
+    # JAX has no public way to ask, and its private one takes a lock, which a lost thread may have.
+    if getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None):
         _STRANDED.add(os.getpid())
 
 

@@ -73,7 +73,7 @@ def _describe_parameter(parameter: Any) -> Hashable:
 
 @dataclasses.dataclass(frozen=True)
 class _Operations:
-    """A trace, compared by its description. It keeps alive each object whose `id` that holds."""
+    """A trace, compared by its description. `jaxpr` is kept so that no `id` in that is reused."""
 
     jaxpr: Any = dataclasses.field(compare=False)
     description: Hashable

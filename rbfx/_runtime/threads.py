@@ -49,5 +49,8 @@ def _is_abandoned(ticket: np.ndarray, _: np.ndarray) -> np.bool_:
 
 
 def is_abandoned(ticket: Int[Values, ""], moment: Number) -> Bool[Values, ""]:
-    """Whether the caller has been interrupted. A changing `moment` keeps the question in a loop."""
+    """Whether the caller has been interrupted.
+
+    Pass the time as `moment`, or XLA may move the call out of its loop.
+    """
     return on_host(_is_abandoned, jax.ShapeDtypeStruct((), bool), ticket, moment)

@@ -4,7 +4,7 @@ Run one operation at a time, JAX compiles each for every new shape. So concrete 
 NumPy and Python, and traced ones through JAX. Both ways compute the same thing.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -81,6 +81,11 @@ def take(tree: Tree, rows: Values | slice) -> Tree:
     """These rows of each array."""
     xp = namespace(rows)
     return jax.tree.map(lambda x: (xp.asarray(x) if isinstance(x, np.ndarray) else x)[rows], tree)
+
+
+def concatenated(trees: Sequence[Tree]) -> Tree:
+    """The rows of each array, from one tree after the other."""
+    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *trees)
 
 
 def amended(

@@ -28,6 +28,10 @@ NOT_JAX = (
 """What JAX raises on tracing a function that is written with NumPy, `math` or `if`."""
 
 
+class NeedsJax(ValueError):
+    """A function is differentiated in x, and so may not be called point by point instead."""
+
+
 def argument_count(function: Callable[..., object]) -> int | None:
     """How many positional arguments a function requires, or None if it does not say."""
     try:
@@ -95,13 +99,16 @@ def at_points(
     if count == 0:
         return np.zeros(0)
     if is_traced(points):
-        return checked_results(jax.vmap(function)(points), count, name, shape)
+        with jax.ensure_compile_time_eval():
+            return checked_results(jax.vmap(function)(points), count, name, shape)
     # Each operation in the function compiles for each length, so there are only a few.
     step = 2 ** max(10, count.bit_length() - 2)
     padded = np.pad(points, ((0, -count % step), (0, 0)), "edge")
     try:
         with jax.ensure_compile_time_eval():
             values = jax.vmap(function)(jnp.asarray(padded))
+    except NeedsJax:
+        raise
     except Exception:
         values = None
     if values is None:

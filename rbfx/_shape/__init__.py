@@ -2,7 +2,8 @@
 
 A smaller ε makes the kernel φ(ε r) flatter and more accurate, until rounding takes over. How near
 that is shows in the condition of the stencil's matrix, κ = ‖B‖_F ‖B⁻¹‖_F, which each solve gives.
-The aim is a κ within a *band*. choice.py takes each stencil through three steps:
+For most kernels the aim is a κ within a *band*. For the blend it is the least error, with κ below
+the band's top. choice.py takes each stencil through three steps:
 
                        Any kernel                        `SplineBlend()`
     1. A proposal      ε, from a rule or a network       ε and the spline's weight, from a network

@@ -3,7 +3,8 @@
 The band bounds rounding, but a flat kernel can still give large weights of alternating sign.
 Whatever the operator, a stencil is judged by its Laplacian w at the centre, through the ratio of
 the centre's weight w₀ to ‖w‖₁. That is −1/2 for the five-point formula, and near 0 or positive for
-an unstable one. Stencils at a ghost always back off, which keeps the flux conditions regular.
+an unstable one. Stencils that have a ghost (for the blend, at their centre) always back off, which
+keeps the flux conditions regular.
 
                    Any kernel                     `SplineBlend()`
     What rises     ε                              the spline's weight

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._core.kernels import AbstractKernel
-from .._runtime.checks import first_rows
+from .._runtime.checks import check_known, first_rows
 from .._runtime.tracing import amended, detached, known
 from .._runtime.types import Selection, Stencil, Values
 from .._stencil.blend import BlendParameters, ShapeParameters, epsilon_of
@@ -229,6 +229,7 @@ def apply_rule(
     _, size, dimension = batch.stencils.shape
     # A kernel with no ε ignores its rule. Any that makes no search can stand in.
     rule = rule.prepare(kernel, dimension, size, degree) if kernel.has_shape else HardyShape()
+    check_known(rule.search, ["none", "guard", "centre"], "search")
     proposal = _propose(batch.stencils, rule, kernel, degree)
     _check_proposal(proposal, rule)
     if isinstance(proposal, BlendParameters):

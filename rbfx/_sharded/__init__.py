@@ -1,7 +1,8 @@
 """Stencils, queries and sparse solves, spread over JAX's devices and processes.
 
-Every process runs the same program on the same input, and computes only what its own devices hold.
-Stencils and queries are independent, so each device takes an equal run of the rows.
+Every process runs the same program on the same input. Its devices hold only their own rows, though
+in the weak form each process first assembles the whole matrix. Stencils and queries are
+independent, so each device takes an equal run of the rows.
 
 A solve of A x = b is by domain decomposition. The unknowns are put in the order of a k-d tree, so
 that each device's run of them, its *subdomain*, is compact in space. The *halo* of a subdomain is

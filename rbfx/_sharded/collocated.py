@@ -28,7 +28,7 @@ from .._runtime.types import Rows
 from .._sparse.csr import to_csr
 from .._stencil.weights import UndeterminedError, check_conditions
 from .devices import max_over_processes
-from .subdomains import LocalRows, SystemRows, local_rows, spatial_order
+from .subdomains import ProcessRows, SystemRows, process_rows, spatial_order
 
 
 class CollocatedSystem(NamedTuple):
@@ -41,7 +41,7 @@ class CollocatedSystem(NamedTuple):
         dirichlet_values: Zero at the dofs that are unknown.
     """
 
-    rows: LocalRows
+    rows: ProcessRows
     unknowns: Int[np.ndarray, " unknowns"]
     points: Float[np.ndarray, "unknowns dimension"]
     dirichlet_values: Float[np.ndarray, " dofs"]
@@ -103,10 +103,10 @@ def collocate_subdomains(problem: Problem, mesh: Mesh) -> CollocatedSystem:
         weights[columns < 0] = 0.0
         return SystemRows(to_csr(columns.clip(0), weights, len(unknowns)), rhs)
 
-    def rows_in(basis: ResolvedBasis) -> LocalRows:
+    def rows_in(basis: ResolvedBasis) -> ProcessRows:
         with _undetermined_together(mesh):
             rows_of = functools.partial(system_rows, basis)
-            return local_rows(rows_of, len(unknowns), mesh, needs_scaling=True)
+            return process_rows(rows_of, len(unknowns), mesh, needs_scaling=True)
 
     _, rows = at_highest_degree(problem.basis, problem.nodes, rows_in)
     return CollocatedSystem(

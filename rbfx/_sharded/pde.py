@@ -17,9 +17,9 @@ from scipy.sparse import csr_array
 from .._core.basis import Basis
 from .._core.operators import AbstractOperator, plain
 from .._geometry.nodes.nodes import Nodes
-from .._pde.collocation.assembly import collocate
+from .._pde.collocation.assembly import collocation_problem
 from .._pde.discrete import DiscreteProblem
-from .._pde.forms import Form, choose_form, discretise, weak_only_feature
+from .._pde.forms import Form, choose_form, discrete_problem, weak_only_feature
 from .._pde.problem.conditions import Conditions
 from .._pde.problem.fields import sample
 from .._pde.problem.problem import Problem, check_problem
@@ -31,7 +31,7 @@ from .._runtime.types import Points, Rows, Values
 from .collocated import collocate_subdomains
 from .devices import Devices, as_mesh, gather
 from .schwarz import schwarz_gmres
-from .subdomains import LocalRows, SystemRows, distribute, local_rows, spatial_order
+from .subdomains import ProcessRows, SystemRows, distribute, process_rows, spatial_order
 
 _ONLY_GRAD = (
     "`solve_sharded` passes through one `jax.grad`, and no `jit` or `vmap`. Use rbfx.solve."
@@ -85,9 +85,9 @@ def solve_sharded(
         )
 
     if choose_form(problem, form) == "weak":
-        values = _solve_assembled(discretise(problem, "weak"), mesh, tolerance)
+        values = _solve_assembled(discrete_problem(problem, "weak"), mesh, tolerance)
     elif problem.space is not None or _is_traced(problem):
-        values = _solve_assembled(collocate(problem), mesh, tolerance)
+        values = _solve_assembled(collocation_problem(problem), mesh, tolerance)
     else:
         system = collocate_subdomains(problem, mesh)
         values = system.dirichlet_values.copy()
@@ -115,7 +115,7 @@ def _is_traced(problem: Problem) -> bool:
 
 
 def _solve_rows(
-    rows: LocalRows, points: Float[np.ndarray, "unknowns dimension"], mesh: Mesh, tolerance: float
+    rows: ProcessRows, points: Float[np.ndarray, "unknowns dimension"], mesh: Mesh, tolerance: float
 ) -> Float[np.ndarray, " unknowns"]:
     """The whole solution, on every process, of a system of which each has its own rows."""
     outcome = schwarz_gmres(distribute(rows, points, mesh), mesh, tolerance)
@@ -132,7 +132,7 @@ class _AssembledMatrix(NamedTuple):
 
     Attributes:
         points: The position of each unknown.
-        needs_scaling: As for `local_rows`.
+        needs_scaling: As for `process_rows`.
     """
 
     matrix: csr_array
@@ -152,7 +152,7 @@ class _AssembledMatrix(NamedTuple):
         def system_rows(rows: Rows) -> SystemRows:
             return SystemRows(csr_array(matrix[order[rows]][:, order]), ordered_rhs[rows])
 
-        rows = local_rows(system_rows, len(order), self.mesh, self.needs_scaling)
+        rows = process_rows(system_rows, len(order), self.mesh, self.needs_scaling)
         solution = np.empty(len(order))
         solution[order] = _solve_rows(rows, self.points[order], self.mesh, self.tolerance)
         return solution

@@ -39,7 +39,7 @@ def discretize_sharded(
 
     count = len(plan.centres)
     indices, weights = shard_rows(entries_of, count, as_mesh(devices))
-    return ShardedOperator(indices, weights, columns=len(plan.picker.points), rows=count)
+    return ShardedOperator(indices, weights, columns=len(plan.neighbours.points), rows=count)
 
 
 def evaluate_sharded(

@@ -52,7 +52,7 @@ class SubdomainRows(NamedTuple):
     rhs: Float[np.ndarray, " own"]
 
 
-LocalRows: TypeAlias = dict[int, SubdomainRows]
+ProcessRows: TypeAlias = dict[int, SubdomainRows]
 """The subdomains of this process's devices, by rank."""
 
 
@@ -99,16 +99,16 @@ def spatial_order(points: Points) -> Rows:
 
 
 def _equilibrated(system: SystemRows, rows: Rows) -> SystemRows:
-    """The rows, scaled to a 1-norm of 1 and a positive diagonal entry."""
+    """As `_sparse.accuracy.equilibrate`, but for some rows of a system, which may be zero."""
     diagonal = system.matrix[np.arange(len(rows)), rows]
     signed_norms = np.where(diagonal < 0, -1, 1) * abs(system.matrix).sum(axis=1)
     scale = 1 / np.where(signed_norms != 0, signed_norms, 1.0)
     return SystemRows(csr_array(diags_array(scale) @ system.matrix), scale * system.rhs)
 
 
-def local_rows(
+def process_rows(
     rows_of: Callable[[Rows], SystemRows], count: int, mesh: Mesh, needs_scaling: bool
-) -> LocalRows:
+) -> ProcessRows:
     """This process's subdomains of a system with `count` unknowns in `spatial_order`.
 
     Args:
@@ -123,7 +123,7 @@ def local_rows(
         system = rows_of(rows)
         return _equilibrated(system, rows) if needs_scaling else system
 
-    subdomains: LocalRows = {}
+    subdomains: ProcessRows = {}
     for rank in local_ranks(mesh):
         own = rows_of_rank(rank, count, mesh)
         own_rows = read(own)
@@ -134,7 +134,7 @@ def local_rows(
     return subdomains
 
 
-def _padded_sizes(subdomains: LocalRows, count: int, mesh: Mesh) -> _PaddedSizes:
+def _padded_sizes(subdomains: ProcessRows, count: int, mesh: Mesh) -> _PaddedSizes:
     own = rows_per_device(count, mesh)
     local = subdomains.values()
     halo = max(len(rows.halo) for rows in local)
@@ -192,7 +192,7 @@ def _subdomain(
     )
 
 
-def distribute(subdomains: LocalRows, points: Points, mesh: Mesh) -> Subdomain:
+def distribute(subdomains: ProcessRows, points: Points, mesh: Mesh) -> Subdomain:
     """The sharded arrays, for unknowns at these points. All processes must call it."""
     sizes = _padded_sizes(subdomains, len(points), mesh)
     coarse = coarse_space(points)

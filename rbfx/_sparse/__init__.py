@@ -14,7 +14,8 @@ Which solver takes which matrix (`factorisation.factorise`):
 - A rectangular matrix of full rank goes to `NormalEquations`.
 
 A square matrix first has its rows scaled to norm 1, and a solution counts only if its backward
-error ‖b − A x‖ / (‖A‖‖x‖ + ‖b‖) is small. A solver that fails names a slower and safer one:
+error ‖b − A x‖ / (‖A‖‖x‖ + ‖b‖) is small. A singular square matrix is an error. After any other
+failure a slower and safer solver is tried:
 
     multigrid → LU with pivots on or near the diagonal → SuperLU with partial pivoting
     normal equations → the augmented system

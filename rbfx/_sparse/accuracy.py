@@ -5,7 +5,7 @@ With Ã = D A, whose rows have a 1-norm of 1, a solution of Ã x = b has the nor
     ‖b − Ã x‖ / (‖x‖ + ‖b‖)
 
 in the maximum norm (N. J. Higham, Accuracy and Stability of Numerical Algorithms, chapter 7).
-Messages and `stats` call it the relative residual.
+Messages and `stats` call it the relative residual. For a singular matrix they give ‖b − Ã x‖ / ‖b‖.
 """
 
 from typing import Literal, NamedTuple, TypeAlias

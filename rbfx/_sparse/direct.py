@@ -55,7 +55,7 @@ class Direct:
         self._system = equilibrate(matrix)
         scaled = self._system.matrix
         self._pivoted = pivoted or (points is None and _has_weak_diagonal(scaled))
-        # Both take a matrix by columns. So they factor the transpose, which needs no copy.
+        # Both kinds of LU take a matrix by columns, so they get Ãᵀ, which needs no copy.
         try:
             if self._pivoted or points is None:
                 self._lu = SuperLU(scaled.T, diagonal_pivots=not self._pivoted)

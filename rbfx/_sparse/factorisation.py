@@ -22,7 +22,7 @@ from .ordering import graph_width
 # The widths at which multigrid overtakes LU, for one right-hand side and for many.
 _MULTIGRID_WIDTH_ONCE = 250
 _MULTIGRID_WIDTH_REPEATED = 1500
-# A matrix with fewer rows than this many times that width is quick to factor in any case.
+# A matrix with rows ≤ _LEAST_DEPTH × that width is quick to factor, whatever its graph.
 _LEAST_DEPTH = 8
 # Multifrontal LU overtakes SuperLU once the rows of a level set have this many entries.
 _MULTIFRONTAL_ENTRIES = 4000
@@ -54,8 +54,8 @@ def factorise(
     is_small = rows <= _LEAST_DEPTH * _MULTIGRID_WIDTH_ONCE
     width = 0.0 if is_small else graph_width(matrix)
     break_even = _MULTIGRID_WIDTH_REPEATED if repeated else _MULTIGRID_WIDTH_ONCE
-    is_wide = width > break_even and rows > _LEAST_DEPTH * break_even
-    if stage == "multigrid" or (stage == "auto" and hints.elliptic and is_wide):
+    has_wide_graph = width > break_even and rows > _LEAST_DEPTH * break_even
+    if stage == "multigrid" or (stage == "auto" and hints.elliptic and has_wide_graph):
         from .iterative import Iterative  # It loads pyamg, which most solves never need.
 
         return Iterative(matrix, hints)

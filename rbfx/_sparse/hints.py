@@ -28,7 +28,7 @@ class SolverHints(NamedTuple):
         coarse_level: Assembles the second level for multigrid, if that is chosen.
         elliptic: Whether multigrid suits the problem. Strong advection or a constraint does not.
         components: The number of fields.
-        large_separators: Whether the rows reach so far that even a narrow graph has them.
+        large_separators: Whether rows are so long that multifrontal LU pays at any width.
     """
 
     points: Points | None = None

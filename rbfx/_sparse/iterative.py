@@ -40,7 +40,7 @@ class _Goal(NamedTuple):
 
     Attributes:
         reduction: The preconditioned residual, over that at the start of the run.
-        error: The same, over the norm of the solution so far.
+        error: The preconditioned residual, over the norm of the solution so far.
     """
 
     reduction: float

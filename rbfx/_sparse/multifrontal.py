@@ -30,7 +30,7 @@ from .accuracy import HostVector
 from .csr import shape_of
 from .dissection import Part, TreePath, dissect
 
-# A part is not cut once it has this many unknowns, or twice as many as a row has entries.
+# A leaf has at most this many unknowns, or twice a row's entries if that is more.
 _LEAF_SIZE = 96
 # The bytes of factors that repay the start of a thread.
 _BYTES_PER_THREAD = 2**21

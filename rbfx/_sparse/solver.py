@@ -261,14 +261,13 @@ class Inverse(eqx.Module):
         self, vector: Float[Values, " _"], transposed: bool = False
     ) -> Float[Values, " _"]:
         options = {"strict": self.strict}
-        operator = self.state.matrix
         state = self.state
         if transposed:
-            operator = operator.transpose()
             state, _ = self.solver.transpose(state, options)
         if not is_traced(self, vector):  # lineax would compile a program for each size.
             solution, _, _ = self.solver.compute(state, np.asarray(vector), options)
             return solution
+        operator = state.matrix.transpose() if state.transposed else state.matrix
         return lx.linear_solve(
             operator, jnp.asarray(vector), self.solver, state=state, options=options, throw=False
         ).value
@@ -276,4 +275,6 @@ class Inverse(eqx.Module):
     def check(self) -> None:
         """Raise if the matrix, which must be concrete, cannot be solved with."""
         state = dataclasses.replace(self.state, dense_inverse=None)
-        self.solver.compute(state, np.ones(state.shape[0]), {"strict": True})
+        self.solver.compute(
+            state, np.ones(sum(state.shape) - state.solution_size), {"strict": True}
+        )

@@ -31,7 +31,7 @@ def _splu(matrix: csc_array, diagonal_pivots: bool) -> scipy.sparse.linalg.Super
 
 
 class _Owner(threading.Thread):
-    """The thread of one factorisation, to which `factors` is the only lasting reference.
+    """The thread of one factorisation. Its list `factors` is the only lasting reference to that.
 
     It is a daemon, or else the interpreter would wait for it before running any finaliser.
     """

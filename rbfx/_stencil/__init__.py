@@ -20,7 +20,7 @@ Which nodes:
 One stencil:
     system.py       B and its right-hand sides. Read this first
     solvers.py      the solve with B, and its condition
-    halves.py       the packed storage of A
+    halves.py       A, folded into half its entries
     blend.py        A for the default kernel, from the remainder of its Taylor series
     dominance.py    a correction to that kernel's weights, towards diagonal dominance
 Many stencils:

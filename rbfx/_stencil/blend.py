@@ -159,7 +159,7 @@ def system_for(
     """One stencil's system: with the kernel itself for a bare ε, and with ψ for a blend's pair."""
     if not isinstance(shape, BlendParameters):
         return LocalSystem.on(stencil, kernel, degree, shape)
-    nodes, centre, radius = normalise(stencil)
+    nodes, centroid, radius = normalise(stencil)
     scaled_epsilon = 2 * radius * shape.epsilon
     spline_ratio = shape.spline_weight / _weight_per_ratio(scaled_epsilon, degree)
     diagonal = _REGULARISATION * spline_ratio / (1 + spline_ratio)
@@ -167,7 +167,7 @@ def system_for(
         kernel=_ReducedBlend(scaled_epsilon, spline_ratio, degree),
         degree=degree,
         nodes=nodes,
-        centre=centre,
+        centroid=centroid,
         radius=radius,
         epsilon=0.5 / radius,  # It makes the kernel's argument ρ.
         smoothing=jnp.where(jnp.arange(len(nodes)) > 0, diagonal, 0.0),

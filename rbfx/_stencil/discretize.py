@@ -73,19 +73,19 @@ class RowPlan:
         at: The point at which each row evaluates, if that is not its centre.
     """
 
-    picker: Neighbourhoods
+    neighbours: Neighbourhoods
     basis: ResolvedBasis
     centres: Int[np.ndarray, " rows"]
     at: Points | None
 
     def apply(self, operator: AbstractOperator, rows: Selection) -> Discretization:
         """These rows of the operator's matrix."""
-        points = self.picker.points
+        points = self.neighbours.points
         centres = self.centres[rows]
         at = take(self.at, rows)
         operator = plain(operator, points.shape[1])
         wanted = differentials(operator)
-        solved = stencil_rows(wanted, points, self.picker.around, centres, at, self.basis)
+        solved = stencil_rows(wanted, points, self.neighbours.around, centres, at, self.basis)
         check_conditions(solved.choice, self.basis)
         weights = combine(operator, solved.by_differential(), points[centres] if at is None else at)
         return Discretization(
@@ -126,7 +126,7 @@ def plan_rows(
         _check_extent(points)
     at = None if at is None else _as_row_points(at, points)
     centres = np.arange(count) if at is None else nearest(points, at, 1)[:, 0]
-    return RowPlan(picker=neighbourhoods(points), basis=basis, centres=centres, at=at)
+    return RowPlan(neighbours=neighbourhoods(points), basis=basis, centres=centres, at=at)
 
 
 def discretize(

@@ -157,7 +157,7 @@ class Neighbourhoods:
 
 
 def neighbourhoods(points: Points) -> Neighbourhoods:
-    """The picker for bare points, which has no filter."""
+    """Those of bare points, which have no filter."""
     return Neighbourhoods(points, metric_for(points))
 
 

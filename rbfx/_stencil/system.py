@@ -32,16 +32,16 @@ Functional: TypeAlias = tuple[AbstractDifferential, Float[Values, "_ dimension"]
 
 
 class Normalised(NamedTuple):
-    """A stencil as centre + radius · nodes.
+    """A stencil as centroid + radius · nodes.
 
     Attributes:
         nodes: The nodes in the unit ball, with their centroid at 0.
-        centre: The centroid.
+        centroid: The mean of the nodes.
         radius: R, the largest distance from it.
     """
 
     nodes: Float[Values, "*batch size dimension"]
-    centre: Float[Values, "*batch dimension"]
+    centroid: Float[Values, "*batch dimension"]
     radius: Float[Values, "*batch"]
 
 
@@ -61,12 +61,12 @@ def square_distances(
 def normalise(stencil: Float[Values, "*batch size dimension"]) -> Normalised:
     """The nodes, moved and scaled into the unit ball. Plans call this on NumPy arrays."""
     first = stencil[..., :1, :]
-    centre = first + (stencil - first).mean(axis=-2, keepdims=True)  # Exact far from the origin.
-    square = square_norm(stencil - centre).max(axis=-1, keepdims=True)
+    centroid = first + (stencil - first).mean(axis=-2, keepdims=True)  # Exact far from the origin.
+    square = square_norm(stencil - centroid).max(axis=-1, keepdims=True)
     xp = namespace(square)
     radius = xp.sqrt(xp.where(square == 0, 1.0, square))  # A single node has no length.
-    nodes = (stencil - centre) / radius[..., None]
-    return Normalised(nodes=nodes, centre=centre[..., 0, :], radius=radius[..., 0])
+    nodes = (stencil - centroid) / radius[..., None]
+    return Normalised(nodes=nodes, centroid=centroid[..., 0, :], radius=radius[..., 0])
 
 
 class _Orthogonalisation(NamedTuple):
@@ -102,7 +102,7 @@ class LocalSystem(eqx.Module):
     B = [[A, P], [Pᵀ, 0]]. Those that solve also give the condition ‖B‖_F ‖B⁻¹‖_F.
 
     Attributes:
-        nodes, centre, radius: What `normalise` gives.
+        nodes, centroid, radius: What `normalise` gives.
         epsilon: ε, in units of 1 / length.
         smoothing: What is added to A's diagonal.
         dropped: The monomials whose coefficients are fixed at zero.
@@ -111,7 +111,7 @@ class LocalSystem(eqx.Module):
     kernel: AbstractKernel
     degree: int = eqx.field(static=True)
     nodes: Float[Values, "*batch size dimension"]
-    centre: Float[Values, "*batch dimension"]
+    centroid: Float[Values, "*batch dimension"]
     radius: Float[Values, "*batch"]
     epsilon: ArrayLike
     smoothing: ArrayLike | None = None
@@ -126,12 +126,12 @@ class LocalSystem(eqx.Module):
         epsilon: ArrayLike,
     ) -> "LocalSystem":
         """The system of nodes in their own units."""
-        nodes, centre, radius = normalise(stencil)
-        return cls(kernel, degree, nodes, centre, radius, epsilon)
+        nodes, centroid, radius = normalise(stencil)
+        return cls(kernel, degree, nodes, centroid, radius, epsilon)
 
     def unit(self, x: Float[Values, "*points dimension"]) -> Float[Values, "*points dimension"]:
         """Points in the coordinates of `nodes`."""
-        return (x - self.centre) / self.radius
+        return (x - self.centroid) / self.radius
 
     def arguments(self) -> Float[Values, "*batch size size"]:
         """ε²‖x_i − x_j‖², at which the kernel gives A. Fields may have leading axes here."""
@@ -194,7 +194,10 @@ class LocalSystem(eqx.Module):
     def influences(
         self, stride: int, points: Float[Values, "points dimension"]
     ) -> tuple[Float[Array, "tested size"], Float[Array, "points size"], Scalar]:
-        """The nodes' weights in some leave-one-out errors, up to factors, and in some values.
+        """Every `stride`-th column of B⁻¹, the cardinal functions at `points`, and the condition.
+
+        Such a column is a multiple of the weights of a leave-one-out error.
+
 
         The errors are at one node in `stride`, and the values at normalised points.
         """

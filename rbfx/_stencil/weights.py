@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -18,7 +17,7 @@ from .._core.basis import ResolvedBasis
 from .._core.kernels import AbstractKernel
 from .._core.operators import AbstractDifferential, Identity, Laplacian
 from .._runtime.checks import first_rows
-from .._runtime.tracing import amended, known, namespace, take
+from .._runtime.tracing import amended, concatenated, known, take
 from .._runtime.types import Indices, Points, Rows, Selection, Stencil, Values
 from .._shape.batch import LaplacianSize, LocalSolution, StencilBatch, condition_batch
 from .._shape.choice import ShapeChoice, apply_rule, centre_has_ghost, chosen_parameters
@@ -51,7 +50,7 @@ class StencilRows(eqx.Module):
     choice: ShapeChoice
 
     def by_differential(self) -> dict[AbstractDifferential, Float[Values, "rows size"]]:
-        """The weights of each differential. Unless it is one, the identity picks the centre."""
+        """The weights of each differential. If not solved for, the identity has (1, 0, ..., 0)."""
         picks_centre = np.broadcast_to(np.eye(1, self.indices.shape[1]), self.indices.shape)
         solved = zip(self.differentials, self.weights.swapaxes(0, 1), strict=True)
         return dict([(Identity(), picks_centre), *solved])
@@ -225,8 +224,7 @@ def stencil_rows(
         )
     if len(parts) == 1:
         return parts[0]
-    # The weights are traced if the rule's parameters are.
-    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
+    return concatenated(parts)
 
 
 def check_conditions(choice: ShapeChoice, basis: ResolvedBasis) -> None:

@@ -115,3 +115,14 @@ def test_a_basis_prints_the_kernel_that_it_was_given():
 
     assert kernel_with(jax.tree.map(lambda leaf: leaf, rbfx.Basis())) == rbfx.SplineBlend()
     assert kernel_with(named) == named.kernel
+
+
+def test_a_conductivity_that_jax_cannot_differentiate_is_refused():
+    x = np.linspace(0, 1, 20)
+    with pytest.raises(ValueError, match="jax.numpy"):
+        rbfx.discretize(rbfx.Diffusion(lambda x: 1 + x[0].item() ** 2), x)
+
+
+def test_a_coefficient_may_compute_a_python_number_under_jit():
+    operator = (lambda x: float(jnp.sqrt(4.0)) * x[0]) * rbfx.Derivative(0)
+    assert jax.jit(operator(jnp.sum))(jnp.full(1, 3.0)) == 6.0

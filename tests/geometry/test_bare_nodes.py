@@ -9,7 +9,7 @@ from scipy.stats import qmc
 import rbfx
 from rbfx import Ball, Boundary, Box, Nodes, Polygon, scatter_nodes
 from rbfx._geometry.nodes.nodes import BoundaryPart, gather_boundaries
-from rbfx._geometry.nodes.reentrant import inner_corners
+from rbfx._geometry.nodes.reentrant import find_reentrant_corners
 from rbfx._geometry.nodes.undeclared import undeclared_boundary
 
 MESHES = Path(__file__).with_name("meshes")
@@ -91,7 +91,7 @@ def test_inner_corners_in_the_plane(domain, corners, merged):
     if merged:
         parts = [BoundaryPart("all", b.indices, b.normals) for b in nodes.boundaries.values()]
         nodes = Nodes(nodes.points, gather_boundaries(parts))
-    found = nodes.points[inner_corners(nodes)]
+    found = nodes.points[find_reentrant_corners(nodes)]
     if merged:  # With one normal each, the two lips of a crack look like an inner corner too.
         found = found[abs(found - [1, 0.5]).max(axis=1) > 1e-8]
     np.testing.assert_allclose(found, np.reshape(corners, (-1, 2)), atol=1e-8)
@@ -100,5 +100,5 @@ def test_inner_corners_in_the_plane(domain, corners, merged):
 def test_a_bracket_has_one_inner_edge_and_a_drilled_block_none():
     nodes = rbfx.read_mesh(MESHES / "bracket.msh")
     edge = np.isclose(nodes.points[:, ::2], [1.7, 0.3]).all(axis=1)
-    np.testing.assert_array_equal(inner_corners(nodes), np.flatnonzero(edge))
-    assert not len(inner_corners(rbfx.read_mesh(MESHES / "drilled.msh")))
+    np.testing.assert_array_equal(find_reentrant_corners(nodes), np.flatnonzero(edge))
+    assert not len(find_reentrant_corners(rbfx.read_mesh(MESHES / "drilled.msh")))

@@ -163,3 +163,11 @@ def test_a_bare_grid_gets_a_mesh_though_all_its_cells_tie(dimension):
     mesh = fitted_mesh(Nodes(grid.points, grid.boundaries))
     determinants = np.linalg.det(mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]])
     assert abs(determinants).sum() / math.factorial(dimension) == pytest.approx(1)
+
+
+def test_the_fitted_mesh_of_a_stretched_grid_keeps_its_rows():
+    grid = rbfx.grid_nodes(Box((0, 0), (1, 1e-3)), 11)
+    layers = {"low": np.flatnonzero(grid.points[:, 1] < 5.5e-4)}
+    layers["high"] = np.flatnonzero(grid.points[:, 1] > 4.5e-4)
+    mesh = fitted_mesh(Nodes(grid.points, grid.boundaries, regions=layers))
+    assert [len(mesh.regions[name]) for name in layers] == [100, 100]

@@ -214,3 +214,30 @@ def test_insulated_walls_have_no_growing_mode(name, form):
         nodes = rbfx.scatter_nodes(INSULATED[name], spacing)
         rates = rbfx.spectrum(LAPLACIAN, nodes, Neumann(0), form=form).eigenvalues.real
         assert abs(rates[0]) < 1e-8 and rates[1] < -1
+
+
+@pytest.mark.parametrize("form", ["weak", "strong"])
+def test_a_reaction_may_start_where_its_slope_is_infinite(rod, form):
+    """u' = 1 + √u takes the time 2√u − 2 log(1 + √u) to reach u."""
+    options = {"t1": 2 - 2 * np.log(2), "steps": 100, "source": 1.0, "form": form}
+    root = lambda u: jnp.sqrt(jnp.maximum(u, 0))  # noqa: E731
+    u = rbfx.evolve(LAPLACIAN, 0.0, rod, Neumann(0), reaction=root, **options)
+    np.testing.assert_allclose(u.values[-1], 1.0, rtol=3e-3)
+
+
+def test_a_reaction_between_the_nodes_is_no_instability(rod):
+    def heater(t, x):
+        return jnp.where(abs(x[0] - 0.5125) < 0.011, 1.0, 0.0)
+
+    options = {"t1": 0.1, "steps": 10, "form": "weak"}
+    reacting = lambda t, x, u: heater(t, x)  # noqa: E731
+    found = rbfx.evolve(LAPLACIAN, 0.0, rod, Dirichlet(0), reaction=reacting, **options)
+    wanted = rbfx.evolve(LAPLACIAN, 0.0, rod, Dirichlet(0), source=heater, **options)
+    assert wanted.values.max() > 1e-3
+    np.testing.assert_allclose(found.values, wanted.values, atol=1e-12)
+
+
+def test_a_spectrum_does_not_read_the_boundary_values(rod):
+    conduction = rbfx.Equation(flux=lambda x, u, grad: grad)
+    modes = rbfx.spectrum(conduction, rod, Dirichlet(lambda x: 1 / x[0]), count=1)
+    np.testing.assert_allclose(modes.eigenvalues, -(np.pi**2), rtol=1e-5)

@@ -184,3 +184,14 @@ def test_nodes_too_many_for_the_weak_form_are_collocated(monkeypatch):
     with pytest.warns(RuntimeWarning, match="collocation is.*memory"):
         u = rbfx.solve(LAPLACIAN, -1.0, nodes, COLD_END)
     assert u.space.form == "strong" and u.values.max() == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(("radius", "bound"), [(0.1, 2e-3), (0.2, 5e-4), (0.3, 1.5e-4)])
+def test_a_hole_with_few_nodes_is_enriched_like_a_corner(radius, bound):
+    """u = log r. With the nodes' stencils alone, the error is over four times the bound."""
+    plate = Box((0, 0), (1, 1)) - rbfx.Ball((0.5, 0.5), radius, name="hole")
+    nodes = rbfx.scatter_nodes(plate, 0.1)
+    outer = Dirichlet(lambda x: jnp.log(jnp.linalg.norm(x - 0.5)))
+    u = rbfx.solve(LAPLACIAN, 0.0, nodes, {"hole": Neumann(-1 / radius), "*": outer})
+    exact = np.log(np.linalg.norm(nodes.points - 0.5, axis=1))
+    assert np.abs(u.values - exact).max() < bound

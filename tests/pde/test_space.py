@@ -13,12 +13,12 @@ import rbfx
 from rbfx import Derivative, Dirichlet, Neumann, Robin
 
 LAPLACIAN = rbfx.Laplacian()
-WALLS = {"xmin": Dirichlet(1.0), "*": Robin(1.0, 2.0, 0.0)}
+CONDITIONS = {"xmin": Dirichlet(1.0), "*": Robin(1.0, 2.0, 0.0)}
 
 
 @pytest.fixture(scope="module", params=["weak", "strong"])
 def space(square, request):
-    return rbfx.solve(LAPLACIAN, 0.0, square, WALLS, form=request.param).space
+    return rbfx.solve(LAPLACIAN, 0.0, square, CONDITIONS, form=request.param).space
 
 
 def test_a_held_space_serves_every_verb_with_no_new_plan(square, space, monkeypatch):
@@ -40,26 +40,26 @@ def test_a_held_space_serves_every_verb_with_no_new_plan(square, space, monkeypa
 
 
 def test_a_space_may_be_an_argument_of_jit_and_may_be_pickled(space):
-    expected = rbfx.solve(LAPLACIAN, 3.0, space, WALLS)
-    found = jax.jit(lambda space, f: rbfx.solve(LAPLACIAN, f, space, WALLS))(space, 3.0)
+    expected = rbfx.solve(LAPLACIAN, 3.0, space, CONDITIONS)
+    found = jax.jit(lambda space, f: rbfx.solve(LAPLACIAN, f, space, CONDITIONS))(space, 3.0)
     assert_allclose(found([0.3, 0.4]), expected([0.3, 0.4]), rtol=1e-10)
     assert found.space == space and not jax.tree.leaves(space)
     copied = pickle.loads(pickle.dumps(space))
-    assert_array_equal(rbfx.solve(LAPLACIAN, 3.0, copied, WALLS).values, expected.values)
+    assert_array_equal(rbfx.solve(LAPLACIAN, 3.0, copied, CONDITIONS).values, expected.values)
 
 
 @pytest.mark.parametrize("change", [{"conditions": Dirichlet(0)}, {"basis": rbfx.Basis(degree=2)}])
 def test_a_space_refuses_what_it_was_not_planned_for(space, change):
     with pytest.raises(ValueError, match="space.nodes"):
-        rbfx.solve(LAPLACIAN, 0.0, space, **{"conditions": WALLS} | change)
+        rbfx.solve(LAPLACIAN, 0.0, space, **{"conditions": CONDITIONS} | change)
 
 
 def test_editing_a_result_changes_no_later_one(square):
-    first = rbfx.solve(LAPLACIAN, 1.0, square, WALLS)
+    first = rbfx.solve(LAPLACIAN, 1.0, square, CONDITIONS)
     before = np.array(first.epsilon), first([0.51, 0.49])
     epsilon = first.epsilon
     epsilon *= 0.05
-    second = rbfx.solve(LAPLACIAN, 1.0, square, WALLS)
+    second = rbfx.solve(LAPLACIAN, 1.0, square, CONDITIONS)
     assert_array_equal(second.epsilon, before[0])
     assert second([0.51, 0.49]) == before[1]
     assert not any(leaf.flags.writeable for leaf in jax.tree.leaves(second.space.stencils))
@@ -103,10 +103,17 @@ def test_only_undetermined_polynomials_lower_the_degree(square):
             return self
 
     with pytest.raises(ValueError, match="not for quartics"):
-        rbfx.solve(LAPLACIAN, 0.0, square, WALLS, basis=rbfx.Basis(shape=Picky()))
+        rbfx.solve(LAPLACIAN, 0.0, square, CONDITIONS, basis=rbfx.Basis(shape=Picky()))
 
 
 def test_queries_work_where_the_rim_cannot_determine_the_degree():
     flat = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 0.02)), 21)
     u = rbfx.solve(LAPLACIAN, 2.0, flat, Dirichlet(lambda x: x[0] ** 2))
     assert_allclose(u([[0.33, 0.011], [1.0, 0.02]]), [0.33**2, 1.0], atol=1e-6)
+
+
+def test_evaluating_a_solution_leaves_it_the_same_pytree(space):
+    one, three = (rbfx.solve(LAPLACIAN, source, space, CONDITIONS) for source in (1.0, 3.0))
+    at_centre = one([0.5, 0.5])
+    mean = jax.tree.map(lambda a, b: (a + b) / 2, one, three)
+    assert mean([0.5, 0.5]) == pytest.approx(float(at_centre + three([0.5, 0.5])) / 2)

@@ -1,9 +1,10 @@
 """The boundary representation (B-rep): what nodes and meshes need to know of a boundary.
 
 The boundary and the interfaces consist of smooth *patches*. In space those meet along *curves*; in
-the plane the patches are themselves the curves. A patch has a normal of its own, and at each point
-two *sides*: the materials behind it and in front of it. Where they are equal it separates nothing,
-and is no part of the boundary.
+the plane the patches are themselves the curves. A patch in space is also called a *face*, except on
+a surface of triangles, where a face is one of those. A patch has a normal of its own, and at each
+point two *sides*: the materials behind it and in front of it. Where they are equal it separates
+nothing, and is no part of the boundary.
 """
 
 import abc
@@ -57,7 +58,7 @@ class Curves(Protocol):
 
 
 class Borders(NamedTuple):
-    """Curve `curve[i]` borders patch `patch[i]`, whose sides there are `sides[i]`. By curve."""
+    """Curve `curve[i]` borders patch `patch[i]`, with the sides `sides[i]`. Sorted by curve."""
 
     curve: Int[np.ndarray, " borders"]
     patch: Int[np.ndarray, " borders"]

@@ -1,8 +1,8 @@
 """Which nodes may be in one stencil: none that face each other across a slit or a thin gap.
 
 A segment is blocked if it leaves the domain where the outward normal is n₁, and comes back where it
-is n₂, with more than 100° between the two. A chord of a smooth hole also leaves and returns, but
-its normals are nearly parallel, and so it is allowed.
+is n₂, with more than 100° between the two. A short chord of a smooth hole also leaves and returns,
+but its normals are nearly parallel, and so it is allowed.
 """
 
 import numpy as np

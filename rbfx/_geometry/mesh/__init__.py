@@ -14,11 +14,13 @@ vertices on it (Steiner points), which shrinks those spheres, and triangulates a
         if closing the slits inverts a cell, open them less       `boundary_recovery`
         otherwise the triangulation conforms: stop
 
-Then the cells outside are dropped, edges on curved patches become arcs (`conform`), and slivers are
-removed (`quality`). No node ever moves, so the nodes are the first vertices of the mesh.
+Then the cells outside are dropped, edges on curved patches become arcs (`conform`), and in space
+slivers are removed (`quality`). In the plane, arcs that nearly invert a cell are halved, and the
+loop runs again. No node ever moves, so the nodes are the first vertices of the mesh.
 
-A mesh that a user gives has no boundary representation. It loses its flat cells (`flat_cells`), and
-its curved boundary is estimated from its facets (`arcs`, `surface_normals`).
+A mesh that a user gives has no boundary representation. One from a file loses its flat cells
+(`flat_cells`), while `Nodes(cells=...)` with a flat cell has no mesh. For both, the curved boundary
+is estimated from the facets (`arcs`, `surface_normals`).
 
     mesh              `Mesh`, and `make_mesh`, which marks its creases.
     boundary_complex  The input of boundary recovery.

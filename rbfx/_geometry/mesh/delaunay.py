@@ -57,7 +57,10 @@ def delaunay(points: Points, *, enclosed: bool) -> Triangulation:
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     extent = np.ptp(points, axis=0).max() or 1.0
     far = _far_corners(dimension) if enclosed else points[:0]
-    scaled = np.vstack([(points - centre) / extent, far]) @ _SHEAR[:dimension, :dimension]
+    scaled = np.vstack([(points - centre) / extent, far])
+    # Among bare points in the plane ties do no harm, and a shear would mix a stretched grid's rows.
+    if enclosed or dimension == 3:
+        scaled = scaled @ _SHEAR[:dimension, :dimension]
     if enclosed:
         cells, neighbours = _qhull_with_insertion(scaled)
     else:

@@ -31,7 +31,7 @@ def mesh_of(nodes: Nodes) -> Mesh | None:
         return _mesh_from_cells(nodes, nodes.cells)
     if nodes.dimension > 1:
         return None
-    # On a line, nodes need no cells if only the first and the last are on a boundary.
+    # On a line, join each node to the next, provided that just the two ends are on a boundary.
     cells = intervals(nodes.points)
     unbroken = np.array_equal(nodes.interior, np.sort(cells[1:, 0]))
     return _mesh_from_cells(nodes, cells) if unbroken else None

@@ -25,6 +25,7 @@ class Mesh(NamedTuple):
         middles: Its point halfway along. The edge is the circle through all three.
         creases: The ridges at which the curved boundary has no tangent plane: its corners in the
             plane, and its sharp edges in space. A change of name alone makes no crease.
+            The faces of a periodic box count as boundary here.
         interface_creases: The same for the interfaces between regions, with the ridges at which
             an interface branches or ends on the boundary.
     """

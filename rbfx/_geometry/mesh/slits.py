@@ -21,7 +21,7 @@ _OPENINGS = np.array([OPENING, 2e-3, 2e-4])
 
 
 def opened_points(brep: AbstractBRep, complex_: BoundaryComplex) -> Points:
-    """The vertices, each moved inward from any boundary with more of the domain just before it."""
+    """The vertices, with those on a face of a slit moved back into the solid."""
     vertex, patch = entries(complex_.vertex_patches)
     points = complex_.points[vertex]
     ring_size = 3 if complex_.dimension == 2 else 7  # The vertex itself and its neighbours.

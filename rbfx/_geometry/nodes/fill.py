@@ -12,7 +12,7 @@ import numpy as np
 from ..._runtime.types import Lengths, Points
 from ..proximity import build_tree, independent_set, nearest_within, neighbours_of
 from ..vectors import norm, unit
-from .seeds import BoundarySamples, Chart, Region, graded_seeds, lattice_seeds
+from .seeds import BoundarySamples, Chart, FillDomain, graded_seeds, lattice_seeds
 from .spacing import SizeFunction, Spacing
 
 _SEED_CLEARANCE = 0.44  # A seed nearer the boundary than this is dropped.
@@ -23,7 +23,7 @@ _REST_LENGTH = 1.35  # Of a spring. It exceeds the spacing, so that all springs 
 _LONGEST_MOVE = 0.42  # In one round. It is less than any clearance, so no node crosses a boundary.
 
 
-def fill(region: Region, charts: Sequence[Chart], fixed: Points, spacing: Spacing) -> Points:
+def fill(region: FillDomain, charts: Sequence[Chart], fixed: Points, spacing: Spacing) -> Points:
     """New nodes in a region that the charts cover, evenly spread among the fixed ones around it."""
     dimension = len(charts[0].lower)
     if spacing.uniform is None or charts[0].area_factor is not None:
@@ -41,7 +41,7 @@ def fill(region: Region, charts: Sequence[Chart], fixed: Points, spacing: Spacin
 
 
 def even_out(
-    region: Region, seeds: Points, fixed: Points, spacing: SizeFunction, region_dimension: int
+    region: FillDomain, seeds: Points, fixed: Points, spacing: SizeFunction, region_dimension: int
 ) -> Points:
     """Nodes from irregular seeds of the right density. A face has a `region_dimension` of 2."""
     seeds, sizes = _clear_of_boundary(region, seeds, spacing, _SEED_CLEARANCE)
@@ -49,7 +49,7 @@ def even_out(
 
 
 def _relax(
-    region: Region,
+    region: FillDomain,
     points: Points,
     sizes: Lengths,
     fixed: Points,
@@ -72,7 +72,7 @@ def _relax(
 
 
 def _clear_of_boundary(
-    region: Region, points: Points, spacing: SizeFunction, clearance: float
+    region: FillDomain, points: Points, spacing: SizeFunction, clearance: float
 ) -> tuple[Points, Lengths]:
     """The points that are inside and clear of the boundary, and the spacing at each."""
     points = points[region.inside(points)]
@@ -94,7 +94,7 @@ def _pushed_off_boundary(boundary: BoundarySamples, points: Points, sizes: Lengt
     return points
 
 
-def _gap_fillers(region: Region, nodes: Points, spacing: SizeFunction) -> Points:
+def _gap_fillers(region: FillDomain, nodes: Points, spacing: SizeFunction) -> Points:
     """Nodes for the empty places beside the boundary, as in a channel that the seeds missed."""
     boundary = region.boundary
     if boundary.inward is None:

@@ -56,7 +56,7 @@ def mesh_nodes(
     boundaries = {name: _boundary(points, facets[own], normals[own]) for name, own in named.items()}
     contains = InCells(points, cells, tolerance)
     read_only([points, cells, facets, named, regions])
-    make_mesh = functools.partial(_mesh, points, cells, facets, named, regions)
+    deferred_mesh = functools.partial(_mesh, points, cells, facets, named, regions)
     return Nodes(
         points,
         boundaries,
@@ -64,7 +64,7 @@ def mesh_nodes(
         visible=_visibility(points, facets, normals, contains),
         contains=contains,
         regions={name: cells[rows] for name, rows in regions.items()},
-        background=None if _warn_of_overlap(points, cells) else make_mesh,
+        background=None if _warn_of_overlap(points, cells) else deferred_mesh,
     )
 
 
@@ -152,8 +152,8 @@ def _boundary(points: Points, facets: Simplices, normals: Points) -> Boundary:
     """The nodes of some facets, each with a weighted mean of the facets' normals.
 
     Where the boundary is smooth the weights are Max's, which are exact on circles and spheres:
-    1 / |a| for an edge a, and sin θ / (|a| |b|) for a triangle with sides a and b at an angle θ. On
-    a crease they are the angles θ, which bisect it however the facets are cut.
+    1 / |a| for an edge a, and sin θ / (|a| |b|) for a triangle with sides a and b at an angle θ. At
+    a bend above `SMOOTH_IN_MESH` they are the angles θ, which bisect it however the facets are cut.
     """
     members, slot = np.unique(facets, return_inverse=True)
     slot = slot.reshape(facets.shape)
@@ -173,9 +173,9 @@ def _boundary(points: Points, facets: Simplices, normals: Points) -> Boundary:
     bisectors[slot[at_tip]] = unit(a + b + 1e-9 * normals[:, None])[at_tip]
     # Two faces at a bend are each tilted from their bisector by half of it.
     tilted = dot(unit(bisectors)[slot], normals[:, None]) < np.cos(SMOOTH_IN_MESH / 2)
-    on_crease = np.isin(np.arange(len(members)), slot[tilted])
+    on_sharp_edge = np.isin(np.arange(len(members)), slot[tilted])
     smooth_normals = _sum_at_nodes(slot, smooth_weights, normals)
-    return Boundary(members, np.where(on_crease[:, None], bisectors, smooth_normals))
+    return Boundary(members, np.where(on_sharp_edge[:, None], bisectors, smooth_normals))
 
 
 def _sum_at_nodes(

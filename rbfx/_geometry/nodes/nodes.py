@@ -267,7 +267,7 @@ def check_fits(count: float | int, remedy: str, bytes_each: int = 1000) -> None:
         )
 
 
-def check_nodes(nodes: object, caller: str) -> Nodes:
+def check_drawable(nodes: object, caller: str) -> Nodes:
     """Nodes that can be drawn: in one to three dimensions."""
     if not isinstance(nodes, Nodes):
         raise ValueError(

@@ -14,7 +14,7 @@ from ..domains.shape_brep import ShapeBRep
 from ..incidence import first_of_each
 from ..vectors import norm, unit
 from .fill import even_out, fill
-from .seeds import BoundarySamples, Chart, Parameters, Region, rounded_selection
+from .seeds import BoundarySamples, Chart, FillDomain, Parameters, rounded_selection
 from .spacing import Spacing
 
 
@@ -64,7 +64,7 @@ def _on_patch(
     if patch.radius == 0 and not has_border:  # It is cut away entirely.
         return fixed[:0]
     charts = _sphere_charts(patch) if patch.radius > 0 else [_plane_chart(patch, border.points)]
-    points = fill(Region(inside, border, patch.project), charts, fixed, spacing)
+    points = fill(FillDomain(inside, border, patch.project), charts, fixed, spacing)
     if len(points) or has_border:
         return points
     # A sphere far too small for the spacing gets one node, so that it is noticed and refused.
@@ -119,7 +119,7 @@ def _on_triangles(
         np.append(sizes, spacing(brep.tips.points)),
     )
     anchors = np.vstack([brep.lift(fixed.patch, fixed.points), tips])
-    inner = even_out(Region(inside, border, project), seeds, anchors, lifted_spacing, 2)
+    inner = even_out(FillDomain(inside, border, project), seeds, anchors, lifted_spacing, 2)
     lifted = np.vstack([tips, inner])
     patch = brep.patch_of(lifted)
 

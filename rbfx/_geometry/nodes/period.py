@@ -51,7 +51,7 @@ class PeriodicBox:
         periods = (points - self.lower) / np.where(self.lengths > 0, self.lengths, np.inf)
         return points - xp.floor(periods) * self.lengths
 
-    def twins(self, points: Points) -> Rows:
+    def origin_rows(self, points: Points) -> Rows:
         """Each point's own row, or for an image the row of the point that it stands for."""
         seam = np.flatnonzero(self.on_seam(points))
         on_upper = self._on_upper_faces(points[seam])

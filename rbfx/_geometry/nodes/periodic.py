@@ -68,19 +68,19 @@ def without_images(closed: Nodes, period: PeriodicBox | None) -> Nodes:
     """The nodes less their images, with no boundary on the periodic faces."""
     if period is None:
         return closed
-    twins = period.twins(closed.points)
+    twins = period.origin_rows(closed.points)
     is_image = twins != np.arange(len(twins))
     order = np.argsort(is_image, kind="stable")  # The images go last.
     new_row = np.argsort(order)
     node_of = new_row[twins]
 
-    make_mesh = closed.background and partial(_reordered_mesh, closed.background, order)
+    deferred_mesh = closed.background and partial(_reordered_mesh, closed.background, order)
     with_images = Nodes(
         closed.points[order],
         {name: Boundary(new_row[b.indices], b.normals) for name, b in closed.boundaries.items()},
         visible=closed.visible,
         contains=closed.contains,
-        background=make_mesh,
+        background=deferred_mesh,
     )
     boundaries = {}
     for name, boundary in closed.boundaries.items():
@@ -93,14 +93,14 @@ def without_images(closed: Nodes, period: PeriodicBox | None) -> Nodes:
         visible=closed.visible,
         contains=closed.contains,
         regions={name: node_of[rows] for name, rows in closed.regions.items()},
-        background=make_mesh,
+        background=deferred_mesh,
         period=Period(period.lower, period.lengths, closed=with_images, origins=node_of[order]),
     )
 
 
-def _reordered_mesh(make_mesh: Callable[[], Mesh], order: Rows) -> Mesh:
+def _reordered_mesh(deferred_mesh: Callable[[], Mesh], order: Rows) -> Mesh:
     """The mesh with its first vertices in this order, and no boundary on the periodic faces."""
-    mesh = make_mesh()
+    mesh = deferred_mesh()
     order = np.append(order, np.arange(len(order), len(mesh.points)))
     new_row = np.argsort(order)
     return Mesh(

@@ -36,7 +36,7 @@ class _Comparison(NamedTuple):
     greatest_cosine: Float[np.ndarray, "normals neighbours"]
 
 
-def inner_corners(nodes: Nodes) -> Rows:
+def find_reentrant_corners(nodes: Nodes) -> Rows:
     """The boundary nodes at a re-entrant corner or edge, or at the tip of a crack."""
     indices = []
     normals = []

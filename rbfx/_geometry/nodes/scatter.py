@@ -29,7 +29,7 @@ from .nodes import Boundary, BoundaryPart, Nodes, gather_boundaries
 from .on_curves import divide_curves, sample_curves
 from .period import PeriodicBox
 from .periodic import period_of, periodic_sizes, with_matching_faces, without_images
-from .seeds import Chart, Region
+from .seeds import Chart, FillDomain
 from .spacing import DENSITY, Spacing, as_spacing, check_count, quasi_random
 from .thinning import thin_out
 
@@ -98,13 +98,13 @@ class _Placement(NamedTuple):
         points: Those of `boundary`, and then the interior ones.
         boundary: The nodes on the boundary and on interfaces.
         spacing: The spacing that they have.
-        make_mesh: Makes their mesh. It can be pickled, and so does not refer to the spacing.
+        deferred_mesh: Makes their mesh. It can be pickled, and so does not refer to the spacing.
     """
 
     points: Points
     boundary: BoundaryNodes
     spacing: Spacing
-    make_mesh: Callable[[], Mesh]
+    deferred_mesh: Callable[[], Mesh]
 
     @property
     def interior(self) -> Points:
@@ -127,10 +127,10 @@ def _place(
     boundary, node_in_place = thin_out(candidates, spacing(candidates.points), obstacles)
 
     chart = Chart(samples.points.min(axis=0), samples.points.max(axis=0))
-    interior = fill(Region(domain.inside, samples), [chart], boundary.points, spacing)
+    interior = fill(FillDomain(domain.inside, samples), [chart], boundary.points, spacing)
     points = np.vstack([boundary.points, interior])
-    make_mesh = partial(_mesh, brep, points, candidates, segments, node_in_place)
-    return _Placement(points, boundary, spacing, make_mesh)
+    deferred_mesh = partial(_mesh, brep, points, candidates, segments, node_in_place)
+    return _Placement(points, boundary, spacing, deferred_mesh)
 
 
 def _place_on_line(brep: ShapeBRep, spacing: Spacing) -> _Placement:
@@ -187,7 +187,7 @@ def _as_nodes(domain: AbstractDomain, brep: ShapeBRep | FacetedBRep, placed: _Pl
         visible=obstacles and Visibility(obstacles, surface, placed.spacing(surface)),
         contains=partial(_contains, domain, surface),
         regions=regions,
-        background=partial(_with_every_boundary, placed.make_mesh, tuple(boundaries)),
+        background=partial(_with_every_boundary, placed.deferred_mesh, tuple(boundaries)),
     )
 
 
@@ -219,9 +219,9 @@ def _region_nodes(brep: AbstractBRep, placed: _Placement) -> dict[str, Rows]:
     return regions
 
 
-def _with_every_boundary(make_mesh: Callable[[], Mesh], names: tuple[str, ...]) -> Mesh:
+def _with_every_boundary(deferred_mesh: Callable[[], Mesh], names: tuple[str, ...]) -> Mesh:
     """The mesh with all the nodes' boundaries: even the tip of a slit, which has no facets."""
-    mesh = make_mesh()
+    mesh = deferred_mesh()
     no_facets = np.zeros(0, np.int64)
     return mesh._replace(walls={name: mesh.walls.get(name, no_facets) for name in names})
 
@@ -243,11 +243,11 @@ def _obstacles(
     """The parts of the boundary that have some of the domain in front of them, if any do."""
     if isinstance(brep, ShapeBRep):
         outer = nodes.only(is_boundary(nodes.sides))
-        hollow = outer.only(_is_off_hull(brep, outer))
-        if not len(hollow.node):
+        off_hull = outer.only(_is_off_hull(brep, outer))
+        if not len(off_hull.node):
             return None
-        centres = hollow.points[hollow.node]
-        return PatchObstacles(brep, hollow.patch, centres, spacing(centres), hollow.normals)
+        centres = off_hull.points[off_hull.node]
+        return PatchObstacles(brep, off_hull.patch, centres, spacing(centres), off_hull.normals)
     if brep.convex:
         return None
     centres = nodes.points[nodes.node]

@@ -52,7 +52,7 @@ class BoundarySamples:
         return nearest_within(self.tree, points, reach).found
 
 
-class Region(NamedTuple):
+class FillDomain(NamedTuple):
     """An area, a face or a volume to fill with nodes.
 
     Attributes:
@@ -79,7 +79,7 @@ def _child_offsets(dimension: int) -> Int[np.ndarray, "children dimension"]:
     return ((index ^ (index >> 1))[:, None] >> np.arange(dimension)) & 1
 
 
-def lattice_seeds(chart: Chart, region: Region, size: float) -> Points:
+def lattice_seeds(chart: Chart, region: FillDomain, size: float) -> Points:
     """A triangular or body-centred cubic lattice, stretched a little to fit the chart.
 
     Either is the corners and the centres of a grid of rectangular cells.
@@ -102,7 +102,7 @@ def lattice_seeds(chart: Chart, region: Region, size: float) -> Points:
     return chart.embed(chart.lower + np.concatenate([corners, corners + 0.5]) * cell)
 
 
-def _meets(region: Region, centres: Points, radius: float) -> Mask:
+def _meets(region: FillDomain, centres: Points, radius: float) -> Mask:
     """Which balls meet the region."""
     meets = region.inside(centres)
     outside = np.flatnonzero(~meets)
@@ -110,7 +110,7 @@ def _meets(region: Region, centres: Points, radius: float) -> Mask:
     return meets
 
 
-def graded_seeds(chart: Chart, region: Region, spacing: Spacing) -> Points:
+def graded_seeds(chart: Chart, region: FillDomain, spacing: Spacing) -> Points:
     """Split cells until each is due at most one node, then hand nodes out in the tree's order.
 
     A cell of width w is due ρ (w / h)^d nodes. Children take their parent's place in the list, so
@@ -148,7 +148,7 @@ def graded_seeds(chart: Chart, region: Region, spacing: Spacing) -> Points:
 
 
 def _nodes_due(
-    chart: Chart, centres: Parameters, width: float, region: Region, spacing: Spacing
+    chart: Chart, centres: Parameters, width: float, region: FillDomain, spacing: Spacing
 ) -> Lengths:
     """How many nodes each cell should get: 0 if it misses the region.
 

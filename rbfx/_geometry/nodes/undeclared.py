@@ -61,7 +61,7 @@ def _evenness(tree: KDTree, points: Points) -> Lengths:
 
 
 def _evenest_tree(points: Points, declared: Mask) -> KDTree:
-    """A tree of the points; or in a unit cube, of them or their ranks, if that undoes a stretch."""
+    """A tree of the most even of: the points, those scaled to a unit cube, and their ranks."""
     if points.shape[1] == 1:  # Ranks would close every hole.
         return build_tree(points)
     ranks = np.stack([np.unique(x, return_inverse=True)[1] for x in points.T], axis=1)

@@ -4,12 +4,14 @@ On the stencil of node i, the operator applied to the local RBF interpolant is a
 
     (L u)(xᵢ) ≈ Σⱼ wᵢⱼ uⱼ,
 
-and these weights are row i of A. M is the identity. A Dirichlet value enters by elimination: its
-node has no row, and its terms in the other rows move to the right side. A node with a natural
-condition gets a *ghost* outside the domain, which adds one unknown, and the condition is its row.
+and these weights are row i of A. M is the identity, but 0 at ghosts. A Dirichlet value enters by
+elimination: its node has no row, and its terms in the other rows move to the right side. A node
+with a natural condition gets a *ghost* outside the domain, which adds one unknown, and the
+condition is its row.
 
     ghosts, space    The dofs, their stencils and the weights of each plain derivative
-    natural          The rows of the natural conditions
+    natural          The rows of the natural conditions, and the right sides of all conditions
+    rows             Products and restrictions of matrices of stencil rows
     equations        A, the residual, and the ghosts' values
     assembly         From a problem to those equations
     least_squares    More equations than unknowns

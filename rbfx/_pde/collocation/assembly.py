@@ -29,7 +29,7 @@ from .space import CollocationSpace, collocation_space, with_weights_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class CollocatedProblem(DiscreteProblem):
+class CollocationProblem(DiscreteProblem):
     """A problem in the strong form."""
 
     coefficients: StrongCoefficients
@@ -83,7 +83,9 @@ def _space_for(problem: Problem) -> CollocationSpace:
     return collocation_space(problem.nodes, problem.conditions.roles, problem.basis, needed)
 
 
-def collocate(problem: Problem, oversampling: Oversampling | None = None) -> CollocatedProblem:
+def collocation_problem(
+    problem: Problem, oversampling: Oversampling | None = None
+) -> CollocationProblem:
     """Plan the space, and build the problem's equations in it."""
     space = _space_for(problem)
     _warn_of_jumps(problem.operator, space)
@@ -110,7 +112,7 @@ def collocate(problem: Problem, oversampling: Oversampling | None = None) -> Col
     if oversampling is not None:
         least_squares = least_squares_solver(problem, space, equations, oversampling)
     at_free_nodes = problem.at_nodes("source", space.free)
-    return CollocatedProblem(
+    return CollocationProblem(
         problem=problem,
         space=space,
         equations=equations,

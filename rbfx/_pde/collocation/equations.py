@@ -47,6 +47,10 @@ class Collocation(AbstractEquations):
         return len(self.natural.indices)
 
     @property
+    def natural_shape(self) -> tuple[int, ...]:
+        return (self.ghost_count,)
+
+    @property
     def has_functions_of_u(self) -> bool:
         return self.reaction is not None
 
@@ -104,9 +108,6 @@ class Collocation(AbstractEquations):
         interior = SparseOperator(rows.indices, weights, rows.columns)
         return dataclasses.replace(self, interior=interior, reaction=None)
 
-    def regularised(self, length: float) -> "Collocation":
-        return dataclasses.replace(self, reaction=None)
-
     def matrix(self, stiffness: Number = 1.0, mass: Number | None = None) -> OperatorWithPoints:
         assert self.reaction is None
         rows = restrict(stack(self.interior, self.natural), self.unknowns)
@@ -144,6 +145,12 @@ class Collocation(AbstractEquations):
         self, residual: Float[Values, " unknowns"], auxiliary: Inverse | None
     ) -> Float[Array, " _"]:
         return jnp.asarray(residual[: len(self.interior.indices)])
+
+    def reaction_gain(self, values: Values, natural: Values) -> Float[Values, "..."]:
+        if self.reaction is None:
+            return np.zeros(0)
+        u = self._at_free_nodes(values)
+        return jnp.sign(u) * self.reaction(self.time, u)
 
     def boundary_response(self, coefficients: Coefficients) -> BoundaryResponse:
         assert isinstance(coefficients, StrongCoefficients)

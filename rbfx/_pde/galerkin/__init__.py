@@ -28,6 +28,7 @@ A problem in that space. Each matrix is built from the `Jacobian` of (S, F) in (
     element_matrices          From a Jacobian to the matrix of each cell or facet
     linear_form               The Jacobian of a linear operator, read once from its coefficients
     nonlinear_form            That of an `Equation`, by automatic differentiation
+    nonlinear_assembly        Tracing the user's functions, and placing them on the mesh
     linearisation             A linear problem with the same solution, for the error estimate
     boundary_data             Where the conditions' values are read
     boundary_terms            n·F under each kind of condition

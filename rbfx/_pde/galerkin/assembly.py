@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._core.equation import is_pointwise, mass_of
-from ..._geometry.vectors import norm
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Rows, Values
 from ..problem.coefficients import Jacobian, WeakCoefficients
@@ -21,7 +20,7 @@ from .boundary_terms import FacetConditions
 from .consistent_flux import make_consistent_flux
 from .element_matrices import element_matrices
 from .elements import Elements
-from .equations import BoundaryValues, Galerkin
+from .equations import BoundaryScaling, Galerkin
 from .linear_form import read_linear_form
 from .matrix import make_linear_elements
 from .nonlinear_assembly import FluxFunction, make_nonlinear_form
@@ -105,7 +104,7 @@ def make_equations(
     is_dirichlet: Bool[np.ndarray, "facets components"],
     dirichlet_entries: Rows,
     *,
-    boundary_values: BoundaryValues | None = None,
+    scaling: BoundaryScaling | None = None,
     nonlinear_form: NonlinearForm | None = None,
     mass: Float[Values, " components"] | None = None,
 ) -> Galerkin:
@@ -140,7 +139,7 @@ def make_equations(
         nonlinear_form=nonlinear_form,
         mass=np.ones(components) if mass is None else mass,
         time=np.zeros(()),
-        boundary_values=boundary_values,
+        scaling=scaling,
         is_dirichlet=is_dirichlet,
         consistent_fluxes=consistent_fluxes,
         linear_elements=make_linear_elements(space, components, dirichlet_entries),
@@ -157,7 +156,7 @@ def _facet_conditions(
     xp = namespace(alphas, betas)
     alpha = xp.stack(alphas, axis=2)
     beta = xp.stack(betas, axis=2)
-    heights = 1 / norm(np.asarray(elements.boundary.inverse_maps).sum(axis=2))
+    heights = 1 / elements.boundary.inverse_heights
     return FacetConditions(
         is_dirichlet=np.stack([data.facets for data in dirichlet], axis=1),
         is_robin=np.stack([data.is_robin for data in natural], axis=1),
@@ -219,10 +218,10 @@ def assemble(problem: Problem, space: GalerkinSpace) -> Assembled:
         coefficients = None
         # The value of a Robin condition enters through the nonlinear form, and is no load.
         is_load = ~conditions.is_robin.T[..., None]
-        gains = np.where(is_load, np.ones(len(elements.boundary.weights)), 0.0)
+        load_factors = np.where(is_load, np.ones(len(elements.boundary.weights)), 0.0)
         scale = np.ones(len(elements.points))
     else:
-        coefficients, gains, scale = read_linear_form(operator, elements, conditions)
+        coefficients, load_factors, scale = read_linear_form(operator, elements, conditions)
     in_cells = operator if pointwise else None
     if problem.reaction is not None:
         in_cells = as_equation(problem.reaction, shape=())
@@ -234,10 +233,10 @@ def assemble(problem: Problem, space: GalerkinSpace) -> Assembled:
         )
 
     alphas = [data.alpha for data in dirichlet]
-    boundary_values = BoundaryValues(
+    scaling = BoundaryScaling(
         dirichlet_alpha=namespace(alphas).concatenate(alphas),
         natural_rows=_natural_rows(natural),
-        gains=gains,
+        load_factors=load_factors,
         scale_on_facets=scale[elements.boundary.connectivity],
         scale_at_dofs=scale[space.dofs.lagrange_points],
     )
@@ -247,7 +246,7 @@ def assemble(problem: Problem, space: GalerkinSpace) -> Assembled:
         coefficients,
         np.asarray(conditions.is_dirichlet),
         entries,
-        boundary_values=boundary_values,
+        scaling=scaling,
         nonlinear_form=nonlinear_form,
         mass=mass,
     )

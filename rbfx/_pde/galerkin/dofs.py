@@ -78,7 +78,7 @@ def periodic_representatives(nodes: Nodes, elements: Elements) -> Int[np.ndarray
     """As in `DofMap`."""
     if nodes.period is None:
         return np.arange(len(elements.points), dtype=np.int32)
-    return nodes.period.twins(elements.points).astype(np.int32)
+    return nodes.period.origin_rows(elements.points).astype(np.int32)
 
 
 def number_dofs(

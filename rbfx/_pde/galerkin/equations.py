@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._geometry.vectors import norm
 from ..._runtime.compiling import compiled, effort_for
 from ..._runtime.tracing import is_traced, namespace
 from ..._runtime.types import Number, Tree, Values
@@ -31,19 +30,19 @@ from .prolongation import Prolongation
 from .quadrature import Quadratures
 
 
-class BoundaryValues(eqx.Module):
+class BoundaryScaling(eqx.Module):
     """Converts the values that were read of the conditions to Dirichlet values and loads.
 
     Attributes:
         dirichlet_alpha: What each Dirichlet value is divided by.
         natural_rows: Each facet's row among the other values, or −1 if it has no condition.
-        gains: The n·F that a value of 1 makes there, as a load.
+        load_factors: The n·F that a value of 1 makes there, as a load.
         scale_on_facets, scale_at_dofs: The σ by which the equations were divided.
     """
 
     dirichlet_alpha: Float[Values, " dirichlet"]
     natural_rows: Int[Values, "components facets"]
-    gains: Float[Values, "components facets points"]
+    load_factors: Float[Values, "components facets points"]
     scale_on_facets: Float[Values, "facets shapes"]
     scale_at_dofs: Float[Values, " dofs"]
 
@@ -58,7 +57,7 @@ class Galerkin(AbstractEquations):
         connectivity: The Lagrange points of each element, with periodic images identified.
         stiffness, offset: Element matrices and element vectors that do not depend on u.
         stabilised: Whether `stiffness` holds any stabilisation.
-        boundary_values: None if the caller has the Dirichlet values and the loads already.
+        scaling: None if the caller has the Dirichlet values and the loads already.
         consistent_fluxes: One for each component.
         linear_elements: The coarse space for multigrid.
     """
@@ -73,7 +72,7 @@ class Galerkin(AbstractEquations):
     nonlinear_form: NonlinearForm | None
     mass: Float[Values, " components"]
     time: Float[Values, ""]
-    boundary_values: BoundaryValues | None
+    scaling: BoundaryScaling | None
     is_dirichlet: Bool[Values, "facets components"]
     consistent_fluxes: tuple[ConsistentFlux, ...]
     linear_elements: LinearElements
@@ -83,6 +82,10 @@ class Galerkin(AbstractEquations):
     @property
     def dimension(self) -> int:
         return self.quadratures.straight.reference_points.shape[1]
+
+    @property
+    def natural_shape(self) -> tuple[int, ...]:
+        return self.components, len(self.is_dirichlet), len(self.quadratures.boundary.weights)
 
     @property
     def has_functions_of_u(self) -> bool:
@@ -99,18 +102,16 @@ class Galerkin(AbstractEquations):
         return dataclasses.replace(self, time=jnp.asarray(t, float))
 
     def boundary_data(self, readings: list[Float[Values, " _"]]) -> BoundaryData:
-        assert self.boundary_values is not None
-        alpha = self.boundary_values.dirichlet_alpha
+        assert self.scaling is not None
+        alpha = self.scaling.dirichlet_alpha
         points = len(self.quadratures.boundary.weights)
         no_condition = np.zeros(points)
         values = namespace(self, readings).concatenate([*readings, no_condition])
         natural = values[len(alpha) :].reshape(-1, points)
-        return BoundaryData(
-            values[: len(alpha)] / alpha, natural[self.boundary_values.natural_rows]
-        )
+        return BoundaryData(values[: len(alpha)] / alpha, natural[self.scaling.natural_rows])
 
     def natural_loads(self, natural: Values) -> Values:
-        return natural if self.boundary_values is None else self.boundary_values.gains * natural
+        return natural if self.scaling is None else self.scaling.load_factors * natural
 
     def run(
         self, task: Callable[[NonlinearForm, State], Tree], values: Values, natural: Values
@@ -171,18 +172,18 @@ class Galerkin(AbstractEquations):
     def boundary_fluxes(
         self, values: Values, rates: Values | None, source: Values, natural: Values
     ) -> Float[Values, "boundaries components"]:
-        assert self.boundary_values is not None
+        assert self.scaling is not None
         vectors = self._element_vectors(values, rates, source, natural)
         if self.nonlinear_form is not None and self.nonlinear_form.dirichlet is not None:
             vectors = vectors + self.run(NonlinearForm.dirichlet_vectors, values, natural)
         xp = namespace(self, vectors)
         cell_count = len(self.connectivity) - len(self.is_dirichlet)
-        on_facets = (self.boundary_values.scale_on_facets * vectors[:, cell_count:]).sum(axis=2)
+        on_facets = (self.scaling.scale_on_facets * vectors[:, cell_count:]).sum(axis=2)
         if len(self.unknowns) < len(self.order):
             residual = self.prolongation.assemble(self.connectivity, vectors)
         else:  # With no Dirichlet dof nothing is left over, and XLA need not compute it.
             residual = np.zeros(len(self.order))
-        residuals = self.boundary_values.scale_at_dofs * residual.reshape(-1, self.components).T
+        residuals = self.scaling.scale_at_dofs * residual.reshape(-1, self.components).T
         totals = [
             consistent.by_boundary(on_facets[k], xp.asarray(residuals[k]))
             for k, consistent in enumerate(self.consistent_fluxes)
@@ -268,9 +269,13 @@ class Galerkin(AbstractEquations):
         assert auxiliary is not None
         return jnp.asarray(auxiliary(residual))
 
+    def reaction_gain(self, values: Values, natural: Values) -> Float[Values, "..."]:
+        if self.nonlinear_form is None:
+            return np.zeros(0)
+        return self.run(NonlinearForm.gain, values, natural)
+
     def boundary_response(self, coefficients: Coefficients) -> BoundaryResponse:
         assert isinstance(coefficients, WeakCoefficients)
-        inverse_heights = norm(np.asarray(self.quadratures.boundary.inverse_maps).sum(axis=2))
-        area_over_volume = self.dimension * inverse_heights.max()
+        area_over_volume = self.dimension * self.quadratures.boundary.inverse_heights.max()
         feedback = coefficients.boundary.jacobian.reaction.max(initial=0.0)
         return BoundaryResponse(rate=float(area_over_volume), feedback=float(feedback))

@@ -41,12 +41,12 @@ class LinearForm(NamedTuple):
     """A linear operator with its boundary conditions.
 
     Attributes:
-        gains: The n·F that a given boundary value of 1 makes.
+        load_factors: The n·F that a given boundary value of 1 makes.
         scale: σ at the Lagrange points.
     """
 
     coefficients: WeakCoefficients
-    gains: Float[Values, "components facets points"]
+    load_factors: Float[Values, "components facets points"]
     scale: Float[Values, " lagrange"]
 
 
@@ -180,6 +180,6 @@ def read_linear_form(
     )
     return LinearForm(
         coefficients=coefficients,
-        gains=conormal.in_given[None, :, :, 0, 0],
+        load_factors=conormal.in_given[None, :, :, 0, 0],
         scale=np.ones(len(elements.points)) if scaling is None else scaling.scale,
     )

@@ -24,7 +24,7 @@ class LinearProblem(NamedTuple):
 
     coefficients: WeakCoefficients
     source: Float[Values, "components _"]
-    boundary_loads: Float[Values, "components facets points"]
+    natural_loads: Float[Values, "components facets points"]
 
 
 class _Expansion(NamedTuple):
@@ -47,7 +47,7 @@ def _linear_part(jacobian: Jacobian, at: Arguments) -> SourceAndFlux:
 
 
 def _expand(form: NonlinearForm, state: State) -> _Expansion:
-    components, facets, points = state.given.shape
+    components, facets, points = state.natural.shape
     first = form.cells or form.natural[0]
     no_reaction = jnp.zeros((facets, points, components, components))
     facet_jacobian = reaction_jacobian(no_reaction, first.position.x.shape[-1])
@@ -78,11 +78,11 @@ def linearise(
     linear_terms: WeakCoefficients | None,
     values: Float[Values, " entries"],
     source: Float[Values, "components _"],
-    given: Float[Values, "components facets points"],
+    natural: Float[Values, "components facets points"],
 ) -> LinearProblem:
     """The problem about these values. `linear_terms` are those that the nonlinear form lacks."""
-    expansion = equations.run(_expand, values, given)
-    loads = equations.natural_loads(given) + expansion.facet_remainder.transpose(2, 0, 1)
+    expansion = equations.run(_expand, values, natural)
+    loads = equations.natural_loads(natural) + expansion.facet_remainder.transpose(2, 0, 1)
     if linear_terms is not None:
         boundary = linear_terms.boundary
         boundary = boundary._replace(jacobian=boundary.jacobian.plus(expansion.facet_jacobian))

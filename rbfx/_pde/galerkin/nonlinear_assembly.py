@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.equation import (
     SourceAndFlux,
     by_region,
-    checked_result,
+    checked_at_point,
     has_drift,
     shape_of,
     source_and_flux,
@@ -89,7 +89,7 @@ def _trace_flux(
 ) -> _Traced:
     def at_point(t: Array, x: Array, normal: Array, u: Array) -> Array:
         value = at_time(flux, "Flux", t if timed else None, x, normal, u.reshape(shape))
-        return checked_result(value, shape, "a Flux").ravel()
+        return checked_at_point(value, shape, "a Flux").ravel()
 
     example = np.zeros(()), np.zeros(dimension), np.zeros(dimension), np.zeros(shape).ravel()
     function = _record(at_point, *example)

@@ -32,7 +32,7 @@ class State(NamedTuple):
 
     time: Float[Values, ""]
     field: Float[Values, "components lagrange"]
-    given: Float[Values, "components facets points"]
+    natural: Float[Values, "components facets points"]
 
 
 class Position(NamedTuple):
@@ -67,7 +67,10 @@ class PointOperator(eqx.Module):
 
     def jacobian(self, t: Float[Values, ""], at: Arguments) -> Jacobian:
         derivatives = jax.jacfwd(self.function, argnums=(2, 3))(t, at.position, at.u, at.gradient)
-        source_in_u, source_in_gradient = derivatives.source
+        # Where a source has no finite slope, as √u at 0, Newton's method lags it.
+        source_in_u, source_in_gradient = (
+            jnp.where(jnp.isfinite(slope), slope, 0.0) for slope in derivatives.source
+        )
         flux_in_u, flux_in_gradient = derivatives.flux
         return Jacobian(
             reaction=source_in_u,
@@ -212,7 +215,7 @@ class ConormalIntegral(AbstractFacetIntegral):
 
     def _imposed(self, state: State) -> Arguments:
         own = self.arguments(state)
-        given = jnp.moveaxis(jnp.asarray(state.given)[:, self.facets], 0, 2)
+        given = jnp.moveaxis(jnp.asarray(state.natural)[:, self.facets], 0, 2)
         normals = self.quadrature.normals
         imposed = imposed_gradient(self.conditions, normals, given, own.u, own.gradient)
         return own._replace(gradient=imposed)
@@ -275,6 +278,13 @@ class NonlinearForm(eqx.Module):
             return vectors
         return vectors.at[:, : self.cell_count].set(self.cells.vectors(state))
 
+    def gain(self, state: State) -> Float[Array, "cells points components"]:
+        """sign(u)·S at the quadrature points: how fast the source drives u away from 0."""
+        assert self.cells is not None
+        arguments = self.cells.arguments(state)
+        source = at_all_points(self.cells.operator.value, state.time, arguments).source
+        return jnp.sign(arguments.u) * source
+
     def dirichlet_vectors(self, state: State) -> Float[Array, "components elements shapes"]:
         """They only help to divide a corner's flux, so they are 0 where F is singular."""
         assert self.dirichlet is not None
@@ -283,7 +293,7 @@ class NonlinearForm(eqx.Module):
 
     def tangent(self, state: State) -> Tangent:
         """The derivative of `vectors`."""
-        components, facet_count, _ = state.given.shape
+        components, facet_count, _ = state.natural.shape
         size = components * self.shape_count
         on_facets = jnp.zeros((facet_count, size, size))
         for integral in self.natural:
@@ -298,7 +308,7 @@ class NonlinearForm(eqx.Module):
     def _facet_vectors(
         self, integrals: tuple[AbstractFacetIntegral, ...], state: State
     ) -> Float[Array, "components elements shapes"]:
-        components, facet_count, _ = state.given.shape
+        components, facet_count, _ = state.natural.shape
         total = jnp.zeros((components, self.cell_count + facet_count, self.shape_count))
         for integral in integrals:
             vectors = integral.quadrature.source_vectors(jnp.moveaxis(integral.flux(state), 2, 0))

@@ -51,7 +51,7 @@ class GalerkinProblem(DiscreteProblem):
         assert isinstance(tangent, Galerkin)
         return find_nullities(self.space, tangent, self.dirichlet_entries, candidates)
 
-    def restrained(
+    def checked_for_rigid_motion(
         self, system: SteadySystem, unknowns: Float[Values, " unknowns"]
     ) -> Float[Values, " unknowns"]:
         rotations = free_rotations(self.space, self.equations.components, self.dirichlet_entries)
@@ -75,7 +75,7 @@ class GalerkinProblem(DiscreteProblem):
         is_dirichlet[self.dirichlet_entries] = True
         return GalerkinRecord(
             coefficients=linear.coefficients,
-            steady=SteadyData(linear.source, linear.boundary_loads, state.nullities),
+            steady=SteadyData(linear.source, linear.natural_loads, state.nullities),
             dirichlet_facets=np.asarray(equations.is_dirichlet).tobytes(),
             dirichlet_nodes=is_dirichlet[: self.space.node_count * equations.components].tobytes(),
         )
@@ -129,7 +129,7 @@ def _at_dofs(space: GalerkinSpace, nodal: Locations, dofs: Rows) -> Locations:
     return nodal._replace(off_nodes=OffNodes(len(dofs), lambda: space.points[dofs], interpolate))
 
 
-def discretise_weakly(problem: Problem, task: str) -> GalerkinProblem:
+def galerkin_problem(problem: Problem, task: str) -> GalerkinProblem:
     """Plan the space, and build the problem's equations in it. `task` is what needs the mesh."""
     space = _space_for(problem, task)
     _warn_of_bare_facets(space)

@@ -52,6 +52,11 @@ class Quadrature(NamedTuple):
         return self.measures * self.weights
 
     @property
+    def inverse_heights(self) -> Float[np.ndarray, "cells points"]:
+        """On facets, 1 over the height of the cell behind each."""
+        return np.linalg.norm(np.asarray(self.inverse_maps).sum(axis=2), axis=-1)
+
+    @property
     def centre(self) -> int:
         """The quadrature point that is nearest to a cell's centroid."""
         centroid = 1 / (self.reference_points.shape[1] + 1)

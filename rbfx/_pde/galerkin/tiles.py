@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.basis import ResolvedBasis
 from ..._core.kernels import AbstractKernel, InverseMultiquadric
 from ..._core.operators import Identity
-from ..._runtime.tracing import namespace, take
+from ..._runtime.tracing import concatenated, take
 from ..._runtime.types import Mask, Tree, Values
 from ..._shape.batch import LocalSolution, StencilBatch
 from ..._shape.choice import ShapeChoice, apply_rule, chosen_parameters
@@ -108,17 +108,12 @@ def make_tiles(elements: Elements, split: SplitMesh, node_count: int) -> Tiles:
     )
 
 
-def _concatenated(parts: list[Tree]) -> Tree:
-    """The rows of each array, joined. They are traced if the basis is."""
-    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
-
-
 def _interleaved(mask: Mask, where_true: Tree, where_false: Tree) -> Tree:
     """Arrays with the rows of the first where the mask is true, and of the second elsewhere."""
     if mask.all():
         return where_true
     order = np.argsort(np.argsort(~mask, kind="stable"))
-    return take(_concatenated([where_true, where_false]), order)
+    return take(concatenated([where_true, where_false]), order)
 
 
 def _interpolate_one_tile(
@@ -221,4 +216,4 @@ def interpolate_tiles(
             targets=elements.points[tiles.targets[first_tile:end_tile]] - centres[stencil],
         )
         parts.append(_interpolate_batch(geometry, basis))
-    return _concatenated(parts)
+    return concatenated(parts)

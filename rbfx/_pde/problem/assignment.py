@@ -8,15 +8,14 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import as_points, check_known, first_rows
 from ..._runtime.host import verified
-from ..._runtime.tracing import is_traced, namespace
-from ..._runtime.types import Mask, Points, Rows, Tree, Values
+from ..._runtime.tracing import concatenated, is_traced
+from ..._runtime.types import Mask, Points, Rows, Values
 from .conditions import (
     AbstractCondition,
     Flux,
@@ -192,10 +191,6 @@ def _read_boundary(nodes: Nodes, named: NamedCondition) -> _Boundary:
     return _Boundary(condition, locations, normals, RobinFactors(alpha, beta))
 
 
-def _joined(parts: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
-
-
 def _dirichlet_nodes(
     boundaries: list[_Boundary], node_count: int, axis: int | None
 ) -> tuple[DirichletNodes, tuple[Reading, ...]]:
@@ -216,7 +211,7 @@ def _dirichlet_nodes(
             parts.append(DirichletNodes(rows[wins], boundary.factors.alpha[wins]))
             locations = boundary.locations.of("value")._replace(rows=rows[wins])
             readings.append(Reading(boundary.condition.value, locations))
-    return _joined(parts), tuple(readings)
+    return concatenated(parts), tuple(readings)
 
 
 def _natural_sides(
@@ -251,7 +246,7 @@ def _natural_sides(
         parts.append(sides)
         locations = boundary.locations._replace(rows=rows)
         readings.append(natural_value(boundary.condition, locations, sides.normals))
-    return _joined(parts), tuple(readings)
+    return concatenated(parts), tuple(readings)
 
 
 class _SidesByNode(NamedTuple):

@@ -85,7 +85,7 @@ def _check_has_unknowns(conditions: BoundaryConditions, node_count: int) -> None
 
 
 def _check_space_fits(space: Space, roles: BoundaryRoles, basis: Basis | None) -> None:
-    if space.form == "strong":  # Collocation has no facets, which alone depend on this.
+    if space.form == "strong":  # Only the weak form's facets depend on these requests.
         roles = roles._replace(asks_for_dirichlet=space.roles.asks_for_dirichlet)
     if basis is not None or not all(map(np.array_equal, roles, space.roles)):
         raise ValueError(

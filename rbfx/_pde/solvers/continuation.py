@@ -35,7 +35,7 @@ _QUIET = 10.0
 _DECADES = 12.0
 
 
-class _Stage(NamedTuple):
+class _HomotopyPoint(NamedTuple):
     """The solution x at λ = `reached`.
 
     Attributes:
@@ -113,8 +113,8 @@ def _reporter() -> Callable[[Number, Iterate], None]:
 
 
 def _follow_homotopy(
-    system: SteadySystem, first: _Stage, deflation: Deflation, length: float
-) -> _Stage:
+    system: SteadySystem, first: _HomotopyPoint, deflation: Deflation, length: float
+) -> _HomotopyPoint:
     """The last stage that was solved."""
     xp = namespace(system, deflation, first)
     dirichlet = system.boundary.dirichlet
@@ -123,11 +123,11 @@ def _follow_homotopy(
     def invert(tangent: AbstractEquations) -> DeflatedInverse:
         return deflation.invert(tangent, tangent.matrix(), repeated=True, strict=False)
 
-    def restart(stage: _Stage) -> _Stage:
+    def restart(stage: _HomotopyPoint) -> _HomotopyPoint:
         start = _regular_start(system, stage.x, length)
-        return _Stage(start, dirichlet, system.residual(start), has_restarted=np.True_)
+        return _HomotopyPoint(start, dirichlet, system.residual(start), has_restarted=np.True_)
 
-    def advance(stage: _Stage) -> _Stage:
+    def advance(stage: _HomotopyPoint) -> _HomotopyPoint:
         goal = xp.minimum(stage.reached + stage.stride, 1.0)
         offset = stage.first_dirichlet - dirichlet
         solved = system.with_dirichlet(dirichlet + (1 - stage.reached) * offset)
@@ -158,7 +158,7 @@ def _follow_homotopy(
         )
         return when(~is_finite & (stage.attempts == 0) & ~stage.has_restarted, restart, after)
 
-    def is_unfinished(stage: _Stage) -> object:
+    def is_unfinished(stage: _HomotopyPoint) -> object:
         can_go_on = (stage.stride >= _SHORTEST_STRIDE) & (stage.attempts < _MOST_STAGES)
         return (stage.reached < 1) & can_go_on
 
@@ -166,7 +166,9 @@ def _follow_homotopy(
         return repeat(is_unfinished, advance, first._replace(x=xp.asarray(first.x)))
 
 
-def _check_reached(_: object, stage: _Stage, residual: Float[np.ndarray, " unknowns"]) -> None:
+def _check_reached(
+    _: object, stage: _HomotopyPoint, residual: Float[np.ndarray, " unknowns"]
+) -> None:
     if stage.reached >= 1:
         return
     if stage.stride:
@@ -207,7 +209,7 @@ def source_shifts(
     deflation: Deflation,
     inverse: DeflatedInverse,
 ) -> Float[Values, " null"]:
-    """The constants that a solution x needed off the sources of its free components.
+    """ℓ·b at a solution x: the constant taken off each source whose level is undetermined.
 
     It raises if they are more than discretisation can cause.
     """
@@ -233,13 +235,13 @@ def solve_nonlinear(
     equations = system.equations
     guess = detached(guess)
     at_guess = system.with_dirichlet(guess[discrete.dirichlet_entries])
-    x = discrete.restrained(at_guess, guess[equations.unknowns])
+    x = discrete.checked_for_rigid_motion(at_guess, guess[equations.unknowns])
     nullities = discrete.nullities(at_guess, x, np.arange(equations.components))
-    deflation = make_deflation(discrete.space, equations, nullities, system.boundary.natural)
+    deflation = make_deflation(discrete.space, equations, nullities)
 
     is_linear = equations.has_constant_jacobian
     if not is_linear:
-        first = _Stage(x, at_guess.boundary.dirichlet, at_guess.residual(x))
+        first = _HomotopyPoint(x, at_guess.boundary.dirichlet, at_guess.residual(x))
         length = float(np.ptp(discrete.space.nodes.points))
         last = _follow_homotopy(system, first, deflation, length)
         x = verified(last.x, _check_reached, last, system.residual(last.x))

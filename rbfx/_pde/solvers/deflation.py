@@ -89,7 +89,8 @@ class Deflation(eqx.Module):
     """What makes a `DeflatedInverse` of each of a problem's matrices.
 
     Attributes:
-        components: Those that may be free. If coefficients are traced, `is_free` says which are.
+        components: Those that may be free. If coefficients are traced, `has_null_vector` says which
+            are.
         indicators, pins: For each of them, 1 at all its unknowns, and at its pin.
         unit_loads, means: e and m.
         has_constant_null_vectors: Whether r is known to be the indicator.
@@ -97,7 +98,7 @@ class Deflation(eqx.Module):
     """
 
     components: tuple[int, ...] = eqx.field(static=True)
-    is_free: Bool[Values, " null"]
+    has_null_vector: Bool[Values, " null"]
     indicators: Float[Values, "null unknowns"]
     pins: Float[Values, "null unknowns"]
     unit_loads: Float[Values, "null unknowns"]
@@ -118,7 +119,7 @@ class Deflation(eqx.Module):
             none = self.indicators
             inverse = Inverse(matrix, repeated, strict)
             return DeflatedInverse(inverse, unit_loads=none, means=none, left=none, right=none)
-        pins = self.is_free.astype(float) @ self.pins
+        pins = self.has_null_vector.astype(float) @ self.pins
         inverse = Inverse(equations.pinned(matrix, pins), repeated, strict)
         left = [inverse(pin, transposed=True) for pin in self.pins]
         if self.has_constant_null_vectors:
@@ -129,8 +130,8 @@ class Deflation(eqx.Module):
             inverse,
             unit_loads=self.unit_loads,
             means=self.means,
-            left=_dual_basis(left, self.unit_loads, self.is_free),
-            right=_dual_basis(right, self.means, self.is_free),
+            left=_dual_basis(left, self.unit_loads, self.has_null_vector),
+            right=_dual_basis(right, self.means, self.has_null_vector),
         )
 
     def shifts(
@@ -152,23 +153,20 @@ def _pinned_node(space: Space) -> int:
     return int(inner[np.argmin(np.linalg.norm(points[inner] - points.mean(axis=0), axis=1))])
 
 
-def make_deflation(
-    space: Space, equations: AbstractEquations, nullities: Nullities, natural: Float[Values, "..."]
-) -> Deflation:
-    """`natural` only shows the shape of the natural conditions' values."""
+def make_deflation(space: Space, equations: AbstractEquations, nullities: Nullities) -> Deflation:
     cautious = [known(nullity, int(Nullity.OTHER)) for nullity in nullities]
     components = tuple(k for k, nullity in enumerate(cautious) if nullity != Nullity.NONE)
-    is_free = [nullities[k] != int(Nullity.NONE) for k in components]
+    has_null_vector = [nullities[k] != int(Nullity.NONE) for k in components]
 
     dof, component = np.divmod(equations.unknowns, equations.components)
     indicators = (component == np.array(components)[:, None]).astype(float)
     unit_loads = [indicators[:0]]
     for unit_source in np.eye(equations.components)[list(components)]:
-        load = equations.residual(None, None, unit_source, np.zeros(natural.shape))
+        load = equations.residual(None, None, unit_source, np.zeros(equations.natural_shape))
         unit_loads.append(load[None])
     return Deflation(
         components=components,
-        is_free=namespace(is_free).asarray(is_free, bool),
+        has_null_vector=namespace(has_null_vector).asarray(has_null_vector, bool),
         indicators=indicators,
         pins=indicators * (dof == _pinned_node(space)) if components else indicators,
         unit_loads=namespace(unit_loads).concatenate(unit_loads),

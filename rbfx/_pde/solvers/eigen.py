@@ -15,9 +15,8 @@ from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import as_count, require_concrete, require_jax
 from ..._sparse.solver import Inverse
 from ..._sparse.superlu import SuperLU
-from ..discrete import DiscreteProblem
 from ..equations import AbstractEquations
-from ..forms import Form, discretise
+from ..forms import Form, discrete_problem
 from ..problem.conditions import Conditions
 from ..problem.problem import check_problem
 from ..solution import Solution, make_solution
@@ -90,10 +89,10 @@ def spectrum(
     """
     require_jax()
     problem = check_problem(operator, 0.0, nodes, conditions, basis, timed=True)
-    discrete = discretise(problem, form)
+    discrete = discrete_problem(problem, form)
     if not isinstance(near, numbers.Real) or not np.isfinite(float(near)):
         raise ValueError(f"`near` must be a finite real number, not {near!r}.")
-    equations = _linear_equations(discrete)
+    equations = _linear_equations(discrete.equations)
     node_entries = discrete.space.node_count * equations.components
     free = int(np.sum(equations.unknowns < node_entries))
     count = free if count is None else as_count(count, "count")
@@ -119,18 +118,14 @@ def spectrum(
     return Spectrum(pairs.values[kept] + 0j, modes / peaks[:, None], discrete.space, problem.shape)
 
 
-def _linear_equations(discrete: DiscreteProblem) -> AbstractEquations:
-    equations = discrete.equations
+def _linear_equations(equations: AbstractEquations) -> AbstractEquations:
     require_concrete(equations, "`spectrum` needs concrete numbers. Call it outside jit or grad.")
     if not equations.has_constant_jacobian:
         raise ValueError(
             "`spectrum` needs an operator and conditions that are linear in u and constant in "
             "time. Write their linearisation about your state as an Equation of its own."
         )
-    if not equations.has_functions_of_u:
-        return equations
-    boundary = equations.boundary_data([reading(0.0) for reading in discrete.boundary_in_time()])
-    return equations.tangent(np.zeros(len(equations.order)), np.zeros(boundary.natural.shape))
+    return equations.tangent(np.zeros(len(equations.order)), np.zeros(equations.natural_shape))
 
 
 class _Eigenpairs(NamedTuple):

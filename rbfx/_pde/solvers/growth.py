@@ -10,7 +10,6 @@ on the boundary changes u. c is the operator's factor of u, with the feedback of
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -19,7 +18,6 @@ from ..._runtime.tracing import detached
 from ..._runtime.types import Values
 from ..equations import AbstractEquations
 from ..problem.coefficients import Coefficients, ScalarCoefficients
-from ..problem.reaction import NodalReaction
 from .bdf2 import Time
 from .ode import ODE
 
@@ -41,24 +39,17 @@ def _largest(values: Float[Values, "..."]) -> Float[Array, ""]:
     return jnp.abs(detached(values)).max(initial=0.0)
 
 
-class GrowthMonitor(eqx.Module):
-    """Takes the `Sizes` during a run. `reaction` is at the state's free entries."""
-
-    reaction: NodalReaction | None
-
-    def __call__(self, t: Time, y: Float[Array, " state"], ode: ODE) -> Sizes:
-        u = y[: ode.free_count]
-        boundary = ode.boundary_data(t)
-        gain = jnp.zeros(0)
-        if self.reaction is not None:
-            gain = (jnp.sign(u) * self.reaction(t, u)).clip(0)
-        return Sizes(
-            u=_largest(u),
-            dirichlet=_largest(boundary.dirichlet),
-            source=_largest(ode.source(t)),
-            gain=_largest(gain),
-            natural=_largest(ode.equations.natural_loads(boundary.natural)),
-        )
+def sizes_at(t: Time, y: Float[Array, " state"], ode: ODE) -> Sizes:
+    boundary = ode.boundary_data(t)
+    equations = ode.equations.at(t)
+    gain = equations.reaction_gain(ode.entries(y), boundary.natural)
+    return Sizes(
+        u=_largest(y[: ode.free_count]),
+        dirichlet=_largest(boundary.dirichlet),
+        source=_largest(ode.source(t)),
+        gain=_largest(jnp.maximum(gain, 0.0)),
+        natural=_largest(equations.natural_loads(boundary.natural)),
+    )
 
 
 def _diffuses_backward(interior: list[ScalarCoefficients]) -> bool:

@@ -23,7 +23,7 @@ def solve_linear(
     equations = system.equations
     no_unknowns = np.zeros(0)
     right_side = -system.residual(no_unknowns)
-    deflation = make_deflation(space, equations, nullities, system.boundary.natural)
+    deflation = make_deflation(space, equations, nullities)
     inverse = deflation.invert(equations, equations.matrix())
 
     shift = 0.0

@@ -1,8 +1,8 @@
 """The discretised PDE as an ODE, with the implicit step that its solvers need.
 
-The ODE's *state* is the unknowns that have a mass, and then the Dirichlet values. The rate of those
-is 0, and they are overwritten from the conditions. Ghosts are no part of it: they follow from the
-natural conditions at each time.
+The ODE's *state* is the unknowns that are no ghosts, and then the Dirichlet values. The rate of
+those is 0, and they are overwritten from the conditions. Ghosts are no part of it: they follow from
+the natural conditions at each time.
 """
 
 from typing import NamedTuple

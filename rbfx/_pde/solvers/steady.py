@@ -12,7 +12,7 @@ from ..._runtime.tracing import is_traced
 from ..._runtime.types import Values
 from ..discrete import SteadyState
 from ..equations import SteadySystem
-from ..forms import Form, Oversampling, discretise
+from ..forms import Form, Oversampling, discrete_problem
 from ..problem.conditions import Conditions
 from ..problem.problem import check_problem
 from ..problem.sources import PointSource
@@ -72,7 +72,7 @@ def solve(
     require_jax()
     problem = check_problem(operator, source, nodes, conditions, basis)
     extra = None if at is None and oversampling is None else Oversampling(at, oversampling)
-    discrete = discretise(problem, form, oversampling=extra)
+    discrete = discrete_problem(problem, form, oversampling=extra)
     system = discrete.steady_system()
     if system.equations.has_functions_of_u:
         start = discrete.read_state(0.0 if guess is None else guess, "guess")

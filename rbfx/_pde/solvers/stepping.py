@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._runtime.threads import is_abandoned
 from ..._runtime.types import Values
 from .bdf2 import StepResult, Time, outcome
-from .growth import GrowthMonitor, Sizes
+from .growth import Sizes, sizes_at
 from .ode import ODE
 from .steppers import innermost
 
@@ -87,20 +87,21 @@ class Stepping(eqx.Module):
     Attributes:
         levels: The times between the steps.
         ts: Those to keep, if not the levels.
+        keeps_sizes: Whether to take the `Sizes` after each step, for the bound on growth.
     """
 
     levels: Float[Values, " levels"]
     ts: Float[Values, " times"] | None
     solver: diffrax.AbstractSolver
     adjoint: diffrax.AbstractAdjoint
-    monitor: GrowthMonitor | None
+    keeps_sizes: bool = eqx.field(static=True)
 
 
 class Run(NamedTuple):
     """What `integrate` found at the times that are kept.
 
     Attributes:
-        start, sizes: The first state, and what any monitor saw after each step.
+        start, sizes: The first state, and any sizes after each step.
         failed_level: 0 if no level failed.
     """
 
@@ -151,9 +152,8 @@ def _take_steps(
         saved = {"states": diffrax.SubSaveAt(t0=True, steps=True)}
     else:
         saved = {"states": diffrax.SubSaveAt(ts=times[order])}
-    monitor = stepping.monitor
-    if monitor is not None:
-        saved["sizes"] = diffrax.SubSaveAt(steps=True, fn=lambda t, y, ode: monitor(t, y, ode))
+    if stepping.keeps_sizes:
+        saved["sizes"] = diffrax.SubSaveAt(steps=True, fn=sizes_at)
     levels = stepping.levels
     solution = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem.
         diffrax.ODETerm(_rate),

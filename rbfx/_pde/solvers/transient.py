@@ -22,24 +22,23 @@ from ..._runtime.types import Number, Values
 from ..._sparse.solver import Inverse
 from ..discrete import DiscreteProblem, Nullity
 from ..equations import SteadySystem
-from ..forms import Form, discretise
+from ..forms import Form, discrete_problem
 from ..problem.conditions import Conditions
 from ..problem.problem import check_problem
-from ..problem.reaction import NodalReaction
 from ..problem.sources import PointSource
 from ..solution import Evolution, make_evolution
 from ..space import Space
 from .bdf2 import Time
 from .continuation import source_shifts
 from .deflation import make_deflation
-from .growth import GrowthMonitor, check_growth
+from .growth import check_growth
 from .ode import ODE
 from .steppers import AbstractSparseStepper, EqualStepBDF2, Midpoint, as_adjoint, as_solver
 from .stepping import Run, Stepping, integrate, steps_per_poll
 
 # A run has about this many copies of its results at once: states, values, rates and a checked one.
 _COPIES_OF_RESULTS = 4
-# And about this many numbers for each step: its time, and what the growth monitor saw.
+# And about this many numbers for each step: its time, and the sizes that bound its growth.
 _NUMBERS_PER_STEP = 16
 # From this many steps on, a matrix is worth the factorisation that suits repeated solves.
 _MANY_STEPS = 9
@@ -118,7 +117,7 @@ def evolve(
     problem = check_problem(
         operator, source, nodes, conditions, basis, timed=True, reaction=reaction
     )
-    discrete = discretise(problem, form, _preferred_form(solver, is_wave))
+    discrete = discrete_problem(problem, form, _preferred_form(solver, is_wave))
     _check_fits(discrete, steps, ts, is_wave)
 
     start = _read_state(discrete, initial, "initial")
@@ -126,9 +125,9 @@ def evolve(
     if velocity is not None:
         rows = [start, _read_state(discrete, velocity, "velocity")]
         start = namespace(rows).stack(rows)
-    monitor = _make_monitor(discrete, ode) if problem.has_linear_operator and not is_wave else None
+    has_bound = problem.has_linear_operator and not is_wave
     levels = t1 * np.linspace(0, 1, steps + 1)
-    run = _run(ode, start, Stepping(levels, ts, solver, adjoint, monitor))
+    run = _run(ode, start, Stepping(levels, ts, solver, adjoint, keeps_sizes=has_bound))
 
     times = jnp.asarray(levels if ts is None else ts)
     values = _checked_values(run, times, ode, discrete)
@@ -212,13 +211,11 @@ def _make_ode(
         )
     # M fixes the level of every component but a constraint's.
     nullities: list[Values] = [np.array(int(Nullity.NONE))] * equations.components
-    natural = np.zeros(0)
     if len(constraints):
         at_start = equations.boundary_data([reading(0.0) for reading in boundary])
         system = detached(SteadySystem(equations, np.zeros(1), at_start))
         unknowns = detached(start)[: len(equations.unknowns)]
         nullities = discrete.nullities(system, unknowns, constraints)
-        natural = at_start.natural
 
     is_ours = type(solver) in (EqualStepBDF2, Midpoint)
     ode = ODE(
@@ -227,7 +224,7 @@ def _make_ode(
         source=discrete.source,
         step=step,
         auxiliary=equations.auxiliary_inverse(explicit=not is_ours),
-        deflation=make_deflation(discrete.space, equations, nullities, natural),
+        deflation=make_deflation(discrete.space, equations, nullities),
         injects=injects,
     )
     if not is_ours:
@@ -237,14 +234,6 @@ def _make_ode(
     repeated = steps >= _MANY_STEPS or not equations.has_constant_jacobian
     inverses = tuple(ode.invert(tangent, gamma, repeated) for gamma in solver.gammas(step))
     return dataclasses.replace(ode, inverses=inverses)
-
-
-def _make_monitor(discrete: DiscreteProblem, ode: ODE) -> GrowthMonitor:
-    reaction = discrete.problem.reaction
-    if reaction is None:
-        return GrowthMonitor(None)
-    points = discrete.space.points[ode.equations.unknowns[: ode.free_count]]
-    return GrowthMonitor(NodalReaction(reaction, points))
 
 
 def _run(ode: ODE, start: Float[Values, "... state"], stepping: Stepping) -> Run:
