@@ -71,7 +71,7 @@ def run_page(tmp_path, monkeypatch):
 
 
 def _forget_plans():
-    for cache in [thing for thing in gc.get_objects() if type(thing) is Cache]:
+    for cache in [thing for thing in gc.get_objects() if issubclass(type(thing), Cache)]:
         cache.clear()
 
 

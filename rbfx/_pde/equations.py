@@ -9,7 +9,7 @@ in a layout of the form's own.
 """
 
 import abc
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -80,7 +80,7 @@ class AbstractEquations(eqx.Module):
         """Whether the Jacobian of A is the same for every u and at all times."""
 
     @abc.abstractmethod
-    def at(self, t: Number) -> Self:
+    def at(self, t: Number) -> "AbstractEquations":
         """The equations at this time."""
 
     # Vectors
@@ -124,10 +124,12 @@ class AbstractEquations(eqx.Module):
     # Matrices
 
     @abc.abstractmethod
-    def tangent(self, values: Float[Values, " entries"], natural: Float[Values, "..."]) -> Self:
+    def tangent(
+        self, values: Float[Values, " entries"], natural: Float[Values, "..."]
+    ) -> "AbstractEquations":
         """Linear equations whose A is the Jacobian at these values. Only those have a `matrix`."""
 
-    def regularised(self, length: float) -> Self:
+    def regularised(self, length: float) -> "AbstractEquations":
         """Linear equations in the same unknowns, to stand in where the Jacobian is singular.
 
         `length` is the size of the domain. Linear equations stand in for themselves.

@@ -6,7 +6,7 @@ No coefficient changes a space, so it is planned once and remembered.
 import abc
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
 import numpy as np
@@ -106,14 +106,14 @@ class Space(abc.ABC):
     def __repr__(self) -> str:
         return f"Space({self.node_count} nodes, {self.form} form)"
 
-    def _with_parts(self, parts: Any) -> Self:
+    def _with_parts(self, parts: Any) -> "Space":
         stencils: Any = self.stencils
         stencils = dataclasses.replace(stencils, weights=parts.weights, choice=parts.choice)
         return dataclasses.replace(
             self, requested=parts.requested, basis=parts.basis, stencils=stencils
         )
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Self]:
+    def tree_flatten(self) -> tuple[tuple[Any, ...], "Space"]:
         if self.is_constant:
             return (), self
         stencils = self.stencils
@@ -121,7 +121,7 @@ class Space(abc.ABC):
         return tuple(parts), self._with_parts(_TracedParts._make([None] * len(parts)))
 
     @classmethod
-    def tree_unflatten(cls, space: Self, parts: tuple[Any, ...]) -> Self:
+    def tree_unflatten(cls, space: "Space", parts: tuple[Any, ...]) -> "Space":
         return space if space.is_constant else space._with_parts(_TracedParts._make(parts))
 
 
