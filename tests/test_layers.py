@@ -93,6 +93,7 @@ def test_no_public_parameter_lacks_a_real_type():
                 assert p.annotation is not Any, (name, function.__name__, p.name)
 
 
+@pytest.mark.slow
 def test_importing_rbfx_is_light_and_changes_no_setting():
     code = """
 import sys, rbfx

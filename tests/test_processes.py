@@ -18,6 +18,7 @@ jax.config.update("jax_enable_x64", True)
 L, COLD = rbfx.Laplacian(), rbfx.Dirichlet(0.0)
 square = lambda side: rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), side)
 """
+pytestmark = pytest.mark.slow
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's affinity and /proc")
 
 

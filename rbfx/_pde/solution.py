@@ -57,6 +57,24 @@ def _over_leading_axes(function: Callable[..., Number], axes: int, *trees: objec
     return namespace(results).stack(results)
 
 
+def _evaluator(
+    solution: "AbstractSolution", operator: AbstractOperator, points: Values
+) -> tuple[Evaluator, bool]:
+    """The evaluator, and whether it works in NumPy."""
+    kept = _EVALUATORS.get(solution)
+    if kept is None and not is_traced(solution):
+        kept = _EVALUATORS.keep(solution, Memo())
+    if kept is None or is_traced(operator, points):
+        return make_evaluator(
+            solution.space, operator, jnp.asarray(solution._by_component())
+        ), False
+    values = kept.get("values", lambda: solution._by_component())
+    make = functools.partial(make_evaluator, solution.space, operator, values)
+    if isinstance(operator, Identity | Derivative | Laplacian):
+        return kept.get(differential_key(operator), make), True
+    return make(), True
+
+
 class AbstractSolution(eqx.Module):
     """Values at nodes, with the stencils that extend them to the whole domain."""
 
@@ -86,7 +104,7 @@ class AbstractSolution(eqx.Module):
         if nodes.period is not None:
             points = nodes.period.wrapped(points)
 
-        evaluate, is_concrete = self._evaluator(operator, points)
+        evaluate, is_concrete = _evaluator(self, operator, points)
         leading = self.values.shape[: self._axes]
         sets = (*leading, math.prod(self.shape))
         weights_per_point = max(1, math.prod(sets)) * self.space.basis.size
@@ -96,19 +114,6 @@ class AbstractSolution(eqx.Module):
         xp = namespace(parts, is_finite)
         result = xp.where(is_finite, xp.concatenate(parts, axis=-1), np.nan)
         return jax.device_put(result.swapaxes(-1, -2).reshape(leading + query_shape + self.shape))
-
-    def _evaluator(self, operator: AbstractOperator, points: Values) -> tuple[Evaluator, bool]:
-        """The evaluator, and whether it works in NumPy."""
-        kept = _EVALUATORS.get(self)
-        if kept is None and not is_traced(self):
-            kept = _EVALUATORS.keep(self, Memo())
-        if kept is None or is_traced(operator, points):
-            return make_evaluator(self.space, operator, jnp.asarray(self._by_component())), False
-        values = kept.get("values", self._by_component)
-        make = functools.partial(make_evaluator, self.space, operator, values)
-        if isinstance(operator, Identity | Derivative | Laplacian):
-            return kept.get(differential_key(operator), make), True
-        return make(), True
 
     def gradient(self, query: Data) -> Float[Array, "... dimension"]:
         """∇u at points of shape `(..., d)`, with the directions along a last axis."""

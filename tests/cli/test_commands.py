@@ -35,6 +35,7 @@ def run(rbfx_command):
     return rbfx_command
 
 
+@pytest.mark.slow
 def test_values_at_points(run):
     result = run("interpolate data.csv --at queries.csv")
     assert result.header == ["east", "north", "height"]
@@ -110,6 +111,7 @@ def test_standard_input_and_skipped_rows(run, monkeypatch):
     assert "skipped 2 rows" in result.err
 
 
+@pytest.mark.slow
 def test_dates_survive_saving(run):
     pytest.importorskip("matplotlib")
     days = np.arange(0, 61, 2)
@@ -128,6 +130,7 @@ def test_dates_survive_saving(run):
     assert "holds numbers" in run("evaluate fit.rbfx --at when.csv").err
 
 
+@pytest.mark.slow
 def test_longitude_and_latitude_across_the_date_line(run):
     lon, lat = ((POINTS - (11.5, 0)) * 10 + (180, 40)).T
     write("globe.csv", "lon,lat,t", (lon + 180) % 360 - 180, lat, np.sin(np.radians(lon)))
@@ -148,6 +151,7 @@ def test_coordinates_in_different_units(run):
         np.testing.assert_allclose(result.numbers[:, 2], height(QUERIES), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_slices_through_a_volume(run, shared):
     pytest.importorskip("matplotlib")
     result = run("interpolate --grid 6x5x4 --plot slices.png", shared("data/Table_5_23.txt"))
@@ -225,6 +229,7 @@ def test_a_full_disk_leaves_every_output_as_it_was(run, monkeypatch):
     assert len(os.listdir()) == 4
 
 
+@pytest.mark.slow
 def test_a_trained_network_reaches_its_band(run):
     line = "train --kernel mq --dimension 1 --size 6 --degree 1 --band 1e7,1e9"
     result = run(f"{line} --samples 1500 --epochs 40 -o net.rbfx")
@@ -255,6 +260,7 @@ def test_help_does_not_import_jax():
     assert "rbfx._cli" in result.stderr and "jax" not in result.stderr.split()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is Linux's")
 def test_a_fresh_process_switches_on_float64_and_fills_the_cache(run, tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "RBFX_NO"))}

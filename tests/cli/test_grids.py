@@ -50,6 +50,7 @@ def test_a_grid_opens_in_gdal_with_its_place_and_values(run, ending):
     assert_allclose(values[known], height(at[known]), atol=0.01)
 
 
+@pytest.mark.slow
 def test_netcdf_opens_in_xarray_as_the_grid_that_python_gets(run):
     run("interpolate data.csv --grid 16 --crs EPSG:32611 --std --save fit.rbfx -o map.nc")
     expected = rbfx.to_grid(rbfx.load("fit.rbfx"), 20, crs=32611, std=True)
@@ -76,6 +77,7 @@ def test_netcdf_opens_in_gmt(run):
     assert_allclose(cells[:, 2], height(cells), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flags", "code"), [("0.5", 4326), ("50000 --crs EPSG:32660", 32660)])
 def test_a_fit_on_the_sphere_is_gridded_in_any_system(run, flags, code):
     lon, lat = RNG.uniform((176, 40), (183, 45), (150, 2)).T
@@ -92,6 +94,7 @@ def test_a_fit_on_the_sphere_is_gridded_in_any_system(run, flags, code):
     assert values.count() > 100 and np.abs(values - (x % 360 + 2 * y)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_several_values_with_their_errors(run):
     write("two.csv", "x,y,a,b", POINTS, height(POINTS), -2 * height(POINTS))
     result = run(
@@ -105,6 +108,7 @@ def test_several_values_with_their_errors(run):
     assert run("evaluate fit.rbfx --cell-size 100 --std").out == result.out
 
 
+@pytest.mark.slow
 def test_weights_limits_and_residuals(run):
     rng = np.random.default_rng(1)
     noise = np.where(np.arange(150) % 2, 3.0, 0.02)
@@ -173,6 +177,7 @@ def test_bad_options_are_refused_before_the_fit(run, monkeypatch, flags, message
     assert [path.name for path in Path().iterdir()] == ["data.csv"]
 
 
+@pytest.mark.slow
 def test_a_fit_to_measurements_keeps_near_their_range_unless_told(run):
     x = np.linspace(0, 1, 400)
     write("ramp.csv", "x,z", x, x + 0.01 * np.random.default_rng(2).normal(size=400))
@@ -184,6 +189,7 @@ def test_a_fit_to_measurements_keeps_near_their_range_unless_told(run):
     assert "stays within" not in run(f"{line} --limits none").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--lonlat"])
 def test_the_ships_soundings_stay_near_their_range(run, shared, flags):
     path = shared("data/tut_ship.xyz")

@@ -50,6 +50,7 @@ def test_the_taylor_remainder_gives_the_weights_of_the_whole_kernel():
     np.testing.assert_allclose(found, expected, atol=2e-5 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family, gain", [("jittered", 3), ("Halton", 3), ("random", 1.2)])
 def test_the_default_beats_the_highest_spline(family, gain):
     problems = [Problem(family, side, 99) for side in (22, 27, 32)]
@@ -62,6 +63,7 @@ def test_the_default_beats_the_highest_spline(family, gain):
     assert theirs - ours > np.log(gain)
 
 
+@pytest.mark.slow
 def test_no_mode_grows_where_the_spline_has_some():
     problems = [Problem("random", 13, seed) for seed in range(20)]
     assert any(problem.grows(rbfx.Basis(kernel=rbfx.Polyharmonic(9))) for problem in problems)
@@ -70,6 +72,7 @@ def test_no_mode_grows_where_the_spline_has_some():
     assert not any(problem.grows(rbfx.Basis()) for problem in problems)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis, blends",
     [
@@ -86,6 +89,7 @@ def test_only_an_open_choice_takes_the_learned_blend(basis, blends):
     assert (matrix.choice.spline_weight is not None) == blends == ("spline" in matrix.summary())
 
 
+@pytest.mark.slow
 def test_a_fifth_derivative_takes_the_smoother_kernel():
     x = np.linspace(0, 1, 30)
     fifth = rbfx.Derivative(0, 0, 0, 0, 0)
@@ -96,6 +100,7 @@ def test_a_fifth_derivative_takes_the_smoother_kernel():
     np.testing.assert_allclose(u.apply(fifth, 0.4), 120, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_corrected_rows_agree_however_they_are_asked_for():
     basis = rbfx.Basis(degree=2, size=13)
     seconds = rbfx.Derivative(0, 0) + rbfx.Derivative(1, 1)
@@ -118,6 +123,7 @@ def test_the_guard_holds_the_top_of_the_band_with_nodes_that_nearly_coincide():
     np.testing.assert_allclose(matrix.mv(np.exp(points[:, 0])), np.exp(points[:, 0]), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_trained_blend_is_saved_brings_its_kernel_and_keeps_its_band(tmp_path):
     settings = dict(dimension=1, size=8, degree=2, samples=1200, epochs=60, band=(10, 1e9))
     rbfx.save(tmp_path / "network", rbfx.train(rbfx.SplineBlend(), **settings))
@@ -143,6 +149,7 @@ def test_a_training_problem_gives_the_error_of_solving_with_its_weights():
     np.testing.assert_allclose(np.exp(np.diff(found, axis=0)), 4, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_blend_trains_on_the_users_own_points():
     x = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 900)) / 900
     network = rbfx.train(rbfx.SplineBlend(), points=x, size=8, degree=2, epochs=60)
@@ -156,12 +163,14 @@ def test_a_blend_trains_on_the_users_own_points():
     assert ours < spline / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [rbfx.SplineBlend(), rbfx.SplineBlend(1e-3)], ids=str)
 def test_the_blend_interpolates(kernel):
     surface = rbfx.interpolate(POINTS, np.sin(POINTS.sum(axis=1)), basis=rbfx.Basis(kernel=kernel))
     assert surface([0.4, 0.5]) == pytest.approx(np.sin(0.9), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make, message",
     [

@@ -55,6 +55,7 @@ def test_a_second_function_does_not_get_the_derivative_of_the_first():
     assert_allclose([jax.grad(run(with_slope(level)))(0.5) for level in (1.0, 5.0)], [1.0, 5.0])
 
 
+@pytest.mark.slow
 def test_a_second_solve_reads_its_own_table():
     rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), 21)
     cold = rbfx.Dirichlet(0.0)
@@ -77,6 +78,7 @@ def test_the_same_operations_on_other_data_are_one_program():
     assert jax.tree.structure(first) == jax.tree.structure(second)
 
 
+@pytest.mark.slow
 def test_old_programs_are_let_go():
     def live_programs():
         gc.collect()

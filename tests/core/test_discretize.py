@@ -40,6 +40,7 @@ def exact_laplacian(stencil, phi, epsilon, degree):
     return weights, float(mp.mnorm(matrix, "f") * mp.mnorm(inverse, "f"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel, phi, degree, size",
     [
@@ -80,6 +81,7 @@ def test_a_stretched_grid_gets_its_3_by_3_blocks():
     assert sorted(matrix.indices[14]) == [7, 8, 9, 13, 14, 15, 19, 20, 21]
 
 
+@pytest.mark.slow
 def test_stencils_on_a_3d_face_widen_until_they_determine_cubics():
     points = grid(7, 7, 7)
     matrix = rbfx.discretize(rbfx.Laplacian(), points, basis=rbfx.Basis(degree=3, size=40))
@@ -112,6 +114,7 @@ def test_a_new_node_count_compiles_nothing(caplog):
     assert not compilations(np.random.default_rng(1).random((22_000, 2)))
 
 
+@pytest.mark.slow
 def test_transformations_pass_through_coefficients_and_epsilon():
     u = np.sin(3 * POINTS.sum(axis=1))
 
@@ -144,6 +147,7 @@ def test_a_hopeless_stencil_warns_though_rounding_lowers_its_condition(side):
         rbfx.discretize(rbfx.Laplacian(), points, basis=basis)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments, message",
     [

@@ -24,6 +24,7 @@ def fraction_in_band(stencils, kernel, degree, shape=ALONE):
     return rbfx.choose_shape(moved, basis).in_band.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
 @pytest.mark.parametrize("size", [5, 7, 10, 9])
 def test_the_papers_stencils_land_in_the_band(kernel, size):
@@ -43,6 +44,7 @@ def test_one_sided_grid_stencils_land_in_the_band(kernel):
     assert fraction_in_band(stretched, kernel, 0) >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
 @pytest.mark.parametrize("dimension, size, degree", [(1, 10, 4), (2, 30, 4), (3, 20, 2)])
 def test_unseen_clouds_land_in_the_band(kernel, dimension, size, degree):
@@ -83,6 +85,7 @@ def test_a_newer_file_asks_for_an_upgrade(tmp_path):
         rbfx.load_network(tmp_path / "network")
 
 
+@pytest.mark.slow
 def test_a_version_1_network_keeps_its_prediction():
     network = rbfx.load(Path(__file__).parents[1] / "release" / "network-v1.rbfx")
     k = np.arange(13.0)

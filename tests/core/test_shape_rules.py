@@ -12,6 +12,7 @@ def epsilon(stencil, rule):
     return rbfx.choose_shape([stencil], rbfx.Basis(shape=rule, degree=0)).epsilon[0]
 
 
+@pytest.mark.slow
 def test_classic_rules_match_their_formulas():
     # The smallest circle is that of an equilateral triangle, wider than any pair of the nodes.
     angles = np.radians([10, 130, 250])
@@ -38,6 +39,7 @@ def test_the_guard_corrects_the_misses_and_only_them():
     np.testing.assert_array_equal(guarded.epsilon[alone.in_band], alone.epsilon[alone.in_band])
 
 
+@pytest.mark.slow
 def test_the_guard_alone_serves_four_dimensions_also_inside_jit():
     stencils = RNG.random((10, 25, 4))
     basis = rbfx.Basis(degree=1)
@@ -89,6 +91,7 @@ def test_no_stencils_give_an_empty_choice():
     assert rbfx.choose_shape(STENCILS[:0], rbfx.Basis(degree=2)).epsilon.shape == (0,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make, message",
     [
@@ -111,6 +114,7 @@ def test_bad_input(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_the_networks_epsilon_has_a_gradient():
     # ε is inversely proportional to the stencil's size.
     stencils = np.random.default_rng(0).random((5, 21, 2))

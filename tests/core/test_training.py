@@ -32,6 +32,7 @@ def test_the_conditions_gradient_matches_differences():
     assert jax.jit(jax.grad(condition))(0.8) == pytest.approx(float(difference), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_standardises_by_the_variance_and_keeps_the_best_epoch(tmp_path):
     recipe = rbfx.PaperRecipe(learning_rate=0.05, patience=3, method=optax.adam)
     settings = dict(dimension=1, size=10, degree=0, recipe=recipe, samples=1250)
@@ -48,6 +49,7 @@ def test_the_papers_recipe_standardises_by_the_variance_and_keeps_the_best_epoch
     assert rbfx.load_network(tmp_path / "network")(stencil) == network(stencil)
 
 
+@pytest.mark.slow
 def test_training_on_a_users_cloud_reaches_another_band():
     rng = np.random.default_rng(0)
     points = rng.random((3000, 2)) ** 2
@@ -59,6 +61,7 @@ def test_training_on_a_users_cloud_reaches_another_band():
     assert np.mean((matrix.condition > 1e7) & (matrix.condition < 1e9)) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments, message",
     [

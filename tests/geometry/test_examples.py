@@ -11,6 +11,7 @@ ROOT = Path(__file__).resolve().parents[2]
 SCRIPTS = re.findall(r'--8<-- "(.+)"', (ROOT / "docs" / "gallery.md").read_text("utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_an_example_matches_its_reference(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

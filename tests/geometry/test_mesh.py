@@ -98,6 +98,7 @@ def measures(nodes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [f"{v}{b}{p}" for v in ("22", "41") for b in ("", "_binary") for p in ("", "_partitioned")]
@@ -156,6 +157,7 @@ def test_warped_bricks_in_any_numbering_match_face_to_face(tmp_path, kind):
     assert volumes(nodes.points, nodes.cells).min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", range(4))
 @pytest.mark.parametrize("way", [1, -1])
 def test_a_dart_is_cut_along_its_inner_diagonal(tmp_path, shift, way):
@@ -267,6 +269,7 @@ def test_quadratic_cells_keep_their_middle_nodes(tmp_path, kind):
     np.testing.assert_allclose(volumes(nodes.points, nodes.cells), 1 / len(nodes.cells))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.0, 1e-9, 1e-2])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_no_pair_sees_across_a_crack(tmp_path, width, dimension):
@@ -296,6 +299,7 @@ def test_a_segment_tries_few_facets_and_misses_none(monkeypatch):
     assert 0.1 < seen.mean() < 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "text"),
     [
@@ -328,6 +332,7 @@ def test_meshes_that_fill_no_region_are_refused(tmp_path):
         rbfx.read_mesh(tmp_path / "cubic.msh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["vtu", "vtk"])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_vtk_holds_the_fields_and_cells_that_leave_a_notch_open(tmp_path, suffix, dimension):

@@ -26,6 +26,7 @@ def test_one_dimensional_nodes_take_flat_lists():
     np.testing.assert_array_equal(nodes.boundaries["ends"].normals, [[-1], [1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [

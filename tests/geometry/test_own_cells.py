@@ -107,6 +107,7 @@ def test_an_interface_is_curved_up_to_where_it_meets_the_boundary():
     np.testing.assert_allclose(np.sort(norm(found.middles, axis=1)), [1] * 4 + [2] * 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heights", [None, [0, 0.3], [0, 0.3, 0.6]])
 @pytest.mark.parametrize(("sides", "edges"), [(6, 1), (8, 2), (20, 3)])
 def test_polygons_and_their_prisms_stay_straight(sides, edges, heights):

@@ -25,6 +25,7 @@ def gaps(nodes):
     return KDTree(nodes.points).query(nodes.points, 2)[0][:, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "spacing"), [(1, 0.01), (2, 0.03), (3, 0.09)])
 @pytest.mark.parametrize("slope", [0.0, 1.0])
 def test_a_box_with_a_hole_is_evenly_filled(dimension, spacing, slope):
@@ -157,6 +158,7 @@ def test_work_follows_the_nodes_not_the_finest_spacing_or_the_bounding_box():
     assert 100 < len(cap.boundaries["surface"].indices) < 160
 
 
+@pytest.mark.slow
 def test_hundreds_of_holes():
     domain = Box((0, 0), (20, 10))
     for centre in np.ndindex(20, 10):
@@ -164,6 +166,7 @@ def test_hundreds_of_holes():
     assert len(scatter_nodes(domain, 0.2).boundaries["holes"].indices) == 6 * 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -208,6 +211,7 @@ def neighbour_pairs(nodes, count=30):
     return np.repeat(nodes.points, count, axis=0), nodes.points[rows.ravel()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1e-2, 1e-6, 1e-11])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_no_pair_sees_across_a_slit(width, dimension):

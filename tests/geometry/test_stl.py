@@ -110,6 +110,7 @@ def with_needle():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data",
     [
@@ -127,6 +128,7 @@ def test_untidy_files_give_the_same_solid(data, read, measured):
     assert measured(scatter_nodes(read(data, name="all"), 0.4)).areas == approx({"all": 6})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "message"),
     [

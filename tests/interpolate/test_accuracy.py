@@ -27,6 +27,7 @@ def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
 
 
+@pytest.mark.slow
 def test_franke_beats_scipy():
     data = POINTS[:5000], franke(POINTS[:5000])
     error = rms(rbfx.interpolate(*data)(QUERY) - franke(QUERY))
@@ -34,6 +35,7 @@ def test_franke_beats_scipy():
     assert error < rms(RBFInterpolator(*data, kernel="quintic")(QUERY) - franke(QUERY))
 
 
+@pytest.mark.slow
 def test_rough_terrain_by_default():
     heights = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:121, :121].ravel()
     points = np.indices((121, 121)).reshape(2, -1).T
@@ -43,12 +45,14 @@ def test_rough_terrain_by_default():
     assert ours < 1.2 * peer
 
 
+@pytest.mark.slow
 def test_auto_is_exact_on_clean_data():
     s = rbfx.interpolate(POINTS[:1000], franke(POINTS[:1000]), smoothing="auto")
     assert_allclose(s(s.points), s.values, atol=1e-6)
     assert rms(s(QUERY) - franke(QUERY)) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", [None, rbfx.Basis(kernel=rbfx.Polyharmonic(3), degree=1)])
 def test_auto_removes_noise(basis):
     values = franke(POINTS[:1500]) + 0.1 * np.random.default_rng(1).normal(size=1500)
@@ -58,6 +62,7 @@ def test_auto_removes_noise(basis):
     assert f"{s.cross_validated_error:.4g}" in s.summary()
 
 
+@pytest.mark.slow
 def test_auto_on_stations(shared):
     paths = (shared(f"data/sic2004_{part}.csv") for part in ("val", "test"))
     a, b = (np.loadtxt(path, delimiter=",", skiprows=1) for path in paths)
@@ -65,6 +70,7 @@ def test_auto_on_stations(shared):
     assert rms(s(b[:, 1:3]) - b[:, 3]) < 1.1 * 12.53
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "columns", "best_peer"),
     [
@@ -89,6 +95,7 @@ def test_auto_on_measurements(shared, name, columns, best_peer):
     assert np.ptp(np.append(s(among), values)) < 1.25 * np.ptp(values)
 
 
+@pytest.mark.slow
 def test_regressor_in_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), RBFRegressor(smoothing=0.0))
     assert cross_val_score(pipeline, POINTS[:1500], franke(POINTS[:1500]), cv=2).min() > 0.9999

@@ -59,6 +59,7 @@ CASES = {name: ("partition-v1", *edit) for name, edit in EDITS.items()}
 CASES |= {name: ("partition-v2", *edit) for name, edit in NEWER_EDITS.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(60)
 @pytest.mark.parametrize(("stored", "member", "edit"), CASES.values(), ids=CASES)
 def test_an_edited_model_is_refused(tmp_path, stored, member, edit):

@@ -34,6 +34,7 @@ QUERIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel", [rbfx.TensionSpline(1.5, 1e-3), rbfx.Matern(1.5), rbfx.Gaussian(), Rimmed()]
 )
@@ -48,6 +49,7 @@ def test_it_gives_the_plain_sum_to_rounding_even_for_a_kernel_with_a_rim(kernel)
             assert_allclose(found, backdrop.values(variogram, x[::7]), rtol=0, atol=rounding)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The values look noisy")
 def test_a_large_map_sums_few_kernels_and_has_the_values_of_its_parts(monkeypatch):
     rng, counts, plain = np.random.default_rng(1), [], far_field._Sum.__call__

@@ -40,6 +40,7 @@ def tracked():
     return rbfx.interpolate(TRACKS, terrain(TRACKS))
 
 
+@pytest.mark.slow
 def test_noise_swings_no_more_than_with_a_thin_plate():
     with pytest.warns(UserWarning, match='smoothing="auto"') as seen:
         s = rbfx.interpolate(POINTS, NOISE)
@@ -54,6 +55,7 @@ def test_smooth_values_raise_no_warning():
     assert_allclose(rbfx.interpolate(POINTS, wave(POINTS))(QUERY), wave(QUERY), atol=5e-5)
 
 
+@pytest.mark.slow
 def test_each_place_and_column_has_its_own_choice():
     points = np.random.default_rng(2).random((900, 2))
     stepped = wave(points) + (points[:, 0] > 0.8)
@@ -64,6 +66,7 @@ def test_each_place_and_column_has_its_own_choice():
     assert np.abs(found[:, 0] - wave(QUERY) - 0.5).max() < 0.7
 
 
+@pytest.mark.slow
 def test_jit_makes_the_same_choice_and_grad_keeps_it():
     fit = jax.jit(jax.value_and_grad(lambda v: rbfx.interpolate(POINTS, v)(QUERY).sum()))
     for values in NOISE, np.where(POINTS[:, 0] > 0.9, NOISE, wave(POINTS)):
@@ -72,6 +75,7 @@ def test_jit_makes_the_same_choice_and_grad_keeps_it():
         assert_allclose(gradient @ NOISE[::-1], s.with_values(NOISE[::-1])(QUERY).sum(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_tracks_are_about_as_good_as_one_global_cone(tracked):
     peer = RBFInterpolator(TRACKS, terrain(TRACKS), kernel="linear")
     error = rms(tracked(QUERY) - terrain(QUERY))
@@ -82,21 +86,25 @@ def test_many_tracks_are_about_as_good_as_one_global_cone(tracked):
     assert 0.8 < np.mean(abs(tracked(QUERY) - terrain(QUERY)) < 1.645 * tracked.std(QUERY)) < 0.99
 
 
+@pytest.mark.slow
 def test_a_plane_between_many_tracks(tracked):
     assert_allclose(tracked.with_values(TRACKS @ [1, 2])(QUERY), QUERY @ [1, 2], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_turning_the_points_turns_the_map(tracked):
     turned = rbfx.interpolate(TRACKS @ TURN, terrain(TRACKS))
     assert_allclose(turned(QUERY @ TURN), tracked(QUERY), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_turning_a_symmetric_grid_turns_the_map():
     grid = np.indices((20, 20)).reshape(2, -1).T / 19
     turned, s = (rbfx.interpolate(p, terrain(grid), smoothing="auto") for p in (grid @ TURN, grid))
     assert_allclose(turned(QUERY @ TURN), s(QUERY), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_undersampled_wave_does_not_swing_in_a_hole_and_std_knows_its_error():
     def ripple(p):
         return np.sin(40 * p[:, 0]) * np.cos(32 * p[:, 1])
@@ -110,6 +118,7 @@ def test_an_undersampled_wave_does_not_swing_in_a_hole_and_std_knows_its_error()
     assert 0.5 < rms(s(inside) - ripple(inside)) / rms(s.std(inside)) < 2
 
 
+@pytest.mark.slow
 def test_a_plane_inside_a_cylinder():
     points = np.c_[np.cos(7 * POINTS[:, 0]), np.sin(7 * POINTS[:, 0]), POINTS[:, 1]]
     inside = np.c_[QUERY - 0.5, QUERY[::-1, 0]]
@@ -118,6 +127,7 @@ def test_a_plane_inside_a_cylinder():
     )
 
 
+@pytest.mark.slow
 def test_a_fit_on_a_cap_goes_on_to_the_corners_of_its_region():
     def on_globe(p):
         return rbfx.lonlat_to_unit(176 + 7 * p[:, 0], 40 + 5 * p[:, 1])
@@ -127,6 +137,7 @@ def test_a_fit_on_a_cap_goes_on_to_the_corners_of_its_region():
     assert_allclose(s(on_globe(corners)), [0, 10, 7, 17], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_trend_levels_off_beyond_the_hull_unless_it_is_asked_for():
     points = np.where(POINTS.sum(axis=1, keepdims=True) > 1, 1 - POINTS, POINTS)
     values, far = points.sum(axis=1) + 0.001 * NOISE, np.array([[1.0, 1.0], [-7.0, 30.0]])
@@ -134,6 +145,7 @@ def test_a_trend_levels_off_beyond_the_hull_unless_it_is_asked_for():
     assert_allclose(rbfx.interpolate(points, values, outside="trend")(far), [2, 23], rtol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", [None, rbfx.Basis(kernel=rbfx.Polyharmonic(2))])
 def test_a_shift_of_landmarks_goes_on_beyond_them(basis):
     points = 150 + 200 * POINTS[:9]
@@ -141,6 +153,7 @@ def test_a_shift_of_landmarks_goes_on_beyond_them(basis):
     assert_allclose(s([0.0, 0.0]), [5, 3], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_pitching_an_aerofoil_folds_no_cell():
     ring = np.exp(2j * np.pi * np.arange(100) / 100)[:, None].view(float)
     foil, far = ring * [0.5, 0.06], 10 * ring
@@ -150,6 +163,7 @@ def test_pitching_an_aerofoil_folds_no_cell():
     assert np.linalg.det(slopes).min() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amount", [1e-3, 1.0, np.linspace(0.1, 1, 200)])
 def test_a_number_smooths_as_in_scipy(amount):
     values = wave(POINTS) + 0.1 * NOISE
@@ -159,6 +173,7 @@ def test_a_number_smooths_as_in_scipy(amount):
     )
 
 
+@pytest.mark.slow
 def test_more_smoothing_smooths_more_on_many_points():
     values = wave(TRACKS) + np.random.default_rng(3).normal(size=3600)
     fits = (rbfx.interpolate(TRACKS, values, smoothing=amount) for amount in (1e-4, 1, 1e6))
@@ -168,6 +183,7 @@ def test_more_smoothing_smooths_more_on_many_points():
     assert_allclose(heavy, QUERY @ plane[:2] + plane[2], atol=0.01)
 
 
+@pytest.mark.slow
 def test_twelve_dimensions_take_one_global_fit():
     points = np.random.default_rng(4).random((700, 12))
     values = np.sin(points @ np.linspace(0.1, 0.5, 12))
@@ -181,6 +197,7 @@ def ring(count):
     return np.c_[turns.real, turns.imag]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [(40, 60), (80, 40), (120, 80)])
 @pytest.mark.parametrize("jitter", [0.0, 1e-9, 1e-4])
 def test_pitching_an_aerofoil_in_a_fixed_far_field_hardly_squeezes_a_cell(counts, jitter):

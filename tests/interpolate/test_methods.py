@@ -54,6 +54,7 @@ def test_global_refuses_what_cannot_fit():
         rbfx.interpolate(np.arange(1e5), np.ones(100_000), method=rbfx.Global())
 
 
+@pytest.mark.slow
 def test_nearest_stencil(tmp_path):
     basis = rbfx.Basis(shape=rbfx.FixedShape(2.0), degree=0, size=9)
     s = rbfx.interpolate(POINTS, VALUES, basis=basis, method=rbfx.NearestStencil())
@@ -104,6 +105,7 @@ def test_damaged_and_newer_files(tmp_path, monkeypatch):
         rbfx.load(path)
 
 
+@pytest.mark.slow
 def test_one_query_a_few_and_many_agree_with_traced_ones():
     rng = np.random.default_rng(3)
     points, query = rng.random((200, 2)), rng.random((40, 2))
@@ -116,6 +118,7 @@ def test_one_query_a_few_and_many_agree_with_traced_ones():
     assert_allclose([s(x) for x in query], s(query), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_more_sample_compiles_nothing(caplog):
     points = np.random.default_rng(3).random((60, 2))
 

@@ -35,6 +35,7 @@ def s():
     return auto(POINTS, VALUES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [1e-7, 1e-4])
 def test_near_repeats_count_once(s, shift):
     twice = auto(np.r_[POINTS, POINTS + shift * POINTS[::-1]], np.r_[VALUES, VALUES])
@@ -42,6 +43,7 @@ def test_near_repeats_count_once(s, shift):
     assert_allclose(twice.cross_validated_error, 0.05, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_repeats_that_agree_show_an_offset_at_each_site():
     again = VALUES + 0.002 * NOISE[::-1]
     twice = auto(np.r_[POINTS, POINTS + 1e-8], np.r_[VALUES, again])
@@ -49,6 +51,7 @@ def test_repeats_that_agree_show_an_offset_at_each_site():
     assert rms(twice(QUERY) - wave(QUERY)) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [[-9999.0, -9999.0, -9999.0], [2.0, -30.0, 1e6]])
 def test_blunders_are_named_and_left_out(errors):
     rows = [3, int(np.argsort(np.hypot(*(POINTS - POINTS[3]).T))[1 if errors[0] < 0 else 99]), 199]
@@ -61,18 +64,21 @@ def test_blunders_are_named_and_left_out(errors):
     assert_allclose(fitted.cross_validated_error, 0.05, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_rare_marks_among_zeros_are_no_blunders():
     marks = 1.0 * (np.arange(len(POINTS)) % 25 == 0)
     assert "left out" not in auto(POINTS, marks).summary()
 
 
+@pytest.mark.slow
 def test_a_step_and_a_peak_are_no_blunders():
     peak = 5 * np.exp(-200 * np.square(POINTS - 0.4).sum(axis=1))
     values = 0.01 * NOISE + peak + (POINTS[:, 0] > 0.8)
     assert_allclose(auto(POINTS, values)(POINTS), values, atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 5])
 def test_a_noisy_column_spares_a_clean_one(s, copies):
     found = auto(POINTS, np.tile(np.c_[wave(POINTS), VALUES], copies))(QUERY)
@@ -80,6 +86,7 @@ def test_a_noisy_column_spares_a_clean_one(s, copies):
     assert_allclose(found[:, -1], s(QUERY), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_slanted_ridges_cost_no_more_than_aligned_ones():
     def error(angle, **options):
         def ridges(p):
@@ -90,6 +97,7 @@ def test_slanted_ridges_cost_no_more_than_aligned_ones():
     assert error(0.6) < min(1.3 * error(0.0), 0.5 * error(0.6, scale=1))
 
 
+@pytest.mark.slow
 def test_a_sphere_is_not_stretched():
     points, query = (
         rbfx.lonlat_to_unit(360 * p[:, 0], 170 * p[:, 1] - 85) for p in (POINTS, QUERY)
@@ -99,12 +107,14 @@ def test_a_sphere_is_not_stretched():
     assert rms(fitted(query) - np.sin(3 * query[:, 2])) < 0.04
 
 
+@pytest.mark.slow
 def test_like_repeats_a_choice_under_jit(s):
     assert_allclose(jax.jit(lambda v: rbfx.interpolate(POINTS, v, like=s)(QUERY))(VALUES), s(QUERY))
     with pytest.raises(ValueError, match="Leave those out"):
         rbfx.interpolate(POINTS, VALUES, like=s, smoothing=1.0)
 
 
+@pytest.mark.slow
 def test_residuals_are_those_of_refitting():
     residuals = rbfx.interpolate(POINTS, VALUES, smoothing=0.01).residuals
     for row in (0, 7):
@@ -113,6 +123,7 @@ def test_residuals_are_those_of_refitting():
         assert_allclose(residuals[row], VALUES[row] - guess, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_intervals_hold_new_readings_and_widen_away_from_the_data(s):
     errors = np.abs(s(QUERY) - wave(QUERY) - 0.05 * NEW_NOISE)
     assert 0.82 < np.mean(errors < 1.645 * s.std(QUERY, noise=True)) < 0.97
@@ -121,6 +132,7 @@ def test_intervals_hold_new_readings_and_widen_away_from_the_data(s):
     assert_allclose(jax.jit(s.std)(QUERY), s.std(QUERY), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_exact_fit_is_sure_at_its_nodes_and_unsure_in_a_hole():
     points = POINTS[np.argsort(-np.hypot(*(POINTS - 0.5).T))[:150]]
     hole = 0.3 * QUERY + 0.35
@@ -132,6 +144,7 @@ def test_an_exact_fit_is_sure_at_its_nodes_and_unsure_in_a_hole():
     assert 0.4 < rms((fitted(hole) - truth) / fitted.std(hole)) < 2
 
 
+@pytest.mark.slow
 def test_weights_say_which_rows_to_believe():
     spread = np.where(np.arange(200) % 2, 0.01, 1.0)
     values = wave(POINTS) + spread * NOISE
@@ -143,6 +156,7 @@ def test_weights_say_which_rows_to_believe():
     assert_allclose(std, fitted.std(QUERY, noise=True), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_rows_that_are_missing_or_weigh_nothing_are_left_out(s):
     points = np.r_[[[np.nan, 0.5], [0.3, 0.3], [0.6, 0.6], [9.0, 9.0]], POINTS]
     values = np.ma.masked_array(np.r_[1.0, np.nan, 5.0, 7.0, VALUES], np.arange(204) == 2)
@@ -155,6 +169,7 @@ def test_rows_that_are_missing_or_weigh_nothing_are_left_out(s):
         rbfx.interpolate(points, values)
 
 
+@pytest.mark.slow
 def test_bounds_keep_rain_positive_and_its_slope_continuous():
     rain = np.maximum(wave(POINTS), 0)
     fitted = rbfx.interpolate(POINTS, rain, bounds=(0, None))
@@ -175,6 +190,7 @@ def test_nothing_is_blank_inside_a_table():
     assert_allclose(rbfx.interpolate(table, table[:, 0], outside="nan")(QUERY), QUERY[:, 0])
 
 
+@pytest.mark.slow
 def test_dates_in_any_unit():
     days = np.arange("2024-01-01", "2024-03-01", dtype="datetime64[D]")
     fitted = rbfx.interpolate(pd.to_datetime(days), np.arange(60.0))
@@ -208,6 +224,7 @@ def test_unequal_units_are_handled_or_named(recwarn, ratio):
     assert (np.abs(errors).max() < 1e-3) != any('scale="auto"' in str(w.message) for w in recwarn)
 
 
+@pytest.mark.slow
 def test_a_file_keeps_everything(tmp_path):
     values = np.c_[VALUES, wave(POINTS)]
     values[5] = np.nan

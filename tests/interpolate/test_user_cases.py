@@ -46,6 +46,7 @@ def test_close_pairs_and_tight_clusters(width):
     assert_allclose(rbfx.interpolate(points, wave(points))(query), wave(query), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The values look noisy")
 def test_noisy_tracks_stay_bounded():
     x, y = np.meshgrid(np.linspace(0, 1, 400), np.linspace(0, 1, 6))
@@ -54,6 +55,7 @@ def test_noisy_tracks_stay_bounded():
     assert_allclose(rbfx.interpolate(points, values)(QUERY), wave(QUERY), atol=0.1)
 
 
+@pytest.mark.slow
 def test_flat_data_act_as_in_the_lower_dimension(s):
     def lifted(p):
         return np.insert(p, 1, 7.0, axis=1)
@@ -87,6 +89,7 @@ def test_axes_in_different_units(scale):
     assert_allclose(fitted(QUERY * units), wave(QUERY), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_pole_and_date_line():
     rng = np.random.default_rng(2)
     points = rbfx.lonlat_to_unit(
@@ -116,6 +119,7 @@ def test_other_array_types():
     assert_allclose(result, [6.25, 49])
 
 
+@pytest.mark.slow
 def test_matrix_and_complex_values(s):
     factors = np.array([[1, 2j], [3 - 1j, 0]])
     fitted = s.with_values(wave(POINTS)[:, None, None] * factors)
@@ -161,6 +165,7 @@ def test_bad_options(options):
         rbfx.interpolate(POINTS, wave(POINTS), **options)
 
 
+@pytest.mark.slow
 def test_no_jump_between_patches(s):
     rough = s.with_values(np.random.default_rng(4).normal(size=600))
 
@@ -173,6 +178,7 @@ def test_no_jump_between_patches(s):
         assert largest_step(operator, 16_000) < 0.35 * largest_step(operator, 4000)
 
 
+@pytest.mark.slow
 def test_outside_and_in_a_hole():
     points = POINTS[np.hypot(*(POINTS - 0.5).T) > 0.3]
     query = np.array([[0.5, 0.5], [3.0, 0.5], [-1e9, 1e9], [0.1, 0.1]])
@@ -181,6 +187,7 @@ def test_outside_and_in_a_hole():
     assert_allclose(masked(query), [np.nan, np.nan, np.nan, wave(query[3])], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_at_nodes(s):
     nodes = POINTS[(np.abs(POINTS - 0.5) < 0.4).all(axis=1)]
     slope = 3 * np.cos(3 * nodes[:, 0]) * np.cos(2 * nodes[:, 1])
@@ -190,16 +197,19 @@ def test_derivatives_at_nodes(s):
     assert_allclose(s.apply(rbfx.Laplacian() + 13 * rbfx.Identity(), nodes), 0, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_jit_matches_eager(s):
     assert_allclose(jax.jit(s)(3 * QUERY - 1), s(3 * QUERY - 1), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_gradient_with_respect_to_values(s):
     gradient = jax.jit(jax.grad(lambda v: rbfx.interpolate(POINTS, v)(QUERY).sum()))(jnp.ones(600))
     direction = np.random.default_rng(5).normal(size=600)
     assert_allclose(gradient @ direction, s.with_values(direction)(QUERY).sum(), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_transpose_gives_the_weights_of_the_values(s):
     (weights,) = jax.linear_transpose(lambda v: s.with_values(v)(QUERY[0]), s.values)(1.0)
     assert_allclose(weights @ POINTS, QUERY[0], atol=1e-8)
@@ -211,12 +221,14 @@ def test_saving_and_pickling_keep_every_bit(s, tmp_path):
     assert_array_equal(pickle.loads(pickle.dumps(s))(QUERY), s(QUERY))
 
 
+@pytest.mark.slow
 def test_five_dimensions():
     points = np.random.default_rng(6).random((1100, 5))
     fitted = rbfx.interpolate(points[100:], wave(points[100:]) + points[100:, 4])
     assert np.std(fitted(points[:100]) - wave(points[:100]) - points[:100, 4]) < 0.04
 
 
+@pytest.mark.slow
 def test_an_interpolant_on_a_device_can_be_closed_over():
     x = np.random.default_rng(0).random((80, 2))
     s = jax.device_put(rbfx.interpolate(x, x[:, 0] * x[:, 1]))

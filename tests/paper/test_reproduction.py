@@ -54,12 +54,14 @@ def test_poisson_with_fixed_shapes():
     assert len(found) == 12 and max(found) < 1e-3
 
 
+@pytest.mark.slow
 def test_poisson_with_the_network():
     results = measure("poisson", ["nn", "nn_degree2"], [10, 20, 40])
     assert_beats_the_paper(results, "nn", mean=3, worst=1 / 3)
     assert_beats_the_paper(results, "nn_degree2", mean=20, worst=20)
 
 
+@pytest.mark.slow
 def test_heat_baselines_and_fixed_shapes():
     even = {"nodes": "equidistant", "features": "distance"}
     results = measure("heat", ["fdm", "fem"], [10, 19, 37, 73, 145], kernel="imq", **even)
@@ -68,17 +70,20 @@ def test_heat_baselines_and_fixed_shapes():
     assert len(found) == 28 and max(found) < 1e-2
 
 
+@pytest.mark.slow
 def test_heat_with_the_network():
     results = measure("heat", ["nn"], [10, 37, 145], table="heat_1d_2_uni")
     assert_beats_the_paper(results, "nn", mean=10, worst=1 / 3)
 
 
+@pytest.mark.slow
 def test_interpolation_in_two_dimensions():
     found = deviations(measure("interpolation_2d", ["eps=10"], [20, 40]))
     assert len(found) == 12 and max(found) < 0.2
     assert_beats_the_paper(measure("interpolation_2d", ["nn"], [20, 40]), "nn", mean=3, worst=1 / 3)
 
 
+@pytest.mark.slow
 def test_the_network_beats_the_classic_rules():
     methods = ["nn", "hardy", "franke", "modified_franke"]
     results = measure("interpolation_1d", methods, [145], problem="f2", kernel="imq")
@@ -92,6 +97,7 @@ def test_a_blow_up_is_recorded():
     assert outcome.value is None and outcome.note.startswith("blew up")
 
 
+@pytest.mark.slow
 def test_runs_merge_into_one_folder(tmp_path):
     for method in ("eps=10", "nn"):
         main(["--out", str(tmp_path), "--only", "poisson", "--sizes", "10", "--methods", method])

@@ -16,6 +16,7 @@ def stiff_pair(t, y, rate):
     return {"fast": -(rate + 2) * fast + rate * slow**2, "slow": fast - slow - slow**2}
 
 
+@pytest.mark.slow
 def test_second_order_on_a_stiff_nonlinear_pytree_with_dense_output():
     ts = np.array([0.013, 0.377, 1.0])
 
@@ -30,6 +31,7 @@ def test_second_order_on_a_stiff_nonlinear_pytree_with_dense_output():
     np.testing.assert_allclose(np.log2(coarse / fine) / 2, 2, atol=0.1)
 
 
+@pytest.mark.slow
 def test_uneven_steps_follow_the_textbook_formula():
     ts = np.array([0.0, 0.1, 0.3])
     result = diffrax.diffeqsolve(
@@ -49,6 +51,7 @@ def test_uneven_steps_follow_the_textbook_formula():
     assert parabola(0.2) == pytest.approx(middle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_robertson_kinetics_match_radau(adaptive):
     def rates(t, y, args=None):
@@ -63,6 +66,7 @@ def test_robertson_kinetics_match_radau(adaptive):
     assert result.stats["num_steps"] <= 800
 
 
+@pytest.mark.slow
 def test_gradient_backwards_in_time():
     def final(rate):
         term = diffrax.ODETerm(lambda t, y, args: -rate * y**2)
@@ -86,6 +90,7 @@ def final(rates, start, t1, step, rate, controller):
     ).ys[0]
 
 
+@pytest.mark.slow
 def test_gradient_through_a_complex_equation_that_is_not_holomorphic():
     def real_part(rate):
         landau = lambda t, y, a: a * y - (1 + 2j) * y * y.conj() * y  # noqa: E731
@@ -103,6 +108,7 @@ def test_steps_of_the_size_of_rounding_cost_no_accuracy(extra):
     assert abs(final(lambda t, y, a: -y, 1.0, 1.0, None, None, steps) - np.exp(-1)) < 1.6e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "t1", "expected"),
     [

@@ -12,6 +12,7 @@ from rbfx import Dirichlet, Equation, Flux, Neumann, Robin
 HEAT = Equation(flux=lambda x, u, grad: (1 + u) * grad)
 
 
+@pytest.mark.slow
 def test_the_radiating_bar():
     bar = rbfx.grid_nodes(rbfx.Box((0,), (0.1,)), (21,))
 
@@ -24,6 +25,7 @@ def test_the_radiating_bar():
     np.testing.assert_allclose([u(0.1), u.flux("xmin")], [end, loss(end)], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_every_kind_of_condition_with_a_nonlinear_flux(square):
     def exact(x):
         return jnp.exp(x[0] / 2) * jnp.cos(x[1])
@@ -49,6 +51,7 @@ def test_a_start_at_which_the_jacobian_is_singular(rod):
     np.testing.assert_allclose(u(0.25), 0.75 * (0.5 ** (4 / 3) - 0.25 ** (4 / 3)), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_guess_picks_a_branch_and_a_lost_one_is_an_error(rod):
     def bratu(load, **options):
         burning = Equation(lambda x, u, grad: grad, lambda x, u, grad: load * jnp.exp(u))
@@ -68,6 +71,7 @@ def test_the_guess_picks_a_branch_and_a_lost_one_is_an_error(rod):
         bratu(jnp.array(4.0))
 
 
+@pytest.mark.slow
 def test_gradients_reach_whatever_the_functions_close_over(rod):
     def reading(p):
         law = Equation(
@@ -82,6 +86,7 @@ def test_gradients_reach_whatever_the_functions_close_over(rod):
     np.testing.assert_allclose(both(p)[1], differences, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_function_that_is_made_anew_compiles_nothing(rod):
     def solved(k):
         law = Equation(lambda x, u, grad: (k + u) * grad)
@@ -95,6 +100,7 @@ def test_a_function_that_is_made_anew_compiles_nothing(rod):
     assert solved(3.0) == pytest.approx(3.5) and solved(4.0) == pytest.approx(4.5)
 
 
+@pytest.mark.slow
 def test_a_law_for_each_region():
     parts = rbfx.Regions({"a": rbfx.Box((0,), (1,)), "b": rbfx.Box((1,), (2,))})
     law = Equation({"a": lambda x, u, grad: 2 * u * grad, "b": lambda x, u, grad: 3 * grad})
@@ -112,6 +118,7 @@ def test_a_source_at_a_point_of_a_disc():
         rbfx.solve(rbfx.Laplacian(), rbfx.PointSource([2.0, 0.0]), disc, Dirichlet(0.0))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_equation_in_time_and_its_gradient(rod):
     """u = x + 1 + k t solves ∂u/∂t = (k u u′)′."""
 
@@ -126,6 +133,7 @@ def test_a_nonlinear_equation_in_time_and_its_gradient(rod):
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(last))(0.8), [1.9, 0.5], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_coefficient_that_changes_in_time(rod):
     sine, k = lambda x: jnp.sin(np.pi * x[0]), lambda t, x: 0.2 * t
     u = rbfx.evolve(rbfx.Diffusion(k), sine, rod, Dirichlet(0.0), t1=1.0, steps=100, ts=[1.0])

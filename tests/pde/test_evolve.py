@@ -15,6 +15,7 @@ from rbfx import Ball, Box, Dirichlet, Neumann, Polygon, Robin
 LAPLACIAN = rbfx.Laplacian()
 
 
+@pytest.mark.slow
 def test_nafems_t3():
     nodes = rbfx.grid_nodes(Box((0,), (0.1,)), (101,))
     ends = {"xmin": Dirichlet(0), "xmax": Dirichlet(lambda t, x: 100 * jnp.sin(np.pi * t / 40))}
@@ -24,6 +25,7 @@ def test_nafems_t3():
     assert u[-1](0.08) == pytest.approx(36.603116, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_it_is_backward_euler_and_then_bdf2_on_the_eliminated_matrix():
     nodes = rbfx.grid_nodes(Box((0,), (1,)), (10,))
     basis = rbfx.Basis(shape=rbfx.FixedShape(10.0), degree=0, size=10)
@@ -39,6 +41,7 @@ def test_it_is_backward_euler_and_then_bdf2_on_the_eliminated_matrix():
         np.testing.assert_allclose(u.values, np.pad(levels, ((0, 0), (1, 1))), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_second_order_with_moving_data_a_reaction_and_dense_output(square):
     def exact(t, x):
         return jnp.cos(3 * t) * (1 + x[0] ** 2 + x[1])
@@ -61,6 +64,7 @@ def test_second_order_with_moving_data_a_reaction_and_dense_output(square):
     np.testing.assert_allclose(u.apply(rbfx.Derivative(0), [1, 0.4]), 2 * np.cos(3 * ts), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_injection_is_first_order_when_the_boundary_moves(rod):
     def wall(t, x):
         return math.exp(t + x[0])
@@ -75,6 +79,7 @@ def test_injection_is_first_order_when_the_boundary_moves(rod):
     assert error("elimination", 40) < coarse / 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "steps"),
     [
@@ -91,6 +96,7 @@ def test_other_solvers(rod, solver, steps):
     np.testing.assert_allclose(u.values[-1], np.exp(-0.05 * np.pi**2 / 4) * start, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stiff_reaction(rod):
     def reaction(t, x, u):
         return 1e6 * ((1 + t + x[0]) ** 3 - u**3)
@@ -100,6 +106,7 @@ def test_a_stiff_reaction(rod):
     np.testing.assert_allclose(u.values[-1], 2 + rod.points[:, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["weak", "strong"])
 def test_a_reaction_beside_a_coefficient_in_plain_python(rod, form):
     """u = exp(−t)·(1 + x²) under k Δu, whose weak form is divided by k."""
@@ -119,6 +126,7 @@ def test_a_reaction_beside_a_coefficient_in_plain_python(rod, form):
     np.testing.assert_allclose(u.values[-1], start / np.e, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_factorisations_are_made_once(square, monkeypatch):
     calls, splu = [], scipy.sparse.linalg.splu
     monkeypatch.setattr(
@@ -129,6 +137,7 @@ def test_factorisations_are_made_once(square, monkeypatch):
     assert len(calls) == 2
 
 
+@pytest.mark.slow
 def test_a_blow_up_raises_with_its_time(rod):
     def source(t, x):
         return jnp.sqrt(0.55 - t)
@@ -139,6 +148,7 @@ def test_a_blow_up_raises_with_its_time(rod):
         rbfx.evolve(LAPLACIAN, 1, rod, Dirichlet(0), t1=1, steps=500, solver=diffrax.Euler())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -171,6 +181,7 @@ def test_bad_input(rod, change, message):
         rbfx.evolve(LAPLACIAN, **{**arguments, **change})
 
 
+@pytest.mark.slow
 def test_modes_of_a_drum():
     nodes = rbfx.scatter_nodes(Ball((0, 0), 1), 0.1)
     for condition, zeros in (
@@ -203,6 +214,7 @@ INSULATED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "form"),
     [(name, "weak") for name in ("star", "slot", "discs", "wedge", "ball")]
@@ -216,6 +228,7 @@ def test_insulated_walls_have_no_growing_mode(name, form):
         assert abs(rates[0]) < 1e-8 and rates[1] < -1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["weak", "strong"])
 def test_a_reaction_may_start_where_its_slope_is_infinite(rod, form):
     """u' = 1 + √u takes the time 2√u − 2 log(1 + √u) to reach u."""
@@ -225,6 +238,7 @@ def test_a_reaction_may_start_where_its_slope_is_infinite(rod, form):
     np.testing.assert_allclose(u.values[-1], 1.0, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_reaction_between_the_nodes_is_no_instability(rod):
     def heater(t, x):
         return jnp.where(abs(x[0] - 0.5125) < 0.011, 1.0, 0.0)

@@ -36,6 +36,7 @@ def test_two_layers_are_exact(halves, k):
     assert u.integrate(over="a") == pytest.approx(2.5 / 11)
 
 
+@pytest.mark.slow
 def test_a_jump_that_the_nodes_do_not_follow(square):
     assert rbfx.solve(Diffusion(step), 0, square, ENDS)([0.5, 0.5]) == pytest.approx(10 / 11, 0.01)
     with pytest.warns(RuntimeWarning, match="`k` jumps near"):
@@ -84,6 +85,7 @@ def test_an_axisymmetric_problem(operator):
     assert u.flux("xmax") == pytest.approx(-4, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_diffusion_is_an_operator_like_any_other(square):
     operator = 2 * Diffusion(lambda x: 1 + x[0]) - rbfx.Identity()
     (x, y), points = square.points.T, square.points
@@ -94,6 +96,7 @@ def test_diffusion_is_an_operator_like_any_other(square):
     assert_allclose(u.apply(operator, points), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("k", "change", "message"),
     [

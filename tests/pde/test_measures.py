@@ -31,6 +31,7 @@ def test_integrals_on_a_disc(form):
     assert u.integrate(lambda x, u, grad: 1, over="surface") == pytest.approx(2 * np.pi, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "bound"), [("weak", 1e-6), ("strong", 1e-3)])
 def test_the_flux_through_each_side(square, form, bound):
     operator = Diffusion(lambda x: 1 + x[1])
@@ -53,6 +54,7 @@ def test_a_pinned_node_takes_up_the_whole_source():
     assert u.flux("pin") == pytest.approx(-3)
 
 
+@pytest.mark.slow
 def test_heat_is_accounted_for_in_time(square):
     walls = {
         "xmin": Dirichlet(lambda t, x: jnp.sin(t)),
@@ -72,6 +74,7 @@ def test_heat_is_accounted_for_in_time(square):
         u.error_estimate()
 
 
+@pytest.mark.slow
 @FORMS
 @pytest.mark.parametrize("kinds", ["D", "DNRN", "N"])
 def test_the_estimate_of_a_smooth_error(square, manufacture, kinds, form):
@@ -81,6 +84,7 @@ def test_the_estimate_of_a_smooth_error(square, manufacture, kinds, form):
     assert 0.3 < u.error_estimate() / error < 10
 
 
+@pytest.mark.slow
 def test_the_estimate_at_a_crack():
     def exact(x):
         return jnp.imag(jnp.sqrt(-x[0] + 1j * x[1]))
@@ -91,6 +95,7 @@ def test_the_estimate_at_a_crack():
     assert 0.3 < u.error_estimate() / np.abs(u.values - jax.vmap(exact)(nodes.points)).max() < 10
 
 
+@pytest.mark.slow
 @FORMS
 def test_they_pass_through_jit_vmap_and_grad(form):
     nodes = rbfx.grid_nodes(Box((0, 0), (1, 1)), 12)
@@ -110,6 +115,7 @@ def test_they_pass_through_jit_vmap_and_grad(form):
     assert_allclose(measures(pickle.loads(pickle.dumps(both))), [below, above], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_bad_input(square):
     u = rbfx.solve(LAPLACIAN, 1.0, square, Dirichlet(0))
     own = rbfx.solve(LAPLACIAN, 1.0, rbfx.Nodes(square.points, square.boundaries), Dirichlet(0))
@@ -129,6 +135,7 @@ def test_bad_input(square):
     assert own.error_estimate() == pytest.approx(u.error_estimate())
 
 
+@pytest.mark.slow
 def test_one_query_agrees_with_many_and_keeps_no_solution_alive():
     nodes = rbfx.scatter_nodes(rbfx.Ball((0, 0), 1.0), 0.1)
     u = rbfx.solve(rbfx.Laplacian(), lambda x: jnp.exp(x[0]), nodes, rbfx.Dirichlet(1.0))

@@ -46,6 +46,7 @@ def test_brackets(name, peak):
     assert u.values.min() == 0 and u.values.max() == pytest.approx(peak, rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_insulated_part_keeps_its_heat():
     nodes = sawn(0.06)
     u = rbfx.evolve(LAPLACIAN, nodes.points[:, 0], nodes, Neumann(0.0), t1=20.0, steps=40)
@@ -146,6 +147,7 @@ def test_walls_that_were_never_declared_are_named(with_cells):
         np.testing.assert_allclose(u.values, pipe.points[:, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_growth_that_the_equation_cannot_make_is_refused(square):
     bump = np.exp(-60 * ((square.points - [0.3, 0.5]) ** 2).sum(axis=1))
     with pytest.raises(ValueError, match="grew to .* unstable"):
@@ -167,6 +169,7 @@ def test_growth_that_it_can_make_is_not(rod, operator, walls, source, least, for
     assert u.values.max() > least
 
 
+@pytest.mark.slow
 def test_an_explicit_solver_in_the_weak_form():
     def wall(t, x):
         return jnp.exp(t + x[0])

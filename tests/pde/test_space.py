@@ -21,6 +21,7 @@ def space(square, request):
     return rbfx.solve(LAPLACIAN, 0.0, square, CONDITIONS, form=request.param).space
 
 
+@pytest.mark.slow
 def test_a_held_space_serves_every_verb_with_no_new_plan(square, space, monkeypatch):
     operator, walls = LAPLACIAN + 0.3 * Derivative(0, 1), {"xmin": Dirichlet(2), "*": Neumann(1)}
 
@@ -73,6 +74,7 @@ def test_a_solution_can_be_jitted_and_asked_from_any_distance(square):
     assert np.abs(u([[1e200, 0.0], [-1e308, 1e308]])).max() < 3
 
 
+@pytest.mark.slow
 def test_a_traced_epsilon_gives_the_stencils_and_degree_of_a_concrete_one():
     thin = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 0.1)), (31, 4))
 
@@ -85,6 +87,7 @@ def test_a_traced_epsilon_gives_the_stencils_and_degree_of_a_concrete_one():
     assert traced([0.5, 0.04]) == pytest.approx(float(eager([0.5, 0.04])), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "height"), [(3, 0.1), (3, 2 / 3), (4, 0.1), (4, 0.15)])
 def test_a_thin_plate_cools_at_the_rate_of_its_slowest_mode(rows, height):
     thin = rbfx.grid_nodes(rbfx.Box((0, 0), (1, height)), (31, rows))

@@ -71,6 +71,7 @@ def test_coarse_annulus_mesh(shared):
     assert rbfx.spectrum(LAPLACIAN, nodes, Neumann(0)).eigenvalues[0].real < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "kinds", "spacings", "order"),
     [
@@ -213,6 +214,7 @@ def test_summary_picture_and_vtk(square, tmp_path):
     np.testing.assert_allclose(meshio.read(tmp_path / "u.vtu").point_data["u"], u.values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -13,6 +13,7 @@ STILL = Dirichlet(0.0, components=(0, 1))
 BOX = rbfx.Box((0, 0), (1, 1))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_system_converges_at_order_three_or_more():
     def exact(x):
         return jnp.array([jnp.sin(2 * x[0]) * jnp.cos(3 * x[1]), jnp.exp(x[0] * x[1])])
@@ -34,6 +35,7 @@ def test_a_nonlinear_system_converges_at_order_three_or_more():
     assert 2 * np.log(errors[0] / errors[1]) / np.log(counts[1] / counts[0]) > 3
 
 
+@pytest.mark.slow
 def test_nafems_le1():
     angles = np.linspace(0, np.pi / 2, 41)
     arc = np.c_[np.cos(angles), np.sin(angles)].round(14)
@@ -51,6 +53,7 @@ def test_nafems_le1():
     np.testing.assert_allclose(u.flux("bottom"), [0, -3.25 * 10e6], atol=100)
 
 
+@pytest.mark.slow
 def test_a_solid_in_space_its_modes_and_its_files(tmp_path):
     """With no lateral shrinking, a bar on rollers stretches and rings as in one dimension."""
     bar = rbfx.grid_nodes(rbfx.Box((0, 0, 0), (2, 1, 1)), (7, 4, 4))
@@ -74,6 +77,7 @@ def test_a_part_that_nothing_holds_is_refused(square):
         rbfx.solve(solid, (0.0, 1.0), square, rollers)
 
 
+@pytest.mark.slow
 def test_the_driven_cavity():
     nodes, fluid = rbfx.scatter_nodes(BOX, 0.07), rbfx.navier_stokes(0.01)
     lid = Dirichlet((1.0, 0.0), components=(0, 1))
@@ -86,6 +90,7 @@ def test_the_driven_cavity():
         rbfx.solve(fluid, 0.0, nodes, {"xmin": lid, "*": STILL})
 
 
+@pytest.mark.slow
 def test_a_vortex_decays_on_a_periodic_box():
     """Taylor and Green's exact solution."""
 

@@ -26,6 +26,7 @@ def steady(p, nodes, **options):
     return rbfx.solve(operator, lambda x: p[7] * x[1], nodes, conditions, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"oversampling": 2}])
 def test_gradient_of_solve(square, options):
     def loss(p):
@@ -35,6 +36,7 @@ def test_gradient_of_solve(square, options):
     assert_gradient_matches_differences(loss, np.linspace(0.5, 1.5, 8))
 
 
+@pytest.mark.slow
 def test_gradient_with_only_neumann_conditions(square):
     def loss(p):
         source = p[1] * np.cos(np.pi * square.points[:, 0])
@@ -43,6 +45,7 @@ def test_gradient_with_only_neumann_conditions(square):
     assert_gradient_matches_differences(loss, np.array([0.7, 1.2]))
 
 
+@pytest.mark.slow
 def test_vmap_jit_and_eager_agree_and_share_their_stencils(square, monkeypatch):
     batch = np.random.default_rng(0).uniform(0.5, 1.5, (3, 8))
     eager = [steady(p, square)([0.3, 0.4]) for p in batch]
@@ -51,6 +54,7 @@ def test_vmap_jit_and_eager_agree_and_share_their_stencils(square, monkeypatch):
     np.testing.assert_allclose(together([0.3, 0.4]), eager, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_query_also_at_a_node(square):
     u = rbfx.solve(LAPLACIAN, 2.0, square, Dirichlet(lambda x: x[0] ** 2 + x[0] * x[1]))
     query = np.vstack([square.points[::50], [[0.31, 0.77]]])
@@ -72,6 +76,7 @@ def transient(p, nodes, **options):
     )
 
 
+@pytest.mark.slow
 def test_gradient_of_evolve(rod):
     def loss(p):
         u = transient(p, rod, ts=[0.11, 0.3], reaction=lambda u: -p[7] * u**3)
@@ -80,6 +85,7 @@ def test_gradient_of_evolve(rod):
     assert_gradient_matches_differences(loss, np.linspace(0.5, 1.5, 8))
 
 
+@pytest.mark.slow
 def test_vmap_and_forward_mode_of_evolve(rod):
     def mean(p):
         return transient(p, rod, adjoint=diffrax.ForwardMode()).values.mean()
@@ -100,6 +106,7 @@ def test_traced_failures_still_raise(square):
         jax.jit(lambda nodes: rbfx.solve(LAPLACIAN, 0, nodes, Dirichlet(0)).values)(square)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wall", [Dirichlet, lambda value: Robin(1.0, 2.0, value)])
 def test_the_transpose_of_a_solve(square, wall):
     def values(data):
@@ -110,6 +117,7 @@ def test_the_transpose_of_a_solve(square, wall):
     np.testing.assert_allclose(back @ a, b @ values(a), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_singular_step_is_refused(rod):
     with pytest.raises(ValueError, match="singular"):
         rbfx.evolve(10 * rbfx.Identity(), 1.0, rod, Dirichlet(0), t1=1.0, steps=10)

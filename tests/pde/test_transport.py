@@ -20,12 +20,14 @@ def test_a_layer_at_an_outlet_sends_no_waves_upstream(square, diffusivity):
     np.testing.assert_allclose(u.flux("xmin") + u.flux("xmax"), -1.0, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_so_too_when_it_is_written_as_a_flux(square):
     law = rbfx.Equation(lambda x, u, grad: 1e-5 * grad - u * jnp.array([1.0, 0.6]))
     u, (x, y) = rbfx.solve(law, -1.0, square, Dirichlet(0.0)), square.points.T
     assert np.abs(u.values - np.minimum(x, y / 0.6))[square.interior].max() < 0.02
 
 
+@pytest.mark.slow
 def test_stabilising_keeps_the_high_order():
     exact, errors = lambda x: jnp.sin(3 * x[0] + 1) * jnp.cos(4 * x[1]), []
     for spacing in (0.1, 0.05):
@@ -35,6 +37,7 @@ def test_stabilising_keeps_the_high_order():
     assert errors[1] < min(errors[0] / 8, 3e-4)
 
 
+@pytest.mark.slow
 def test_a_bump_goes_round_a_periodic_box(tmp_path):
     nodes = rbfx.scatter_nodes(rbfx.Box((0, 0), (1, 1), periodic=True), 0.04)
     bump = np.exp(-30 * ((nodes.points - 0.5) ** 2).sum(axis=1))
@@ -50,6 +53,7 @@ def _graded(x):
     return 0.05 + 0.04 * x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "spacing", "bound"),
     [
@@ -71,6 +75,7 @@ def test_periodic_boxes_of_every_kind(domain, spacing, bound):
     np.testing.assert_allclose(u.values, jax.vmap(exact)(nodes.points), atol=bound)
 
 
+@pytest.mark.slow
 def test_a_standing_wave_keeps_its_height_for_ten_periods():
     nodes = rbfx.scatter_nodes(rbfx.Box((0, 0), (1, 1)), 0.1)
     mode, t1 = lambda x: jnp.sin(np.pi * x).prod(), 10 * np.sqrt(2)
@@ -82,6 +87,7 @@ def test_a_standing_wave_keeps_its_height_for_ten_periods():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
 def test_a_wave_from_a_moving_wall(solver):
     def exact(t, x):
@@ -94,6 +100,7 @@ def test_a_wave_from_a_moving_wall(solver):
     np.testing.assert_allclose(u[-1](0.4), exact(1.0, [0.4]), atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_wave():
     """A kink of the sine-Gordon equation, at half the speed of light."""
 

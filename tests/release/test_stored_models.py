@@ -18,6 +18,7 @@ STORED = {f"{name}-v1": then for name, then in VALUES.items() if name != "networ
 STORED |= json.loads((HERE / "values-v2.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STORED)
 def test_a_stored_interpolant_gives_the_values_that_it_gave(name, tmp_path):
     then = {key: np.array(value, float) for key, value in STORED[name].items()}
@@ -41,6 +42,7 @@ def test_a_stored_interpolant_gives_the_values_that_it_gave(name, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_version_1_network_gives_the_values_that_it_gave():
     network, then = rbfx.load(HERE / "network-v1.rbfx"), VALUES["network"]
     assert_allclose(jax.vmap(network)(np.array(then["stencils"])), then["epsilon"], rtol=1e-10)

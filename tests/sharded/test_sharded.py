@@ -88,10 +88,12 @@ np.testing.assert_allclose(slopes, [-alone.sum(), alone.sum()], rtol=1e-7)
 """
 
 
+@pytest.mark.slow
 def test_eight_devices_exchange_halos_and_give_the_safe_form_and_its_gradient():
     subprocess.run([sys.executable, "-c", EIGHT_DEVICES], check=True, timeout=250)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_result_of_one():
     subprocess.run([sys.executable, "-c", FOUR_DEVICES], check=True, timeout=250)
 
@@ -126,6 +128,7 @@ def hosts():
         ip(f"netns delete {name}")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(hosts):
     address, starts = hosts
     print("coordinator", address)
@@ -146,6 +149,7 @@ def test_two_processes_give_the_result_of_one(hosts):
         assert solved < 1e-9 and evaluated < 1e-9 and abs(differentiated) < 1e-5
 
 
+@pytest.mark.slow
 def test_bad_input():
     nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), 8)
     with pytest.raises(ValueError, match="level of u"):

@@ -72,11 +72,13 @@ def run(code):
     return done
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="concerns glibc's arenas")
 def test_dropped_factorisations_leave_the_process_whichever_thread_made_them():
     run(SWEEP)
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one_solves_and_exits_cleanly():
     done = run(LATE_THREAD)
     assert done.stdout.split() == ["10.000000000"] * 3, done.stderr[-3000:]

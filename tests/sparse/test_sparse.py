@@ -47,6 +47,7 @@ def five_point(side, shift=0.0, periodic=False):
     return rbfx.SparseOperator(indices, inside * np.array([4.0 - shift, -1, -1, -1, -1]), side**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(7, 7), (9, 5)])
 def test_every_view_is_the_same_matrix(shape):
     operator = random_operator(*shape)
@@ -60,6 +61,7 @@ def test_every_view_is_the_same_matrix(shape):
         operator.mv(np.ones(shape[1] + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(12, 12), (20, 12), (12, 20)])
 def test_solution_and_gradient_match_the_pseudo_inverse(shape):
     operator = random_operator(*shape)
@@ -90,6 +92,7 @@ def test_vmap_over_matrices_and_vectors():
     np.testing.assert_allclose(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("way", ["native", "shuffled", "python"])
 def test_multigrid_is_as_accurate_as_lu(transposed, way, monkeypatch):
