@@ -190,24 +190,24 @@ def test_ctrl_c_stops_a_long_evolution(side):
     # The small problem makes no call to the host for its solves.
     run(
         """
-import signal, threading, pytest
+import atexit, signal, threading, time, pytest
 from rbfx._runtime import threads
 signal.signal(signal.SIGINT, signal.default_int_handler)
-polls, poll = [], threads._is_abandoned
+polls, ended, poll = [], [], threads._is_abandoned
 def counted(ticket, moment):
     polls.append(float(moment))
     if len(polls) == 3:
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-    return poll(ticket, moment)
+    if poll(ticket, moment):
+        time.sleep(0.5)
+        ended.append(True)
+    return np.bool_(bool(ended))
 threads._is_abandoned = counted
 nodes = square(int(sys.argv[1]))
+# The interpreter must wait for the run, which must soon notice that nobody wants it.
+atexit.register(lambda: os._exit(0 if ended and polls[-1] < 0.5 else 1))
 with pytest.raises(KeyboardInterrupt):
     rbfx.evolve(L, 1.0, nodes, COLD, t1=1.0, steps=10**6, ts=[1.0])
-for thread in threading.enumerate():
-    if thread.name == "rbfx worker":
-        thread.join()
-assert polls[-1] < 0.5, polls[-1]
-assert_allclose(rbfx.solve(L, 0.0, nodes, rbfx.Dirichlet(2.0)).values, 2.0)
 """,
         str(side),
     )

@@ -56,12 +56,14 @@ def on_new_threads(
     waiting = collections.deque(enumerate(tasks))
     results: dict[int, Result] = {}
     failures: dict[int, BaseException] = {}
+    finished = threading.Semaphore(0)
 
     def work() -> None:
         while True:
             try:
                 number, task = waiting.popleft()
             except IndexError:
+                finished.release()
                 return
             try:
                 results[number] = function(task)
@@ -73,10 +75,13 @@ def on_new_threads(
     try:
         for thread in threads:
             thread.start()
-        for thread in threads:
-            thread.join()
+        # Python 3.11 takes a thread for ended if Ctrl-C interrupts `join`, and may exit under it.
+        for _ in threads:
+            finished.acquire()
     finally:
         waiting.clear()  # After Ctrl-C, no further task starts.
+    for thread in threads:
+        thread.join()
     if failures:
         raise failures[min(failures)]
     return [results[number] for number in range(len(tasks))]
