@@ -1,7 +1,7 @@
 """The mesh, the re-entrant corners and the undeclared boundary of a set of nodes.
 
-The choice of form asks for these on every call, before there is a space to keep them. Finding them
-takes many times as long as a solve that reuses its space, so they have a cache of their own.
+The choice of form asks for these on every call, before there is a space to keep them. Even in the
+plane, meshing takes about as long as a solve that reuses its space, so they have their own cache.
 """
 
 from collections.abc import Callable, Hashable
