@@ -245,8 +245,8 @@ SPARSE = [
     Mutation(
         name="sparse: multigrid's cycle makes no coarse-grid correction",
         file="_sparse/cycle.py",
-        right="Pass(Kind.PRODUCT, level.restriction, out=coarse.b, x=residual)",
-        wrong="Pass(Kind.CLEAR, level.restriction, out=coarse.b, x=residual)",
+        right="out=fine.x, x=coarse.x)",
+        wrong="out=fine.x, x=0 * coarse.x)",
         law="test_sparse_solver.py::test_multigrid_undoes_the_product_with_no_help_from_lu",
     ),
     Mutation(
