@@ -65,9 +65,8 @@ def _evaluator(
     if kept is None and not is_traced(solution):
         kept = _EVALUATORS.keep(solution, Memo())
     if kept is None or is_traced(operator, points):
-        return make_evaluator(
-            solution.space, operator, jnp.asarray(solution._by_component())
-        ), False
+        traced_values = jnp.asarray(solution._by_component())
+        return make_evaluator(solution.space, operator, traced_values), False
     values = kept.get("values", lambda: solution._by_component())
     make = functools.partial(make_evaluator, solution.space, operator, values)
     if isinstance(operator, Identity | Derivative | Laplacian):
