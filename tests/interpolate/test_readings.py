@@ -65,7 +65,7 @@ def test_blunders_are_named_and_left_out(errors):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:numpy.isfortran")  # Deprecated, and called by SciPy.
 def test_rare_marks_among_zeros_are_no_blunders():
     marks = 1.0 * (np.arange(len(POINTS)) % 25 == 0)
     assert "left out" not in auto(POINTS, marks).summary()
@@ -198,7 +198,7 @@ def test_dates_in_any_unit():
     assert_allclose(fitted(pd.Timestamp("2024-01-11T14:00+02:00")), 10.5)
     assert_allclose(fitted.apply(rbfx.Derivative(0), days[9]), 1)
     with pytest.raises(ValueError, match="rows 5"):
-        rbfx.interpolate(np.where(np.arange(60) == 5, np.datetime64("NaT"), days), np.ones(60))
+        rbfx.interpolate(np.where(np.arange(60) == 5, np.datetime64("NaT", "D"), days), np.ones(60))
 
 
 def test_columns_are_taken_by_name():
