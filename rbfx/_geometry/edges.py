@@ -8,10 +8,14 @@ from jaxtyping import Int
 from .._runtime.types import Rows
 
 
+def corner_pairs(corners: int) -> Int[np.ndarray, "edges 2"]:
+    """The edges of a simplex with this many corners: (0, 1), (0, 2), ..., (1, 2), ..."""
+    return np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2)
+
+
 def edges_of(simplices: Int[np.ndarray, "simplices corners"]) -> Int[np.ndarray, "simplices _ 2"]:
-    """The edges of each simplex, in the order (0, 1), (0, 2), ..., (1, 2), ... of its corners."""
-    pairs = list(itertools.combinations(range(simplices.shape[1]), 2))
-    return simplices[:, pairs]
+    """The edges of each simplex, in the order of `corner_pairs`."""
+    return simplices[:, corner_pairs(simplices.shape[1])]
 
 
 def half_edges(triangles: Int[np.ndarray, "triangles 3"]) -> Int[np.ndarray, "_ 2"]:
@@ -21,7 +25,7 @@ def half_edges(triangles: Int[np.ndarray, "triangles 3"]) -> Int[np.ndarray, "_ 
 
 def edge_keys(ends: Int[np.ndarray, "*edges 2"]) -> Int[np.ndarray, "*edges"]:
     """One number for each edge, whichever way it runs."""
-    lower = np.minimum(ends[..., 0], ends[..., 1])
+    lower = np.minimum(ends[..., 0], ends[..., 1]).astype(np.int64)
     higher = np.maximum(ends[..., 0], ends[..., 1])
     return lower << 32 | higher
 

@@ -106,16 +106,16 @@ class Recording(eqx.Module):
         results = eval_jaxpr(self.operations.jaxpr, self.arrays, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.operations.results, results)
 
-    def with_stand_ins(self) -> "Recording":
+    def with_stand_ins(self, size: float = 1.0) -> "Recording":
         """The same on concrete arrays, for a plan that looks for the function's jumps and peaks.
 
-        What only `grad` traces has its value. What `jit` or `vmap` traces is taken to be near 1,
-        and unlike the rest, so a jump between two such values shows if its place is concrete.
+        What only `grad` traces has its value. What `jit` or `vmap` traces is taken to be about
+        `size`, and unlike the rest, so a jump between two such values shows if its place is known.
         """
         arrays = []
         for number, array in enumerate(detached(self.arrays)):
             if is_traced(array):
                 count = number + np.arange(array.size).reshape(array.shape)
-                array = np.asarray(1 + (0.618 * (count + 1)) % 1, array.dtype)
+                array = np.asarray(size * (1 + (0.618 * (count + 1)) % 1), array.dtype)
             arrays.append(array)
         return eqx.tree_at(lambda recording: recording.arrays, self, arrays)

@@ -159,3 +159,14 @@ class PointFunction(eqx.Module):
         assert self.recording is not None
         values = jax.vmap(functools.partial(self.recording, *time))(points)
         return checked_results(values, len(points), self.name)
+
+
+def record(function: Callable[..., object], *example: object) -> Recording:
+    """Trace a function that calls those of a user's equation, which JAX must differentiate."""
+    try:
+        return Recording(function, *example)
+    except NOT_JAX as error:
+        raise ValueError(
+            "JAX must differentiate the functions of this equation and of its Flux conditions. "
+            "Write them with jax.numpy in place of numpy or math, and jnp.where in place of if."
+        ) from error

@@ -87,3 +87,17 @@ def test_the_heat_has_its_derivative_in_the_end_of_a_pulse():
 
     slope = jax.jit(jax.jacfwd(heat))
     assert np.array([slope(0.123), slope(0.25)]) == pytest.approx(3.0, rel=1e-6)
+
+
+def test_a_traced_table_with_too_many_knots_is_sampled_only_if_it_is_smooth():
+    knots = np.linspace(0, 1, 5001)
+
+    @jax.jit
+    def heat(table):
+        source = lambda t, x: jnp.interp(t, knots, table)  # noqa: E731
+        u = rbfx.evolve(rbfx.Laplacian(), 0.0, ROD, rbfx.Flux(0.0), t1=1.0, steps=50, source=source)
+        return u.integrate()[-1]
+
+    assert heat(np.sin(np.pi * knots)) == pytest.approx(2 / np.pi, rel=5e-3)
+    with pytest.raises(Exception, match="too often"):
+        heat(1.0 * (np.arange(5001) % 10 == 5)).block_until_ready()

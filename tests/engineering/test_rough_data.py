@@ -149,10 +149,10 @@ def test_smooth_data_and_poles_leave_the_mesh_alone():
     assert u.space.adaptation is None
 
 
-def test_detail_beyond_the_bound_on_cells_is_reported(monkeypatch):
+def test_detail_beyond_the_bound_on_cells_is_refused(monkeypatch):
     monkeypatch.setitem(adapt._ADDED_CELLS, 1, 0)
     laminate = rbfx.Diffusion(lambda x: jnp.where(401 * x[0] % 1 < 0.3, 0.01, 1.0))
-    with pytest.warns(RuntimeWarning, match="more fine detail"):
+    with pytest.raises(ValueError, match="more fine detail.*harmonically"):
         rbfx.solve(laminate, 0.0, ROD, ENDS)
 
 

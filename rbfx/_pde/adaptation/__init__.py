@@ -14,7 +14,8 @@ Cuts make slivers, so each round makes them afresh, and only well-shaped cells a
 vertices are no nodes. The space is enriched around them.
 
     signals, problem_signals    A user's function in one form, and those of a problem
-    simplices                   Curved cells and facets, and their edges
+    indicators                  Each cell's part in the error, over space and time
+    simplices                   Curved cells and facets
     jumps                       Where an edge crosses a jump, and the normal there
     planes                      Flat faces, whose cuts keep corners sharp
     bending                     Arcs along a curved jump

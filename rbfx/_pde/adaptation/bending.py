@@ -7,12 +7,13 @@ An edge whose ends have normals at an angle of 2α becomes the arc with sagitta
 import numpy as np
 from jaxtyping import Int
 
+from ..._geometry.edges import edge_keys, edges_of, find_edges
 from ..._geometry.mesh.mesh import Mesh, group_labels, interface_facets
 from ..._geometry.nodes.period import PeriodicBox
 from ..._geometry.simplices import Simplices, facet_normals
 from ..._geometry.vectors import dot, norm, unit
 from ..._runtime.types import Mask, Points, Rows
-from .simplices import edge_keys, edges_of, find_edges, sagittas_of
+from .simplices import sagittas_of
 from .subdivision import with_sagittas
 from .survey import SNAP
 
@@ -40,13 +41,13 @@ def _within_facets(mesh: Mesh, ends: Int[np.ndarray, "edges 2"], normals: Points
     """For each edge, a step of 1 along this normal that keeps to any rigid facet. Or else 0."""
     facets = rigid_facets(mesh)
     if mesh.points.shape[1] == 2:
-        return normals * (find_edges(ends, facets) == len(facets))[:, None]
+        return normals * (find_edges(facets, ends) < 0)[:, None]
     planes = np.repeat(facet_normals(mesh.points[facets]), 3, axis=0)
-    plane = np.pad(planes, ((0, 1), (0, 0)))[find_edges(ends, edges_of(facets).reshape(-1, 2))]
+    plane = np.pad(planes, ((0, 1), (0, 0)))[find_edges(edges_of(facets).reshape(-1, 2), ends)]
     directions = normals - dot(normals, plane)[:, None] * plane
     progress = dot(directions, normals)
     creases = np.vstack([mesh.creases, mesh.interface_creases])
-    is_free = (progress > 0.1) & (find_edges(ends, creases) == len(creases))
+    is_free = (progress > 0.1) & (find_edges(creases, ends) < 0)
     return directions * (is_free / progress.clip(0.1))[:, None]
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._geometry.edges import corner_pairs, edge_keys, edges_of, find_edges
 from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.nodes.period import PeriodicBox
 from ..._geometry.vectors import norm
@@ -21,7 +22,7 @@ from .bending import bent, follows_jump, rigid_facets
 from .jumps import Edges, Jumps, find_jumps
 from .planes import Plane, find_planes
 from .signals import Signal
-from .simplices import along_edges, corner_pairs, edge_keys, edges_of, find_edges, sagittas_of
+from .simplices import along_edges, sagittas_of
 from .subdivision import Splits, Subdivision, split_edges, undivided
 from .survey import SNAP
 
@@ -137,7 +138,7 @@ def _split_and_bend(cut: _Cut, splits: Splits, normals: Points, at_vertices: Poi
     if len(splits.ends):
         finer, halved = split_edges(parts.mesh, splits, cut.period)
         parts = parts.then(finer)
-        added = np.pad(normals, ((0, 1), (0, 0)))[find_edges(halved, splits.ends)]
+        added = np.pad(normals, ((0, 1), (0, 0)))[find_edges(splits.ends, halved)]
         at_vertices = np.vstack([at_vertices, added])
     is_new = np.asarray(at_vertices.any(axis=1))
     is_new[: len(cut.normals)] &= ~cut.normals.any(axis=1)

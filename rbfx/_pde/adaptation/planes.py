@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._geometry.edges import edges_of
 from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.simplices import Simplices
 from ..._geometry.vectors import dot, norm
 from ..._runtime.types import Lengths, Mask, Points, Vector
 from .signals import Signal
-from .simplices import along_edges, edges_of, sagittas_of
+from .simplices import along_edges, sagittas_of
 from .survey import JUMP, SNAP, scattered
 
 # Further faces are cut like curved ones.

@@ -6,7 +6,8 @@ from ..._runtime.cautions import caution
 from ..galerkin.space import GalerkinSpace, cell_degree
 from ..problem.problem import Problem
 from ..topology import nodes_key, require_mesh
-from .adapt import TOLERANCE, Adaptation, Resolution, errors_on, resolve
+from .adapt import Adaptation, Resolution, errors_on, resolve
+from .indicators import TOLERANCE
 from .problem_signals import problem_signals
 from .signals import Role, Signal
 
@@ -49,6 +50,23 @@ def _of_nodes(problem: Problem, task: str) -> tuple[list[Signal], Resolution]:
     return signals, resolve(mesh, nodes_key(nodes), signals, nodes.period, **options)
 
 
+def _check_misfit(signal: Signal, misfit: float) -> None:
+    """Quadrature takes the arithmetic mean of what the cells do not follow.
+
+    That is the right mean of a load or a capacity, up to the error of sampling. The effective
+    conductivity lies between it and the harmonic mean, which differ by about the misfit squared.
+    """
+    cause = f"The function for `{signal.name}` has more fine detail than the cells can follow"
+    remedy = "Use more nodes where it is rough, or average it over about one spacing"
+    if signal.role is Role.CONDUCTIVITY and misfit**2 > 10 * TOLERANCE:
+        raise ValueError(
+            f"{cause}, and its detail does not average out. {remedy}: harmonically across layers, "
+            "and geometrically for a random medium in the plane."
+        )
+    if signal.role is not Role.CONDUCTIVITY and misfit > 10 * TOLERANCE:
+        caution(f"{cause}, so it is averaged from samples. {remedy}.")
+
+
 def resolve_data(problem: Problem, task: str) -> ResolvedData:
     """Adapt the mesh to the problem's functions. `task` is what needs a mesh."""
     signals, resolution = _of_given_space(problem) or _of_nodes(problem, task)
@@ -56,10 +74,6 @@ def resolve_data(problem: Problem, task: str) -> ResolvedData:
     for signal, error in zip(signals, resolution.errors, strict=True):
         if signal.role is Role.LOAD:
             load_error = max(load_error, error)
-        if error > 10 * TOLERANCE and not signal.is_guessed:
-            caution(
-                f"The function for `{signal.name}` has more fine detail than the cells can be "
-                f"split to follow, so its integral may be off by up to {error:.0%}. Use more nodes "
-                "where it is rough, give each material a region of rbfx.Regions, or smooth it."
-            )
+        if not signal.is_guessed:
+            _check_misfit(signal, error)
     return ResolvedData(resolution.adaptation, load_error)

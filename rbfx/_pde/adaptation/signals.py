@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -155,18 +154,6 @@ def _reads_x(recording: Recording, example: tuple[Values, ...]) -> bool:
     return depends_on(lambda *arguments: recording(*arguments), 1, *example)
 
 
-def _guess(recording: Recording, size: float) -> Recording:
-    """The function with stand-ins of this size. Near 1, they could equal a constant beside them."""
-    if not is_traced(recording.arrays):
-        return recording
-    concrete = recording.with_stand_ins()
-    pairs = zip(detached(recording.arrays), concrete.arrays, strict=True)
-    arrays = [
-        (size * known).astype(known.dtype) if is_traced(own) else known for own, known in pairs
-    ]
-    return eqx.tree_at(lambda recording: recording.arrays, concrete, arrays)
-
-
 def make_signal(
     name: str,
     role: Role,
@@ -200,8 +187,11 @@ def make_signal(
         support=support,
         on_facets=on_facets,
         takes_time=takes_time,
-        recording=None if recording is None else _guess(recording, 3.1),
-        second_guess=_guess(recording, 0.37) if recording and is_traced(detached(arrays)) else None,
+        # Stand-ins near 1 could equal a constant beside them.
+        recording=None if recording is None else recording.with_stand_ins(3.1),
+        second_guess=recording.with_stand_ins(0.37)
+        if recording and is_traced(detached(arrays))
+        else None,
         is_plain=is_plain and not is_traced(arrays),
     )
 

@@ -1,12 +1,12 @@
 """Cells or facets with their curved edges, as the map from barycentric coordinates λ to x."""
 
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._geometry.edges import corner_pairs, edges_of, find_edges
 from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.simplices import Simplices
 from ..._geometry.vectors import norm
@@ -17,36 +17,10 @@ from ..galerkin.elements import Elements
 from ..galerkin.lagrange import lattice
 
 
-def corner_pairs(corners: int) -> Int[np.ndarray, "edges 2"]:
-    """The edges of a simplex with this many corners."""
-    return np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2)
-
-
-def edges_of(simplices: Simplices) -> Int[np.ndarray, "simplices edges 2"]:
-    return simplices[:, corner_pairs(simplices.shape[1])]
-
-
-def edge_keys(ends: Int[np.ndarray, "*edges 2"]) -> Int[np.ndarray, " *edges"]:
-    """A number for each edge, whichever end comes first."""
-    low = np.minimum(ends[..., 0], ends[..., 1]).astype(np.int64)
-    return (low << 32) + np.maximum(ends[..., 0], ends[..., 1])
-
-
-def find_edges(
-    wanted: Int[np.ndarray, "*wanted 2"], listed: Int[np.ndarray, "listed 2"]
-) -> Int[np.ndarray, " *wanted"]:
-    """The row of each edge in the list, or the list's length if it is not there."""
-    keys = np.append(edge_keys(listed), np.iinfo(np.int64).max)
-    order = np.argsort(keys)
-    wanted_keys = edge_keys(wanted)
-    rows = order[np.searchsorted(keys[order], wanted_keys)]
-    return np.where(keys[rows] == wanted_keys, rows, len(listed))
-
-
 def sagittas_of(mesh: Mesh, ends: Int[np.ndarray, "*edges 2"]) -> Float[np.ndarray, "..."]:
     """The step from the middle of each edge's chord to the middle of the edge."""
     sagittas = mesh.middles - mesh.points[mesh.arcs].mean(axis=1)
-    return np.pad(sagittas, ((0, 1), (0, 0)))[find_edges(ends, mesh.arcs)]
+    return np.pad(sagittas, ((0, 1), (0, 0)))[find_edges(mesh.arcs, ends)]
 
 
 def along_edges(

@@ -9,20 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._geometry.edges import corner_pairs, edge_keys, edges_of, find_edges
 from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.nodes.period import PeriodicBox
 from ..._geometry.simplices import Simplices
 from ..._geometry.vectors import dot, norm
 from ..._runtime.types import Mask, Points, Rows
-from .simplices import (
-    along_edges,
-    corner_pairs,
-    curved_simplices,
-    edge_keys,
-    edges_of,
-    find_edges,
-    sagittas_of,
-)
+from .simplices import along_edges, curved_simplices, sagittas_of
 
 
 class Subdivision(NamedTuple):
@@ -76,6 +69,14 @@ def _lengths(mesh: Mesh, ends: Int[np.ndarray, "*edges 2"]) -> Float[np.ndarray,
     return (norm(_chords(mesh, ends)) / extent).astype(np.float32)
 
 
+def _rank_among(
+    ordered: Int[np.ndarray, "_ 2"], ends: Int[np.ndarray, "*edges 2"]
+) -> Int[np.ndarray, "*edges"]:
+    """The place of each edge in a list. One that is not there comes after them all."""
+    rows = find_edges(ordered, ends)
+    return np.where(rows < 0, len(ordered), rows)
+
+
 def _in_order(mesh: Mesh, splits: Splits, period: PeriodicBox | None) -> Splits:
     """The longest first. An edge on a periodic face brings its images, in the same place."""
     ends = splits.ends
@@ -85,7 +86,7 @@ def _in_order(mesh: Mesh, splits: Splits, period: PeriodicBox | None) -> Splits:
         seam = edges_of(mesh.facets).reshape(-1, 2)
         seam = seam[np.unique(edge_keys(seam), return_index=True)[1]]
         originals = period.origin_rows(mesh.points[seam].mean(axis=1))
-        row = find_edges(seam, ends)
+        row = _rank_among(ends, seam)
         leader_of = np.full(len(seam), len(ends))
         np.minimum.at(leader_of, originals, row)
         follows = leader_of[originals] < len(ends)
@@ -110,7 +111,7 @@ def _split_simplices(simplices: Simplices, splits: Splits, vertex_count: int) ->
     finished = []
     while True:
         near = np.flatnonzero(is_end[pending.vertices].sum(axis=1) > 1)
-        ranks = find_edges(edges_of(pending.vertices[near]), splits.ends)
+        ranks = _rank_among(splits.ends, edges_of(pending.vertices[near]))
         is_split = (ranks < len(splits.ends)).any(axis=1)
         finished.append(_Parts(*(np.delete(array, near[is_split], axis=0) for array in pending)))
         if not is_split.any():
@@ -132,7 +133,7 @@ def _split_simplices(simplices: Simplices, splits: Splits, vertex_count: int) ->
 
 def with_sagittas(mesh: Mesh, ends: Int[np.ndarray, "edges 2"], sagittas: Points) -> Mesh:
     """The mesh in which these distinct edges have these sagittas."""
-    kept = find_edges(mesh.arcs, ends) == len(ends)
+    kept = find_edges(ends, mesh.arcs) < 0
     is_arc = norm(sagittas) > 1e-9 * norm(_chords(mesh, ends))
     middles = mesh.points[ends[is_arc]].mean(axis=1) + sagittas[is_arc]
     return mesh._replace(
@@ -176,7 +177,7 @@ def split_edges(
     added = along_edges(starts, _chords(mesh, ends), sagittas_of(mesh, ends), t)[:, 0]
     cells = _split_simplices(mesh.cells, splits, count)
     facets = _split_simplices(mesh.facets, splits, count)
-    is_whole = find_edges(mesh.arcs, ends) == len(ends)
+    is_whole = find_edges(ends, mesh.arcs) < 0
     fine = mesh._replace(
         points=np.vstack([mesh.points, added]),
         cells=cells.vertices,
@@ -208,7 +209,7 @@ def bisect(mesh: Mesh, cells: Mask, facets: Mask, period: PeriodicBox | None) ->
         found = found[np.unique(edge_keys(found), return_index=True)[1]]
         ends = np.vstack([ends, found])
         near = mesh.cells[np.isin(mesh.cells, found).sum(axis=1) > 1]
-        is_split = (find_edges(edges_of(near), found) < len(found)).any(axis=1)
+        is_split = (find_edges(found, edges_of(near)) >= 0).any(axis=1)
         found = _longest_edges(mesh, near[is_split])
-        found = found[find_edges(found, ends) == len(ends)]
+        found = found[find_edges(ends, found) < 0]
     return split_edges(mesh, Splits(ends, np.full(len(ends), 0.5)), period)[0]

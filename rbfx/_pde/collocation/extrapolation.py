@@ -4,8 +4,6 @@ The fit is to the differences from the nearest known value, so a constant is car
 the known points leave a cubic undetermined, as in a thin plate, the lower degrees are preferred.
 """
 
-import itertools
-
 import numpy as np
 from jaxtyping import Float
 
@@ -13,6 +11,7 @@ from ..._geometry.proximity import in_chunks
 from ..._runtime.types import Points
 from ..._sparse.operator import SparseOperator
 from ..._stencil.neighbours import nearest
+from ..galerkin.lagrange import monomials
 
 _DEGREE = 3
 _POINTS_PER_TERM = 3
@@ -26,13 +25,7 @@ def _monomials(
     offsets: Float[np.ndarray, "*points dimension"],
 ) -> Float[np.ndarray, "*points terms"]:
     """Those of degrees 1 to 3, along a last axis in place of the coordinates."""
-    axes = range(offsets.shape[-1])
-    columns = [
-        offsets[..., list(factors)].prod(axis=-1)
-        for degree in range(1, _DEGREE + 1)
-        for factors in itertools.combinations_with_replacement(axes, degree)
-    ]
-    return np.stack(columns, axis=-1)
+    return np.asarray(monomials(offsets, _DEGREE))[..., 1:]
 
 
 def extrapolation(known: Points, wanted: Points) -> SparseOperator:

@@ -77,7 +77,7 @@ def boundary_probes(nodes: Nodes) -> dict[str, Probes]:
 
 
 def _along_probes(
-    function: Callable[..., Data], name: str, probes: Probes, duration: float | None
+    function: Callable[..., Data], name: str, probes: Probes, duration: float | None, is_load: bool
 ) -> Float[Values, "_ 5"]:
     """The function's values. What `jit` or `vmap` hides of it has stand-ins."""
     takes_time = duration is not None and argument_count(function) != 1
@@ -94,14 +94,14 @@ def _along_probes(
     if duration is None or not takes_time:
         return at_points(function, name, points).reshape(-1, 5)
     times = duration * _evenly_spread(len(probes), 11)
-    if name == "source":  # Only a load is integrated in time, so that its pulses count.
+    if is_load:  # Only a load is integrated in time, so that its pulses count.
         times = find_events(recording or function, probes[0, 0], duration).among(times)
     rows = np.column_stack([times.repeat(5), points])
     return at_points(lambda row: function(row[0], row[1:]), name, rows).reshape(-1, 5)
 
 
 def is_resolved(
-    function: Callable[..., Data], name: str, probes: Probes, duration: float | None
+    function: Callable[..., Data], name: str, probes: Probes, duration: float | None, is_load: bool
 ) -> bool:
     """For a function of x, or if there is a `duration`, also of (t, x).
 
@@ -110,7 +110,7 @@ def is_resolved(
     allowed = (1, None) if duration is None else (1, 2, None)
     if len(probes) == 0 or argument_count(function) not in allowed:
         return True
-    values = known(_along_probes(function, name, probes, duration), 0.0)
+    values = known(_along_probes(function, name, probes, duration, is_load), 0.0)
     if len(values) == 0 or not np.isfinite(values).all():
         return True
     spread = np.abs(values - values[0, 0]).max()

@@ -80,12 +80,13 @@ class _Function(NamedTuple):
     data: Field | PointSource
     boundaries: list[str] | None = None
     duration: float | None = None
+    is_load: bool = False
 
 
 def _data_of(problem: Problem, initial: Field) -> list[_Function]:
     duration = problem.duration
     found = [
-        _Function("source", problem.source, None, duration),
+        _Function("source", problem.source, None, duration, is_load=True),
         _Function("initial", initial),
     ]
     for term in problem.operator.terms():
@@ -102,7 +103,7 @@ def _data_of(problem: Problem, initial: Field) -> list[_Function]:
 
 def _objection_to_data(problem: Problem, initial: Field) -> str:
     """Numbers and arrays have nothing between the nodes, so only functions are examined."""
-    for name, data, boundaries, duration in _data_of(problem, initial):
+    for name, data, boundaries, duration, is_load in _data_of(problem, initial):
         if isinstance(data, PointSource) or not callable(data):
             continue
         if boundaries is None:
@@ -110,7 +111,7 @@ def _objection_to_data(problem: Problem, initial: Field) -> str:
         else:
             by_name = found_once(boundary_probes, problem.nodes)
             probes = np.concatenate([by_name[boundary] for boundary in boundaries])
-        if not is_resolved(data, name, probes, duration):
+        if not is_resolved(data, name, probes, duration, is_load):
             return f"`{name}` has a jump or a peak that the spacing does not resolve"
     return ""
 

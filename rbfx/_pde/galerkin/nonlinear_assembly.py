@@ -22,7 +22,7 @@ from ..._runtime.dependence import JacobianDependence, jacobian_dependence
 from ..._runtime.recording import Recording
 from ..._runtime.tracing import take
 from ..._runtime.types import Number, Values
-from ..._runtime.user_functions import at_time
+from ..._runtime.user_functions import at_time, record
 from .boundary_terms import FacetConditions
 from .elements import Elements
 from .kirchhoff import KirchhoffIntegral, rough_conductivity
@@ -35,7 +35,6 @@ from .nonlinear_form import (
     NonlinearForm,
     PointOperator,
     Position,
-    record,
 )
 from .quadrature import Quadrature, Quadratures
 from .space import GalerkinSpace

@@ -17,7 +17,6 @@ from ..._core.equation import SourceAndFlux
 from ..._runtime.recording import Recording
 from ..._runtime.tracing import take
 from ..._runtime.types import Tree, Values
-from ..._runtime.user_functions import NOT_JAX
 from ..problem.coefficients import Jacobian, reaction_jacobian
 from .boundary_terms import FacetConditions, conormal_jacobian, imposed_gradient
 from .element_matrices import element_matrices
@@ -58,17 +57,6 @@ class Tangent(NamedTuple):
 
     matrices: Float[Values, "elements size size"]
     stabilised: Bool[Values, ""]
-
-
-def record(function: Callable[..., object], *example: object) -> Recording:
-    """Trace a function that calls the user's."""
-    try:
-        return Recording(function, *example)
-    except NOT_JAX as error:
-        raise ValueError(
-            "JAX must differentiate the functions of this equation and of its Flux conditions. "
-            "Write them with jax.numpy in place of numpy or math, and jnp.where in place of if."
-        ) from error
 
 
 class PointOperator(eqx.Module):

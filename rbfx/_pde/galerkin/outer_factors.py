@@ -17,10 +17,9 @@ from ..._runtime.compiling import compiled, effort_for
 from ..._runtime.recording import Recording
 from ..._runtime.tracing import is_traced, namespace
 from ..._runtime.types import Number, Points, Values
-from ..._runtime.user_functions import at_points
+from ..._runtime.user_functions import at_points, record
 from ..problem.coefficients import varies
 from .elements import Elements
-from .nonlinear_form import record
 
 # σ stays above this fraction of its largest value, as in `linear_form`.
 _FAINTEST = 1e-9

@@ -9,7 +9,8 @@ from ..._core.equation import has_drift
 from ..._runtime.checks import Field
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Number, Points, Rows, Values
-from ..adaptation.adapt import TOLERANCE, Adaptation
+from ..adaptation.adapt import Adaptation
+from ..adaptation.indicators import TOLERANCE
 from ..adaptation.initial import state_of
 from ..adaptation.problem import resolve_data
 from ..discrete import DataErrors, DiscreteProblem, SteadyData, SteadyState

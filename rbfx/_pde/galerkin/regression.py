@@ -99,11 +99,9 @@ def with_exact_moments(
     """
     nodes, targets, importance = _scaled(nodes, filled, targets)
     scales = np.sqrt(importance)[:, :, None]
-    weights = weights.copy()
-    # The pass for planes also restores what rounding took from the pass for quadratics.
-    before = weights
-    for degree in (2, 1):
-        before = weights.copy()
+
+    def reproducing(degree: int, weights: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        weights = weights.copy()
         at_nodes = np.asarray(monomials(nodes, degree))
         at_targets = np.asarray(monomials(targets, degree))
         residuals = at_targets - weights @ at_nodes
@@ -116,6 +114,11 @@ def with_exact_moments(
         left = np.abs(at_targets[rows] - trial @ at_nodes[rows]).max(axis=(1, 2))
         stable &= left < lebesgue_bound * RESOLVED
         weights[rows[stable]] = trial[stable] / trial[stable].sum(axis=2, keepdims=True)
+        return weights
+
+    before = reproducing(2, weights)
+    # The pass for planes also restores what rounding took from the pass for quadratics.
+    weights = reproducing(1, before)
     misses = norm(targets - weights @ nodes).max(axis=1)
     # A large change for planes extrapolates from nodes that are all but coplanar.
     changes = np.abs(weights - before).sum(axis=2).max(axis=1)

@@ -18,9 +18,9 @@ from ..._geometry.mesh.mesh import Mesh
 from ..._runtime.checks import as_array
 from ..._runtime.compiling import compiled, effort_for, padded_size
 from ..._runtime.recording import Recording
-from ..._runtime.tracing import detached, is_traced, namespace
+from ..._runtime.tracing import namespace
 from ..._runtime.types import Rows, Values
-from ..._runtime.user_functions import NOT_JAX
+from ..._runtime.user_functions import record
 
 # A symbol whose singular values are this far apart is singular.
 _ROUNDING = 1e-12
@@ -55,10 +55,7 @@ class PrincipalPart(NamedTuple):
 
     def stand_in(self, factor: float = 1.0) -> "PrincipalPart":
         """The same with concrete arrays. Those that `jit` traces are multiples of the factor."""
-        function = self.function.with_stand_ins()
-        pairs = zip(detached(self.function.arrays), function.arrays, strict=True)
-        arrays = [(factor * new).astype(new.dtype) if is_traced(old) else new for old, new in pairs]
-        return self._replace(function=jax.tree.unflatten(jax.tree.structure(function), arrays))
+        return self._replace(function=self.function.with_stand_ins(factor))
 
 
 def _at_points(
@@ -84,13 +81,7 @@ def principal_part(
         slopes = jax.jacfwd(flux)(jnp.zeros((components, dimension)))
         return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
 
-    try:
-        function = Recording(tensor, np.zeros(dimension), dict.fromkeys(regions, np.False_))
-    except NOT_JAX as error:
-        raise ValueError(
-            "JAX must differentiate the functions of this equation. Write them with jax.numpy in "
-            "place of numpy or math, and jnp.where in place of if."
-        ) from error
+    function = record(tensor, np.zeros(dimension), dict.fromkeys(regions, np.False_))
     return PrincipalPart(function, tuple(regions))
 
 

@@ -24,7 +24,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._runtime.cautions import caution
 from ..._runtime.compiling import Effort, compiled
 from ..._runtime.dependence import depends_on, reads
 from ..._runtime.host import verified
@@ -71,6 +70,7 @@ class _Survey(NamedTuple):
     integrates: Bool[Values, " steps"]
     restarts: Bool[Values, " steps"]
     is_complete: Bool[Values, ""]
+    is_poorly_sampled: Bool[Values, ""] | np.bool_
 
 
 class _Sampling(NamedTuple):
@@ -120,6 +120,7 @@ def _survey(source: Source, capacity: int, levels: Float[Array, " levels"]) -> _
         integrates=is_needed & sampling.differs,
         restarts=is_needed & sampling.restarts,
         is_complete=is_complete,
+        is_poorly_sampled=sampling.is_poor,
     )
 
 
@@ -209,12 +210,11 @@ def _in_step(
     return jax.tree.map(lambda x, y: jnp.where(integrates, x, y), load, function(t, *rest))
 
 
-def _warn_unless(_: object, is_complete: Bool[np.ndarray, ""]) -> None:
-    if not is_complete:
-        caution(
-            "A load switches or oscillates too often to be integrated over the steps, so it is "
-            "sampled at their ends, and may deliver the wrong heat. Take more steps, give its mean "
-            "over many periods, or keep its data out of `jit` and `vmap`."
+def _check_room(_: object, lacks_room: Bool[np.ndarray, ""]) -> None:
+    if lacks_room:
+        raise ValueError(
+            "A load switches or oscillates too often to be integrated over the steps. Take more "
+            "steps, give its mean over many periods, or keep its data out of `jit` and `vmap`."
         )
 
 
@@ -247,10 +247,10 @@ def plan_loads(source: Source, levels: Float[Values, " levels"], scheme: Scheme)
         survey = surveyed(_MOST_ROOM)
     if is_known:
         survey = jax.tree.map(np.asarray, survey)
-        _warn_unless(None, survey.is_complete)
+        _check_room(None, np.asarray(survey.is_poorly_sampled & ~survey.is_complete))
         if not survey.restarts.any():
             return None
-    switches, splits, integrates, restarts, is_complete = survey
+    switches, splits, integrates, restarts, is_complete, is_poorly_sampled = survey
     if is_known:
         rows = slice(_rounded_up(switches.total))
         switches = switches._replace(before=switches.before[rows], after=switches.after[rows])
@@ -264,5 +264,6 @@ def plan_loads(source: Source, levels: Float[Values, " levels"], scheme: Scheme)
         most = _rounded_up(_most_panels(jax.tree.map(np.asarray, detached(panels))))
         return Schedule(panels, integrates, restarts, scheme, most)
     fits = _most_panels(panels) <= _TRACED_PANELS
-    panels = panels._replace(edges=verified(panels.edges, _warn_unless, is_complete & fits))
+    lacks_room = is_poorly_sampled & ~(is_complete & fits)
+    panels = panels._replace(edges=verified(panels.edges, _check_room, lacks_room))
     return Schedule(panels, integrates & fits, restarts & fits, scheme, _TRACED_PANELS)
