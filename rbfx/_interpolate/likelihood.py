@@ -1,0 +1,121 @@
+"""The likelihood of a `Covariance`, its gradient and its Fisher information, block by block.
+
+The differences d from a block's first value have the covariance
+
+    Cᵢⱼ = γᵢ₀ + γⱼ₀ − γᵢⱼ + the noise,        C = L Lᵀ.
+
+So zᵢ, with z = L⁻¹d, is the standardised error of predicting value i from those before it. A real
+field is rougher in some places than in others, so the variance Lᵢᵢ² is multiplied by the local mean
+
+    κᵢ = (m₀ + Σⱼ zⱼ²) / (m₀ + m)        over the m nearest predecessors j,
+
+and zᵢ / √κᵢ has Student's t distribution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._runtime.types import Values
+from .._stencil.system import square_distances
+from .blocks import Blocks
+from .parameters import Family, Vector
+
+Matrix = Float[Array, "size size"]
+import os
+# m₀: the global variance counts for this many neighbours.
+_PRIOR_NEIGHBOURS = float(os.environ.get("M0", 4))
+_DEGREES_OF_FREEDOM = float(os.environ.get("NU", 6))
+ROUNDING = 3e-14
+"""The noise that stands for rounding, over the largest γ. It keeps C positive definite."""
+
+
+class Sample(NamedTuple):
+    """Blocks with their nodes' positions, values and relative noise."""
+
+    blocks: Blocks
+    points: Float[Values, "*blocks size dimension"]
+    values: Float[Values, "*blocks size columns"]
+    noise: Float[Values, "*blocks size"]
+
+
+class Expansion(NamedTuple):
+    """A negative log-likelihood to second order in the parameters."""
+
+    value: Float[Values, "*blocks"]
+    gradient: Float[Values, "*blocks parameters"]
+    information: Float[Values, "*blocks parameters parameters"]
+
+
+class _Terms(NamedTuple):
+    """For each value, its error over its standard deviation σ, and ln σ."""
+
+    errors: Float[Array, "terms columns *parameters"]
+    log_deviations: Float[Array, "terms columns *parameters"]
+
+
+def _whitening(kernel: Matrix, is_real: Bool[Array, " size"]) -> Float[Array, "terms size"]:
+    """The matrix R = L⁻¹ [−1, I] from the values to z. It has unit rows for padding."""
+    matrix = kernel[1:, 1:] - kernel[1:, :1] - kernel[:1, 1:] + kernel[0, 0]
+    identity = jnp.eye(len(matrix))
+    factor = jnp.linalg.cholesky(jnp.where(is_real[1:] & is_real[1:, None], matrix, identity))
+    inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    return jnp.hstack([-inverse.sum(axis=1, keepdims=True), inverse])
+
+
+def _matrix(family: Family, sample: Sample, parameters: Vector) -> Matrix:
+    """K = −γ plus the noise."""
+    covariance = family.covariance(parameters)
+    # The barrier keeps XLA from working out these few numbers again for every entry.
+    covariance = jax.lax.optimization_barrier(covariance)
+    squares = square_distances((sample.points - sample.points[0]) @ covariance.anisotropy)
+    kernel = covariance.variogram.of_square(squares)
+    return kernel + jnp.diag(covariance.nugget * sample.noise - ROUNDING * kernel[0].mean())
+
+
+def _scaled_locally(sample: Sample, terms: _Terms) -> _Terms:
+    z, log_deviations = terms
+    neighbours = sample.blocks.neighbours[1:, 1:]
+    counts = _PRIOR_NEIGHBOURS + neighbours.sum(axis=1, keepdims=True)
+    local = (_PRIOR_NEIGHBOURS + neighbours @ z**2) / counts
+    return _Terms(
+        errors=z / jnp.sqrt(local),
+        log_deviations=log_deviations + jnp.log(local) / 2,
+    )
+
+
+def block_expansion(
+    family: Family, shares: Float[Values, " columns"], parameters: Vector, sample: Sample
+) -> Expansion:
+    """For one block, on a leading axis. Each column counts with its share."""
+    sample = jax.tree.map(lambda array: array[0], sample)
+
+    matrix, differentiate = jax.linearize(lambda p: _matrix(family, sample, p), parameters)
+    changes = jax.vmap(differentiate)(jnp.eye(len(parameters)))
+    whitening = _whitening(matrix, sample.blocks.is_real)
+    z = whitening @ (sample.values - sample.values[0])
+    terms = _Terms(z, -jnp.log(jnp.diag(whitening, 1))[:, None])
+
+    # L⁻¹dL is the lower half of R dK Rᵀ. Written out, that takes one product of matrices.
+    products = changes @ whitening.T
+    of_logs = jnp.sum(products * whitening.T, axis=1)[..., None] / 2
+    partial_sums = [whitening.T @ (jnp.tri(len(z)) * column).T for column in z.T]
+    lowered = jnp.stack([jnp.sum(products * sums, axis=1) for sums in partial_sums], axis=-1)
+    (z, log_deviations), differentiate = jax.linearize(lambda t: _scaled_locally(sample, t), terms)
+    slopes = jax.vmap(differentiate, out_axes=-1)(_Terms(of_logs * terms.errors - lowered, of_logs))
+
+    nu = _DEGREES_OF_FREEDOM
+    weights = sample.blocks.is_term[1:, None] * shares
+    value = jnp.sum(weights * (log_deviations + (nu + 1) / 2 * jnp.log1p(z**2 / nu)))
+    pulls = (nu + 1) * z / (nu + z**2)
+    gradient = jnp.tensordot(weights, slopes.log_deviations + pulls[..., None] * slopes.errors)
+
+    # The t distribution's information on its centre, in units of σ, and on ln σ.
+    of_centre = slopes.errors + z[..., None] * slopes.log_deviations
+    robust = weights * (nu + 1) / (nu + z**2)
+    information = jnp.einsum("tc,tcp,tcq->pq", robust, of_centre, of_centre)
+    of_scale = jnp.einsum("tc,tcp,tcq->pq", weights, slopes.log_deviations, slopes.log_deviations)
+    information += 2 * nu / (nu + 3) * of_scale
+    return Expansion(value[None], gradient[None], information[None])
