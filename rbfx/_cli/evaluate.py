@@ -66,7 +66,7 @@ def evaluate(
             "Make a fit with rbfx interpolate DATA --save MODEL."
         )
     model_points = np.asarray(fit.points)
-    axes = Axes.from_model_names(fit.names, model_points.shape[1])
+    axes = Axes.of(fit)
     say(f"{model}: {axes.value} against {', '.join(axes.names)}, from {len(model_points):,} points")
     outputs.check_picture(axes)
     table_options = TableOptions(

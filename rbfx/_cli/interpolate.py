@@ -12,7 +12,6 @@ from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
 import typer
-from jaxtyping import Float
 from typer import Argument, Option
 
 import rbfx
@@ -31,6 +30,7 @@ Limits: TypeAlias = tuple[float | None, float | None]
 # Arguments that the library's warnings name, and the options that stand for them.
 _AS_OPTIONS = {
     'smoothing="auto"': "--smoothing auto",
+    'outliers="drop"': "--outliers drop",
     "`smoothing`": "--smoothing",
     "`scale`": "--scale",
     "`bounds`": "--limits",
@@ -57,7 +57,7 @@ def interpolate(
         str,
         Option(
             metavar="auto|NUMBER",
-            help="auto chooses it by cross-validation; 0 passes through every point.",
+            help="auto estimates the noise; 0 passes through every point.",
         ),
     ] = "auto",
     output: options.Output = None,
@@ -100,9 +100,13 @@ def interpolate(
         str | None,
         Option(
             metavar="LOW,HIGH",
-            help="Keep the result within these. Either may be left empty; none lifts the default.",
+            help="Keep the result within these. Either may be left empty.",
         ),
     ] = None,
+    outliers: Annotated[
+        Literal["keep", "drop"],
+        Option(help="What happens to readings that are far from what their neighbours say."),
+    ] = "keep",
     residuals: Annotated[
         Path | None,
         Option(metavar="FILE", help="Write each reading less what the others predict, as CSV."),
@@ -145,23 +149,18 @@ def interpolate(
         encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
     )
     survey = read_data(data, coords, value, weights, lonlat, table_options)
-    axes = survey.axes
+    # On the sphere, `--crs` is that of the map and not of the data.
+    axes = dataclasses.replace(survey.axes, crs=survey.crs if lonlat else crs or survey.crs)
     lengths = _parse_scale(scale, len(axes.names), lonlat)
     if amount == 0:
         _check_replicates(data, survey)
     outputs.check_picture(axes)
-    if request.raster and crs is None:
-        request = dataclasses.replace(request, crs=survey.crs)
 
     start_jax(cache=not no_cache)
     model_points = axes.to_model(survey.points)
     # `--sheet` is about DATA, and the queries are in another file.
     queries = request.resolve(axes, model_points, dataclasses.replace(table_options, sheet=None))
     is_blank = outputs.blank_test(queries, model_points)
-    if limits is None and amount == "auto" and outside != "trend" and np.ptp(survey.values) > 0:
-        low, high = _likely_range(survey.values)
-        say(f"the result stays within {low:.6g} and {high:.6g}; --limits changes that")
-        value_range = (low, high)
     with _warnings_for_command_line(survey):
         model = rbfx.interpolate(
             model_points,
@@ -169,22 +168,14 @@ def interpolate(
             smoothing=amount,
             weights=survey.weights,
             bounds=value_range,
+            outliers=outliers,
             outside=outside,
             scale=1.0 if lonlat else lengths,  # A sphere must not be stretched.
-            names=axes.model_names(),
             progress=sys.stderr.isatty(),
         )
+    model = axes.attached_to(model)
     say(model.summary())
     outputs.write(model, queries, is_blank, survey)
-
-
-def _likely_range(values: Float[np.ndarray, "points ..."]) -> tuple[float, float]:
-    """The range of N readings, widened at each end by 4/√N of it, and by at least 5%.
-
-    Past that, a fit to measurements is overshooting between conflicting rows, or over a gap.
-    """
-    margin = np.ptp(values) * max(0.05, 4 / len(values) ** 0.5)
-    return float(values.min() - margin), float(values.max() + margin)
 
 
 @contextlib.contextmanager

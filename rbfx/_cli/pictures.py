@@ -108,7 +108,7 @@ def _draw_cloud(figure: FigureBase, queries: Queries, band: Band) -> None:
     panel = figure.add_subplot(projection="3d")
     x, y, z = queries.points.T
     colours = panel.scatter(x, y, z, c=band.values, depthshade=False)
-    names = queries.axes.model_names()  # Dates are drawn as days here, which these names say.
+    names = queries.axes.labels()  # Dates are drawn as days here, which these names say.
     panel.set(xlabel=names[0], ylabel=names[1], zlabel=names[2])
     figure.colorbar(colours, label=band.name, shrink=0.7, pad=0.1)
 

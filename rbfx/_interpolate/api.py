@@ -1,25 +1,37 @@
 """`interpolate`: from points and values to an interpolant."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 
 from .._core.basis import Basis, as_basis
-from .._runtime.checks import Data, require_jax
+from .._runtime.checks import Data, as_points, as_real, require_concrete, require_jax
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.progress import progress_bar
+from .._runtime.tracing import detached, known
 from . import advice
-from .arguments import as_bounds, as_columns, as_method, as_names, as_table, own_columns
-from .coordinates import column_names
-from .frame import make_frame
-from .interpolant import Interpolant, Provenance
-from .methods import AbstractMethod, PartitionOfUnity
-from .plans import automatic_plan, check_like, repeated_plan, stated_plan
-from .pooling import agreed
-from .surface import Outside, make_surface
+from .arguments import (
+    Missing,
+    Options,
+    Outliers,
+    Outside,
+    Table,
+    as_bounds,
+    as_design,
+    as_method,
+    as_names,
+    as_table,
+    as_values,
+    check_choice,
+)
+from .coordinates import column_names, in_days
+from .interpolant import Interpolant, diagnostics
+from .methods import AbstractMethod
+from .parts import Part, fitted_parts, groups_of, owners_of
+from .record import Record
+from .screening import Screening, screen
 
 
 def interpolate(
@@ -32,6 +44,7 @@ def interpolate(
     weights: Data | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     missing: Literal["raise", "drop"] = "raise",
+    outliers: Literal["keep", "drop"] = "keep",
     outside: Literal["extend", "trend", "nan", "hull"] = "extend",
     scale: Data | Literal["auto"] | None = None,
     like: Interpolant | None = None,
@@ -40,8 +53,8 @@ def interpolate(
 ) -> Interpolant:
     """Fit a function to values at scattered points.
 
-    The default passes through every value: with high order where they are smooth, and with a
-    low-order spline where they are not. For measurements, pass `smoothing="auto"`.
+    The default passes through every value: with high order where they are smooth, and by kriging
+    where they are not. For measurements, pass `smoothing="auto"`.
 
     Args:
         points: Positions of shape `(N, d)`, or `(N,)` in one dimension. They must not be traced.
@@ -50,19 +63,22 @@ def interpolate(
         basis: The kernel, shape rule, degree and size of each local fit.
         method: `PartitionOfUnity()` (the default), `NearestStencil()`, `Blocks()` or `Global()`.
         smoothing: The amount added to the kernel matrix's diagonal: a number or one per point.
-            With no `basis` the kernel is then the thin plate, as in SciPy. `"auto"` chooses the
-            amount by cross-validation and leaves out blunders; with no `basis`, it also chooses
-            the kernel, its length scale and, with no `scale`, a stretch of space.
+            With no `basis` the kernel is then the thin plate, as in SciPy. `"auto"` estimates a
+            variogram, its noise and, with no `scale`, its anisotropy. With a `basis`, it only
+            chooses the amount, by cross-validation.
         weights: For each row, the inverse of its noise's variance, up to a factor. The smoothing
             is divided by it. A row of weight 0 is left out.
         bounds: `(low, high)`, which the result stays within. Either may be None.
-        missing: `"raise"`, or `"drop"` to leave out the rows with NaN or a mask.
+        missing: `"raise"`, or `"drop"` to leave out the readings with NaN or a mask. Repeated
+            marks such as −9999 are always left out. Each column keeps its own gaps.
+        outliers: `"keep"` or `"drop"` the readings that are far from what their neighbours say.
+            Under `"auto"`, one that is kept changes the fit only as far as the nearest point.
         outside: What a query away from the data gives. `"extend"`: a value that levels off.
             `"trend"`: one that follows the values' plane. `"nan"`: NaN, in holes too. `"hull"`: NaN
             beyond the convex hull.
         scale: For axes in different units, the length that counts as 1 along each, or `"auto"` for
             the data's extents. `None` takes the extents only if an axis would otherwise vanish.
-        like: A fit from `smoothing="auto"`, whose kernel, stretch and smoothing are taken again.
+        like: A fit from `smoothing="auto"`, whose variogram, noise and anisotropy are taken again.
         names: The names of the coordinates and then of the value, which are saved with the model.
         progress: Whether to show the stage of the work on standard error.
 
@@ -74,8 +90,8 @@ def interpolate(
             different values and no smoothing, or a basis that needs more points than there are.
 
     Warns:
-        UserWarning: If the values look noisy, rows are left out as outliers, an axis seems to have
-            other units, or float32 is too coarse for the points.
+        UserWarning: If the values look noisy, readings are marks or outliers, an axis seems to
+            have other units, or float32 is too coarse for the points.
         RuntimeWarning: If a basis gives a fit so ill-conditioned that rounding may ruin it.
 
     Examples:
@@ -85,50 +101,113 @@ def interpolate(
         0.23971
     """
     require_jax()
-    automatic = isinstance(smoothing, str) and smoothing == "auto"
-    table = as_table(points, values, 0.0 if automatic else smoothing, weights, missing)
-    dimension, columns = table.points.shape[1], as_columns(table.values)
-    names, ends = as_names(names, dimension), as_bounds(bounds, table.values.dtype.kind == "c")
-    basis, method = None if basis is None else as_basis(basis), as_method(method)
-    if outside not in get_args(Outside):
-        raise ValueError(f'`outside` must be "extend", "trend", "nan" or "hull", not {outside!r}.')
+    check_choice("missing", missing, Missing)
+    check_choice("outliers", outliers, Outliers)
+    check_choice("outside", outside, Outside)
+    is_auto = isinstance(smoothing, str) and smoothing == "auto"
+    numbers, dated = in_days(points)
+    numbers = as_real(numbers, "points")
+    as_points(np.zeros(numbers.shape))  # Their shape, before any rows are dropped.
+    values = as_values(values, numbers.shape)
+    design = as_design(numbers, weights, 0.0 if is_auto else smoothing)
+    table = as_table(design, values, missing)
+    dimension = table.points.shape[1]
+    names = as_names(names, dimension)
+    options = Options(
+        basis=None if basis is None else as_basis(basis),
+        method=as_method(method),
+        is_automatic=is_auto or like is not None,
+        bounds=as_bounds(bounds, table.values.dtype.kind == "c"),
+        outside=outside,
+        outliers=outliers,
+        scale=scale,
+    )
     if like is not None:
-        check_like(like, table, automatic or basis is not None or scale is not None)
-        scale = like._parts[0].frame.scale
-    chosen = "" if not automatic and like is None else "all" if basis is None else "smoothing"
+        _check_like(like, table, is_auto or basis is not None or scale is not None)
+        options = options._replace(scale=diagnostics(like, "like")[0].fit.surface.frame.scale)
+    elif options.seeks_outliers:
+        asking = 'smoothing="auto"' if is_auto else 'outliers="drop"'
+        require_concrete(
+            detached((table.values, table.weights)),
+            f"{asking} looks at the values, and these are traced by jit or vmap. Call "
+            "interpolate once outside, and use its `with_values` or `like` inside.",
+        )
 
-    stage = "Cross-validating" if automatic else "Laying out fits"
-    with small_input(len(columns) <= SMALL), progress_bar(stage, progress) as update:
-        frame = make_frame(table.points[table.used], scale)
-        placed, parts = frame(table.points), []
-        _warn(advice.on_rounding(points, table.points, frame))
-        if like is not None:
-            plan = repeated_plan(placed, table, like, method)
-        elif automatic:
-            plan = automatic_plan(placed, table, basis, method, scale is None)
+    with small_input(len(table.points) <= SMALL), progress_bar("Fitting", progress):
+        screening = screen(table, options, options.seeks_outliers)
+        parts = _parts(table, screening, options, like)
+    for text, kind in _warnings(points, table, screening, options, parts):
+        if text:
+            warnings.warn(text, kind, stacklevel=2)
+
+    record = Record(
+        owners=owners_of(parts),
+        columns=column_names(points) or (names and names[:dimension]),
+        dated=dated,
+        chosen="" if not options.is_automatic else "all" if basis is None else "smoothing",
+        has_basis=basis is not None,
+        outside=outside,
+        outliers=outliers,
+    )
+    return Interpolant(
+        points=table.points,
+        values=table.values,
+        smoothing=np.asarray(parts[0].smoothing) if options.is_automatic else table.smoothing,
+        kept=table.kept if missing == "drop" else None,
+        _design=design,
+        _parts=tuple(part.surface for part in parts),
+        _solved_for=table.values,
+        names=names,
+        method=type(options.method).__name__,
+        flat=numbers.ndim == 1,
+        _record=record,
+    )
+
+
+def _check_like(like: object, table: Table, is_stated: bool) -> None:
+    if not (isinstance(like, Interpolant) and like._record.chosen == "all"):
+        raise ValueError(
+            '`like` must be a fit from smoothing="auto" with no basis. To repeat any other fit, '
+            "pass its arguments again."
+        )
+    if is_stated or known(table.smoothing, 1.0).any():
+        raise ValueError("`like` sets the smoothing, the basis and the scale. Leave those out.")
+    has_entries = len(like._parts) == 1 or len(like._record.owners) == table.values[0].size
+    if like.points.shape[1] != table.points.shape[1] or not has_entries:
+        raise ValueError(
+            f"`like` has points of shape {like.points.shape} and values of shape "
+            f"{like.values.shape}. Give as many coordinates, and as many entries in each value."
+        )
+
+
+def _parts(
+    table: Table, screening: Screening, options: Options, like: Interpolant | None
+) -> list[Part]:
+    """In the order of their first entries."""
+    sources = np.resize((0,) if like is None else like._record.owners, table.values[0].size)
+    parts = []
+    for group in groups_of(screening, options, sources):
+        if like is None:
+            parts += fitted_parts(table, group, options)
         else:
-            plan = stated_plan(placed, table, basis, method)
-        update(description="Solving")
-        for number, (levels, used) in enumerate(plan.parts):
-            own = own_columns(columns, plan.owners, number)
-            levels = dataclasses.replace(levels, pool=levels.pool.among(used))
-            own = own if chosen else agreed(table.points, own, levels.pool)
-            rows = placed[used], own[np.flatnonzero(used)]
-            blended = isinstance(method, PartitionOfUnity)
-            parts.append(make_surface(frame, levels, *rows, outside, ends, blended).solved(own))
-
-    _warn(advice.on_blunders(table, [used for _, used in plan.parts]))
-    if not chosen:
-        _warn(advice.NOISY * plan.noisy)
-        _warn(advice.on_units(placed) if scale is None else "")
-        _warn(advice.on_bounds(table, ends))
-    _warn(advice.on_condition(parts[0].levels), RuntimeWarning)
-    labels = column_names(points) or (names and names[:dimension])
-    data = table.points, table.values, plan.smoothing, table.kept if missing == "drop" else None
-    record = Provenance(plan.owners, labels, table.dated, chosen)
-    return Interpolant(*data, tuple(parts), names, type(method).__name__, table.flat, record)
+            earlier = diagnostics(like, "like")[sources[group.entries[0]]]
+            own = options._replace(scale=earlier.fit.surface.frame.scale)
+            parts += fitted_parts(table, group, own, earlier.choice)
+    return sorted(parts, key=lambda part: part.entries[0])
 
 
-def _warn(text: str, kind: type[Warning] = UserWarning) -> None:
-    if text:
-        warnings.warn(text, kind, stacklevel=3)
+def _warnings(
+    given: object, table: Table, screening: Screening, options: Options, parts: list[Part]
+) -> list[tuple[str, type[Warning]]]:
+    first = parts[0].surface
+    texts = [
+        advice.on_rounding(given, table.points, first.frame),
+        advice.on_marks(table, screening),
+        advice.on_outliers(table, screening, options),
+    ]
+    if not options.is_automatic:
+        texts.append(advice.NOISY if any(part.is_noisy for part in parts) else "")
+        texts.append(advice.on_units(first.frame(table.points)) if options.scale is None else "")
+        texts.append(advice.on_bounds(table, screening, options))
+    condition = (advice.on_condition(first.levels), RuntimeWarning)
+    return [*((text, UserWarning) for text in texts), condition]

@@ -1,33 +1,78 @@
 """Checks of what `interpolate` is given, and values as real columns."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
+from jaxtyping import Float, Inexact
 
+from .._core.basis import Basis
 from .._runtime.checks import (
     Data,
     as_array,
-    as_points,
-    as_real,
+    as_numbers,
     check_finite,
     first_rows,
     require_concrete,
 )
 from .._runtime.host import verified
 from .._runtime.tracing import detached, known, namespace
-from .._runtime.types import Mask, Points, Same, Values
-from .coordinates import in_days
+from .._runtime.types import Mask, Points, Rows, Values
 from .methods import AbstractMethod, PartitionOfUnity
+
+Outside: TypeAlias = Literal["extend", "trend", "nan", "hull"]
+Missing: TypeAlias = Literal["raise", "drop"]
+Outliers: TypeAlias = Literal["keep", "drop"]
+
+
+class Options(NamedTuple):
+    """The arguments of `interpolate` that say how to fit, once checked.
+
+    Attributes:
+        is_automatic: Whether the smoothing is chosen, or taken from a fit that chose it.
+    """
+
+    basis: Basis | None
+    method: AbstractMethod
+    is_automatic: bool
+    bounds: tuple[float | None, float | None]
+    outside: Outside
+    outliers: Outliers
+    scale: Data | None
+
+    @property
+    def seeks_outliers(self) -> bool:
+        return self.is_automatic or self.outliers == "drop"
+
+
+class Design(NamedTuple):
+    """All the rows that were given, without their values. Some may have NaN."""
+
+    points: Float[Values, "rows dimension"]
+    weights: Float[Values, " rows"]
+    smoothing: Float[Values, "..."]
+
+
+class Table(NamedTuple):
+    """The rows that are fitted, once checked. The values have NaN where a column has a gap.
+
+    Attributes:
+        weights: With a mean of 1 in the rows where they are not 0.
+        kept: Whether each row that was given is among these.
+    """
+
+    points: Points
+    values: Inexact[Values, "_ ..."]
+    smoothing: Float[Values, "..."]
+    weights: Float[Values, " _"]
+    kept: Mask
 
 
 def as_values(data: Any, points_shape: tuple[int, ...]) -> Values:
     """A float64 or complex128 copy of values with one row for each point."""
-    if not _is_complex(data):
-        values = as_array(data, "values").copy()
-    else:
-        filled = data.filled(np.nan) if np.ma.isMaskedArray(data) else data
-        values = namespace(data).array(filled, complex)
+    if np.ma.isMaskedArray(data) and np.iscomplexobj(data):
+        data = data.filled(np.nan)
+    values = as_numbers(data, "values").copy()
     if values.ndim == 0 or len(values) != points_shape[0]:
         transposed = values.shape[:1] == points_shape[1:]
         raise ValueError(
@@ -40,31 +85,19 @@ def as_values(data: Any, points_shape: tuple[int, ...]) -> Values:
     return values
 
 
-def _is_complex(values: Data) -> bool:
-    try:
-        return bool(namespace(values).iscomplexobj(namespace(values).asarray(values)))
-    except ValueError:  # Ragged input, which `as_real` explains.
-        return False
-
-
-def as_columns(values: Any) -> Values:
-    """Values as a real matrix, with the imaginary parts after the real ones."""
+def as_columns(values: Any, entries: Rows | None = None) -> Values:
+    """Values, or some of their entries, as a real matrix. Imaginary parts follow the real ones."""
     columns = values.reshape(len(values), -1)
+    if entries is not None and len(entries) < columns.shape[1]:
+        columns = columns[:, entries]
     if values.dtype.kind != "c":
         return columns
     return namespace(values).hstack([columns.real, columns.imag])
 
 
-def own_columns(columns: Same, owners: Sequence[int], part: int) -> Same:
-    """The columns of one part's entries. With no `owners`, there is only one part."""
-    if not owners:
-        return columns
-    return columns[:, np.flatnonzero(np.resize(owners, columns.shape[1]) == part)]  # pyright: ignore
-
-
 def joined_columns(parts: Sequence[Values], owners: Sequence[int]) -> Values:
-    """The inverse of `own_columns`."""
-    if not owners:
+    """The columns of all the entries, from those of each part. `owners` has each entry's part."""
+    if len(parts) == 1:
         return parts[0]
     columns = namespace(parts).hstack(parts)
     return columns[:, np.argsort(np.argsort(np.resize(owners, columns.shape[1]), kind="stable"))]
@@ -79,7 +112,7 @@ def from_columns(columns: Values, shape: tuple[int, ...], is_complex: bool) -> V
 
 
 def _as_smoothing(smoothing: Data, count: int) -> Values:
-    """A finite amount of smoothing, at least 0: one, or one for each point."""
+    """An amount of smoothing: one, or one for each point."""
     if isinstance(smoothing, str | bool | None):
         raise ValueError(f'`smoothing` is a number, one per point, or "auto", not {smoothing!r}.')
     amounts = as_array(smoothing, "smoothing")
@@ -92,8 +125,9 @@ def _as_smoothing(smoothing: Data, count: int) -> Values:
 
 
 def _check_amounts(amounts: np.ndarray) -> None:
-    if (bad := ~(np.isfinite(amounts) & (amounts >= 0))).any():
-        found = f"in rows {first_rows(np.asarray(bad))}" if bad.ndim else f"({amounts})"
+    bad = np.asarray(~(np.isfinite(amounts) & (amounts >= 0)))
+    if bad.any():
+        found = f"in rows {first_rows(bad)}" if bad.ndim else f"({amounts})"
         raise ValueError(f"`smoothing` is negative or not finite {found}. Use 0 or more.")
 
 
@@ -104,19 +138,90 @@ def _as_weights(weights: Data | None, count: int) -> Values:
         raise ValueError(
             f"`weights` has shape {found.shape}, but there are {count} points. Give one each."
         )
-    if (bad := known(found, 1.0) < 0).any():
+    is_negative = known(found, 1.0) < 0
+    if is_negative.any():
         raise ValueError(
-            f"`weights` is negative in rows {first_rows(bad)}. Give 1 / the variance of each "
-            "row's noise, or 0 to leave the row out."
+            f"`weights` is negative in rows {first_rows(is_negative)}. Give 1 / the variance of "
+            "each row's noise, or 0 to leave the row out."
         )
     return found
+
+
+def _check_weights(weights: np.ndarray, used: Mask) -> None:
+    bad = used & ~(weights > 0)
+    if bad.any():
+        raise ValueError(
+            f"`weights` is not positive in rows {first_rows(bad)}. Traced weights cannot leave "
+            "rows out: give those a tiny weight."
+        )
+
+
+def as_design(points: Float[np.ndarray, "..."], weights: Data | None, smoothing: Data) -> Design:
+    return Design(
+        points=points.reshape(len(points), -1).copy(),
+        weights=_as_weights(weights, len(points)),
+        smoothing=_as_smoothing(smoothing, len(points)),
+    )
+
+
+def _kept_rows(design: Design, values: Values, missing: Missing) -> Mask:
+    """With `missing="drop"`, the rows that have a point, a weight, and any entry of a value."""
+    arrays = {"points": design.points, "values": values, "weights": design.weights}
+    count = len(values)
+    if missing == "raise":
+        for name, array in arrays.items():
+            try:
+                check_finite(known(array, 0.0), name)
+            except ValueError as error:
+                advice = 'missing="drop" leaves out those with NaN, NaT or a mask.'
+                raise ValueError(f"{error} {advice}") from None
+        return np.ones(count, bool)
+
+    require_concrete(
+        detached(arrays),
+        'missing="drop" looks at the values, and these are traced by jit or vmap. Call '
+        "interpolate once outside, and use its `with_values` inside.",
+    )
+    tables = {name: known(array, 0.0).reshape(count, -1) for name, array in arrays.items()}
+    kept = ~np.isnan(tables["values"]).all(axis=1)
+    kept &= ~np.isnan(tables["points"]).any(axis=1) & ~np.isnan(tables["weights"][:, 0])
+    if not kept.any():
+        raise ValueError("Every row has a missing entry, so there is nothing to fit.")
+    for name, table in tables.items():
+        check_finite(np.where(kept[:, None] & ~np.isnan(table), table, 0.0), name)
+    return kept
+
+
+def as_table(design: Design, values: Values, missing: Missing) -> Table:
+    kept = _kept_rows(design, values, missing)
+    rows = np.flatnonzero(kept)
+    smoothing = design.smoothing[rows] if design.smoothing.ndim else design.smoothing
+    weights = design.weights[rows]
+    used = known(weights, 1.0) > 0
+    if not used.any():
+        raise ValueError("`weights` is zero in every row. Give at least one row a positive weight.")
+    return Table(
+        points=np.asarray(design.points)[rows],
+        values=values[rows],
+        smoothing=verified(smoothing, _check_amounts),
+        weights=verified(weights / weights[np.flatnonzero(used)].mean(), _check_weights, used),
+        kept=kept,
+    )
+
+
+def check_choice(name: str, value: object, choices: object) -> None:
+    """Raise unless the argument is one of a `Literal`'s strings."""
+    *others, last = (f'"{choice}"' for choice in get_args(choices))
+    if not (isinstance(value, str) and value in get_args(choices)):
+        raise ValueError(f"`{name}` must be {', '.join(others)} or {last}, not {value!r}.")
 
 
 def as_bounds(bounds: object, is_complex: bool) -> tuple[float | None, float | None]:
     """The lowest and the highest value, with None for no limit."""
     try:
         low, high = (None, None) if bounds is None else bounds  # pyright: ignore
-        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        low = -np.inf if low is None else float(low)
+        high = np.inf if high is None else float(high)
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:
@@ -127,79 +232,6 @@ def as_bounds(bounds: object, is_complex: bool) -> tuple[float | None, float | N
     if is_complex and np.isfinite([low, high]).any():
         raise ValueError("`bounds` needs real values. Fit the two parts of complex ones in turn.")
     return low if np.isfinite(low) else None, high if np.isfinite(high) else None
-
-
-def _complete_rows(arrays: dict[str, Values], missing: str) -> Mask:
-    """The rows to keep."""
-    if missing not in ("raise", "drop"):
-        raise ValueError(f'`missing` must be "raise" or "drop", not {missing!r}.')
-    kept = np.ones(len(arrays["points"]), bool)
-    if missing == "drop":
-        require_concrete(
-            arrays := detached(arrays),
-            'missing="drop" looks at the values, and these are traced by jit or vmap. Call '
-            "interpolate once outside, and use its `with_values` inside.",
-        )
-        for array in arrays.values():
-            kept &= ~np.isnan(np.asarray(array)).reshape(len(kept), -1).any(axis=1)
-    if not kept.any():
-        raise ValueError("Every row has a missing entry, so there is nothing to fit.")
-    for name, array in arrays.items():
-        try:
-            check_finite(np.where(kept, known(array, 0.0).T, 0.0).T, name)
-        except ValueError as error:
-            advice = ' missing="drop" leaves out those with NaN, NaT or a mask.' * (
-                missing == "raise"
-            )
-            raise ValueError(f"{error}{advice}") from None
-    return kept
-
-
-class Given(NamedTuple):
-    """The rows that `interpolate` was given, once checked.
-
-    Attributes:
-        weights: With a mean of 1 in the rows that are `used`, and 0 in the others.
-        kept: Whether each row that was given is among these.
-        flat: Whether the points came as `(N,)`.
-        dated: Whether they had dates.
-    """
-
-    points: Points
-    values: Values
-    smoothing: Values
-    weights: Values
-    used: Mask
-    kept: Mask
-    flat: bool
-    dated: bool
-
-
-def as_table(
-    points: Data, values: Data, smoothing: Data, weights: Data | None, missing: str
-) -> Given:
-    given, dated = in_days(points)
-    given = as_real(given, "points")
-    as_points(np.zeros(given.shape))  # Their shape, before any rows are dropped.
-    values, weights = as_values(values, given.shape), _as_weights(weights, len(given))
-    smoothing = _as_smoothing(smoothing, len(given))
-    kept = _complete_rows({"points": given, "values": values, "weights": weights}, missing)
-    rows = np.flatnonzero(kept)
-    smoothing = verified(smoothing[rows] if smoothing.ndim else smoothing, _check_amounts)
-    if not (used := known(weights := weights[rows], 1.0) > 0).any():
-        raise ValueError("`weights` is zero in every row. Give at least one row a positive weight.")
-    weights = verified(weights / weights[np.flatnonzero(used)].mean(), _check_weights, used)
-    return Given(
-        as_points(given[rows]), values[rows], smoothing, weights, used, kept, given.ndim == 1, dated
-    )
-
-
-def _check_weights(weights: np.ndarray, used: Mask) -> None:
-    if (bad := used & ~(weights > 0)).any():
-        raise ValueError(
-            f"`weights` is not positive in rows {first_rows(bad)}. Traced weights cannot leave "
-            "rows out: give those a tiny weight."
-        )
 
 
 def as_method(method: AbstractMethod | None) -> AbstractMethod:

@@ -18,10 +18,9 @@ from .._runtime.types import Points, Rows, Values
 from .._stencil.system import square_distances
 from .frame import principal_axes
 
-import os
-BLOCK_SIZE = int(os.environ.get("BS",64))
 # The blocks at the finest scale. Each coarser scale has a quarter as many, and at least two.
-_MOST_BLOCKS = 24
+import os
+_MOST_BLOCKS = int(os.environ.get("MB",24))
 NEIGHBOURS = 8
 
 
@@ -39,9 +38,13 @@ class Blocks(NamedTuple):
     neighbours: Float[Values, "*blocks size size"]
 
 
+def block_size(dimension: int) -> int:
+    return 64 if dimension <= 3 else 128
+
+
 def _compact_parts(points: Points, rows: Rows, most: int) -> list[Rows]:
     """Up to `most` parts that fit in a block, by halving at the median of the widest axis."""
-    if len(rows) <= BLOCK_SIZE:
+    if len(rows) <= block_size(points.shape[1]):
         return [np.sort(rows)]
     own = points[rows]
     widest = np.ptp(own, axis=0).argmax()
@@ -55,23 +58,24 @@ def make_blocks(nodes: Points) -> Blocks:
     """The same blocks for any order, rotation or unit of the nodes."""
     centred = (nodes - nodes.mean(axis=0)) @ principal_axes(nodes)
     rounded = np.round(centred / (np.ptp(centred) or 1.0) * 2**24)
-    order = np.random.default_rng(0).permutation(np.lexsort(rounded.T))
+    order = np.random.default_rng(int(os.environ.get("SEED",0))).permutation(np.lexsort(rounded.T))
     points = rounded[order]
 
+    size = block_size(nodes.shape[1])
     parts = []
     first_terms = []
     count = len(points)
-    most = _MOST_BLOCKS
+    most = _MOST_BLOCKS * 64 // size
     while count:
-        coarser = max(count // 4, BLOCK_SIZE) if count > BLOCK_SIZE else 0
+        coarser = max(count // 4, size) if count > size else 0
         found = _compact_parts(points, np.arange(count), most)
         parts += found
         first_terms += [coarser] * len(found)
         count = coarser
         most = max(most // 4, 2)
 
-    ranks = np.array([np.resize(part, BLOCK_SIZE) for part in parts])
-    places = np.arange(BLOCK_SIZE)
+    ranks = np.array([np.resize(part, size) for part in parts])
+    places = np.arange(size)
     is_real = places < np.array([len(part) for part in parts])[:, None]
     # A block's first node only fixes the constant.
     is_earlier = (places < places[:, None]) & (places > 0)
@@ -80,6 +84,6 @@ def make_blocks(nodes: Points) -> Blocks:
     return Blocks(
         nodes=order[ranks],
         is_real=is_real,
-        is_term=is_real & (ranks >= np.array(first_terms)[:, None]) & (places > 0),
+        is_term=is_real & (ranks >= np.array(first_terms)[:, None]),
         neighbours=1.0 * (is_earlier & (squares <= farthest * 1.0001)),
     )

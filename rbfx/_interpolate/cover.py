@@ -6,6 +6,7 @@ enough points. Cells are therefore small where points are dense and large in the
 
 import functools
 import itertools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._runtime.native import native_library
+from .._runtime.tracing import namespace
 from .._runtime.types import Lengths, Points, Values, Vector
 from .frame import smooth_step
 from .locators import AbstractLocator
@@ -102,9 +104,12 @@ class Cover(AbstractLocator):
 
     def weight(self, x: Values, patch: Values) -> Values:
         """A bump with two continuous derivatives that vanishes outside the patch's support."""
-        lower, upper = self.lower[self.leaf[patch]], self.upper[self.leaf[patch]]
-        rises = smooth_step(jnp.minimum(x - lower, upper - x) / (self.ramp * (upper - lower)))
-        return functools.reduce(jnp.multiply, [rises[..., axis] for axis in range(len(x))])
+        xp = namespace(self, x, patch)
+        box = xp.asarray(self.leaf)[patch]
+        lower = xp.asarray(self.lower)[box]
+        upper = xp.asarray(self.upper)[box]
+        rises = smooth_step(xp.minimum(x - lower, upper - x) / (self.ramp * (upper - lower)))
+        return functools.reduce(operator.mul, [rises[..., axis] for axis in range(x.shape[-1])])
 
     def owners(self, x: Points) -> Int[np.ndarray, " queries"]:
         rows, patches = self.find(x)

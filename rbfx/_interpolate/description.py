@@ -1,71 +1,107 @@
 """The text of `Interpolant.summary`."""
 
+import dataclasses
+
 import numpy as np
 
 from .._core.polynomials import exponents
 from .._runtime.types import Values
-from .blends import ConePlate
+from .covariance import Covariance
+from .fits import kernel_rises
+from .layers import Layer
 from .levels import Levels
 from .surface import Surface
 
+# The range is where the variogram reaches this share of its value at half the data's extent.
+_NEAR_SILL = 0.9
+
 
 def _span(numbers: Values) -> str:
-    low, high = f"{np.min(numbers):.3g}", f"{np.max(numbers):.3g}"
+    low = f"{np.min(numbers):.3g}"
+    high = f"{np.max(numbers):.3g}"
     return low if low == high else f"{low} to {high}"
 
 
-def _fits(levels: Levels) -> str:
-    found = []
-    for layer in levels.layers:
-        patches, size = len(layer.trust), len(np.unique(layer.fits.stencils[0]))
-        used = int(np.sum(np.any(np.asarray(layer.trust) > 0, axis=1)))
-        count = f"{used} of {patches}" if used < patches else f"{patches}"
-        found.append(f"{count} local fit{'s' * (patches > 1)} of {size} nodes")
-    if levels.backdrop is not None:
-        count = int(np.max(levels.backdrop.cluster)) + 1
-        found.append("one global fit" + f" of {count} clusters" * (count < len(levels.nodes)))
-    return ", over ".join(found)
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
-def _slant(levels: Levels) -> str:
-    if levels.variogram is None:
+def _fits(layer: Layer) -> str:
+    patches = len(layer.blending)
+    size = len(np.unique(layer.fits.stencils[0]))
+    if patches == 1:
+        return "one global fit"
+    used = int(np.any(np.asarray(layer.blending) > 0, axis=1).sum())
+    return f"{used} of " * (used < patches) + f"{patches} local fits of {size} nodes"
+
+
+def _kernel(levels: Levels) -> dict[str, str]:
+    fits = levels.layers[0].fits
+    powers = exponents(fits.degree, levels.nodes.shape[1]).sum(axis=1)
+    degree = powers[~fits.dropped[0]].max() if fits.padding.any() else fits.degree
+    has_length = fits.shared_kernel is not None and fits.shared_kernel.has_shape
+    return {
+        "kernel": f"{fits.kernel}, degree {degree}",
+        "length scale": _span(1 / np.asarray(fits.epsilon)) if has_length else "",
+    }
+
+
+def _anisotropy(anisotropy: Values | None) -> str:
+    if anisotropy is None:
         return ""
-    axes, factors, _ = np.linalg.svd(levels.variogram.turn)
+    axes, factors, _ = np.linalg.svd(anisotropy)
     if factors[0] < 1.01 * factors[-1]:
         return ""
     along = ", ".join(f"{x:.2f}" for x in axes[:, -1] * np.sign(axes[0, -1] or 1))
     return f"{factors[0] / factors[-1]:.3g} to 1, longest along ({along})"
 
 
-def _part(part: Surface, method: str) -> dict[str, str]:
-    levels, left_out = part.levels, int(np.sum(part.levels.pool.share == 0))
-    degree = 1
-    if levels.layers:
-        fits = levels.layers[0].fits
-        powers = exponents(fits.degree, levels.nodes.shape[1]).sum(axis=1)
-        degree = powers[~fits.dropped[0]].max() if fits.padding.any() else fits.degree
-    shaped = levels.kernel.has_shape and not isinstance(levels.kernel, ConePlate)
+def _geostatistics(covariance: Covariance, nodes: Values) -> dict[str, str]:
+    """Lengths are geometric means over the directions."""
+    half = np.linalg.norm(np.ptp(nodes @ covariance.anisotropy, axis=0)) / 2
+    distances = np.append([0.25, 0.5], np.geomspace(1e-3, 1, 126) * half * covariance.epsilon)
+    variogram = dataclasses.replace(covariance.variogram, slope=np.zeros(()))
+    rises = kernel_rises(variogram, distances**2) + 1e-300
+    reach = np.interp(_NEAR_SILL * rises[-1], rises[2:], distances[2:]) / covariance.epsilon
+    noise = np.sqrt(covariance.nugget * covariance.variance)
+    share = covariance.nugget / (covariance.nugget + rises[-1])
     return {
-        "left out": f"{left_out} row{'s' * (left_out > 1)}" if left_out else "",
-        "method": f"{method}, {_fits(levels)}",
-        "kernel": f"{levels.kernel}, degree {degree}",
-        "length scale": _span(1 / np.asarray(levels.epsilon)) if shaped else "",
-        "axis scale": ", ".join(f"{s:.3g}" for s in part.scale if np.any(part.scale != 1)),
-        "stretch": _slant(levels),
+        "range": f"{reach:.3g}" if reach < 0.75 * half else f"over {half:.3g}, with no sill",
+        "nugget": f"noise of {noise:.3g}, {share:.1%} of the variance" if noise else "none",
+        "smoothness": f"the variogram starts like r^{np.log2(rises[1] / rises[0]):.2f}",
     }
 
 
+def _part(part: Surface, method: str) -> dict[str, str]:
+    levels = part.levels
+    suspects = int(part.is_suspect.sum())
+    left_out = int(np.sum(~levels.replicates.is_used)) - suspects
+    lines = {
+        "left out": _count(left_out, "row") if left_out else "",
+        "suspect": _count(suspects, "reading") if suspects else "",
+        "method": f"{method}, {', over '.join(map(_fits, levels.layers))}",
+        **_kernel(levels),
+    }
+    if levels.covariance is not None:
+        lines |= _geostatistics(levels.covariance, levels.nodes)
+    lines["anisotropy"] = _anisotropy(levels.layers[-1].anisotropy)
+    lines["axis scale"] = ", ".join(f"{s:.3g}" for s in part.scale if np.any(part.scale != 1))
+    return lines
+
+
 def describe(
-    parts: tuple[Surface, ...], shape: tuple[int, ...], method: str, smoothing: Values, error: float
+    parts: list[Surface], shape: tuple[int, ...], method: str, smoothing: Values, error: float
 ) -> str:
-    (count, dimension), (nodes, rank) = shape, parts[0].levels.nodes.shape
-    points = f"{count} in {dimension}-D" + f", spanning {rank}-D" * (rank < dimension)
-    lines = [("points", points + f", merged into {nodes} nodes" * (nodes < count))]
+    count, dimension = shape
+    nodes, span = parts[0].levels.nodes.shape
+    points = f"{count} in {dimension}-D" + f", spanning {span}-D" * (span < dimension)
+    is_merged = nodes < np.sum(parts[0].levels.replicates.is_used)
+    lines = [("points", points + f", merged into {nodes} nodes" * int(is_merged))]
     for number, part in enumerate(parts):
-        variogram = part.levels.variogram
-        smoothing = smoothing if number == 0 else np.asarray(variogram.noise if variogram else 0)
-        lines += [("fit", f"{number + 1} of {len(parts)}")] * (len(parts) > 1)
+        if len(parts) > 1:
+            lines.append(("fit", f"{number + 1} of {len(parts)}"))
         lines += _part(part, method).items()
-        lines.append(("smoothing", _span(smoothing) if np.any(smoothing) else "0 (exact)"))
+        if number == 0:
+            lines.append(("smoothing", _span(smoothing) if np.any(smoothing) else "0 (exact)"))
     lines.append(("cross-validated error", f"{error:.4g} (RMS)" if nodes > 1 else ""))
     return "\n".join(f"{name:<22} {text}" for name, text in lines if text)

@@ -1,14 +1,15 @@
-"""The local fits of an interpolant: their systems, their solutions and their values."""
+"""The local fits of one layer: where they stand, and their systems."""
 
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.basis import Basis, ResolvedBasis, choose_shape
-from .._core.elementary import inverse_root, quick_inverse_root
+from .._core.elementary import quick_inverse_root
 from .._core.kernels import (
     AbstractAnalyticKernel,
     AbstractKernel,
@@ -16,28 +17,20 @@ from .._core.kernels import (
     with_fixed_weight,
 )
 from .._core.polynomials import monomial_count
-from .._runtime.tracing import namespace, take
-from .._runtime.types import Values
-from .._shape.band import BAND, log_centre
+from .._runtime.compiling import Effort, compiled
+from .._runtime.tracing import namespace
+from .._runtime.types import Indices, Lengths, Mask, Points, Rows, Values
 from .._stencil.chunks import gathered, map_stencils
-from .._stencil.system import LocalSystem, normalise, undetermined
-from .blends import ConePlate
+from .._stencil.system import LeaveOneOut, LocalSystem, normalise, undetermined
+from .covariance import ROUNDING, Variogram
 
 # A monomial is dropped if, on the normalised nodes, earlier ones match it to this RMS difference.
 _DEPENDENT = 1e-6
-# The range of ε·R in a search, and its steps.
-_SEARCHED, _HALVINGS = (0.01, 8.0), 6
 
 
-class _Either(AbstractAnalyticKernel):
-    """One patch's kernel: the multiquadric if the patch is conical, and its inverse if not."""
-
-    conical: Values
-    quick: bool = eqx.field(static=True)
-
+class _QuickInverseMultiquadric(AbstractAnalyticKernel):
     def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
-        root = quick_inverse_root if self.quick else inverse_root
-        return jnp.where(self.conical, 1 + s, 1.0) * root(jnp.asarray(1.0 + s))
+        return quick_inverse_root(jnp.asarray(1.0 + s))
 
 
 class Fits(eqx.Module):
@@ -47,8 +40,8 @@ class Fits(eqx.Module):
         stencils: The indices of each patch's nodes. Copies of the last one are padding.
         centre, radius, nodes: What `normalise` gives for them, with the coordinate axis first.
         dropped: The monomials that a patch does without.
-        conical: In a version-1 file, the patches with a multiquadric in place of its inverse.
-        tuned: Each patch's copy of a kernel with traced parameters, which replaces `kernel`.
+        shared_kernel: The kernel of all the patches, or None if they have their own.
+        own_kernels: A kernel whose parameters have a row for each patch, and may be traced.
     """
 
     stencils: Int[Values, "*patches size"]
@@ -57,61 +50,127 @@ class Fits(eqx.Module):
     nodes: Float[Values, "*patches dimension size"]
     epsilon: Float[Values, "*patches"]
     dropped: Bool[Values, "*patches monomials"]
-    conical: Bool[Values, "*patches"]
-    kernel: AbstractKernel = eqx.field(static=True)
     degree: int = eqx.field(static=True)
-    tuned: ConePlate | None = None
+    shared_kernel: AbstractKernel | None = eqx.field(static=True, default=None)
+    own_kernels: AbstractKernel | None = None
+
+    @property
+    def kernel(self) -> AbstractKernel:
+        kernel = self.shared_kernel or self.own_kernels
+        assert kernel is not None
+        return kernel
+
+    @property
+    def size(self) -> int:
+        return self.stencils.shape[-1]
 
     @property
     def padding(self) -> Bool[Values, "*patches size"]:
-        size = self.stencils.shape[-1]
-        return (self.stencils == self.stencils[..., -1:]) & (np.arange(size) < size - 1)
+        return (self.stencils == self.stencils[..., -1:]) & (np.arange(self.size) < self.size - 1)
 
-    def system(self, smoothing: Array | float = 0.0, quick: bool = False) -> LocalSystem:
-        """One patch's system. Smoothing means what it would for the nodes in their own units.
+    def with_kernel(self, kernel: AbstractKernel) -> "Fits":
+        """The fits with a copy of this kernel each, so that its parameters compile nothing."""
+        ones = np.ones(len(self.radius))
+        copies = jax.tree.map(lambda parameter: parameter * ones, kernel)
+        return dataclasses.replace(self, shared_kernel=None, own_kernels=copies)
+
+    def functions(self, quick: bool = False) -> LocalSystem:
+        """One patch's kernels and monomials, for evaluating its fit.
 
         A `quick` kernel rounds otherwise than the one that was solved with, which would show in
         the values of a fit whose condition is high.
         """
-        unit = sign = smoothing_sign(self.kernel)
+        is_quick = quick and self.shared_kernel == InverseMultiquadric()
+        return LocalSystem(
+            kernel=_QuickInverseMultiquadric() if is_quick else self.kernel,
+            degree=self.degree,
+            nodes=self.nodes.T,
+            centroid=self.centre,
+            radius=self.radius,
+            epsilon=self.epsilon,
+            dropped=self.dropped,
+        )
+
+    def system(self, smoothing: Array | float = 0.0) -> LocalSystem:
+        """One patch's system. Smoothing means what it would for the nodes in their own units."""
+        diagonal = self._diagonal(smoothing)
+        # The last node and its k noisy copies together have that node's own smoothing λ.
+        copies = self.padding.sum()
+        of_copies = 1 + 2 * copies * diagonal[-1]
+        of_last = diagonal[-1] / (1 - copies * diagonal[-1] / of_copies)
+        is_last = np.arange(self.size) == self.size - 1
+        diagonal = jnp.where(self.padding, of_copies, jnp.where(is_last, of_last, diagonal))
+        return dataclasses.replace(self.functions(), smoothing=_sign(self.kernel) * diagonal)
+
+    def leave_one_out(self, smoothing: Array, values: Array) -> LeaveOneOut:
+        """For one patch, whose padding would give the last node away."""
+        together = jnp.eye(self.size).at[:, -1].add(1.0 * self.padding)
+        return self.system(smoothing).leave_one_out(values, together)
+
+    def rounding(self) -> Array | float:
+        """The smoothing that keeps one patch's system definite if its variogram is flat."""
+        if not isinstance(self.kernel, Variogram):
+            return 0.0
+        return -ROUNDING * self.kernel.of_square((self.radius * self.epsilon) ** 2)
+
+    def _diagonal(self, smoothing: Array | float) -> Float[Array, " size"]:
         if not self.kernel.has_shape:
-            unit = unit / self.radius ** (self.kernel.smoothness + 1)
-        smoothing = smoothing * jnp.where(self.conical, -self.epsilon * self.radius, unit)
-        # A noisy copy of an exact reading adds nothing to a fit, and keeps its system regular.
-        smoothing += sign * self.padding
-        inverse = self.kernel == InverseMultiquadric()
-        kernel = _Either(self.conical, quick) if inverse else self.kernel
-        geometry = self.nodes.T, self.centre, self.radius, self.epsilon
-        return LocalSystem(self.tuned or kernel, self.degree, *geometry, smoothing, self.dropped)
+            smoothing = smoothing / self.radius ** (self.kernel.smoothness + 1)
+        return jnp.broadcast_to(smoothing + self.rounding(), self.size)
 
 
-def place_fits(
-    nodes: np.ndarray,
-    stencils: np.ndarray,
-    kernel: AbstractKernel,
-    degree: int,
-    places: np.ndarray | slice = slice(None),  # noqa: B008
-) -> Fits:
-    """Fits on these stencils, with ε·R = 1. `places` picks their columns, and may pad them."""
+def _sign(kernel: AbstractKernel) -> Array | int:
+    """1 if the kernel is conditionally positive definite, and −1 if its negative is."""
+    if isinstance(kernel, Variogram):
+        return 1
+    if kernel.has_shape:
+        return jnp.sign(kernel.of_square(jnp.zeros(())) - kernel.of_square(jnp.full((), 0.25)))
+    return (-1) ** (kernel.min_degree + 1)
+
+
+def _rises(kernel: AbstractKernel, squares: Array) -> Array:
+    return abs(kernel.of_square(squares) - kernel.of_square(jnp.zeros(())))
+
+
+def kernel_rises(kernel: AbstractKernel, squares: Lengths) -> Lengths:
+    """The variogram |φ(r) − φ(0)| of a concrete kernel, at these r²."""
+    return np.asarray(compiled(_rises, kernel, effort=Effort.SMALL_CHUNK)(squares))
+
+
+def place_fits(nodes: Points, stencils: Indices, degree: int, places: Rows | None = None) -> Fits:
+    """Fits on these stencils, with ε·R = 1 and no kernel yet.
+
+    `places` rearranges the stencils' columns, and may pad them.
+    """
     # In memory the coordinate axis is first, since NumPy is slow along a short last one.
     units, centre, radius = normalise(nodes.T.take(stencils, axis=1).transpose(1, 2, 0))
-    stencils, units = stencils[:, places], units[:, places]
+    if places is not None:
+        stencils = stencils[:, places]
+        units = units[:, places]
     count, size = stencils.shape
     dropped = np.zeros((count, monomial_count(degree, nodes.shape[1])), bool)
     if degree > 0:
         test = eqx.Partial(undetermined, degree=degree, tolerance=_DEPENDENT)
         dropped = map_stencils(test, units, size=size)
-    units, conical = units.swapaxes(1, 2).copy(), np.zeros(count, bool)
-    return Fits(stencils, centre, radius, units, 1 / radius, dropped, conical, kernel, degree)
+    return Fits(
+        stencils=stencils,
+        centre=centre,
+        radius=radius,
+        nodes=units.swapaxes(1, 2).copy(),
+        epsilon=1 / radius,
+        dropped=dropped,
+        degree=degree,
+    )
 
 
-def make_fits(nodes: np.ndarray, stencils: np.ndarray, basis: ResolvedBasis) -> Fits:
-    """Fits on these stencils, with the ε of the basis's shape rule."""
-    fits = place_fits(nodes, stencils, basis.kernel, basis.degree)
+def make_fits(nodes: Points, stencils: Indices, basis: ResolvedBasis) -> Fits:
+    """Fits on these stencils, with the basis's kernel and the ε of its shape rule."""
+    fits = place_fits(nodes, stencils, basis.degree)
+    fits = dataclasses.replace(fits, shared_kernel=basis.kernel)
     if not basis.kernel.has_shape:
         return fits
 
-    def epsilon(patches: np.ndarray, degree: int) -> Values:
+    def epsilon(patches: Mask, degree: int) -> Values:
         rule = Basis(kernel=with_fixed_weight(basis.kernel), shape=basis.shape, degree=degree)
         return choose_shape(gathered(nodes, stencils[patches]), rule).epsilon
 
@@ -121,40 +180,3 @@ def make_fits(nodes: np.ndarray, stencils: np.ndarray, basis: ResolvedBasis) -> 
     parts = [epsilon(patches, degree) for patches, degree in groups if patches.any()]
     order = np.argsort(np.argsort(deficient, kind="stable"))
     return dataclasses.replace(fits, epsilon=namespace(parts).concatenate(parts)[order])
-
-
-def searched_fits(fits: Fits, columns: int) -> Fits:
-    """The fits, with an ε that puts their condition in the band, or as near as their nodes allow.
-
-    For a few fits, this bisection costs less than compiling the network. With as many `columns`
-    as the values have, it runs the program that solves for them.
-    """
-    zeros = np.zeros((fits.stencils.max() + 1, columns))
-
-    def at(log: np.ndarray) -> Fits:
-        return dataclasses.replace(fits, epsilon=np.exp(log) / fits.radius)
-
-    low, high = np.log(_SEARCHED)[:, None] * np.ones(len(fits.radius))
-    target = np.maximum(solve_fits(at(high), zeros[:, 0], zeros)[1], np.exp(log_centre(BAND)))
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        too_flat = solve_fits(at(middle), zeros[:, 0], zeros)[1] > target
-        low, high = np.where(too_flat, middle, low), np.where(too_flat, high, middle)
-    return at((low + high) / 2)
-
-
-def smoothing_sign(kernel: AbstractKernel) -> Array | int:
-    """1 if the kernel is conditionally positive definite, and -1 if its negative is."""
-    if kernel.has_shape:
-        return jnp.sign(kernel.of_square(jnp.zeros(())) - kernel.of_square(jnp.full((), 0.25)))
-    return (-1) ** (kernel.min_degree + 1)
-
-
-def _coefficients(fit: Fits, smoothing: Array, values: Array) -> tuple[Array, Array]:
-    return fit.system(smoothing).coefficients(values)
-
-
-def solve_fits(fits: Fits, smoothing: Values, values: Values) -> tuple[Values, Values]:
-    """Each patch's coefficients, of shape (columns, size + monomials), and its condition."""
-    rows = take((smoothing, values), fits.stencils)
-    return map_stencils(_coefficients, fits, *rows, size=fits.stencils.shape[1])

@@ -1,6 +1,6 @@
 """The coordinates in which distances are measured."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -35,6 +35,22 @@ class Frame(eqx.Module):
         return scaled if self.directions.shape[1] == len(self.scale) else scaled @ self.directions
 
 
+class Plane(NamedTuple):
+    """A linear function in each column, which is zero at `origin`."""
+
+    origin: Float[Values, " dimension"]
+    slope: Float[Values, "dimension columns"]
+
+    def __call__(self, x: Values) -> Values:
+        return (x - self.origin) @ self.slope
+
+
+def fit_plane(nodes: Values, values: Values) -> Plane:
+    """The values' least-squares plane, less a constant."""
+    centred = nodes - nodes.mean(axis=0)
+    return Plane(nodes[0], namespace(nodes).linalg.pinv(centred) @ (values - values[0]))
+
+
 def least_spacing(points: np.ndarray) -> float:
     """The median distance between neighbouring distinct points."""
     points = np.unique(points, axis=0)
@@ -62,7 +78,8 @@ def _as_scale(scale: Data | None, offsets: np.ndarray, varies: np.ndarray) -> np
 
 def _aligned(axes: np.ndarray) -> np.ndarray:
     """Orthonormal columns of the same span that follow the coordinate axes, as data tend to."""
-    shadows, columns = axes @ axes.T, []
+    shadows = axes @ axes.T
+    columns = []
     for _ in axes.T:
         lengths = np.linalg.norm(shadows, axis=0)
         first = np.argmax(lengths > 0.3 * lengths.max())
@@ -169,11 +186,12 @@ def mean_spacing(points: Points) -> float:
 
 def make_bounds(points: Points) -> Bounds:
     """The bounds of points that have no flat direction, or of a single point."""
-    lower, upper = points.min(axis=0), points.max(axis=0)
+    lower = points.min(axis=0)
+    upper = points.max(axis=0)
     spacing = mean_spacing(points) / 2
-    if len(lower) == 1 and len(points) > 1:
+    if len(lower) == 1 and upper > lower:
         # On a line, random points stop short of the ends by as much as their wider gaps.
-        spacing = np.quantile(np.diff(np.sort(points[:, 0])), 0.95)
+        spacing = np.quantile(np.diff(np.unique(points)), 0.95)
     margin = np.where(upper > lower, np.minimum(spacing, 0.1 * (upper - lower)), 1.0)
     return Bounds(lower - margin, upper + margin, margin)
 
@@ -197,8 +215,10 @@ def lonlat_to_unit(longitude: Data, latitude: Data) -> Float[Values, "*shape 3"]
          [0. 1. 0.]]
     """
     require_jax()
-    longitude, latitude = as_array(longitude, "longitude"), as_array(latitude, "latitude")
-    if (beyond := np.asarray(np.abs(known(latitude, 0.0)) > 90)).any():
+    longitude = as_array(longitude, "longitude")
+    latitude = as_array(latitude, "latitude")
+    beyond = np.asarray(np.abs(known(latitude, 0.0)) > 90)
+    if beyond.any():
         raise ValueError(
             f"`latitude` lies outside -90 to 90 in rows {first_rows(beyond)}. "
             "Give the longitude first, and both in degrees."

@@ -1,58 +1,22 @@
-"""The data's convex hull: testing whether a query is in it, and levelling off beyond it."""
+"""The data's convex hull: its faces, and places within it."""
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.spatial import ConvexHull
+from jaxtyping import Float
+from scipy.spatial import ConvexHull, QhullError
 
-from .._runtime.types import Points, Values
-from .frame import eased, onto_sphere, sphere_centre
+from .._runtime.types import Points
+from .frame import onto_sphere, sphere_centre
 
-_DIRECTIONS, _POWER = 32, 24
-# How far beyond the envelope a fit goes on, as a share of the way from the centre.
-_ROOM = 0.12
 # The number of a hull's faces grows exponentially with the dimension.
 _MOST_DIMENSIONS = 6
-
-
-class Envelope(eqx.Module):
-    """A smooth convex body around the hull: the x with ‖max(0, (x − centre) @ normals)‖₂₄ ≤ 1."""
-
-    centre: Float[Values, " dimension"]
-    normals: Float[Values, "dimension faces"]
-
-    def clamp(self, x: Array) -> Array:
-        """x inside and nearby; beyond, a C² map towards the centre that comes to rest."""
-        power = jnp.sum(jnp.maximum((x - self.centre) @ self.normals, 0.0) ** _POWER)
-        gauge = jnp.where(power > 1, power, 1.0) ** (1 / _POWER)
-        return x + (x - self.centre) * (eased(gauge, 0.0, 1 + _ROOM, 2 * _ROOM) / gauge - 1)
-
-
-def make_envelope(nodes: Points) -> Envelope:
-    """The envelope of nodes that have no flat direction."""
-    centre = nodes.mean(axis=0)
-    centred = nodes - centre
-    # The faces look towards the bounding box's surface, as seen with the nodes' spread evened out.
-    sides = np.cbrt(np.random.default_rng(0).uniform(-1, 1, (len(centre), _DIRECTIONS)))
-    widths = centred.std(axis=0)
-    _, spreads, axes = np.linalg.svd(centred / widths, full_matrices=False)
-    normals = (axes.T / spreads) @ axes @ np.c_[sides, -sides] / widths[:, None]
-    if (middle := sphere_centre(nodes)) is not None:
-        # A cap is thin, and the sphere curves out of it at once. The room follows the sphere.
-        beyond = onto_sphere(nodes + _ROOM * centred, middle, nodes[0])
-        centred = np.r_[centred, (beyond - centre) / (1 + _ROOM)]
-    powers = np.zeros(len(centred))
-    for normal in normals.T:
-        heights = centred @ normal
-        normal /= heights.max()
-        powers += (heights / heights.max()).clip(0.1) ** _POWER
-    return Envelope(centre, normals / powers.max() ** (1 / _POWER))
+_PLACES = 256
 
 
 def hull_faces(points: Points) -> Float[np.ndarray, "faces terms"]:
     """Rows (n, b) with n·x + b ≤ 0 in the hull. On a sphere, the hull is taken within it."""
-    low, width, centre = points.min(axis=0), np.ptp(points, axis=0), sphere_centre(points)
+    low = points.min(axis=0)
+    width = np.ptp(points, axis=0)
+    centre = sphere_centre(points)
     if len(low) > _MOST_DIMENSIONS:
         raise ValueError(
             f'outside="hull" takes up to {_MOST_DIMENSIONS} dimensions, and the points span '
@@ -71,3 +35,24 @@ def hull_faces(points: Points) -> Float[np.ndarray, "faces terms"]:
     normals = faces[:, :-1] / width
     # The slack keeps points on a face inside, whatever their rounding.
     return np.c_[normals, faces[:, -1] - normals @ low - 1e-9]
+
+
+def places_among(nodes: Points) -> Points:
+    """Random points in the convex hull, or on the sphere above them. Above 3-D there are none."""
+    count, dimension = nodes.shape
+    if dimension > 3 or count <= dimension + 1:
+        return nodes[:0]
+    low = nodes.min(axis=0)
+    width = np.ptp(nodes, axis=0)
+    places = np.random.default_rng(0).random((8 * _PLACES, dimension))
+    centre = sphere_centre(nodes)
+    if dimension > 1:
+        # Every node on a sphere is a corner of the hull, so a sample must do there.
+        corners = nodes if centre is None else nodes[:: 1 + count // 1000]
+        try:
+            faces = ConvexHull((corners - low) / width).equations
+        except QhullError:
+            return nodes[:0]
+        places = places[np.all(places @ faces[:, :-1].T + faces[:, -1] <= 0, axis=1)]
+    places = low + width * places[:_PLACES]
+    return places if centre is None else onto_sphere(places, centre, nodes[0])

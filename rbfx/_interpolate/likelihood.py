@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float
 from .._runtime.types import Values
 from .._stencil.system import square_distances
 from .blocks import Blocks
+from .covariance import ROUNDING
 from .parameters import Family, Vector
 
 Matrix = Float[Array, "size size"]
@@ -28,8 +29,8 @@ import os
 # m₀: the global variance counts for this many neighbours.
 _PRIOR_NEIGHBOURS = float(os.environ.get("M0", 4))
 _DEGREES_OF_FREEDOM = float(os.environ.get("NU", 6))
-ROUNDING = 3e-14
-"""The noise that stands for rounding, over the largest γ. It keeps C positive definite."""
+# No place counts as rougher than this many times the variance, nor any error as larger than that.
+_ROUGHEST = float(os.environ.get("KK", 30))
 
 
 class Sample(NamedTuple):
@@ -42,11 +43,12 @@ class Sample(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """A negative log-likelihood to second order in the parameters."""
+    """A negative log-likelihood to second order, and the squared leave-one-out errors in all."""
 
     value: Float[Values, "*blocks"]
     gradient: Float[Values, "*blocks parameters"]
     information: Float[Values, "*blocks parameters parameters"]
+    squared_error: Float[Values, "*blocks"]
 
 
 class _Terms(NamedTuple):
@@ -70,7 +72,8 @@ def _matrix(family: Family, sample: Sample, parameters: Vector) -> Matrix:
     covariance = family.covariance(parameters)
     # The barrier keeps XLA from working out these few numbers again for every entry.
     covariance = jax.lax.optimization_barrier(covariance)
-    squares = square_distances((sample.points - sample.points[0]) @ covariance.anisotropy)
+    offsets = sample.points - sample.points[0]
+    squares = square_distances(offsets @ (covariance.epsilon * covariance.anisotropy))
     kernel = covariance.variogram.of_square(squares)
     return kernel + jnp.diag(covariance.nugget * sample.noise - ROUNDING * kernel[0].mean())
 
@@ -80,6 +83,7 @@ def _scaled_locally(sample: Sample, terms: _Terms) -> _Terms:
     neighbours = sample.blocks.neighbours[1:, 1:]
     counts = _PRIOR_NEIGHBOURS + neighbours.sum(axis=1, keepdims=True)
     local = (_PRIOR_NEIGHBOURS + neighbours @ z**2) / counts
+    local = local / (1 + local / _ROUGHEST)
     return _Terms(
         errors=z / jnp.sqrt(local),
         log_deviations=log_deviations + jnp.log(local) / 2,
@@ -108,14 +112,20 @@ def block_expansion(
 
     nu = _DEGREES_OF_FREEDOM
     weights = sample.blocks.is_term[1:, None] * shares
-    value = jnp.sum(weights * (log_deviations + (nu + 1) / 2 * jnp.log1p(z**2 / nu)))
-    pulls = (nu + 1) * z / (nu + z**2)
+    tails = z**2 / (2 * _ROUGHEST)
+    value = jnp.sum(weights * (log_deviations + (nu + 1) / 2 * jnp.log1p(z**2 / nu) + tails))
+    influence = (nu + 1) / (nu + z**2) + 1 / _ROUGHEST
+    pulls = influence * z
     gradient = jnp.tensordot(weights, slopes.log_deviations + pulls[..., None] * slopes.errors)
 
     # The t distribution's information on its centre, in units of σ, and on ln σ.
     of_centre = slopes.errors + z[..., None] * slopes.log_deviations
-    robust = weights * (nu + 1) / (nu + z**2)
+    robust = weights * influence
     information = jnp.einsum("tc,tcp,tcq->pq", robust, of_centre, of_centre)
-    of_scale = jnp.einsum("tc,tcp,tcq->pq", weights, slopes.log_deviations, slopes.log_deviations)
-    information += 2 * nu / (nu + 3) * of_scale
-    return Expansion(value[None], gradient[None], information[None])
+    of_scale = weights * (2 * nu / (nu + 3) + 4 * tails)
+    information += jnp.einsum("tc,tcp,tcq->pq", of_scale, *2 * [slopes.log_deviations])
+
+    # RᵀR is the precision matrix, which gives each node's error from all the others in the block.
+    left_out = whitening.T @ terms.errors / jnp.sum(whitening**2, axis=0)[:, None]
+    squared_error = jnp.sum(sample.blocks.is_term[:, None] * shares * left_out**2)
+    return Expansion(value[None], gradient[None], information[None], squared_error[None])

@@ -42,13 +42,17 @@ class Limits(eqx.Module):
         return values
 
 
-def make_limits(low: float | None, high: float | None, columns: Values) -> Limits:
+def make_limits(low: float | None, high: float | None, columns: Values) -> Limits | None:
     """Limits that leave these values alone, unless they are within 1% of their range of an end."""
+    if low is None and high is None:
+        return None
     columns = detached(columns)
     xp = namespace(columns)
-    least, most = (f(columns, axis=0) for f in (xp.min, xp.max))
-    ends = -np.inf if low is None else low, np.inf if high is None else high
-    span = xp.clip(most, *ends) - xp.clip(least, *ends)
-    span = xp.where(span > 0, span, min(ends[1] - ends[0], 1.0))
-    room = xp.stack([least - ends[0], ends[1] - most])
+    least = columns.min(axis=0)
+    most = columns.max(axis=0)
+    floor = -np.inf if low is None else low
+    ceiling = np.inf if high is None else high
+    span = xp.clip(most, floor, ceiling) - xp.clip(least, floor, ceiling)
+    span = xp.where(span > 0, span, min(ceiling - floor, 1.0))
+    room = xp.stack([least - floor, ceiling - most])
     return Limits(xp.clip(room, span / 100, span / 5), low, high)

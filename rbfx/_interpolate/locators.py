@@ -33,7 +33,7 @@ class AbstractLocator(eqx.Module):
 
     def weight(self, x: Values, patch: Values) -> Values:
         """How much a patch that was found counts, before the weights are normalised."""
-        return jnp.ones(jnp.shape(patch))
+        return np.ones(x.shape[:-1])
 
     def owners(self, x: Points) -> Int[np.ndarray, " queries"]:
         """The one patch that suits each point best."""

@@ -1,6 +1,7 @@
 """The interpolation methods: each divides the nodes among local fits in its own way."""
 
 import abc
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,14 +11,14 @@ from jaxtyping import Float, Int
 from .._core.basis import Basis, ResolvedBasis, kernel_of
 from .._core.polynomials import monomial_count
 from .._runtime.machine import memory
-from .._runtime.types import Points
+from .._runtime.types import Lengths, Points
 from .._stencil.neighbours import ranked_distance
 from .._stencil.selection import neighbourhoods
-from .._stencil.trees import SearchTree
+from .._stencil.trees import rough_tree
 from .cover import build_cover
 from .frame import make_bounds
 from .locators import AbstractLocator, Intervals, Nearest
-from .members import fill_patches, pad_groups
+from .members import WIDE_SCALES, Balls, fill_patches, pad_groups
 
 # The share of a patch's nodes that may lie in its support; the others steady its edges.
 _SUPPORT_SHARE = 0.6
@@ -37,18 +38,43 @@ def local_spacing(nodes: Points) -> Float[np.ndarray, " nodes"]:
     """Each node's distance to its neighbour number 2d + 2: a little over one step on a grid."""
     if len(nodes) == 1:
         return np.ones(1)
-    # In many dimensions an exact search takes quadratic time, and a rough answer will do.
-    slack = 0.0 if nodes.shape[1] <= 3 else 2.0
-    return ranked_distance(SearchTree(nodes, slack), nodes, min(2 * nodes.shape[1] + 2, 8))
+    return ranked_distance(rough_tree(nodes), nodes, min(2 * nodes.shape[1] + 2, 8))
 
 
-def point_spacing(nodes: Points) -> float:
-    """About the usual step between neighbouring nodes."""
-    return float(np.median(local_spacing(nodes))) / 1.5
-
-
-def _everything(count: int) -> Patchwork:
+def one_patch(count: int) -> Patchwork:
     return Patchwork(np.arange(count, dtype=np.int32)[None], Intervals(np.empty(0)))
+
+
+def overlapping_patches(
+    nodes: Points, size: int, spacing: Lengths, per_wide_scale: int = 0
+) -> Patchwork:
+    """A partition of unity, whose patches have `size` nodes. See members.py for wide scales."""
+    nodes = np.asfortranarray(nodes)  # NumPy is slow along a short axis.
+    # Rounded and sorted unit coordinates break ties alike for any units and any row order.
+    width = np.ptp(nodes, axis=0).max() or 1.0
+    unit = np.round(nodes / width * 2.0**36) / 2.0**36
+    order = np.lexsort(unit.T).astype(np.int32)
+    unit = unit[order]
+
+    if size == len(nodes):
+        capacity = size
+        spacing = np.full(size, np.inf)
+    else:
+        nearby = size - per_wide_scale * len(WIDE_SCALES)
+        capacity = max(1, int(_SUPPORT_SHARE * nearby))
+    box = make_bounds(unit)
+    low = box.lower - box.margin / 2
+    high = box.upper + box.margin / 2
+    cover = build_cover(unit, np.asarray(low), np.asarray(high), capacity, spacing[order] / width)
+
+    members, patches = cover.find(unit)
+    lower, upper = cover.supports()
+    required = pad_groups(patches, members, len(lower), size)
+    start = unit.min(axis=0)
+    balls = Balls((lower + upper) / 2 - start, np.linalg.norm(upper - lower, axis=1) / 2)
+    stencils = order[fill_patches(unit - start, required, balls, per_wide_scale)]
+    cover = dataclasses.replace(cover, lower=cover.lower * width, upper=cover.upper * width)
+    return Patchwork(stencils, cover)
 
 
 class AbstractMethod(eqx.Module):
@@ -59,16 +85,15 @@ class AbstractMethod(eqx.Module):
         """The basis with this method's defaults filled in."""
 
     @abc.abstractmethod
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
+    def layout(self, nodes: Points, basis: ResolvedBasis, spacing: Lengths) -> Patchwork:
         """The stencils and their locator, for distinct nodes with this `local_spacing`."""
 
 
 class PartitionOfUnity(AbstractMethod):
     """Overlapping local fits, blended into one function with two continuous derivatives.
 
-    The default method. With no basis, a global fit lies under them, and shows where they would
-    swing. Time and memory grow in proportion to the points and the queries. Just outside the
-    data's bounding box the function levels off.
+    The default method. Time and memory grow in proportion to the points and the queries. Just
+    outside the data's bounding box the function levels off.
 
     Examples:
         >>> x = np.linspace(0, 3, 100)
@@ -86,26 +111,8 @@ class PartitionOfUnity(AbstractMethod):
         degree = degree if basis.degree is None else min(degree, basis.degree)
         return basis.resolve(dimension, count, degree, size)
 
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
-        nodes = np.asfortranarray(nodes)  # NumPy is slow along a short axis.
-        # Rounded and sorted unit coordinates break ties alike for any units and any row order.
-        width = np.ptp(nodes, axis=0).max() or 1.0
-        unit = np.round(nodes / width * 2.0**36) / 2.0**36
-        order = np.lexsort(unit.T).astype(np.int32)
-        unit, box = unit[order], make_bounds(unit)
-        whole = basis.size == len(nodes)
-        capacity = basis.size if whole else max(1, int(_SUPPORT_SHARE * basis.size))
-        rim = np.full(len(nodes), np.inf) if whole else spacing[order] / width
-        low, high = np.array([box.lower - box.margin / 2, box.upper + box.margin / 2])
-        cover = build_cover(unit, low, high, capacity, rim)
-        members, patches = cover.find(unit)
-        lower, upper = cover.supports()
-        required = pad_groups(patches, members, len(lower), basis.size)
-        radii = np.linalg.norm(upper - lower, axis=1) / 2
-        start = unit.min(axis=0)
-        stencils = order[fill_patches(unit - start, required, (lower + upper) / 2 - start, radii)]
-        corners = cover.lower * width, cover.upper * width
-        return Patchwork(stencils, eqx.tree_at(lambda c: (c.lower, c.upper), cover, corners))
+    def layout(self, nodes: Points, basis: ResolvedBasis, spacing: Lengths) -> Patchwork:
+        return overlapping_patches(nodes, basis.size, spacing)
 
 
 class NearestStencil(AbstractMethod):
@@ -124,7 +131,7 @@ class NearestStencil(AbstractMethod):
     def resolve(self, basis: Basis, dimension: int, count: int) -> ResolvedBasis:
         return basis.resolve(dimension, count)
 
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
+    def layout(self, nodes: Points, basis: ResolvedBasis, spacing: Lengths) -> Patchwork:
         stencils = neighbourhoods(nodes).around(np.arange(len(nodes)), basis.size)
         return Patchwork(stencils, Nearest(nodes))
 
@@ -152,9 +159,9 @@ class Blocks(AbstractMethod):
             raise ValueError("A block has a node at each end. Give the basis a size of 2 or more.")
         return basis.resolve(dimension, count, 3, 10)
 
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
+    def layout(self, nodes: Points, basis: ResolvedBasis, spacing: Lengths) -> Patchwork:
         if len(nodes) == 1:
-            return _everything(1)
+            return one_patch(1)
         order = np.argsort(nodes[:, 0]).astype(np.int32)
         starts = np.arange(0, len(nodes) - 1, basis.size - 1)
         blocks = np.minimum(starts, len(nodes) - basis.size)[:, None] + np.arange(basis.size)
@@ -190,5 +197,5 @@ class Global(AbstractMethod):
         whole = Basis(kernel=basis.kernel, shape=basis.shape, degree=basis.degree, size=count)
         return whole.resolve(dimension, count, 0 if not kernel_of(basis).has_shape else 1)
 
-    def layout(self, nodes: np.ndarray, basis: ResolvedBasis, spacing: np.ndarray) -> Patchwork:
-        return _everything(len(nodes))
+    def layout(self, nodes: Points, basis: ResolvedBasis, spacing: Lengths) -> Patchwork:
+        return one_patch(len(nodes))

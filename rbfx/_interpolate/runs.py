@@ -1,7 +1,7 @@
-"""A derivative of a surface at many concrete queries, level by level and patch by patch.
+"""A derivative of a surface at many concrete queries, layer by layer and patch by patch.
 
 Queries in one patch are lined up in *runs*, which load its fit once and fill the SIMD lanes. The
-host adds up the patches' shares. A level skips the queries at which it cannot show.
+host adds up the patches' shares. A layer skips the queries at which it cannot show.
 
 A derivative passes through those sums as a *jet*: a function's values with a leading axis of
 length 2 for each direction, which holds the function and its derivative along that direction.
@@ -9,28 +9,57 @@ length 2 for each direction, which holds the function and its derivative along t
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy.sparse import csc_array
 
 from .._runtime.compiling import is_small
 from .._runtime.machine import in_parallel
 from .._runtime.threads import with_settings
-from .._runtime.types import Points, Rows
+from .._runtime.types import Indices, Points, Rows
 from .._stencil.chunks import map_chunks
-from .far_field import dense_values, pays
-from .levels import Share
+from .layers import Layer, Share
 from .surface import Surface
 
 _RUN = 16
-# Kernel values in one chunk, and queries that one thread looks up at once.
-_CHUNK_ENTRIES, _LOOKUP = 2**19, 2**15
+# Kernel values in one chunk.
+_CHUNK_ENTRIES = 2**19
+# Queries that one thread looks up at once.
+_LOOKUP = 2**15
 
 Directions = Float[Array | np.ndarray, "order dimension"]
+
+
+class Runs(NamedTuple):
+    """The queries of each run, which of them are no padding, and the run's patch."""
+
+    queries: Int[np.ndarray, "runs length"]
+    is_real: Bool[np.ndarray, "runs length"]
+    patches: Int[np.ndarray, " runs"]
+
+    def summing(self, count: int) -> csc_array:
+        """The matrix that adds the runs' entries up for each of `count` queries."""
+        size = self.is_real.size
+        columns = np.arange(size + 1, dtype=np.int32)
+        return csc_array((self.is_real.ravel() * 1.0, self.queries.ravel(), columns), (count, size))
+
+
+def line_up(queries: Rows, patches: Rows, length: int) -> Runs:
+    """Runs of this length, from pairs in which those of one patch are adjacent."""
+    starts = np.flatnonzero(np.diff(patches, prepend=-1))
+    counts = np.diff(starts, append=len(patches))
+    runs = -(-counts // length)
+    group = np.repeat(np.arange(len(counts)), runs)
+    rank = np.arange(len(group)) - (np.cumsum(runs) - runs)[group]
+    firsts = starts[group] + length * rank
+    places = firsts[:, None] + np.arange(length)
+    ends = (starts + counts)[group, None]
+    return Runs(queries.take(np.minimum(places, ends - 1)), places < ends, patches[firsts])
 
 
 def chunk_size(entries: int) -> int:
@@ -49,7 +78,8 @@ def _chained(f: Callable[..., Array], directions: Directions, x: Array, jets: Py
     """The derivative of f(x, g(x)) along all the directions, from g's jet."""
     if len(directions) == 0:
         return f(x, jets)
-    values, slopes = (jax.tree.map(lambda jet, k=k: jet[k], jets) for k in (0, 1))
+    values = jax.tree.map(lambda jet: jet[0], jets)
+    slopes = jax.tree.map(lambda jet: jet[1], jets)
     inner = functools.partial(_chained, f, directions[1:])
     return jax.jvp(inner, (x, values), (jnp.asarray(directions[0]), slopes))[1]
 
@@ -62,70 +92,53 @@ def _shares(surface: Surface, number: int, directions: Directions, *runs: Array)
     return jax.vmap(jax.vmap(at, (0, None)))(*runs)
 
 
-def _beneath(surface: Surface, directions: Directions, x: Array) -> Array:
-    def value(x: Array) -> Array | float:
-        return surface.levels.beneath(jnp.asarray(surface.place(x)))
-
-    return jax.vmap(functools.partial(_jet, value, directions))(x)
-
-
-def _clamped(surface: Surface, x: Array) -> Array:
-    assert surface.levels.backdrop is not None
-    return jax.vmap(surface.levels.backdrop.clamp)(jnp.asarray(surface.place(x)))
-
-
 def _blended(surface: Surface, directions: Directions, *rows: PyTree) -> Array:
-    def at(x: Array, jets: PyTree, slots: list[Array]) -> Array:
-        value = _chained(lambda x, parts: surface.blend(x, *parts), directions, x, jets)
-        return surface.blanked(value, x, slots)
+    def at(x: Array, totals: list[Share], slots: list[Array]) -> Array:
+        return surface.blanked(_chained(surface.blend, directions, x, totals), x, slots)
 
     return jax.vmap(at)(*rows)
 
 
-def _lined_up(surface: Surface, number: int, x: Points) -> tuple[np.ndarray, ...]:
-    """Runs: their rows of x, which of those are no padding, and their patches."""
-    layer = surface.levels.layers[number]
-    places = layer.place(surface.place(np.asfortranarray(x)))  # NumPy is slow along a short axis.
-    found, patches = layer.locator.find(np.asarray(places))
-    if not (trusted := np.any(layer.trust, axis=1)).all():
-        shows = np.bincount(found, trusted[patches], len(x))[found] > 0
-        found, patches = found[shows], patches[shows]
-    starts = np.flatnonzero(np.diff(patches, prepend=-1))
-    counts = np.diff(starts, append=len(patches))
-    owners = np.repeat(np.arange(len(counts)), runs := -(-counts // _RUN))
-    firsts = _RUN * np.arange(len(owners)) + (starts - _RUN * (np.cumsum(runs) - runs))[owners]
-    places, ends = firsts[:, None] + np.arange(_RUN), (starts + counts)[owners, None]
-    return found.take(np.minimum(places, ends - 1)), places < ends, patches[firsts]
+def _runs_that_show(surface: Surface, layer: Layer, x: Points) -> Runs:
+    places = layer.located(surface.place(np.asfortranarray(x)))  # NumPy is slow along a short axis.
+    queries, patches = layer.locator.find(np.asarray(places))
+    counts = np.any(layer.blending, axis=1)
+    if not counts.all():
+        shows = np.bincount(queries, counts[patches], len(x))[queries] > 0
+        queries = queries[shows]
+        patches = patches[shows]
+    return line_up(queries, patches, _RUN)
 
 
 def _totals(
     surface: Surface, packed: Surface, number: int, directions: Directions, x: Points, rows: Rows
 ) -> Share:
-    """The jet of a layer's total at each query. Where it is skipped, it lets everything through."""
+    """The jet of a layer's total at each query. Only these rows are worked out."""
     layer = surface.levels.layers[number]
     columns, unknowns = np.shape(layer.coefficients)[1:]  # pyright: ignore
     function = eqx.Partial(_shares, packed, number, directions)
     size = chunk_size(_RUN * max(unknowns, columns))
-    widths = 1, columns if layer.trust.shape[1] > 1 else 1, columns
-    totals = Share(*(np.zeros((len(x), *[2] * len(directions), width)) for width in widths))
+    jet_shape = [2] * len(directions)
+    totals = Share(*(np.zeros((len(x), *jet_shape, len(part))) for part in layer.skipped()))
 
     @with_settings
     def add_up(block: Rows) -> None:
-        queries, real, patches = _lined_up(surface, number, here := x.take(block, axis=0))
-        shares = map_chunks(function, here.take(queries, axis=0), patches, size=size)
-        entries = real.ravel() * 1.0, queries.ravel(), np.arange(real.size + 1, dtype=np.int32)
-        adding = csc_array(entries, (len(block), real.size))
-        whole = len(rows) == len(x) > 0  # A slice is much quicker to fill.
-        where = slice(block[0], block[-1] + 1) if whole else block
+        here = x.take(block, axis=0)
+        runs = _runs_that_show(surface, layer, here)
+        shares = map_chunks(function, here.take(runs.queries, axis=0), runs.patches, size=size)
+        summing = runs.summing(len(block))
+        # A slice is much quicker to fill.
+        where = slice(block[0], block[-1] + 1) if len(rows) == len(x) else block
         for total, part in zip(totals, shares, strict=True):
-            flat = part.reshape(real.size, np.prod(part.shape[2:]))
-            total[where] = (adding @ flat).reshape(len(block), *part.shape[2:])
+            flat = part.reshape(runs.is_real.size, np.prod(part.shape[2:]))
+            total[where] = (summing @ flat).reshape(len(block), *part.shape[2:])
 
-    in_parallel(add_up, np.array_split(rows, 1 + len(rows) // _LOOKUP))
-    first = slice(None), *[0] * len(directions)
-    skipped = totals.weight[first] == 0
-    totals.weight[first] += skipped
-    totals.through[first] += skipped
+    if len(rows):
+        in_parallel(add_up, np.array_split(rows, 1 + len(rows) // _LOOKUP))
+    values = (slice(None), *[0] * len(directions))
+    is_skipped = totals.weight[values] == 0
+    totals.weight[values] += is_skipped
+    totals.passed[values] += is_skipped
     return totals
 
 
@@ -137,29 +150,27 @@ def in_strips(surface: Surface, x: Points) -> Rows:
 
 
 def derivative_in_runs(
-    surface: Surface, packed: Surface, directions: Directions, x: Points, slots: list[np.ndarray]
+    surface: Surface, packed: Surface, directions: Directions, x: Points, slots: list[Indices]
 ) -> np.ndarray:
     """The derivative along all the directions. Only `outside="nan"` needs the top layer's slots.
 
     `packed` is the same surface, as programs take it.
     """
-    levels, totals, first = surface.levels, [], (slice(None), *[0] * len(directions))
-    rows, beneath = np.arange(len(x)), np.zeros((len(x), *[2] * len(directions), 1))
-    for number in range(len(levels.layers)):
+    layers = surface.levels.layers
+    values = (slice(None), *[0] * len(directions))
+    rows = np.arange(len(x))
+    totals = []
+    for number in range(len(layers)):
         totals.append(_totals(surface, packed, number, directions, x, rows))
-        rows = rows[np.any(totals[-1].through[first] > 0, axis=1)[rows]]
-    if levels.backdrop is not None:
-        columns, unknowns = levels.backdrop.coefficients.shape
-        beneath = beneath.repeat(columns, axis=-1)
-        if len(directions) == 0 and levels.variogram and pays(levels.backdrop, len(rows)):
-            places = map_chunks(eqx.Partial(_clamped, packed), x[rows], size=chunk_size(64))
-            beneath[rows] = dense_values(levels.backdrop, levels.variogram, places)
-        elif len(rows):
-            function = eqx.Partial(_beneath, packed, directions)
-            beneath[rows] = map_chunks(function, x[rows], size=chunk_size(max(unknowns, columns)))
-    entries = max(level.shape[-1] for level in jax.tree.leaves((totals, beneath)))
-    entries += 0 if surface.faces is None else len(surface.faces)
+        rows = rows[np.any(totals[-1].passed[values] > 0, axis=1)[rows]]
+    entries = totals[0].value.shape[-1] + extra_entries(packed)
     if surface.reach is not None:
-        entries += slots[0].shape[1] * levels.layers[0].fits.stencils.shape[1] if slots else 4096
+        entries += slots[0].shape[1] * layers[0].fits.size
     function = eqx.Partial(_blended, packed, directions)
-    return map_chunks(function, x, (totals, beneath), slots, size=chunk_size(entries))
+    return map_chunks(function, x, totals, slots, size=chunk_size(entries))
+
+
+def extra_entries(surface: Surface) -> int:
+    """The work of a query beside that of the layers, in kernel values."""
+    faces = 0 if surface.faces is None else len(surface.faces)
+    return faces + (0 if surface.bumps is None else len(surface.bumps.rows))

@@ -2,23 +2,24 @@
 
 A flat kernel with high-degree polynomials is the most accurate fit for smooth values, and the
 wildest for rough ones. A fit's *risk* is its error on a Brownian surface, over the amount by which
-that surface varies across the patch. Each patch goes down a ladder of ever tamer fits until its
-risk is acceptable. The values play no part, so the interpolant stays linear in them.
+that surface varies across the patch. Each patch goes down a ladder of fits of ever lower order
+until its risk is acceptable. The values play no part, so the interpolant stays linear in them.
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.basis import Basis, kernel_of
 from .._core.operators import Identity
 from .._core.polynomials import exponents
 from .._runtime.tracing import amended, detached, namespace, take
-from .._runtime.types import Selection
+from .._runtime.types import Lengths, Points, Scalar, Selection, Values
 from .._shape.learned import LearnedShape
 from .._stencil.chunks import map_stencils
 from .._stencil.system import square_distances, square_norm
@@ -26,13 +27,14 @@ from .cover import Cover
 from .fits import Fits
 from .frame import onto_sphere, sphere_centre
 
-# With the default degree, polynomials supply the accuracy. Raising the band's ε by this factor
-# then costs smooth data little, and cuts the error on rough data several times.
 FIRMER = 4.0
-# The risk allowed where a cell is filled with nodes, and where it lies in a gap. A cell is filled
-# if no probe is more than `_FILLED` local spacings from a node.
-_RISK_FILLED, _RISK_IN_GAP, _FILLED = 50.0, 1.0, 2.0
+"""With the default degree, polynomials supply the accuracy. Raising the band's ε by this factor
+then costs smooth data little, and cuts the error on rough data several times."""
 WORST_CONDITION = 1e13
+# A cell is filled with nodes if no probe is more than this many local spacings from one.
+_FILLED = 2.0
+_RISK_WHERE_FILLED = 50.0
+_RISK_IN_GAP = 1.0
 
 
 class Rung(NamedTuple):
@@ -42,11 +44,19 @@ class Rung(NamedTuple):
     factor: float
 
 
+class _Choice(NamedTuple):
+    """Each patch's least risky fit so far, and whether it must go on down the ladder."""
+
+    epsilon: Float[Values, " patches"]
+    dropped: Bool[Values, "patches monomials"]
+    risk: Float[Values, " patches"]
+    is_too_risky: Bool[Values, " patches"]
+
+
 def is_guarded(basis: Basis) -> bool:
     """Whether the basis leaves its ε to rbfx."""
-    return (
-        isinstance(basis.shape, LearnedShape) and basis.shape.guard and kernel_of(basis).has_shape
-    )
+    is_learned = isinstance(basis.shape, LearnedShape) and basis.shape.guard
+    return is_learned and kernel_of(basis).has_shape
 
 
 def ladder(basis: Basis, degree: int) -> list[Rung]:
@@ -58,7 +68,7 @@ def ladder(basis: Basis, degree: int) -> list[Rung]:
     return [Rung(k, FIRMER if guarded else 1.0) for k in degrees]
 
 
-def cell_probes(cover: Cover, nodes: np.ndarray) -> Float[np.ndarray, "patches probes dimension"]:
+def cell_probes(cover: Cover, nodes: Points) -> Float[np.ndarray, "patches probes dimension"]:
     """Points that span each cell; on the sphere if all the nodes are."""
     centres, half = cover.cells()
     dimension = centres.shape[1]
@@ -72,9 +82,9 @@ def cell_probes(cover: Cover, nodes: np.ndarray) -> Float[np.ndarray, "patches p
     return probes if middle is None else onto_sphere(probes, middle, nodes[0])
 
 
-def _assess(fit: Fits, probes: Array) -> tuple[Array, Array]:
+def _assess(fit: Fits, probes: Array) -> tuple[Scalar, Scalar]:
     """One patch's risk, and the longest way from a probe to its nearest node."""
-    system = fit.system()
+    system = fit.functions()
     units = system.unit(probes)
     weights, condition = system.weights([(Identity(), units)])
     to_probes = jnp.sqrt(square_norm(units[:, None] - system.nodes))
@@ -89,25 +99,27 @@ def _on_rung(fits: Fits, rung: Rung) -> Fits:
     return dataclasses.replace(fits, dropped=dropped, epsilon=fits.epsilon * rung.factor)
 
 
-def stabilise(
-    fits: Fits, rungs: list[Rung], cover: Cover, nodes: np.ndarray, spacing: np.ndarray
-) -> Fits:
+def stabilise(fits: Fits, rungs: list[Rung], cover: Cover, nodes: Points, spacing: Lengths) -> Fits:
     """Put each patch on its first rung of acceptable risk, or else on its least risky one."""
-    count, size = fits.stencils.shape
-    probes, typical = cell_probes(cover, nodes), np.median(spacing[fits.stencils], axis=1)
-    xp, fields = namespace(fits), ("epsilon", "dropped")
-    # The fields of each patch's best rung so far, that rung's risk, and whether it must go on.
-    state = [getattr(fits, name) for name in fields], np.full(count, np.inf), np.ones(count, bool)
+    xp = namespace(fits)
+    probes = cell_probes(cover, nodes)
+    reach = _FILLED * np.median(spacing[fits.stencils], axis=1)
+
+    def step(rung: Rung, choice: _Choice, rows: Selection) -> _Choice:
+        trial = _on_rung(take(fits, rows), rung)
+        best = take(choice, rows)
+        risk, gap = map_stencils(_assess, detached(trial), probes[rows], size=fits.size)
+        is_better = ~(risk > best.risk)
+        filled = reach[rows] / xp.maximum(gap, reach[rows])
+        return _Choice(
+            epsilon=xp.where(is_better, trial.epsilon, best.epsilon),
+            dropped=xp.where(is_better[:, None], trial.dropped, best.dropped),
+            risk=xp.where(is_better, risk, best.risk),
+            is_too_risky=risk > xp.maximum(_RISK_WHERE_FILLED * filled**6, _RISK_IN_GAP),
+        )
+
+    count = len(fits.radius)
+    choice = _Choice(fits.epsilon, fits.dropped, np.full(count, np.inf), np.ones(count, bool))
     for rung in rungs:
-
-        def step(rows: Selection, rung: Rung = rung, state: tuple = state) -> tuple:
-            trial, (best, least, _) = _on_rung(take(fits, rows), rung), take(state, rows)
-            risk, gap = map_stencils(_assess, detached(trial), probes[rows], size=size)
-            better, new = ~(risk > least), [getattr(trial, name) for name in fields]
-            best = [xp.where(better, a.T, b.T).T for a, b in zip(new, best, strict=True)]
-            filled = _FILLED * typical[rows] / xp.maximum(gap, _FILLED * typical[rows])
-            risky = risk > xp.maximum(_RISK_FILLED * filled**6, _RISK_IN_GAP)
-            return best, xp.where(better, risk, least), risky
-
-        state = amended(state, state[2], step)
-    return dataclasses.replace(fits, **dict(zip(fields, state[0], strict=True)))
+        choice = amended(choice, choice.is_too_risky, functools.partial(step, rung, choice))
+    return dataclasses.replace(fits, epsilon=choice.epsilon, dropped=choice.dropped)

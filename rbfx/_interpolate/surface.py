@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.types import Points, Values
+from .._runtime.types import Mask, Points, Values
 from .._stencil.system import square_norm
+from .arguments import Options
+from .bumps import Bumps, make_bumps
 from .frame import Bounds, Frame, make_bounds
 from .hull import hull_faces
-from .levels import Levels, Share
+from .layers import Share
+from .levels import Levels
 from .limits import Limits, make_limits
+from .methods import PartitionOfUnity
 from .reach import make_reach
-
-Outside: TypeAlias = Literal["extend", "trend", "nan", "hull"]
 
 
 class Surface(eqx.Module):
@@ -27,85 +28,100 @@ class Surface(eqx.Module):
 
     Attributes:
         frame: The map to the coordinates of the other fields.
+        levels_off: Whether the levels are evaluated at queries clamped to the bounds.
+        slope: That of a plane which goes on from there, or None.
         reach: How far from each node the value is kept before it turns NaN, or None for no limit.
         faces: The half-spaces outside which the value is NaN, or None.
-        levels_off: Whether the levels are evaluated at queries clamped to the bounds.
-        continues: Whether the values' plane goes on from there.
     """
 
     frame: Frame
     bounds: Bounds
     levels: Levels
-    limits: Limits | None
-    reach: Float[Values, " nodes"] | None
-    faces: Float[Values, "faces terms"] | None
     levels_off: bool = eqx.field(static=True)
-    continues: bool = eqx.field(static=True)
+    slope: Float[Values, "dimension _"] | None = None
+    bumps: Bumps | None = None
+    limits: Limits | None = None
+    reach: Float[Values, " nodes"] | None = None
+    faces: Float[Values, "faces terms"] | None = None
 
     @property
     def scale(self) -> Float[Values, " dimension"]:
-        """The length that counts as 1 along each axis, after any stretch of the variogram's."""
-        variogram, scale = self.levels.variogram, self.frame.scale
-        if variogram is None or len(variogram.turn) < len(scale):
-            return scale
-        return scale / (square_norm(variogram.turn) ** 0.5).round(12)
+        """The length that counts as 1 along each axis, after any anisotropy."""
+        anisotropy = self.levels.layers[-1].anisotropy
+        if anisotropy is None or len(anisotropy) < len(self.frame.scale):
+            return self.frame.scale
+        return self.frame.scale / (square_norm(anisotropy) ** 0.5).round(12)
 
-    def solved(self, columns: Values) -> "Surface":
-        """The fit to these rows."""
-        columns = columns if self.limits is None else self.limits.stretched(columns)
-        return dataclasses.replace(self, levels=self.levels.solved(self.levels.pool.mean(columns)))
+    @property
+    def is_suspect(self) -> Mask:
+        """Which rows have a bump."""
+        flags = np.zeros(len(self.levels.replicates.node), bool)
+        if self.bumps is not None:
+            flags[self.bumps.rows] = True
+        return flags
 
     def for_any_columns(self) -> "Surface":
         """The surface with its most cautious choice in all columns."""
-        layers = self.levels.layers
-        layers = [dataclasses.replace(k, trust=k.trust.min(axis=1, keepdims=True)) for k in layers]
-        levels = dataclasses.replace(self.levels, layers=tuple(layers))
+        layers = tuple(
+            dataclasses.replace(layer, blending=layer.blending.min(axis=1, keepdims=True))
+            for layer in self.levels.layers
+        )
+        levels = dataclasses.replace(self.levels, layers=layers)
         limits = jax.tree.map(lambda widths: widths.min(axis=1, keepdims=True), self.limits)
         return dataclasses.replace(self, levels=levels, limits=limits)
+
+    def bare(self) -> "Surface":
+        """The levels alone: with no bumps, no limits and no NaN."""
+        return dataclasses.replace(self, bumps=None, limits=None, reach=None, faces=None)
 
     def place(self, x: Values) -> Values:
         """Where the levels are evaluated for the query x."""
         return self.bounds.clamp(self.frame(x)) if self.levels_off else self.frame(x)
 
-    def blend(self, x: Array, totals: Sequence[Share], beneath: Array | float) -> Array:
-        """The value at x, from what its levels give where it is placed."""
-        value = self.levels.blend(y := jnp.asarray(self.place(x)), totals, beneath)
-        if self.continues and self.levels.slope is not None:
-            value = value + (self.frame(x) - y) @ self.levels.slope
+    def blend(self, x: Array, totals: Sequence[Share]) -> Array:
+        """The value at x, from what its layers give where it is placed."""
+        y = jnp.asarray(self.place(x))
+        value = self.levels.blend(y, totals)
+        if self.slope is not None:
+            value = value + (self.frame(x) - y) @ self.slope
+        if self.bumps is not None:
+            value = value + self.bumps(self.frame(x))
         return value if self.limits is None else jnp.asarray(self.limits.squeezed(value))
 
     def value(self, x: Array, slots: Sequence[Array], alone: bool = False) -> Array:
         """The value at x, where each layer has the patches in its `slots`.
 
-        A query that is `alone`, and not one of a batch, skips a backdrop that cannot show.
+        A query that is `alone`, and not one of a batch, skips a layer that cannot show.
         """
-        y, layers = jnp.asarray(self.place(x)), self.levels.layers
-        totals = [layer.total(y, own) for layer, own in zip(layers, slots, strict=True)]
-        if not (alone and layers and (backdrop := self.levels.backdrop)):
-            return self.blend(x, totals, self.levels.beneath(y))
-        shows = jnp.any(functools.reduce(jnp.minimum, [total.through for total in totals]) > 0)
-        either = lambda: self.levels.beneath(y), lambda: np.zeros(len(backdrop.coefficients))
-        return self.blend(x, totals, jax.lax.cond(shows, *either))
+        y = jnp.asarray(self.place(x))
+        totals = []
+        for layer, own in zip(self.levels.layers, slots, strict=True):
+            if alone and totals:
+                shows = jnp.all(jnp.array([jnp.any(above.passed > 0) for above in totals]))
+                total = functools.partial(layer.total, y, own)
+                totals.append(jax.lax.cond(shows, total, functools.partial(layer.skipped)))
+            else:
+                totals.append(layer.total(y, own))
+        return self.blend(x, totals)
 
     def blanked(self, value: Array, x: Array, slots: Sequence[Array]) -> Array:
         """The value, or NaN where `outside` asks for that."""
         if self.reach is None and self.faces is None:
             return value
-        return value * jnp.where(self._supported(jax.lax.stop_gradient(x), slots), 1.0, jnp.nan)
+        return value * jnp.where(self._is_inside(jax.lax.stop_gradient(x), slots), 1.0, jnp.nan)
 
-    def _supported(self, x: Array, slots: Sequence[Array]) -> Array:
+    def _is_inside(self, x: Array, slots: Sequence[Array]) -> Array:
         """Whether x lies in the bounds, and in the hull or within reach of a node."""
-        y, nodes = self.frame(x), self.levels.nodes
+        y = self.frame(x)
         aside = (x - self.frame.origin) / self.frame.scale - self.frame.directions @ y
         inside = jnp.linalg.norm(aside) <= self.bounds.margin.max()
         if self.faces is not None:
             return inside & jnp.all(self.faces @ jnp.append(y, 1.0) <= 0)
         assert self.reach is not None
-        near = slice(None)
-        if slots:
-            patches = jnp.where(slots[0] < 0, slots[0][0], slots[0])
-            near = self.levels.layers[0].fits.stencils[patches]
-        inside &= jnp.any(square_norm(y - nodes[near]) <= self.reach[near] ** 2)
+        stencils = self.levels.layers[0].fits.stencils
+        patches = jnp.where(slots[0] < 0, slots[0][0], slots[0])
+        near = stencils[patches] if len(stencils) > 1 else stencils
+        inside &= jnp.any(square_norm(y - self.levels.nodes[near]) <= self.reach[near] ** 2)
         return inside & jnp.all((self.bounds.lower <= y) & (y <= self.bounds.upper))
 
 
@@ -114,16 +130,30 @@ def make_surface(
     levels: Levels,
     points: Points,
     columns: Values,
-    outside: Outside,
-    ends: tuple[float | None, float | None],
-    levels_off: bool,
+    is_suspect: Mask,
+    options: Options,
 ) -> Surface:
     """The surface, yet to be solved, of levels that were planned for these rows in the frame."""
-    limits = None if ends == (None, None) else make_limits(*ends, columns)
-    reach = make_reach(np.asarray(levels.nodes)) if outside == "nan" else None
-    faces = hull_faces(points) if outside == "hull" else None
-    if continues := outside == "trend":
-        backdrop = levels.backdrop and dataclasses.replace(levels.backdrop, envelope=None)
-        levels = dataclasses.replace(levels, backdrop=backdrop, detrended=True)
-    bounds = make_bounds(points if len(levels.nodes) > 1 else np.asarray(levels.nodes))
-    return Surface(frame, bounds, levels, limits, reach, faces, levels_off or continues, continues)
+    nodes = np.asarray(levels.nodes)
+    is_used = np.asarray(levels.replicates.is_used)
+    is_read = is_used | is_suspect
+    has_trend = options.outside == "trend"
+    if has_trend:
+        layers = tuple(dataclasses.replace(layer, has_plane=True) for layer in levels.layers)
+        levels = dataclasses.replace(levels, layers=layers)
+    bumps = None
+    if is_suspect.any():
+        stretch = levels.layers[-1].anisotropy
+        anisotropy = np.eye(points.shape[1]) if stretch is None else np.asarray(stretch)
+        bumps = make_bumps(points, is_read, is_suspect, anisotropy)
+    return Surface(
+        frame=frame,
+        bounds=make_bounds(points[is_used] if len(nodes) > 1 else nodes),
+        levels=levels,
+        levels_off=has_trend or isinstance(options.method, PartitionOfUnity),
+        slope=np.zeros((points.shape[1], 1)) if has_trend else None,
+        bumps=bumps,
+        limits=make_limits(*options.bounds, columns[np.flatnonzero(is_read)]),
+        reach=make_reach(nodes) if options.outside == "nan" else None,
+        faces=hull_faces(points[is_read]) if options.outside == "hull" else None,
+    )

@@ -1,139 +1,262 @@
-"""`std`: the variance of a guess from the nearest sites, scaled to match the errors around it."""
+"""`std`: the kriging variance σ² of the model, with a scale κ that follows the errors nearby.
 
+    std(x)² = κ(x) σ²(x) + (the model's prediction − the fit)².
+
+κ is a local mean of the squared leave-one-out errors, each over its own kriging variance. It is
+then multiplied by one number, so that ±1.645 standard deviations hold 90% of those errors. The last
+term is zero where the fit is the model's. It covers levelling off, bumps, and a basis's overshoot.
+"""
+
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+from scipy.special import ndtri
 
-from .._runtime.tracing import namespace, take
-from .._runtime.types import Values
-from .._stencil.chunks import map_stencils
-from .._stencil.neighbours import nearest
-from .._stencil.system import square_norm
-from .backdrop import Variogram
+from .._runtime.compiling import SMALL, small_input
+from .._runtime.tracing import is_traced, namespace, take
+from .._runtime.types import Lengths, Points, Values
+from .._stencil.neighbours import nearest, ranked_distance
+from .._stencil.system import LeaveOneOut, square_norm
+from .._stencil.trees import SearchTree, rough_tree
+from .automatic import estimated_covariance
+from .cover import Cover
+from .covariance import Covariance, Variogram
 from .frame import smooth_step
-from .levels import Levels, trend
+from .hull import places_among
+from .kriging import conditioned, kriging_layer, metric_of, usual_sizes
+from .levels import Levels
 from .locators import nearest_nodes
-from .pooling import TIGHT, centroids, leaders, sites, totals_by
-from .readings import covering
-from .validation import gap_errors, kriged, variogram_of
+from .members import even_sample
+from .methods import Global, PartitionOfUnity
+from .quick_kriging import covering
+from .readings import without_copies
+from .replicates import totals_by
+from .surface import Surface
+from .validation import Columns, Fit, Validation
+from .variances import kriged
 
+# The nodes in κ's local mean, and the weight in it of the usual value.
+_NEIGHBOURS = 32
+_PRIOR_WEIGHT = 1.5
+# A gap is complete at no less than this many times the variance of the nodes around it.
+_NARROWEST_GAP = 16.0
+# The nodes of the even sample that calibrates errors across gaps.
+_THINNED = 128
 _BLOCK = 2**16
+# Nodes are clustered if a typical place among them is this many of their spacings from one.
+_CLUSTERED = 1.6
 
 
-class Witnesses(NamedTuple):
-    """For each site: where it is, its noise, and what happens when it is left out.
+class _Witnesses(NamedTuple):
+    """What happens when each node is left out.
 
     Attributes:
-        rest: Its values less their plane.
-        variance: That of the guess from the other sites, plus the noise of a reading.
-        scales: The squared error over its variance: of the fit, and of a guess across a gap.
+        predictions: The fit to the others there.
+        variances: The model's, for a reading there less that prediction.
+        of_fit, of_model: The squared error over that variance.
     """
 
-    points: Float[Values, "*sites dimension"]
-    noise: Float[Values, "*sites"]
-    rest: Float[Values, "*sites columns"]
-    variance: Float[Values, "*sites"]
-    scales: Float[Values, "*sites 2 columns"]
+    points: Float[Values, "*nodes dimension"]
+    predictions: Float[Values, "*nodes columns"]
+    variances: Float[Values, "*nodes 1"]
+    of_fit: Float[Values, "*nodes columns"]
+    of_model: Float[Values, "*nodes columns"]
 
 
-class Calibration(eqx.Module):
-    """What `std` needs to know of a fit: `slope` is its plane's, and it may be `exact` at nodes."""
+class _Gaps(NamedTuple):
+    """κ for nodes at a wide spacing, and their usual variance."""
 
-    variogram: Variogram
-    sites: Witnesses
-    slope: Float[Values, "dimension columns"]
-    exact: bool = eqx.field(static=True)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(self))
-
-    def variances(self, x: Values, fitted: Values) -> tuple[Values, Values]:
-        """At each x, the variance of the error of the `fitted` values, and of a new reading's."""
-        points, turn, parts = self.sites.points, self.variogram.turn, []
-        width, count = np.ptp(points, axis=0), _neighbours(len(points))
-        x = namespace(x).clip(x, points.min(axis=0) - 100 * width, points.max(axis=0) + 100 * width)
-        function, rest = (
-            eqx.Partial(_variances, self.variogram, self.exact),
-            fitted - x @ self.slope,
-        )
-        for start in range(0, len(x), _BLOCK):
-            block = x[start : start + _BLOCK]
-            near = take(self.sites, nearest_nodes(points @ turn, block @ turn, count))
-            parts.append(
-                map_stencils(function, near, block, rest[start : start + _BLOCK], size=count)
-            )
-        return jax.tree.map(lambda *blocks: namespace(blocks).concatenate(blocks), *parts)
+    scale: Float[np.ndarray, " columns"]
+    variance: float
 
 
-def _neighbours(sites: int) -> int:
-    """How many sites a guess takes. Too few overstate the error of a fit that smooths much."""
-    return min(sites, 64 if sites < 5000 else 32)
+class ErrorModel(NamedTuple):
+    """What `std` needs to know of a fit.
+
+    Attributes:
+        levels: The fit of the model alone, with its covariance.
+        tree: Of its nodes, under its anisotropy.
+        usual: A robust mean over all the witnesses.
+        factor: The last one on κ.
+    """
+
+    levels: Levels
+    tree: SearchTree
+    witnesses: _Witnesses
+    usual: _Witnesses
+    factor: Float[np.ndarray, " columns"]
+    gaps: _Gaps
 
 
-def _tapered(squares: Values) -> Values:
-    """Weights that add up to 1, and fall to 0 at the farthest of these squared distances."""
-    weights = (1 - squares / (1.001 * squares.max(axis=-1, keepdims=True) + 1e-300)) ** 2
-    return weights / weights.sum(axis=-1, keepdims=True)
+def covariance_of(fit: Fit, stretch: bool) -> Covariance:
+    """The fit's own, or else one that is estimated from its readings."""
+    levels = fit.surface.levels
+    if levels.covariance is not None:
+        return levels.covariance
+    distinct = without_copies(fit.readings)
+    covariance = estimated_covariance(distinct, stretch)
+    return covariance if np.any(levels.replicates.smoothing) else covariance.without_nugget()
+
+
+def _model_levels(fit: Fit, stretch: bool) -> Levels:
+    """The solved levels of the model alone, for all the rows."""
+    levels = fit.surface.levels
+    lowest = levels.layers[-1]
+    is_wide = isinstance(lowest.locator, Cover) or len(lowest.blending) == 1
+    if isinstance(lowest.fits.kernel, Variogram) and is_wide:
+        return levels if len(levels.layers) == 1 else dataclasses.replace(levels, layers=(lowest,))
+    covariance = covariance_of(fit, stretch)
+    found = conditioned(without_copies(fit.readings), covariance, PartitionOfUnity())
+    replicates = found.replicates.among(np.asarray(levels.replicates.is_used))
+    return dataclasses.replace(found, replicates=replicates).solved(fit.stretched)
+
+
+def _local_means(
+    near: _Witnesses, usual: _Witnesses, x: Values, fitted: Values, variances: Values
+) -> _Witnesses:
+    """Over the witnesses near each x.
+
+    Those count most whose predictions are like the fit at x, and whose variances are no smaller.
+    """
+    xp = namespace(near, x, fitted)
+    squares = square_norm(near.points - x[:, None])[..., None]
+    nearness = (1 - squares / (1.001 * squares.max(axis=1, keepdims=True) + 1e-300)) ** 4
+    total = nearness.sum(axis=1)
+    relevance = nearness * near.variances / (near.variances + variances[:, None])
+    relevance = relevance * (total / relevance.sum(axis=1))[:, None]
+    differences = (near.predictions - fitted[:, None]) ** 2
+    spread = (nearness * differences).sum(axis=1, keepdims=True) / total[:, None]
+    weights = relevance * xp.exp(-2 * differences / (spread + 1e-300))
+
+    def mean(of_nodes: Values, prior: Values) -> Values:
+        weighted = (weights * of_nodes).sum(axis=1) + _PRIOR_WEIGHT * prior
+        return weighted / (weights.sum(axis=1) + _PRIOR_WEIGHT)
+
+    return _Witnesses(
+        points=x,
+        predictions=fitted,
+        variances=(nearness * near.variances).sum(axis=1) / total,
+        of_fit=mean(near.of_fit, usual.of_fit),
+        of_model=mean(near.of_model, usual.of_model),
+    )
+
+
+def _gaps(levels: Levels, values: Columns, of_nodes: LeaveOneOut) -> _Gaps:
+    """From the errors of an even sample of the nodes, if they are many."""
+    assert levels.covariance is not None
+    nodes = np.asarray(levels.nodes)
+    if len(nodes) > 4 * _THINNED and nodes.shape[1] <= 3:
+        rows = even_sample(np.asarray(levels.layers[0].stretched(nodes)), _THINNED)
+        metric = metric_of(levels.covariance)
+        layer = kriging_layer(nodes[rows], metric, Global(), usual_sizes(nodes.shape[1]))
+        with small_input(True):
+            of_nodes = layer.leave_one_out(nodes[rows], levels.replicates.smoothing[rows], values[rows])
+    variances = abs(of_nodes.variances)
+    usual = float(np.median(variances))
+    is_remote = variances >= usual
+    return _Gaps(covering(of_nodes.errors[is_remote] ** 2 / variances[is_remote, None]), usual)
+
+
+def make_error_model(fit: Fit, validation: Validation, stretch: bool) -> ErrorModel:
+    with small_input(len(fit.points) <= SMALL):
+        levels = _model_levels(fit, stretch)
+        values = np.asarray(levels.replicates.mean(fit.stretched))
+        is_own = levels is fit.surface.levels
+        of_nodes = validation.nodes if is_own else levels.leave_one_out(values)
+    assert levels.covariance is not None
+    nugget = levels.covariance.nugget
+    replicates = levels.replicates
+    count = len(levels.nodes)
+    of_field = np.maximum(abs(of_nodes.variances) - replicates.smoothing, 1e-300)[:, None]
+
+    rows = np.flatnonzero(replicates.is_used)
+    node = replicates.node[rows]
+    residuals = validation.residuals[rows]
+    squares = residuals**2 / (of_field[node] + nugget / fit.weights[rows, None])
+    sizes = np.bincount(node)[:, None]
+    of_fit = totals_by(squares, node, count) / sizes
+    witnesses = _Witnesses(
+        points=np.asarray(levels.layers[0].stretched(levels.nodes)),
+        predictions=totals_by(fit.columns[rows] - residuals, node, count) / sizes,
+        variances=of_field + nugget,
+        of_fit=of_fit,
+        of_model=of_fit if is_own else of_nodes.errors**2 / abs(of_nodes.variances)[:, None],
+    )
+    usual = jax.tree.map(_robust_mean, witnesses)
+
+    tree = rough_tree(witnesses.points)
+    # A node's value is in the errors of its nearest neighbours, as a new reading's is not.
+    skipped = 1 + min(2 * tree.points.shape[1], count // 4)
+    others = nearest(tree, tree.points, min(_NEIGHBOURS + skipped, count))[:, skipped:]
+    around = _local_means(take(witnesses, others), usual, *witnesses[:3])
+    factor = covering(squares / around.of_fit[node])
+    return ErrorModel(levels, tree, witnesses, usual, factor, _gaps(levels, values, of_nodes))
+
+
+def _robust_mean(squares: Columns) -> Lengths:
+    """Of squared normal errors. It is positive, though values that are constant in places give 0."""
+    return np.median(squares, axis=0) / ndtri(0.75) ** 2 + 1e-6 * squares.mean(axis=0) + 1e-150
 
 
 def _variances(
-    variogram: Variogram, exact: bool, near: Witnesses, x: Array, rest: Array
-) -> tuple[Array, Array]:
-    guess, error = variogram.krige(near.points, near.noise, x)
-    error, swing = jnp.abs(error) + 1e-300, 0.0
-    squares, total = square_norm((near.points - x) @ variogram.turn), error + variogram.noise
-    own, across = jnp.tensordot(weights := _tapered(squares), near.scales, 1)
-    # A gap starts at twice the variance of the left-out sites, and is complete at eight times.
-    in_gap = smooth_step(jnp.log(total / (2 * weights @ near.variance)) / np.log(4))
-    scale = own * jnp.maximum(across / own, 1.0) ** in_gap
-    if exact:  # The fit takes the noise for signal, of which it is sure at the sites.
-        error = total * (
-            1 - (1 - squares[0] / squares[1]) * jnp.minimum(variogram.noise / error, 1)
-        )
-        # In a gap the scale is that of the guess, from which a flatter fit may swing far.
-        swing = in_gap * jnp.square(rest - guess @ near.rest)
-    return scale * error + swing, scale * total + swing
+    model: ErrorModel, surface: Surface, x: Values, fitted: Values, noise: bool
+) -> Values:
+    xp = namespace(x)
+    levels = model.levels
+    layer = levels.layers[0]
+    assert levels.covariance is not None
+    nugget = levels.covariance.nugget
+    bounds = surface.bounds
+    widths = 100 * (bounds.upper - bounds.lower)
+    y = xp.clip(surface.frame(x), bounds.lower - widths, bounds.upper + widths)
+    variance, beyond, within = kriged(layer, levels.replicates.smoothing, y, bounds.clamp(y))
+    if surface.limits is not None:
+        beyond = surface.limits.squeezed(beyond)
+        within = surface.limits.squeezed(within)
+
+    stretched = layer.stretched(y)
+    count = min(_NEIGHBOURS, len(levels.nodes))
+    if is_traced(x):
+        near = nearest_nodes(model.tree.points, stretched, count)
+    else:
+        near = nearest(model.tree, np.asarray(stretched), count)
+    local = _local_means(take(model.witnesses, near), model.usual, stretched, within, variance + nugget)
+    # A gap starts at the variance of the nodes around it, and is complete at that of a wide spacing.
+    width = xp.log(xp.maximum(model.gaps.variance / local.variances, _NARROWEST_GAP))
+    in_gap = smooth_step(xp.log((variance + nugget) / local.variances) / width)
+    scale = (1 - in_gap) * model.factor * local.of_fit + in_gap * model.gaps.scale
+
+    # Where the fit predicts far better than the model, their difference is the model's error.
+    doubt = xp.minimum(local.of_fit / local.of_model, 1.0)
+    departure = doubt * (beyond - fitted) ** 2 + (1 - doubt) * (beyond - within) ** 2
+    return scale * (variance + noise * nugget) + departure
 
 
-def calibrate(levels: Levels, columns: np.ndarray, residuals: np.ndarray) -> Calibration:
-    """The calibration of a fit to rows with these values and leave-one-out errors."""
-    pool, nodes = levels.pool, np.asarray(levels.nodes)
-    means, used = pool.mean(columns), np.asarray(pool.share) > 0
-    (variogram, node_noise), site = variogram_of(levels, means), sites(nodes, TIGHT)
-    points, members = centroids(nodes, site), np.bincount(site)
-    count, turned = len(points), points @ np.asarray(variogram.turn)
-    values = totals_by(means, site, count) / members[:, None]
-    noise = totals_by(node_noise, site, count) / members
-    near = nearest(turned, turned, min(_neighbours(count) + 1, count))[:, 1:]
-    weights, variance = map(np.asarray, kriged(variogram, points, noise, points, near))
-    slope, variance = trend(points, values), np.abs(variance) + 1e-300
-    rest = values - points @ slope
-    guesses = values - rest + np.einsum("sk,skc->sc", weights, rest[near])
+def error_variances(
+    model: ErrorModel, surface: Surface, x: Values, fitted: Values, noise: bool
+) -> Float[Values, "queries columns"]:
+    """Of the `fitted` values at x less the field; with `noise`, less a new reading."""
+    size = max(_BLOCK // fitted.shape[1], 64)
+    blocks = [slice(start, start + size) for start in range(0, len(x), size)]
+    with small_input(max(len(x), len(model.levels.nodes)) <= SMALL):
+        parts = [_variances(model, surface, x[rows], fitted[rows], noise) for rows in blocks]
+    return namespace(parts).concatenate(parts)
 
-    node, share, columns = np.asarray(pool.node)[used], pool.share[used], columns[used]
-    at = site[node]
-    guessed = columns - guesses[at]
-    # A near repeat gives a node away, so the fit's own error says nothing there.
-    errors = np.stack([np.where(members[at, None] > 1, guessed, residuals[used]), guessed], axis=1)
-    # A reading that is merely listed twice has its node's noise.
-    differ = totals_by(np.abs(columns - columns[leaders(node)][node]).sum(1), node, len(nodes)) > 0
-    row_noise = node_noise[node] / np.where(differ[node], share, 1.0)
-    squares = np.square(errors) / (variance[at] + row_noise)[:, None, None]
-    scales = totals_by(squares, at, count) / np.bincount(at)[:, None, None]
-    # The floor keeps a few lucky neighbours from promising too much.
-    scales += 0.1 * np.median(scales, axis=0) + 1e-6 * scales.mean(axis=0) + 1e-150
-    # A site's own value is in the errors of its nearest neighbours, as a new reading's is not.
-    others = near[:, min(2 * points.shape[1], near.shape[1] // 4) :]
-    weights = _tapered(square_norm(turned[others] - turned[:, None]))
-    around = np.einsum("sk,skjc->sjc", weights, scales[others])
-    factors = covering(squares / around[at])
-    if (found := gap_errors(variogram, points, noise, values)) is not None:
-        targets, misses, spread = found
-        factors[1] = covering(misses**2 / ((spread + noise[targets])[:, None] * around[targets, 1]))
-    kept = Witnesses(points, noise, rest, variance + variogram.noise, scales * factors + 1e-150)
-    return Calibration(variogram, kept, slope, not np.any(pool.smoothing))
+
+def places_in_gaps(surface: Surface) -> Points:
+    """Random places among the nodes if those are clustered, and otherwise none.
+
+    Along a track or a contour line, leaving out one node says nothing about the ground between.
+    """
+    frame = surface.frame
+    nodes = np.asarray(surface.levels.nodes)
+    places = places_among(nodes)
+    if len(places) > 0:
+        tree = SearchTree(nodes)
+        gaps, near = tree.search(places, 1)
+        spacing = np.median(ranked_distance(tree, tree.points[near[:, 0]], 1))
+        places = places if np.median(gaps) > _CLUSTERED * spacing else places[:0]
+    return np.asarray(frame.origin + frame.scale * (places @ frame.directions.T))

@@ -3,17 +3,13 @@
 The two are the same, except that a model of longitudes λ and latitudes φ holds the unit vectors
 
     (cos φ cos λ, cos φ sin λ, sin φ).
-
-A saved model keeps only the names of its coordinates, so those names also say which of them are
-dates and whether they are unit vectors.
 """
 
 import csv
 import dataclasses
-import re
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -21,13 +17,16 @@ from jaxtyping import Float, Shaped
 from .tables.dates import as_datetimes
 from .tables.names import EAST, NORTH, kind_of
 
+if TYPE_CHECKING:
+    from .._interpolate.interpolant import Interpolant
+
 UserPoints: TypeAlias = Float[np.ndarray, "_ axes"]
 ModelPoints: TypeAlias = Float[np.ndarray, "_ dimension"]
 
 LARGEST_ANGLES = (720, 90)
 """In degrees, the largest longitude and latitude that are taken for such."""
 
-_DATE_SUFFIX = " (days since 1970-01-01)"
+DATE_SUFFIX = " (days since 1970-01-01)"
 
 
 def gis_library(name: str) -> ModuleType:
@@ -66,6 +65,7 @@ class Axes:
         dated: For each coordinate, whether it is a date.
         lonlat: Whether the model holds unit vectors, made from longitudes and latitudes.
         projection: With `lonlat`, the WKT of a map whose x and y the user sees in place of angles.
+        crs: The coordinate system of the data, if it is known.
     """
 
     names: tuple[str, ...]
@@ -73,6 +73,7 @@ class Axes:
     dated: tuple[bool, ...]
     lonlat: bool = False
     projection: str | None = None
+    crs: str | None = None
 
     @staticmethod
     def on_sphere(longitude: str, latitude: str, value: str) -> "Axes":
@@ -110,33 +111,37 @@ class Axes:
         """Coordinates along one axis as they are written and drawn: dates are no longer days."""
         return as_datetimes(coordinates) if self.dated[axis] else coordinates
 
-    def model_names(self) -> tuple[str, ...]:
+    def labels(self) -> tuple[str, ...]:
         """Names that say what the model's own coordinates are, and then the value's name."""
         if self.lonlat:
             lon, lat = self.names
             return f"cos({lat}) cos({lon})", f"cos({lat}) sin({lon})", f"sin({lat})", self.value
         names = [
-            name + _DATE_SUFFIX if dated else name
+            name + DATE_SUFFIX if dated else name
             for name, dated in zip(self.names, self.dated, strict=True)
         ]
         return *names, self.value
 
     @staticmethod
-    def from_model_names(stored: Sequence[str] | None, dimension: int) -> "Axes":
-        """The inverse of `model_names`. A model made in Python may have no names."""
-        stored = stored or (*default_names(dimension), "value")
-        names = stored[:-1]
-        value = stored[-1]
-        angles = re.fullmatch(r"cos\((?P<lat>.*)\) cos\((?P<lon>.*)\)", names[0])
-        if angles:
-            sphere = Axes.on_sphere(angles["lon"], angles["lat"], value)
-            if sphere.model_names() == tuple(stored):
-                return sphere
-        return Axes(
-            names=tuple(name.removesuffix(_DATE_SUFFIX) for name in names),
-            value=value,
-            dated=tuple(name.endswith(_DATE_SUFFIX) for name in names),
+    def of(model: "Interpolant") -> "Axes":
+        """Those that a model holds. One that was made in Python may have only names, or none."""
+        *names, value = model.names or (*default_names(model.points.shape[1]), "value")
+        meanings = model._record.coordinates
+        if meanings is None:
+            return Axes(tuple(names), value, dated=(False,) * len(names))
+        return Axes(meanings.names, value, meanings.dated, meanings.lonlat, crs=meanings.crs)
+
+    def attached_to(self, model: "Interpolant") -> "Interpolant":
+        """The model, which then holds these axes and is saved with them."""
+        from .._interpolate.record import Coordinates
+
+        names = self.labels() if self.lonlat else (*self.names, self.value)
+        record = model._record._replace(
+            columns=names[:-1],
+            dated=any(self.dated),
+            coordinates=Coordinates(self.names, self.dated, self.lonlat, self.crs),
         )
+        return dataclasses.replace(model, names=names, _record=record)
 
     def to_model(self, points: UserPoints) -> ModelPoints:
         """The user's coordinates as the model's, with NaN where a map reaches past the globe."""

@@ -74,7 +74,7 @@ def to_grid(
     if not isinstance(interpolant, Interpolant):
         raise ValueError(f"to_grid needs what rbfx.interpolate returns, not {type(interpolant)}.")
     model_points = np.asarray(interpolant.points)
-    axes = Axes.from_model_names(interpolant.names, model_points.shape[1])
+    axes = Axes.of(interpolant)
     if len(axes.names) == 3 and np.allclose((model_points**2).sum(axis=1), 1):
         axes = Axes.on_sphere("lon", "lat", axes.value)
     system = map_system(axes, crs)
@@ -164,7 +164,8 @@ def grid_points(ticks: Ticks) -> UserPoints:
 
 
 def map_system(axes: Axes, crs: str | int | None) -> "pyproj.CRS | None":
-    """The coordinate system of a map of these axes. On the sphere, the default is WGS 84."""
+    """That of a map of these axes: by default their own, or on the sphere WGS 84."""
+    crs = axes.crs if crs is None else crs
     if len(axes.names) != 2 or any(axes.dated):
         raise ValueError(
             "A map needs two coordinates that are not dates, and these are "

@@ -1,9 +1,7 @@
 """The arrays of a saved interpolant: their names and shapes, and the check of a file's.
 
 An array is named `group.field`, where the group is an object of `_interpolate` and the field is
-its attribute. Files outlive those classes, so these names never change; docs/formats.md says what
-each one holds. In the field's words, `backdrop` is the coarse level, `pool` the replicates, `trust`
-a blending weight and `turn` an anisotropy matrix.
+its attribute. docs/formats.md says what each one holds.
 """
 
 from collections.abc import Mapping
@@ -13,6 +11,8 @@ import numpy as np
 from jaxtyping import Shaped
 
 Arrays: TypeAlias = dict[str, Shaped[np.ndarray, "..."]]
+Header: TypeAlias = dict[str, Any]
+"""A JSON object."""
 Fields: TypeAlias = dict[str, Any]
 """A group's arrays by field, with None for those that are absent: the arguments of its class."""
 
@@ -22,29 +22,31 @@ _BOX = {"lower": "span", "upper": "span", "margin": "span"}
 _AXES = {
     # Of the model:
     "data": {"points": "points dimension", "values": "...", "smoothing": "...", "kept": "rows"},
+    "design": {"points": "rows dimension", "weights": "rows", "smoothing": "..."},
     # Of a part:
     "frame": {"origin": "dimension", "scale": "dimension", "directions": "dimension span"},
     "bounds": _BOX,
-    "surface": {"reach": "nodes", "faces": "faces face_terms"},
+    "surface": {"slope": "span columns", "reach": "nodes", "faces": "faces face_terms"},
     "limits": {"widths": "ends limited_columns"},
-    "levels": {"nodes": "nodes span", "slope": "span columns"},
-    "pool": {"node": "points", "share": "points", "smoothing": "nodes"},
-    "variogram": {"turn": "span span", "epsilon": "", "noise": ""},
-    "backdrop": {
-        "cluster": "nodes",
-        "centres": "centres span",
-        "coefficients": "columns coarse_unknowns",
-        "condition": "one",
+    "levels": {"nodes": "nodes span"},
+    "replicates": {"node": "points", "share": "points", "is_used": "points", "smoothing": "nodes"},
+    "covariance": {"anisotropy": "span span", "epsilon": "", "nugget": "", "variance": ""},
+    "bumps": {
+        "rows": "bumps",
+        "shares": "bumps",
+        "centres": "bumps span",
+        "radii": "bumps",
+        "anisotropy": "span span",
+        "heights": "bumps columns",
     },
-    "envelope": {"centre": "span", "normals": "span normals"},
     # Of a layer:
     "layer": {
-        "trust": "patches entries",
-        "fade": "patches",
-        "turn": "span span",
+        "blending": "patches entries",
+        "anisotropy": "span span",
         "coefficients": "patches columns unknowns",
         "condition": "patches",
     },
+    "plane": {"origin": "span", "slope": "span columns"},
     "box": _BOX,
     "fits": {
         "stencils": "patches size",
@@ -52,8 +54,11 @@ _AXES = {
         "radius": "patches",
         "epsilon": "patches",
         "dropped": "patches monomials",
-        "conical": "patches",
     },
+    "kernels": {"parameters": "parameters patches"},
+    "fading": {"fade": "patches"},
+    "clusters": {"cluster": "nodes", "centres": "size span"},
+    "envelope": {"centre": "span", "normals": "span normals"},
     "cover": {
         "lower": "boxes span",
         "upper": "boxes span",
@@ -76,8 +81,9 @@ class _IndexRange(NamedTuple):
 
 
 _INDICES = {
-    "pool.node": _IndexRange("nodes"),
-    "backdrop.cluster": _IndexRange("centres"),
+    "replicates.node": _IndexRange("nodes"),
+    "bumps.rows": _IndexRange("points"),
+    "clusters.cluster": _IndexRange("size"),
     "fits.stencils": _IndexRange("nodes"),
     "cover.leaf": _IndexRange("boxes"),
     "cover.axis": _IndexRange("span"),
@@ -85,7 +91,14 @@ _INDICES = {
     "cover.escape": _IndexRange("boxes", least=-1),
     "cover.patch": _IndexRange("patches", least=-1),
 }
-_MASKS = ("data.kept", "fits.dropped", "fits.conical")
+_MASKS = ("data.kept", "fits.dropped", "replicates.is_used")
+
+
+class Contents(NamedTuple):
+    """What is stored of a model, a part or a layer."""
+
+    header: Header
+    arrays: Arrays
 
 
 class Stored(NamedTuple):

@@ -139,10 +139,12 @@ def chunk_effort() -> Effort:
 
 
 def padded_size(count: int) -> int:
-    """The next of 64, 128, 192, 256, 384, ..., so that small inputs share a few programs."""
-    if count > SMALL:
-        return count
-    step = max(64, 2 ** ((count - 1).bit_length() - 2))
+    """The next of 64, 128, 192, 256, 384, ..., so that inputs of like size share their programs.
+
+    Beyond small inputs, where padding takes time and memory, it adds an eighth at most.
+    """
+    steps_per_octave = 2 if count <= SMALL else 8
+    step = max(64, 2 ** (count - 1).bit_length() // 2 // steps_per_octave)
     return -(-count // step) * step
 
 

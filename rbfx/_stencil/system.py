@@ -95,6 +95,13 @@ def undetermined(nodes: Stencil, degree: int, tolerance: ArrayLike) -> Bool[Arra
     return matched
 
 
+class LeaveOneOut(NamedTuple):
+    """Each value less its prediction from the others, and the kriging variance of that error."""
+
+    errors: Float[Values, "*nodes columns"]
+    variances: Float[Values, "*nodes"]
+
+
 class LocalSystem(eqx.Module):
     """The approximation on one stencil: a kernel at each node, plus polynomials.
 
@@ -207,10 +214,25 @@ class LocalSystem(eqx.Module):
         tested = unit_vectors.shape[1]
         return solution[:size, :tested].T, solution[:size, tested:].T, condition
 
-    def leave_one_out(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
-        """Each value less the fit to the others: c_i / (B⁻¹)_ii, where B·c = y (Rippa, 1999)."""
+    def leave_one_out(
+        self, values: Float[Array, "size columns"], together: Float[Array, "size size"]
+    ) -> LeaveOneOut:
+        """Each value less the fit to the others: cᵢ / (B⁻¹)ᵢᵢ, where B·c = y (Rippa, 1999).
+
+        Column i of `together` is 1 at node i, and at any copies that are left out with it.
+        """
         matrix = self.matrix()
         size = len(values)
-        columns, _ = solve_stencil(matrix, jnp.eye(matrix.unknowns, size))
-        inverse = columns[:size]
-        return inverse @ (values - values[0]) / jnp.diag(inverse)[:, None]
+        # Multiplying the values by the inverse would lose the digits that a solve for c keeps.
+        rhs = jnp.hstack([together, values - values[0]])
+        solution, _ = solve_stencil(matrix, jnp.pad(rhs, ((0, len(matrix.corner)), (0, 0))))
+        variances = 1 / jnp.sum(together * solution[:size, :size], axis=0)
+        return LeaveOneOut(together.T @ solution[:size, size:] * variances[:, None], variances)
+
+    def variances(self, x: Float[Array, "points dimension"]) -> Float[Array, " points"]:
+        """The kriging variance, or squared power function, φ(0) − tᵀB⁻¹t for the terms t at x."""
+        terms = jax.vmap(self._terms, out_axes=1)(self.unit(x))
+        if self.dropped is not None:
+            terms = jnp.where(jnp.pad(self.dropped, (len(self.nodes), 0))[:, None], 0.0, terms)
+        solution, _ = solve_stencil(self.matrix(), terms)
+        return self.kernel.of_square(jnp.zeros(())) - jnp.sum(terms * solution, axis=0)

@@ -64,3 +64,8 @@ class SearchTree:
             if not search(self._address, queries, len(queries), found, distances, indices):
                 raise MemoryError(f"There is no room to search for {count} neighbours.")
         return Neighbours(distances=distances, indices=indices)
+
+
+def rough_tree(points: Points) -> SearchTree:
+    """A tree that is exact up to 3-D. Above that, an exact search would take quadratic time."""
+    return SearchTree(points, slack=0.0 if points.shape[1] <= 3 else 2.0)

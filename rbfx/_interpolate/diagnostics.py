@@ -1,0 +1,74 @@
+"""What is worked out about a concrete fit when it is first asked for, and then kept."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._core.kernels import InverseMultiquadric
+from .._runtime.cache import ByIdentity, Memo
+from .._runtime.tracing import namespace
+from .._runtime.types import Lengths, Values
+from .automatic import Choice
+from .evaluation import VALUE, evaluate_surface
+from .surface import Surface
+from .uncertainty import covariance_of, error_variances, make_error_model, places_in_gaps
+from .validation import Fit, Validation, validate
+
+_MEMOS: ByIdentity[Memo] = ByIdentity()
+
+
+class Diagnostics(NamedTuple):
+    """Those of one part.
+
+    Attributes:
+        fit: The part with its rows, in NumPy arrays.
+        stretch: Whether a covariance that has to be estimated may have an anisotropy.
+    """
+
+    surface: Surface
+    fit: Fit
+    stretch: bool
+    memo: Memo
+
+    def validation(self) -> Validation:
+        return self.memo.get("validation", lambda: validate(self.fit))
+
+    def variances(self, x: Values, noise: bool) -> Float[Values, "queries columns"]:
+        """The squares of `std`."""
+        if len(x) == 0 or len(self.surface.levels.nodes) == 1:
+            return np.full((len(x), self.fit.columns.shape[1]), np.nan)
+        model = self.memo.get(
+            "errors", lambda: make_error_model(self.fit, self.validation(), self.stretch)
+        )
+        fitted = evaluate_surface(self.surface, VALUE, x)
+        fitted = namespace(fitted).asarray(fitted)
+        return error_variances(model, self.fit.surface, x, fitted, noise)
+
+    def mean_square_errors(self) -> Lengths:
+        """For each column, that of the residuals; or that expected in gaps, if it is larger."""
+        is_used = self.fit.surface.levels.replicates.is_used
+        squares = np.square(self.validation().residuals[is_used]).mean(axis=0)
+        places = places_in_gaps(self.fit.surface)
+        if len(places) == 0:
+            return squares
+        variances = np.asarray(self.variances(places, noise=True))
+        has_value = np.isfinite(variances).all(axis=1)
+        return np.maximum(squares, variances[has_value].sum(axis=0) / max(has_value.sum(), 1))
+
+    def choice(self, span: int) -> Choice:
+        """What `smoothing="auto"` chose, for use on points that span this many dimensions."""
+        levels = self.fit.surface.levels
+        if levels.nodes.shape[1] != span or len(levels.nodes) == 1:
+            raise ValueError('The points of `like` span other dimensions. Use smoothing="auto".')
+        covariance = self.memo.get("covariance", lambda: covariance_of(self.fit, self.stretch))
+        return Choice(covariance, levels.layers[0].fits.shared_kernel == InverseMultiquadric())
+
+
+def diagnose(
+    surface: Surface, points: Values, columns: Values, weights: Values, stretch: bool
+) -> Diagnostics:
+    memo = _MEMOS.get(surface) or _MEMOS.keep(surface, Memo())
+    fit = jax.tree.map(np.asarray, Fit(surface, *map(np.asarray, (points, columns, weights))))
+    return Diagnostics(surface, fit, stretch, memo)

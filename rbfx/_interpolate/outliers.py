@@ -1,0 +1,77 @@
+"""Suspect readings: those that are far from what their neighbours say.
+
+A quick pass finds the readings far from their neighbours' median. Each is then kriged from the
+other readings, and cleared if its error is not far above the usual ones there. Those that are
+cleared speak for the rest in the next round, so the flanks of a real peak clear its top.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._runtime.types import Lengths, Mask, Points, Rows
+from .._stencil.neighbours import nearest
+from .._stencil.system import square_norm
+from .._stencil.trees import SearchTree, rough_tree
+from .quick_kriging import NEIGHBOURS, SAMPLE, guess_at
+
+# In the quick pass: a multiple of the upper quartile of the neighbours' distances from the median.
+_FAR = 3.0
+# In standard deviations of the errors around the reading, and of errors anywhere.
+_SUSPECT = 12.0
+# An error below this share of the values' standard deviation spoils nothing.
+_HARMLESS = 0.25
+
+
+def _standardised_errors(tree: SearchTree, known: Lengths, rows: Rows) -> Lengths:
+    """Of these rows, when each is left out."""
+    guess = guess_at(tree, tree.points[rows], skip=1)
+    return (known[rows] - guess.of(known)) / guess.deviations
+
+
+def _still_suspect(points: Points, values: Lengths, certainty: Lengths, suspect: Mask) -> Mask:
+    """The suspects that the other readings do not clear."""
+    known = values[~suspect]
+    # Where nothing else varies, as with a few ones among zeros, the suspects are the signal.
+    if len(known) <= NEIGHBOURS or np.ptp(known) == 0:
+        return np.zeros(len(values), bool)
+    tree = rough_tree(points[~suspect])
+    guess = guess_at(tree, points[suspect], skip=0)
+    neighbours, places = np.unique(guess.near, return_inverse=True)
+    squares = np.square(_standardised_errors(tree, known, neighbours))
+    around = np.sqrt(squares[places.reshape(guess.near.shape)].mean(axis=1))
+    # By value, so that the order of the rows does not matter.
+    sample = np.argsort(known, kind="stable")[:: 1 + len(known) // SAMPLE]
+    anywhere = np.quantile(abs(_standardised_errors(tree, known, sample)), 0.68)
+    usual = np.maximum(around, anywhere) * guess.deviations
+    errors = abs(values[suspect] - guess.of(known)) * certainty[suspect]
+    remaining = suspect.copy()
+    remaining[suspect] = errors > np.maximum(_SUSPECT * usual, _HARMLESS * known.std())
+    return remaining
+
+
+def find_outliers(
+    points: Points, columns: Float[np.ndarray, "_ columns"], weights: Lengths
+) -> Bool[np.ndarray, "_ columns"]:
+    """The suspect readings of each column."""
+    found = np.zeros(columns.shape, bool)
+    if len(points) <= NEIGHBOURS + 1:
+        return found
+    near = nearest(rough_tree(points), points, NEIGHBOURS + 1)[:, 1:]
+    # A reading that is more remote than its neighbours are may differ by more.
+    reach = square_norm(points[near[:, -1]] - points)
+    usual_reach = np.median(reach[near], axis=1)
+    nearness = np.divide(usual_reach, reach, out=np.ones(len(reach)), where=reach > usual_reach)
+    # So may one that was declared noisy.
+    certainty = np.sqrt(np.minimum(weights / np.median(weights), 1.0))
+    for number, values in enumerate(columns.T):
+        values = values / (abs(values).max() or 1.0)
+        medians = np.median(values[near], axis=1)
+        spreads = np.sort(abs(values[near] - medians[:, None]), axis=1)[:, 3 * NEIGHBOURS // 4 - 1]
+        suspect = abs(values - medians) * nearness > _FAR * spreads + 1e-12
+        while suspect.any():
+            remaining = _still_suspect(points, values, certainty, suspect)
+            if np.array_equal(remaining, suspect):
+                break
+            suspect = remaining
+        found[:, number] = suspect
+    return found
