@@ -4,8 +4,7 @@
 |---|---|
 | 16 queries | groups the queries by patch |
 | 128 nodes in a stencil | leaves the local solve to LAPACK |
-| 1,024 points or queries | optimises its programs, and works in chunks |
-| 2²⁸ pairs of a query and a centre | sums distant centres at Chebyshev points |
+| 1,024 points or queries | optimises its programs, works in chunks, and kriges in patches |
 """
 
 import numpy as np
@@ -16,7 +15,7 @@ from scipy.interpolate import RBFInterpolator
 
 import rbfx
 
-from .strategies import between, clouds, inner_points, polynomials, rough_values
+from .strategies import clouds, inner_points, polynomials, rough_values
 
 pytestmark = pytest.mark.filterwarnings("ignore:The values look noisy")
 # The first example is the simplest, and the second is drawn.
@@ -41,15 +40,6 @@ def test_a_value_does_not_depend_on_how_many_are_asked_for(points, values, place
     together = fit(queries)
     for count in 1, 16, 17, 1024:
         assert_allclose(fit(queries[:count]), together[:count], rtol=0, atol=1e-8)
-
-
-@twice
-@given(clouds(MANY, 2), rough_values(MANY), between(0.2, -0.2))
-def test_a_dense_map_has_the_values_of_its_parts(points, values, margin):
-    ticks = np.linspace(-margin, 1 + margin, 520)
-    grid = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
-    fit = rbfx.interpolate(points, values)
-    assert_allclose(fit(grid)[::199], fit(grid[::199]), rtol=0, atol=1e-8)
 
 
 @twice

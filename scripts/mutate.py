@@ -99,17 +99,38 @@ STENCILS = [
 INTERPOLATION = [
     Mutation(
         name="interpolation: under jit, repeated rows that agree count as separate readings",
-        file="_interpolate/pooling.py",
-        right="xp.where(_differing(columns, node), 1,",
-        wrong="xp.where(_differing(columns, node) | (xp is not np), 1,",
+        file="_interpolate/replicates.py",
+        right="xp.where(_disagree(columns, node), 1,",
+        wrong="xp.where(_disagree(columns, node) | (xp is not np), 1,",
         law="test_purity.py::test_jit_changes_no_interpolant",
     ),
     Mutation(
-        name="interpolation: the far field's Chebyshev series has its axes exchanged",
-        file="_interpolate/far_field.py",
-        right="terms @ second, first)",
-        wrong="terms @ first, second)",
-        law="test_large_fits.py::test_a_dense_map_has_the_values_of_its_parts",
+        name="interpolation: the likelihood's gradient misses the change of each prediction",
+        file="_interpolate/likelihood.py",
+        right="of_logs * terms.errors - lowered",
+        wrong="-of_logs * terms.errors",
+        law="test_model.py::test_the_gradient_is_that_of_the_likelihood",
+    ),
+    Mutation(
+        name="interpolation: a patch's padding counts as more readings of its last node",
+        file="_interpolate/fits.py",
+        right="of_last = diagonal[-1] / (1 - copies * diagonal[-1] / of_copies)",
+        wrong="of_last = diagonal[-1]",
+        law="test_model.py::test_one_system_is_universal_kriging",
+    ),
+    Mutation(
+        name="interpolation: a new reading's std has no noise",
+        file="_interpolate/uncertainty.py",
+        right="variance + noise * nugget",
+        wrong="variance",
+        law="test_model.py::test_the_intervals_hold_nine_readings_in_ten",
+    ),
+    Mutation(
+        name="interpolation: one column's gap is every column's",
+        file="_interpolate/screening.py",
+        right="& ~np.isnan(values)",
+        wrong="& ~np.isnan(values).any(axis=1, keepdims=True)",
+        law="test_model.py::test_each_column_is_fitted_as_if_it_were_alone",
     ),
 ]
 

@@ -1,41 +1,39 @@
-"""Interpolation and smoothing of scattered data.
+"""Interpolation and smoothing of scattered data, by one statistical model.
 
-One fit, to nodes xᵢ with values y and smoothing Λ = diag(λᵢ), is
+A reading is a plane, plus a random field with the variogram γ, plus noise. The best linear
+prediction from readings y at nodes xᵢ, with the noise's variances Λ = diag(λᵢ), is the RBF fit
 
     s(x) = Σᵢ cᵢ φ(ε ‖(x − xᵢ) A‖) + p(x),    (Φ + Λ) c + P b = y,    Pᵀ c = 0,
 
-with a polynomial p of coefficients b, and an anisotropy matrix A. The interpolant is a stack of
-levels: local fits of high order, local fits of low order, and one global fit, the coarse level.
-A level of local fits sⱼ has a partition of unity wⱼ and blending weights τⱼ in [0, 1], and gives
-
-    Σⱼ wⱼ(x) [τⱼ sⱼ(x) + (1 − τⱼ) · (the level below)(x)].
-
-Leave-one-out errors, eᵢ = cᵢ / (M⁻¹)ᵢᵢ for the system's matrix M, decide τ and the kernel of the
-lower levels. With `smoothing="auto"`, they and the restricted likelihood choose φ, ε, A and λ.
-
-The modules, with the field's word where theirs differs:
+with the kernel φ = −γ. One likelihood estimates γ, the anisotropy A and the noise. The same
+systems give leave-one-out errors, and the kriging variance that `std` scales by them. Many nodes
+are fitted in patches, which a partition of unity blends. Where exact values are smooth, local fits
+of high order with the learned ε lie over the kriging.
 
 The call
-    api, arguments, coordinates  `interpolate`, and the checks of its input
-    advice, description          Its warnings, and `summary`
-    interpolant, surface         The result, and one part of it as a function of a point
-Geometry
-    frame, hull, reach, limits   Scaled coordinates; what happens `outside`; `bounds`
-    pooling, readings            Replicates, and what they say about the noise
-    methods, cover, members      The patches, their partition of unity, and their nodes
-    locators                     The patches that hold a query
-The levels
-    plans, plain, levels         Which levels a fit has, and their blend
-    fits, stability              The local systems, and keeping those of a given basis bounded
-    trust                        The high-order level, and its blending weights τ
-    tame, blends                 The kernel of the low-order level
-    backdrop                     The coarse level. Its `Variogram.turn` is A
-`smoothing="auto"`
-    auto, trials, scoring        The search, the subsets that it fits, and the score
-    anisotropy, blunders         The choice of A; outliers
-Queries and errors
-    evaluation, runs, far_field  Few or traced queries; many; the coarse level on a dense grid
-    validation, uncertainty      Leave-one-out errors; `std`
+    api, arguments, coordinates, queries    `interpolate`, and the checks of its input
+    interpolant, state, record, refitting   The result; its fields; `with_values`
+    advice, description                     Its warnings, and `summary`
+The rows
+    screening, marks, outliers, bumps       Gaps, marks and suspect readings, column by column
+    quick_kriging                           A judge of values that needs no estimate
+    frame, readings, replicates, bins       From rows to nodes
+The model
+    covariance, parameters                  The family of variograms, and its prior
+    blocks, likelihood                      Vecchia's likelihood
+    estimation, scoring                     Its maximum
+The plan
+    parts, automatic, plain                 Which entries are fitted together, and with what layers
+    kriging, thin_plate, high_order         The layers of the model, of a given smoothing, and of ε
+    stated, stability                       Those of a user's basis
+    methods, cover, members, locators       The patches, their nodes, and those at a query
+The fit
+    fits, layers, levels, surface           From one system to a function of a point
+    hull, reach, limits                     What happens `outside`; `bounds`
+    evaluation, runs                        Few or traced queries; many
+Its errors
+    diagnostics, validation                 Leave-one-out errors
+    variances, uncertainty                  `std`
 
 Sources:
     H. Wendland, Scattered Data Approximation, Cambridge University Press, 2005.

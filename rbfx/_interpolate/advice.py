@@ -19,7 +19,7 @@ NOISY = (
 )
 
 
-def _listed(table: Table, rows: Mask) -> str:
+def _listed(table: Table, rows: Mask | np.bool_) -> str:
     """The rows by their numbers as they were given."""
     given = np.zeros(len(table.kept), bool)
     given[table.kept] = rows
@@ -48,7 +48,7 @@ def on_condition(levels: Levels) -> str:
 def on_marks(table: Table, screening: Screening) -> str:
     if not screening.is_mark.any():
         return ""
-    values = known(table.values, 0.0).reshape(screening.is_mark.shape).real
+    values = np.real(known(table.values, 0.0).reshape(screening.is_mark.shape))
     marks = " and ".join(f"{mark:g}" for mark in np.unique(values[screening.is_mark]))
     return (
         f"Taken for missing readings: {marks}, in {_listed(table, screening.is_mark.any(axis=1))}. "

@@ -14,6 +14,7 @@ from .high_order import MOST_DIMENSIONS
 from .kriging import averaged, conditioned
 from .levels import Levels
 from .methods import PartitionOfUnity
+from .parameters import Task
 from .plain import top_layer
 from .readings import Distinct, Readings, without_copies
 from .stated import smoothed_levels
@@ -29,14 +30,14 @@ class Choice(NamedTuple):
     has_high_order: bool
 
 
-def estimated_covariance(distinct: Distinct, stretch: bool) -> Covariance:
+def estimated_covariance(distinct: Distinct, task: Task) -> Covariance:
     """Under heavy noise, single readings show little. So it is estimated again from their bins."""
     readings, node, _ = detached(distinct)
-    covariance = estimate(readings, node, stretch)
+    covariance = estimate(readings, node, task)
     count = node.max() + 1
     while True:
         levels = averaged(Distinct(readings, node, np.arange(len(node))), covariance)
-        if 2 * len(levels.nodes) > count:
+        if len(levels.nodes) > 0.75 * count:
             return covariance
         count = len(levels.nodes)
         means = Readings(
@@ -44,7 +45,7 @@ def estimated_covariance(distinct: Distinct, stretch: bool) -> Covariance:
             columns=levels.replicates.mean(np.asarray(readings.columns)),
             weights=covariance.nugget / levels.replicates.smoothing,
         )
-        covariance = estimate(means, np.arange(count), stretch)
+        covariance = estimate(means, np.arange(count), task)
 
 
 def _with_high_order(levels: Levels, readings: Readings, entries: int) -> Levels:
@@ -73,7 +74,7 @@ def _may_have_high_order(levels: Levels, options: Options) -> bool:
 def _estimated_levels(
     readings: Readings, distinct: Distinct, entries: int, options: Options
 ) -> Levels:
-    covariance = estimated_covariance(distinct, stretch=options.scale is None)
+    covariance = estimated_covariance(distinct, Task(stretch=options.scale is None))
     # With hardly more nodes than a plane needs, nothing tells noise from signal.
     has_spare_nodes = distinct.node.max() > readings.points.shape[1] + 1
     if covariance.nugget < _NEGLIGIBLE or not has_spare_nodes:

@@ -12,13 +12,14 @@ import numpy as np
 
 from .._core.kernels import AbstractKernel
 from .._runtime.types import Lengths, Points, Rows
+from .._stencil.neighbours import ranked_distance
 from .._stencil.system import square_norm
+from .._stencil.trees import rough_tree
 from .fits import kernel_rises
 from .replicates import number_groups
 
-import os
 # The largest D, over the variance of a bin's mean.
-_TOLERANCE = float(os.environ.get("BIN", 0.1))
+_TOLERANCE = 0.1
 
 
 def make_bins(points: Points, smoothing: Lengths, kernel: AbstractKernel, fewest: int) -> Rows:
@@ -32,6 +33,14 @@ def make_bins(points: Points, smoothing: Lengths, kernel: AbstractKernel, fewest
     log_misfits = np.log(np.maximum.accumulate(misfits) + 1e-300)
     precisions = 1 / np.maximum(smoothing, 1e-200)
 
+    def are_close(spreads: Lengths | float, total_precisions: Lengths | float) -> np.ndarray:
+        misfit = np.exp(np.interp(np.log(spreads + 1e-300), np.log(squares), log_misfits))
+        return misfit * total_precisions < _TOLERANCE
+
+    step = np.median(ranked_distance(rough_tree(points), points[:: 1 + len(points) // 1000], 1))
+    if not are_close(step**2 / 4, 2 * np.median(precisions)):  # Not even a usual pair is.
+        return np.arange(len(points))
+
     # Of the points whose bin is still open: their rows, their cells, and their places in those.
     rows = np.arange(len(points))
     cell = np.zeros(len(points), np.intp)
@@ -44,8 +53,7 @@ def make_bins(points: Points, smoothing: Lengths, kernel: AbstractKernel, fewest
         if len(counts) + len(points) - len(rows) >= fewest:
             means = np.stack([np.bincount(cell, axis) for axis in offsets.T], 1) / counts[:, None]
             spreads = np.bincount(cell, square_norm(offsets - means[cell])) / counts
-            misfit = np.exp(np.interp(np.log(spreads + 1e-300), np.log(squares), log_misfits))
-            is_closed |= misfit * np.bincount(cell, precisions[rows]) < _TOLERANCE
+            is_closed |= are_close(spreads, np.bincount(cell, precisions[rows]))
         labels[rows] = cells_so_far + cell
         cells_so_far += len(counts)
 

@@ -19,8 +19,7 @@ from .._stencil.system import square_distances
 from .frame import principal_axes
 
 # The blocks at the finest scale. Each coarser scale has a quarter as many, and at least two.
-import os
-_MOST_BLOCKS = int(os.environ.get("MB",24))
+_MOST_BLOCKS = 24
 NEIGHBOURS = 8
 
 
@@ -58,7 +57,7 @@ def make_blocks(nodes: Points) -> Blocks:
     """The same blocks for any order, rotation or unit of the nodes."""
     centred = (nodes - nodes.mean(axis=0)) @ principal_axes(nodes)
     rounded = np.round(centred / (np.ptp(centred) or 1.0) * 2**24)
-    order = np.random.default_rng(int(os.environ.get("SEED",0))).permutation(np.lexsort(rounded.T))
+    order = np.random.default_rng(0).permutation(np.lexsort(rounded.T))
     points = rounded[order]
 
     size = block_size(nodes.shape[1])

@@ -23,7 +23,8 @@ def by_name(query: Any, names: tuple[str, ...] | None) -> Data:
     given = column_names(query) or (tuple(labels) if np.iterable(labels) else ())  # pyright: ignore
     if names is None or not {*names} & {*given}:
         return query
-    if missing := [name for name in names if name not in given]:
+    missing = [name for name in names if name not in given]
+    if missing:
         raise ValueError(
             f"`query` has the columns {list(given)}, and lacks {missing}. Rename them, or pass "
             "query.to_numpy() to take them by position."
@@ -42,9 +43,8 @@ def _as_numpy_time(item: Any) -> Any:
 
 
 def _days(times: np.ndarray) -> np.ndarray:
-    return (times - np.datetime64(0, "D") if times.dtype.kind == "M" else times) / np.timedelta64(
-        1, "D"
-    )
+    durations = times - np.datetime64(0, "D") if times.dtype.kind == "M" else times
+    return durations / np.timedelta64(1, "D")
 
 
 def in_days(data: Data) -> tuple[Data, bool]:
@@ -55,9 +55,9 @@ def in_days(data: Data) -> tuple[Data, bool]:
         return data, False
     if array.dtype.kind in "mM":
         return np.where(np.ma.getmask(data), np.nan, _days(array)), True  # pyright: ignore
-    items = [
-        np.asarray(_as_numpy_time(item)) for item in (array.flat if array.dtype == object else ())
-    ]
+    if array.dtype != object:
+        return data, False
+    items = [np.asarray(_as_numpy_time(item)) for item in array.flat]
     if not any(item.dtype.kind in "mM" for item in items):
         return data, False
     numbers = [_days(item) if item.dtype.kind in "mM" else item for item in items]

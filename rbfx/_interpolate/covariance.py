@@ -29,9 +29,8 @@ from .._runtime.types import Number, Values
 
 ROUNDING = 3e-14
 """The noise that stands for rounding, over the largest γ. It keeps a system definite."""
-import os
 # In spacings: the range of the short structure that stands for noise in an exact fit.
-_NOISE_RANGE = float(os.environ.get("NR", 0.25))
+_NOISE_RANGE = 0.25
 
 
 class Variogram(AbstractAnalyticKernel):
@@ -67,7 +66,7 @@ class Variogram(AbstractAnalyticKernel):
         scaled = s / self.wide_length**2
         wide = scaled / (1 + jnp.sqrt(1 + scaled))
         fine = self.smooth * smooth + self.rough * rough + self.short * short
-        return -(fine + self.wide * wide + self.slope * s)
+        return -jnp.asarray(fine + self.wide * wide + self.slope * s)
 
     def __str__(self) -> str:
         return "an estimated variogram"

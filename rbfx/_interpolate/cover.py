@@ -4,10 +4,11 @@ The data's bounding box is halved until each cell, widened by a margin into its 
 enough points. Cells are therefore small where points are dense and large in the gaps.
 """
 
+import dataclasses
 import functools
 import itertools
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,15 +17,24 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._runtime.native import native_library
-from .._runtime.tracing import namespace
-from .._runtime.types import Lengths, Points, Values, Vector
+from .._runtime.tracing import concatenated, namespace
+from .._runtime.types import Lengths, Points, Rows, Values, Vector
 from .frame import smooth_step
-from .locators import AbstractLocator
+from .locators import AbstractLocator, Pairs
 
 # The supports cover each point about this many times, whatever the dimension.
 _REDUNDANCY = 2.6
 _WIDEST_MARGIN = 0.25
-_RIM_WIDTH = 3.0
+# In local spacings.
+_EDGE_WIDTH = 3.0
+
+
+class _Walk(NamedTuple):
+    """The box that a depth-first walk has come to, and the patches that it has found."""
+
+    box: Int[Array, "*batch"]
+    count_so_far: Int[Array, "*batch"]
+    found: Int[Array, "*batch slots"]
 
 
 class Cover(AbstractLocator):
@@ -52,24 +62,24 @@ class Cover(AbstractLocator):
     ramp: float = eqx.field(static=True)
     overlap: int = eqx.field(static=True)
 
-    def find(self, x: Points) -> tuple[np.ndarray, np.ndarray]:
+    def find(self, x: Points) -> Pairs:
         return _intersecting(self, x, x)
 
     def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Array, "queries slots"]:
         boxes = jax.tree.map(jnp.asarray, self)
 
         def walk(point: Array) -> Array:
-            def step(state: tuple) -> tuple:
+            def step(state: _Walk) -> _Walk:
                 box, count, found = state
                 inside = jnp.all((boxes.lower[box] < point) & (point < boxes.upper[box]))
                 hit = inside & (boxes.child[box] < 0)
                 slot = hit & (jnp.arange(boxes.overlap) == count)
                 found = jnp.where(slot, boxes.patch[box], found)
                 box = jnp.where(inside & ~hit, boxes.child[box], boxes.escape[box])
-                return box, count + hit, found
+                return _Walk(box, count + hit, found)
 
-            start = jnp.int32(0), jnp.int32(0), jnp.full(self.overlap, -1, jnp.int32)
-            return jax.lax.while_loop(lambda state: state[0] >= 0, step, start)[2]
+            start = _Walk(jnp.int32(0), jnp.int32(0), jnp.full(self.overlap, -1, jnp.int32))
+            return jax.lax.while_loop(lambda state: state.box >= 0, step, start).found
 
         return jax.vmap(walk)(x)
 
@@ -119,12 +129,13 @@ class Cover(AbstractLocator):
         return patches[order][np.diff(rows[order], prepend=-1) > 0]
 
 
-def _intersecting(cover: Cover, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _intersecting(cover: Cover, low: Points, high: Points) -> Pairs:
     """Every (row, patch) in which the patch's support meets the box from `low` to `high`.
 
     A patch's pairs are adjacent, and in the order of their rows.
     """
-    if (library := native_library()) is None:
+    library = native_library()
+    if library is None:
         return _walked(jax.tree.map(np.asarray, cover), low, high)
     boxes = [np.ascontiguousarray(x, float) for x in (cover.lower, cover.upper, low, high)]
     links = [np.ascontiguousarray(x, np.int32) for x in (cover.axis, cover.child)]
@@ -137,34 +148,87 @@ def _intersecting(cover: Cover, low: np.ndarray, high: np.ndarray) -> tuple[np.n
         if count < 0:
             raise MemoryError(f"There is no room to look up {len(low)} points.")
         if count <= room:
-            return rows[:count], np.asarray(cover.patch).take(leaves[:count])
+            return Pairs(rows[:count], np.asarray(cover.patch).take(leaves[:count]))
         room = count
 
 
-def _walked(cover: Cover, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _walked(cover: Cover, low: Points, high: Points) -> Pairs:
     """The same in NumPy, one depth at a time."""
-    axis, child = np.asarray(cover.axis, np.intp), np.asarray(cover.child, np.intp)
-    first_ends, second_starts = cover.upper[child, axis], cover.lower[child + 1, axis]
-    rows, boxes = np.arange(len(low)), np.zeros(len(low), np.intp)
-    found = [(rows[:0], boxes[:0])]
+    axis = np.asarray(cover.axis, np.intp)
+    child = np.asarray(cover.child, np.intp)
+    first_ends = cover.upper[child, axis]
+    second_starts = cover.lower[child + 1, axis]
+    rows = np.arange(len(low))
+    boxes = np.zeros(len(low), np.intp)
+    # Each pair of a leaf and a row, as one number that sorts by the leaf.
+    keys = [boxes[:0]]
     while len(rows):
-        children = child[boxes]
-        if children.min() < 0:
-            done, rest = np.flatnonzero(children < 0), np.flatnonzero(children >= 0)
-            found.append((rows[done], boxes[done]))
-            rows, boxes, children = rows[rest], boxes[rest], children[rest]
-        entries = rows * low.shape[1] + axis[boxes]
-        start = low.take(entries)
-        second = (start if high is low else high.take(entries)) > second_starts[boxes]
-        both = np.flatnonzero(second & (start < first_ends[boxes]))
-        rows = np.concatenate([rows, rows[both]])
-        boxes = np.concatenate([children + second, children[both]])
-    rows, boxes = map(np.concatenate, zip(*found, strict=True))
+        is_leaf = child[boxes] < 0
+        keys.append((boxes * len(low) + rows)[is_leaf])
+        rows = rows[~is_leaf]
+        boxes = boxes[~is_leaf]
+        meets_first = low[rows, axis[boxes]] < first_ends[boxes]
+        meets_second = high[rows, axis[boxes]] > second_starts[boxes]
+        rows = np.concatenate([rows[meets_first], rows[meets_second]])
+        boxes = np.concatenate([child[boxes[meets_first]], child[boxes[meets_second]] + 1])
+    boxes, rows = np.divmod(np.sort(np.concatenate(keys)), max(len(low), 1))
     meets = np.ones(len(rows), bool)
     for k in range(low.shape[1]):
         meets &= (cover.lower[boxes, k] < high[rows, k]) & (low[rows, k] < cover.upper[boxes, k])
-    boxes, rows = np.divmod(np.sort((boxes * len(low) + rows)[meets]), len(low))
-    return rows, np.asarray(cover.patch)[boxes]
+    return Pairs(rows[meets], np.asarray(cover.patch)[boxes[meets]])
+
+
+class _Boxes(NamedTuple):
+    """The fields of `Cover` for some of its boxes."""
+
+    lower: Points
+    upper: Points
+    axis: Rows
+    child: Rows
+    escape: Rows
+
+
+def _halved(
+    points: Points, lower: Vector, upper: Vector, margin: float, capacity: int, spacing: Lengths
+) -> list[_Boxes]:
+    """The supports of the cells at each depth."""
+    dimension = points.shape[1]
+    # All cells of one depth have the same sides.
+    sides = upper - lower
+    centres = ((lower + upper) / 2)[None]
+    escape = np.array([-1])
+    # Each pair of a point and a cell whose support holds it.
+    members = np.arange(len(points))
+    cells = np.zeros(len(points), np.intp)
+    depths = []
+    boxes_so_far = 0
+    while len(centres):
+        axis = int(np.argmax(sides))
+        counts = np.bincount(cells, minlength=len(centres))
+        spacings = np.bincount(cells, spacing[members], len(centres))
+        is_too_wide = sides[axis] * counts > _EDGE_WIDTH * spacings
+        is_split = (counts > capacity) | (is_too_wide & (3 * counts <= capacity))
+        first_child = 2 * np.cumsum(is_split) - 2
+        boxes_so_far += len(centres)
+        child = np.where(is_split, boxes_so_far + first_child, -1)
+        half = (0.5 + margin) * sides
+        axes = np.full(len(child), axis)
+        depths.append(_Boxes(centres - half, centres + half, axes, child, escape))
+
+        remaining = np.flatnonzero(is_split[cells])
+        members = members[remaining]
+        cells = cells[remaining]
+        along = np.arange(dimension) == axis
+        sides = np.where(along, sides / 2, sides)
+        offsets = (points[:, axis][members] - centres[:, axis][cells]) / sides[axis]
+        left = np.flatnonzero(abs(offsets + 0.5) < 0.5 + margin)
+        right = np.flatnonzero(abs(offsets - 0.5) < 0.5 + margin)
+        members = np.concatenate([members[left], members[right]])
+        cells = np.concatenate([first_child[cells[left]], first_child[cells[right]] + 1])
+        step = along * sides / 2
+        centres = (centres[is_split, None] + np.stack([-step, step])).reshape(-1, dimension)
+        escape = np.stack([child[is_split] + 1, escape[is_split]], axis=1).ravel()
+    return depths
 
 
 def build_cover(
@@ -172,53 +236,36 @@ def build_cover(
 ) -> Cover:
     """Cover the box from `lower` to `upper` with supports of at most `capacity` distinct points.
 
-    A cell at the rim of the data holds few points however large it is. It is halved until it is
+    A cell at the edge of the data holds few points however large it is. It is halved until it is
     not much wider than their `spacing`, so that its fit need not reach far.
     """
     dimension = points.shape[1]
     margin = min(_WIDEST_MARGIN, (_REDUNDANCY ** (1 / dimension) - 1) / 2)
-    # All cells of one depth have the same sides, so a level is its cells' centres alone.
-    centres, sides, escape = ((lower + upper) / 2)[None], upper - lower, np.array([-1])
-    members, cells = np.arange(len(points)), np.zeros(len(points), np.intp)
-    levels, total = [], 0
-    while len(centres):
-        axis = int(np.argmax(sides))
-        counts = np.bincount(cells, minlength=len(centres))
-        spacings = np.bincount(cells, spacing[members], len(counts))
-        too_wide = sides[axis] * counts > _RIM_WIDTH * spacings
-        full = (counts > capacity) | (too_wide & (3 * counts <= capacity))
-        first = 2 * np.cumsum(full) - 2
-        total += len(centres)
-        child = np.where(full, total + first, -1)
-        half = np.broadcast_to((0.5 + margin) * sides, centres.shape)
-        levels.append((centres - half, centres + half, np.full(len(child), axis), child, escape))
-
-        keep = np.flatnonzero(full[cells])
-        members, cells = members[keep], cells[keep]
-        along = np.arange(dimension) == axis
-        sides = np.where(along, sides / 2, sides)
-        offset = (points[:, axis][members] - centres[:, axis][cells]) / sides[axis]
-        left, right = (np.flatnonzero(abs(offset - o) < 0.5 + margin) for o in (-0.5, 0.5))
-        members = np.concatenate([members[left], members[right]])
-        cells = np.concatenate([first[cells[left]], first[cells[right]] + 1])
-        step = along * sides / 2
-        centres = (centres[full, None] + np.stack([-step, step])).reshape(-1, dimension)
-        escape = np.stack([child[full] + 1, escape[full]], axis=1).ravel()
-
-    low, high, axes, child, escape = map(np.concatenate, zip(*levels, strict=True))
-    for level in reversed(levels):
-        first = level[3][level[3] >= 0]
-        parents = np.flatnonzero(child >= 0)[(first - 1) // 2]
-        low[parents] = np.minimum(low[first], low[first + 1])
-        high[parents] = np.maximum(high[first], high[first + 1])
-    patch = np.where(child < 0, np.cumsum(child < 0) - 1, -1)
-    links = [a.astype(np.int32) for a in (axes, child, escape, patch, np.flatnonzero(child < 0))]
-    ramp = 2 * margin / (1 + 2 * margin)
-    # Along one axis a point lies in at most two supports of one depth.
-    overlap = sum(min(int((level[3] < 0).sum()), 2**dimension) for level in levels)
-    if dimension <= 3:
-        overlap = min(overlap, _busiest_corner(Cover(low, high, *links, ramp=ramp, overlap=0)))
-    return Cover(low, high, *links, ramp=ramp, overlap=overlap)
+    depths = _halved(points, lower, upper, margin, capacity, spacing)
+    boxes = concatenated(depths)
+    # A parent's box shrinks to the supports below it.
+    parents = np.flatnonzero(boxes.child >= 0)
+    for depth in reversed(depths):
+        first = depth.child[depth.child >= 0]
+        own = parents[(first - 1) // 2]
+        boxes.lower[own] = np.minimum(boxes.lower[first], boxes.lower[first + 1])
+        boxes.upper[own] = np.maximum(boxes.upper[first], boxes.upper[first + 1])
+    is_leaf = boxes.child < 0
+    cover = Cover(
+        lower=boxes.lower,
+        upper=boxes.upper,
+        axis=boxes.axis.astype(np.int32),
+        child=boxes.child.astype(np.int32),
+        escape=boxes.escape.astype(np.int32),
+        patch=np.where(is_leaf, np.cumsum(is_leaf) - 1, -1).astype(np.int32),
+        leaf=np.flatnonzero(is_leaf).astype(np.int32),
+        ramp=2 * margin / (1 + 2 * margin),
+        # Along one axis a point lies in at most two supports of one depth.
+        overlap=sum(min(int((depth.child < 0).sum()), 2**dimension) for depth in depths),
+    )
+    if dimension > 3:
+        return cover
+    return dataclasses.replace(cover, overlap=min(cover.overlap, _busiest_corner(cover)))
 
 
 def _busiest_corner(cover: Cover) -> int:

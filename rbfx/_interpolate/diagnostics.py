@@ -11,11 +11,13 @@ from .._runtime.cache import ByIdentity, Memo
 from .._runtime.tracing import namespace
 from .._runtime.types import Lengths, Values
 from .automatic import Choice
+from .covariance import Covariance
 from .evaluation import VALUE, evaluate_surface
 from .surface import Surface
-from .uncertainty import covariance_of, error_variances, make_error_model, places_in_gaps
-from .validation import Fit, Validation, validate
+from .uncertainty import covariance_of, error_variances, make_error_model
+from .validation import Fit, Validation, as_far_apart_as_gaps, thinned_errors, validate
 
+_FEWEST_ACROSS_GAPS = 8
 _MEMOS: ByIdentity[Memo] = ByIdentity()
 
 
@@ -46,24 +48,27 @@ class Diagnostics(NamedTuple):
         fitted = namespace(fitted).asarray(fitted)
         return error_variances(model, self.fit.surface, x, fitted, noise)
 
+    def covariance(self) -> Covariance:
+        return self.memo.get("covariance", lambda: covariance_of(self.fit, self.stretch))
+
     def mean_square_errors(self) -> Lengths:
-        """For each column, that of the residuals; or that expected in gaps, if it is larger."""
-        is_used = self.fit.surface.levels.replicates.is_used
-        squares = np.square(self.validation().residuals[is_used]).mean(axis=0)
-        places = places_in_gaps(self.fit.surface)
-        if len(places) == 0:
+        """For each column, that of the residuals; or that across gaps, if it is larger."""
+        levels = self.fit.surface.levels
+        squares = np.square(self.validation().residuals[levels.replicates.is_used]).mean(axis=0)
+        rows = as_far_apart_as_gaps(np.asarray(levels.nodes))
+        if len(rows) < _FEWEST_ACROSS_GAPS:
             return squares
-        variances = np.asarray(self.variances(places, noise=True))
-        has_value = np.isfinite(variances).all(axis=1)
-        return np.maximum(squares, variances[has_value].sum(axis=0) / max(has_value.sum(), 1))
+        values = np.asarray(levels.replicates.mean(self.fit.columns))
+        errors, _ = thinned_errors(levels, self.covariance(), values, rows)
+        return np.maximum(squares, np.square(errors).mean(axis=0))
 
     def choice(self, span: int) -> Choice:
         """What `smoothing="auto"` chose, for use on points that span this many dimensions."""
         levels = self.fit.surface.levels
         if levels.nodes.shape[1] != span or len(levels.nodes) == 1:
             raise ValueError('The points of `like` span other dimensions. Use smoothing="auto".')
-        covariance = self.memo.get("covariance", lambda: covariance_of(self.fit, self.stretch))
-        return Choice(covariance, levels.layers[0].fits.shared_kernel == InverseMultiquadric())
+        has_high_order = levels.layers[0].fits.shared_kernel == InverseMultiquadric()
+        return Choice(self.covariance(), has_high_order)
 
 
 def diagnose(

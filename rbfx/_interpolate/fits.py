@@ -115,7 +115,7 @@ class Fits(eqx.Module):
 
     def _diagonal(self, smoothing: Array | float) -> Float[Array, " size"]:
         if not self.kernel.has_shape:
-            smoothing = smoothing / self.radius ** (self.kernel.smoothness + 1)
+            smoothing = jnp.divide(smoothing, self.radius ** (self.kernel.smoothness + 1))
         return jnp.broadcast_to(smoothing + self.rounding(), self.size)
 
 

@@ -33,7 +33,7 @@ from .methods import (
 from .readings import Distinct
 from .replicates import centroids, make_replicates
 
-import os
+
 class Sizes(NamedTuple):
     """The most nodes for one system; beyond that, those of a patch, and of each wide scale."""
 
@@ -47,7 +47,7 @@ def usual_sizes(dimension: int) -> Sizes:
         return Sizes(whole=2048, patch=2048, per_wide_scale=0)
     return {
         1: Sizes(whole=512, patch=64, per_wide_scale=6),
-        2: Sizes(*eval(os.environ.get("SZ", "1024, 96, 12"))),
+        2: Sizes(whole=1024, patch=96, per_wide_scale=12),
         3: Sizes(whole=2048, patch=128, per_wide_scale=12),
     }[dimension]
 

@@ -9,7 +9,8 @@ field is rougher in some places than in others, so the variance Lᵢᵢ² is mul
 
     κᵢ = (m₀ + Σⱼ zⱼ²) / (m₀ + m)        over the m nearest predecessors j,
 
-and zᵢ / √κᵢ has Student's t distribution.
+and zᵢ / √κᵢ has Student's t distribution. Both allowances are bounded, since the squared error of a
+fit is made where the field is roughest, and the model must suit those places too.
 """
 
 from typing import NamedTuple
@@ -25,12 +26,11 @@ from .covariance import ROUNDING
 from .parameters import Family, Vector
 
 Matrix = Float[Array, "size size"]
-import os
 # m₀: the global variance counts for this many neighbours.
-_PRIOR_NEIGHBOURS = float(os.environ.get("M0", 4))
-_DEGREES_OF_FREEDOM = float(os.environ.get("NU", 6))
+_PRIOR_NEIGHBOURS = 4.0
+_DEGREES_OF_FREEDOM = 6.0
 # No place counts as rougher than this many times the variance, nor any error as larger than that.
-_ROUGHEST = float(os.environ.get("KK", 30))
+_ROUGHEST = 30.0
 
 
 class Sample(NamedTuple):
@@ -58,7 +58,7 @@ class _Terms(NamedTuple):
     log_deviations: Float[Array, "terms columns *parameters"]
 
 
-def _whitening(kernel: Matrix, is_real: Bool[Array, " size"]) -> Float[Array, "terms size"]:
+def _whitening(kernel: Matrix, is_real: Bool[Values, " size"]) -> Float[Array, "terms size"]:
     """The matrix R = L⁻¹ [−1, I] from the values to z. It has unit rows for padding."""
     matrix = kernel[1:, 1:] - kernel[1:, :1] - kernel[:1, 1:] + kernel[0, 0]
     identity = jnp.eye(len(matrix))
@@ -123,7 +123,9 @@ def block_expansion(
     robust = weights * influence
     information = jnp.einsum("tc,tcp,tcq->pq", robust, of_centre, of_centre)
     of_scale = weights * (2 * nu / (nu + 3) + 4 * tails)
-    information += jnp.einsum("tc,tcp,tcq->pq", of_scale, *2 * [slopes.log_deviations])
+    information += jnp.einsum(
+        "tc,tcp,tcq->pq", of_scale, slopes.log_deviations, slopes.log_deviations
+    )
 
     # RᵀR is the precision matrix, which gives each node's error from all the others in the block.
     left_out = whitening.T @ terms.errors / jnp.sum(whitening**2, axis=0)[:, None]

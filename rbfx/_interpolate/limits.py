@@ -20,7 +20,8 @@ class Limits(eqx.Module):
     high: float | None = eqx.field(static=True)
 
     def _ends(self) -> list[tuple[int, float, Values]]:
-        ends = (1, self.low, self.widths[0]), (-1, self.high, self.widths[1])
+        """For each limit: the direction into the range, the limit, and its widths."""
+        ends = [(1, self.low, self.widths[0]), (-1, self.high, self.widths[1])]
         return [(sign, end, width) for sign, end, width in ends if end is not None]
 
     def squeezed(self, values: Values) -> Values:

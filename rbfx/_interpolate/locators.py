@@ -1,6 +1,7 @@
 """Finding the local fits that count at a point."""
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,15 +10,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._runtime.host import on_host
-from .._runtime.types import Points, Values
+from .._runtime.types import Points, Rows, Values
 from .._stencil.neighbours import nearest
+
+
+class Pairs(NamedTuple):
+    """Rows of some points, each with a patch that counts there."""
+
+    rows: Rows
+    patches: Rows
 
 
 class AbstractLocator(eqx.Module):
     """Says which local fits, or patches, count at a point, and how much."""
 
     @abc.abstractmethod
-    def find(self, x: Points) -> tuple[np.ndarray, np.ndarray]:
+    def find(self, x: Points) -> Pairs:
         """Every pair of a row of `x` and a patch that counts there.
 
         If patches overlap, the pairs of each are adjacent.
@@ -37,7 +45,7 @@ class AbstractLocator(eqx.Module):
 
     def owners(self, x: Points) -> Int[np.ndarray, " queries"]:
         """The one patch that suits each point best."""
-        return self.find(x)[1]
+        return self.find(x).patches
 
 
 class Intervals(AbstractLocator):
@@ -45,8 +53,8 @@ class Intervals(AbstractLocator):
 
     breaks: Float[Values, " breaks"]
 
-    def find(self, x: Points) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(x)), np.searchsorted(np.asarray(self.breaks), x[:, 0])
+    def find(self, x: Points) -> Pairs:
+        return Pairs(np.arange(len(x)), np.searchsorted(np.asarray(self.breaks), x[:, 0]))
 
     def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:
         return jnp.searchsorted(self.breaks, x[:, :1])
@@ -76,8 +84,8 @@ class Nearest(AbstractLocator):
 
     nodes: Float[Values, "nodes dimension"]
 
-    def find(self, x: Points) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(x)), nearest(np.asarray(self.nodes), x, 1)[:, 0]
+    def find(self, x: Points) -> Pairs:
+        return Pairs(np.arange(len(x)), nearest(np.asarray(self.nodes), x, 1)[:, 0])
 
     def find_traced(self, x: Float[Array, "queries dimension"]) -> Int[Values, "queries slots"]:
         return nearest_nodes(self.nodes, x, 1)

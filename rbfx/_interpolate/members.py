@@ -21,9 +21,8 @@ from .replicates import cube_keys, leaders
 
 # Points at a distance r are thinned to a spacing between r / _REACH and 2 r / _REACH.
 _REACH = 9.0
-import os
 # The spacings of the wide scales, as powers of two times a patch's radius.
-WIDE_SCALES = eval(os.environ.get("WS", "(-1, 1, 3)"))
+WIDE_SCALES = (-1, 1, 3)
 # Patches that one thread fills at once.
 _BLOCK = 1024
 

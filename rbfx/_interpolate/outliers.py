@@ -8,7 +8,7 @@ cleared speak for the rest in the next round, so the flanks of a real peak clear
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._runtime.types import Lengths, Mask, Points, Rows
+from .._runtime.types import Lengths, Mask, Points, Rows, Values
 from .._stencil.neighbours import nearest
 from .._stencil.system import square_norm
 from .._stencil.trees import SearchTree, rough_tree
@@ -20,6 +20,11 @@ _FAR = 3.0
 _SUSPECT = 12.0
 # An error below this share of the values' standard deviation spoils nothing.
 _HARMLESS = 0.25
+
+
+def _ranked(table: Float[Values, "_ size"], share: float) -> Lengths:
+    """A quantile of each row. Sorting such short rows is far quicker than NumPy's own."""
+    return np.sort(table)[:, round(share * NEIGHBOURS) - 1]
 
 
 def _standardised_errors(tree: SearchTree, known: Lengths, rows: Rows) -> Lengths:
@@ -59,14 +64,14 @@ def find_outliers(
     near = nearest(rough_tree(points), points, NEIGHBOURS + 1)[:, 1:]
     # A reading that is more remote than its neighbours are may differ by more.
     reach = square_norm(points[near[:, -1]] - points)
-    usual_reach = np.median(reach[near], axis=1)
+    usual_reach = _ranked(reach[near], 0.5)
     nearness = np.divide(usual_reach, reach, out=np.ones(len(reach)), where=reach > usual_reach)
     # So may one that was declared noisy.
     certainty = np.sqrt(np.minimum(weights / np.median(weights), 1.0))
     for number, values in enumerate(columns.T):
         values = values / (abs(values).max() or 1.0)
-        medians = np.median(values[near], axis=1)
-        spreads = np.sort(abs(values[near] - medians[:, None]), axis=1)[:, 3 * NEIGHBOURS // 4 - 1]
+        medians = np.sort(values[near])[:, NEIGHBOURS // 2 - 1 : NEIGHBOURS // 2 + 1].mean(axis=1)
+        spreads = _ranked(abs(values[near] - medians[:, None]), 0.75)
         suspect = abs(values - medians) * nearness > _FAR * spreads + 1e-12
         while suspect.any():
             remaining = _still_suspect(points, values, certainty, suspect)

@@ -3,7 +3,7 @@
 Lengths are in spacings of the nodes, and variances in units of the values' roughness there.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -14,52 +14,53 @@ from .._runtime.types import Number, Values
 from .covariance import Covariance, Variogram
 
 Vector: TypeAlias = Float[Values, " parameters"]
-import os
-E=lambda k,v: float(os.environ.get(k,v))
+_Entry = TypeVar("_Entry")
+
 
 class _Prior(NamedTuple):
-    """A normal distribution, cut off at two ends."""
+    """Student's t distribution, cut off at two ends."""
 
-    mean: float
-    deviation: float
+    centre: float
+    scale: float
     lowest: float
     highest: float
 
 
-class _Shape(NamedTuple):
-    """The logarithms of the structures at a distance of 1, of ℓ, and of 1 − b; and H's logit."""
+class _Shape(NamedTuple, Generic[_Entry]):
+    """The logarithms of the structures at a distance of 1, of ℓ, W and 1 − b; and H's logit."""
 
-    smooth: _Prior | Number
-    rough: _Prior | Number
-    short: _Prior | Number
-    wide: _Prior | Number
-    slope: _Prior | Number
-    nugget: _Prior | Number
-    length: _Prior | Number
-    wide_length: _Prior | Number
-    power: _Prior | Number
-    hurst: _Prior | Number
+    smooth: _Entry
+    rough: _Entry
+    short: _Entry
+    wide: _Entry
+    slope: _Entry
+    nugget: _Entry
+    length: _Entry
+    wide_length: _Entry
+    power: _Entry
+    hurst: _Entry
 
 
 _PRIORS = _Shape(
-    smooth=_Prior(E("S0",-1.0), E("PS",2.5), -30.0, 12.0),
-    rough=_Prior(E("R0",-1.5), E("PR",2.5), -50.0, 12.0),
+    smooth=_Prior(-1.0, 2.5, -30.0, 12.0),
+    rough=_Prior(-1.5, 2.5, -50.0, 12.0),
     short=_Prior(-8.0, 4.0, -50.0, 12.0),
-    wide=_Prior(E('W0',-3.0), 4.0, -50.0, 12.0),
+    wide=_Prior(-3.0, 4.0, -50.0, 12.0),
     slope=_Prior(-5.0, 4.0, -30.0, 12.0),
-    nugget=_Prior(E("N0",-2.0), E("PN",4.0), -50.0, 12.0),
-    length=_Prior(E("L0",0.5), E("PL",2.0), -16.0, 9.0),
-    wide_length=_Prior(E('WL',1.5), 1.0, -2.0, 9.0),
-    power=_Prior(E("B0",-0.5), E("PB",2.0), -5.0, 4.0),
-    hurst=_Prior(E("H0",0.0), E("PH",1.0), -3.0, 3.0),
+    nugget=_Prior(-2.0, 4.0, -50.0, 12.0),
+    length=_Prior(0.5, 2.0, -16.0, 9.0),
+    wide_length=_Prior(1.5, 1.0, -2.0, 9.0),
+    power=_Prior(-0.5, 2.0, -5.0, 4.0),
+    hurst=_Prior(0.0, 1.0, -3.0, 3.0),
 )
+_EXACT_NUGGET = _PRIORS.nugget._replace(centre=-6.0, scale=2.0)
 _SHAPES = len(_PRIORS)
 # Readings this close may share more than the smooth and the rough structure explain.
 _SITE = 3e-3
 _LEAST_HURST = 0.2
 # The scale of the prior on ln A, where there is a reason to expect no stretch, and where not.
-_MAP_STRETCH = E("MS",0.08)
-_AXIS_STRETCH = E("AS",1.5)
+_MAP_STRETCH = 0.08
+_AXIS_STRETCH = 1.5
 _LARGEST_STRETCH = 9.0
 
 
@@ -72,16 +73,25 @@ def _exponential(matrix: Float[Values, "size size"]) -> Float[Values, "size size
     return result
 
 
+class PriorExpansion(NamedTuple):
+    """−ln of the prior's density, its gradient, and a positive diagonal for its curvature."""
+
+    value: Number
+    gradient: Vector
+    curvatures: Vector
+
+
 class Family(eqx.Module):
     """The covariances with A = base · exp(Σₖ θₖ generatorₖ).
 
     Attributes:
-        stretch_scales: Those of the prior on each θₖ. It has heavy tails, and is 0 for no stretch.
+        centres, scales: Those of each parameter's prior. The θₖ come last.
     """
 
     base: Float[Values, "dimension dimension"]
     generators: Float[Values, "stretches dimension dimension"]
-    stretch_scales: Float[Values, " stretches"]
+    centres: Vector
+    scales: Vector
     epsilon: Number
     tip: Number
 
@@ -112,43 +122,47 @@ class Family(eqx.Module):
         return Covariance(variogram, anisotropy, self.epsilon, xp.exp(shape.nugget), np.ones(()))
 
     def start(self) -> Vector:
-        return np.append(np.array(_PRIORS)[:, 0], np.zeros(len(self.generators)))
+        return np.append([prior.centre for prior in _PRIORS], np.zeros(len(self.generators)))
 
     def power_law(self, parameters: Vector, hurst: float) -> Vector:
         """The parameters of the rough structure alone, with the stretch of the given ones."""
         logit = 0.5 - np.log((1 - _LEAST_HURST) / (hurst - _LEAST_HURST) - 1)
-        faded = _Shape(*np.array(_PRIORS)[:, 2])
-        shape = faded._replace(rough=0.0, slope=_PRIORS.slope.mean, length=0.0, power=0.1)
-        return namespace(parameters).append(
-            np.array(shape._replace(hurst=logit)), parameters[_SHAPES:]
-        )
+        faded = _Shape(*(prior.lowest for prior in _PRIORS))
+        shape = faded._replace(rough=0.0, hurst=logit, slope=_PRIORS.slope.centre, length=0.0)
+        return namespace(parameters).append(np.array(shape), parameters[_SHAPES:])
 
     def clipped(self, parameters: Vector) -> Vector:
-        _, _, lowest, highest = np.array(_PRIORS).T
         widest = np.full(len(self.generators), _LARGEST_STRETCH)
-        ends = np.append(lowest, -widest), np.append(highest, widest)
-        return namespace(parameters).clip(parameters, *ends)
+        lowest = np.append([prior.lowest for prior in _PRIORS], -widest)
+        highest = np.append([prior.highest for prior in _PRIORS], widest)
+        return namespace(parameters).clip(parameters, lowest, highest)
 
-    def prior(self, parameters: Vector) -> tuple[Number, Vector]:
-        """−ln of the prior's density, and its gradient over the parameters' offsets from `start`.
+    def prior(self, parameters: Vector) -> PriorExpansion:
+        """Each parameter has 4 degrees of freedom.
 
-        Each has Student's t distribution. The stretches on a map share one, so that no direction
-        is preferred.
+        The stretches on a map share one distribution, so that no direction is preferred.
         """
         xp = namespace(self, parameters)
-        scales = np.append(np.array(_PRIORS)[:, 1], self.stretch_scales)
-        squares = ((parameters - self.start()) / scales) ** 2
+        offsets = parameters - self.centres
+        squares = (offsets / self.scales) ** 2
+        terms = squares
         if len(self.base) == 2:
-            total = squares[_SHAPES:].sum()
-            value = 2.5 * xp.log1p(squares[:_SHAPES] / 4).sum() + 2.5 * xp.log1p(total / 4)
-            squares = xp.append(squares[:_SHAPES], total * np.ones(len(self.generators)))
-        else:
-            value = 2.5 * xp.log1p(squares / 4).sum()
-        return value, 5 / (4 + squares) / scales**2
+            of_stretch = squares[_SHAPES:].sum()
+            terms = xp.append(squares[:_SHAPES], of_stretch)
+            squares = xp.append(terms, of_stretch)
+        curvatures = 5 / (4 + squares) / self.scales**2
+        return PriorExpansion(2.5 * xp.log1p(terms / 4).sum(), curvatures * offsets, curvatures)
+
+
+class Task(NamedTuple):
+    """Whether an anisotropy is estimated, and whether the values were said to be exact."""
+
+    stretch: bool
+    is_exact: bool = False
 
 
 def make_family(
-    base: Float[np.ndarray, "dimension dimension"], epsilon: float, tip: float, stretch: bool
+    base: Float[np.ndarray, "dimension dimension"], epsilon: float, tip: float, task: Task
 ) -> Family:
     """Stretches that keep volumes: in any direction up to 3-D, and along the axes above that."""
     dimension = len(base)
@@ -163,10 +177,15 @@ def make_family(
         slants = [np.outer(identity[i], identity[j]) for i, j in ((0, 1), (0, 2), (1, 2))]
         generators += [slant + slant.T for slant in slants]
         scales += [_MAP_STRETCH] * 3
+    if dimension > 3 and not task.stretch:  # Up to 3-D, idle stretches save a second program.
+        generators = generators[:1]
+        scales = scales[:1]
+    priors = _PRIORS._replace(nugget=_EXACT_NUGGET) if task.is_exact else _PRIORS
     return Family(
         base=base,
-        generators=stretch * np.array(generators),
-        stretch_scales=np.array(scales),
+        generators=task.stretch * np.array(generators),
+        centres=np.append([prior.centre for prior in priors], np.zeros(len(scales))),
+        scales=np.append([prior.scale for prior in priors], scales),
         epsilon=np.asarray(epsilon),
         tip=np.asarray(tip),
     )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.blas import one_blas_thread
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.tracing import known, namespace, take
 from .._runtime.types import Mask, Rows, Values
@@ -56,7 +57,7 @@ def groups_of(screening: Screening, options: Options, labels: Rows) -> Iterator[
     is_used = screening.is_read & ~screening.is_outlier
     is_suspect = screening.is_outlier & (options.outliers == "keep")
     keys = np.stack([labels, same_columns(is_used), same_columns(is_suspect)])
-    group = number_groups(np.ravel_multi_index(tuple(keys), keys.max(axis=1) + 1))
+    group = number_groups(np.asarray(np.ravel_multi_index(tuple(keys), keys.max(axis=1) + 1)))
     for number in range(group.max() + 1):
         entries = np.flatnonzero(group == number)
         yield Group(entries, is_used[:, entries[0]], is_suspect[:, entries[0]])
@@ -89,10 +90,11 @@ def _by_roughness(readings: Readings, entries: int) -> list[Rows]:
     return [np.flatnonzero(label == number) for number in range(label.max() + 1)]
 
 
+@one_blas_thread()
 def fitted_parts(
     table: Table, group: Group, options: Options, choice: Callable[[int], Choice] | None = None
-) -> Iterator[Part]:
-    """The parts of one group. `choice` gives an earlier fit's, for points that span so many axes."""
+) -> list[Part]:
+    """The parts of one group. `choice` gives an earlier fit's, for points of a given span."""
     frame = make_frame(table.points[group.is_used], options.scale)
     points = frame(table.points)
     rows = np.flatnonzero(group.is_used)
@@ -113,13 +115,14 @@ def fitted_parts(
     readings = readings_of(group.entries)
     if not options.is_automatic:
         smoothing = table.smoothing[rows] if table.smoothing.ndim else table.smoothing
-        yield from map(part_of, plain_plans(readings, smoothing, count, options))
-        return
+        return [part_of(plan) for plan in plain_plans(readings, smoothing, count, options)]
     earlier = None if choice is None or options.basis else choice(points.shape[1])
+    parts = []
     for own in [np.arange(count)] if earlier else _by_roughness(readings, count):
         readings = readings_of(group.entries[own])
         levels, smoothing = automatic_levels(readings, len(own), options, earlier)
-        yield part_of(Plan(own, levels), smoothing)
+        parts.append(part_of(Plan(own, levels), smoothing))
+    return parts
 
 
 def owners_of(parts: list[Part]) -> tuple[int, ...]:

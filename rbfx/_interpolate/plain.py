@@ -20,6 +20,7 @@ from .kriging import binned, kriging_layer, metric_of, usual_sizes
 from .layers import Layer
 from .levels import Levels
 from .methods import Global, PartitionOfUnity
+from .parameters import Task
 from .readings import Readings
 from .replicates import centroids, coincident, make_replicates
 from .stability import is_guarded
@@ -32,8 +33,9 @@ _MOST_MODELS = 8
 _WHOLE_PLATE = 3000
 # Smoothing below this share of a thin plate's rise across a patch leaves its fit in place.
 _UNNOTICED = 1e-6
-# Values look noisy if this share of the variance between neighbours has next to no range.
-_NOISY = 0.1
+# Values look noisy if the nugget is this share of the variance between neighbours.
+_NOISY = 0.25
+_FEWEST_TO_TELL = 30
 
 
 class Plan(NamedTuple):
@@ -77,7 +79,9 @@ def _exact_plans(
     plans = []
     if is_smooth.any():
         smooth = np.flatnonzero(is_smooth)
-        plans.append(Plan(smooth, dataclasses.replace(levels, layers=_where_it_counts(top, smooth))))
+        plans.append(
+            Plan(smooth, dataclasses.replace(levels, layers=_where_it_counts(top, smooth)))
+        )
     rough = np.flatnonzero(~is_smooth)
     groups = list(rough[:, None]) if entries <= _MOST_MODELS else [rough]
     for group in groups if len(rough) else ():
@@ -85,8 +89,8 @@ def _exact_plans(
         if top is not None:  # `jit` does not know which columns are smooth, so those are zeroed.
             columns = columns * (top.blending[:, group] == 0).any(axis=0)
         readings = Readings(nodes, columns.reshape(len(nodes), -1), np.ones(len(nodes)))
-        covariance = estimate(readings, np.arange(len(nodes)), stretch=False)
-        is_noisy = bool(known(covariance.nugget, 0.0) > _NOISY)
+        covariance = estimate(readings, np.arange(len(nodes)), Task(stretch=False, is_exact=True))
+        is_noisy = len(nodes) >= _FEWEST_TO_TELL and bool(known(covariance.nugget, 0.0) > _NOISY)
         covariance = covariance.without_nugget()
         sizes = usual_sizes(nodes.shape[1])
         layer = kriging_layer(nodes, metric_of(covariance), PartitionOfUnity(), sizes)
@@ -116,7 +120,9 @@ def _smoothed_levels(levels: Levels, top: Layer | None, entries: int, options: O
     return dataclasses.replace(levels, layers=(*above, layer))
 
 
-def plain_plans(readings: Readings, smoothing: Values, entries: int, options: Options) -> list[Plan]:
+def plain_plans(
+    readings: Readings, smoothing: Values, entries: int, options: Options
+) -> list[Plan]:
     """For readings with this many entries in each value, and with this smoothing."""
     points, columns, weights = readings
     is_exact = not known(smoothing, 1.0).any()

@@ -69,7 +69,7 @@ def noise_bound(readings: Readings) -> Float[Values, " columns"]:
     """
     points, columns, weights = readings
     if len(points) <= NEIGHBOURS:
-        return np.full(columns.shape[1], np.inf)
+        return np.full(columns.shape[1], 1e100)
     ranks = np.stack([np.unique(axis, return_inverse=True)[1] for axis in points.T], axis=1)
     ranks = ranks / ranks.max(axis=0)
     rows = np.lexsort(points.T)[:: 1 + len(points) // (5 * SAMPLE)]

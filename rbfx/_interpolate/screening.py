@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._runtime.tracing import known
+from .._runtime.types import Rows
 from .arguments import Options, Table, as_columns
 from .frame import make_frame
 from .marks import find_marks
@@ -23,7 +24,7 @@ class Screening(NamedTuple):
     is_outlier: Flags
 
 
-def same_columns(flags: Flags) -> np.ndarray:
+def same_columns(flags: Flags) -> Rows:
     """A label for each column, equal for those that are equal."""
     if not (flags != flags[:, :1]).any():
         return np.zeros(flags.shape[1], np.int32)
@@ -42,14 +43,14 @@ def _outliers(table: Table, is_read: Flags, options: Options) -> Flags:
         rows = np.flatnonzero(is_read[:, own[0]])
         points = make_frame(table.points[rows], options.scale)(table.points[rows])
         found[np.ix_(rows, own)] = find_outliers(points, columns[np.ix_(rows, own)], weights[rows])
-    return found.reshape(len(found), parts_per_entry, -1).any(axis=1)
+    return np.asarray(found.reshape(len(found), parts_per_entry, -1).any(axis=1))
 
 
 def screen(table: Table, options: Options, seeks_outliers: bool) -> Screening:
     """Values that `jit` traces show nothing."""
     values = known(table.values, 0.0).reshape(len(table.points), -1)
     is_read = (known(table.weights, 1.0) > 0)[:, None] & ~np.isnan(values)
-    is_mark = find_marks(np.where(is_read, values.real, np.nan))
+    is_mark = find_marks(np.where(is_read, np.real(values), np.nan))
     is_read = is_read & ~is_mark
     is_empty = ~is_read.any(axis=0)
     if is_empty.any():

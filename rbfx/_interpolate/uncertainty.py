@@ -2,9 +2,12 @@
 
     std(x)² = κ(x) σ²(x) + (the model's prediction − the fit)².
 
-κ is a local mean of the squared leave-one-out errors, each over its own kriging variance. It is
-then multiplied by one number, so that ±1.645 standard deviations hold 90% of those errors. The last
-term is zero where the fit is the model's. It covers levelling off, bumps, and a basis's overshoot.
+κ is a local mean of the squared leave-one-out errors, each over its own kriging variance, times one
+factor that makes ±1.645 standard deviations hold 90% of those errors. In a gap, κ gives way to the
+scale of the errors of nodes at a wide spacing.
+
+The last term is zero where the fit is the model's. It covers levelling off, the bumps of suspect
+readings, and the overshoot of a stated basis.
 """
 
 import dataclasses
@@ -17,25 +20,25 @@ from scipy.special import ndtri
 
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.tracing import is_traced, namespace, take
-from .._runtime.types import Lengths, Points, Values
-from .._stencil.neighbours import nearest, ranked_distance
+from .._runtime.types import Lengths, Values
+from .._stencil.neighbours import nearest
 from .._stencil.system import LeaveOneOut, square_norm
 from .._stencil.trees import SearchTree, rough_tree
 from .automatic import estimated_covariance
-from .cover import Cover
 from .covariance import Covariance, Variogram
+from .cover import Cover
 from .frame import smooth_step
-from .hull import places_among
-from .kriging import conditioned, kriging_layer, metric_of, usual_sizes
+from .kriging import conditioned
 from .levels import Levels
 from .locators import nearest_nodes
 from .members import even_sample
-from .methods import Global, PartitionOfUnity
+from .methods import PartitionOfUnity
+from .parameters import Task
 from .quick_kriging import covering
 from .readings import without_copies
 from .replicates import totals_by
 from .surface import Surface
-from .validation import Columns, Fit, Validation
+from .validation import Columns, Fit, Validation, thinned_errors
 from .variances import kriged
 
 # The nodes in κ's local mean, and the weight in it of the usual value.
@@ -45,9 +48,9 @@ _PRIOR_WEIGHT = 1.5
 _NARROWEST_GAP = 16.0
 # The nodes of the even sample that calibrates errors across gaps.
 _THINNED = 128
+# The most rows whose errors set the last factor.
+_CALIBRATED = 8192
 _BLOCK = 2**16
-# Nodes are clustered if a typical place among them is this many of their spacings from one.
-_CLUSTERED = 1.6
 
 
 class _Witnesses(NamedTuple):
@@ -69,7 +72,7 @@ class _Witnesses(NamedTuple):
 class _Gaps(NamedTuple):
     """κ for nodes at a wide spacing, and their usual variance."""
 
-    scale: Float[np.ndarray, " columns"]
+    scale: Float[Values, " columns"]
     variance: float
 
 
@@ -87,7 +90,7 @@ class ErrorModel(NamedTuple):
     tree: SearchTree
     witnesses: _Witnesses
     usual: _Witnesses
-    factor: Float[np.ndarray, " columns"]
+    factor: Float[Values, " columns"]
     gaps: _Gaps
 
 
@@ -97,8 +100,9 @@ def covariance_of(fit: Fit, stretch: bool) -> Covariance:
     if levels.covariance is not None:
         return levels.covariance
     distinct = without_copies(fit.readings)
-    covariance = estimated_covariance(distinct, stretch)
-    return covariance if np.any(levels.replicates.smoothing) else covariance.without_nugget()
+    is_exact = not np.any(levels.replicates.smoothing)
+    covariance = estimated_covariance(distinct, Task(stretch, is_exact))
+    return covariance.without_nugget() if is_exact else covariance
 
 
 def _model_levels(fit: Fit, stretch: bool) -> Levels:
@@ -150,10 +154,7 @@ def _gaps(levels: Levels, values: Columns, of_nodes: LeaveOneOut) -> _Gaps:
     nodes = np.asarray(levels.nodes)
     if len(nodes) > 4 * _THINNED and nodes.shape[1] <= 3:
         rows = even_sample(np.asarray(levels.layers[0].stretched(nodes)), _THINNED)
-        metric = metric_of(levels.covariance)
-        layer = kriging_layer(nodes[rows], metric, Global(), usual_sizes(nodes.shape[1]))
-        with small_input(True):
-            of_nodes = layer.leave_one_out(nodes[rows], levels.replicates.smoothing[rows], values[rows])
+        of_nodes = thinned_errors(levels, levels.covariance, values, rows)
     variances = abs(of_nodes.variances)
     usual = float(np.median(variances))
     is_remote = variances >= usual
@@ -187,17 +188,21 @@ def make_error_model(fit: Fit, validation: Validation, stretch: bool) -> ErrorMo
     )
     usual = jax.tree.map(_robust_mean, witnesses)
 
-    tree = rough_tree(witnesses.points)
+    tree = rough_tree(np.asarray(witnesses.points))
     # A node's value is in the errors of its nearest neighbours, as a new reading's is not.
     skipped = 1 + min(2 * tree.points.shape[1], count // 4)
-    others = nearest(tree, tree.points, min(_NEIGHBOURS + skipped, count))[:, skipped:]
-    around = _local_means(take(witnesses, others), usual, *witnesses[:3])
-    factor = covering(squares / around.of_fit[node])
+    sample = np.lexsort(fit.points[rows].T)[:: 1 + len(rows) // _CALIBRATED]
+    own = take(witnesses, node[sample])
+    others = nearest(tree, np.asarray(own.points), min(_NEIGHBOURS + skipped, count))[:, skipped:]
+    around = _local_means(
+        take(witnesses, others), usual, own.points, own.predictions, own.variances
+    )
+    factor = covering(squares[sample] / around.of_fit)
     return ErrorModel(levels, tree, witnesses, usual, factor, _gaps(levels, values, of_nodes))
 
 
 def _robust_mean(squares: Columns) -> Lengths:
-    """Of squared normal errors. It is positive, though values that are constant in places give 0."""
+    """Of squared normal errors. It is positive even where most values are constant."""
     return np.median(squares, axis=0) / ndtri(0.75) ** 2 + 1e-6 * squares.mean(axis=0) + 1e-150
 
 
@@ -223,8 +228,10 @@ def _variances(
         near = nearest_nodes(model.tree.points, stretched, count)
     else:
         near = nearest(model.tree, np.asarray(stretched), count)
-    local = _local_means(take(model.witnesses, near), model.usual, stretched, within, variance + nugget)
-    # A gap starts at the variance of the nodes around it, and is complete at that of a wide spacing.
+    local = _local_means(
+        take(model.witnesses, near), model.usual, stretched, within, variance + nugget
+    )
+    # A gap starts at the variance of the nodes around it, and ends at that of a wide spacing.
     width = xp.log(xp.maximum(model.gaps.variance / local.variances, _NARROWEST_GAP))
     in_gap = smooth_step(xp.log((variance + nugget) / local.variances) / width)
     scale = (1 - in_gap) * model.factor * local.of_fit + in_gap * model.gaps.scale
@@ -241,22 +248,6 @@ def error_variances(
     """Of the `fitted` values at x less the field; with `noise`, less a new reading."""
     size = max(_BLOCK // fitted.shape[1], 64)
     blocks = [slice(start, start + size) for start in range(0, len(x), size)]
-    with small_input(max(len(x), len(model.levels.nodes)) <= SMALL):
+    with small_input(len(x) <= SMALL):
         parts = [_variances(model, surface, x[rows], fitted[rows], noise) for rows in blocks]
     return namespace(parts).concatenate(parts)
-
-
-def places_in_gaps(surface: Surface) -> Points:
-    """Random places among the nodes if those are clustered, and otherwise none.
-
-    Along a track or a contour line, leaving out one node says nothing about the ground between.
-    """
-    frame = surface.frame
-    nodes = np.asarray(surface.levels.nodes)
-    places = places_among(nodes)
-    if len(places) > 0:
-        tree = SearchTree(nodes)
-        gaps, near = tree.search(places, 1)
-        spacing = np.median(ranked_distance(tree, tree.points[near[:, 0]], 1))
-        places = places if np.median(gaps) > _CLUSTERED * spacing else places[:0]
-    return np.asarray(frame.origin + frame.scale * (places @ frame.directions.T))

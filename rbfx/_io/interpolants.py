@@ -17,16 +17,17 @@ from .._core.kernels import kernel_from_record, kernel_record
 from .._core.polynomials import monomial_count
 from .._interpolate.arguments import Design, Outliers, Outside, check_choice
 from .._interpolate.bumps import Bumps
-from .._interpolate.cover import Cover
 from .._interpolate.covariance import Covariance
+from .._interpolate.cover import Cover
 from .._interpolate.fits import Fits
 from .._interpolate.frame import Bounds, Frame, Plane
-from .._interpolate.interpolant import Interpolant, up_to_date
+from .._interpolate.interpolant import Interpolant
 from .._interpolate.layers import Layer
 from .._interpolate.levels import Levels
 from .._interpolate.limits import Limits
 from .._interpolate.locators import Intervals, Nearest
 from .._interpolate.record import Coordinates, Record
+from .._interpolate.refitting import up_to_date
 from .._interpolate.replicates import Replicates
 from .._interpolate.surface import Surface
 from .migrations import migrated

@@ -135,5 +135,5 @@ class CoarseLayer(Layer):
         return LeaveOneOut(values - fitted, np.zeros(len(nodes)))
 
 
-def _fitted(layer: CoarseLayer, x: Array) -> Array:
+def _fitted(layer: CoarseLayer, x: Array) -> Values:
     return jax.vmap(lambda x: layer.share(x, jnp.zeros((), int)).value)(x)

@@ -42,13 +42,15 @@ class Effort(enum.Enum):
     """What a program is for, with the options of XLA that suit it.
 
     A *problem* is a whole computation, such as all the steps of `evolve`. A *chunk* keeps to one
-    core, because chunks run side by side. A *query* is one point, perhaps in a long loop.
+    core, because chunks run side by side. A *long formula* is a chunk that XLA's older code
+    generator compiles in half the time. A *query* is one point, perhaps in a long loop.
     """
 
     SMALL_PROBLEM = _UNOPTIMISED
     LARGE_PROBLEM = _OPTIMISED
     SMALL_CHUNK = _UNOPTIMISED | _ONE_CORE
     LARGE_CHUNK = _OPTIMISED | _ONE_CORE
+    LONG_FORMULA = _OPTIMISED | _ONE_CORE | {"xla_cpu_use_fusion_emitters": False}
     QUERY = _UNOPTIMISED | _ONE_CORE | _ONE_QUERY
 
 

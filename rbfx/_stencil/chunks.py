@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
-from .._runtime.compiling import chunk_effort, compiled, is_small
+from .._runtime.compiling import Effort, chunk_effort, compiled, is_small
 from .._runtime.machine import in_parallel
 from .._runtime.native import MAX_NATIVE_SIZE
 from .._runtime.threads import with_settings
@@ -69,27 +69,32 @@ def _in_sequence(function: Callable[[PyTree], Tree], rows: PyTree, size: int) ->
     return jax.tree.map(lambda y: y.reshape(groups * size, *y.shape[2:])[:count], results)
 
 
-def map_chunks(function: Callable[..., PyTree], *rows: PyTree, size: int) -> PyTree:
+def map_chunks(
+    function: Callable[..., PyTree], *rows: PyTree, size: int, effort: Effort | None = None
+) -> PyTree:
     """Call `function` on chunks of `size` rows of its arguments, and join the results.
 
     `function` is a module-level function or a pytree, such as an Equinox module; a new closure
     would compile again. Concrete input gives NumPy arrays, even inside `jit`.
     """
+    effort = effort or chunk_effort()
     if not is_traced(function, rows):
-        return _map_on_threads(function, rows, size)
-    program = compiled(function, effort=chunk_effort())
+        return _map_on_threads(function, rows, size, effort)
+    program = compiled(function, effort=effort)
     size = max(1, min(size, _row_count(rows)))
     return _in_sequence(lambda chunk: program(*chunk), rows, size)
 
 
-def _map_on_threads(function: Callable[..., PyTree], rows: PyTree, size: int) -> PyTree:
+def _map_on_threads(
+    function: Callable[..., PyTree], rows: PyTree, size: int, effort: Effort
+) -> PyTree:
     """`map_chunks` for concrete rows."""
     count = _row_count(rows)
     rows = jax.tree.map(np.asarray, rows)
     if count > 4 * size:  # Each call would copy the function's arrays to the device.
         with eagerly():
             function = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, function)
-    program = compiled(function, effort=chunk_effort())
+    program = compiled(function, effort=effort)
 
     @with_settings
     def run(start: int) -> PyTree:

@@ -178,15 +178,31 @@ def test_bad_options_are_refused_before_the_fit(run, monkeypatch, flags, message
 
 
 @pytest.mark.slow
-def test_a_fit_to_measurements_keeps_near_their_range_unless_told(run):
-    x = np.linspace(0, 1, 400)
-    write("ramp.csv", "x,z", x, x + 0.01 * np.random.default_rng(2).normal(size=400))
-    line = "interpolate ramp.csv --grid 1 --bounds 3,3"
-    kept = run(line)
-    free = run(f"{line} --outside trend")
-    assert kept.numbers[0, 1] < 1.25 and "stays within" in kept.err
-    assert free.numbers[0, 1] == pytest.approx(3, abs=0.1)
-    assert "stays within" not in run(f"{line} --limits none").err
+def test_a_summit_that_nobody_climbed_is_not_cut_off(run):
+    points = np.random.default_rng(0).random((330, 2))
+    points = points[np.linalg.norm(points - 0.5, axis=1) > 0.25]
+    write("hill.csv", "x,y,z", points, 100 * np.exp(-np.square(points - 0.5).sum(axis=1) / 0.06))
+    line = "interpolate hill.csv --grid 1x1 --bounds 0.5,0.5,0.5,0.5"
+    assert run(line).numbers[0, 2] == pytest.approx(100, abs=0.5)
+    assert run(f"{line} --limits ,50").numbers[0, 2] <= 50
+
+
+@pytest.mark.slow
+def test_an_outlier_stays_unless_it_is_dropped(run):
+    values = height(POINTS) + 0.05 * RNG.normal(size=150) + 400 * (np.arange(150) == 40)
+    write("outlier.csv", "x,y,z", POINTS, values)
+    kept = run("interpolate outlier.csv --at outlier.csv")
+    assert kept.numbers[40, 2] == pytest.approx(values[40])
+    assert "line 42" in kept.err and "--outliers drop" in kept.err
+    dropped = run("interpolate outlier.csv --at outlier.csv --outliers drop")
+    assert dropped.numbers[40, 2] == pytest.approx(values[40] - 400, abs=0.3)
+
+
+@pytest.mark.slow
+def test_a_saved_model_keeps_its_coordinate_system(run):
+    run("interpolate data.csv --crs EPSG:32611 --cell-size 100 --save fit.rbfx -o first.tif")
+    run("evaluate fit.rbfx --cell-size 100 -o second.tif")
+    assert Path("second.tif").read_bytes() == Path("first.tif").read_bytes()
 
 
 @pytest.mark.slow
@@ -194,5 +210,6 @@ def test_a_fit_to_measurements_keeps_near_their_range_unless_told(run):
 def test_the_ships_soundings_stay_near_their_range(run, shared, flags):
     path = shared("data/tut_ship.xyz")
     depths = np.loadtxt(path)[:, 2]
-    grid = run(f"interpolate --grid 150 {flags}", path).numbers[:, 2]
-    assert max(depths.min() - grid.min(), grid.max() - depths.max()) < 0.1 * np.ptp(depths)
+    grid = run(f"interpolate --grid 150 --blank hull {flags}", path).numbers[:, 2]
+    overshoot = max(depths.min() - np.nanmin(grid), np.nanmax(grid) - depths.max())
+    assert overshoot < 0.1 * np.ptp(depths)

@@ -55,8 +55,16 @@ NEWER_EDITS = {
     "owners": text(b'"owners": []', b'"owners": [0, 1]'),
     "no layers": text(b'"parts": [', b'"parts": [], "other": ['),
 }
+NEWEST_EDITS = {
+    "bumps": array("0/bumps.rows", lambda a: a + 1000),
+    "heights": array("0/bumps.heights", lambda a: a[1:]),
+    "parameters": array("0/0/kernels.parameters", lambda a: a[1:]),
+    "weights": array("design.weights", lambda a: a[1:]),
+    "outside": text(b'"outside": "extend"', b'"outside": "elsewhere"'),
+}
 CASES = {name: ("partition-v1", *edit) for name, edit in EDITS.items()}
 CASES |= {name: ("partition-v2", *edit) for name, edit in NEWER_EDITS.items()}
+CASES |= {name: ("suspects-v3", *edit) for name, edit in NEWEST_EDITS.items()}
 
 
 @pytest.mark.slow

@@ -99,9 +99,9 @@ def test_damaged_and_newer_files(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="damaged"):
         rbfx.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr("rbfx._runtime.archive.FORMAT_VERSION", 3)
+        patch.setattr("rbfx._runtime.archive.FORMAT_VERSION", 4)
         rbfx.save(path, rbfx.load(whole))
-    with pytest.raises(ValueError, match="version 3"):
+    with pytest.raises(ValueError, match="version 4"):
         rbfx.load(path)
 
 

@@ -1,0 +1,153 @@
+"""An interpolant with other values: those of `with_values`, or its own once they are replaced."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._runtime.cache import ByIdentity
+from .._runtime.checks import Data, check_finite, require_jax
+from .._runtime.compiling import SMALL, small_input
+from .._runtime.tracing import detached, is_traced, known, namespace, take
+from .._runtime.types import Rows, Values
+from . import advice
+from .arguments import Table, as_columns, as_table, as_values
+from .parts import Part, fitted_parts, groups_of, owners_of, solved
+from .record import options_of
+from .screening import screen
+from .state import AbstractFitted, diagnostics_of, entries_of
+from .surface import Surface
+
+Model = TypeVar("Model", bound=AbstractFitted)
+
+
+def _kept(model: AbstractFitted, values: Values) -> Values:
+    """Of values for all the rows that were given, those that were kept."""
+    assert model.kept is not None
+    rows = namespace(model.kept).argsort(~model.kept, stable=True)
+    return take(values, rows[: len(model.points)])
+
+
+def _sources(model: AbstractFitted, values: Values) -> tuple[int, ...]:
+    """The part whose choices serve each entry. For other entries it is the most cautious one."""
+    if values[0].size == len(model._record.owners):
+        return model._record.owners
+    depths = [part.levels.covariance is not None for part in model._parts]
+    return (int(np.argmax(depths)),) * values[0].size
+
+
+def _solved_part(model: AbstractFitted, source: int, values: Values, entries: Rows) -> Part:
+    surface = model._parts[source]
+    is_same = values[0].size == len(model._record.owners)
+    if not (is_same and np.array_equal(entries, entries_of(model, source))):
+        surface = surface.for_any_columns()
+    columns = as_columns(values, entries)
+    return Part(entries, solved(surface, model.points, columns, not model._record.chosen))
+
+
+def _with_parts(model: Model, values: Values, parts: list[Part]) -> Model:
+    parts = sorted(parts, key=lambda part: part.entries[0])
+    return dataclasses.replace(
+        model,
+        values=values,
+        _parts=tuple(part.surface for part in parts),
+        _solved_for=values,
+        _record=model._record._replace(owners=owners_of(parts)),
+    )
+
+
+def _solved_again(model: Model, values: Values) -> Model:
+    """With other values, and with the gaps and outliers of the present ones."""
+    if model.kept is None:
+        check_finite(known(values, 0.0), "values")
+    sources = np.array(_sources(model, values))
+    parts = [
+        _solved_part(model, source, values, np.flatnonzero(sources == source))
+        for source in np.unique(sources).tolist()
+    ]
+    return _with_parts(model, values, parts)
+
+
+def _judged_again(model: Model, table: Table) -> Model:
+    """With other values. Entries whose gaps or outliers differ are planned anew."""
+    options = options_of(model._parts[0], model.method, model._record)
+    screening = screen(table, options, options.seeks_outliers)
+    has_same_rows = model.kept is None or np.array_equal(model.kept, table.kept)
+    sources = np.array(_sources(model, table.values))
+    parts = []
+    for group in groups_of(screening, options, sources):
+        source = int(sources[group.entries[0]])
+        surface = model._parts[source]
+        if (
+            has_same_rows
+            and np.array_equal(group.is_used, surface.levels.replicates.is_used)
+            and np.array_equal(group.is_suspect, surface.is_suspect)
+        ):
+            parts.append(_solved_part(model, source, table.values, group.entries))
+            continue
+        earlier = diagnostics_of(model)
+        own = options_of(surface, model.method, model._record)
+        with small_input(len(table.points) <= SMALL):
+            parts += fitted_parts(table, group, own, earlier[source].choice)
+    for text in advice.on_marks(table, screening), advice.on_outliers(table, screening, options):
+        if text:
+            warnings.warn(text, stacklevel=4)
+    if not has_same_rows:
+        smoothing = model.smoothing if model._record.chosen else table.smoothing
+        changed = {"points": table.points, "kept": table.kept, "smoothing": smoothing}
+        model = dataclasses.replace(model, values=table.values, _solved_for=table.values, **changed)
+    return _with_parts(model, table.values, parts)
+
+
+def refitted(model: Model, given: Data) -> Model:
+    """What `with_values` gives."""
+    require_jax()
+    kept = model.kept
+    has_all_rows = kept is not None and np.shape(given)[:1] == kept.shape  # pyright: ignore
+    values = as_values(given, (model._design if has_all_rows else model).points.shape)
+    if is_traced(detached(values), model._parts, model._design):
+        return _solved_again(model, _kept(model, values) if has_all_rows else values)
+    if kept is not None and not has_all_rows:
+        values = namespace(values).where(kept, values[np.cumsum(kept) - 1].T, np.nan).T
+    design = jax.tree.map(np.asarray, model._design)
+    return _judged_again(model, as_table(design, values, "raise" if kept is None else "drop"))
+
+
+_UPDATED: ByIdentity[tuple[Any]] = ByIdentity()
+
+
+def up_to_date(model: Model) -> Model:
+    """The interpolant of `model.values`, which may have been replaced, or be differentiated."""
+    if model.values is model._solved_for:
+        return model
+    if is_traced(model.values, model._solved_for):
+        parts = _current_parts(model)
+        return dataclasses.replace(model, _parts=parts, _solved_for=model.values)
+    found = _UPDATED.get(model)
+    if found is None:
+        is_same = np.array_equal(model.values, model._solved_for, equal_nan=True)
+        found = _UPDATED.keep(model, (None if is_same else refitted(model, model.values),))
+    return found[0] or model
+
+
+def _parts_solved_again(model: AbstractFitted) -> tuple[Surface, ...]:
+    return _solved_again(model, model.values)._parts
+
+
+@jax.custom_jvp
+def _current_parts(model: AbstractFitted) -> tuple[Surface, ...]:
+    """`_parts_solved_again`, which costs a solve only if the values differ or have a gradient."""
+    are_equal = (model.values == model._solved_for) | jnp.isnan(model._solved_for)
+    solve = functools.partial(_parts_solved_again, model)
+    return jax.lax.cond(jnp.all(are_equal), lambda: model._parts, solve)
+
+
+@_current_parts.defjvp
+def _current_parts_jvp(
+    primals: tuple[AbstractFitted], tangents: tuple[AbstractFitted]
+) -> tuple[tuple[Surface, ...], tuple[Surface, ...]]:
+    return jax.jvp(_parts_solved_again, primals, tangents)
