@@ -4,7 +4,8 @@
 |---|---|
 | 16 queries | groups the queries by patch |
 | 128 nodes in a stencil | leaves the local solve to LAPACK |
-| 1,024 points or queries | optimises its programs, works in chunks, and kriges in patches |
+| 512 points on a map | kriges in patches |
+| 1,024 points or queries | optimises its programs, and works in chunks |
 """
 
 import numpy as np

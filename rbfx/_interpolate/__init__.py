@@ -21,7 +21,7 @@ The rows
 The model
     covariance, parameters                  The family of variograms, and its prior
     blocks, likelihood                      Vecchia's likelihood
-    estimation, scoring                     Its maximum
+    estimation, scoring, local_shape        Its maximum; each patch's step from there
 The plan
     parts, automatic, plain                 Which entries are fitted together, and with what layers
     kriging, thin_plate, high_order         The layers of the model, of a given smoothing, and of ε

@@ -11,7 +11,7 @@ in which a slope cancels. Readings are averaged where D is small beside the nois
 import numpy as np
 
 from .._core.kernels import AbstractKernel
-from .._runtime.types import Lengths, Points, Rows
+from .._runtime.types import Lengths, Mask, Points, Rows
 from .._stencil.neighbours import ranked_distance
 from .._stencil.system import square_norm
 from .._stencil.trees import rough_tree
@@ -33,7 +33,7 @@ def make_bins(points: Points, smoothing: Lengths, kernel: AbstractKernel, fewest
     log_misfits = np.log(np.maximum.accumulate(misfits) + 1e-300)
     precisions = 1 / np.maximum(smoothing, 1e-200)
 
-    def are_close(spreads: Lengths | float, total_precisions: Lengths | float) -> np.ndarray:
+    def are_close(spreads: Lengths | float, total_precisions: Lengths | float) -> Mask | np.bool_:
         misfit = np.exp(np.interp(np.log(spreads + 1e-300), np.log(squares), log_misfits))
         return misfit * total_precisions < _TOLERANCE
 

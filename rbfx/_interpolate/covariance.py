@@ -60,7 +60,8 @@ class Variogram(AbstractAnalyticKernel):
         s = jnp.asarray(s)
         rounded = s + self.tip**2
         smooth = jnp.expm1(self.power * log1p(s / self.length**2)) / self.power
-        rough = jnp.exp(self.hurst * log(rounded)) - self.tip ** (2 * self.hurst)
+        at_tip = jnp.exp(self.hurst * log(jnp.square(self.tip)))
+        rough = jnp.exp(self.hurst * log(rounded)) - at_tip
         r = jnp.sqrt(rounded) - self.tip
         short = r / (r + self.short_range)
         scaled = s / self.wide_length**2

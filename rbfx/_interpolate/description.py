@@ -12,8 +12,9 @@ from .layers import Layer
 from .levels import Levels
 from .surface import Surface
 
-# The range is where the variogram reaches this share of its value at half the data's extent.
-_NEAR_SILL = 0.9
+# The variogram has reached its range where twice the distance raises it by less than this factor.
+_FLAT = 1.25
+_STEPS_PER_DOUBLING = 8
 
 
 def _span(numbers: Values) -> str:
@@ -59,16 +60,20 @@ def _anisotropy(anisotropy: Values | None) -> str:
 def _geostatistics(covariance: Covariance, nodes: Values) -> dict[str, str]:
     """Lengths are geometric means over the directions."""
     half = np.linalg.norm(np.ptp(nodes @ covariance.anisotropy, axis=0)) / 2
-    distances = np.append([0.25, 0.5], np.geomspace(1e-3, 1, 126) * half * covariance.epsilon)
-    variogram = dataclasses.replace(covariance.variogram, slope=np.zeros(()))
+    # In spacings of the nodes, from a quarter of one.
+    distances = 2.0 ** (np.arange(128) / _STEPS_PER_DOUBLING) / 4
+    variogram = dataclasses.replace(covariance.variogram, short=np.zeros(()), slope=np.zeros(()))
     rises = kernel_rises(variogram, distances**2) + 1e-300
-    reach = np.interp(_NEAR_SILL * rises[-1], rises[2:], distances[2:]) / covariance.epsilon
+    growth = rises[_STEPS_PER_DOUBLING:] / rises[:-_STEPS_PER_DOUBLING]
+    lengths = distances[: len(growth)] / covariance.epsilon
+    ends = (growth < _FLAT) | (lengths > half)
+    end = int(np.argmax(ends)) if ends.any() else len(ends) - 1
     noise = np.sqrt(covariance.nugget * covariance.variance)
-    share = covariance.nugget / (covariance.nugget + rises[-1])
+    share = covariance.nugget / (covariance.nugget + rises[end])
     return {
-        "range": f"{reach:.3g}" if reach < 0.75 * half else f"over {half:.3g}, with no sill",
+        "range": f"{lengths[end]:.3g}" if growth[end] < _FLAT else "none, as there is no sill",
         "nugget": f"noise of {noise:.3g}, {share:.1%} of the variance" if noise else "none",
-        "smoothness": f"the variogram starts like r^{np.log2(rises[1] / rises[0]):.2f}",
+        "smoothness": f"the variogram starts like r^{np.log2(growth[0]):.2f}",
     }
 
 

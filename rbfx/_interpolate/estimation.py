@@ -9,25 +9,26 @@ from jaxtyping import Float
 
 from .._runtime.tracing import detached, namespace, take
 from .._runtime.types import Number, Points, Rows, Values
+from .._stencil.neighbours import nearest
 from .._stencil.trees import rough_tree
 from .blocks import block_size, make_blocks
 from .covariance import Covariance
 from .frame import fit_plane, principal_axes, sphere_centre
-from .likelihood import Sample
+from .likelihood import Sample, few_columns
 from .parameters import Family, Task, Vector, make_family
 from .quick_kriging import noise_bound
 from .readings import Readings
-from .replicates import centroids, leaders
+from .replicates import centroids, leaders, sites
 from .scoring import Search, continued, posterior, search_from
 
 # The steps after which rival starts are compared, and the most in all.
 _FIRST_STEPS = 8
 _MOST_STEPS = 50
-# More columns than this are mixed into this many.
-_MOST_COLUMNS = 4
 # The nodes' spacing is the usual distance to their neighbour of this rank.
 _SPACING_RANK = 4
 _LARGEST_TIP = 1 / 64
+# Sites are repeated if this share of the rows stand at the site of another.
+_REPEATED = 0.05
 # The steepest plane that stays in the values, over the rest of their differences.
 _STEEPEST = 10.0
 # The H of the power laws, which must bring the squared error below this share of the estimate's.
@@ -104,10 +105,10 @@ def _standardised(
     values = varies * (rest / units + plane / xp.maximum(units, rises / _STEEPEST))
     count = xp.maximum(varies.sum(), 1)
     shares = varies / count
-    if values.shape[1] > _MOST_COLUMNS:
-        mixing = np.random.default_rng(0).normal(size=(values.shape[1], _MOST_COLUMNS))
-        values = values @ mixing / xp.sqrt(count)
-        shares = varies.any() * np.ones(_MOST_COLUMNS) / _MOST_COLUMNS
+    mixtures = few_columns(values)
+    if mixtures is not values:
+        values = mixtures / xp.sqrt(count)
+        shares = varies.any() * np.full(values.shape[1], 1 / values.shape[1])
     variance = xp.square(xp.clip(sizes * deviations, 0.0, 1e150)).mean()
     return _Standardised(values, shares, variance)
 
@@ -121,10 +122,13 @@ def estimate(readings: Readings, node: Rows, task: Task) -> Covariance:
     usual_weight = namespace(weights).median(weights)
     weights = weights / usual_weight
     nodes = centroids(points, node)
-    task = task._replace(stretch=task.stretch and sphere_centre(nodes) is None)
+    task = task._replace(
+        stretch=task.stretch and sphere_centre(nodes) is None,
+        has_repeats=bool(sites(nodes).max() + 1 < (1 - _REPEATED) * len(points)),
+    )
     families = _families(nodes, task)
     layout = families[-1].base
-    _, near = rough_tree(nodes @ layout).search(nodes @ layout, _SPACING_RANK + 1)
+    near = nearest(rough_tree(nodes @ layout), nodes @ layout, min(_SPACING_RANK + 1, len(nodes)))
     values, shares, variance = _standardised(points, columns, leaders(node)[near[node, -1]])
 
     def sample_in(anisotropy: Values) -> Sample:

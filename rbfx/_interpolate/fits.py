@@ -42,6 +42,7 @@ class Fits(eqx.Module):
         dropped: The monomials that a patch does without.
         shared_kernel: The kernel of all the patches, or None if they have their own.
         own_kernels: A kernel whose parameters have a row for each patch, and may be traced.
+        stretch: If given, each patch's own anisotropy, about its centre.
     """
 
     stencils: Int[Values, "*patches size"]
@@ -53,6 +54,7 @@ class Fits(eqx.Module):
     degree: int = eqx.field(static=True)
     shared_kernel: AbstractKernel | None = eqx.field(static=True, default=None)
     own_kernels: AbstractKernel | None = None
+    stretch: Float[Values, "*patches dimension dimension"] | None = None
 
     @property
     def kernel(self) -> AbstractKernel:
@@ -74,6 +76,10 @@ class Fits(eqx.Module):
         copies = jax.tree.map(lambda parameter: parameter * ones, kernel)
         return dataclasses.replace(self, shared_kernel=None, own_kernels=copies)
 
+    def seen(self, x: Values) -> Values:
+        """Points as one patch's `functions` take them. Its stretch is symmetric."""
+        return x if self.stretch is None else self.centre + (x - self.centre) @ self.stretch
+
     def functions(self, quick: bool = False) -> LocalSystem:
         """One patch's kernels and monomials, for evaluating its fit.
 
@@ -84,7 +90,7 @@ class Fits(eqx.Module):
         return LocalSystem(
             kernel=_QuickInverseMultiquadric() if is_quick else self.kernel,
             degree=self.degree,
-            nodes=self.nodes.T,
+            nodes=self.nodes.T if self.stretch is None else (self.stretch @ self.nodes).T,
             centroid=self.centre,
             radius=self.radius,
             epsilon=self.epsilon,

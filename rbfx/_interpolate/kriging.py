@@ -22,6 +22,7 @@ from .fits import place_fits
 from .frame import make_bounds, principal_axes
 from .layers import Layer
 from .levels import Levels
+from .local_shape import with_local_shapes
 from .methods import (
     AbstractMethod,
     PartitionOfUnity,
@@ -47,7 +48,7 @@ def usual_sizes(dimension: int) -> Sizes:
         return Sizes(whole=2048, patch=2048, per_wide_scale=0)
     return {
         1: Sizes(whole=512, patch=64, per_wide_scale=6),
-        2: Sizes(whole=1024, patch=96, per_wide_scale=12),
+        2: Sizes(whole=512, patch=96, per_wide_scale=12),
         3: Sizes(whole=2048, patch=128, per_wide_scale=12),
     }[dimension]
 
@@ -135,4 +136,6 @@ def conditioned(distinct: Distinct, covariance: Covariance, method: AbstractMeth
     levels = averaged(distinct, covariance, in_bins=isinstance(method, PartitionOfUnity))
     nodes = np.asarray(levels.nodes)
     layer = kriging_layer(nodes, metric_of(covariance), method, usual_sizes(nodes.shape[1]))
+    values = levels.replicates.mean(distinct.readings.columns[distinct.original])
+    layer = with_local_shapes(layer, covariance, nodes, levels.replicates.smoothing, values)
     return Levels(levels.replicates, nodes, (layer,), covariance)

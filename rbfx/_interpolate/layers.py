@@ -75,13 +75,11 @@ class Layer(eqx.Module):
 
     def share(self, x: Array, patch: Array) -> Share:
         """What one patch adds to the blend at x."""
-        # A constant index spares each query a copy of the only patch.
-        row = patch if len(self.blending) > 1 else np.zeros((), int)
-        fit, coefficients = take((self.fits, self.coefficients), row)
-        blending = self.blending_at(x, row)
+        fit, coefficients = take((self.fits, self.coefficients), patch)
+        blending = self.blending_at(x, patch)
         # In a partition of unity ε is raised above the band, so rounding does not show.
         functions = fit.functions(quick=isinstance(self.locator, Cover))
-        value = functions.fitted(jnp.asarray(coefficients), self.argument(x))
+        value = functions.fitted(jnp.asarray(coefficients), fit.seen(self.argument(x)))
         weight = self.locator.weight(self.located(x), patch)
         if len(blending) > 1:
             blending = jnp.tile(blending, len(value) // len(blending))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._runtime.types import Values
@@ -26,6 +27,7 @@ from .covariance import ROUNDING
 from .parameters import Family, Vector
 
 Matrix = Float[Array, "size size"]
+_MOST_COLUMNS = 4
 # m₀: the global variance counts for this many neighbours.
 _PRIOR_NEIGHBOURS = 4.0
 _DEGREES_OF_FREEDOM = 6.0
@@ -58,7 +60,14 @@ class _Terms(NamedTuple):
     log_deviations: Float[Array, "terms columns *parameters"]
 
 
-def _whitening(kernel: Matrix, is_real: Bool[Values, " size"]) -> Float[Array, "terms size"]:
+def few_columns(values: Float[Values, "rows _"]) -> Float[Values, "rows _"]:
+    """The columns; or if they are many, a few random mixtures, which have the same covariance."""
+    if values.shape[1] <= _MOST_COLUMNS:
+        return values
+    return values @ np.random.default_rng(0).normal(size=(values.shape[1], _MOST_COLUMNS))
+
+
+def whitening_matrix(kernel: Matrix, is_real: Bool[Values, " size"]) -> Float[Array, "terms size"]:
     """The matrix R = L⁻¹ [−1, I] from the values to z. It has unit rows for padding."""
     matrix = kernel[1:, 1:] - kernel[1:, :1] - kernel[:1, 1:] + kernel[0, 0]
     identity = jnp.eye(len(matrix))
@@ -98,7 +107,7 @@ def block_expansion(
 
     matrix, differentiate = jax.linearize(lambda p: _matrix(family, sample, p), parameters)
     changes = jax.vmap(differentiate)(jnp.eye(len(parameters)))
-    whitening = _whitening(matrix, sample.blocks.is_real)
+    whitening = whitening_matrix(matrix, sample.blocks.is_real)
     z = whitening @ (sample.values - sample.values[0])
     terms = _Terms(z, -jnp.log(jnp.diag(whitening, 1))[:, None])
 

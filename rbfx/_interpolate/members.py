@@ -11,6 +11,7 @@ wide scales, which nearby points do not screen in a gap or under noise.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from .._runtime.machine import in_parallel
 from .._runtime.types import Indices, Lengths, Points, Rows
@@ -77,7 +78,7 @@ def _ever_thinner(points: Points, levels: range) -> dict[int, _Subset]:
     return subsets
 
 
-def _joined(chosen: Indices, offers: Indices) -> Indices:
+def _joined(chosen: Indices, offers: Int[np.ndarray, "_ _"]) -> Indices:
     """`chosen`, with its free places (−1) filled by the first offers that are new."""
     both = np.concatenate([chosen, offers], axis=1).astype(np.int64)
     # One key sorts by the point, in its high bits, and then by the place.

@@ -46,7 +46,7 @@ def _still_suspect(points: Points, values: Lengths, certainty: Lengths, suspect:
     around = np.sqrt(squares[places.reshape(guess.near.shape)].mean(axis=1))
     # By value, so that the order of the rows does not matter.
     sample = np.argsort(known, kind="stable")[:: 1 + len(known) // SAMPLE]
-    anywhere = np.quantile(abs(_standardised_errors(tree, known, sample)), 0.68)
+    anywhere = np.quantile(abs(_standardised_errors(tree, known, sample)), 0.95) / 2
     usual = np.maximum(around, anywhere) * guess.deviations
     errors = abs(values[suspect] - guess.of(known)) * certainty[suspect]
     remaining = suspect.copy()

@@ -122,7 +122,9 @@ class Family(eqx.Module):
         return Covariance(variogram, anisotropy, self.epsilon, xp.exp(shape.nugget), np.ones(()))
 
     def start(self) -> Vector:
-        return np.append([prior.centre for prior in _PRIORS], np.zeros(len(self.generators)))
+        """The prior's centre, with enough noise to have a gradient."""
+        usual = np.append([prior.centre for prior in _PRIORS], np.zeros(len(self.generators)))
+        return np.maximum(self.centres, usual)
 
     def power_law(self, parameters: Vector, hurst: float) -> Vector:
         """The parameters of the rough structure alone, with the stretch of the given ones."""
@@ -155,10 +157,17 @@ class Family(eqx.Module):
 
 
 class Task(NamedTuple):
-    """Whether an anisotropy is estimated, and whether the values were said to be exact."""
+    """What is known beforehand.
+
+    Attributes:
+        stretch: Whether there may be an anisotropy.
+        is_exact: Whether the values were said to have no noise.
+        has_repeats: Whether sites are read again. Only that tells the short structure from noise.
+    """
 
     stretch: bool
     is_exact: bool = False
+    has_repeats: bool = False
 
 
 def make_family(
@@ -181,6 +190,7 @@ def make_family(
         generators = generators[:1]
         scales = scales[:1]
     priors = _PRIORS._replace(nugget=_EXACT_NUGGET) if task.is_exact else _PRIORS
+    priors = priors._replace(short=_PRIORS.nugget) if task.has_repeats else priors
     return Family(
         base=base,
         generators=task.stretch * np.array(generators),

@@ -19,6 +19,7 @@ from .high_order import MOST_DIMENSIONS, high_order_layer
 from .kriging import binned, kriging_layer, metric_of, usual_sizes
 from .layers import Layer
 from .levels import Levels
+from .local_shape import with_local_shapes
 from .methods import Global, PartitionOfUnity
 from .parameters import Task
 from .readings import Readings
@@ -94,6 +95,7 @@ def _exact_plans(
         covariance = covariance.without_nugget()
         sizes = usual_sizes(nodes.shape[1])
         layer = kriging_layer(nodes, metric_of(covariance), PartitionOfUnity(), sizes)
+        layer = with_local_shapes(layer, covariance, nodes, np.zeros(len(nodes)), readings.columns)
         layers = (*_where_it_counts(top, group), layer)
         plans.append(Plan(group, Levels(levels.replicates, nodes, layers, covariance), is_noisy))
     return plans

@@ -29,6 +29,8 @@ from .thin_plate import thin_plate
 _GAP = 4.0
 # A stencil lies along a curve or a surface if it is this much thinner than wide.
 _THIN = 0.35
+# It spans a gap if it is this much wider than it would be on even nodes. In a corner it is twice.
+_WIDE = 3.0
 # The patches whose leave-one-out errors choose the smoothing.
 _MOST_PATCHES = 1024
 
@@ -56,7 +58,8 @@ def _is_compact(fits: Fits, nodes: Points, spacing: Lengths) -> Mask:
     is_thick = spreads[:, dimension - 1] > _THIN * spreads[:, 0]
     # A ball of one local spacing holds 2d + 2 nodes.
     even_radius = (fits.size / (2 * nodes.shape[1] + 2)) ** (1 / dimension)
-    return is_thick & (fits.radius < 2 * even_radius * np.median(spacing[fits.stencils], axis=1))
+    finest = np.quantile(spacing[fits.stencils], 0.1, axis=1)
+    return is_thick & (fits.radius < _WIDE * even_radius * finest)
 
 
 def _across_gaps(

@@ -26,8 +26,8 @@ class Kriged(NamedTuple):
 
 def _in_patch(fit: Fits, smoothing: Array, coefficients: Array, x: Array, placed: Array) -> Kriged:
     system = fit.system(smoothing)
-    fitted = jax.vmap(lambda x: system.fitted(coefficients, x))
-    variances = jnp.maximum(abs(system.variances(x)), fit.rounding())
+    fitted = jax.vmap(lambda x: system.fitted(coefficients, fit.seen(x)))
+    variances = jnp.maximum(abs(system.variances(jnp.asarray(fit.seen(x)))), fit.rounding())
     return Kriged(variances[:, None], fitted(x), fitted(placed))
 
 

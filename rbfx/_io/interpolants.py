@@ -178,8 +178,6 @@ def _as_names(names: list[str] | None) -> tuple[str, ...] | None:
 
 def _if_stored(make: Callable[..., _Made], fields: Fields | None, **more: object) -> _Made | None:
     """The object of a group that a model may do without."""
-    if fields is not None and any(array is None for array in fields.values()):
-        raise ValueError("an array is missing")
     return None if fields is None else make(**fields, **more)
 
 

@@ -54,6 +54,7 @@ _AXES = {
         "radius": "patches",
         "epsilon": "patches",
         "dropped": "patches monomials",
+        "stretch": "patches span span",
     },
     "kernels": {"parameters": "parameters patches"},
     "fading": {"fade": "patches"},

@@ -57,6 +57,16 @@ def data_sets(folder: Path) -> Iterator[tuple[str, list[Split]]]:
     yield "Colorado temperatures", folds(csv("colorado.csv"))
     yield "GPS velocities", folds(csv("california_gps.csv"))
     yield "Engine thrust", folds(csv("b777_thrust.csv"))
+    yield "Meuse zinc", folds(csv("meuse.csv", 0, 1, 3))
+    yield "Jura cadmium", folds(csv("jura.csv", 0, 1, 2))
+    yield "Jura lead", folds(csv("jura.csv", 0, 1, 3))
+    yield "Jura cobalt", folds(csv("jura.csv", 0, 1, 4))
+    yield "Walker Lake", folds(csv("walker.csv"))
+    yield "Ozone", folds(csv("ozone.csv"))
+    yield "Glacier contours", folds(csv("glacier.csv"))
+    yield "LiDAR", folds(csv("lidar.csv"))
+    yield "Criticality in 5-D", folds(csv("irsn5d.csv"))
+    yield "Concrete in 8-D", folds(csv("concrete.csv"))
 
 
 def averaged(fit: Fit) -> Fit:
@@ -134,7 +144,8 @@ def row(splits: list[Split]) -> list[str]:
         errors.append(rms_error(fit_each(averaged(peer), splits), splits))
     cells = [f"{error:.4g}" for error in errors]
     cells.append(f"{max(overshoot(model) for model in plain):.0%}")
-    cells.append(f"{coverage(automatic, splits):.0%}")
+    count = sum(len(split.test) for split in splits)
+    cells.append(f"{coverage(automatic, splits):.0%} of {count}")
     return cells
 
 
