@@ -8,7 +8,6 @@ weight 1 if that product is well below the noise that a thin plate finds on the 
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,7 +17,7 @@ from .._core.kernels import Polyharmonic
 from .._core.polynomials import exponents
 from .._runtime.tracing import detached, namespace
 from .._runtime.types import Indices, Mask, Points, Values
-from .._shape.band import BAND, flat_guess
+from .._shape.learned import shipped_epsilons
 from .._stencil.chunks import map_stencils
 from .._stencil.neighbours import nearest, ranked_distance
 from .._stencil.system import LocalSystem, square_norm
@@ -124,21 +123,15 @@ def _padded_fit(nodes: Points, stencils: Indices, degree: int, usual: ResolvedBa
         fits,
         shared_kernel=usual.kernel,
         dropped=fits.dropped | (exponents(usual.degree, dimension).sum(axis=1) > degree),
-        epsilon=np.exp(flat_guess(usual.kernel, count, dimension, BAND)) / fits.radius,
+        epsilon=shipped_epsilons(nodes[stencils], usual.kernel, degree) / fits.radius,
     )
-
-
-def _proposed_epsilon(basis: ResolvedBasis, fit: Fits) -> Array:
-    return basis.shape.propose(jnp.asarray(fit.nodes.T), basis.kernel, basis.degree) / fit.radius
 
 
 def _learned_fits(nodes: Points, stencils: Indices, basis: ResolvedBasis) -> Fits:
     """With the network's ε. It needs no guard, since the trials see each fit's condition."""
-    rule = basis.shape.prepare(basis.kernel, nodes.shape[1], basis.size, basis.degree)
-    propose = eqx.Partial(_proposed_epsilon, dataclasses.replace(basis, shape=rule))
     fits = place_fits(nodes, stencils, basis.degree)
-    epsilon = map_stencils(propose, fits, size=basis.size)
-    return dataclasses.replace(fits, shared_kernel=basis.kernel, epsilon=epsilon)
+    scaled = shipped_epsilons(np.asarray(fits.nodes).mT, basis.kernel, basis.degree)
+    return dataclasses.replace(fits, shared_kernel=basis.kernel, epsilon=scaled / fits.radius)
 
 
 def high_order_layer(nodes: Points, values: Values, basis: Basis) -> Layer:

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core.elementary import inverse_root
 from .._core.polynomials import exponents, monomial_count, monomials
+from .._runtime.tracing import is_traced, namespace
 from .._runtime.types import Values
 from .._stencil.chunks import batch_last
 from .._stencil.halves import folded_square_distances
@@ -29,8 +29,8 @@ from .._stencil.system import square_norm
 from .band import flat_degree
 
 # `CloudFeatures` works on many stencils at once, with their axes last, where XLA vectorises.
-PerNode: TypeAlias = Float[Array, " size *batch"]
-Feature: TypeAlias = Float[Array, "*batch"]
+PerNode: TypeAlias = Float[Values, " size *batch"]
+Feature: TypeAlias = Float[Values, "*batch"]
 
 
 class AbstractFeatures(eqx.Module):
@@ -157,23 +157,29 @@ def _windowed_moments(
     return jnp.concatenate([mass, lopsided + 1e-4, elongated - 1 / dimension + 1e-4])
 
 
-@batch_last
-def _cloud_features(
-    stencil: Float[Array, "dimension size *batch"],
-) -> Float[Array, " features *batch"]:
-    """The features of the nodes, normalised here one axis at a time."""
+def cloud_features(
+    stencil: Float[Values, "dimension size *batch"],
+) -> Float[Values, " features *batch"]:
+    """The features of the nodes, normalised here one axis at a time.
+
+    NumPy gives them for concrete stencils sooner than XLA compiles this.
+    """
+    xp = namespace(stencil)
     offsets = [x - x[0] for x in stencil]
-    axes = [x - jnp.mean(x, axis=0) for x in offsets]
-    radial = functools.reduce(jnp.add, [x * x for x in axes])
-    shrink = 1 / (jnp.max(radial, axis=0) + 1e-300)
-    axes = [x * jnp.sqrt(shrink) for x in axes]
+    axes = [x - xp.mean(x, axis=0) for x in offsets]
+    radial = functools.reduce(xp.add, [x * x for x in axes])
+    shrink = 1 / (xp.max(radial, axis=0) + 1e-300)
+    axes = [x * xp.sqrt(shrink) for x in axes]
     radial = radial * shrink
-    return jnp.stack(_crowding(axes, radial) + _moment_invariants(axes, radial))
+    return xp.stack(_crowding(axes, radial) + _moment_invariants(axes, radial))
+
+
+_cloud_features = batch_last(lambda stencil: jnp.asarray(cloud_features(stencil)))
 
 
 def _lesser(a: PerNode, b: PerNode | float) -> PerNode:
     """One instruction, where `minimum` takes three to pass on a NaN."""
-    return jnp.where(a < b, a, b)
+    return jnp.where(a < b, a, b) if is_traced(a, b) else np.minimum(a, b)
 
 
 class _Separations(NamedTuple):
@@ -191,24 +197,29 @@ class _Separations(NamedTuple):
 
 
 def _separations(axes: list[PerNode], h_squared: float) -> _Separations:
+    xp = namespace(axes)
     size = len(axes[0])
     index = np.expand_dims(np.arange(size), tuple(range(1, axes[0].ndim)))
     c = 4 if len(axes) == 1 else 2
 
-    def include(j: Int[Array, ""], so_far: _Separations) -> _Separations:
-        s = sum((x - x[j]) ** 2 for x in axes) + jnp.where(index == j, 1.0, 1e-28)
+    def include(j: Int[Array, ""] | int, so_far: _Separations) -> _Separations:
+        s = sum((x - x[j]) ** 2 for x in axes) + xp.where(index == j, 1.0, 1e-28)
         return _Separations(
             least=_lesser(so_far.least, s),
             product=so_far.product * s * c,
             near_product=so_far.near_product * _lesser(s * (1 / (6 * h_squared)), 1.0),
         )
 
-    ones = jnp.ones_like(axes[0])
-    return jax.lax.fori_loop(0, size, include, _Separations(ones, ones, ones), unroll=3)
+    ones = xp.ones_like(axes[0])
+    start = _Separations(ones, ones, ones)
+    if is_traced(axes):
+        return jax.lax.fori_loop(0, size, include, start, unroll=3)
+    return functools.reduce(lambda so_far, j: include(j, so_far), range(size), start)
 
 
 def _crowding(axes: list[PerNode], radial: PerNode) -> list[Feature]:
     """How near the nodes come to each other. `radial` is each one's ‖x‖²."""
+    xp = namespace(axes)
     h_squared = len(radial) ** (-2 / len(axes))
     separations = _separations(axes, h_squared)
 
@@ -216,27 +227,29 @@ def _crowding(axes: list[PerNode], radial: PerNode) -> list[Feature]:
     of_pairs = [1 / gap, gap, gap**2, (radial + 0.02) / gap]
 
     # In 1-D these are the barycentric weights, which fix the condition in the flat limit.
-    weight = inverse_root(jnp.clip(separations.product, 1e-100, 1e100))
-    root = jnp.sqrt(weight)
-    of_whole = [weight**2, weight, root, jnp.sqrt(root), 1 / root]
+    product = xp.clip(separations.product, 1e-100, 1e100)
+    weight = xp.sqrt(product) / product
+    root = xp.sqrt(weight)
+    of_whole = [weight**2, weight, root, xp.sqrt(root), 1 / root]
 
-    near_product = jnp.maximum(separations.near_product, 1e-100)
-    density = inverse_root(near_product)
-    of_clusters = [density**2, density, jnp.sqrt(density), near_product, gap * density**2]
+    near_product = xp.maximum(separations.near_product, 1e-100)
+    density = xp.sqrt(near_product) / near_product
+    of_clusters = [density**2, density, xp.sqrt(density), near_product, gap * density**2]
 
     of_radii = [radial, radial**3]
-    return [jnp.mean(term, axis=0) for term in of_pairs + of_whole + of_clusters + of_radii]
+    return [xp.mean(term, axis=0) for term in of_pairs + of_whole + of_clusters + of_radii]
 
 
 def _moment_invariants(axes: list[PerNode], radial: PerNode) -> list[Feature]:
     """How thin, lopsided and many-cornered the cloud is, from its moment tensors Mₖ = mean x^⊗k."""
+    xp = namespace(axes)
     directions = range(len(axes))
-    trace = jnp.mean(radial, axis=0) + 1e-30
+    trace = xp.mean(radial, axis=0) + 1e-30
 
     @functools.cache
     def moment(*indices: int) -> Feature:
         """An entry of a moment tensor. The indices are sorted, so that each is computed once."""
-        return jnp.mean(functools.reduce(jnp.multiply, [axes[a] for a in indices]), axis=0)
+        return xp.mean(functools.reduce(xp.multiply, [axes[a] for a in indices]), axis=0)
 
     def relative_norm(k: int) -> Feature:
         """‖Mₖ‖² / (tr M₂)ᵏ."""

@@ -5,14 +5,19 @@ from pathlib import Path
 from typing import Literal
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import Float
 
 from .._core.kernels import AbstractKernel, Gaussian, InverseMultiquadric, SplineBlend
+from .._runtime.machine import in_parallel
 from .._runtime.types import Scalar, Stencil
 from .._stencil.blend import ShapeParameters
-from .band import BAND, Band
+from .band import BAND, Band, flat_guess
 from .network import Network, load_network
 from .rules import AbstractShape, guessed_epsilon
 
+# Stencils whose features stay in a core's cache.
+_BLOCK = 512
 SHIPPED_KERNELS: dict[type[AbstractKernel], str] = {
     Gaussian: "gaussian",
     InverseMultiquadric: "imq",
@@ -30,6 +35,20 @@ def _shipped(kind: type[AbstractKernel], dimension: int) -> Network | None:
     if kind not in SHIPPED_KERNELS or not shipped_path(kind, dimension).exists():
         return None
     return load_network(shipped_path(kind, dimension))
+
+
+def shipped_epsilons(
+    stencils: Float[np.ndarray, "stencils size dimension"], kernel: AbstractKernel, degree: int
+) -> Float[np.ndarray, " stencils"]:
+    """εR from the shipped network, or else the closed-form guess, with no guard and in NumPy."""
+    count, size, dimension = stencils.shape
+    network = _shipped(type(kernel), dimension)
+    if network is None or not network.serves(kernel, dimension, size, degree):
+        return np.full(count, np.exp(flat_guess(kernel, size, dimension, BAND)))
+    blocks = np.array_split(stencils, 1 + count // _BLOCK)
+    return np.concatenate(
+        in_parallel(lambda block: network._scaled_epsilons(block, degree), blocks)
+    )
 
 
 def _span(limits: tuple[int, int]) -> str:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from .._core.elementary import log
 from .._core.kernels import AbstractKernel, SplineBlend, kernel_from_record, kernel_record
 from .._runtime.archive import read_archive, reading
-from .._runtime.types import Scalar, Stencil, Values
+from .._runtime.types import Same, Scalar, Stencil, Values
 from .._stencil.blend import (
     SCALED_EPSILON_RANGE,
     SPLINE_RATIO_RANGE,
@@ -37,6 +37,7 @@ from .features import (
     CoordinateFeatures,
     DistanceFeatures,
     basis_features,
+    cloud_features,
 )
 
 # By their names in a stored network.
@@ -56,10 +57,12 @@ class MLP(eqx.Module):
     weights: tuple[Float[Values, "_ _"], ...]
     biases: tuple[Float[Values, " _"], ...]
 
-    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
-        x = (inputs - self.mean) / self.spread
+    def __call__(self, inputs: Same) -> Same:
+        """The outputs, along the last axis."""
+        x: Any = (inputs - self.mean) / self.spread
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
-            x = jax.nn.relu(x @ weight + bias)
+            x = x @ weight + bias
+            x = np.maximum(x, 0.0) if isinstance(x, np.ndarray) else jax.nn.relu(x)
         return x @ self.weights[-1] + self.biases[-1]
 
 
@@ -145,10 +148,23 @@ class Network(eqx.Module):
             )
             return blend_parameters(radius, degree, scaled_epsilon, spline_ratio)
 
-        # The output is the amount by which the guess misses the band, in log κ.
+        return jnp.exp(self._log_scaled_epsilon(outputs[0], size, dimension)) / radius
+
+    def _log_scaled_epsilon(self, output: Values, size: int, dimension: int) -> Values:
+        """log εR. The output is the amount by which the guess misses the band, in log κ."""
         guess = flat_guess(self.kernel, size, dimension, self.band)
-        shift = jnp.clip(outputs[0] / flat_slope(self.kernel, size, dimension), -15.0, 15.0)
-        return jnp.exp(guess + shift) / radius
+        return guess + (output / flat_slope(self.kernel, size, dimension)).clip(-15.0, 15.0)
+
+    def _scaled_epsilons(
+        self, stencils: Float[np.ndarray, "stencils size dimension"], degree: int
+    ) -> Float[np.ndarray, " stencils"]:
+        """εR from a network with `CloudFeatures`, for many stencils and with nothing compiled."""
+        count, size, dimension = stencils.shape
+        features = cloud_features(np.ascontiguousarray(stencils.T)).T
+        context = np.tile(basis_features(size, dimension, degree), (count, 1))
+        inputs = np.hstack([np.log(np.maximum(features, 1e-300)), context])
+        output = jax.tree.map(np.asarray, self.mlp)(inputs)[:, 0]
+        return np.exp(self._log_scaled_epsilon(output, size, dimension))
 
     def serves(self, kernel: AbstractKernel, dimension: int, size: int, degree: int) -> bool:
         """Whether it was trained for this basis."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rbfx
-from rbfx._shape.learned import SHIPPED_KERNELS, shipped_path
+from rbfx._shape.learned import SHIPPED_KERNELS, shipped_epsilons, shipped_path
 from rbfx._shape.samples import rectangles, sample_stencils
 from rbfx._stencil.neighbours import nearest
 
@@ -80,8 +80,8 @@ def test_a_damaged_file_is_refused(tmp_path, damage):
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
     with zipfile.ZipFile(tmp_path / "network", "w") as archive:
-        archive.writestr("rbfx.json", json.dumps({"version": 3}))
-    with pytest.raises(ValueError, match="version 3.*Upgrade"):
+        archive.writestr("rbfx.json", json.dumps({"version": 4}))
+    with pytest.raises(ValueError, match="version 4.*Upgrade"):
         rbfx.load_network(tmp_path / "network")
 
 
@@ -91,3 +91,12 @@ def test_a_version_1_network_keeps_its_prediction():
     k = np.arange(13.0)
     stencil = np.stack([np.sin(k * k), np.cos(3 * k)], axis=1)
     assert float(network(stencil, 2)) == pytest.approx(0.08574968444453056, rel=1e-9)
+
+
+@pytest.mark.parametrize(("size", "dimension", "degree"), [(12, 1, 5), (52, 2, 6), (80, 3, 4)])
+def test_the_shipped_networks_give_the_same_in_numpy(size, dimension, degree):
+    stencils = np.random.default_rng(0).random((5, size, dimension))
+    radii = np.linalg.norm(stencils - stencils.mean(axis=1, keepdims=True), axis=2).max(axis=1)
+    basis = rbfx.Basis(shape=rbfx.LearnedShape(guard=False), degree=degree)
+    found = shipped_epsilons(stencils, rbfx.InverseMultiquadric(), degree) / radii
+    np.testing.assert_allclose(found, rbfx.choose_shape(stencils, basis).epsilon, rtol=1e-9)
