@@ -1,6 +1,6 @@
 """Suspect readings: those that are far from what their neighbours say.
 
-A quick pass finds the readings far from their neighbours' median. Each is then kriged from the
+A quick pass finds the readings that stand out among their neighbours. Each is then kriged from the
 other readings, and cleared if its error is not far above the usual ones there. Those that are
 cleared speak for the rest in the next round, so the flanks of a real peak clear its top.
 """
@@ -8,7 +8,7 @@ cleared speak for the rest in the next round, so the flanks of a real peak clear
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._runtime.types import Lengths, Mask, Points, Rows, Values
+from .._runtime.types import Indices, Lengths, Mask, Points, Rows, Values
 from .._stencil.neighbours import nearest
 from .._stencil.system import square_norm
 from .._stencil.trees import SearchTree, rough_tree
@@ -17,7 +17,7 @@ from .quick_kriging import NEIGHBOURS, SAMPLE, guess_at
 # In the quick pass: a multiple of the upper quartile of the neighbours' distances from the median.
 _FAR = 3.0
 # In standard deviations of the errors around the reading, and of errors anywhere.
-_SUSPECT = 12.0
+_SUSPECT = 8.0
 # An error below this share of the values' standard deviation spoils nothing.
 _HARMLESS = 0.25
 
@@ -33,6 +33,26 @@ def _standardised_errors(tree: SearchTree, known: Lengths, rows: Rows) -> Length
     return (known[rows] - guess.of(known)) / guess.deviations
 
 
+def _error_quantile(tree: SearchTree, known: Lengths, share: float) -> float:
+    """Of the standardised errors in a sample. That goes by value, so the rows' order has no say."""
+    sample = np.argsort(known, kind="stable")[:: 1 + len(known) // SAMPLE]
+    return float(np.quantile(abs(_standardised_errors(tree, known, sample)), share))
+
+
+def _first_suspects(tree: SearchTree, near: Indices, nearness: Lengths, values: Lengths) -> Mask:
+    """Those far from their neighbours' median; and on a slope, which hides them, from kriging."""
+    medians = np.sort(values[near])[:, NEIGHBOURS // 2 - 1 : NEIGHBOURS // 2 + 1].mean(axis=1)
+    spreads = _ranked(abs(values[near] - medians[:, None]), 0.75)
+    distances = abs(values - medians) * nearness
+    suspect = distances > _FAR * spreads + 1e-12
+    rows = np.flatnonzero(distances > max(_HARMLESS * values[~suspect].std(), 1e-12))
+    errors = np.zeros(len(values))
+    errors[rows] = abs(_standardised_errors(tree, values, rows)) * nearness[rows]
+    # An outlier raises its neighbours' errors too, and those must stay to judge it.
+    is_worst = errors > errors[near].max(axis=1)
+    return suspect | (is_worst & (errors > _SUSPECT * _error_quantile(tree, values, 0.68)))
+
+
 def _still_suspect(points: Points, values: Lengths, certainty: Lengths, suspect: Mask) -> Mask:
     """The suspects that the other readings do not clear."""
     known = values[~suspect]
@@ -44,9 +64,7 @@ def _still_suspect(points: Points, values: Lengths, certainty: Lengths, suspect:
     neighbours, places = np.unique(guess.near, return_inverse=True)
     squares = np.square(_standardised_errors(tree, known, neighbours))
     around = np.sqrt(squares[places.reshape(guess.near.shape)].mean(axis=1))
-    # By value, so that the order of the rows does not matter.
-    sample = np.argsort(known, kind="stable")[:: 1 + len(known) // SAMPLE]
-    anywhere = np.quantile(abs(_standardised_errors(tree, known, sample)), 0.95) / 2
+    anywhere = _error_quantile(tree, known, 0.95) / 2
     usual = np.maximum(around, anywhere) * guess.deviations
     errors = abs(values[suspect] - guess.of(known)) * certainty[suspect]
     remaining = suspect.copy()
@@ -61,7 +79,8 @@ def find_outliers(
     found = np.zeros(columns.shape, bool)
     if len(points) <= NEIGHBOURS + 1:
         return found
-    near = nearest(rough_tree(points), points, NEIGHBOURS + 1)[:, 1:]
+    tree = rough_tree(points)
+    near = nearest(tree, points, NEIGHBOURS + 1)[:, 1:]
     # A reading that is more remote than its neighbours are may differ by more.
     reach = square_norm(points[near[:, -1]] - points)
     usual_reach = _ranked(reach[near], 0.5)
@@ -70,9 +89,7 @@ def find_outliers(
     certainty = np.sqrt(np.minimum(weights / np.median(weights), 1.0))
     for number, values in enumerate(columns.T):
         values = values / (abs(values).max() or 1.0)
-        medians = np.sort(values[near])[:, NEIGHBOURS // 2 - 1 : NEIGHBOURS // 2 + 1].mean(axis=1)
-        spreads = _ranked(abs(values[near] - medians[:, None]), 0.75)
-        suspect = abs(values - medians) * nearness > _FAR * spreads + 1e-12
+        suspect = _first_suspects(tree, near, nearness, values)
         while suspect.any():
             remaining = _still_suspect(points, values, certainty, suspect)
             if np.array_equal(remaining, suspect):

@@ -90,6 +90,8 @@ def spline(kernel: str) -> Fit:
 def triangulation(points: np.ndarray, values: np.ndarray) -> Model:
     if points.shape[1] == 1:
         return lambda x: np.interp(x[:, 0], points[:, 0], values)
+    if points.shape[1] > 5:  # The simplices would be too many.
+        return lambda x: np.full(len(x), np.nan)
     linear = LinearNDInterpolator(points, values)
     nearest = NearestNDInterpolator(points, values)
     return lambda x: np.where(np.isnan(linear(x)), nearest(x), linear(x))

@@ -76,6 +76,13 @@ def test_an_exact_fit_flags_and_drops_outliers_too():
     assert_allclose(dropped(POINTS), wave(POINTS), atol=1e-4)
 
 
+def test_a_slope_does_not_hide_an_outlier():
+    values = VALUES + POINTS @ [4.0, 3.0]
+    row = np.argmin(np.linalg.norm(POINTS - 0.5, axis=1))
+    values[row] += 1.0
+    assert_array_equal(np.flatnonzero(auto(POINTS, values).outliers), [row])
+
+
 def test_two_neighbours_that_record_a_release_are_both_met():
     pair = np.argsort(np.linalg.norm(POINTS - 0.5, axis=1))[:2]
     values = with_rows(pair, [140.0, 100.0])
