@@ -67,12 +67,23 @@ def few_columns(values: Float[Values, "rows _"]) -> Float[Values, "rows _"]:
     return values @ np.random.default_rng(0).normal(size=(values.shape[1], _MOST_COLUMNS))
 
 
+def _inverse_of_lower(factor: Float[Array, "order order"]) -> Float[Array, "order order"]:
+    """By halves. From 32 rows BLAS starts threads, which then spin while other blocks wait."""
+    if len(factor) < 32:
+        return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    half = len(factor) // 2
+    first = _inverse_of_lower(factor[:half, :half])
+    second = _inverse_of_lower(factor[half:, half:])
+    corner = -second @ factor[half:, :half] @ first
+    return jnp.block([[first, jnp.zeros(corner.T.shape)], [corner, second]])
+
+
 def whitening_matrix(kernel: Matrix, is_real: Bool[Values, " size"]) -> Float[Array, "terms size"]:
     """The matrix R = L⁻¹ [−1, I] from the values to z. It has unit rows for padding."""
     matrix = kernel[1:, 1:] - kernel[1:, :1] - kernel[:1, 1:] + kernel[0, 0]
     identity = jnp.eye(len(matrix))
     factor = jnp.linalg.cholesky(jnp.where(is_real[1:] & is_real[1:, None], matrix, identity))
-    inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    inverse = _inverse_of_lower(factor)
     return jnp.hstack([-inverse.sum(axis=1, keepdims=True), inverse])
 
 
