@@ -1,7 +1,7 @@
 """A variogram for each patch, drawn towards the global one.
 
-A patch may differ in its length scale, its roughness, its signal against the noise and, on a map,
-its stretch. The logarithms δ of those factors are one step of Fisher's scoring from δ = 0,
+A patch may differ in its length scale, its roughness, its signal against the noise and, on a map
+or a sphere, its stretch. The logarithms δ of those factors are one step of Fisher's scoring,
 
     δ = (F + Λ)⁻¹ g,        gₐ = ½ (zᵀ Mₐ z − tr Mₐ),        Fₐᵦ = ½ tr Mₐ Mᵦ,
 
@@ -25,6 +25,7 @@ from .._stencil.chunks import map_chunks
 from .._stencil.system import square_distances, square_norm
 from .covariance import ROUNDING, Covariance, Variogram
 from .cover import Cover
+from .frame import sphere_centre
 from .layers import Layer
 from .likelihood import few_columns, whitening_matrix
 
@@ -116,13 +117,18 @@ def _stretches(factors: _Factors) -> Float[Values, "patches 2 2"]:
     return xp.cosh(size) * np.eye(2) + xp.sinh(size) / size * logarithm
 
 
+def _tangents(x: Float[np.ndarray, "patches size 3"]) -> Float[np.ndarray, "patches 3 2"]:
+    """Two orthonormal columns for each patch on a sphere, along which its nodes spread."""
+    centred = x - x.mean(axis=1, keepdims=True)
+    return np.linalg.eigh(centred.mT @ centred)[1][..., 1:]
+
+
 def with_local_shapes(
     layer: Layer, covariance: Covariance, nodes: Points, smoothing: Values, values: Values
 ) -> Layer:
     """The kriging layer of this covariance, with a variogram for each patch if those are small."""
     fits = layer.fits
-    dimension = nodes.shape[1]
-    if not isinstance(layer.locator, Cover) or dimension > 3:
+    if not isinstance(layer.locator, Cover) or nodes.shape[1] > 3:
         return layer
     variogram, smoothing, values = detached((covariance.variogram, smoothing, values))
     xp = namespace(variogram, smoothing, values)
@@ -130,22 +136,31 @@ def with_local_shapes(
     values = values / xp.maximum(abs(values).max(axis=0), 1e-300)
     values = few_columns(values)
 
-    offsets = np.asarray(layer.stretched(nodes))[fits.stencils] - layer.locator.cells()[0][:, None]
+    stretched = np.asarray(layer.stretched(nodes))
+    offsets = stretched[fits.stencils] - layer.locator.cells()[0][:, None]
     # Rounding must not break the ties of a grid.
     distances = (square_norm(offsets) / fits.radius[:, None] ** 2).round(9)
     near = np.argsort(distances, axis=1, kind="stable")[:, :_NEAREST]
     x = np.take_along_axis(offsets, near[..., None], axis=1) * covariance.epsilon
+    tangents = _tangents(x) if sphere_centre(nodes) is not None else None
+    x = x if tangents is None else x @ tangents
     rows = take((xp.asarray(smoothing), values), np.take_along_axis(fits.stencils, near, axis=1))
     function = eqx.Partial(_steps, variogram)
     found = map_chunks(function, x, *rows, size=_PATCHES_PER_CHUNK, effort=Effort.LONG_FORMULA)
 
+    # What holds beside a gap need not hold in it.
+    _, patches = layer.locator.find(stretched)
+    has_nodes = np.bincount(patches, minlength=len(x))[:, None] > 0
     largest = np.array(_LARGEST)
-    factors = _Factors(*(largest * xp.tanh(found / largest)).T)
+    factors = _Factors(*(has_nodes * largest * xp.tanh(found / largest)).T)
+    stretch = _stretches(factors) if x.shape[2] == 2 else None
+    if stretch is not None and tangents is not None:
+        stretch = np.eye(3) + tangents @ (stretch - np.eye(2)) @ tangents.mT
     assert isinstance(fits.own_kernels, Variogram)
     fits = dataclasses.replace(
         fits,
         own_kernels=_scaled(fits.own_kernels, factors),
         epsilon=fits.epsilon * xp.exp(factors.epsilon),
-        stretch=_stretches(factors) if dimension == 2 else None,
+        stretch=stretch,
     )
     return dataclasses.replace(layer, fits=fits)

@@ -21,7 +21,7 @@ def _customary_marks() -> dict[float, float]:
 
 
 _GAPS = _customary_marks()
-# Any number this large is a mark too, if it dwarfs the others.
+# A number this large is a mark too, if it is the only one of its sign and dwarfs the others.
 _HUGE = 1e20
 _HUGE_GAP = 1e6
 
@@ -32,13 +32,16 @@ def find_marks(table: Float[np.ndarray, "rows entries"]) -> Bool[np.ndarray, "ro
     ends = np.append(np.fmin.reduce(table, axis=0), np.fmax.reduce(table, axis=0))
     if not any(end in _GAPS or abs(end) >= _HUGE for end in ends.tolist()):
         return found
-    is_customary = np.isin(table, list(_GAPS)) | (abs(table) >= _HUGE)
-    numbers, counts = np.unique(table[is_customary], return_counts=True)
+    huge = [np.unique(table[sign * table >= _HUGE]) for sign in (1, -1)]
+    customary = [*_GAPS, *(numbers[0] for numbers in huge if len(numbers) == 1)]
+    numbers, counts = np.unique(table[np.isin(table, customary)], return_counts=True)
     marks = numbers[counts > 1]
     others = np.where(np.isin(table, marks), np.nan, table)
     low = np.fmin.reduce(others, axis=0)
     high = np.fmax.reduce(others, axis=0)
     for mark in marks.tolist():
         gap = np.maximum(low - mark, mark - high)
-        found |= (table == mark) & (gap > _GAPS.get(mark, _HUGE_GAP) * (high - low))
+        least = _GAPS[mark] * (high - low) if mark in _GAPS else _HUGE_GAP * np.fmax(high, -low)
+        # Beside a single other value, it is the second level of a step or a mask.
+        found |= (table == mark) & (gap > least) & (high > low)
     return found

@@ -5,6 +5,7 @@ import pytest
 from matplotlib.cbook import get_sample_data
 from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
+from scipy.spatial import Delaunay
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -92,6 +93,8 @@ def test_auto_on_measurements(shared, name, columns, best_peer):
     among = np.random.default_rng(0).uniform(
         points.min(0), points.max(0), (50_000, points.shape[1])
     )
+    if points.shape[1] > 1:  # A trend goes on into the box's empty corners.
+        among = among[Delaunay(points).find_simplex(among) >= 0]
     assert np.ptp(np.append(s(among), values)) < 1.25 * np.ptp(values)
 
 

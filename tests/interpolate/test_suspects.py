@@ -117,6 +117,14 @@ def test_a_repeated_99_among_percentages_is_a_reading():
     assert_allclose(rbfx.interpolate(POINTS, values)(POINTS), values, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("error:Taken for missing")
+def test_large_densities_and_two_levels_are_readings():
+    x = np.linspace(-1, 1, 41)
+    symmetric = 1e24 * np.abs(np.arange(-20, 21))
+    for values in symmetric, np.where(x > 0, 1e20, 0.0), np.where(x > 0, 99.0, 0.0):
+        assert_allclose(rbfx.interpolate(x, values)(x), values, atol=1e-6 * values.max())
+
+
 def test_later_values_are_judged_afresh():
     monday = auto(POINTS, with_rows([5, 6, 9], [-9999, -9999, 40.0]))
     values = with_rows([6, 11], [VALUES[6] + 30, -25.0])
