@@ -76,7 +76,7 @@ STENCILS = [
     Mutation(
         name="shape: the network's correction to log ε is halved",
         file="_shape/network.py",
-        right="jnp.exp(guess + shift)",
+        right="return guess + (output",
         wrong="jnp.exp(guess + 0.5 * shift)",
         law="test_shape.py::test_the_network_alone_keeps_the_condition_in_the_band",
     ),
