@@ -77,7 +77,7 @@ STENCILS = [
         name="shape: the network's correction to log ε is halved",
         file="_shape/network.py",
         right="return guess + (output",
-        wrong="jnp.exp(guess + 0.5 * shift)",
+        wrong="return guess + 0.5 * (output",
         law="test_shape.py::test_the_network_alone_keeps_the_condition_in_the_band",
     ),
     Mutation(
