@@ -8,6 +8,7 @@ app                           The entry point, and the one place that reports a 
 interpolate, evaluate, train  The commands
 options                       The options that they have in common
 inputs, roles                 The tables, and which of their columns are coordinates and values
+systems                       Which coordinate system each table is in
 queries                       Where to evaluate
 outputs, residuals            The files that are written
 pictures, maps                `--plot`. These import matplotlib, so they are loaded on demand

@@ -9,12 +9,14 @@ from typer import Argument
 import rbfx
 
 from .._io.axes import Axes
+from .._io.bands import count_bands
 from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
 from . import options
 from .outputs import Outputs, is_raster
 from .queries import Request
 from .runtime import start_jax
+from .systems import parse_crs, settle_data, with_data_crs
 
 
 def evaluate(
@@ -35,6 +37,8 @@ def evaluate(
     no_cache: options.NoCache = False,
     cell_size: options.CellSize = None,
     crs: options.Crs = None,
+    data_crs: options.DataCrs = None,
+    at_crs: options.AtCrs = None,
     std: options.Std = False,
     blank: options.Blank = None,
 ) -> None:
@@ -51,7 +55,8 @@ def evaluate(
         grid=grid,
         bounds=bounds,
         cell_size=cell_size,
-        crs=crs,
+        crs=parse_crs(crs),
+        at_crs=parse_crs(at_crs),
         raster=is_raster(output),
     )
     request.check()
@@ -68,9 +73,14 @@ def evaluate(
     model_points = np.asarray(fit.points)
     axes = Axes.of(fit)
     say(f"{model}: {axes.value} against {', '.join(axes.names)}, from {len(model_points):,} points")
+    data = axes.from_model(model_points)
+    axes = with_data_crs(axes, data, parse_crs(data_crs))
+    axes = settle_data(str(model), axes, data, request.crs)
     outputs.check_picture(axes)
     table_options = TableOptions(
         encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
     )
-    queries = request.resolve(axes, model_points, table_options)
+    band_count = count_bands(np.asarray(fit.values), std)
+    queries = request.resolve(axes, model_points, band_count, table_options)
+    outputs.check_grid(queries)
     outputs.write(fit, queries, outputs.blank_test(queries, model_points))

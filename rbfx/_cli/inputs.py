@@ -1,13 +1,16 @@
 """The tables that the commands read: measurements, and points at which to evaluate."""
 
 import csv
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._io.axes import LARGEST_ANGLES, Axes, default_names, join_names
+from .._geometry.crs import Crs, are_angles
+from .._io.axes import Axes, UserPoints, default_names, join_names
+from .._io.side_files import read_prj
 from .._io.tables.columns import Columns, read_columns
 from .._io.tables.marks import without_marks
 from .._io.tables.names import EAST, NORTH, kind_of
@@ -15,6 +18,9 @@ from .._io.tables.table import Table, read_table
 from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
 from .roles import Roles, choose_roles, usable_columns
+from .systems import as_declared, in_degrees, prj_of_table
+
+_GEOMETRY = [0, 1]  # The columns of a layer's points.
 
 
 class Survey(NamedTuple):
@@ -23,7 +29,6 @@ class Survey(NamedTuple):
     Attributes:
         columns: The coordinates, the values and then any weights, with each row's line in the file.
         values: One number for each point, or a row if several columns were chosen.
-        crs: The coordinate system that the file declares.
     """
 
     axes: Axes
@@ -31,7 +36,6 @@ class Survey(NamedTuple):
     points: Float[np.ndarray, "points axes"]
     values: Float[np.ndarray, "points ..."]
     weights: Float[np.ndarray, " points"] | None
-    crs: str | None
 
 
 def read_data(
@@ -41,6 +45,7 @@ def read_data(
     weight: str | None,
     lonlat: bool,
     options: TableOptions,
+    crs: Crs | None = None,
 ) -> Survey:
     """The measurements in a table, given the text of the options that choose its columns."""
     coordinate_names = _split_names(coords)
@@ -62,21 +67,26 @@ def read_data(
     roles, notes = choose_roles(table, given)
     _report(table, notes)
     columns = _as_numbers(table, roles.columns, options)
-    _check_measurements(table, roles, columns, lonlat)
+    _check_measurements(table, roles, columns)
+    dimension = len(roles.coordinates)
+    points = columns.numbers[:, :dimension]
+    axes = _axes_of(table, roles, columns)
+    axes = _located(table, roles.coordinates, columns, axes, options, crs)
+    if lonlat:
+        axes, points = in_degrees(axes, points)
+        _check_angles(table, axes, points, columns)
     say(
         f"{table.source}: {len(columns.numbers):,} points; "
         f"coordinates {_labels(table, roles.coordinates)}; value {_labels(table, roles.values)}"
     )
 
-    dimension = len(roles.coordinates)
     values = columns.numbers[:, dimension : dimension + len(roles.values)]
     return Survey(
-        axes=_axes_of(table, roles, columns, lonlat),
+        axes=dataclasses.replace(axes, lonlat=lonlat),
         columns=columns,
-        points=columns.numbers[:, :dimension],
+        points=points,
         values=values[:, 0] if len(roles.values) == 1 else values,
         weights=columns.numbers[:, -1] if roles.weights else None,
-        crs=table.crs,
     )
 
 
@@ -89,11 +99,13 @@ def read_points(path: str, coords: str | None, options: TableOptions) -> Columns
     return _as_numbers(table, _find_columns(table, names) or usable_columns(table), options)
 
 
-def read_queries(path: str, coords: str | None, axes: Axes, options: TableOptions) -> Columns:
-    """The points at which to evaluate, with their coordinates in the order of `axes`."""
+def read_queries(
+    path: str, coords: str | None, axes: Axes, options: TableOptions, crs: Crs | None
+) -> tuple[Axes, UserPoints]:
+    """The table's own axes and its points, with the coordinates in the order of `axes`."""
     names = _split_names(coords)
     table = _read(path, options, names or axes.names)
-    chosen = _find_columns(table, names) or _match_coordinates(table, axes.names)
+    chosen = _find_columns(table, names) or _match_coordinates(table, axes)
     if len(chosen) != len(axes.names):
         raise ValueError(
             f"--at-coords names {len(chosen)} columns, but the coordinates are "
@@ -108,10 +120,45 @@ def read_queries(path: str, coords: str | None, axes: Axes, options: TableOption
                 f"{table.source}: {table.label(column)} holds {found}, but the coordinate "
                 f"{axes.names[axis]!r} is in {expected}. Write both in the same way."
             )
-    if axes.lonlat:
-        _check_angles(table, chosen, queries)
     say(f"{table.source}: {len(queries.numbers):,} points; coordinates {_labels(table, chosen)}")
-    return queries
+    own_names = [table.names[c] or name for c, name in zip(chosen, axes.names, strict=True)]
+    own = Axes(tuple(own_names), axes.value, axes.dated)
+    return _located(table, chosen, queries, own, options, crs), queries.numbers
+
+
+def _located(
+    table: Table,
+    chosen: list[int],
+    columns: Columns,
+    axes: Axes,
+    options: TableOptions,
+    crs: Crs | None,
+) -> Axes:
+    """The axes of these columns, in the system of an option, or else in any that the file has."""
+    points = columns.numbers[:, : len(chosen)]
+    if crs is not None:
+        if not crs.is_geographic:
+            axes = axes.named_as_lengths()
+        return axes.stating(crs, points)
+    if not axes.map_columns:
+        return axes
+    if table.crs is None:
+        prj = prj_of_table(table.source)
+        return axes if prj is None else as_declared(str(prj), read_prj(prj), axes, points)
+    pair = [chosen[axis] for axis in axes.map_columns]
+    if pair == _GEOMETRY or _repeat_geometry(table, columns, axes, options):
+        return as_declared(table.source, table.crs, axes, points)
+    say(f"{table.source}: its coordinate system is that of its points, and not of these columns")
+    return axes
+
+
+def _repeat_geometry(table: Table, columns: Columns, axes: Axes, options: TableOptions) -> bool:
+    """Whether east and north are attributes that copy the layer's points, perhaps rounded."""
+    geometry = read_columns(table, _GEOMETRY, options)
+    _, own_rows, rows = np.intersect1d(columns.lines, geometry.lines, return_indices=True)
+    pair = columns.numbers[own_rows][:, axes.map_columns]
+    tolerance = 1e-5 if are_angles(pair).all() else 1.0  # About a metre.
+    return len(rows) > 0 and np.allclose(pair, geometry.numbers[rows], rtol=0, atol=tolerance)
 
 
 def _split_names(names: str | None) -> list[str]:
@@ -157,7 +204,7 @@ def _as_numbers(table: Table, chosen: list[int], options: TableOptions) -> Colum
     return columns
 
 
-def _axes_of(table: Table, roles: Roles, columns: Columns, lonlat: bool) -> Axes:
+def _axes_of(table: Table, roles: Roles, columns: Columns) -> Axes:
     """The names of the coordinates and values: the header's, or else x, y, z and value."""
     dimension = len(roles.coordinates)
     names = [
@@ -172,23 +219,31 @@ def _axes_of(table: Table, roles: Roles, columns: Columns, lonlat: bool) -> Axes
         names=tuple(names),
         value=join_names(value_names),
         dated=columns.dated[:dimension],
-        lonlat=lonlat,
     )
 
 
-def _match_coordinates(table: Table, names: tuple[str, ...]) -> list[int]:
-    """The columns of these coordinates: by name, else by meaning, else by position."""
+def _match_coordinates(table: Table, axes: Axes) -> list[int]:
+    """The columns of these coordinates: a layer's points, else by name, meaning or position."""
+    names = axes.names
     named = [table.named(name) for name in names]
+    if table.crs is not None and axes.map_columns and (axes.crs is not None or not all(named)):
+        geometry = dict(zip(axes.map_columns, _GEOMETRY, strict=True))
+        if all(named[axis] for axis in range(len(names)) if axis not in geometry):
+            return [
+                geometry[axis] if axis in geometry else table.find(name)
+                for axis, name in enumerate(names)
+            ]
     if all(named):
         return [table.find(name) for name in names]
 
-    # By meaning, as "easting" stands for "x".
+    # By meaning, as "easting" stands for "x", and where there is none, "longitude" does.
     usable = usable_columns(table)
     kinds = [kind_of(name) for name in names]
-    candidates = [
-        columns or [c for c in usable if kind in EAST + NORTH and table.kind(c) == kind]
-        for columns, kind in zip(named, kinds, strict=True)
-    ]
+    candidates = []
+    for columns, kind in zip(named, kinds, strict=True):
+        direction = next((words for words in (EAST, NORTH) if kind in words), ())
+        alike = [column for column in usable if table.kind(column) in direction]
+        candidates.append(columns or [c for c in alike if table.kind(c) == kind] or alike)
     if all(len(columns) == 1 for columns in candidates):
         return [columns[0] for columns in candidates]
 
@@ -208,15 +263,13 @@ def _match_coordinates(table: Table, names: tuple[str, ...]) -> list[int]:
     )
 
 
-def _check_measurements(table: Table, roles: Roles, columns: Columns, lonlat: bool) -> None:
+def _check_measurements(table: Table, roles: Roles, columns: Columns) -> None:
     for column, dated in zip(roles.columns, columns.dated, strict=True):
         if dated and column not in roles.coordinates:
             raise ValueError(
                 f"{table.source}: {table.label(column)} holds dates, which are no values. "
                 "Choose a column of numbers with --value."
             )
-    if lonlat:
-        _check_angles(table, roles.coordinates, columns)
     if roles.weights:
         negative = columns.numbers[:, -1] < 0
         if negative.any():
@@ -226,19 +279,22 @@ def _check_measurements(table: Table, roles: Roles, columns: Columns, lonlat: bo
             )
 
 
-def _check_angles(table: Table, chosen: list[int], columns: Columns) -> None:
-    if len(chosen) != 2 or any(columns.dated):
+def _check_angles(table: Table, axes: Axes, points: UserPoints, columns: Columns) -> None:
+    if len(axes.names) != 2 or any(axes.dated):
         raise ValueError("--lonlat needs two coordinates: longitude, then latitude, in degrees.")
-    if table.kind(chosen[0]) == "latitude" or table.kind(chosen[1]) == "longitude":
+    first, second = axes.names
+    is_north_first = axes.crs is not None and axes.map_columns == [1, 0]
+    if is_north_first or kind_of(first) == "latitude" or kind_of(second) == "longitude":
         raise ValueError(
-            f"{table.source}: the coordinates are {' and then '.join(map(table.label, chosen))}. "
+            f"{table.source}: the coordinates are {first!r} and then {second!r}. "
             "--lonlat needs the longitude first."
         )
-    off_globe = (np.abs(columns.numbers[:, :2]) > LARGEST_ANGLES).any(axis=1)
+    off_globe = ~are_angles(points)
     if off_globe.any():
         row = off_globe.argmax()
-        longitude, latitude = columns.numbers[row, :2]
+        longitude, latitude = points[row]
         raise ValueError(
-            f"{table.source}: line {columns.lines[row]} has longitude {longitude:g} "
-            f"and latitude {latitude:g}. Give them in degrees, and the longitude first."
+            f"{table.source}: line {columns.lines[row]} has longitude {longitude:g} and latitude "
+            f"{latitude:g}. Give them in degrees, and the longitude first, or give their "
+            "coordinate system with --data-crs."
         )

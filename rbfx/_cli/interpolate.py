@@ -16,6 +16,7 @@ from typer import Argument, Option
 
 import rbfx
 
+from .._io.bands import count_bands
 from .._io.tables.table import listed
 from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
@@ -24,6 +25,7 @@ from .inputs import Survey, read_data
 from .outputs import Outputs, is_raster
 from .queries import Request
 from .runtime import start_jax
+from .systems import parse_crs, settle_data
 
 Limits: TypeAlias = tuple[float | None, float | None]
 
@@ -90,6 +92,8 @@ def interpolate(
     no_cache: options.NoCache = False,
     cell_size: options.CellSize = None,
     crs: options.Crs = None,
+    data_crs: options.DataCrs = None,
+    at_crs: options.AtCrs = None,
     std: options.Std = False,
     blank: options.Blank = None,
     weights: Annotated[
@@ -132,7 +136,8 @@ def interpolate(
         grid=grid,
         bounds=bounds,
         cell_size=cell_size,
-        crs=crs,
+        crs=parse_crs(crs),
+        at_crs=parse_crs(at_crs),
         raster=is_raster(output),
     )
     keeps_something = save is not None or residuals is not None
@@ -148,9 +153,9 @@ def interpolate(
     table_options = TableOptions(
         encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
     )
-    survey = read_data(data, coords, value, weights, lonlat, table_options)
-    # On the sphere, `--crs` is that of the map and not of the data.
-    axes = dataclasses.replace(survey.axes, crs=survey.crs if lonlat else crs or survey.crs)
+    survey = read_data(data, coords, value, weights, lonlat, table_options, parse_crs(data_crs))
+    axes = settle_data(data, survey.axes, survey.points, request.crs)
+    survey = survey._replace(axes=axes)
     lengths = _parse_scale(scale, len(axes.names), lonlat)
     if amount == 0:
         _check_replicates(data, survey)
@@ -159,7 +164,9 @@ def interpolate(
     start_jax(cache=not no_cache)
     model_points = axes.to_model(survey.points)
     # `--sheet` is about DATA, and the queries are in another file.
-    queries = request.resolve(axes, model_points, dataclasses.replace(table_options, sheet=None))
+    at_options = dataclasses.replace(table_options, sheet=None)
+    queries = request.resolve(axes, model_points, count_bands(survey.values, std), at_options)
+    outputs.check_grid(queries)
     is_blank = outputs.blank_test(queries, model_points)
     with _warnings_for_command_line(survey):
         model = rbfx.interpolate(

@@ -113,9 +113,10 @@ def frame_map(panel: Panel, axes: Axes, points: UserPoints) -> None:
             panel.locator_params(axis=name, nbins=5)
     if not _have_one_unit(axes, points):
         return
-    if axes.in_degrees(points):  # A degree of longitude shrinks with the cosine of the latitude.
+    if axes.are_angles(points) and axes.map_columns == [0, 1]:
+        # A degree of longitude shrinks with the cosine of the latitude.
         latitude = (points[:, 1].min() + points[:, 1].max()) / 2
-        panel.set_aspect(1 / max(np.cos(np.radians(latitude)), 0.1))
+        panel.set_aspect(1 / max(np.cos(2 * np.pi * latitude / axes.turn), 0.1))
     else:
         panel.set_aspect(1)
 
@@ -156,7 +157,8 @@ def _for_display(axes: Axes, coordinates: Ticks) -> tuple[Shown, Shown]:
 def _have_one_unit(axes: Axes, points: UserPoints) -> bool:
     """Whether the first two axes seem to be lengths on the ground. Their names are evidence."""
     extents = np.ptp(points[:, :2], axis=0)
-    largest_ratio = 50 if axes.lonlat or axes.named_as_map else 5
+    is_map = axes.lonlat or axes.named_as_map or axes.crs is not None
+    largest_ratio = 50 if is_map else 5
     return not any(axes.dated[:2]) and bool(extents.max() < largest_ratio * extents.min())
 
 
@@ -171,7 +173,7 @@ def _remoteness(axes: Axes, points: UserPoints, data: UserPoints) -> Float[np.nd
         extent = np.where(extent == 0, 1.0, extent)
         points = (points - lower) / extent
         data = (data - lower) / extent
-        axes = Axes(axes.names, axes.value, axes.dated)
+        axes = Axes(("x", "y"), axes.value, axes.dated)
     sample = data[:: len(data) // 5000 + 1]
     # The nearest point to a data point is itself, so this is its third neighbour.
     spacing = np.percentile(distance_to_data(axes, data, rank=4)(sample), 75)

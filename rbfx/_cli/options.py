@@ -44,17 +44,25 @@ Crs = Annotated[
     Option(
         "--crs",
         metavar="EPSG:32611",
-        help="The coordinate system of the data, for the grid's file. With --lonlat, the one to "
-        "make the grid in.",
+        help="The coordinate system of the grid, and of any table that has none of its own. Data "
+        "in another are transformed.",
     ),
+]
+DataCrs = Annotated[
+    str | None,
+    Option(metavar="EPSG:4326", help="The data's coordinate system, whatever their file says."),
+]
+AtCrs = Annotated[
+    str | None,
+    Option(metavar="EPSG:4326", help="The coordinate system of POINTS, whatever its file says."),
 ]
 Std = Annotated[bool, Option("--std", help="Add the standard deviation of the error.")]
 Blank = Annotated[
     str | None,
     Option(
         metavar="DISTANCE|hull",
-        help="Give no value this far from the data, or outside their convex hull. With --lonlat "
-        "the distance may be written as in 25km.",
+        help="Give no value this far from the data, or outside their convex hull. The distance "
+        "is in the grid's unit, or written as in 25km.",
     ),
 ]
 Output = Annotated[

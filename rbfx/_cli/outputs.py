@@ -1,6 +1,5 @@
 """Evaluating a model and writing the results, so that a failed run changes no file."""
 
-import contextlib
 import dataclasses
 import io
 import mimetypes
@@ -14,17 +13,20 @@ import numpy as np
 
 import rbfx
 
-from .._io.axes import Axes, ModelPoints
+from .._geometry.crs import prj_text
+from .._io.axes import Axes, ModelPoints, UserPoints
 from .._io.bands import Band, evaluate_bands
 from .._io.coverage import BlankTest, blank_test
-from .._io.gis import GRID_ENDINGS, grid_files, require_writers
-from .._io.raster import as_dataset
+from .._io.gis import GRID_ENDINGS, check_grid_file, require_writers, stage_grid
+from .._io.raster import as_dataset, extent_of
+from .._io.side_files import StagedFiles, has_own_prj, stage_prj
 from .._io.tables.writing import write_csv
-from .._runtime.archive import atomic_path, is_replaceable
+from .._runtime.archive import is_replaceable
 from .._runtime.progress import progress_bar, say
 from .inputs import Survey
 from .queries import Queries
 from .residuals import write_residuals
+from .systems import prj_of_table
 
 _PICTURE_ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".eps")
 # Formats that a user may hope for, and whose names a CSV file must not take.
@@ -32,7 +34,7 @@ _OTHER_FORMATS = """
     xls xlsx xlsm ods doc docx pdf eps ps webp html xml json geojson kml kmz gml gpx shp gpkg fgb
     gdb sqlite db parquet feather arrow h5 hdf hdf5 he5 nc4 cdf netcdf zarr grd grb grib grib2 gxf
     img ers bil bsq flt hgt dem vrt jp2 cog gtiff geotiff sdat rst las laz dxf dwg vtk vtu vti stl
-    ply obj npy npz mat pkl rds rbfx zip gz bz2 xz zst 7z tar
+    ply obj npy npz mat pkl rds rbfx zip gz bz2 xz zst 7z tar prj
 """
 _OTHER_ENDINGS = [f".{name}" for name in _OTHER_FORMATS.split()]
 
@@ -57,6 +59,7 @@ class Outputs:
         check_targets([self.result, self.picture, self.model, self.residuals], inputs)
         if self.result is not None and is_raster(self.result):
             require_writers(self.result)
+            _check_prj_is_free(self.result, inputs)
         else:
             remedies = ", or end it in .tif, .nc or .asc for a grid. --plot draws a picture"
             _check_csv_name(self.result, other_remedies=remedies)
@@ -77,11 +80,17 @@ class Outputs:
             )
         optional_import("matplotlib", "plot")
 
+    def check_grid(self, queries: Queries | None) -> None:
+        """Raise now for a grid that its file cannot take."""
+        if self.result is not None and is_raster(self.result):
+            assert queries is not None and queries.ticks is not None
+            check_grid_file(self.result, queries.ticks, queries.axes.crs)
+
     def blank_test(self, queries: Queries | None, model_points: ModelPoints) -> BlankTest | None:
         """The test of which queries get no value. It is made before the fit, as it may raise."""
         if queries is None:
             return None
-        return blank_test(self.blank, queries.axes, queries.axes.from_model(model_points))
+        return blank_test(self.blank, queries.axes, model_points)
 
     def write(
         self,
@@ -93,12 +102,14 @@ class Outputs:
         """Evaluate and write. The files take their places only when all of them are complete."""
         bands = [] if queries is None else _evaluate(model, queries, self.std, is_blank)
         result_file = None if str(self.result) == "-" else self.result
-        with _StagedFiles() as files:
+        with StagedFiles() as files:
             if self.model is not None:
                 rbfx.save(files.stage(self.model), model)
             if self.residuals is not None and survey is not None:
                 with files.open_text(self.residuals) as file:
                     write_residuals(file, model, survey)
+                if not _shares_prj(self.residuals, self.result):
+                    _stage_table_prj(files, self.residuals, survey.axes, survey.points)
             if self.picture is not None and queries is not None:
                 from .pictures import draw
 
@@ -111,22 +122,6 @@ class Outputs:
             if isinstance(sys.stdout, io.TextIOWrapper):
                 sys.stdout.reconfigure(encoding="utf-8")
             _write_table(sys.stdout, queries, bands)
-
-
-class _StagedFiles(contextlib.ExitStack):
-    """Temporary files, which replace their targets when the block ends without an error."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.targets: list[Path] = []
-
-    def stage(self, target: Path) -> Path:
-        """The path to write to in place of `target`."""
-        self.targets.append(target)
-        return self.enter_context(atomic_path(target))
-
-    def open_text(self, target: Path) -> io.TextIOWrapper:
-        return open(self.stage(target), "w", encoding="utf-8", newline="")
 
 
 def is_raster(path: Path | None) -> bool:
@@ -147,6 +142,21 @@ def check_targets(targets: Sequence[Path | None], inputs: Sequence[str | Path | 
                 f"Cannot write {target}: it is also {roles[file]}. Choose another name."
             )
         roles[file] = "another output"
+
+
+def _shares_prj(table: str | Path, grid: Path | None) -> bool:
+    """Whether this is an ESRI grid with the table's stem."""
+    if grid is None or grid.suffix.lower() != ".asc":
+        return False
+    return grid.with_suffix("").resolve() == Path(table).with_suffix("").resolve()
+
+
+def _check_prj_is_free(grid: Path, inputs: Sequence[str | Path | None]) -> None:
+    for table in filter(None, inputs):
+        if prj_of_table(str(table)) is not None and _shares_prj(table, grid):
+            raise ValueError(
+                f"Cannot write {grid}: it would take the .prj file of {table}. Choose another name."
+            )
 
 
 def _check_csv_name(path: Path | None, other_remedies: str = "") -> None:
@@ -181,15 +191,26 @@ def _evaluate(
     return bands
 
 
-def _write_result(files: _StagedFiles, target: Path, queries: Queries, bands: list[Band]) -> None:
+def _write_result(files: StagedFiles, target: Path, queries: Queries, bands: list[Band]) -> None:
     if is_raster(target):
         assert queries.ticks is not None and queries.cell_size is not None
-        grid = as_dataset(queries.ticks, queries.cell_size, bands, queries.system)
-        for path, content in grid_files(target, grid).items():
-            files.stage(path).write_bytes(content)
+        grid = as_dataset(queries.ticks, queries.cell_size, bands, queries.axes.crs)
+        stage_grid(files, target, grid)
     else:
         with files.open_text(target) as file, progress_bar("Writing", sys.stderr.isatty()):
             _write_table(file, queries, bands)
+        _stage_table_prj(files, target, queries.axes, queries.points)
+
+
+def _stage_table_prj(files: StagedFiles, table: Path, axes: Axes, points: UserPoints) -> None:
+    """The coordinate system of a CSV file, unless a shapefile or a grid has that side file."""
+    if not has_own_prj(table) or not is_replaceable(table):
+        return
+    if axes.crs is not None:
+        corners = extent_of(points[:, axes.map_columns]).T
+        stage_prj(files, table, prj_text(axes.crs, corners) or axes.crs.to_wkt())
+    elif table.exists():
+        stage_prj(files, table, None)
 
 
 def _write_table(file: TextIO | io.TextIOBase, queries: Queries, bands: list[Band]) -> None:

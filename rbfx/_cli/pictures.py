@@ -24,7 +24,7 @@ _MOST_SLICES = 6
 def draw(path: Path, queries: Queries, bands: list[Band], model: "rbfx.Interpolant") -> None:
     """Draw the bands with the model's data. Its values come first among them, and then errors."""
     axes = queries.axes
-    data = axes.from_model(np.asarray(model.points))
+    data = axes.beside(axes.from_model(np.asarray(model.points)), queries.points)
     measured = as_bands(axes, np.asarray(model.values))
     # A dollar sign in a column's name must not start a formula.
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():

@@ -3,12 +3,12 @@
 import dataclasses
 import math
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 import typer
 from jaxtyping import Float
 
+from .._geometry.crs import Crs, crs_name, unit_name
 from .._io.axes import Axes, ModelPoints, UserPoints
 from .._io.raster import (
     DEFAULT_CELL_COUNT,
@@ -19,18 +19,14 @@ from .._io.raster import (
     extent_of,
     grid_points,
     map_axes,
-    map_system,
     round_cell_size,
 )
 from .._io.tables.dates import parse_date
-from .._io.tables.names import EAST, NORTH, kind_of
 from .._io.tables.numbers import parse_number
 from .._io.tables.table_options import DateOrder, DecimalMark, TableOptions
 from .._runtime.progress import say
 from .inputs import read_queries
-
-if TYPE_CHECKING:
-    import pyproj
+from .systems import system_of_queries
 
 _SECONDS_PER_DAY = 86_400
 
@@ -42,14 +38,12 @@ class Queries:
     Attributes:
         ticks: For a grid, its coordinates along each axis. The first runs fastest.
         cell_size: For a grid of square cells, their side.
-        system: For a grid of cells, its coordinate system, if it has one.
     """
 
     axes: Axes
     points: UserPoints
     ticks: Ticks | None = None
     cell_size: float | None = None
-    system: "pyproj.CRS | None" = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,7 +59,8 @@ class Request:
     grid: str | None
     bounds: str | None
     cell_size: float | None
-    crs: str | None
+    crs: Crs | None
+    at_crs: Crs | None
     raster: bool
 
     @property
@@ -88,46 +83,48 @@ class Request:
             )
         if self.at is not None and self.raster:
             raise typer.BadParameter("the points of --at make no grid. Name the output .csv.")
-        for flag, value in {"--bounds": self.bounds, "--crs": self.crs}.items():
-            if value is not None and not self.wants_grid:
-                raise typer.BadParameter(f"{flag} needs --grid or --cell-size.")
-        if self.at_coords is not None and self.at is None:
-            raise typer.BadParameter("--at-coords needs --at.")
+        if self.bounds is not None and not self.wants_grid:
+            raise typer.BadParameter("--bounds needs --grid or --cell-size.")
+        for flag, value in {"--at-coords": self.at_coords, "--at-crs": self.at_crs}.items():
+            if value is not None and self.at is None:
+                raise typer.BadParameter(f"{flag} needs --at.")
         if self.cell_size is not None and not 0 < self.cell_size < math.inf:
             raise typer.BadParameter(f"--cell-size is a positive number, not {self.cell_size}.")
         if self.grid is not None:
             _parse_counts(self.grid)
 
     def resolve(
-        self, axes: Axes, model_points: ModelPoints, options: TableOptions
+        self, axes: Axes, model_points: ModelPoints, band_count: int, options: TableOptions
     ) -> Queries | None:
         """The points asked for, if any. A grid spans the model's points unless it has bounds."""
         if self.at is not None:
-            return Queries(axes, read_queries(self.at, self.at_coords, axes, options).numbers)
+            own, points = read_queries(self.at, self.at_coords, axes, options, self.at_crs)
+            data = axes.from_model(model_points)
+            crs = system_of_queries(self.at, own, points, axes, data, self.crs)
+            return Queries(axes.seen_in(crs, model_points), points)
         if not self.wants_grid:
             return None
-        system = None
-        if self.raster or self.crs is not None:
-            system = map_system(axes, self.crs)
-            axes = map_axes(axes, system, model_points)
-            if kind_of(axes.names[0]) in NORTH and kind_of(axes.names[1]) in EAST:
-                raise ValueError(
-                    f"A map runs east first. Use --coords {','.join(axes.names[::-1])}."
-                )
+        if self.raster:
+            axes = map_axes(axes, self.crs, model_points)
+        else:
+            axes = axes.seen_in(self.crs, model_points)
+        if axes.to_data is not None:
+            say(f"the grid is transformed to {crs_name(axes.to_data.source)}")
         data = axes.from_model(model_points)
         counts = self._counts(axes)
         extent = extent_of(data) if self.bounds is None else _parse_extent(self.bounds, axes)
         if self.cell_size is None:
-            check_grid_fits(counts)
+            check_grid_fits(counts, band_count)
 
         if not self.wants_cells:
             ticks = _even_ticks(extent, counts, axes)
             return Queries(axes, grid_points(ticks), ticks)
         size = self.cell_size or round_cell_size(extent, counts)
-        ticks = cell_centres(extent, size, axes)
+        ticks = cell_centres(extent, size, axes, band_count)
         shape = " x ".join(str(len(centres)) for centres in ticks)
-        say(f"grid: {shape} cells of size {size:g}")
-        return Queries(axes, grid_points(ticks), ticks, cell_size=size, system=system)
+        unit = "" if axes.crs is None else f" ({unit_name(axes.crs)})"
+        say(f"grid: {shape} cells of size {size:g}{unit}")
+        return Queries(axes, grid_points(ticks), ticks, cell_size=size)
 
     def _counts(self, axes: Axes) -> list[int]:
         """The number of points that `--grid` asks for along each axis."""

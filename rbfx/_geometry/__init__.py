@@ -23,6 +23,8 @@ Each of those opens with its method and its sources. They have these tools in co
     triangles  Rays and closest points among triangles.
     names      The names of boundaries.
 
+`crs` stands apart: it has the coordinate reference systems of maps, for fits and their files.
+
 Many relations are lists of pairs, kept as two arrays of equal length with singular names: `node`
 and `patch` say that node `node[i]` lies on patch `patch[i]`.
 """

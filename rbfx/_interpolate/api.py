@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from .._core.basis import Basis, as_basis
+from .._geometry.crs import HasWkt, wkt_for
 from .._runtime.checks import Data, as_points, as_real, require_concrete, require_jax
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.progress import progress_bar
@@ -50,6 +51,7 @@ def interpolate(
     like: Interpolant | None = None,
     names: Sequence[str] | None = None,
     progress: bool = False,
+    crs: str | int | HasWkt | None = None,
 ) -> Interpolant:
     """Fit a function to values at scattered points.
 
@@ -81,6 +83,8 @@ def interpolate(
         like: A fit from `smoothing="auto"`, whose variogram, noise and anisotropy are taken again.
         names: The names of the coordinates and then of the value, which are saved with the model.
         progress: Whether to show the stage of the work on standard error.
+        crs: The points' coordinate system, such as `"EPSG:32611"`, with east first. It is saved
+            with the model, and `to_grid` transforms from it. Queries are in the same system.
 
     Returns:
         An `Interpolant`, which can be called, differentiated and saved.
@@ -113,6 +117,7 @@ def interpolate(
     table = as_table(design, values, missing)
     dimension = table.points.shape[1]
     names = as_names(names, dimension)
+    wkt = None if crs is None else wkt_for(table.points, crs)
     options = Options(
         basis=None if basis is None else as_basis(basis),
         method=as_method(method),
@@ -148,6 +153,7 @@ def interpolate(
         has_basis=basis is not None,
         outside=outside,
         outliers=outliers,
+        crs=wkt,
     )
     return Interpolant(
         points=table.points,

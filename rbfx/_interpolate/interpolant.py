@@ -128,6 +128,11 @@ class Interpolant(AbstractFitted):
         return self._parts[0].scale
 
     @property
+    def crs(self) -> str | None:
+        """The points' coordinate system as WKT, if it is known."""
+        return self._record.crs
+
+    @property
     def outliers(self) -> Bool[np.ndarray, "points ..."]:
         """Which readings are suspect, or are marks for no data, in the shape of the values."""
         require_concrete(self, _STUDIES_THE_FIT.format("outliers"))

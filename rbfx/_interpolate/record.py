@@ -21,13 +21,11 @@ class Coordinates(NamedTuple):
         names: Their names. With `lonlat` there are two, though the points have three.
         dated: For each, whether it is a date, in days since 1970.
         lonlat: Whether the points are unit vectors, made from longitudes and latitudes.
-        crs: The WKT of their coordinate reference system, or None.
     """
 
     names: tuple[str, ...]
     dated: tuple[bool, ...]
     lonlat: bool = False
-    crs: str | None = None
 
 
 class Record(NamedTuple):
@@ -39,6 +37,7 @@ class Record(NamedTuple):
         dated: Whether the points had dates, so that those of a query count in days.
         chosen: What the values chose: "all", the "smoothing", or nothing.
         has_basis: Whether a basis was stated.
+        crs: The WKT of the points' coordinate reference system, or None.
     """
 
     owners: tuple[int, ...]
@@ -49,6 +48,7 @@ class Record(NamedTuple):
     outside: Outside
     outliers: Outliers
     coordinates: Coordinates | None = None
+    crs: str | None = None
 
 
 def _basis_of(surface: Surface, method: str) -> Basis:

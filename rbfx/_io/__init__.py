@@ -18,6 +18,7 @@ Grids for a GIS. A cell of size h has its centre at ((i + ½) h, (j + ½) h) for
     bands               A model's values and errors as real columns
     coverage            Which points are too far from the data to get a value
     gis                 `write_grid`
+    side_files          Files that are moved into place together, and whose a `.prj` file is
 
 Saved models, in the container of `_runtime.archive`
     models              `save` and `load`

@@ -41,6 +41,12 @@ def as_bands(
     return bands
 
 
+def count_bands(values: Inexact[np.ndarray, "points ..."], std: bool) -> int:
+    """How many a model of these values gives."""
+    per_entry = 2 if np.iscomplexobj(values) else 1
+    return values[0].size * (per_entry + std)
+
+
 def evaluate_bands(
     model: "Interpolant",
     axes: Axes,
@@ -54,6 +60,9 @@ def evaluate_bands(
 
     `on_progress` is told the number of points in each block that is done.
     """
+    if axes.to_data is not None:
+        sample = points[:: len(points) // 997 + 1, axes.map_columns]
+        axes.to_data.warn_of_omissions(np.median(sample, axis=0))
     shape = (len(points), *model.values.shape[1:])
     values = np.full(shape, np.nan, model.values.dtype)
     errors = np.full(shape, np.nan) if std else None

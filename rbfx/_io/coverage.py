@@ -7,52 +7,83 @@ from typing import Literal, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .axes import Axes, UserPoints, gis_library
+from .._geometry.crs import EARTH_RADIUS, Transformation, radius, standard_angles
+from .axes import Axes, ModelPoints, UserPoints, unit_vectors
 
 Blank: TypeAlias = float | int | Literal["hull"] | str | None
 """Where to give no value: beyond a distance such as 120 or "25km", or beyond the convex hull."""
 BlankTest: TypeAlias = Callable[[UserPoints], Bool[np.ndarray, " _"]]
 Distance: TypeAlias = Callable[[UserPoints], Float[np.ndarray, " _"]]
 
-_KM_PER_DEGREE = 111.195  # Along a great circle of the mean Earth.
 _ROUNDING = 1e-9  # A point on the hull is inside it.
 _DISTANCE = re.compile(r"(?P<number>(\d+\.?\d*|\.\d+)(e[+-]?\d+)?) ?(?P<km>km)?")
 
 
-def blank_test(blank: Blank, axes: Axes, data: UserPoints) -> BlankTest | None:
+def blank_test(blank: Blank, axes: Axes, model_points: ModelPoints) -> BlankTest | None:
     """The test of which points get no value, if there are to be any."""
     if blank is None:
         return None
+    data = axes.from_model(model_points)
+    if blank == "hull" and axes.lonlat:
+        is_outside = _outside_hull(data)
+        return lambda points: is_outside(axes.beside(points, data))
     if blank == "hull":
-        return _outside_hull(axes, data)
+        is_outside = _outside_hull(model_points)
+        return lambda points: is_outside(axes.to_model(points))
     match = _DISTANCE.fullmatch(str(blank).lower())
     if not match or float(match["number"]) == 0:
         raise ValueError(f'To blank, give "hull" or a positive distance, not {blank!r}.')
     limit = float(match["number"])
-    if match["km"]:
-        limit /= _kilometres_per_unit(axes)
-    distance = distance_to_data(axes, data)
+    distance = _kilometres_to_data(axes, data) if match["km"] else distance_to_data(axes, data)
     return lambda points: distance(points) > limit
 
 
 def distance_to_data(axes: Axes, data: UserPoints, rank: int = 1) -> Distance:
-    """The distance to the nearest data point, or to the `rank`-th; on the sphere, in degrees."""
+    """The distance to the nearest data point, or to the `rank`-th; on the sphere, as an angle."""
+    if axes.angular:
+        degrees_per_unit = 360 / axes.turn
+        arc = _arc_to(data * degrees_per_unit, rank)
+        return lambda points: np.degrees(arc(points * degrees_per_unit)) / degrees_per_unit
+    distance = _distance_to(data, rank)
+    return lambda points: distance(axes.beside(points, data))
+
+
+def _kilometres_to_data(axes: Axes, data: UserPoints) -> Distance:
+    """On the ground, however the map stretches it."""
+    crs = axes.crs
+    is_on_globe = axes.are_angles(data) or (crs is not None and crs.is_projected)
+    if len(axes.names) != 2 or not is_on_globe:
+        raise ValueError(
+            "A distance in km is for a map in degrees, or in a known coordinate system. "
+            "Use the grid's own unit."
+        )
+    columns = axes.map_columns
+    to_degrees = np.asarray if crs is None else Transformation(crs, standard_angles(crs))
+    kilometres = EARTH_RADIUS if crs is None else radius(crs)
+    arc = _arc_to(to_degrees(data[:, columns]), rank=1)
+    return lambda points: kilometres * arc(to_degrees(points[:, columns]))
+
+
+def _arc_to(degrees: Float[np.ndarray, "_ 2"], rank: int) -> Distance:
+    """In radians, along a great circle."""
+    chord = _distance_to(unit_vectors(degrees), rank)
+    return lambda points: 2 * np.arcsin(np.minimum(chord(unit_vectors(points)) / 2, 1))
+
+
+def _distance_to(data: Float[np.ndarray, "_ _"], rank: int) -> Distance:
+    """In a straight line. A point that is NaN is infinitely far."""
     from scipy.spatial import KDTree
 
-    embed = axes.to_model if axes.angular else np.asarray
-    tree = KDTree(np.unique(embed(data), axis=0))
+    tree = KDTree(np.unique(data[np.isfinite(data).all(axis=1)], axis=0))
 
     def distance(points: UserPoints) -> Float[np.ndarray, " _"]:
-        chords, _ = tree.query(embed(points), [min(rank, tree.n)], workers=-1)  # pyright: ignore[reportArgumentType]
-        chords = np.ravel(chords)
-        if axes.angular:
-            return np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))
-        return chords
+        lengths, _ = tree.query(np.nan_to_num(points), [min(rank, tree.n)], workers=-1)  # pyright: ignore[reportArgumentType]
+        return np.where(np.isnan(points).any(axis=1), np.inf, np.ravel(lengths))
 
     return distance
 
 
-def _outside_hull(axes: Axes, data: UserPoints) -> BlankTest:
+def _outside_hull(data: Float[np.ndarray, "_ _"]) -> BlankTest:
     """The hull is taken in the data's unit box, so the axes may have any units."""
     lower = data.min(axis=0)
     extent = np.ptp(data, axis=0)
@@ -61,8 +92,6 @@ def _outside_hull(axes: Axes, data: UserPoints) -> BlankTest:
 
     def is_outside(points: UserPoints) -> Bool[np.ndarray, " _"]:
         offsets = points - lower
-        if axes.angular:
-            offsets[:, 0] = (offsets[:, 0] + _ROUNDING) % 360 - _ROUNDING
         outside = np.zeros(len(points), bool)
         for half_space in half_spaces:
             normal = half_space[:-1] / extent
@@ -84,12 +113,3 @@ def _half_spaces(points: UserPoints) -> Float[np.ndarray, "facets axes+1"]:
         raise ValueError(
             "The data lie on a line or a plane, so their hull is empty. Blank by a distance."
         ) from None
-
-
-def _kilometres_per_unit(axes: Axes) -> float:
-    if not axes.lonlat:
-        raise ValueError("A distance in km is for a fit on the sphere. Use the grid's own unit.")
-    if axes.projection is None:
-        return _KM_PER_DEGREE
-    system = gis_library("pyproj").CRS(axes.projection)
-    return system.axis_info[0].unit_conversion_factor / 1000

@@ -158,7 +158,6 @@ def _read_record(header: Header) -> Record:
             names=_as_names(coordinates["names"]) or (),
             dated=tuple(bool(dated) for dated in coordinates["dated"]),
             lonlat=bool(coordinates["lonlat"]),
-            crs=coordinates["crs"] and str(coordinates["crs"]),
         )
     return Record(
         owners=tuple(int(part) for part in header["owners"]),
@@ -169,6 +168,7 @@ def _read_record(header: Header) -> Record:
         outside=header["outside"],
         outliers=header["outliers"],
         coordinates=coordinates,
+        crs=header["crs"] and str(header["crs"]),
     )
 
 

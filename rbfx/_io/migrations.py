@@ -94,6 +94,7 @@ def _from_version_2(contents: Contents) -> Contents:
         "outside": next((word for name, word in outsides.items() if name in arrays), "extend"),
         "outliers": "drop" if header["chosen"] else "keep",
         "coordinates": _coordinates(header["names"]),
+        "crs": None,
         "parts": parts,
     }
     return Contents(header | record, arrays)
@@ -131,7 +132,7 @@ def _coordinates(names: list[str] | None) -> Header | None:
         dated = [label.endswith(DATE_SUFFIX) for label in labels]
         plain = [label.removesuffix(DATE_SUFFIX) for label in labels]
         own = {"names": plain, "dated": dated, "lonlat": False}
-    return own | {"crs": None}
+    return own
 
 
 def _part(header: Header, old: Arrays, prefix: str) -> Contents:

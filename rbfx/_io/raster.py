@@ -4,7 +4,6 @@ Cell (i, j) of size h covers [i h, (i + 1) h] × [j h, (j + 1) h], and has the v
 So grids of one size line up, whatever their data.
 """
 
-import dataclasses
 import math
 import re
 import unicodedata
@@ -15,13 +14,22 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry.crs import (
+    WGS84,
+    Crs,
+    HasWkt,
+    MapPoints,
+    are_unit_vectors,
+    as_crs,
+    cf_axes,
+    cf_grid_mapping,
+)
 from .._runtime.machine import memory
-from .axes import LARGEST_ANGLES, Axes, ModelPoints, UserPoints, gis_library
-from .bands import Band, evaluate_bands
+from .axes import Axes, ModelPoints, UserPoints, gis_library
+from .bands import Band, count_bands, evaluate_bands
 from .coverage import Blank, blank_test
 
 if TYPE_CHECKING:
-    import pyproj
     import xarray
 
     from .._interpolate.interpolant import Interpolant
@@ -40,7 +48,7 @@ def to_grid(
     cell_size: float | int | None = None,
     *,
     bounds: Sequence[float | int] | None = None,
-    crs: str | int | None = None,
+    crs: str | int | HasWkt | None = None,
     std: bool = False,
     blank: Blank = None,
 ) -> "xarray.Dataset":
@@ -51,11 +59,12 @@ def to_grid(
         cell_size: The cells' edges are multiples of it. The default is a round size that gives
             about 400 cells along the longer side.
         bounds: `(xmin, xmax, ymin, ymax)` to cover. The default is the extent of the data.
-        crs: The points' coordinate system, such as `"EPSG:32611"`. A fit on the sphere is gridded
-            in it, and by default in longitude and latitude.
+        crs: The grid's coordinate system, such as `"EPSG:32611"`, in which `cell_size` and `bounds`
+            are given. The default is the fit's own. A fit that has none is taken to be in this one,
+            unless it is in longitude and latitude, which are then WGS 84.
         std: Whether to add the standard deviation of the error, as a variable that ends in `_std`.
-        blank: NaN is left beyond the data's `"hull"`, or beyond this distance from them. In
-            longitude and latitude that is in degrees, or written as `"25km"`.
+        blank: NaN is left beyond the data's `"hull"`, or beyond this distance from them. That is in
+            the grid's unit, or on the ground if it is written as `"25km"`.
 
     Returns:
         A dataset by the CF conventions, with one variable for each value. `write_grid` saves it.
@@ -75,10 +84,9 @@ def to_grid(
         raise ValueError(f"to_grid needs what rbfx.interpolate returns, not {type(interpolant)}.")
     model_points = np.asarray(interpolant.points)
     axes = Axes.of(interpolant)
-    if len(axes.names) == 3 and np.allclose((model_points**2).sum(axis=1), 1):
+    if len(axes.names) == 3 and are_unit_vectors(model_points):
         axes = Axes.on_sphere("lon", "lat", axes.value)
-    system = map_system(axes, crs)
-    axes = map_axes(axes, system, model_points)
+    axes = map_axes(axes, None if crs is None else as_crs(crs), model_points)
     data = axes.from_model(model_points)
 
     extent = extent_of(data) if bounds is None else _as_extent(bounds)
@@ -86,10 +94,11 @@ def to_grid(
         size = round_cell_size(extent, [DEFAULT_CELL_COUNT, DEFAULT_CELL_COUNT])
     else:
         size = float(cell_size)
-    ticks = cell_centres(extent, size, axes)
-    is_blank = blank_test(blank, axes, data)
+    band_count = count_bands(np.asarray(interpolant.values), std)
+    ticks = cell_centres(extent, size, axes, band_count)
+    is_blank = blank_test(blank, axes, model_points)
     bands = evaluate_bands(interpolant, axes, grid_points(ticks), std=std, is_blank=is_blank)
-    return as_dataset(ticks, size, bands, system)
+    return as_dataset(ticks, size, bands, axes.crs)
 
 
 def extent_of(points: UserPoints) -> Extent:
@@ -103,10 +112,10 @@ def _as_extent(bounds: Sequence[float | int]) -> Extent:
     return numbers.reshape(2, 2)
 
 
-def check_grid_fits(counts: Sequence[int]) -> None:
+def check_grid_fits(counts: Sequence[int], band_count: int = 1) -> None:
     """Raise if a grid with this many points along each axis would not fit in memory."""
     total = math.prod(counts)
-    columns = len(counts) + 1  # The coordinates and a value.
+    columns = len(counts) + band_count
     needed = total * columns * 16  # Bytes for a float64 and its working copy.
     if needed > memory():
         raise ValueError(
@@ -126,7 +135,7 @@ def round_cell_size(extent: Extent, counts: Sequence[int]) -> float:
     return min(sizes, key=lambda size: abs(math.log(size / exact)))
 
 
-def cell_centres(extent: Extent, size: float, axes: Axes) -> Ticks:
+def cell_centres(extent: Extent, size: float, axes: Axes, band_count: int) -> Ticks:
     """The centres of the cells that cover the extent, whose edges are multiples of `size`."""
     if not (0 < size < math.inf and np.abs(extent).max() < 1e14 * size):
         raise ValueError(
@@ -140,7 +149,7 @@ def cell_centres(extent: Extent, size: float, axes: Axes) -> Ticks:
         stop = math.ceil(highest / size - 1e-7)
         starts.append(start)
         counts.append(max(stop - start, 1))
-    check_grid_fits(counts)
+    check_grid_fits(counts, band_count)
 
     # A centre has one decimal more than the size, and should be written so.
     decimals = min(1 - int(Decimal(repr(size)).as_tuple().exponent), 15)
@@ -148,13 +157,15 @@ def cell_centres(extent: Extent, size: float, axes: Axes) -> Ticks:
         np.round((start + np.arange(count) + 0.5) * size, decimals)
         for start, count in zip(starts, counts, strict=True)
     ]
-    if not axes.angular:
-        return ticks
-    longitudes, latitudes = ticks
-    latitudes = latitudes[np.abs(latitudes) <= 90]
-    if len(latitudes) == 0:
-        raise ValueError(f"No cell of size {size:g} has its centre on the globe. It is in degrees.")
-    return [longitudes, latitudes]
+    if axes.angular or (axes.crs is not None and axes.crs.is_geographic):
+        north = axes.map_columns[1]
+        ticks[north] = ticks[north][np.abs(ticks[north]) <= axes.turn / 4]
+        if len(ticks[north]) == 0:
+            raise ValueError(
+                f"No cell of size {size:g} has its centre on the globe. The size and the bounds "
+                "are angles. For metres, make the grid in a projected coordinate system."
+            )
+    return ticks
 
 
 def grid_points(ticks: Ticks) -> UserPoints:
@@ -163,43 +174,26 @@ def grid_points(ticks: Ticks) -> UserPoints:
     return np.stack(coordinates, axis=-1).reshape(-1, len(ticks))
 
 
-def map_system(axes: Axes, crs: str | int | None) -> "pyproj.CRS | None":
-    """That of a map of these axes: by default their own, or on the sphere WGS 84."""
-    crs = axes.crs if crs is None else crs
+def map_axes(axes: Axes, crs: Crs | None, model_points: ModelPoints) -> Axes:
+    """Those of a map for a GIS in `crs`: by default the data's own, or on the sphere WGS 84."""
     if len(axes.names) != 2 or any(axes.dated):
         raise ValueError(
             "A map needs two coordinates that are not dates, and these are "
             f"{', '.join(axes.names)}. Choose two, or write the result as CSV."
         )
-    if crs is None and not axes.lonlat:
-        return None
-    pyproj = gis_library("pyproj")
-    try:
-        system = pyproj.CRS.from_user_input("EPSG:4326" if crs is None else crs)
-    except pyproj.exceptions.CRSError:
+    if axes.map_columns == [1, 0]:
         raise ValueError(
-            f"{crs!r} is no known coordinate system. Give a code such as EPSG:32611, or its WKT."
-        ) from None
-    if not (system.is_geographic or system.is_projected or system.is_engineering):
-        raise ValueError(f"{system.name} is not a system for maps. Give one such as EPSG:32611.")
-    return system
-
-
-def map_axes(axes: Axes, system: "pyproj.CRS | None", model_points: ModelPoints) -> Axes:
-    """The axes of a map in this system.
-
-    A model on the sphere is projected into it. Any other is taken to be in it already.
-    """
-    if system is None:
-        return axes
-    if axes.lonlat and not system.is_geographic:
-        return dataclasses.replace(axes, names=("x", "y"), projection=system.to_wkt())
-    if system.is_geographic and (np.abs(axes.from_model(model_points)) > LARGEST_ANGLES).any():
-        raise ValueError(
-            f"{system.name} is in degrees, and the coordinates are not longitudes and then "
-            "latitudes. Give the system that they are in."
+            "A map runs east first. Fit the coordinates in the other order, as "
+            f"--coords {','.join(axes.names[::-1])} does."
         )
-    return axes
+    if axes.lonlat and axes.crs is None and crs is None:
+        crs = as_crs(WGS84)
+    return axes.seen_in(crs, model_points)
+
+
+def landmarks(ticks: Ticks) -> MapPoints:
+    """A map's corners, its centre and the middles of its sides."""
+    return grid_points([centres[[0, len(centres) // 2, -1]] for centres in ticks])
 
 
 def outer_edges(centres: Float[np.ndarray, " cells"], size: float) -> Float[np.ndarray, " 2"]:
@@ -207,27 +201,29 @@ def outer_edges(centres: Float[np.ndarray, " cells"], size: float) -> Float[np.n
     return np.array([centres[0] - size / 2, centres[-1] + size / 2])
 
 
-def as_dataset(
-    ticks: Ticks, size: float, bands: list[Band], system: "pyproj.CRS | None"
-) -> "xarray.Dataset":
+def as_dataset(ticks: Ticks, size: float, bands: list[Band], crs: Crs | None) -> "xarray.Dataset":
     """The bands over cells with these centres, described by the CF conventions."""
-    in_degrees = system is not None and system.is_geographic
-    x_name = "lon" if in_degrees else "x"
-    y_name = "lat" if in_degrees else "y"
+    is_geographic = crs is not None and crs.is_geographic
+    x_name = "lon" if is_geographic else "x"
+    y_name = "lat" if is_geographic else "y"
+    meanings = [{}, {}] if crs is None else cf_axes(crs)
     coordinates = {}
-    for name, axis, centres in zip((x_name, y_name), "XY", ticks, strict=True):
-        attributes = {"standard_name": f"projection_{name}_coordinate", "long_name": name}
-        attributes |= _axis_attributes(system, axis)
+    for name, axis, centres, meaning in zip((x_name, y_name), "XY", ticks, meanings, strict=True):
+        attributes: dict[str, object] = {
+            "standard_name": f"projection_{name}_coordinate",
+            "long_name": name,
+        }
+        attributes |= meaning
         # GMT takes the cells' edges from this range, and from the node offset below.
         attributes |= {"axis": axis, "actual_range": outer_edges(centres, size)}
         coordinates[name] = (name, centres, attributes)
-    if system is not None:
-        coordinates["crs"] = ((), np.int32(0), system.to_cf() | {"spatial_ref": system.to_wkt()})
+    if crs is not None:
+        coordinates["crs"] = ((), np.int32(0), cf_grid_mapping(crs, landmarks(ticks)))
 
     variables = {}
     for band in bands:
-        attributes: dict[str, object] = {"long_name": band.name}
-        if system is not None:
+        attributes = {"long_name": band.name}
+        if crs is not None:
             attributes["grid_mapping"] = "crs"
         if np.isfinite(band.values).any():
             attributes["actual_range"] = np.array([np.nanmin(band.values), np.nanmax(band.values)])
@@ -235,14 +231,6 @@ def as_dataset(
         variables[name] = ((y_name, x_name), band.values.reshape(-1, len(ticks[0])), attributes)
     about = {"Conventions": "CF-1.8", "node_offset": np.int32(1), "cell_size": size}
     return gis_library("xarray").Dataset(variables, coordinates, about)
-
-
-def _axis_attributes(system: "pyproj.CRS | None", axis: str) -> dict[str, str]:
-    """The system's own names and unit for its axis "X" or "Y"."""
-    if system is None:
-        return {}
-    by_axis = {attributes.get("axis"): attributes for attributes in system.cs_to_cf()}
-    return by_axis.get(axis, {})
 
 
 def _variable_name(name: str, taken: Sequence[str]) -> str:

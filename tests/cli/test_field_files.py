@@ -207,7 +207,7 @@ def test_layers_of_points(read, tmp_path, ending):
     path = tmp_path / f"wells{ending}"
     raw.write(path, points, fields, ["id", "ph"], crs="EPSG:32611", geometry_type="Point")
     survey, _ = read(path)
-    assert survey.columns.numbers.tolist() == ROWS and survey.crs == "EPSG:32611"
+    assert survey.columns.numbers.tolist() == ROWS and survey.axes.crs == "EPSG:32611"
     path.write_bytes(path.read_bytes()[:60])
     with pytest.raises(ValueError, match="wells.*cannot be read"):
         read(path)
