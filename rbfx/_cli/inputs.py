@@ -142,10 +142,11 @@ def _located(
         return axes.stating(crs, points)
     if not axes.map_columns:
         return axes
+    pair = [chosen[axis] for axis in axes.map_columns]
     if table.crs is None:
         prj = prj_of_table(table.source)
-        return axes if prj is None else as_declared(str(prj), read_prj(prj), axes, points)
-    pair = [chosen[axis] for axis in axes.map_columns]
+        is_map = pair == _GEOMETRY or table.kind(pair[0]) in EAST
+        return as_declared(str(prj), read_prj(prj), axes, points) if prj and is_map else axes
     if pair == _GEOMETRY or _repeat_geometry(table, columns, axes, options):
         return as_declared(table.source, table.crs, axes, points)
     say(f"{table.source}: its coordinate system is that of its points, and not of these columns")

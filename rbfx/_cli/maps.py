@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from .._geometry.crs import crs_name, unit_name
 from .._io.axes import Axes, UserPoints
 from .._io.bands import Band
 from .._io.coverage import distance_to_data
@@ -106,7 +107,8 @@ def draw_image(
 
 def frame_map(panel: Panel, axes: Axes, points: UserPoints) -> None:
     """Label a map of these points in full digits, and keep it true to scale on the ground."""
-    panel.set(xlabel=axes.names[0], ylabel=axes.names[1])
+    system = "" if axes.crs is None else f"\n{crs_name(axes.crs)} ({unit_name(axes.crs)})"
+    panel.set(xlabel=axes.names[0] + system, ylabel=axes.names[1])
     for name, dated in zip(("x", "y"), axes.dated[:2], strict=True):
         if not dated:
             panel.ticklabel_format(axis=name, useOffset=False, scilimits=(-4, 9))

@@ -113,6 +113,8 @@ class Request:
         data = axes.from_model(model_points)
         counts = self._counts(axes)
         extent = extent_of(data) if self.bounds is None else _parse_extent(self.bounds, axes)
+        if axes.to_data is not None:
+            _warn_if_apart(extent, axes, data)
         if self.cell_size is None:
             check_grid_fits(counts, band_count)
 
@@ -124,7 +126,10 @@ class Request:
         shape = " x ".join(str(len(centres)) for centres in ticks)
         unit = "" if axes.crs is None else f" ({unit_name(axes.crs)})"
         say(f"grid: {shape} cells of size {size:g}{unit}")
-        return Queries(axes, grid_points(ticks), ticks, cell_size=size)
+        points = grid_points(ticks)
+        if len(points) == 1 and axes.are_angles(data):
+            say("warning: that is one cell, as its size is an angle. --crs gives a grid in metres")
+        return Queries(axes, points, ticks, cell_size=size)
 
     def _counts(self, axes: Axes) -> list[int]:
         """The number of points that `--grid` asks for along each axis."""
@@ -138,6 +143,14 @@ class Request:
                 f"({', '.join(axes.names)}). Try --grid {'x'.join(['50'] * dimension)}."
             )
         return counts
+
+
+def _warn_if_apart(extent: Extent, axes: Axes, data: UserPoints) -> None:
+    """Bounds that were meant in the data's system give a grid somewhere else."""
+    covered = extent_of(axes.beside(data, extent.T))
+    if (extent[:, 1] < covered[:, 0]).any() or (extent[:, 0] > covered[:, 1]).any():
+        ends = ",".join(f"{end:.8g}" for end in covered.ravel())
+        say(f"warning: --bounds is in the grid's coordinate system, where the data lie in {ends}")
 
 
 def _even_ticks(extent: Extent, counts: list[int], axes: Axes) -> Ticks:

@@ -15,6 +15,7 @@ from .._geometry.crs import (
     Crs,
     Transformation,
     are_angles,
+    are_same,
     as_crs,
     crs_name,
     declared_crs,
@@ -100,7 +101,9 @@ def settle_data(source: str, axes: Axes, data: UserPoints, crs: Crs | None) -> A
     settled = axes.presuming(crs, data)
     if settled.crs is not None:
         verb = "taken to be in" if axes.crs is None else "in"
-        say(f"{source}: {verb} {crs_name(settled.crs)}")
+        differs = crs is not None and not are_same(crs, settled.crs)
+        remedy = "; if that is wrong, give --data-crs" if differs else ""
+        say(f"{source}: {verb} {crs_name(settled.crs)}{remedy}")
         _warn_if_misplaced(source, settled, data)
     if not settled.lonlat and settled.are_angles(data):
         longitudes = data[:, settled.map_columns[0]]

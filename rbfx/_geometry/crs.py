@@ -61,7 +61,9 @@ def declared_crs(text: str) -> Crs | None:
 
 def crs_name(crs: Crs) -> str:
     """A short name for messages."""
-    return crs.srs if crs.name == "unknown" and crs.srs.startswith("+") else crs.name
+    if crs.name not in ("unknown", "unnamed"):
+        return crs.name
+    return crs.srs.removesuffix(" +type=crs") if crs.srs.startswith("+") else "an unnamed system"
 
 
 def unit_name(crs: Crs) -> str:

@@ -24,11 +24,11 @@ def blank_test(blank: Blank, axes: Axes, model_points: ModelPoints) -> BlankTest
     if blank is None:
         return None
     data = axes.from_model(model_points)
-    if blank == "hull" and axes.lonlat:
+    if blank == "hull" and axes.angular:
         is_outside = _outside_hull(data)
         return lambda points: is_outside(axes.beside(points, data))
-    if blank == "hull":
-        is_outside = _outside_hull(model_points)
+    if blank == "hull":  # It is taken where the fit was made, as a projection may tear the data.
+        is_outside = _outside_cone(model_points) if axes.lonlat else _outside_hull(model_points)
         return lambda points: is_outside(axes.to_model(points))
     match = _DISTANCE.fullmatch(str(blank).lower())
     if not match or float(match["number"]) == 0:
@@ -101,8 +101,22 @@ def _outside_hull(data: Float[np.ndarray, "_ _"]) -> BlankTest:
     return is_outside
 
 
+def _outside_cone(vectors: Float[np.ndarray, "_ 3"]) -> BlankTest:
+    """On the sphere, the hull is bounded by those faces of hull(vectors, 0) that pass through 0."""
+    half_spaces = _half_spaces(np.vstack([vectors, np.zeros(3)]))
+    normals = half_spaces[np.abs(half_spaces[:, -1]) < _ROUNDING, :-1]
+
+    def is_outside(points: Float[np.ndarray, "_ 3"]) -> Bool[np.ndarray, " _"]:
+        outside = np.zeros(len(points), bool)
+        for normal in normals:
+            outside |= points @ normal > _ROUNDING
+        return outside
+
+    return is_outside
+
+
 def _half_spaces(points: UserPoints) -> Float[np.ndarray, "facets axes+1"]:
-    """Rows (n, c) such that n·x + c ≤ 0 within the hull of points that span the unit box."""
+    """Rows (n, c) such that n·x + c ≤ 0 within the points' hull. On a line it is [0, 1]."""
     from scipy.spatial import ConvexHull, QhullError
 
     if points.shape[1] == 1:

@@ -125,9 +125,11 @@ def _as_written(grid: "xarray.Dataset") -> "xarray.Dataset":
         )
     east = [name for name in grid.dims if grid[name].attrs.get("axis") == "X" or name == "x"]
     grid = grid.transpose(..., *east).copy()
-    for name in _bands(grid)[0].dims:
-        centres = np.asarray(grid[name])
-        grid[name].attrs["actual_range"] = outer_edges(centres, float(grid.attrs["cell_size"]))
+    size = float(grid.attrs["cell_size"])
+    for name, axis in zip(_bands(grid)[0].dims, "YX", strict=True):
+        edges = outer_edges(np.asarray(grid[name]), size)
+        grid[name].attrs.update(axis=axis, actual_range=edges)
+    grid.attrs["node_offset"] = np.int32(1)
     return grid
 
 

@@ -38,7 +38,7 @@ class StagedFiles(contextlib.ExitStack):
         traceback: TracebackType | None,
     ) -> bool | None:
         if error is None:
-            for side_file in self._stale:
+            for side_file in set(self._stale) - set(self.targets):
                 self.callback(side_file.unlink, missing_ok=True)  # These run before the moves.
         return super().__exit__(kind, error, traceback)
 

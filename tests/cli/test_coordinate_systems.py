@@ -205,6 +205,27 @@ def test_longitudes_beyond_180_meet_those_of_a_projection():
     assert_allclose(grid["value"].values[known], longitude[known] % 360, atol=1e-8)
 
 
+def test_a_hull_is_not_torn_by_a_projections_seam():
+    fit = rbfx.interpolate(rbfx.lonlat_to_unit(LON + 41, LAT), HEIGHTS, scale=1.0)
+    _, y = move(4326, 3857, 180, 36)
+    grid = rbfx.to_grid(fit, 1000, bounds=(-20_037_000, 20_037_000, y, y), crs=3857, blank="hull")
+    known = grid.x.values[grid["value"].notnull().values[0]]
+    assert known.min() < 0 < known.max() and np.abs(known).min() > 20_034_000
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--crs EPSG:32653 --bounds 320000,321000,3985000,3986000 --grid 2", "the data lie in"),
+        ("--crs EPSG:4326 --cell-size 10", "its size is an angle"),
+        ("--data-crs EPSG:2056 --grid 2", "outside the area"),
+    ],
+)
+def test_numbers_that_were_meant_for_another_system_get_a_warning(run, plane, flags, message):
+    rbfx.save("fit.rbfx", plane)
+    assert message in run(f"evaluate fit.rbfx {flags}").err
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
