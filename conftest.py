@@ -82,8 +82,9 @@ def _bounded_memory():
     Unrelated tests fill rbfx's caches and JAX's store of programs with what none of them will use
     again, and glibc keeps the pages that each of XLA's threads has freed.
     """
+    allowed = 2**30 if jax.default_backend() == "cpu" else 6 * 2**30  # CUDA's libraries are large.
     for forget in _forget_plans, jax.clear_caches:
-        if psutil.Process().memory_info().rss > 2**30:
+        if psutil.Process().memory_info().rss > allowed:
             forget()
             gc.collect()
             if sys.platform == "linux":

@@ -1,6 +1,6 @@
-"""A steady solution's error, from the same problem at a higher degree on the same nodes:
+"""A steady solution's error, from the same problem in a richer space on the same nodes:
 
-    error ≈ 2·max |u_finer − u|.
+    error ≈ 2·|u_finer − u|.
 
 For a nonlinear problem, u_finer is one step of Newton's method from u.
 """
@@ -17,10 +17,10 @@ from .space import Space
 _SAFETY = 2.0
 
 
-def largest_error(
+def steady_errors(
     space: Space, record: AbstractRecord, values: Float[Values, " entries"]
-) -> Float[Values, " components"]:
-    """The estimate for each component of one solution."""
+) -> Float[Values, "nodes components"]:
+    """The estimate for one solution."""
     data = record.steady
     assert data is not None
     finer = record.refined(space, values)
@@ -31,4 +31,4 @@ def largest_error(
     components = finer.equations.components
     at_nodes = slice(space.node_count * components)
     differences = abs(better[at_nodes] - values[at_nodes])
-    return _SAFETY * differences.reshape(-1, components).max(axis=0)
+    return _SAFETY * differences.reshape(-1, components)

@@ -281,6 +281,24 @@ def _motion_jvp(
 _motion.def_jvp(_motion_jvp)
 
 
+def motion_of(
+    source: Source, before: Float[Values, " switches"], after: Float[Values, " switches"]
+) -> Float[Values, " switches"]:
+    """0, with the derivatives that the switches have in any traced data."""
+    if is_traced(source):
+        return _motion(source, before=before, after=after)
+    return np.zeros(len(after))
+
+
+def is_rough(
+    source: Source, before: Float[Values, " switches"], after: Float[Values, " switches"]
+) -> Bool[Array, " switches"]:
+    """Which switches are jumps or kinks, and not only possible peaks."""
+    signals = source(jnp.asarray(before))
+    differs = _marks(signals) != _marks(source(jnp.asarray(after)))
+    return differs[:, : differs.shape[1] - signals.rooted.shape[1]].any(axis=1)
+
+
 class Panels(NamedTuple):
     """The edges of all panels in rising order, and the position of each level among them."""
 
@@ -292,9 +310,7 @@ def make_panels(
     source: Source, levels: Float[Values, " levels"], switches: Switches, splits: Splits
 ) -> Panels:
     xp = namespace(source, levels, switches, splits)
-    motion = np.zeros(len(switches.after))
-    if is_traced(source):
-        motion = _motion(source, before=switches.before, after=switches.after)
+    motion = motion_of(source, switches.before, switches.after)
     # A switch may lie at a level. In this order the level never comes between its two sides, and
     # the spare rows come after the last level.
     afters = xp.where(np.arange(len(motion)) < switches.total, switches.after, jnp.inf)

@@ -30,7 +30,7 @@ from .by_region import Integrand
 from .collocation.record import CollocationRecord
 from .collocation.space import CollocationSpace
 from .discrete import AbstractRecord
-from .estimate import largest_error
+from .estimate import steady_errors
 from .evaluation import Evaluator, make_evaluator
 from .galerkin.dilatation import dilatation_at, with_dilatation
 from .galerkin.space import GalerkinSpace
@@ -45,6 +45,13 @@ _VALUE = Identity()
 # A concrete solution's values in NumPy and its evaluators, for loops of single queries. As an
 # attribute they would change its structure as a pytree.
 _EVALUATORS: ByIdentity[Memo] = ByIdentity()
+# What takes an `Evolution`'s values to their errors. It holds the user's functions, which the
+# result itself must not, so that it can leave `jit` or be pickled.
+_ESTIMATORS: ByIdentity[Callable[[np.ndarray], np.ndarray]] = ByIdentity()
+
+
+def remember_estimator(result: "Evolution", estimator: Callable[[np.ndarray], np.ndarray]) -> None:
+    _ESTIMATORS.keep(result, estimator)
 
 
 def _over_leading_axes(function: Callable[..., Number], axes: int, *trees: object) -> Values:
@@ -222,32 +229,41 @@ class AbstractSolution(eqx.Module):
         batch_axes = record.nodal_load.ndim - 1  # Those of `vmap`. All times have the same record.
         return _over_leading_axes(at_all_times, batch_axes, record, self._entries())
 
-    def error_estimate(self) -> Array:
+    def error_estimate(self, per_node: bool = False) -> Array:
         """An estimate of the largest error at the nodes, in u's units and with its shape.
 
-        It solves the problem again at a higher degree, at a few times the cost, and doubles the
-        largest difference. It cannot see what the nodes miss: a source too narrow for them, or a
-        mesh's own error of shape.
+        It solves the problem again with more unknowns on the same cells, at about the cost of a
+        solve. For an `Evolution` it also takes shorter steps, and covers all its times after 0.
+
+        Args:
+            per_node: Whether to give the estimate for each of `values`, and not the largest.
 
         Raises:
-            ValueError: If the solution is not that of `solve`.
+            ValueError: If the solution is not what `solve` or `evolve` returned. An `Evolution`
+                that was pickled or has left `jit` no longer knows its problem.
         """
         require_jax()
-        if self._record is None or self._record.steady is None:
-            raise ValueError(
-                "Only the error of `solve` can be estimated. Otherwise, repeat the call with a "
-                "finer spacing and more steps, and compare."
-            )
-        of_one = functools.partial(largest_error, self.space)
+        estimator = _ESTIMATORS.get(self)
+        is_complex = jnp.iscomplexobj(self.values)
         entries = self._entries()
-        is_complex = jnp.iscomplexobj(entries)
-        if is_complex:
-            by_dof = entries.reshape(*entries.shape[:-1], len(self.space.points), -1)
-            entries = parted(by_dof).reshape(*entries.shape[:-1], -1)
-        errors = _over_leading_axes(of_one, self._axes, self._record, entries)
-        if is_complex:
-            errors = abs(joined(errors, (-1,)))
-        return jnp.asarray(errors.reshape(errors.shape[:-1] + self.shape))
+        by_dof = entries.reshape(*entries.shape[:-1], len(self.space.points), -1)
+        by_dof = parted(by_dof) if is_complex else by_dof
+        if estimator is not None:
+            errors = estimator(np.asarray(by_dof)[:, : self.space.node_count])
+        elif self._record is not None and self._record.steady is not None:
+            of_one = functools.partial(steady_errors, self.space)
+            entries = by_dof.reshape(*entries.shape[:-1], -1)
+            errors = _over_leading_axes(of_one, self._axes, self._record, entries)
+        else:
+            raise ValueError(
+                "Only the error of `solve`, or of the very `Evolution` that `evolve` returned "
+                "outside jit, can be estimated. Ask that one, or repeat the call with a finer "
+                "spacing and compare."
+            )
+        errors = abs(joined(errors, (-1,))) if is_complex else errors
+        errors = errors.reshape(errors.shape[:-1] + self.shape)
+        axes = self._axes if estimator is None else (0, 1)
+        return jnp.asarray(errors if per_node else errors.max(axis=axes))
 
     @property
     def nodes(self) -> Nodes:

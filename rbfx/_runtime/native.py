@@ -1,7 +1,7 @@
 """Loading the C++ library in csrc/, and calling its stencil solver.
 
 The library holds solvers and searches, and no kernel or operator. It is optional: each part has a
-slower counterpart in Python, for machines without a compiler and for accelerators.
+slower counterpart in Python, for machines without a compiler.
 
 - ffi.cc, lanes.h, tiles.h, pivoted.h: batches of stencil systems, for `_stencil/solvers.py`;
 - kd_tree.cc: nearest neighbours, for `_stencil/trees.py`;
@@ -112,8 +112,6 @@ def _library() -> ctypes.CDLL | str:
     spec = importlib.util.find_spec("rbfx._runtime._native")
     if spec is None or spec.origin is None:
         return "rbfx was installed without a C++ compiler; install one and reinstall rbfx"
-    if jax.default_backend() != "cpu":
-        return "it runs on the CPU only; set JAX_PLATFORMS=cpu"
     try:
         return _load(spec.origin)
     except (OSError, RuntimeError, AttributeError) as error:
@@ -138,21 +136,32 @@ def stencil_backend() -> Literal["native", "jax"]:
         >>> rbfx.stencil_backend() in ("native", "jax")
         True
     """
+    if native_library() is None:
+        return "jax"
+    if jax.default_backend() == "cpu":
+        return "native"
+    if os.environ.get("RBFX_BACKEND") == "native":
+        raise ValueError(
+            "RBFX_BACKEND asks for the native solver, but it runs on the CPU only. "
+            "Set JAX_PLATFORMS=cpu."
+        )
+    return "jax"
+
+
+@functools.cache
+def native_library() -> ctypes.CDLL | None:
+    """The library, if it is in use. Its searches and sparse solvers serve beside a GPU too."""
     wanted = os.environ.get("RBFX_BACKEND", "")
     if wanted not in ("", "native", "jax"):
         raise ValueError(f"RBFX_BACKEND is {wanted!r}. Set it to native or jax, or unset it.")
     if wanted == "jax":
-        return "jax"
+        return None
     library = _library()
-    if isinstance(library, str) and wanted == "native":
+    if not isinstance(library, str):
+        return library
+    if wanted == "native":
         raise ValueError(f"RBFX_BACKEND asks for the native solver, but {library}.")
-    return "jax" if isinstance(library, str) else "native"
-
-
-def native_library() -> ctypes.CDLL | None:
-    """The library, if it is in use."""
-    library = _library() if stencil_backend() == "native" else None
-    return None if isinstance(library, str) else library
+    return None
 
 
 def solve_natively(

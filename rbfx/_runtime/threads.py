@@ -14,12 +14,13 @@ from jaxtyping import Bool, Int
 
 from .host import on_host
 from .machine import on_new_threads
+from .progress import late_progress_bar
 from .tracing import eagerly
 from .types import Number, Tree, Values
 
 _TICKETS = itertools.count()
-# The tickets of the programs that someone waits for.
-_AWAITED: set[int] = set()
+# The programs that someone waits for, by their tickets, and what shows how far each has got.
+_AWAITED: dict[int, Callable[[float], None]] = {}
 
 
 def with_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -33,21 +34,28 @@ def with_settings(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return call
 
 
-def interruptibly(program: Callable[[Int[np.ndarray, ""]], Tree]) -> Tree:
-    """`program(ticket)`, on concrete data. It should end soon after `is_abandoned(ticket)`."""
+def interruptibly(program: Callable[[Int[np.ndarray, ""]], Tree], text: str, end: float) -> Tree:
+    """`program(ticket)`, on concrete data. It should end soon after `is_abandoned(ticket)`.
+
+    If it takes long, a terminal shows the text, and how near its moments have come to the `end`.
+    """
     ticket = next(_TICKETS)
     finish = with_settings(lambda number: jax.block_until_ready(program(np.array(number))))
-    _AWAITED.add(ticket)
-    try:
-        # Under a worker's name, the program's calls to the host could start no workers.
-        (result,) = on_new_threads(finish, [ticket], 1, name="rbfx program")
-        return result
-    finally:
-        _AWAITED.discard(ticket)
+    with late_progress_bar(text, end) as show:
+        _AWAITED[ticket] = show
+        try:
+            # Under a worker's name, the program's calls to the host could start no workers.
+            (result,) = on_new_threads(finish, [ticket], 1, name="rbfx program")
+            return result
+        finally:
+            del _AWAITED[ticket]
 
 
-def _is_abandoned(ticket: np.ndarray, _: np.ndarray) -> np.bool_:
-    return np.bool_(int(ticket) not in _AWAITED)
+def _is_abandoned(ticket: np.ndarray, moment: np.ndarray) -> np.bool_:
+    show = _AWAITED.get(int(ticket))
+    if show is not None:
+        show(float(moment))
+    return np.bool_(show is None)
 
 
 def is_abandoned(ticket: Int[Values, ""], moment: Number) -> Bool[Values, ""]:

@@ -24,6 +24,8 @@ from .._runtime.types import Tree, Values
 # Matrix entries in one block of stencils: few enough to stay in a core's own cache.
 _BLOCK_ENTRIES = 2**15
 _BLOCKS_PER_CHUNK = 32
+# A GPU has no use for blocks, and needs this many entries in a chunk to be kept busy.
+_ACCELERATOR_ENTRIES = 2**23
 _ROWS_PER_GATHER = 8192
 # XLA reads an array without a copy if its address is a multiple of this many bytes.
 _ALIGNMENT = 64
@@ -148,6 +150,9 @@ def map_stencils(function: Callable[..., PyTree], *rows: PyTree, size: int) -> P
     """Like `map_chunks`, for a function of one stencil of `size` nodes."""
     one_by_one = size > MAX_NATIVE_SIZE  # LAPACK solves these, and gains nothing from a batch.
     block = 1 if one_by_one else _block_length(size)
+    if jax.default_backend() != "cpu":
+        chunk = 2 * block if is_small() else max(_ACCELERATOR_ENTRIES // size**2, 1)
+        return map_chunks(eqx.Partial(_over_rows, function), *rows, size=chunk)
     if is_small():  # A loop over blocks would take longer to trace and compile than it saves.
         chunk = 1 if one_by_one else 2 * block
         return map_chunks(eqx.Partial(_over_rows, function), *rows, size=chunk)

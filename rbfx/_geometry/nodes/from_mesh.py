@@ -63,8 +63,10 @@ def mesh_nodes(
     points = _with_cracks_opened(points, facets, outward * normals)
     normals = outward * facet_normals(points[facets])
 
-    named = _named_facets(facets, groups)
-    boundaries = {name: _boundary(points, facets[own], normals[own]) for name, own in named.items()}
+    named = named_facets(facets, groups)
+    boundaries = {
+        name: boundary_of(points, facets[own], normals[own]) for name, own in named.items()
+    }
     contains = InCells(points, cells, tolerance)
     read_only([points, cells, facets, named, regions, entity_dimensions])
     deferred_mesh = functools.partial(
@@ -74,14 +76,14 @@ def mesh_nodes(
         points,
         boundaries,
         cells=cells,
-        visible=_visibility(points, facets, normals, contains),
+        visible=visibility_of(points, facets, normals, contains),
         contains=contains,
         regions={name: cells[rows] for name, rows in regions.items()},
         background=None if _warn_of_overlap(points, cells) else deferred_mesh,
     )
 
 
-def _named_facets(facets: Simplices, groups: Mapping[str, Simplices]) -> dict[str, Rows]:
+def named_facets(facets: Simplices, groups: Mapping[str, Simplices]) -> dict[str, Rows]:
     """The rows of the outer facets in each group that has any, and a name for the rest."""
     lists = [facets, *groups.values()]
     ends = np.cumsum([len(part) for part in lists])
@@ -161,7 +163,7 @@ def _with_cracks_opened(points: Points, facets: Simplices, normals: Points) -> P
     return opened
 
 
-def _boundary(points: Points, facets: Simplices, normals: Points) -> Boundary:
+def boundary_of(points: Points, facets: Simplices, normals: Points) -> Boundary:
     """The nodes of some facets, each with a weighted mean of the facets' normals.
 
     Where the boundary is smooth the weights are Max's, which are exact on circles and spheres:
@@ -202,7 +204,7 @@ def _sum_at_nodes(
     return sums
 
 
-def _visibility(
+def visibility_of(
     points: Points, facets: Simplices, normals: Points, contains: InCells
 ) -> Visibility | None:
     """Which nodes may be in one stencil; or `None` if the mesh is convex."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._runtime.checks import Data
-from ..._runtime.types import Number, Points, Rows
+from ..._runtime.types import Lengths, Number, Points, Rows
 from ..domains.brep import OUTSIDE, AbstractBRep, is_boundary, outward_signs
 from ..domains.closed_surface import ClosedSurface
 from ..domains.curves import ShapeCurves
@@ -38,6 +38,15 @@ _EMPTY = (
     "The domain is empty: nothing is left after its differences and intersections. Check the "
     "positions and sizes of its parts, and the order of the operands of `-`."
 )
+
+
+class TooCoarseError(ValueError):
+    """The spacing is too coarse at these places, where it has these sizes, or else everywhere."""
+
+    def __init__(self, message: str, places: Points, sizes: Lengths) -> None:
+        super().__init__(message)
+        self.places = places
+        self.sizes = sizes
 
 
 def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data]) -> Nodes:
@@ -120,7 +129,9 @@ def _place(
     """The nodes of a domain in two or three dimensions."""
     candidates, segments, samples, spacing = discretise_boundary(brep, spacing)
     if not len(candidates.points):
-        raise ValueError(_NO_BOUNDARY if domain.inside(_probes(domain)).any() else _EMPTY)
+        if not domain.inside(_probes(domain)).any():
+            raise ValueError(_EMPTY)
+        raise TooCoarseError(_NO_BOUNDARY, candidates.points, np.zeros(0))
     if period is not None and isinstance(brep, ShapeBRep):
         candidates = with_matching_faces(candidates, segments.ends.ravel(), brep, period)
     obstacles = _obstacles(brep, candidates, spacing)
@@ -313,8 +324,10 @@ def _check_resolved(brep: AbstractBRep, placed: _Placement) -> None:
         if bad.any():
             row = np.argmax(bad)
             name = str(brep.names[boundary.patch[row]])
-            raise ValueError(
+            raise TooCoarseError(
                 f"The spacing is too coarse for boundary {name!r}: {sizes[row]:g} at "
                 f"{format_point(points[row])} {cause}. Lower the spacing, or give a function that "
-                "is finer there."
+                "is finer there.",
+                points[bad],
+                sizes[bad],
             )

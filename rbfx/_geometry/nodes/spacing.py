@@ -102,6 +102,8 @@ class Spacing:
 
 def as_spacing(spacing: Field, dimension: int, finest: float) -> Spacing:
     """A user's number, or function of one point, as a `Spacing`."""
+    if isinstance(spacing, Spacing):
+        return dataclasses.replace(spacing, finest=finest)
     if not callable(spacing):
         value = as_real(spacing, "spacing")
         if value.ndim or not 0 < value < np.inf:

@@ -199,8 +199,8 @@ def _longest_edges(mesh: Mesh, simplices: Simplices) -> Int[np.ndarray, "simplic
     return edges[np.arange(len(edges)), longest]
 
 
-def bisect(mesh: Mesh, cells: Mask, facets: Mask, period: PeriodicBox | None) -> Subdivision:
-    """Halve the longest edge of each of these, and of each cell that is split on that account."""
+def halved_edges(mesh: Mesh, cells: Mask, facets: Mask) -> Splits:
+    """The longest edge of each of these, and of each cell that is split on that account."""
     found = np.vstack(
         [_longest_edges(mesh, x) for x in (mesh.cells[cells], mesh.facets[facets]) if len(x)]
     )
@@ -212,4 +212,8 @@ def bisect(mesh: Mesh, cells: Mask, facets: Mask, period: PeriodicBox | None) ->
         is_split = (find_edges(found, edges_of(near)) >= 0).any(axis=1)
         found = _longest_edges(mesh, near[is_split])
         found = found[find_edges(ends, found) < 0]
-    return split_edges(mesh, Splits(ends, np.full(len(ends), 0.5)), period)[0]
+    return Splits(ends, np.full(len(ends), 0.5))
+
+
+def bisect(mesh: Mesh, cells: Mask, facets: Mask, period: PeriodicBox | None) -> Subdivision:
+    return split_edges(mesh, halved_edges(mesh, cells, facets), period)[0]

@@ -58,10 +58,9 @@ def _at_lagrange_points(
     space: GalerkinSpace, nodal: Locations, facets: Rows, picks: Rows, points: Points, bounded: bool
 ) -> Locations:
     """The points `picks`, in the list of all Lagrange points of these facets of a boundary."""
-    trace = space.traces[nodal.name]
 
     def interpolate(values: Values) -> Values:
-        return trace.interpolate(facets, values, bounded).ravel()[picks]
+        return space.traces[nodal.name].interpolate(facets, values, bounded).ravel()[picks]
 
     return nodal._replace(off_nodes=OffNodes(len(points), lambda: points, interpolate))
 
@@ -70,11 +69,10 @@ def _at_quadrature_points(
     space: GalerkinSpace, nodal: Locations, facets: Rows, points: Points, bounded: bool
 ) -> Locations:
     """The quadrature points of these facets of a boundary."""
-    trace = space.traces[nodal.name]
     shapes = space.elements.boundary.values[:, space.elements.on_facet]
 
     def interpolate(values: Values) -> Values:
-        at_lagrange_points = trace.interpolate(facets, values, bounded)
+        at_lagrange_points = space.traces[nodal.name].interpolate(facets, values, bounded)
         found = at_lagrange_points @ shapes.T
         return (within_range(found, at_lagrange_points) if bounded else found).ravel()
 

@@ -31,8 +31,9 @@ from .linearisation import LinearProblem, linearise
 from .null_space import find_null_space
 from .point_sources import read_deltas
 from .record import GalerkinRecord
+from .richer import richer_space
 from .space import Enrichment, GalerkinSpace, galerkin_space
-from .systems import inspect_system
+from .systems import System, inspect_system
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +48,11 @@ class GalerkinProblem(DiscreteProblem):
     equations: Galerkin
     coefficients: WeakCoefficients | None
     unresolved: float
+    system: System
+
+    def richer(self) -> "GalerkinProblem":
+        """The same problem in the richer space, with its data read afresh."""
+        return _in_space(self.problem, richer_space(self.space), self.system, self.unresolved)
 
     def read_state(self, data: Field, name: str) -> Float[Values, " entries"]:
         """A rough initial value is averaged, so that it keeps its integral."""
@@ -185,6 +191,12 @@ def galerkin_problem(problem: Problem, task: str) -> GalerkinProblem:
     space = _space_for(problem, resolved.adaptation, system.enrichment, task)
     _warn_of_bare_facets(space)
     warn_of_dirichlet_constraints(problem)
+    return _in_space(problem, space, system, resolved.load_error)
+
+
+def _in_space(
+    problem: Problem, space: GalerkinSpace, system: System, unresolved: float
+) -> GalerkinProblem:
     assembled = assemble(problem, space)
     assembled = assembled._replace(equations=system.fitted(assembled.equations, space))
 
@@ -206,7 +218,8 @@ def galerkin_problem(problem: Problem, task: str) -> GalerkinProblem:
         space=space,
         equations=assembled.equations,
         coefficients=assembled.coefficients,
-        unresolved=resolved.load_error,
+        unresolved=unresolved,
+        system=system,
         source=source,
         boundary=assembled.readings,
         dirichlet_entries=assembled.dirichlet_entries,

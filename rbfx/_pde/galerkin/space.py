@@ -64,7 +64,6 @@ class GalerkinSpace(Space):
     """The trial and test space of the weak form.
 
     Attributes:
-        traces: For each boundary, the interpolation of data from its nodes along it.
         isolates_dirichlet: Whether only the cells along a Dirichlet boundary see its values. With
             advection there may be a layer, which would spoil any stencil that reached into it.
         adaptation: How its mesh came from the nodes' own, or None if it is that one.
@@ -75,7 +74,6 @@ class GalerkinSpace(Space):
     elements: Elements
     dofs: DofMap
     pattern: ProlongationPattern
-    traces: dict[str, Trace]
     isolates_dirichlet: bool
     enrichment: Enrichment
     adaptation: Adaptation | None
@@ -86,7 +84,7 @@ class GalerkinSpace(Space):
 
     @property
     def nbytes(self) -> int:
-        leaves = jax.tree.leaves((self.stencils, self.dofs, self.pattern, self.traces))
+        leaves = jax.tree.leaves((self.stencils, self.dofs, self.pattern))
         return self.elements.nbytes + sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
 
     def describe(self) -> str:
@@ -109,6 +107,16 @@ class GalerkinSpace(Space):
         pattern = self.pattern
         weights = self.stencils.weights
         return Prolongation(pattern.stencils, weights, pattern.nodal_sources, self.node_count)
+
+    @property
+    def traces(self) -> dict[str, Trace]:
+        """For each boundary, the interpolation of data from its nodes along it."""
+
+        def make() -> dict[str, Trace]:
+            is_dirichlet = dirichlet_facets(self.nodes, self.elements.mesh, self.roles).mask
+            return read_only(make_traces(self.nodes, self.elements, is_dirichlet))
+
+        return self.derived.get(Trace, make)
 
     @property
     def locator(self) -> Locator:
@@ -165,16 +173,12 @@ def make_galerkin_space(
     requested: Basis,
     isolates_dirichlet: bool,
     enrichment: Enrichment,
-    coarser_degree: int | None,
     adaptation: Adaptation | None,
 ) -> GalerkinSpace:
-    """A new space. One degree above that of a coarser space, it keeps that one's quadrature."""
+    """A new space."""
     basis = requested.resolve(nodes.dimension, len(nodes.points))
-    if coarser_degree is None:
-        degree = cell_degree(basis) + enrichment.extra_degree
-        elements = make_elements(mesh, degree, degree + 1)
-    else:
-        elements = make_elements(mesh, coarser_degree + 1, coarser_degree + 1)
+    degree = cell_degree(basis) + enrichment.extra_degree
+    elements = make_elements(mesh, degree, degree + 1)
     if adaptation is not None:
         elements = read_on_arcs(elements, len(adaptation.coarse.points))
     representatives = periodic_representatives(nodes, elements)
@@ -210,7 +214,6 @@ def make_galerkin_space(
         elements=elements,
         dofs=read_only(dofs),
         pattern=read_only(_prolongation_pattern(stencils, tiles, dofs)),
-        traces=read_only(make_traces(nodes, elements, is_dirichlet)),
         isolates_dirichlet=isolates_dirichlet,
         enrichment=enrichment,
         adaptation=adaptation,
@@ -224,21 +227,17 @@ def galerkin_space(
     basis: Basis,
     isolates_dirichlet: bool,
     enrichment: Enrichment,
-    coarser: GalerkinSpace | None = None,
     adaptation: Adaptation | None = None,
 ) -> GalerkinSpace:
     """The space on this mesh, or on an adaptation of it: a remembered one or a new one."""
-    if coarser is not None:
-        adaptation = coarser.adaptation
     if adaptation is not None:
         mesh = adaptation.mesh
-    coarser_degree = None if coarser is None else coarser.elements.degree
 
     def plan(basis: Basis) -> GalerkinSpace:
         return make_galerkin_space(
-            nodes, mesh, roles, basis, isolates_dirichlet, enrichment, coarser_degree, adaptation
+            nodes, mesh, roles, basis, isolates_dirichlet, enrichment, adaptation
         )
 
     adapted = None if adaptation is None else adaptation.key
-    options = isolates_dirichlet, enrichment, coarser_degree, adapted
+    options = isolates_dirichlet, enrichment, adapted
     return remembered(plan, nodes, roles, basis, options)

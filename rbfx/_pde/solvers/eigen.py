@@ -1,31 +1,43 @@
 """Eigenvalues and eigenfunctions of an operator with its boundary conditions: A u = λ M u."""
 
 import contextlib
+import math
 import numbers
+from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy.optimize import linear_sum_assignment
 
 from ..._core.basis import Basis
 from ..._core.operators import AbstractOperator
+from ..._geometry.domains.domain import AbstractDomain
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import ComplexData, as_count, require_concrete, require_jax
 from ..discrete import DiscreteProblem
 from ..equations import AbstractEquations
 from ..forms import Form, discrete_problem
+from ..galerkin.problem import galerkin_problem
 from ..problem.conditions import Conditions
-from ..problem.problem import check_problem
-from ..problem.real_form import real_form
+from ..problem.problem import Problem, check_problem
+from ..problem.real_form import parted, real_form
 from ..results import make_solution
 from ..solution import Solution
 from ..space import Space
+from ..tolerance.comparison import Comparison, indicators_of
+from ..tolerance.loop import check_refinable, refine_to_tolerance, starting_nodes, tolerance_for
 from .pencil import dense_eigenpairs, make_pencil, shift_and_invert
 
 # The most free nodes whose eigenvalues are all found.
 _MOST_DENSE = 6000
 # Up to this many unknowns, the dense problem keeps the enrichment dofs.
 _MOST_UNCONDENSED = 2500
+_NEAR_ZERO = 1e-2
+# At the tip of a crack the richer space keeps over half of an eigenvalue's error.
+_SAFETY = 3.0
+# That error is the square of the gradient's: like h⁶ where a mode's is like h⁴.
+_POWER = 1.5
 
 
 class Spectrum(eqx.Module):
@@ -68,8 +80,9 @@ class Spectrum(eqx.Module):
 
 def spectrum(
     operator: AbstractOperator,
-    nodes: Nodes | Space,
+    nodes: AbstractDomain | Nodes | Space,
     conditions: Conditions,
+    tolerance: float | None = None,
     *,
     count: int | None = None,
     near: complex | float | int = 0.0,
@@ -85,6 +98,8 @@ def spectrum(
         operator: As for `solve`, but linear.
         nodes: As for `solve`.
         conditions: As for `solve`.
+        tolerance: As for `solve`, but it bounds the relative error of each eigenvalue, and needs a
+            `count`.
         count: How many eigenvalues to find, by sparse shift-and-invert iteration. The default is
             one for each free node, from the dense matrix, for up to 6,000 nodes.
         near: With `count`, the eigenvalues nearest to this number, real or complex, are found.
@@ -103,15 +118,65 @@ def spectrum(
     require_jax()
     if not isinstance(near, numbers.Complex) or not np.isfinite(complex(near)):
         raise ValueError(f"`near` must be a finite number, not {near!r}.")
-    with contextlib.suppress(ComplexData):
-        problem = check_problem(operator, 0.0, nodes, conditions, basis, timed=True)
-        return _spectrum(discrete_problem(problem, form), count, complex(near), None)
+    tolerance = tolerance_for(nodes, tolerance)
+    if tolerance is not None:
+        check_refinable(form)
+        if count is None:
+            raise ValueError(
+                "A domain or a `tolerance` needs a `count` of eigenvalues, such as 10."
+            )
+        nodes = starting_nodes(nodes)
+    assert not isinstance(nodes, AbstractDomain)
+    given = nodes
 
+    def found(
+        operator: AbstractOperator, conditions: Conditions, complex_shape: tuple[int, ...] | None
+    ) -> Spectrum:
+        def pose(own: Nodes | Space) -> Problem:
+            return check_problem(operator, 0.0, own, conditions, basis, timed=True)
+
+        def of(discrete: DiscreteProblem) -> Spectrum:
+            return _spectrum(discrete, count, complex(near), complex_shape)
+
+        first = pose(given)
+        if tolerance is None:
+            return of(discrete_problem(first, form))
+        components = math.prod(first.shape)
+        return refine_to_tolerance(
+            first.nodes, tolerance, components, lambda own, _: _attempt(pose(own), of)
+        )
+
+    with contextlib.suppress(ComplexData):
+        return found(operator, conditions, None)
     real = real_form(operator, nodes, form)
-    problem = check_problem(
-        real.operator(operator), 0.0, nodes, real.conditions(conditions), basis, timed=True
-    )
-    return _spectrum(discrete_problem(problem, form), count, complex(near), real.shape)
+    return found(real.operator(operator), real.conditions(conditions), real.shape)
+
+
+def _relative_error(values: Complex[np.ndarray, " count"], better: np.ndarray) -> float:
+    """The largest, once they are paired. An eigenvalue near 0 is measured against the largest."""
+    # The last one may be either of a conjugate pair.
+    values, better = (x.real + 1j * np.abs(x.imag) for x in (values, better))
+    distances = np.abs(values[:, None] - better)
+    rows, columns = linear_sum_assignment(distances**2)
+    sizes = np.maximum(np.abs(better[columns]), _NEAR_ZERO * np.abs(better).max())
+    return float((distances[rows, columns] / sizes).max())
+
+
+def _attempt(
+    problem: Problem, of: Callable[[DiscreteProblem], Spectrum]
+) -> tuple[Spectrum, Comparison]:
+    discrete = galerkin_problem(problem, "A `tolerance`")
+    richer = discrete.richer()
+    result = of(discrete)
+    better = of(richer)
+    modes = better._vectors
+    if better._is_complex:
+        modes = np.asarray(parted(modes.reshape(len(modes), len(richer.space.points), -1)))
+    modes = np.vstack([modes.real, modes.imag]) if modes.imag.any() else modes.real
+    scales = np.where(np.asarray(problem.mass) != 0, 1.0, np.inf)
+    indicators = indicators_of(discrete.space, richer.space, modes.reshape(len(modes), -1), scales)
+    error = _SAFETY * _relative_error(result.eigenvalues, better.eigenvalues)
+    return result, Comparison(discrete.space, np.full(len(indicators), error), indicators, _POWER)
 
 
 def _spectrum(

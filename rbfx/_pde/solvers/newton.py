@@ -26,8 +26,8 @@ from ..._runtime.types import Number, Values
 from ..equations import AbstractEquations
 from .deflation import DeflatedInverse
 
-# The relative size of the last correction.
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
+"""The usual relative size of the last correction."""
 # A correction below this size that an exact Jacobian cannot shrink is rounding.
 _NOISE = 1e-6
 # A component is measured against its largest value, or this fraction of what would move it.
@@ -36,6 +36,7 @@ _FLOOR = 1e-4
 _PATIENCE = 25
 _MOST_FACTORISATIONS = 30
 _FULL_STEPS = 20
+_ALIKE = 10.0
 
 Residual: TypeAlias = Callable[[Float[Values, " unknowns"]], Float[Values, " unknowns"]]
 _Flag: TypeAlias = Bool[Values, ""] | np.bool_
@@ -106,23 +107,50 @@ def component_sizes(
     return namespace(equations.unknowns, x).where(indicators, abs(x), 0.0).max(axis=1)
 
 
-def correction_scale(
-    equations: AbstractEquations,
-    norms: Float[Values, "components components"],
-    sizes: Float[Values, " components"],
-) -> Float[Values, " unknowns"]:
-    """What each unknown's correction is measured against, from the sizes s of the components.
+def _with_floors(
+    norms: Float[Values, "components components"], sizes: Float[Values, " components"]
+) -> Float[Values, " components"]:
+    """The sizes s of the components, of which none is left at the level of rounding.
 
     A component may be 0 but for rounding, as a velocity at rest is. Equation i has terms of the
     size Σⱼ Nᵢⱼ sⱼ, with the Jacobian's block norms N, and component j matters in it from that
     over Nᵢⱼ on. The least of these, over i, is in component j's own units, and sets its floor.
     """
-    xp = namespace(equations.unknowns, norms, sizes)
-    for _ in range(equations.components - 1):
+    xp = namespace(norms, sizes)
+    for _ in range(len(sizes) - 1):
         matters_from = (norms @ sizes)[:, None] / xp.where(norms > 0, norms, 1.0)
         least = xp.where(norms > 0, matters_from, np.inf).min(axis=0)
         sizes = xp.maximum(sizes, _FLOOR * xp.nan_to_num(least, posinf=0.0))
-    return xp.asarray(sizes + 1e-140)[equations.unknowns % equations.components]
+    return sizes + 1e-140
+
+
+def correction_scale(
+    equations: AbstractEquations,
+    norms: Float[Values, "components components"],
+    sizes: Float[Values, " components"],
+) -> Float[Values, " unknowns"]:
+    """What each unknown's correction is measured against, from the sizes of the components."""
+    xp = namespace(equations.unknowns, norms, sizes)
+    return xp.asarray(_with_floors(norms, sizes))[equations.unknowns % equations.components]
+
+
+def judged_scales(
+    mass: Float[Values, " components"],
+    norms: Float[Values, "components components"] | None,
+    sizes: Float[Values, " components"],
+) -> Float[Values, " components"]:
+    """What each component's error is relative to under a `tolerance`.
+
+    Components that enter one equation with like weights, as those of a vector do, share the largest
+    of their sizes. A constraint's multiplier, such as a pressure, may be unbounded at a corner, and
+    has an infinite scale.
+    """
+    xp = namespace(mass, norms, sizes)
+    weights = np.eye(len(sizes)) if norms is None else norms
+    is_below = weights[:, :, None] < _ALIKE * weights[:, None, :]
+    are_alike = (is_below & is_below.swapaxes(1, 2)).any(axis=0) & (mass != 0)
+    shared = xp.where(are_alike, sizes, 0.0).max(axis=1)
+    return xp.where(mass != 0, xp.maximum(shared, _with_floors(weights, sizes)), np.inf)
 
 
 def _judge(
@@ -130,6 +158,7 @@ def _judge(
     trial: Float[Values, " unknowns"],
     correction: Float[Values, " unknowns"],
     scale: Float[Values, " unknowns"],
+    tolerance: Number,
 ) -> Iterate:
     """The state after a trial whose own correction is Δ'."""
     xp = namespace(last, trial, correction, scale)
@@ -139,7 +168,7 @@ def _judge(
     before = xp.linalg.norm(last.correction / scale)
     after = xp.linalg.norm(correction / scale)
 
-    is_small = abs(correction / scale).max() <= _TOLERANCE
+    is_small = abs(correction / scale).max() <= tolerance
     is_monotone = after <= (1 - damping / 4) * before
     is_untested = ~has_moved | (is_exact & (last.factorisations < last.full_steps))
     is_accepted = xp.isfinite(correction).all() & (is_untested | is_small | is_monotone)
@@ -184,6 +213,7 @@ def newton(
     template: DeflatedInverse,
     jacobian: Factorised,
     report: Callable[[Iterate], None] = lambda _: None,
+    tolerance: Number = TOLERANCE,
 ) -> Iterate:
     """Look for a root of `residual`. Nothing that is passed may carry a gradient.
 
@@ -213,7 +243,7 @@ def newton(
         xp = namespace(last, trial)
         largest = xp.maximum(xp.maximum(abs(last.x), abs(trial)), _FLOOR * abs(start))
         scale = correction_scale(equations, inverse.norms, component_sizes(equations, largest))
-        return _judge(last, trial, correction, scale)
+        return _judge(last, trial, correction, scale, tolerance)
 
     first = Iterate(x=start, correction=0 * start, jacobian=jacobian)
     if equations.has_fronts:

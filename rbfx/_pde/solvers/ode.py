@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._runtime.tracing import detached
-from ..._runtime.types import Values
+from ..._runtime.types import Number, Values
 from ..._sparse.solver import Inverse
 from ..equations import AbstractEquations, BoundaryData
 from ..problem.fields import TimeField
@@ -23,7 +23,7 @@ from .deflation import DeflatedInverse, Deflation
 from .fronts import newton_with_fronts
 from .load_signals import functions_of_time
 from .loads import Schedule
-from .newton import Factorised, as_factorised, newton, with_implicit_derivatives
+from .newton import TOLERANCE, Factorised, as_factorised, newton, with_implicit_derivatives
 
 
 class EnthalpyHistory(NamedTuple):
@@ -54,9 +54,10 @@ class Stage(NamedTuple):
 
 
 class ODE(eqx.Module):
-    """The equations with their data at any time, for one size of step.
+    """The equations with their data at any time.
 
     Attributes:
+        step: That of equal steps, or else the first.
         auxiliary: What `equations.auxiliary_inverse` gave.
         injects: Whether a step takes the Dirichlet values from the state, not from the conditions.
         inverses: For our own solvers, those of M − γ·A at the start, for each γ that they use.
@@ -115,6 +116,11 @@ class ODE(eqx.Module):
     def entries(self, y: Float[Values, " state"]) -> Float[Values, " entries"]:
         """A state in the order of the entries, with 0 for any ghosts."""
         return self.equations.expand(y[: self.free_count], y[self.free_count :])
+
+    def sizes(self, y: Float[Array, "... state"]) -> Float[Array, " components"]:
+        """The largest |u| in each component of a state. A wave's has ∂u/∂t in a second row."""
+        entries = self.entries(y[0] if y.ndim == 2 else y)
+        return jnp.abs(entries).reshape(-1, self.equations.components).max(axis=0)
 
     def with_dirichlet(self, t: Time, y: Float[Array, " state"]) -> Float[Array, " state"]:
         """The state with the Dirichlet values of time t."""
@@ -209,7 +215,7 @@ class ODE(eqx.Module):
             inertia = None
         return -stage.gamma * equations.residual(values, inertia, source, natural)
 
-    def _invert_at(
+    def invert_at(
         self, stage: Stage, unknowns: Values, repeated: bool = True, change: Values | None = None
     ) -> DeflatedInverse:
         values = self.entries(self._state(stage, unknowns))
@@ -226,10 +232,10 @@ class ODE(eqx.Module):
         root = newton_with_fronts(
             ode.equations,
             lambda x: ode._residual(constant, x),
-            lambda x, change: ode._invert_at(constant, x, repeated=False, change=change),
+            lambda x, change: ode.invert_at(constant, x, repeated=False, change=change),
             start=constant.guess[: self.free_count],
         )
-        at_root = ode._invert_at(constant, root.x, repeated=False)
+        at_root = ode.invert_at(constant, root.x, repeated=False)
         unknowns = with_implicit_derivatives(lambda x: self._residual(stage, x), root.x, at_root)
         return SolvedStep(self._state(stage, unknowns), root.has_converged, reusable=jacobian)
 
@@ -241,22 +247,34 @@ class ODE(eqx.Module):
             zero = jnp.zeros(len(self.equations.unknowns))
             unknowns = -inverse(self._residual(stage, zero))
             return SolvedStep(self._state(stage, unknowns), jnp.array(True), reusable=None)
+        return self.solve_carrying(stage, jacobian, TOLERANCE)
 
+    def solve_carrying(self, stage: Stage, jacobian: Factorised, tolerance: Number) -> SolvedStep:
+        """y, from a Jacobian that a loop carries. If that is constant, it must have this γ."""
         if self.equations.has_fronts:
             return self._solve_with_fronts(stage, jacobian)
 
-        ode = detached(self)
-        constant = detached(stage)
-        last = newton(
-            ode.equations,
-            lambda x: ode._residual(constant, x),
-            lambda x: ode._invert_at(constant, x),
-            start=jnp.pad(constant.guess[: self.free_count], (0, self.equations.ghost_count)),
-            template=detached(inverse),
-            jacobian=detached(jacobian),
-        )
-        # XLA drops this last factorisation unless a derivative is taken.
-        at_root = ode._invert_at(constant, last.x, repeated=False)
-        unknowns = with_implicit_derivatives(lambda x: self._residual(stage, x), last.x, at_root)
-        found = jnp.asarray(last.has_converged)
-        return SolvedStep(self._state(stage, unknowns), found, reusable=last.jacobian)
+        ode, constant, jacobian, tolerance = detached((self, stage, jacobian, tolerance))
+        equations = ode.equations
+        template = ode.inverses[0]
+        if equations.has_constant_jacobian:
+            at_root = eqx.combine(jacobian.arrays, template, is_leaf=equations.is_geometry)
+            root = -at_root(ode._residual(constant, jnp.zeros(len(equations.unknowns))))
+            found = jnp.isfinite(root).all()
+        else:
+            last = newton(
+                equations,
+                lambda x: ode._residual(constant, x),
+                lambda x: ode.invert_at(constant, x),
+                start=jnp.pad(constant.guess[: self.free_count], (0, equations.ghost_count)),
+                template=template,
+                jacobian=jacobian,
+                tolerance=tolerance,
+            )
+            root = last.x
+            found = jnp.asarray(last.has_converged)
+            jacobian = last.jacobian
+            # XLA drops this last factorisation unless a derivative is taken.
+            at_root = ode.invert_at(constant, root, repeated=False)
+        unknowns = with_implicit_derivatives(lambda x: self._residual(stage, x), root, at_root)
+        return SolvedStep(self._state(stage, unknowns), found, reusable=jacobian)

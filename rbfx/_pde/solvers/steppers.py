@@ -1,4 +1,4 @@
-"""The solvers that step an `ODE` with sparse factorisations, and the user's choice of another."""
+"""The solvers that take equal steps of an `ODE`, with sparse factorisations."""
 
 import abc
 from collections.abc import Callable
@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from diffrax import AbstractTerm
 from jaxtyping import Array, Float, PyTree
-from lineax.internal import max_norm
 
 from ..._runtime.types import Values
 from .bdf2 import BDF2, BDF2State, ImplicitStep, Parabola, SolvedStep, StepResult, Time, outcome
@@ -19,7 +18,7 @@ from .ode import ODE, Stage
 
 
 class AbstractSparseStepper(eqx.Module):
-    """A diffrax solver whose `args` are an `ODE`, and which takes equal steps by its `Stage`s."""
+    """A diffrax solver whose `args` are an `ODE`, and which steps by its `Stage`s."""
 
     @abc.abstractmethod
     def gammas(self, step: Time) -> list[Time]:
@@ -119,50 +118,3 @@ def innermost(solver: diffrax.AbstractSolver) -> Any:
     while isinstance(solver, diffrax.AbstractWrappedSolver):
         solver = solver.solver
     return solver
-
-
-def _with_tolerances(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    """diffrax's implicit solvers take their tolerances from a controller that we lack."""
-    for name, value in {"rtol": 1e-9, "atol": 1e-9, "norm": max_norm}.items():
-
-        def setting(solver: diffrax.AbstractSolver, name: str = name) -> Any:
-            return getattr(innermost(solver).root_finder, name, 0.0)
-
-        given = setting(solver)
-        if not (callable(given) or eqx.is_array_like(given)):
-            solver = eqx.tree_at(setting, solver, value)
-    return solver
-
-
-def as_solver(solver: diffrax.AbstractSolver | None, is_wave: bool) -> diffrax.AbstractSolver:
-    # Not `isinstance`, which diffrax passes on through wrappers that take steps of other sizes.
-    is_bdf2 = type(solver) is BDF2
-    if is_wave and is_bdf2:
-        raise ValueError("BDF2 damps waves. With a `velocity`, leave `solver` out.")
-    if solver is None or is_bdf2:
-        return Midpoint() if is_wave else EqualStepBDF2()
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise ValueError(
-            f"`solver` must be a diffrax solver such as diffrax.Tsit5(), not {solver}."
-        )
-    inner = innermost(solver)
-    terms = inner.term_structure
-    if not (isinstance(terms, type) and issubclass(diffrax.ODETerm, terms)):
-        raise ValueError(
-            f"{type(inner).__name__} needs an equation split into several terms, and `evolve` has "
-            "one. Use the default, or a solver such as diffrax.Kvaerno3() or diffrax.Tsit5()."
-        )
-    return _with_tolerances(solver) if isinstance(inner, diffrax.AbstractImplicitSolver) else solver
-
-
-def as_adjoint(adjoint: diffrax.AbstractAdjoint | None) -> diffrax.AbstractAdjoint:
-    if adjoint is None:
-        return diffrax.RecursiveCheckpointAdjoint()
-    unfit = diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint
-    if not isinstance(adjoint, diffrax.AbstractAdjoint) or isinstance(adjoint, unfit):
-        raise ValueError(
-            f"`adjoint` must differentiate the steps themselves, and {type(adjoint).__name__} does "
-            "not: diffusion cannot be run backwards, nor is the last state a steady one. Leave it "
-            "out, or use diffrax.DirectAdjoint() or diffrax.ForwardMode()."
-        )
-    return adjoint

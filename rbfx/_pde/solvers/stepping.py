@@ -3,6 +3,7 @@
 For a wave the state has two rows, u and ∂u/∂t. Otherwise it is u alone.
 """
 
+import dataclasses
 import inspect
 from typing import Any, NamedTuple
 
@@ -13,16 +14,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._runtime.threads import is_abandoned
+from ..._runtime.tracing import detached
 from ..._runtime.types import Values
 from .bdf2 import StepResult, Time, outcome
+from .esdirk import ESDIRK
 from .growth import Sizes, sizes_at
 from .ode import ODE
+from .step_control import StepControl
 from .steppers import innermost
 
 # Between levels, a rate of change is a difference over this fraction of a step.
 _LAG = 1e-6
 # Stepping this many unknowns once takes far longer than asking the host about Ctrl-C.
 _UNKNOWNS_PER_POLL = 2**13
+_MOST_STEPS = 2**20
 
 
 def steps_per_poll(ode: ODE) -> int:
@@ -35,6 +40,7 @@ class _Supervised(diffrax.AbstractWrappedSolver):
 
     solver: diffrax.AbstractSolver
     ticket: Int[Values, ""] | None
+    has_equal_steps: bool = eqx.field(static=True)
 
     @property
     def term_structure(self) -> PyTree:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -49,6 +55,9 @@ class _Supervised(diffrax.AbstractWrappedSolver):
         """diffrax reads this from a wrapper of an implicit solver."""
         return innermost(self).root_finder
 
+    def error_order(self, terms: PyTree) -> Time | None:
+        return self.solver.error_order(terms)
+
     def func(self, terms: PyTree, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
         return self.solver.func(terms, t0, y0, args)
 
@@ -59,6 +68,8 @@ class _Supervised(diffrax.AbstractWrappedSolver):
         ticket = self.ticket
         if ticket is None:
             return jnp.array(False)
+        if not self.has_equal_steps:
+            return jnp.asarray(is_abandoned(ticket, t))
         is_due = jnp.round(t / ode.step) % steps_per_poll(ode) == 0
         return jax.lax.cond(is_due, lambda: is_abandoned(ticket, t), lambda: jnp.array(False))
 
@@ -76,18 +87,19 @@ class _Supervised(diffrax.AbstractWrappedSolver):
         if ode.schedule is not None:
             made_jump = made_jump | ode.schedule.is_discontinuous(ode.step_ending(t1))
         stepped = self.solver.step(terms, t0, t1, y0, ode, solver_state, made_jump)
-        y1, _, dense, solver_state, result = stepped
+        y1, error, dense, solver_state, result = stepped
         if ode.injects:
             y1 = ode.with_dirichlet(t1, y1)
         may_go_on = jnp.isfinite(y1).all() & ~self._is_interrupted(t1, ode)
-        return y1, None, dense, solver_state, outcome(may_go_on, result)
+        error = None if self.has_equal_steps else error
+        return y1, error, dense, solver_state, outcome(may_go_on, result)
 
 
 class Stepping(eqx.Module):
     """How to step.
 
     Attributes:
-        levels: The times between the steps.
+        levels: The times between equal steps; under a `control`, only the first and the last.
         ts: Those to keep, if not the levels.
         keeps_sizes: Whether to take the `Sizes` after each step, for the bound on growth.
     """
@@ -97,6 +109,7 @@ class Stepping(eqx.Module):
     solver: diffrax.AbstractSolver
     adjoint: diffrax.AbstractAdjoint
     keeps_sizes: bool = eqx.field(static=True)
+    control: StepControl | None = None
 
 
 class Run(NamedTuple):
@@ -104,7 +117,8 @@ class Run(NamedTuple):
 
     Attributes:
         start, sizes: The first state, and any sizes after each step.
-        failed_level: 0 if no level failed.
+        failed_at: The time at which the run failed, or infinity.
+        peaks: Under a `control`, the largest |u| in each component at any step.
     """
 
     values: Float[Array, "times entries"]
@@ -112,7 +126,9 @@ class Run(NamedTuple):
     fluxes: Float[Array, "times boundaries components"] | None
     start: Float[Array, "... state"]
     sizes: Sizes | None
-    failed_level: Int[Array, ""]
+    failed_at: Float[Array, ""]
+    steps: Int[Array, ""]
+    peaks: Float[Array, " components"] | None
 
 
 def _is_wave(y: Float[Values, "... state"]) -> bool:
@@ -139,7 +155,9 @@ def _with_dirichlet(t: Time, y: Float[Array, "... state"], ode: ODE) -> Float[Ar
 class _States(NamedTuple):
     states: Float[Array, "times ... state"]
     sizes: Sizes | None
-    failed_level: Int[Array, ""]
+    failed_at: Float[Array, ""]
+    steps: Int[Array, ""]
+    peaks: Float[Array, " components"] | None
 
 
 def _take_steps(
@@ -156,29 +174,37 @@ def _take_steps(
         saved = {"states": diffrax.SubSaveAt(ts=times[order])}
     if stepping.keeps_sizes:
         saved["sizes"] = diffrax.SubSaveAt(steps=True, fn=sizes_at)
-    levels = stepping.levels
+    levels = jnp.asarray(stepping.levels)
+    control = stepping.control
+    solver = stepping.solver
+    if isinstance(solver, ESDIRK):
+        solver = dataclasses.replace(solver, control=control)
     solution = inspect.unwrap(diffrax.diffeqsolve)(  # Its own `jit` would keep every problem.
         diffrax.ODETerm(_rate),
-        _Supervised(stepping.solver, ticket),
+        _Supervised(solver, ticket, has_equal_steps=control is None),
         t0=levels[0],
         t1=levels[-1],
         dt0=None,
         y0=start,
         args=ode,
-        saveat=diffrax.SaveAt(subs=saved),
-        stepsize_controller=diffrax.StepTo(levels),
+        saveat=diffrax.SaveAt(subs=saved, controller_state=control is not None),
+        stepsize_controller=diffrax.StepTo(levels) if control is None else control,
         adjoint=stepping.adjoint,
-        max_steps=len(levels) - 1,
+        max_steps=len(levels) - 1 if control is None else _MOST_STEPS,
         throw=False,
     )
     states = solution.ys["states"]
     if stepping.ts is not None:
         states = states[jnp.argsort(order)]
     has_succeeded = solution.result == diffrax.RESULTS.successful
+    steps = solution.stats["num_steps"]
+    reached = levels[steps] if control is None else solution.controller_state.time
     return _States(
         states=jax.vmap(_with_dirichlet, (0, 0, None))(times, states, ode),
         sizes=solution.ys.get("sizes"),
-        failed_level=jnp.where(has_succeeded, 0, solution.stats["num_steps"]),
+        failed_at=jnp.where(has_succeeded, jnp.inf, detached(reached)),
+        steps=solution.stats["num_accepted_steps"],
+        peaks=None if control is None else solution.controller_state.peaks,
     )
 
 
@@ -225,7 +251,7 @@ def integrate(
         times = jnp.append(times, jnp.where(times < lag, times + lag, times - lag))
 
     start = _with_dirichlet(stepping.levels[0], jnp.asarray(initial), ode)
-    states, sizes, failed_level = _take_steps(ode, start, stepping, times, ticket)
+    states, sizes, failed_at, steps, peaks = _take_steps(ode, start, stepping, times, ticket)
     values = jax.vmap(ode.values)(times, states[:, 0] if _is_wave(start) else states)
     velocities = jnp.asarray(jax.vmap(ode.entries)(states[:, 1])) if _is_wave(start) else None
     fluxes = None
@@ -236,13 +262,14 @@ def integrate(
 
     # The ghosts' values come after the steps, and can fail on their own.
     is_broken = ~jnp.isfinite(values[:count]).all(axis=1)
-    first_broken = jnp.where(is_broken, kept_times, jnp.inf).min()
-    broken_level = jnp.maximum(jnp.searchsorted(stepping.levels, first_broken), 1)
+    first_broken = jnp.where(is_broken, detached(kept_times), jnp.inf).min()
     return Run(
         values=values[:count],
         velocities=None if velocities is None else velocities[:count],
         fluxes=fluxes,
         start=start,
         sizes=sizes,
-        failed_level=jnp.where((failed_level == 0) & is_broken.any(), broken_level, failed_level),
+        failed_at=jnp.where(jnp.isinf(failed_at), first_broken, failed_at),
+        steps=steps,
+        peaks=peaks,
     )

@@ -1,0 +1,117 @@
+"""The next mesh, from the indicators η on this one.
+
+Each vertex asks for the size h·(τ/η)^(1/p), at which its η would fall to the target τ. The rate p
+is the elements' order, or the lower one that the vertex showed when it was last refined. Cells are
+bisected down to the least size that their vertices ask for. A new vertex asks for the mean of its
+edge's ends, so the mesh is graded geometrically towards a singular corner.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._geometry.edges import edges_of
+from ..._geometry.mesh.mesh import Mesh
+from ..._geometry.nodes.period import PeriodicBox
+from ..._geometry.vectors import norm
+from ..._runtime.types import Lengths, Mask
+from ..adaptation.subdivision import halved_edges, split_edges
+
+AtCells = Float[np.ndarray, " cells"]
+AtVertices = Float[np.ndarray, " vertices"]
+
+# The rate at the tip of a crack.
+_SLOWEST_RATE = 0.5
+# No cell is made much smaller than this share of the first one in its place. Cells that are so
+# small hold a point at which u is infinite or jumps.
+_FINEST = 2.0**-17
+# A layer that is not yet resolved looks singular. So one round adds at most this many times the
+# vertices, and so many more.
+_GROWTH = 4
+_ADDED = 1000
+
+
+class History(NamedTuple):
+    """What the earlier rounds found at each vertex. It is NaN where they found nothing.
+
+    Attributes:
+        finest: The least size that it may ask for.
+    """
+
+    finest: AtVertices
+    sizes: AtVertices
+    indicators: AtVertices
+    rates: AtVertices
+
+
+def cell_sizes(mesh: Mesh) -> Lengths:
+    """The longest edge of each."""
+    ends = mesh.points[edges_of(mesh.cells)]
+    return norm(ends[:, :, 1] - ends[:, :, 0]).max(axis=1)
+
+
+def _geometric_means(mesh: Mesh, values: AtCells) -> AtVertices:
+    """Over the cells at each vertex."""
+    vertices = mesh.cells.ravel()
+    logarithms = np.repeat(np.log(values + 1e-300), mesh.cells.shape[1])
+    return np.exp(np.bincount(vertices, logarithms) / np.bincount(vertices))
+
+
+def _at_vertices(mesh: Mesh, indicators: AtCells) -> AtVertices:
+    """Each cell's η goes to its worst vertex, so that a singular one stands out."""
+    found = _geometric_means(mesh, indicators)
+    worst = np.take_along_axis(mesh.cells, found[mesh.cells].argmax(axis=1)[:, None], axis=1)
+    np.maximum.at(found, worst[:, 0], indicators)
+    return found
+
+
+def first_history(mesh: Mesh, corners: Mask) -> History:
+    """Until they show their own rates, the corners are taken to be those of an L."""
+    unknown = np.full(len(mesh.points), np.nan)
+    finest = _FINEST * _geometric_means(mesh, cell_sizes(mesh))
+    finest = np.maximum(finest, 2.0**-40 * np.abs(mesh.points).max())
+    return History(finest, unknown, unknown, rates=np.where(corners, 2 / 3, np.nan))
+
+
+def is_finest(mesh: Mesh, history: History) -> Mask:
+    """The cells that are bisected no further."""
+    return cell_sizes(mesh) <= 2 * history.finest[mesh.cells].max(axis=1)
+
+
+def _updated(history: History, sizes: AtVertices, indicators: AtVertices) -> History:
+    shrinkage = np.log(history.sizes / sizes)
+    has_shrunk = shrinkage > np.log(1.5)
+    shown = np.log(history.indicators / indicators) / np.where(has_shrunk, shrinkage, 1.0)
+    rates = np.where(has_shrunk, np.maximum(shown, _SLOWEST_RATE), history.rates)
+    return History(history.finest, sizes, indicators, rates)
+
+
+def refined_mesh(
+    mesh: Mesh,
+    history: History,
+    indicators: AtCells,
+    target: float,
+    order: int,
+    period: PeriodicBox | None,
+) -> tuple[Mesh, History]:
+    """The finer mesh. At least the cells whose η is above the target are bisected."""
+    sizes = cell_sizes(mesh)
+    history = _updated(history, _geometric_means(mesh, sizes), _at_vertices(mesh, indicators))
+    factors = (target / history.indicators) ** (1 / np.fmin(history.rates, order))
+    present = np.zeros(len(mesh.points))
+    np.maximum.at(present, mesh.cells, sizes[:, None])
+    wanted = np.where(factors < 1, history.sizes * factors, 1.01 * present)
+
+    most = (1 + _GROWTH) * len(mesh.points) + _ADDED
+    is_marked = indicators > target
+    while is_marked.any() and len(mesh.points) < most:
+        no_facets = np.zeros(len(mesh.facets), bool)
+        finer, ends = split_edges(mesh, halved_edges(mesh, is_marked, no_facets), period)
+        mesh = finer.mesh
+        wanted = np.append(wanted, wanted[ends].mean(axis=1))
+        finest = np.append(history.finest, history.finest[ends].mean(axis=1))
+        unknown = np.full(len(ends), np.nan)
+        history = History(finest, *(np.append(known, unknown) for known in history[1:]))
+        is_marked = (cell_sizes(mesh) > wanted[mesh.cells].min(axis=1)) & ~is_finest(mesh, history)
+    return mesh, history
