@@ -1,11 +1,13 @@
 """The kinds of cell in mesh files, under meshio's names and with their nodes in VTK's order."""
 
+import itertools
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
+from scipy.optimize import linear_sum_assignment
 
-from .._runtime.types import Rows
+from .._runtime.types import Points, Rows
 
 Corners: TypeAlias = tuple[int, ...]
 """Some of a cell's corners, by their positions among its nodes."""
@@ -26,10 +28,28 @@ class CellKind(NamedTuple):
     midpoints: list[Corners]
 
     @property
+    def corner_count(self) -> int:
+        return 1 + max(map(max, self.faces))
+
+    @property
+    def node_count(self) -> int:
+        return self.corner_count + len(self.midpoints)
+
+    @property
     def node_corners(self) -> list[frozenset[int]]:
-        """For each node, the corners whose centre it is. This identifies it in any ordering."""
-        corners = sorted({corner for face in self.faces for corner in face})
-        return [frozenset([corner]) for corner in corners] + list(map(frozenset, self.midpoints))
+        """For each node, the corners whose centre it is."""
+        corners = [frozenset([corner]) for corner in range(self.corner_count)]
+        return corners + list(map(frozenset, self.midpoints))
+
+    @property
+    def sides(self) -> list[Corners]:
+        """The corners of each facet: a solid's faces, a polygon's edges, or a line's ends."""
+        if self.dimension == 3:
+            return self.faces
+        (outline,) = self.faces
+        if self.dimension == 2:
+            return list(itertools.pairwise(outline + outline[:1]))
+        return [(corner,) for corner in outline]
 
 
 class CellBlock(NamedTuple):
@@ -49,12 +69,9 @@ class CellBlock(NamedTuple):
     def dimension(self) -> int:
         return CELL_KINDS[self.kind].dimension
 
-
-class MeshFile(NamedTuple):
-    """What a mesh file holds, in any format."""
-
-    points: Float[np.ndarray, "points coordinates"]
-    blocks: list[CellBlock]
+    @property
+    def corners(self) -> Int[np.ndarray, "cells corners"]:
+        return self.cells[:, : CELL_KINDS[self.kind].corner_count]
 
 
 def parse_corners(words: str) -> list[Corners]:
@@ -96,3 +113,49 @@ CELL_KINDS = {
     "hexahedron20": _kind(3, _HEX_FACES, _HEX_EDGES),
     "hexahedron27": _kind(3, _HEX_FACES, f"{_HEX_EDGES} {_HEX_FACES} 01234567"),
 }
+
+
+def kind_of(shape: str, node_count: int) -> str:
+    """The kind of cell with this many nodes and the shape of a linear kind, such as "tetra".
+
+    Raises:
+        NotImplementedError: If there is none.
+    """
+    for name in (shape, f"{shape}{node_count}"):
+        if name in CELL_KINDS and CELL_KINDS[name].node_count == node_count:
+            return name
+    raise NotImplementedError(f"{shape} of {node_count} nodes")
+
+
+def shape_of(kind_name: str) -> str:
+    """The linear kind with the same corners."""
+    return kind_name.rstrip("0123456789")
+
+
+def side_shape(corner_count: int) -> str:
+    """The shape of a facet with this many corners."""
+    return ("vertex", "line", "triangle", "quad")[corner_count - 1]
+
+
+def in_vtk_order(block: CellBlock, points: Points) -> CellBlock:
+    """Quadratic cells with their later nodes in VTK's order, whichever order they come in.
+
+    Formats list a cell's corners first, but differ on the rest, and converters often write one
+    format's order into another. So the nodes' positions decide: the order is the one with the least
+    sum of squared distances, over the block, between each node and the centre of its corners.
+    However curved the cells, exchanging two nodes lowers that sum only if they have passed each
+    other, which tangles the cell.
+    """
+    kind = CELL_KINDS[block.kind]
+    if not kind.midpoints:
+        return block
+    cells = block.cells
+    if kind.dimension == 1:  # Abaqus alone lists a line's midpoint between its ends.
+        chords = np.linalg.norm(points[cells[:, 1:]] - points[cells[:, :1]], axis=2).sum(axis=0)
+        return block._replace(cells=cells[:, [0, 2, 1]]) if chords[1] > chords[0] else block
+    offsets = points[cells] - points[cells[:, :1]]
+    centres = np.stack([offsets[:, corners].mean(axis=1) for corners in kind.midpoints], axis=1)
+    # Of |centre − node|², only the product of the two depends on the order.
+    products = np.tensordot(centres, offsets[:, kind.corner_count :], axes=([0, 2], [0, 2]))
+    _, order = linear_sum_assignment(products, maximize=True)
+    return block._replace(cells=np.hstack([block.corners, cells[:, kind.corner_count + order]]))

@@ -8,21 +8,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._geometry.mesh.joints import coincident_labels, join_parts, uncertainties
-from .._geometry.nodes.from_mesh import mesh_nodes
+from .._geometry.names import check_name
+from .._geometry.nodes.from_mesh import NamingRule, mesh_nodes
 from .._geometry.nodes.nodes import Nodes
-from .._geometry.simplices import row_labels
-from .._runtime.checks import as_points, optional_import
+from .._geometry.simplices import Simplices, row_labels
+from .._runtime.checks import as_points
 from .._runtime.types import Points, Rows
-from .cell_kinds import CELL_KINDS, CellBlock
-from .meshio_reader import read_with_meshio
-from .msh import GmshFile, is_msh, parse_msh
+from .cell_kinds import CELL_KINDS, CellBlock, in_vtk_order
+from .cut_files import looks_cut
+from .mesh_formats import REMESH, MeshFile, read_mesh_file
+from .named_facets import quadratic_sides, sides_in_node_sets
 from .splitting import split_cells
-
-_GMSH_SUFFIXES = (".msh", ".msh2", ".msh4")
-_REMESH = (
-    "Mesh the part with linear or quadratic triangles, quadrilaterals, tetrahedra, hexahedra, "
-    "wedges or pyramids."
-)
 
 
 class _GroupedSimplices(NamedTuple):
@@ -32,18 +28,24 @@ class _GroupedSimplices(NamedTuple):
     groups: dict[str, Rows]
 
 
-def read_mesh(path: str | os.PathLike[str]) -> Nodes:
-    """The nodes and cells of a mesh from Gmsh, or in any format that meshio reads.
+def read_mesh(path: str | os.PathLike[str], name: str | NamingRule | None = None) -> Nodes:
+    """The nodes and cells of a mesh from Gmsh, Abaqus, Nastran, Exodus, MED, VTK and others.
 
-    Each physical group on the surface becomes a boundary with outward normals, and each group of
-    cells a region, named by its number if it has no name. The rest of the surface is one more
-    boundary, `"boundary"`. A constant coordinate and unused points are dropped, all cells are split
-    into simplices, and quadratic cells keep their mid-side nodes. Parts that touch are joined,
-    unless a group names the faces that touch, which makes them a crack.
+    Each group, side set or node set on the surface becomes a boundary with outward normals, and
+    each group of cells or material number a region, named by its number if it has no name. The rest
+    of the surface is one more boundary, `"boundary"`. A constant coordinate and unused points are
+    dropped, all cells are split into simplices, and quadratic cells keep their mid-side nodes.
+    Parts that touch are joined, unless a group names the faces that touch: those are a crack.
+
+    Args:
+        path: The file. Its suffix gives the format.
+        name: For the facets of the surface that the file does not name: a function of a facet's
+            centre and outward normal that returns its name, or `None` for `"boundary"`; or one name
+            for them all.
 
     Raises:
-        ValueError: If the file is missing or damaged, if its cells do not fill a region, or if
-            parts touch where their nodes do not match.
+        ValueError: If the file is missing, damaged or cut short, if its cells do not fill a region,
+            or if parts touch where their nodes do not match.
         ImportError: If its format needs a package that is not installed.
 
     Examples:
@@ -51,19 +53,14 @@ def read_mesh(path: str | os.PathLike[str]) -> Nodes:
         >>> nodes = rbfx.read_mesh("square.vtu")
         >>> nodes.points.shape, len(nodes.boundaries["boundary"].indices)
         ((16, 2), 12)
+        >>> nodes = rbfx.read_mesh("square.vtu", name=lambda x, n: "lid" if n[1] > 0.9 else None)
+        >>> list(nodes.boundaries)
+        ['lid', 'boundary']
     """
-    file, entity_dimensions = _load(Path(path))
-    blocks = [block for block in file.blocks if len(block.cells)]
-    dimension = max((block.dimension for block in blocks), default=0)
-    if dimension == 0:
-        raise ValueError(f"{path} holds no cells. {_REMESH}")
-    cell_blocks = [block for block in blocks if block.dimension == dimension]
-    facet_blocks = [block for block in blocks if block.dimension == dimension - 1]
-    for block in cell_blocks + facet_blocks:
-        if block.cells.min() < 0 or block.cells.max() >= len(file.points):
-            raise ValueError(
-                f"{path} is damaged: its cells use points that it lacks. Export it again."
-            )
+    rule = name if name is None or callable(name) else _always(check_name(name))
+    file = read_mesh_file(Path(path))
+    cell_blocks, facet_blocks = _cells_and_facets(file, path)
+    dimension = cell_blocks[0].dimension
 
     used = np.unique(np.concatenate([block.cells.ravel() for block in cell_blocks]))
     new_rows = np.full(len(file.points), -1)
@@ -76,11 +73,14 @@ def read_mesh(path: str | os.PathLike[str]) -> Nodes:
             "physical group, or it is not saved. Rotate a flat mesh into the xy-plane."
         )
 
-    for block in cell_blocks:  # A quadratic cell's sides are smooth by definition.
-        midpoints = block.cells[:, block.cells.shape[1] - len(CELL_KINDS[block.kind].midpoints) :]
-        entity_dimensions[midpoints[entity_dimensions[midpoints] == 0]] = dimension - 1
-
     cells = _as_simplices(cell_blocks, new_rows, points)
+    unused_points = len(file.points) - len(used)
+    if looks_cut(file.ending, cells.simplices, unused_points):
+        raise ValueError(
+            f"{path} seems to be cut short: it ends among its cells, which leave gaps or unused "
+            "points. Export or copy it again. If it is whole, end it with a comment line."
+        )
+
     radii = uncertainties(points, cells.simplices)
     place = coincident_labels(points, radii)
     # How a face is split depends on the order of its nodes, so copies of a node must sort alike.
@@ -89,48 +89,69 @@ def read_mesh(path: str | os.PathLike[str]) -> Nodes:
     if place.max() + 1 < len(points):
         cells = _as_simplices(cell_blocks, ranks, points[order])
         cells = cells._replace(simplices=order[cells.simplices])
-    boundaries = {}
-    if facet_blocks:
-        facets = _as_simplices(facet_blocks, ranks, points[order])
-        simplices = np.append(order, -1)[facets.simplices]
-        is_used = simplices.min(axis=1) >= 0
-        boundaries = {name: simplices[rows[is_used[rows]]] for name, rows in facets.groups.items()}
 
+    facet_blocks += quadratic_sides(cell_blocks, facet_blocks)
+    boundaries = _facet_groups(facet_blocks, ranks, order, points)
     joined = join_parts(points, cells.simplices, boundaries, radii, place)
+    # Node sets come after the joining, so they make no cracks: solvers use them to tie parts.
+    node_sets = {key: nodes for key, nodes in file.node_sets.items() if key not in boundaries}
+    sides = sides_in_node_sets(cell_blocks, node_sets, used[cells.simplices])
+    boundaries |= _facet_groups(sides, ranks, order, points)
+
     kept, merged_rows = np.unique(joined.representatives, return_inverse=True)
     return mesh_nodes(
         points[kept],
         cells=merged_rows[np.vstack([cells.simplices, joined.fillers])],
-        groups={name: merged_rows[facets] for name, facets in boundaries.items()},
+        groups={key: merged_rows[facets] for key, facets in boundaries.items()},
         regions=cells.groups,
-        entity_dimensions=entity_dimensions[used[kept]],
+        entity_dimensions=_entity_dimensions(file, cell_blocks)[used[kept]],
+        naming_rule=rule,
     )
 
 
-def _load(path: Path) -> GmshFile:
-    """Parse a file, and give any failure a message with a remedy."""
-    if not path.is_file():
-        raise ValueError(f"There is no file {path}. Check the name and the folder.")
-    content = path.read_bytes() if path.suffix.lower() in _GMSH_SUFFIXES else b""
-    meshio = None if is_msh(content) else optional_import("meshio", "mesh")
-    try:
-        if meshio is None:
-            return parse_msh(content)
-        mesh = read_with_meshio(meshio, path, content)
-        return GmshFile(mesh, entity_dimensions=np.zeros(len(mesh.points), np.int64))
-    except ImportError as error:
-        raise ImportError(
-            f"Reading {path} needs {error.name}, which is not installed. Run pip install "
-            f"{error.name}, or export the mesh as Gmsh .msh or as .vtu."
-        ) from error
-    except NotImplementedError as error:
-        raise ValueError(f"{path} holds cells that rbfx cannot use ({error}). {_REMESH}") from error
-    except Exception as error:  # A damaged file can make a parser fail in any way.
-        reason = f" ({error})" if str(error) else ""
-        raise ValueError(
-            f"{path} is damaged or is not a mesh that rbfx can read{reason}. Export it again, "
-            "for example as Gmsh .msh or as .vtu."
-        ) from error
+def _always(name: str) -> NamingRule:
+    return lambda centre, normal: name
+
+
+def _cells_and_facets(
+    file: MeshFile, path: str | os.PathLike[str]
+) -> tuple[list[CellBlock], list[CellBlock]]:
+    """The blocks of the highest dimension, and those of one less."""
+    blocks = [block for block in file.blocks if len(block.cells)]
+    dimension = max((block.dimension for block in blocks), default=0)
+    if dimension == 0:
+        raise ValueError(f"{path} holds no cells, or is cut short before them. {REMESH}")
+    blocks = [block for block in blocks if block.dimension >= dimension - 1]
+    if any(block.cells.min() < 0 or block.cells.max() >= len(file.points) for block in blocks):
+        raise ValueError(f"{path} is damaged: its cells use points that it lacks. Export it again.")
+    # Points that are not finite are reported later, and only if cells use them.
+    finite_points = np.nan_to_num(file.points, posinf=0.0, neginf=0.0)
+    blocks = [in_vtk_order(block, finite_points) for block in blocks]
+    cell_blocks = [block for block in blocks if block.dimension == dimension]
+    return cell_blocks, [block for block in blocks if block.dimension < dimension]
+
+
+def _entity_dimensions(file: MeshFile, cell_blocks: list[CellBlock]) -> Rows:
+    """Those that the file gives. A quadratic cell's sides are smooth by definition."""
+    dimensions = np.zeros(len(file.points), np.int64)
+    if file.entity_dimensions is not None:
+        dimensions[:] = file.entity_dimensions
+    for block in cell_blocks:
+        midpoints = block.cells[:, CELL_KINDS[block.kind].corner_count :]
+        dimensions[midpoints[dimensions[midpoints] == 0]] = block.dimension - 1
+    return dimensions
+
+
+def _facet_groups(
+    blocks: list[CellBlock], ranks: Rows, order: Rows, points: Points
+) -> dict[str, Simplices]:
+    """The simplices in each group. The file's point k is `points[order[ranks[k]]]`, if used."""
+    if not blocks:
+        return {}
+    facets = _as_simplices(blocks, ranks, points[order])
+    simplices = np.append(order, -1)[facets.simplices]
+    is_used = simplices.min(axis=1) >= 0
+    return {name: simplices[rows[is_used[rows]]] for name, rows in facets.groups.items()}
 
 
 def _without_constant_axes(points: Points) -> Float[np.ndarray, "_ varying"]:

@@ -1,10 +1,9 @@
 """`read_surface`: a closed STL surface as a domain.
 
 trimesh parses the triangles. The file's structure is checked here, because trimesh renames solids
-of equal name and passes over one that breaks off.
+of equal name, passes over one that breaks off, and takes a padded or cut binary file for text.
 """
 
-import codecs
 import functools
 import io
 import os
@@ -22,6 +21,7 @@ from .._geometry.domains.domain import AbstractDomain
 from .._geometry.names import check_name
 from .._runtime.checks import first_rows, optional_import
 from .._runtime.types import Points, Rows, Vector
+from .text import decode
 
 Triangles: TypeAlias = Float[np.ndarray, "_ 3 3"]
 
@@ -36,7 +36,7 @@ _SOLID = re.compile(r"^[ \t]*solid\b(.*?)$(.*?)^[ \t]*endsolid\b.*?$", _FLAGS | 
 _KEYWORD = re.compile(r"^\s*(vertex|solid)\b", _FLAGS)
 
 
-class _Solid(NamedTuple):
+class Solid(NamedTuple):
     title: str
     triangles: Triangles
 
@@ -109,13 +109,12 @@ def _boundary_names(
     ]
 
 
-def _load(file: Path) -> list[_Solid]:
-    """The solids that have triangles, of which there is at least one."""
+def _load(file: Path) -> list[Solid]:
+    """The solids of a file, which must have at least one."""
     if not file.is_file():
         raise ValueError(f"There is no file {file}. Check the name and the folder.")
-    stl = optional_import("trimesh.exchange.stl", "mesh")
     try:
-        solids = _parse(stl, file.read_bytes())
+        solids = parse_stl(file.read_bytes())
     except (ValueError, KeyError) as error:
         raise ValueError(
             f"{file} is damaged or is not an STL file ({error}). Export it again as STL."
@@ -125,7 +124,9 @@ def _load(file: Path) -> list[_Solid]:
     return solids
 
 
-def _parse(stl: ModuleType, content: bytes) -> list[_Solid]:
+def parse_stl(content: bytes) -> list[Solid]:
+    """The solids in a binary or a text file that have any triangles."""
+    stl = optional_import("trimesh.exchange.stl", "mesh")
     count = int.from_bytes(content[_COMMENT_BYTES:_HEADER_BYTES], "little")
     length = _HEADER_BYTES + _TRIANGLE_BYTES * count
     # A binary file may start with "solid" too, so its length decides. The letters of a text file
@@ -134,30 +135,20 @@ def _parse(stl: ModuleType, content: bytes) -> list[_Solid]:
         if count == 0:
             return []
         mesh = stl.load_stl_binary(io.BytesIO(content[:length]))
-        return [_Solid("", mesh["vertices"][mesh["faces"]])]
+        return [Solid("", mesh["vertices"][mesh["faces"]])]
 
-    text = _decode(content)
+    text = decode(content)
     sections = _SOLID.findall(text)
     has_no_solid = text.strip() and not sections
     has_stray_lines = _KEYWORD.search(_SOLID.sub("", text))
     if has_no_solid or has_stray_lines:
-        if "\0" in text and len(content) >= _HEADER_BYTES:
+        if b"\0" in content and len(content) >= _HEADER_BYTES:
             raise ValueError(
                 f"it should have {length} bytes for its {count} triangles, and has {len(content)}"
             )
         raise ValueError('its triangles must stand between lines "solid" and "endsolid"')
-    solids = [_Solid(title.strip(), _parse_facets(stl, body)) for title, body in sections]
+    solids = [Solid(title.strip(), _parse_facets(stl, body)) for title, body in sections]
     return [solid for solid in solids if len(solid.triangles)]
-
-
-def _decode(content: bytes) -> str:
-    """The text of a file, with plain line endings."""
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    return re.sub(r"\r\n?", "\n", text)
 
 
 def _parse_facets(stl: ModuleType, body: str) -> Triangles:

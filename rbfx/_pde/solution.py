@@ -318,16 +318,18 @@ class AbstractSolution(eqx.Module):
         return plot_field(self.nodes, shown, path, ax=ax)
 
     def to_vtk(self, path: str | os.PathLike, *, name: str = "u") -> None:
-        """Write the solution for ParaView, at the last time if there are several.
+        """Write the solution for ParaView: to `.pvd` at all its times, or to `.vtu` at the last.
 
         With more components than dimensions, as in a flow, the first d are also a vector of their
         own, `name_vector`.
         """
-        fields = {name: self._last()}
+        is_series = os.fspath(path).lower().endswith(".pvd")
+        times = self.ts if is_series and isinstance(self, Evolution) else None
+        fields = {name: self._last() if times is None else self.values}
         dimension = self.nodes.dimension
         if len(self.shape) == 1 and 1 < dimension < self.shape[0]:
-            fields[f"{name}_vector"] = fields[name][:, :dimension]
-        write_vtk(path, self.nodes, fields)
+            fields[f"{name}_vector"] = fields[name][..., :dimension]
+        write_vtk(path, self.nodes, fields, times=times)
 
     def _last(self) -> Array:
         return self[-1].values if isinstance(self, Evolution) else self.values

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -11,7 +12,7 @@ from scipy.spatial import ConvexHull
 from ..._runtime.cache import read_only
 from ..._runtime.cautions import caution
 from ..._runtime.checks import first_rows
-from ..._runtime.types import Mask, Points, Rows
+from ..._runtime.types import Mask, Points, Rows, Vector
 from ..creases import SMOOTH_IN_MESH
 from ..domains.obstacles import FacetObstacles
 from ..domains.visibility import Visibility
@@ -19,6 +20,7 @@ from ..incidence import multiplicities
 from ..mesh.arcs import curved_mesh
 from ..mesh.flat_cells import without_flat_cells
 from ..mesh.mesh import Mesh
+from ..names import check_name
 from ..simplices import (
     InCells,
     Simplices,
@@ -34,6 +36,9 @@ from ..simplices import (
 from ..vectors import angles_between, dot, norm, unit
 from .nodes import Boundary, Nodes
 
+NamingRule: TypeAlias = Callable[[Vector, Vector], str | None]
+"""A facet's name from its centre and outward normal, or `None` for the default."""
+
 _SMOOTH_TILT_IN_SPACE = np.radians(35)
 
 
@@ -43,10 +48,12 @@ def mesh_nodes(
     groups: Mapping[str, Simplices],
     regions: dict[str, Rows],
     entity_dimensions: Rows | None = None,
+    naming_rule: NamingRule | None = None,
 ) -> Nodes:
     """Nodes from cells that use every point, named groups of facets, and named rows of cells.
 
     `mesh.sampled_curves` explains the points' `entity_dimensions`. By default none is known.
+    The `naming_rule` is asked about the outer facets that are in no group.
     """
     if entity_dimensions is None:
         entity_dimensions = np.zeros(len(points), np.int64)
@@ -63,7 +70,9 @@ def mesh_nodes(
     points = _with_cracks_opened(points, facets, outward * normals)
     normals = outward * facet_normals(points[facets])
 
-    named = named_facets(facets, groups)
+    centres = points[facets].mean(axis=1)
+    rule = naming_rule or (lambda centre, normal: None)
+    named = named_facets(facets, groups, lambda row: rule(centres[row], normals[row].copy()))
     boundaries = {
         name: boundary_of(points, facets[own], normals[own]) for name, own in named.items()
     }
@@ -83,8 +92,15 @@ def mesh_nodes(
     )
 
 
-def named_facets(facets: Simplices, groups: Mapping[str, Simplices]) -> dict[str, Rows]:
-    """The rows of the outer facets in each group that has any, and a name for the rest."""
+def named_facets(
+    facets: Simplices,
+    groups: Mapping[str, Simplices],
+    name_of: Callable[[int], str | None] | None = None,
+) -> dict[str, Rows]:
+    """The rows of the outer facets in each group that has any, and names for the rest.
+
+    Those are what `name_of` says of a row, or else "boundary" if that is free.
+    """
     lists = [facets, *groups.values()]
     ends = np.cumsum([len(part) for part in lists])
     labels, *group_labels = np.split(row_labels(np.concatenate(lists)), ends[:-1])
@@ -95,10 +111,13 @@ def named_facets(facets: Simplices, groups: Mapping[str, Simplices]) -> dict[str
         if len(rows):
             named[name] = rows
             unnamed[rows] = False
-    if unnamed.any():
-        candidates = itertools.chain(["boundary"], (f"boundary{i}" for i in itertools.count(2)))
-        free_name = next(name for name in candidates if name not in named)
-        named[free_name] = np.flatnonzero(unnamed)
+    rest = np.flatnonzero(unnamed)
+    candidates = itertools.chain(["boundary"], (f"boundary{i}" for i in itertools.count(2)))
+    default = next(name for name in candidates if name not in named)
+    answers = [None] * len(rest) if name_of is None else map(name_of, rest.tolist())
+    names = np.array([default if name is None else check_name(name) for name in answers])
+    for name in sorted(dict.fromkeys(names.tolist()), key=lambda name: name == default):
+        named[name] = np.union1d(named.get(name, rest[:0]), rest[names == name])
     return named
 
 

@@ -5,18 +5,22 @@ groups each have a *tag*, which need not be consecutive. In format 2 a cell list
 group; in 4.1 it belongs to an entity, which lists its groups.
 
 meshio cannot stand in: it keeps one physical group for each entity and one group for each name,
-and fails on partitions and on entities in no group.
+and fails on partitions and on entities in no group. Gmsh's own library is under the GPL.
 """
 
 import io
 import re
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._runtime.types import Rows
-from .cell_kinds import CELL_KINDS, CellBlock, MeshFile, parse_corners
+from ..._runtime.types import Rows
+from ..cell_kinds import CELL_KINDS, CellBlock
+from ..text import decode
+from .mesh_file import MeshFile, UnsupportedForm
+from .meshio_reader import read_with_meshio
 
 Key: TypeAlias = tuple[int, int]
 """The dimension and tag of an entity or of a physical group."""
@@ -27,16 +31,7 @@ _KIND_NAMES = """
     wedge18 pyramid14 vertex quad8 hexahedron20 wedge15 pyramid13
 """
 _KIND_OF_TYPE = dict(enumerate(_KIND_NAMES.split(), start=1))
-_NODE_COUNTS = {
-    element_type: len(CELL_KINDS[kind].node_corners) for element_type, kind in _KIND_OF_TYPE.items()
-}
-# Gmsh's order of the nodes after the corners, where it is not VTK's.
-_GMSH_MIDPOINTS = {
-    "tetra": "01 12 02 03 23 13",
-    "pyramid": "01 03 04 12 14 23 24 34 0123",
-    "wedge": "01 02 03 12 14 25 34 35 45 0143 0253 1254",
-    "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0123 0154 0374 1265 2376 4567 01234567",
-}
+_NODE_COUNTS = {number: CELL_KINDS[kind].node_count for number, kind in _KIND_OF_TYPE.items()}
 _PHYSICAL_NAME = re.compile(r'^[ \t]*(\d)[ \t]+-?(\d+)[ \t]+"?(.*?)"?[ \t\r]*$', re.MULTILINE)
 
 
@@ -46,13 +41,6 @@ class _Binary(NamedTuple):
     integer: str
     size: str
     real: str
-
-
-class GmshFile(NamedTuple):
-    """A mesh, and the dimension of the entity that each point lies inside, or 0 if not known."""
-
-    mesh: MeshFile
-    entity_dimensions: Int[np.ndarray, " points"]
 
 
 class _TaggedPoints(NamedTuple):
@@ -70,15 +58,21 @@ class _Elements(NamedTuple):
     entities: Int[np.ndarray, " cells"]
 
 
-def is_msh(content: bytes) -> bool:
-    """Whether a file is in a format that `parse_msh` knows."""
-    return re.search(rb"\$MeshFormat\s+(2(\.\d)?|4\.1)\s", content) is not None
-
-
-def parse_msh(content: bytes) -> GmshFile:
+def read_msh(path: Path) -> MeshFile:
     """The points of a file, and its cells with their physical groups."""
-    header = _section(content, "MeshFormat")
+    content = path.read_bytes()
+    if content.lstrip().startswith(b"("):  # Fluent uses the same suffix.
+        return read_with_meshio(path, "ansys")
+    is_first_format = content.startswith(b"$NOD")
+    header = b"1 0 8" if is_first_format else _section(content, "MeshFormat")
     version, file_type, size_bytes = header.split()[:3]
+    if version == b"4.0":  # As meshio writes it, which is not as Gmsh writes its "4".
+        _section(content, "Elements")
+        return read_with_meshio(path, "gmsh")
+    if version != b"4.1" and not version.startswith(b"2"):
+        raise UnsupportedForm(
+            f"is in Gmsh's old format {float(version):g}", "Save it as 4.1 or 2.2."
+        )
     binary = None
     if int(file_type) != 0:
         endian = ">" if b"\0\0\0\1" in header else "<"  # The header ends with a binary 1.
@@ -96,9 +90,8 @@ def parse_msh(content: bytes) -> GmshFile:
     blocks = []
     for run in runs:
         kind = _KIND_OF_TYPE[run.element_type]
-        node_tags = run.node_tags[:, _vtk_order(kind)]
-        cells = by_tag[np.searchsorted(nodes.tags, node_tags, sorter=by_tag) % len(by_tag)]
-        if (nodes.tags[cells] != node_tags).any():
+        cells = by_tag[np.searchsorted(nodes.tags, run.node_tags, sorter=by_tag) % len(by_tag)]
+        if (nodes.tags[cells] != run.node_tags).any():
             raise LookupError("its cells use points that it lacks")
         # Tag 0 is no group. A negative one says that the group runs against the entity's direction.
         tags = [abs(tag) for tag in run.physical_tags if tag != 0]
@@ -107,7 +100,7 @@ def parse_msh(content: bytes) -> GmshFile:
     dimensions = nodes.entity_dimensions
     if version != b"4.1":
         dimensions = _entity_dimensions_v2(len(nodes.points), runs, blocks)
-    return GmshFile(MeshFile(nodes.points, blocks), dimensions)
+    return MeshFile(nodes.points, blocks, node_sets={}, entity_dimensions=dimensions)
 
 
 def _entity_dimensions_v2(point_count: int, runs: list[_Elements], blocks: list[CellBlock]) -> Rows:
@@ -146,17 +139,6 @@ def _listings(runs: list[_Elements], entities: Rows) -> Rows:
     return counts
 
 
-def _vtk_order(kind_name: str) -> list[int]:
-    """For each of a cell's nodes in VTK's order, its position in Gmsh's."""
-    in_vtk = CELL_KINDS[kind_name]
-    in_gmsh = in_vtk
-    family = kind_name.rstrip("0123456789")
-    if family in _GMSH_MIDPOINTS:
-        in_gmsh = in_vtk._replace(midpoints=parse_corners(_GMSH_MIDPOINTS[family]))
-    gmsh_nodes = in_gmsh.node_corners
-    return [gmsh_nodes.index(node) for node in in_vtk.node_corners]
-
-
 def _node_count(element_type: int) -> int:
     if element_type not in _NODE_COUNTS:
         raise NotImplementedError(f"Gmsh's type {element_type}")
@@ -172,15 +154,11 @@ def _section(content: bytes, name: str, required: bool = True) -> bytes:
         end = content.find(b"$End" + name.encode(), opening.end())
         if end >= 0:
             return content[opening.end() : end]
-    raise EOFError(f"its section ${name} is missing or cut short")
+    raise EOFError(f"its section ${name} is missing or has no end")
 
 
 def _physical_names(content: bytes) -> dict[Key, str]:
-    section = _section(content, "PhysicalNames", required=False)
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("latin-1")
+    text = decode(_section(content, "PhysicalNames", required=False))
     return {
         (int(dimension), int(tag)): name
         for dimension, tag, name in _PHYSICAL_NAME.findall(text)
@@ -189,7 +167,7 @@ def _physical_names(content: bytes) -> dict[Key, str]:
 
 
 class _Numbers:
-    """The numbers of a section of format 4.1, which are read in order.
+    """The numbers of a section, which are read in order.
 
     Text is first converted to binary doubles, after which both forms read alike.
     """
@@ -303,6 +281,8 @@ def _counted_section_v2(content: bytes, name: str) -> tuple[int, bytes]:
 
 
 def _nodes_v2(content: bytes, binary: _Binary | None) -> _TaggedPoints:
+    if b"$ParametricNodes" in content:
+        return _parametric_nodes_v2(content, binary)
     count, entries = _counted_section_v2(content, "Nodes")
     unknown = np.zeros(count, np.int64)
     if binary is None:
@@ -311,6 +291,20 @@ def _nodes_v2(content: bytes, binary: _Binary | None) -> _TaggedPoints:
     record = np.dtype([("tag", binary.integer), ("point", binary.real, 3)])
     table = np.frombuffer(entries, record, count)
     return _TaggedPoints(table["tag"].astype(np.int64), table["point"].astype(float), unknown)
+
+
+def _parametric_nodes_v2(content: bytes, binary: _Binary | None) -> _TaggedPoints:
+    """After each point come its entity's dimension and tag, and its place on a curve or surface."""
+    count, entries = _counted_section_v2(content, "ParametricNodes")
+    numbers = _Numbers(entries, binary)
+    tags = []
+    points = []
+    for _ in range(count):
+        tags += numbers.integers(1)
+        points.append(numbers.reals(3))
+        dimension, _entity = numbers.integers(2)
+        numbers.reals(dimension if dimension < 3 else 0)
+    return _TaggedPoints(np.array(tags), np.array(points), np.zeros(count, np.int64))
 
 
 def _elements_v2(content: bytes, binary: _Binary | None) -> list[_Elements]:
