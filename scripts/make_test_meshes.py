@@ -1,6 +1,9 @@
 """Write small Gmsh files for tests/geometry. Needs gmsh, which the tests themselves do not."""
 
 import contextlib
+import itertools
+import tarfile
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,6 +12,16 @@ import gmsh
 FOLDER = Path(__file__).parents[1] / "tests/geometry/meshes"
 # The version of the format, and whether it is binary.
 FORMS = {"22": (2.2, 0), "22_binary": (2.2, 1), "41": (4.1, 0), "41_binary": (4.1, 1)}
+# With a tag type of 2, formats that have one number for a cell get that of its physical group.
+EXPORT_DEFAULTS = {"SaveElementTagType": 2, "Binary": 0, "SaveParametric": 0, "BdfFieldFormat": 1}
+EXPORTS = {
+    **{ending: {} for ending in (".msh", ".inp", ".med", ".su2", ".vtk", ".mesh", ".bdf")},
+    ".msh2": {"SaveParametric": 1},
+    "_binary.msh2": {"SaveParametric": 1, "Binary": 1},
+    "_binary.vtk": {"Binary": 1},
+    "_free.bdf": {"BdfFieldFormat": 0},
+    "_large.bdf": {"BdfFieldFormat": 2},
+}
 model = gmsh.model
 occ = gmsh.model.occ
 
@@ -97,7 +110,52 @@ def drilled() -> None:
     save("drilled", Binary=1)
 
 
+def two_materials(shape: str) -> None:
+    """A 3 x 1 (x 1) bar of "steel" up to x = 1 and "foam" beyond, with "left" and "floor"."""
+    dimension = 2 if shape in ("triangle", "quad") else 3
+    occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addRectangle(1, 0, 0, 2, 1))])
+    if dimension == 3:
+        layers = [] if shape == "tetra" else [1]
+        occ.extrude([(2, 1), (2, 2)], 0, 0, 1, layers, recombine=bool(layers))
+    occ.synchronize()
+    for _, tag in model.getEntities(1):
+        model.mesh.setTransfiniteCurve(tag, 2 if shape == "tetra" else 3)
+    if shape in ("quad", "hexahedron"):
+        for tag in (1, 2):
+            model.mesh.setTransfiniteSurface(tag)
+            model.mesh.setRecombine(2, tag)
+    model.addPhysicalGroup(dimension, within(dimension, [0, 0, 0], [1, 1, 1]), 11, "steel")
+    model.addPhysicalGroup(dimension, within(dimension, [1, 0, 0], [3, 1, 1]), 12, "foam")
+    model.addPhysicalGroup(dimension - 1, within(dimension - 1, [0, 0, 0], [0, 1, 1]), 21, "left")
+    model.addPhysicalGroup(dimension - 1, within(dimension - 1, [0, 0, 0], [3, 0, 1]), 22, "floor")
+    model.mesh.generate(dimension)
+
+
+def exports() -> None:
+    """That bar with each shape and order of cell, in each format, packed into one archive."""
+    shapes = ("triangle", "quad", "tetra", "hexahedron", "wedge")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        tarfile.open(FOLDER / "exports.tar.xz", "w:xz") as archive,
+    ):
+        for shape, order in itertools.product(shapes, ("linear", "quadratic", "serendipity")):
+            if order == "serendipity" and shape in ("triangle", "tetra"):
+                continue
+            with session():
+                two_materials(shape)
+                gmsh.option.setNumber("Mesh.SecondOrderIncomplete", order == "serendipity")
+                model.mesh.setOrder(1 if order == "linear" else 2)
+                for ending, options in EXPORTS.items():
+                    for option, value in (EXPORT_DEFAULTS | options).items():
+                        gmsh.option.setNumber(f"Mesh.{option}", value)
+                    name = f"{shape}_{order}{ending}"
+                    gmsh.write(name)
+                    archive.add(name)
+
+
 if __name__ == "__main__":
+    exports()
     for write in (groups, mixed, drilled):
         with session():
             write()

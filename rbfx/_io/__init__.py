@@ -6,10 +6,12 @@ old file as it was. Libraries for a format are optional, and imported on first u
 
 Meshes and surfaces
     mesh                `read_mesh`: from blocks of cells to `Nodes`
-    msh, meshio_reader  Those blocks, from Gmsh's format and from all the others
+    mesh_formats        Those blocks, from each format
     cell_kinds          The vertices and faces of each kind of cell
+    named_facets        Boundaries from side sets and node sets
+    cut_files           Whether a file with no closing line is whole
     splitting           Cells as simplices whose faces match
-    stl                 `read_surface`
+    stl, text           `read_surface`, and the text of a file
     vtk, plot           `write_vtk` and `plot_field`
 
 Grids for a GIS. A cell of size h has its centre at ((i + ½) h, (j + ½) h) for whole i and j.

@@ -15,7 +15,7 @@ from .._geometry.simplices import Simplices, row_labels
 from .._runtime.checks import as_points
 from .._runtime.types import Points, Rows
 from .cell_kinds import CELL_KINDS, CellBlock, in_vtk_order
-from .cut_files import looks_cut
+from .cut_files import check_whole
 from .mesh_formats import REMESH, MeshFile, read_mesh_file
 from .named_facets import quadratic_sides, sides_in_node_sets
 from .splitting import split_cells
@@ -74,12 +74,7 @@ def read_mesh(path: str | os.PathLike[str], name: str | NamingRule | None = None
         )
 
     cells = _as_simplices(cell_blocks, new_rows, points)
-    unused_points = len(file.points) - len(used)
-    if looks_cut(file.ending, cells.simplices, unused_points):
-        raise ValueError(
-            f"{path} seems to be cut short: it ends among its cells, which leave gaps or unused "
-            "points. Export or copy it again. If it is whole, end it with a comment line."
-        )
+    check_whole(file, cells.simplices, path)
 
     radii = uncertainties(points, cells.simplices)
     place = coincident_labels(points, radii)
@@ -95,7 +90,7 @@ def read_mesh(path: str | os.PathLike[str], name: str | NamingRule | None = None
     joined = join_parts(points, cells.simplices, boundaries, radii, place)
     # Node sets come after the joining, so they make no cracks: solvers use them to tie parts.
     node_sets = {key: nodes for key, nodes in file.node_sets.items() if key not in boundaries}
-    sides = sides_in_node_sets(cell_blocks, node_sets, used[cells.simplices])
+    sides = sides_in_node_sets(cell_blocks, node_sets)
     boundaries |= _facet_groups(sides, ranks, order, points)
 
     kept, merged_rows = np.unique(joined.representatives, return_inverse=True)

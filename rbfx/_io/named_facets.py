@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from .._geometry.simplices import Simplices, outer_facets, row_labels
-from .._runtime.types import Mask, Rows
+from .._geometry.simplices import row_labels
+from .._runtime.types import Rows
 from .cell_kinds import CELL_KINDS, CellBlock, kind_of, shape_of, side_shape
 
 
@@ -33,36 +33,29 @@ def quadratic_sides(cell_blocks: list[CellBlock], facet_blocks: list[CellBlock])
 
 
 def sides_in_node_sets(
-    cell_blocks: list[CellBlock], node_sets: Mapping[str, Rows], simplices: Simplices
+    cell_blocks: list[CellBlock], node_sets: Mapping[str, Rows]
 ) -> list[CellBlock]:
     """The sides of cells that have all their corners in a node set, in a group of its name.
 
-    A set of the nodes of a body names no surface, and is passed over. `simplices` are the cells
-    after splitting, with the same numbers for their nodes.
+    A set of the nodes of a body names no surface, and is passed over.
     """
-    if not node_sets:
-        return []
-    surface_nodes = np.unique(outer_facets(simplices).vertices)
     return [
         sides._replace(groups={name: np.arange(len(sides.cells))})
         for name, nodes in node_sets.items()
-        if not _is_body(name, nodes, cell_blocks, surface_nodes)
+        if not _is_body(nodes, cell_blocks)
         for sides in _sides_on(nodes, cell_blocks)
     ]
 
 
-def _is_body(name: str, nodes: Rows, cell_blocks: list[CellBlock], surface_nodes: Rows) -> bool:
-    """Whether a set holds all cells, or the region of its name, or a cell with an inner node.
-
-    One whole cell is not enough: a triangle in a corner may have every node on the boundary.
-    """
-    holds: list[Mask] = [np.isin(block.cells, nodes).all(axis=1) for block in cell_blocks]
-    in_region = []
-    for block, is_held in zip(cell_blocks, holds, strict=True):
-        if not np.isin(block.cells[is_held], surface_nodes).all():
-            return True
-        in_region += is_held[block.groups.get(name, [])].tolist()
-    return bool(np.concatenate(holds).all() or (in_region and all(in_region)))
+def _is_body(nodes: Rows, cell_blocks: list[CellBlock]) -> bool:
+    """Whether those of the nodes that cells use are just the nodes of some whole cells."""
+    used = []
+    in_whole_cells = []
+    for block in cell_blocks:
+        is_listed = np.isin(block.cells, nodes)
+        used.append(block.cells[is_listed])
+        in_whole_cells.append(block.cells[is_listed.all(axis=1)].ravel())
+    return bool(np.isin(np.concatenate(used), np.concatenate(in_whole_cells)).all())
 
 
 def _sides_on(nodes: Rows, cell_blocks: list[CellBlock]) -> Iterator[CellBlock]:

@@ -6,7 +6,7 @@
     nastran, medit, su2, obj, flat_stl
     exodus          Through netCDF4
     med, xdmf       Through h5py
-    meshio_reader   VTK and the rest
+    meshio_reader   The rest, and with `meshio_vtk` VTK
     tags            Groups from arrays of numbers on the cells
 
 A format has a reader here only where meshio loses its labels, or refuses or misreads what common

@@ -41,6 +41,7 @@ _FACES = {
     "hexahedron": "0123 4765 0451 1562 2673 3740",
 }
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
+_GMSH_MARK = "\n******* E L E M E N T S *************\n"
 _FLATTEN = "Import it into Abaqus/CAE, and write the input file from there."
 
 
@@ -91,18 +92,37 @@ def read_abaqus(path: Path) -> MeshFile:
     instances = _instances(keywords)
     for instance in instances:
         _add_instance(model, instance)
-    if "* E L E M E N T S *" in text:
+    if _GMSH_MARK in text:
         _hide_gmsh_entities(model.element_sets)
 
     cell_sets = _by_name(model.element_sets, instances)
     for name, sides in _by_name(model.surfaces, instances).items():
         cell_sets[name] = cell_sets.get(name, []) + sides
     mesh = from_labels(model.points, model.cells, cell_sets, _by_name(model.node_sets, instances))
+    return mesh._replace(ending=_ending(text, keywords, mesh))
+
+
+def _ending(text: str, keywords: list[Keyword], mesh: MeshFile) -> Ending:
+    """The format has no closing line, so a cut shows only in what comes last."""
+    ends_with_comment = text.rstrip().rpartition("\n")[2].startswith("**")
+    if ends_with_comment or keywords[-1].name.startswith("END"):
+        return Ending.CLOSED
+    # Gmsh and meshio end their last line, and their sets follow the elements.
+    if not text.endswith("\n") and (_GMSH_MARK in text or "written by meshio" in text):
+        has_sets = keywords[-1].name != "ELEMENT"
+        if has_sets and not _has_all_cells_in_sets(mesh):
+            raise EOFError("it ends within a line of its sets")
     last = next(keyword for keyword in reversed(keywords) if keyword.lines)
-    has_comment_last = text.rstrip().rpartition("\n")[2].startswith("**") and text[-1] == "\n"
-    if last.name != "ELEMENT" or has_comment_last or keywords[-1].name.startswith("END"):
-        return mesh
-    return mesh._replace(ending=Ending.among_cells(text))
+    return Ending.among_cells(text) if last.name == "ELEMENT" else Ending.CLOSED
+
+
+def _has_all_cells_in_sets(mesh: MeshFile) -> bool:
+    top = max((block.dimension for block in mesh.blocks), default=0)
+    return all(
+        len(set().union(*block.groups.values())) == len(block.cells)
+        for block in mesh.blocks
+        if block.dimension == top
+    )
 
 
 def _instances(keywords: list[Keyword]) -> list[_Instance]:
@@ -239,12 +259,15 @@ def _add_elements(model: _Model, scope: str, keyword: Keyword) -> list[_Label]:
 def _kind(element_type: str, keyword: Keyword) -> str:
     solid = re.match(_SOLIDS, element_type)
     if solid and int(solid[1]) in _SOLID_SHAPES:
-        return kind_of(_SOLID_SHAPES[int(solid[1])], int(solid[1]))
+        # Gmsh calls its wedge of 18 nodes C3D15.
+        listed = sum(map(len, keyword._replace(lines=keyword.lines[:2]).rows)) - 1
+        count = 18 if solid[1] == "15" and listed == 18 else int(solid[1])
+        return kind_of(_SOLID_SHAPES[count], count)
     polygon = re.match(_POLYGONS, element_type)
     if polygon:
         return kind_of("triangle" if polygon[1] in "36" else "quad", int(polygon[1]))
     if re.match(_LINES, element_type):
-        return kind_of("line", len(keyword.rows[0]) - 1)
+        return kind_of("line", keyword.lines[0].rstrip(", ").count(","))
     raise NotImplementedError(f"Abaqus's type {element_type}")
 
 
@@ -317,6 +340,8 @@ def _add_sides(model: _Model, scope: str, keyword: Keyword) -> Iterator[_Label]:
     """Each line has elements and a face such as S2. With no face it means all that are free."""
     for elements, *rest in keyword.rows:
         face = rest[0].upper() if rest else ""
+        if elements.upper() == f"{keyword.parameters['NAME'].upper()}_{face}":
+            _hide(model.element_sets, _label(scope, elements))  # Cubit made it for this line.
         for element in _members(model.element_sets, scope, elements) if elements else []:
             if element not in model.cells:
                 continue

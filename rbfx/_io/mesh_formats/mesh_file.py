@@ -4,7 +4,7 @@ import enum
 import importlib
 from collections.abc import Hashable, Mapping, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -55,8 +55,8 @@ class Cell(NamedTuple):
 
 
 def from_labels(
-    points: Mapping[Hashable, Sequence[float]],
-    cells: Mapping[Hashable, Cell],
+    points: Mapping[Any, Sequence[float]],
+    cells: Mapping[Any, Cell],
     cell_sets: Mapping[str, Sequence[Hashable]],
     node_sets: Mapping[str, Sequence[Hashable]],
 ) -> MeshFile:
@@ -73,7 +73,7 @@ def from_labels(
 
 
 def _rows_in_sets(
-    sets: Mapping[str, Sequence[Hashable]], rows: Mapping[Hashable, int]
+    sets: Mapping[str, Sequence[Hashable]], rows: Mapping[Any, int]
 ) -> dict[str, Rows]:
     found = {name: [rows[label] for label in sets[name] if label in rows] for name in sets}
     return {name: np.array(members) for name, members in found.items() if members}

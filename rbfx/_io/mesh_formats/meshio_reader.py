@@ -3,7 +3,6 @@
 import io
 import itertools
 import re
-import tempfile
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ from ..._runtime.checks import optional_import
 from ..._runtime.types import Rows
 from ..cell_kinds import CELL_KINDS, CellBlock
 from .mesh_file import Ending, MeshFile, UnsupportedForm, container_library
+from .meshio_vtk import parse_vtk
 from .tags import with_tag_groups
 
 if TYPE_CHECKING:
@@ -21,8 +21,7 @@ if TYPE_CHECKING:
 
 # The formats whose readers wait for ever at the end of a cut file, and whether they want text.
 _MAY_HANG = {"ply": False, "ansys": False, "mdpa": False, "off": True, "tecplot": True}
-_CLOSING_LINES = {"mdpa": b"End ", "permas": b"$FIN"}
-_RESAVE = "In ParaView, apply Merge Blocks and Tetrahedralize, and save it as .vtu."
+_CLOSING_LINES = {"mdpa": rb"End .*\s*\Z", "permas": rb"\$FIN", "netgen": rb"endmesh"}
 
 
 class _FileThatEnds(io.FileIO):
@@ -58,12 +57,12 @@ def read_with_meshio(path: Path, form: str | None = None) -> MeshFile:
         CellBlock(mesh.cells[k].type, np.asarray(mesh.cells[k].data, int), _sets(mesh, k, form))
         for k in known
     ]
-    arrays = {key: [values[k] for k in known] for key, values in mesh.cell_data.items()}
+    arrays = {key: [np.asarray(values[k]) for k in known] for key, values in mesh.cell_data.items()}
     if "gmsh:physical" in arrays:  # A negative tag runs against its entity's direction.
         arrays["gmsh:physical"] = [np.abs(tags) for tags in arrays["gmsh:physical"]]
     blocks = with_tag_groups(blocks, arrays, _tag_names(mesh))
     node_sets = {name: np.asarray(nodes, int) for name, nodes in mesh.point_sets.items()}
-    has_no_counts = form == "flac3d" and not mesh.cell_sets
+    has_no_counts = form == "mdpa" or (form == "flac3d" and not mesh.cell_sets)
     ending = Ending.AFTER_A_CELL if has_no_counts else Ending.CLOSED
     return MeshFile(np.asarray(mesh.points, float), blocks, node_sets, ending=ending)
 
@@ -81,11 +80,10 @@ def _parse(meshio: ModuleType, path: Path, form: str) -> "Mesh":
     # `meshio.read` prints its errors and exits, so each format's own reader is called.
     read = getattr(meshio, form).read
     if form in ("vtk", "vtu"):
-        return _parse_vtk(getattr(meshio, form), path)
-    if form in _CLOSING_LINES and path.suffix != ".gz":
-        last_line = path.read_bytes().rstrip().rpartition(b"\n")[2]
-        if not last_line.lstrip().startswith(_CLOSING_LINES[form]):
-            raise EOFError("it lacks its closing line")
+        return parse_vtk(getattr(meshio, form), path)
+    closing_line = None if path.suffix == ".gz" else _CLOSING_LINES.get(form)
+    if closing_line and not re.search(closing_line, path.read_bytes()):
+        raise EOFError("it lacks its closing line")
     if form == "tetgen":
         for file in (path.with_suffix(".node"), path.with_suffix(".ele")):
             if not re.search(rb"^\s*[^#\s]", file.read_bytes(), re.MULTILINE):
@@ -102,29 +100,6 @@ def _parse(meshio: ModuleType, path: Path, form: str) -> "Mesh":
             f"is cut short, or in a variant of the format {form} ({error!r})",
             "Export it again, for example as Gmsh .msh or as .vtu.",
         ) from error
-
-
-def _parse_vtk(module: ModuleType, path: Path) -> "Mesh":
-    content = path.read_bytes()
-    if re.search(rb"^DATASET\s+POLYDATA", content[:1000], re.MULTILINE):
-        raise UnsupportedForm("holds VTK's POLYDATA", _RESAVE)
-    pieces = re.findall(rb"<Piece\s", content)
-    if len(pieces) > 1:  # meshio would keep only the last.
-        raise UnsupportedForm(f"holds a grid in {len(pieces)} pieces", _RESAVE)
-    with tempfile.TemporaryDirectory() as folder:
-        # meshio wants a line end after binary data, and Gmsh writes none.
-        copy = Path(folder, path.name)
-        copy.write_bytes(content + b"\n")
-        try:
-            mesh = module.read(str(copy))
-        except Exception as error:
-            if re.search("pixel|cannot handle|polyhedra", str(error), re.IGNORECASE):
-                raise UnsupportedForm(f"holds special cells ({error})", _RESAVE) from error
-            raise
-    announced = re.search(rb"(?:\nCELL_TYPES\s+|NumberOfCells=[\"']\s*)(\d+)", content)
-    if announced and int(announced[1]) != sum(map(len, mesh.cells)):
-        raise UnsupportedForm("is cut short, or holds cells such as voxels or strips", _RESAVE)
-    return mesh
 
 
 def _check_kinds(mesh: "Mesh") -> None:
@@ -156,7 +131,9 @@ def _sets(mesh: "Mesh", index: int, form: str) -> dict[str, Rows]:
         for name, rows in mesh.cell_sets.items()
         if not name.startswith("gmsh:") and index < len(rows) and rows[index] is not None
     }
-    if form == "flac3d":  # Its rows count through all the blocks.
+    if form == "flac3d":  # Its rows count through all the blocks, and names are "zone:name:slot".
         start = sum(map(len, mesh.cells[:index]))
-        return {name: rows - start for name, rows in sets.items()}
+        names = [key.split(":")[1] for key in sets]
+        names = names if len(set(names)) == len(names) else list(sets)
+        return {name: rows - start for name, rows in zip(names, sets.values(), strict=True)}
     return sets

@@ -51,7 +51,7 @@ def read_su2(path: Path) -> MeshFile:
             if key == "MARKER_ELEMS":
                 markers[settings["MARKER_TAG"]] += range(first, len(cells))
                 marker_count += 1
-    if marker_count < int(settings.get("NMARK") or 0) or not points:
+    if "NMARK" not in settings or marker_count < int(settings["NMARK"]) or not points:
         raise EOFError("it lacks its points, or some of its markers")
     return from_labels(points, cells, markers, node_sets={})
 
