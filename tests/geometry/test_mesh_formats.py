@@ -411,6 +411,20 @@ def vtu(body):
 TETRA_PIECE = piece("10", "4", "0 1 3 4")
 
 
+def test_paraviews_binary_legacy_file_has_integers_of_four_bytes(read):
+    def block(header, values, dtype):
+        return f"{header}\n".encode() + np.array(values, dtype).tobytes() + b"\n"
+
+    content = b"# vtk DataFile Version 5.1\nvtk output\nBINARY\nDATASET UNSTRUCTURED_GRID\n"
+    content += block("POINTS 8 float", STRIP, ">f4")
+    content += block("CELLS 4 12\nOFFSETS vtktypeint64", [0, 4, 8, 12], ">i8")
+    content += block("CONNECTIVITY vtktypeint64", SQUARES, ">i8")
+    content += block("CELL_TYPES 3", [9, 9, 9], ">i4")
+    content += block("CELL_DATA 3\nSCALARS material int \nLOOKUP_TABLE default", [1, 2, 2], ">i4")
+    content += block("FIELD FieldData 1\nvtkOriginalCellIds 1 3 vtkIdType", [0, 1, 2], ">i4")
+    assert sizes(read("a.vtk", content)) == approx({"1": 1, "2": 2, "boundary": 8, "all": 3})
+
+
 def test_paraviews_text_and_newer_version_do_no_harm(read):
     title = '<FieldData><Array type="String" Name="Title" format="ascii">97 0</Array></FieldData>'
     assert sizes(read("a.vtu", vtu(title + TETRA_PIECE)))["all"] == approx(1 / 6)

@@ -87,7 +87,7 @@ def read_abaqus(path: Path) -> MeshFile:
     text = decode(path.read_bytes())
     keywords = parse_keywords(text, path.parent)
     if not any(keyword.name == "NODE" for keyword in keywords):
-        raise LookupError("it has no *Node")
+        raise UnsupportedForm("is a deck with no *Node", "If it is an AVS file, name it .avs.")
     model = _Model(points={}, cells={}, node_sets={}, element_sets={}, surfaces={})
     instances = _instances(keywords)
     for instance in instances:
@@ -247,9 +247,11 @@ def _add_elements(model: _Model, scope: str, keyword: Keyword) -> list[_Label]:
     fields = [field for row in keyword.rows for field in row]
     if len(fields) % width:
         raise EOFError(f"an element of type {element_type} lacks some of its nodes")
+    label_of = {field: _label(scope, field) for field in set(fields)}  # Each node recurs often.
+    listed = [label_of[field] for field in fields]
     labels = []
-    for start in range(0, len(fields), width):
-        label, *nodes = (_label(scope, field) for field in fields[start : start + width])
+    for start in range(0, len(listed), width):
+        label, *nodes = listed[start : start + width]
         if model.cells.setdefault(label, Cell(kind, nodes)).nodes != nodes:
             raise ValueError(f"two elements have the number {label.key}")
         labels.append(label)
@@ -259,9 +261,9 @@ def _add_elements(model: _Model, scope: str, keyword: Keyword) -> list[_Label]:
 def _kind(element_type: str, keyword: Keyword) -> str:
     solid = re.match(_SOLIDS, element_type)
     if solid and int(solid[1]) in _SOLID_SHAPES:
-        # Gmsh calls its wedge of 18 nodes C3D15.
+        # Gmsh calls its wedge of 18 nodes C3D6, and writes it on two lines.
         listed = sum(map(len, keyword._replace(lines=keyword.lines[:2]).rows)) - 1
-        count = 18 if solid[1] == "15" and listed == 18 else int(solid[1])
+        count = 18 if solid[1] == "6" and listed == 18 else int(solid[1])
         return kind_of(_SOLID_SHAPES[count], count)
     polygon = re.match(_POLYGONS, element_type)
     if polygon:

@@ -61,7 +61,7 @@ def read_medit_binary(path: Path) -> MeshFile:
     content = path.read_bytes()
     endian = "<" if content[:1] == b"\1" else ">"
 
-    def read(dtype: str | np.dtype, start: int, count: int = 1) -> Num[np.ndarray, " _"]:
+    def read(dtype: str | np.dtype, start: int, count: int = 1) -> np.ndarray:
         dtype = np.dtype(dtype).newbyteorder(endian)
         if start + count * dtype.itemsize > len(content):
             raise EOFError("it ends too early")

@@ -80,7 +80,7 @@ def _rows_in_sets(
 
 
 def container_library(package: str) -> ModuleType:
-    """Import h5py or netCDF4, which no extra installs since few formats need them."""
+    """Import h5py or netCDF4, which the `mesh` extra leaves out since few formats need them."""
     try:
         return importlib.import_module(package)
     except ImportError as error:

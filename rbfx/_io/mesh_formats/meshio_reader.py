@@ -111,7 +111,7 @@ def _check_kinds(mesh: "Mesh") -> None:
         raise NotImplementedError(", ".join(sorted(unknown)))
     for cells in blocks:
         if cells.type in CELL_KINDS and cells.data.shape[1] != CELL_KINDS[cells.type].node_count:
-            raise NotImplementedError(f"{cells.type} of {cells.data.shape[1]} nodes")
+            raise ValueError(f"a {cells.type} has {cells.data.shape[1]} nodes")
 
 
 def _tag_names(mesh: "Mesh") -> dict[tuple[int, int], str]:

@@ -23,6 +23,19 @@ _REWRITTEN = {
     rb'(?s)<(Data|)Array type="String"[^>]*?(/>|>.*?</\1Array>)': b"",
     rb'(?<=type="UnstructuredGrid" version=")2\.\d': b"1.0",
 }
+# In the legacy format 5.1 meshio knows integers only by their sizes, and reads 8 bytes for an int.
+_TYPES_IN_VERSION_5 = {
+    b"char": b"vtktypeint8",
+    b"signed_char": b"vtktypeint8",
+    b"unsigned_char": b"vtktypeuint8",
+    b"short": b"vtktypeint16",
+    b"unsigned_short": b"vtktypeuint16",
+    b"int": b"vtktypeint32",
+    b"vtkIdType": b"vtktypeint32",
+    b"unsigned_int": b"vtktypeuint32",
+    b"long": b"vtktypeint64",
+    b"unsigned_long": b"vtktypeuint64",
+}
 _RESAVE = "In ParaView, apply Tetrahedralize, and save it as .vtu with only the arrays of numbers."
 
 
@@ -34,8 +47,9 @@ def parse_vtk(module: ModuleType, path: Path) -> "Mesh":
             raise UnsupportedForm(form, _RESAVE)
     for pattern, replacement in _REWRITTEN.items():
         content = re.sub(pattern, replacement, content)
-    id_type = b" vtktypeint64" if b"Version 5" in content[:30] else b" int"
-    content = re.sub(rb" vtkIdType(?=( \d)?\r?\n)", id_type, content)
+    types = _TYPES_IN_VERSION_5 if b"Version 5.1" in content[:30] else {b"vtkIdType": b"int"}
+    type_of_array = rb"(?<= )(%b)(?=( \d)? ?\r?\n)" % b"|".join(types)
+    content = re.sub(type_of_array, lambda match: types[match[1]], content)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, path.name)
         copy.write_bytes(content + b"\n")  # Gmsh writes no line end after binary data.

@@ -66,7 +66,7 @@ def read_nastran(path: Path) -> MeshFile:
     for entry in entries:
         if entry.name == "GRID":
             system = entry.integer(1) if entry.fields[1] else default_system
-            points[entry.integer(0)] = _in_basic_system(entry.point(2), system, systems)
+            points[entry.integer(0)] = _in_basic_system(entry.point(2), system, systems).tolist()
         elif entry.name in _ELEMENTS:
             cell = _cell(entry)
             if cells.setdefault(entry.integer(0), cell) != cell:
