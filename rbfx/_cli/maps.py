@@ -107,7 +107,9 @@ def draw_image(
 
 def frame_map(panel: Panel, axes: Axes, points: UserPoints) -> None:
     """Label a map of these points in full digits, and keep it true to scale on the ground."""
-    system = "" if axes.crs is None else f"\n{crs_name(axes.crs)} ({unit_name(axes.crs)})"
+    system = ""
+    if axes.crs is not None and axes.map_columns == [0, 1]:
+        system = f"\n{crs_name(axes.crs)} ({unit_name(axes.crs)})"
     panel.set(xlabel=axes.names[0] + system, ylabel=axes.names[1])
     for name, dated in zip(("x", "y"), axes.dated[:2], strict=True):
         if not dated:

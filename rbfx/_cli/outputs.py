@@ -13,13 +13,13 @@ import numpy as np
 
 import rbfx
 
-from .._geometry.crs import prj_text
+from .._geometry.crs import crs_name, places_alike, prj_text
 from .._io.axes import Axes, ModelPoints, UserPoints
 from .._io.bands import Band, evaluate_bands
 from .._io.coverage import BlankTest, blank_test
 from .._io.gis import GRID_ENDINGS, check_grid_file, require_writers, stage_grid
 from .._io.raster import as_dataset, extent_of
-from .._io.side_files import StagedFiles, has_own_prj, stage_prj
+from .._io.side_files import StagedFiles, existing_prj, other_owner_of_prj, read_prj, stage_prj
 from .._io.tables.writing import write_csv
 from .._runtime.archive import is_replaceable
 from .._runtime.progress import progress_bar, say
@@ -204,13 +204,19 @@ def _write_result(files: StagedFiles, target: Path, queries: Queries, bands: lis
 
 def _stage_table_prj(files: StagedFiles, table: Path, axes: Axes, points: UserPoints) -> None:
     """The coordinate system of a CSV file, unless a shapefile or a grid has that side file."""
-    if not has_own_prj(table) or not is_replaceable(table):
+    if table.suffix.lower() != ".csv" or not is_replaceable(table):
         return
-    if axes.crs is not None:
-        corners = extent_of(points[:, axes.map_columns]).T
+    owner = other_owner_of_prj(table)
+    if axes.crs is None:
+        if owner is None and table.exists():
+            stage_prj(files, table, None)
+        return
+    corners = extent_of(points[:, axes.map_columns]).T
+    prj = existing_prj(table)
+    if owner is None:
         stage_prj(files, table, prj_text(axes.crs, corners) or axes.crs.to_wkt())
-    elif table.exists():
-        stage_prj(files, table, None)
+    elif prj is not None and not places_alike(read_prj(prj), axes.crs, corners):
+        say(f"warning: {table} is in {crs_name(axes.crs)}; {prj} is about {owner}, and stays")
 
 
 def _write_table(file: TextIO | io.TextIOBase, queries: Queries, bands: list[Band]) -> None:

@@ -26,7 +26,7 @@ from .._geometry.crs import (
     unbroken_longitudes,
 )
 from .._io.axes import Axes, UserPoints
-from .._io.side_files import existing_prj, has_own_prj, read_prj
+from .._io.side_files import existing_prj, other_owner_of_prj, read_prj
 from .._runtime.progress import say
 
 _SAMPLE_SIZE = 1000
@@ -40,7 +40,11 @@ def parse_crs(text: str | None) -> Crs | None:
 
 
 def prj_of_table(path: str) -> Path | None:
-    return existing_prj(Path(path)) if has_own_prj(Path(path)) else None
+    """The `.prj` file of a CSV file's stem, as in GDAL, unless it is about another file."""
+    table = Path(path)
+    if table.suffix.lower() != ".csv" or other_owner_of_prj(table) is not None:
+        return None
+    return existing_prj(table)
 
 
 def as_declared(source: str, text: str, axes: Axes, points: UserPoints) -> Axes:
@@ -74,6 +78,7 @@ def in_degrees(axes: Axes, points: UserPoints) -> tuple[Axes, UserPoints]:
     if axes.crs is None or is_in_degrees(axes.crs) or axes.map_columns != [0, 1]:
         return axes, points
     angles = standard_angles(axes.crs)
+    say(f"the data are transformed from {crs_name(axes.crs)} to degrees")
     to_angles = Transformation(axes.crs, angles)
     to_angles.warn_of_omissions(points[0, :2])
     moved = np.column_stack([to_angles(points[:, :2]), points[:, 2:]])
@@ -102,7 +107,7 @@ def settle_data(source: str, axes: Axes, data: UserPoints, crs: Crs | None) -> A
     if settled.crs is not None:
         verb = "taken to be in" if axes.crs is None else "in"
         differs = crs is not None and not are_same(crs, settled.crs)
-        remedy = "; if that is wrong, give --data-crs" if differs else ""
+        remedy = "; --data-crs would overrule that" if differs else ""
         say(f"{source}: {verb} {crs_name(settled.crs)}{remedy}")
         _warn_if_misplaced(source, settled, data)
     if not settled.lonlat and settled.are_angles(data):

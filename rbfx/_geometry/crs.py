@@ -91,10 +91,14 @@ def are_angles(points: MapPoints, turn: float = 360.0) -> Bool[np.ndarray, " poi
 
 def require_plausible(points: MapPoints, crs: Crs) -> None:
     """Raise for points that are said to be angles, and cannot be."""
-    if crs.is_geographic and not are_angles(points, full_turn(crs)).all():
+    if not crs.is_geographic:
+        return
+    off_globe = ~are_angles(points, full_turn(crs))
+    if off_globe.any():
+        x, y = points[off_globe.argmax()]
         raise ValueError(
-            f"{crs_name(crs)} is in {unit_name(crs).lower()}s, and the coordinates are not "
-            "longitudes and then latitudes. Give the system that they are in."
+            f"{crs_name(crs)} is in {unit_name(crs).lower()}s, and ({x:.10g}, {y:.10g}) is not a "
+            "longitude and then a latitude. Correct it, or give the system that the points are in."
         )
 
 

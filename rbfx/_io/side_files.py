@@ -59,11 +59,6 @@ def other_owner_of_prj(path: Path) -> Path | None:
     return next(filter(None, (_sibling(path, ending) for ending in endings)), None)
 
 
-def has_own_prj(table: Path) -> bool:
-    """Whether the `.prj` file of its stem, if there is one, is about this table, as in GDAL."""
-    return table.suffix.lower() == ".csv" and other_owner_of_prj(table) is None
-
-
 def read_prj(prj: Path) -> str:
     return prj.read_text(encoding="utf-8-sig", errors="replace")
 
