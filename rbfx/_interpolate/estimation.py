@@ -14,6 +14,7 @@ from .._stencil.trees import rough_tree
 from .blocks import block_size, make_blocks
 from .covariance import Covariance
 from .frame import fit_plane, principal_axes, sphere_centre
+from .hull import encloses_void
 from .likelihood import Sample, few_columns
 from .parameters import Family, Task, Vector, make_family
 from .quick_kriging import noise_bound
@@ -153,7 +154,13 @@ def estimate(readings: Readings, node: Rows, task: Task) -> Covariance:
     search = continued(search, family, sample, shares, _MOST_STEPS)
 
     most_noise = noise_bound(Readings(points, values, weights)) @ shares
-    covariance = family.covariance(_checked(search, family, sample, shares, most_noise))
+    parameters = _checked(search, family, sample, shares, most_noise)
+    if task.is_exact and encloses_void(nodes @ layout):
+        # Values that are smooth along a rim say nothing of the inside, as those of a warp do not.
+        # The thin plate bends least there.
+        is_smooth = family.roughness(search.best) < 1
+        parameters = namespace(search).where(is_smooth, family.thin_plate(parameters), parameters)
+    covariance = family.covariance(parameters)
     anisotropy = covariance.anisotropy if task.stretch else layout
     nugget = shares.sum() * usual_weight * covariance.nugget
     covariance = dataclasses.replace(

@@ -5,11 +5,15 @@ from jaxtyping import Float
 from scipy.spatial import ConvexHull, QhullError
 
 from .._runtime.types import Points
+from .._stencil.neighbours import ranked_distance
+from .._stencil.trees import rough_tree
 from .frame import onto_sphere, sphere_centre
 
 # The number of a hull's faces grows exponentially with the dimension.
 _MOST_DIMENSIONS = 6
 _PLACES = 256
+# The least radius of a void, over the nodes' extent.
+_VOID = 0.15
 
 
 def hull_faces(points: Points) -> Float[np.ndarray, "faces terms"]:
@@ -35,6 +39,17 @@ def hull_faces(points: Points) -> Float[np.ndarray, "faces terms"]:
     normals = faces[:, :-1] / width
     # The slack keeps points on a face inside, whatever their rounding.
     return np.c_[normals, faces[:, -1] - normals @ low - 1e-9]
+
+
+def encloses_void(nodes: Points) -> bool:
+    """Whether the nodes lie along the rim of a region, and leave most of its inside empty."""
+    places = places_among(nodes)
+    if len(places) == 0:
+        return False
+    tree = rough_tree(nodes)
+    gaps, near = tree.search(places, 1)
+    spacing = np.median(ranked_distance(tree, nodes[near[:, 0]], 1))
+    return bool(gaps.max() > max(_VOID * np.ptp(nodes, axis=0).max(), 3 * spacing))
 
 
 def places_among(nodes: Points) -> Points:

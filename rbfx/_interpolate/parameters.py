@@ -58,6 +58,7 @@ _SHAPES = len(_PRIORS)
 # Readings this close may share more than the smooth and the rough structure explain.
 _SITE = 3e-3
 _LEAST_HURST = 0.2
+_PLATE_LENGTH = -5.0
 # The scale of the prior on ln A, where there is a reason to expect no stretch, and where not.
 _MAP_STRETCH = 0.08
 _AXIS_STRETCH = 1.5
@@ -132,6 +133,17 @@ class Family(eqx.Module):
         faded = _Shape(*(prior.lowest for prior in _PRIORS))
         shape = faded._replace(rough=0.0, hurst=logit, slope=_PRIORS.slope.centre, length=0.0)
         return namespace(parameters).append(np.array(shape), parameters[_SHAPES:])
+
+    def thin_plate(self, parameters: Vector) -> Vector:
+        """The parameters of the smooth structure alone, as near to r² ln r as it goes."""
+        faded = _Shape(*(prior.lowest for prior in _PRIORS))
+        shape = faded._replace(smooth=0.0, length=_PLATE_LENGTH, slope=_PRIORS.slope.centre)
+        return namespace(parameters).append(np.array(shape), parameters[_SHAPES:])
+
+    def roughness(self, parameters: Vector) -> Number:
+        """The structures that are not smooth, over the smooth one, at a distance of 1."""
+        shape = _Shape(*namespace(parameters).exp(parameters[:_SHAPES]))
+        return (shape.rough + shape.short + shape.nugget) / shape.smooth
 
     def clipped(self, parameters: Vector) -> Vector:
         widest = np.full(len(self.generators), _LARGEST_STRETCH)

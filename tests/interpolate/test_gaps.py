@@ -212,7 +212,7 @@ def test_pitching_an_aerofoil_in_a_fixed_far_field_keeps_most_of_each_cell(count
     s = rbfx.interpolate(points + jitter * np.random.default_rng(0).normal(size=moves.shape), moves)
     mesh = np.stack(np.meshgrid(*2 * [np.linspace(-7, 7, 60)]), axis=-1).reshape(-1, 2)
     slopes = np.stack([s(mesh + h) - s(mesh - h) for h in 1e-5 * np.eye(2)], axis=1) / 2e-5
-    assert np.linalg.det(np.eye(2) + slopes).min() > 0.7
+    assert np.linalg.det(np.eye(2) + slopes).min() > 0.95
 
 
 @pytest.mark.slow
