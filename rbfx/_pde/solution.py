@@ -33,6 +33,7 @@ from .discrete import AbstractRecord
 from .estimate import steady_errors
 from .evaluation import Evaluator, make_evaluator
 from .galerkin.dilatation import dilatation_at, with_dilatation
+from .galerkin.evaluation import read_on_host
 from .galerkin.space import GalerkinSpace
 from .integrals import elements_of, field_of, function_in_domain, integral, quadratures_over
 from .problem.real_form import joined, parted
@@ -76,6 +77,11 @@ def _evaluator(
     kept = _EVALUATORS.get(solution)
     if kept is None and not is_traced(solution):
         kept = _EVALUATORS.keep(solution, Memo())
+    space = solution.space
+    is_traced_query = isinstance(operator, Identity) and is_traced(points)
+    if kept is not None and is_traced_query and isinstance(space, GalerkinSpace):
+        concrete = kept.get("values", lambda: np.asarray(solution._by_component()))
+        return kept.get("host", lambda: read_on_host(space, operator, concrete)), False
     if kept is None or is_traced(operator, points):
         traced_values = jnp.asarray(solution._by_component())
         return make_evaluator(solution.space, operator, traced_values), False

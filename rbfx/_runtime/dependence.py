@@ -38,10 +38,11 @@ def depends_on(function: Callable[..., Any], position: int, *example: PyTree) ->
 
 
 class JacobianDependence(NamedTuple):
-    """Whether ∂f/∂u of a function f(t, ..., u) may change with t, and with u."""
+    """Whether ∂f/∂u of a function f(t, x, ..., u) may change with t, with u, and with x."""
 
     unsteady: bool
     nonlinear: bool
+    varies: bool
 
 
 def jacobian_dependence(function: Callable[..., Any], *example: PyTree) -> JacobianDependence:
@@ -49,7 +50,9 @@ def jacobian_dependence(function: Callable[..., Any], *example: PyTree) -> Jacob
     jacobian = jax.jacfwd(function, len(example) - 1)
     jaxpr = jax.make_jaxpr(jacobian)(*example).jaxpr
     return JacobianDependence(
-        unsteady=_depends_on_input(jaxpr, 0), nonlinear=_depends_on_input(jaxpr, -1)
+        unsteady=_depends_on_input(jaxpr, 0),
+        nonlinear=_depends_on_input(jaxpr, -1),
+        varies=_depends_on_input(jaxpr, 1),
     )
 
 

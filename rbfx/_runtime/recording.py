@@ -74,10 +74,13 @@ def _describe_parameter(parameter: Any) -> Hashable:
 
 @dataclasses.dataclass(frozen=True)
 class _Operations:
-    """A trace, compared by its description. `jaxpr` is kept so that no `id` in that is reused."""
+    """A trace, compared by its description. `jaxpr` is kept so that no `id` in that is reused.
 
-    jaxpr: Any = dataclasses.field(compare=False)
-    description: Hashable
+    Neither is printed: JAX takes the text of each function that it traces, and theirs is slow.
+    """
+
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    description: Hashable = dataclasses.field(repr=False)
     results: Any
 
 

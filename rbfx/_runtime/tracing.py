@@ -41,6 +41,17 @@ def detached(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 
 
+def in_numpy(tree: Tree) -> Tree:
+    """The tree with NumPy's arrays of numbers in place of JAX's, unless any is traced."""
+
+    def is_of_numbers(leaf: object) -> bool:
+        return isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+
+    if is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_of_numbers(leaf) else leaf, tree)
+
+
 def known(array: Number | np.bool_, unknown: Number) -> np.ndarray:
     """The array's values, or `unknown` in each place if this process cannot see them yet.
 
@@ -131,6 +142,15 @@ def when(condition: object, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     start: Any = {"due": condition, "state": state}
     end = repeat(lambda x: x["due"], lambda x: {"due": False, "state": step(x["state"])}, start)
     return end["state"]
+
+
+def added_at(array: Values, index: Any, values: Values) -> Values:
+    """The array with values added at an index that repeats no place."""
+    if is_traced(array, index, values):
+        return jnp.asarray(array).at[index].add(values, unique_indices=True)
+    result = np.array(array)
+    result[index] += values
+    return result
 
 
 def scatter_add(indices: Values, values: Values, count: int) -> Values:

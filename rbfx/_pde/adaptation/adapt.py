@@ -101,11 +101,12 @@ def _bisected(
     coarse: list[Indicators],
     after_cuts: list[_CutIndicators],
     period: PeriodicBox | None,
+    tolerance: float,
 ) -> Subdivision:
     cells = np.zeros(len(mesh.cells), bool)
     facets = np.zeros(len(mesh.facets), bool)
     for initial, found in zip(coarse, after_cuts, strict=True):
-        if found.error > TOLERANCE:
+        if found.error > tolerance:
             marked = facets if initial.signal.on_facets else cells
             marked |= _bulk(found.errors)
     once = bisect(mesh, cells, facets, period)
@@ -114,7 +115,7 @@ def _bisected(
 
 
 def _refine(
-    mesh: Mesh, coarse: list[Indicators], period: PeriodicBox | None
+    mesh: Mesh, coarse: list[Indicators], period: PeriodicBox | None, tolerance: float
 ) -> tuple[Subdivision, list[float]]:
     """The last mesh that keeps within the bound on its cells, and the errors on it."""
     most_cells = _ADDED_CELLS[mesh.points.shape[1]] + 3 * len(mesh.cells)
@@ -141,9 +142,9 @@ def _refine(
             watched = initial.suspects | _is_divided(fine, initial.signal.on_facets)
             after_cuts.append(_assess(initial, base, cut, watched))
         best = fine, [found.error for found in after_cuts]
-        if max(best[1]) <= TOLERANCE:
+        if max(best[1]) <= tolerance:
             break
-        finer = _bisected(base.mesh, coarse, after_cuts, period)
+        finer = _bisected(base.mesh, coarse, after_cuts, period, tolerance)
         suspects = []
         for initial, found in zip(coarse, after_cuts, strict=True):
             on_facets = initial.signal.on_facets
@@ -153,12 +154,14 @@ def _refine(
     return best
 
 
-def _resolve(mesh: Mesh, coarse: list[Indicators], period: PeriodicBox | None) -> Resolution:
+def _resolve(
+    mesh: Mesh, coarse: list[Indicators], period: PeriodicBox | None, tolerance: float
+) -> Resolution:
     errors = [total_error(initial.signal, initial.errors) for initial in coarse]
     fine = undivided(mesh)
     due = [number for number, initial in enumerate(coarse) if initial.suspects.any()]
     if due:
-        fine, left = _refine(mesh, [coarse[number] for number in due], period)
+        fine, left = _refine(mesh, [coarse[number] for number in due], period, tolerance)
         for number, error in zip(due, left, strict=True):
             errors[number] = error
     divided = mesh.cells[_is_divided(fine, on_facets=False)]
@@ -182,6 +185,7 @@ def resolve(
     duration: float | None = None,
     chunk: int | None = None,
     across_regions: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> Resolution:
     """The mesh that resolves these signals, remembered if they can all be recognised again.
 
@@ -189,6 +193,7 @@ def resolve(
         duration: Functions of time are read from 0 to this.
         chunk: How many points assembly reads at once.
         across_regions: Whether a jump counts as rough even on an interface between regions.
+        tolerance: The relative misfit that may be left.
     """
     if not signals:
         return Resolution(None, ())
@@ -197,12 +202,12 @@ def resolve(
         coarse = [
             indicators_of(signal, mesh, duration, chunk, across_regions) for signal in signals
         ]
-        return _resolve(mesh, coarse, period)
+        return _resolve(mesh, coarse, period, tolerance)
 
     keys = tuple(signal.key for signal in signals)
     if None in keys:
         return find()
-    return _RESOLUTIONS.get((mesh_key, keys, duration, across_regions), find)
+    return _RESOLUTIONS.get((mesh_key, keys, duration, across_regions, tolerance), find)
 
 
 def errors_on(

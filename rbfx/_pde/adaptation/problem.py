@@ -46,7 +46,9 @@ def _of_nodes(problem: Problem, task: str) -> tuple[list[Signal], Resolution]:
         problem.basis.resolve(nodes.dimension, len(nodes.points)) if given is None else given.basis
     )
     quadrature_points = len(mesh.cells) * (cell_degree(basis) + 1) ** nodes.dimension
-    options = {"duration": problem.duration, "chunk": quadrature_points}
+    # A richer space shares the cuts along jumps, so an estimate of the error cannot see theirs.
+    tolerance = min(TOLERANCE, problem.tolerance or TOLERANCE)
+    options = {"duration": problem.duration, "chunk": quadrature_points, "tolerance": tolerance}
     return signals, resolve(mesh, nodes_key(nodes), signals, nodes.period, **options)
 
 

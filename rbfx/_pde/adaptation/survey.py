@@ -19,6 +19,7 @@ from ..galerkin.lagrange import monomials
 from .signals import Role, Signal
 from .simplices import curved_simplices
 
+_ROUNDING = 1e-13
 SNAP = 1e-4
 """Within this fraction of a cell's size from a vertex, a jump counts as being at the vertex."""
 JUMP = 0.05
@@ -123,12 +124,14 @@ def _survey_batch(
         at_vertices = _with_reciprocals(signal, at_vertices, is_definite)
         is_bounded = np.abs(at_vertices) <= 100 * np.abs(at_corners[rows])
         is_singular[rows] |= (is_steep[rows] & ~is_bounded).any(axis=2)
+    # A load that is 0 but for rounding, as a traction along a free face is, is not rough.
+    smooth = _ROUGH * sizes + (signal.role is Role.LOAD) * _ROUNDING * sizes.max(initial=0.0)
     return Survey(
         measures=curved.measures,
         sizes=sizes,
-        misfits=misfits * ((misfits > _ROUGH * sizes) & ~is_singular),
+        misfits=misfits * ((misfits > smooth) & ~is_singular),
         at_corners=at_corners,
-        corner_misfits=corner_misfits * ((corner_misfits > 10 * _ROUGH * sizes) & ~is_singular),
+        corner_misfits=corner_misfits * ((corner_misfits > 10 * smooth) & ~is_singular),
         is_singular=is_singular,
     )
 

@@ -9,7 +9,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -59,7 +58,7 @@ def imposed_gradient(
     normals = normals[:, :, None]
     given = given - conditions.coupling * _other_parts(u)
     change = (given - conditions.alpha * u) / conditions.beta - (gradient * normals).sum(axis=-1)
-    change = jnp.where(conditions.is_robin[:, None], change, 0.0)
+    change = namespace(change).where(conditions.is_robin[:, None], change, 0.0)
     return gradient + change[..., None] * normals
 
 

@@ -9,11 +9,10 @@ keeps the *dilatation* θ that gives the projected pressure, and reports the gra
 still alternates from cell to cell, so it is first smoothed to a continuous linear one.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..._runtime.tracing import namespace
+from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Values
 from .elements import Elements
 from .locate import basis_at
@@ -26,27 +25,29 @@ _SMOOTHING_PASSES = 2
 
 
 def _smoothed(
-    pressure: Float[Array, "cells points"], quadrature: Quadrature, projection: PressureProjection
-) -> Float[Array, "cells points"]:
+    pressure: Float[Values, "cells points"], quadrature: Quadrature, projection: PressureProjection
+) -> Float[Values, "cells points"]:
     """Nearly the L² projection on linear elements in each material, by lumped masses."""
+    xp = namespace(pressure)
     points = quadrature.reference_points
-    hats = jnp.column_stack([1 - points.sum(axis=1), points])
+    hats = xp.column_stack([1 - points.sum(axis=1), points])
     is_projected = projection.fractions[:, None] > 0
-    dx = jnp.where(is_projected, projection.dx, 0.0)
+    dx = xp.where(is_projected, projection.dx, 0.0)
 
-    def at_vertices(values: Array) -> Array:
-        sums = jnp.zeros(projection.corners.size).at[projection.corners].add((dx * values) @ hats)
+    def at_vertices(values: Values) -> Values:
+        sums = scatter_add(projection.corners, (dx * values) @ hats, projection.corners.size)
         return sums[projection.corners]
 
-    volumes = at_vertices(jnp.ones(dx.shape))
-    smooth = jnp.zeros(dx.shape)
+    volumes = at_vertices(xp.ones(dx.shape))
+    smooth = xp.zeros(dx.shape)
     for _ in range(_SMOOTHING_PASSES):
-        smooth += (at_vertices(pressure - smooth) / jnp.where(volumes > 0, volumes, 1.0)) @ hats.T
-    return jnp.where(is_projected, smooth, pressure)
+        smooth += (at_vertices(pressure - smooth) / xp.where(volumes > 0, volumes, 1.0)) @ hats.T
+    return xp.where(is_projected, smooth, pressure)
 
 
-def dilatation(form: NonlinearForm, state: State) -> Float[Array, "cells shapes"]:
+def dilatation(form: NonlinearForm, state: State) -> Float[Values, "cells shapes"]:
     """θ, with the cells in the mesh's order."""
+    xp = namespace(form, state)
     integral = form.cells
     assert integral is not None and integral.projection is not None
     projection = integral.projection
@@ -57,13 +58,13 @@ def dilatation(form: NonlinearForm, state: State) -> Float[Array, "cells shapes"
     projected = mean_normal_part(projection.flux(flux))
     if projection.polynomials.shape[2] == 1:
         projected = _smoothed(projected, quadrature, projection)
-    bulk = jnp.where(projection.bulk == 0, 1.0, projection.bulk)[:, None]
-    divergence = flux.shape[3] * mean_normal_part(jnp.asarray(arguments.gradient))
+    bulk = xp.where(projection.bulk == 0, 1.0, projection.bulk)[:, None]
+    divergence = flux.shape[3] * mean_normal_part(arguments.gradient)
     theta = divergence + (projected - pressure) / bulk
 
     weighted = quadrature.weights[:, None] * quadrature.values
-    fitted = jnp.linalg.solve(weighted.T @ quadrature.values, (theta @ weighted).T).T
-    return fitted[jnp.argsort(quadrature.cells)]
+    fitted = xp.linalg.solve(weighted.T @ quadrature.values, (theta @ weighted).T).T
+    return fitted[xp.argsort(quadrature.cells)]
 
 
 def with_dilatation(

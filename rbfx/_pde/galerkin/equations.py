@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._runtime.compiling import compiled, effort_for
-from ..._runtime.tracing import is_traced, namespace
+from ..._runtime.tracing import in_numpy, is_traced, namespace
 from ..._runtime.types import Number, Tree, Values
 from ..._sparse.operator import AbstractHostMatrix
 from ..._sparse.solver import Inverse
@@ -52,8 +52,7 @@ class BoundaryScaling(eqx.Module):
 class Galerkin(AbstractEquations):
     """The weak form's equations, with A(u) = stiffness·u + offset + nonlinear_form(u).
 
-    With concrete arrays, all but the nonlinear form runs in NumPy, so that a first linear solve
-    compiles nothing here.
+    With concrete arrays it runs in NumPy, so that a new mesh compiles nothing here.
 
     Attributes:
         connectivity: The Lagrange points of each element, with periodic images identified.
@@ -107,7 +106,7 @@ class Galerkin(AbstractEquations):
     def at(self, t: Number) -> "Galerkin":
         if self.nonlinear_form is None:
             return self
-        return dataclasses.replace(self, time=jnp.asarray(t, float))
+        return dataclasses.replace(self, time=namespace(t).asarray(t, float))
 
     def boundary_data(self, readings: list[Float[Values, " _"]]) -> BoundaryData:
         assert self.scaling is not None
@@ -124,11 +123,15 @@ class Galerkin(AbstractEquations):
     def run(
         self, task: Callable[[NonlinearForm, State], Tree], values: Values, natural: Values
     ) -> Tree:
-        """A compiled function of the nonlinear form, at these values of u and of the conditions."""
+        """A function of the nonlinear form, at these values of u and of the conditions."""
         form = self.nonlinear_form
         state = State(self.time, self.prolongation.fields(values), natural)
+        assert form is not None
+        if not (form.needs_jax or is_traced(form, state)):
+            with np.errstate(all="ignore"):
+                return task(*in_numpy((form, state)))
         result = compiled(task, form, state, effort=effort_for(form, state))()
-        return result if is_traced(result) else jax.tree.map(np.asarray, result)
+        return in_numpy(result)
 
     # Vectors
 

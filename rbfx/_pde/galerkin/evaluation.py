@@ -1,5 +1,6 @@
 """A solution and its gradient at any point, from the polynomial of the cell that holds it."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,8 @@ from ..._core.operators import AbstractDifferential, AbstractOperator, Derivativ
 from ..._runtime.host import on_host
 from ..._runtime.tracing import is_traced, namespace
 from ..._runtime.types import Mask, Points, Values
-from .locate import FAR, basis_at
+from .lagrange import shape_functions
+from .locate import FAR, basis_at, locate
 from .space import GalerkinSpace
 
 
@@ -47,7 +49,16 @@ def element_evaluator(
     locator = space.locator
     prolongation = space.prolongation
 
+    @functools.cache
+    def fields() -> Values:
+        return prolongation.apply(values)
+
     def evaluate(points: Float[Values, "points dimension"]) -> Float[Values, "... points"]:
+        if isinstance(operator, Identity) and values.ndim == 2 and not is_traced(points, values):
+            cell, reference, outside = locate(locator, points)
+            shapes = shape_functions(reference, space.elements.degree).values
+            result = np.einsum("cps,ps->cp", fields()[:, space.elements.connectivity[cell]], shapes)
+            return np.where(outside_domain(space, points, outside), np.nan, result)
         basis = basis_at(locator, points)
         unit_weights: dict[AbstractDifferential, Values] = {}
         unit_weights[Identity()] = basis.values
@@ -61,3 +72,36 @@ def element_evaluator(
         return namespace(result).where(outside, np.nan, result)
 
     return evaluate
+
+
+def _over_batches(
+    evaluate: Callable[[Values], Values], points: Float[np.ndarray, "... points dimension"]
+) -> Float[np.ndarray, "..."]:
+    """The leading axes of `vmap` lead the result too."""
+    found = np.asarray(evaluate(points.reshape(-1, points.shape[-1])))
+    found = found.reshape(*found.shape[:-1], -1, points.shape[-2])
+    found = np.moveaxis(found, -2, 0)
+    return found.reshape(*points.shape[:-2], *found.shape[1:])
+
+
+def read_on_host(
+    space: GalerkinSpace, operator: AbstractOperator, values: Float[np.ndarray, "... dofs"]
+) -> Callable[[Values], Float[Values, "... points"]]:
+    """Like `element_evaluator`, for concrete values at traced points.
+
+    To a program it is one call, so it holds none of the mesh and is quick to compile. Only a
+    derivative in the points needs the traced formula.
+    """
+    evaluate = element_evaluator(space, operator, values)
+    in_batches = functools.partial(_over_batches, evaluate)
+
+    @jax.custom_jvp
+    def read(points: Values) -> Values:
+        result = jax.ShapeDtypeStruct((*values.shape[:-1], len(points)), values.dtype)
+        return on_host(in_batches, result, points, vmap_method="expand_dims")
+
+    @read.defjvp
+    def derivative(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+        return jax.jvp(evaluate, primals, tangents)
+
+    return read

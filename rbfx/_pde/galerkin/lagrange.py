@@ -32,9 +32,11 @@ class GaussRule(NamedTuple):
     weights: Float[np.ndarray, " points"]
 
 
+@functools.cache
 def lattice(degree: int, dimension: int) -> Int[np.ndarray, "shapes degree"]:
     """The Lagrange points, each as the corners whose mean it is. Those with corner 0 come first."""
-    return np.array(list(itertools.combinations_with_replacement(range(dimension + 1), degree)))
+    means = itertools.combinations_with_replacement(range(dimension + 1), degree)
+    return read_only(np.array(list(means)))
 
 
 def lagrange_points(degree: int, dimension: int) -> Float[np.ndarray, "shapes dimension"]:
@@ -52,9 +54,10 @@ def monomials(
 ) -> Float[Values, "*points monomials"]:
     """Every monomial up to `degree`, as a product of that many factors from (1, x₁, ..., x_d)."""
     xp = namespace(x)
-    factors = xp.concatenate([xp.ones((*x.shape[:-1], 1)), x], axis=-1)
+    # With the points last, NumPy copies whole rows.
+    factors = xp.concatenate([xp.ones((1, *x.shape[:-1])), xp.moveaxis(x, -1, 0)])
     picks = lattice(degree, x.shape[-1]).T
-    return functools.reduce(xp.multiply, [factors[..., pick] for pick in picks])
+    return xp.moveaxis(functools.reduce(xp.multiply, [factors[pick] for pick in picks]), 0, -1)
 
 
 @functools.cache
@@ -76,6 +79,7 @@ def shape_functions(x: Float[Values, "*points dimension"], degree: int) -> Shape
     return ShapeFunctions(values=table[..., 0, :], gradients=table[..., 1:, :])
 
 
+@functools.cache
 def gauss_rule(order: int, dimension: int) -> GaussRule:
     """Stroud's conical product of `order` points along each axis, exact to degree 2·order − 1."""
     points = np.zeros((1, 0))
@@ -86,4 +90,4 @@ def gauss_rule(order: int, dimension: int) -> GaussRule:
         heights = np.repeat((roots + 1) / 2, len(weights))[:, None]
         points = np.hstack([np.tile(points, (order, 1)) * (1 - heights), heights])
         weights = np.outer(axis_weights / 2 ** (axis + 1), weights).ravel()
-    return GaussRule(points, weights)
+    return read_only(GaussRule(points, weights))

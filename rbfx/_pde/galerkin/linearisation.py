@@ -8,11 +8,11 @@ the Jacobian at its centre.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ..._core.equation import SourceAndFlux
+from ..._runtime.tracing import added_at, namespace
 from ..._runtime.types import Values
 from ..problem.coefficients import Jacobian, ScaledJacobian, WeakCoefficients, reaction_jacobian
 from .equations import Galerkin
@@ -43,22 +43,23 @@ def _linear_part(jacobian: Jacobian, at: Arguments) -> SourceAndFlux:
     source = jacobian.reaction * u + (jacobian.advection * gradient).sum(axis=-1)
     flux = jacobian.convection * u[..., None]
     flux = flux + (jacobian.diffusion * gradient[..., None, :]).sum(axis=-1)
-    return SourceAndFlux(source=jnp.sum(source, axis=3), flux=jnp.sum(flux, axis=3))
+    return SourceAndFlux(source=source.sum(axis=3), flux=flux.sum(axis=3))
 
 
 def _expand(form: NonlinearForm, state: State) -> _Expansion:
     components, facets, points = state.natural.shape
     first = form.cells or form.natural[0]
-    no_reaction = jnp.zeros((facets, points, components, components))
+    xp = namespace(form, state)
+    no_reaction = xp.zeros((facets, points, components, components))
     facet_jacobian = reaction_jacobian(no_reaction, first.position.x.shape[-1])
-    facet_remainder = jnp.zeros((facets, points, components))
+    facet_remainder = xp.zeros((facets, points, components))
     for integral in form.natural:
         rows = integral.facets
         jacobian = integral.jacobian(state)
         remainder = integral.flux(state) - _linear_part(jacobian, integral.arguments(state)).source
-        facet_remainder = facet_remainder.at[rows].add(remainder)
+        facet_remainder = added_at(facet_remainder, rows, remainder)
         facet_jacobian = jax.tree.map(
-            lambda whole, part, rows=rows: jnp.asarray(whole).at[rows].add(part),
+            lambda whole, part, rows=rows: added_at(whole, rows, part),
             facet_jacobian,
             jacobian,
         )
@@ -69,7 +70,7 @@ def _expand(form: NonlinearForm, state: State) -> _Expansion:
     central = form.cells.central_jacobian(state.time, arguments)
     cell_jacobian = jax.tree.map(lambda x: x[:, None], central)
     value = at_all_points(form.cells.operator.value, state.time, arguments)
-    cell_remainder = jax.tree.map(jnp.subtract, value, _linear_part(cell_jacobian, arguments))
+    cell_remainder = jax.tree.map(xp.subtract, value, _linear_part(cell_jacobian, arguments))
     return _Expansion(cell_jacobian, cell_remainder, facet_jacobian, facet_remainder)
 
 

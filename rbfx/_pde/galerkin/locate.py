@@ -4,6 +4,7 @@ On a curved cell, Newton's method inverts the map.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
-from ..._geometry.proximity import Balls, build_tree
+from ..._geometry.proximity import Balls, build_tree, neighbours_of
 from ..._geometry.vectors import norm
 from ..._runtime.host import on_host
 from ..._runtime.tracing import is_traced, namespace
@@ -25,6 +26,7 @@ from .lagrange import shape_functions
 # method near the cell, and the shape functions finite however far away the point is.
 _EXTRAPOLATION = 0.25
 _NEWTON_STEPS = 8
+_NEAREST = 4
 # Coordinates are clipped to this, beyond which their fourth powers overflow.
 FAR = 1e75
 # Points that are located at once.
@@ -51,7 +53,7 @@ class PointBasis(NamedTuple):
 
 def _depth(reference: Float[np.ndarray, "points dimension"]) -> Float[np.ndarray, " points"]:
     """The least barycentric coordinate, which is negative outside the cell."""
-    return np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1))
+    return functools.reduce(np.minimum, reference.T, 1 - sum(reference.T))
 
 
 def _drawn_in(reference: Points) -> Points:
@@ -102,6 +104,7 @@ class Locator:
     centroids: KDTree
     origins: Float[np.ndarray, "cells dimension"]
     inverse_maps: Float[np.ndarray, "cells dimension dimension"]
+    is_curved: Bool[np.ndarray, " cells"]
 
     @property
     def nbytes(self) -> int:
@@ -113,18 +116,37 @@ class Locator:
         target = points - self.origins[cells]
         reference = (target[:, None] @ self.inverse_maps[cells])[:, 0]
         near = np.flatnonzero(_depth(reference) > -1)
-        curved = near[elements.displacements[elements.connectivity[cells[near]]].any(axis=(1, 2))]
+        curved = near[self.is_curved[cells[near]]]
         if len(curved):
             coordinates = elements.local_coordinates(elements.connectivity[cells[curved]])
             found = reference[curved]
+            moving = np.arange(len(curved))
             for _ in range(_NEWTON_STEPS):
-                start = _drawn_in(np.asarray(found))
-                found = _newton_step(coordinates, elements.degree, target[curved], start)
+                start = _drawn_in(found[moving])
+                own = target[curved[moving]]
+                found[moving] = _newton_step(coordinates[moving], elements.degree, own, start)
+                # After so small a step the next would be rounding.
+                moving = moving[np.abs(found[moving] - start).max(axis=1) > 1e-8]
             reference[curved] = np.where(np.isfinite(found), found, reference[curved])
         return reference
 
     def _best_cells(self, points: Points) -> tuple[Rows, Points]:
-        """Each point's cell, and its reference coordinates there."""
+        """Each point's cell, and its reference coordinates there.
+
+        Most points are well inside one of the few cells whose centroids are nearest.
+        """
+        near = neighbours_of(self.centroids, points, _NEAREST).rows
+        offsets = points[:, None] - self.origins[near]
+        as_straight = np.einsum("pni,pnij->pnj", offsets, self.inverse_maps[near])
+        depths = _depth(as_straight.reshape(-1, points.shape[1])).reshape(near.shape)
+        cell = near[np.arange(len(near)), depths.argmax(axis=1)]
+        reference = self._reference_coordinates(points, cell)
+        others = np.flatnonzero(~(_depth(reference) > 0))
+        if len(others):
+            cell[others], reference[others] = self._deepest_cells(points[others])
+        return cell, reference
+
+    def _deepest_cells(self, points: Points) -> tuple[Rows, Points]:
         point, cell = self.balls.touching(points, np.zeros(len(points)))
         in_no_ball = np.flatnonzero(np.bincount(point, minlength=len(points)) == 0)
         point = np.append(point, in_no_ball)
@@ -176,6 +198,7 @@ def make_locator(elements: Elements) -> Locator:
         centroids=build_tree(centroids),
         origins=corners[:, 0],
         inverse_maps=np.linalg.inv(corners[:, 1:] - corners[:, :1]),
+        is_curved=bulges > 0,
     )
 
 

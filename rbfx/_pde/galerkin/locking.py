@@ -13,9 +13,8 @@ A quadratic cell that is much wider than thick cannot bend without shearing, and
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.vectors import norm
@@ -77,10 +76,10 @@ def find_locking(part: PrincipalPart, mesh: Mesh) -> Locking:
 
 
 def mean_normal_part(
-    tensors: Float[Array, "cells points components dimension"],
-) -> Float[Array, "cells points"]:
+    tensors: Float[Values, "cells points components dimension"],
+) -> Float[Values, "cells points"]:
     """The trace over d, in the first d components."""
-    return jnp.trace(tensors, axis1=2, axis2=3) / tensors.shape[3]
+    return tensors.trace(axis1=2, axis2=3) / tensors.shape[3]
 
 
 class PressureProjection(eqx.Module):
@@ -104,26 +103,27 @@ class PressureProjection(eqx.Module):
         return self.fractions[:, None, None] * (pressure - self.polynomials @ moments)
 
     def flux(
-        self, flux: Float[Array, "cells points components dimension"]
-    ) -> Float[Array, "cells points components dimension"]:
+        self, flux: Float[Values, "cells points components dimension"]
+    ) -> Float[Values, "cells points components dimension"]:
         """F̄."""
         identity = np.eye(flux.shape[2], flux.shape[3])
         return flux - self.dropped(mean_normal_part(flux)[..., None])[..., None] * identity
 
     def matrices(
         self, quadrature: Quadrature, jacobian: Jacobian
-    ) -> Float[Array, "cells size size"]:
+    ) -> Float[Values, "cells size size"]:
         """What it adds to each cell's matrix: ∫ ∇·v β(p − Πp), for p from each trial function."""
+        xp = namespace(self, quadrature, jacobian)
         cells, points, components = jacobian.reaction.shape[:3]
         dimension = jacobian.advection.shape[4]
         gradients = small_product(quadrature.inverse_maps.swapaxes(2, 3), quadrature.gradients)
-        in_u = jnp.einsum("cqiji->cqj", jacobian.convection[:, :, :dimension])
-        in_gradient = jnp.einsum("cqijib->cqjb", jacobian.diffusion[:, :, :dimension])
+        in_u = xp.einsum("cqiji->cqj", jacobian.convection[:, :, :dimension])
+        in_gradient = xp.einsum("cqijib->cqjb", jacobian.diffusion[:, :, :dimension])
         traces = in_u[..., None] * quadrature.values[:, None] + small_product(
             in_gradient, gradients
         )
         dropped = self.dropped(traces.reshape(cells, points, -1) / dimension)
-        divergences = jnp.pad(gradients, ((0, 0), (0, 0), (0, components - dimension), (0, 0)))
+        divergences = xp.pad(gradients, ((0, 0), (0, 0), (0, components - dimension), (0, 0)))
         weighted = divergences.reshape(cells, points, -1) * quadrature.dx[..., None]
         return weighted.swapaxes(1, 2) @ dropped
 

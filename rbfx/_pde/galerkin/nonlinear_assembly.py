@@ -1,6 +1,7 @@
 """Building a `NonlinearForm`: the user's functions are traced once, and placed on the mesh."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from ..._core.equation import (
     source_and_flux,
 )
 from ..._core.operators import AbstractOperator
+from ..._runtime.cache import Memo
 from ..._runtime.checks import Data, as_array
 from ..._runtime.dependence import JacobianDependence, jacobian_dependence
 from ..._runtime.recording import Recording
@@ -39,6 +41,12 @@ from .nonlinear_form import (
 from .quadrature import Quadrature, Quadratures
 from .space import GalerkinSpace
 from .stabilisation import make_stabilisation
+
+
+@functools.lru_cache(maxsize=16)
+def _facts_of(operations: Hashable) -> Memo:
+    """What was worked out about a recorded function, which each new mesh asks again."""
+    return Memo()
 
 
 class FluxFunction(NamedTuple):
@@ -77,8 +85,10 @@ def _trace_operator(
         u, gradient = jnp.split(unknown, [components])
         return function(t, position, u, gradient.reshape(components, dimension))
 
-    dependence = jacobian_dependence(of_one_unknown, t, position, np.append(u, gradient))
-    return _Traced(function, dependence)
+    find = functools.partial(
+        jacobian_dependence, of_one_unknown, t, position, np.append(u, gradient)
+    )
+    return _Traced(function, _facts_of(function.operations).get(JacobianDependence, find))
 
 
 def _trace_flux(
@@ -123,13 +133,17 @@ def _cell_integral(
     is_dirichlet: Bool[np.ndarray, "facets components"],
     mass: Float[Values, " components"] | None,
     stabilised: bool,
+    dependence: JacobianDependence,
 ) -> CellIntegral:
     quadrature = quadratures.all_cells()
+    has_scale = quadratures.straight.measures.shape[1] > 1
+    is_uniform = not (dependence.nonlinear or dependence.varies or has_scale)
     return CellIntegral(
         operator=operator,
         quadrature=quadrature,
         position=_position(space.elements, quadrature, regions),
         centre=quadrature.centre,
+        uniform_count=len(quadratures.straight.cells) if is_uniform else 0,
         stabilisation=(
             make_stabilisation(space, quadratures, is_dirichlet, mass) if stabilised else None
         ),
@@ -219,7 +233,7 @@ def make_nonlinear_form(
         at_point = PointOperator(traced.function)
         stabilised = has_drift(operator, dimension)
         cells = _cell_integral(
-            at_point, regions, space, quadratures, is_dirichlet, mass, stabilised
+            at_point, regions, space, quadratures, is_dirichlet, mass, stabilised, traced.dependence
         )
         if stabilised and traced.dependence.nonlinear and is_dirichlet.shape[1] == 1:
             kirchhoff = _kirchhoff_integral(cells)

@@ -7,9 +7,8 @@ points, where constants and rotations are represented exactly.
 import itertools
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from ..._runtime.host import verified
 from ..._runtime.tracing import namespace, scatter_add
@@ -47,7 +46,7 @@ def _annihilates(
     return xp.asarray((~tested | (abs(sums) <= _ROUNDING * sizes)).all())
 
 
-def _anchored(form: NonlinearForm, state: State) -> Bool[Array, " components"]:
+def _anchored(form: NonlinearForm, state: State) -> Bool[Values, " components"]:
     """The components that a source or a `Flux` reads, and no flux does.
 
     Such a term fixes the level however faint it is, as radiation is at a low temperature.
@@ -55,14 +54,14 @@ def _anchored(form: NonlinearForm, state: State) -> Bool[Array, " components"]:
     reactions = [
         part.jacobian(state).reaction for part in form.natural if type(part) is FluxIntegral
     ]
-    is_carried = jnp.zeros(len(state.field), bool)
+    is_carried = np.zeros(len(state.field), bool)
     if form.cells is not None:
         jacobian = form.cells.central_jacobian(state.time, form.cells.arguments(state))
         reactions.append(jacobian.reaction[None])
         is_carried = (jacobian.convection != 0).any(axis=(0, 1, 3))
-    reacts = jnp.zeros(len(state.field), bool)
+    reacts = np.zeros(len(state.field), bool)
     for reaction in reactions:
-        reacts |= jnp.diagonal((reaction != 0).any(axis=(0, 1)))
+        reacts = reacts | (reaction != 0).any(axis=(0, 1)).diagonal()
     return reacts & ~is_carried
 
 

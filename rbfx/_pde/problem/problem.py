@@ -34,6 +34,7 @@ class Problem:
         reaction: A source r(t, x, u), unless it has become a term of an `Equation`.
         symmetry_planes: The boundaries whose `Flux` stands for a `Symmetry`.
         duration: The last time, up to which functions of t are searched for rough places.
+        tolerance: That of the solution, if nodes are being chosen for one.
     """
 
     operator: AbstractOperator
@@ -46,6 +47,7 @@ class Problem:
     reaction: Recording | None
     symmetry_planes: tuple[str, ...]
     duration: float | None
+    tolerance: float | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.compiling import Effort, compiled
 from ..._runtime.host import verified
-from ..._runtime.tracing import detached, is_traced, namespace
+from ..._runtime.tracing import detached, in_numpy, is_traced, namespace
 from ..._runtime.types import Values
 from ..panels import Source, find_splits, find_switches, if_smooth, is_rough, motion_of
 
@@ -72,7 +71,7 @@ def find_breaks(source: Source, duration: Float[Values, ""]) -> Breaks:
     found = compiled(_search, fixed, _ROOMS[0], effort=Effort.SMALL_PROBLEM)(levels)
     if not is_traced(found) and not found.has_room:
         found = compiled(_search, fixed, _ROOMS[1], effort=Effort.SMALL_PROBLEM)(levels)
-    found = found if is_traced(found) else jax.tree.map(np.asarray, found)
+    found = in_numpy(found)
     stops = found.before + motion_of(source, found.before, found.after)
     xp = namespace(stops, found)
     stops = xp.where(found.is_stop, stops, np.inf)

@@ -1,6 +1,7 @@
 """Boundary-value problems."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -182,7 +183,8 @@ def _solve_to_tolerance(
     pose: Callable[[Nodes], Problem], first: Problem, tolerance: float, guess: Field
 ) -> Solution:
     def attempt(nodes: Nodes, last: _Attempt | None) -> tuple[_Attempt, Comparison]:
-        return _attempt(first if last is None else pose(nodes), guess, last)
+        problem = first if last is None else pose(nodes)
+        return _attempt(dataclasses.replace(problem, tolerance=tolerance), guess, last)
 
     components = math.prod(first.shape)
     discrete, system, state = refine_to_tolerance(first.nodes, tolerance, components, attempt)

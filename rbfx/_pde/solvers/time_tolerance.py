@@ -8,12 +8,11 @@ difference is about the error of the earlier one, and the later one is the resul
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..._runtime.host import verified
-from ..._runtime.tracing import detached, is_traced, namespace, repeat
+from ..._runtime.tracing import detached, in_numpy, namespace, repeat
 from ..._runtime.types import Values
 from .newton import judged_scales
 from .ode import ODE
@@ -74,10 +73,6 @@ def _check_reached(_: object, error: Float[np.ndarray, ""], tolerance: float) ->
         )
 
 
-def _in_numpy(run: Run) -> Run:
-    return run if is_traced(run) else jax.tree.map(np.asarray, run)
-
-
 def run_to_tolerance(
     ode: ODE, attempt: Attempt, with_gradient: Attempt, tolerance: float
 ) -> tuple[Run, Settings]:
@@ -86,7 +81,7 @@ def run_to_tolerance(
 
     def again(last: _Search) -> _Search:
         settings = Settings(last.settings.local / _FALL, last.scales)
-        run = _in_numpy(attempt(settings))
+        run = in_numpy(attempt(settings))
         xp = namespace(run, last)
         scales = _scales(ode, run)
         with np.errstate(invalid="ignore"):
@@ -96,7 +91,7 @@ def run_to_tolerance(
         return _Search(settings, run, scales, error, last.runs + 1)
 
     settings = Settings(np.asarray(_FIRST * _FALL * tolerance), unjudged(ode.equations.components))
-    pilot = _in_numpy(attempt(settings))
+    pilot = in_numpy(attempt(settings))
     first = _Search(settings, pilot, _scales(ode, pilot), np.asarray(np.inf), np.ones(()))
     found = repeat(lambda last: (last.error > tolerance) & (last.runs < _MOST_RUNS), again, first)
 

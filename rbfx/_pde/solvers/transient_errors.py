@@ -58,7 +58,8 @@ def on_refined_nodes(pose: Callable[[Nodes], Problem], first: Problem, options: 
     own = options._replace(tolerance=_SHARE_OF_STEPS * options.tolerance)
 
     def attempt(nodes: Nodes, last: Stepped | None) -> tuple[Stepped, Comparison]:
-        return _attempt(first if last is None else pose(nodes), own)
+        problem = first if last is None else pose(nodes)
+        return _attempt(dataclasses.replace(problem, tolerance=options.tolerance), own)
 
     in_space = (1 - _SHARE_OF_STEPS) * options.tolerance
     return refine_to_tolerance(first.nodes, in_space, math.prod(first.shape), attempt)

@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from ..._geometry.domains.domain import AbstractDomain
@@ -14,10 +13,13 @@ from ..._geometry.nodes.refined import refined_nodes
 from ..._geometry.vectors import format_point
 from ..._runtime.checks import require_concrete
 from ..._runtime.machine import memory
-from ..._runtime.tracing import detached
-from ..._runtime.types import Tree
+from ..._runtime.tracing import detached, in_numpy
+from ..._runtime.types import Mask, Tree
+from ..galerkin.dofs import dirichlet_facets
+from ..galerkin.materials import singular_copies, split_by_material
+from ..galerkin.space import GalerkinSpace
 from ..space import Space
-from ..topology import reentrant_corners, require_mesh
+from ..topology import require_mesh
 from .comparison import Comparison
 from .marking import first_history, is_finest, refined_mesh
 from .start import first_nodes
@@ -72,13 +74,21 @@ def concrete_data(data: Tree) -> Tree:
         "The nodes for a domain or a `tolerance` depend on the data, and these are traced by jit "
         "or vmap. Make the call once outside, and pass its result's `.nodes` inside.",
     )
-    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, data)
+    return in_numpy(data)
 
 
 def starting_nodes(place: AbstractDomain | Nodes | Space) -> Nodes:
     if isinstance(place, AbstractDomain):
         return first_nodes(place)
     return place.nodes if isinstance(place, Space) else place
+
+
+def _corners(mesh: Mesh, space: GalerkinSpace) -> Mask:
+    """The vertices of a plane mesh at which u may be singular. Edges in space cost too much."""
+    split = split_by_material(mesh)
+    is_dirichlet = dirichlet_facets(space.nodes, mesh, space.roles).mask
+    singular = split.vertex[singular_copies(mesh, split, is_dirichlet)]
+    return np.isin(np.arange(len(mesh.points)), singular) & (space.nodes.dimension == 2)
 
 
 def _bytes_needed(mesh: Mesh, found: Comparison, components: int) -> int:
@@ -108,9 +118,8 @@ def refine_to_tolerance(
 ) -> _Result:
     """The first result within the tolerance. `attempt` also gets the one before."""
     mesh = require_mesh(nodes, "A `tolerance`")
-    corners = np.isin(np.arange(len(mesh.points)), reentrant_corners(nodes))
-    history = first_history(mesh, corners & (nodes.dimension == 2))
     result, found = attempt(nodes, None)
+    history = first_history(mesh, _corners(mesh, found.space), tolerance)
     rounds = []
     while True:
         counts = ~is_finest(mesh, history)

@@ -2,14 +2,14 @@
 
 Each vertex asks for the size h·(τ/η)^(1/p), at which its η would fall to the target τ. The rate p
 is the elements' order, or the lower one that the vertex showed when it was last refined. Cells are
-bisected down to the least size that their vertices ask for. A new vertex asks for the mean of its
-edge's ends, so the mesh is graded geometrically towards a singular corner.
+bisected down to the least size that their vertices ask for. A new vertex asks for about the mean of
+its edge's ends, so the mesh is graded geometrically towards a singular corner.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._geometry.edges import edges_of
 from ..._geometry.mesh.mesh import Mesh
@@ -23,8 +23,8 @@ AtVertices = Float[np.ndarray, " vertices"]
 
 # The rate at the tip of a crack.
 _SLOWEST_RATE = 0.5
-# No cell is made much smaller than this share of the first one in its place. Cells that are so
-# small hold a point at which u is infinite or jumps.
+# No cell is made much smaller than this share of the first one in its place, or than a crack
+# needs. Cells that are so small hold a point at which u is infinite or jumps.
 _FINEST = 2.0**-17
 # A layer that is not yet resolved looks singular. So one round adds at most this many times the
 # vertices, and so many more.
@@ -59,17 +59,24 @@ def _geometric_means(mesh: Mesh, values: AtCells) -> AtVertices:
 
 
 def _at_vertices(mesh: Mesh, indicators: AtCells) -> AtVertices:
-    """Each cell's η goes to its worst vertex, so that a singular one stands out."""
-    found = _geometric_means(mesh, indicators)
-    worst = np.take_along_axis(mesh.cells, found[mesh.cells].argmax(axis=1)[:, None], axis=1)
+    """Each cell's η goes to its worst vertex, and the others take the least η of their cells.
+
+    So a singular vertex answers for its own cells, and its neighbours do not.
+    """
+    means = _geometric_means(mesh, indicators)
+    worst = np.take_along_axis(mesh.cells, means[mesh.cells].argmax(axis=1)[:, None], axis=1)
+    found = np.full(len(mesh.points), np.inf)
+    np.minimum.at(found, mesh.cells, indicators[:, None] + 1e-300)
     np.maximum.at(found, worst[:, 0], indicators)
     return found
 
 
-def first_history(mesh: Mesh, corners: Mask) -> History:
+def first_history(mesh: Mesh, corners: Mask, tolerance: float) -> History:
     """Until they show their own rates, the corners are taken to be those of an L."""
     unknown = np.full(len(mesh.points), np.nan)
-    finest = _FINEST * _geometric_means(mesh, cell_sizes(mesh))
+    finest = min(_FINEST, tolerance ** (1 / _SLOWEST_RATE)) * _geometric_means(
+        mesh, cell_sizes(mesh)
+    )
     finest = np.maximum(finest, 2.0**-40 * np.abs(mesh.points).max())
     return History(finest, unknown, unknown, rates=np.where(corners, 2 / 3, np.nan))
 
@@ -87,6 +94,20 @@ def _updated(history: History, sizes: AtVertices, indicators: AtVertices) -> His
     return History(history.finest, sizes, indicators, rates)
 
 
+class _Wanted(NamedTuple):
+    """The size that each vertex asks for, and the one that it would if u were smooth there."""
+
+    own: AtVertices
+    if_smooth: AtVertices
+
+    def extended(self, mesh: Mesh, ends: Int[np.ndarray, "edges 2"]) -> "_Wanted":
+        """With the middles of these edges. That between two singular vertices is not singular."""
+        lengths = norm(mesh.points[ends[:, 1]] - mesh.points[ends[:, 0]])
+        if_smooth = self.if_smooth[ends].mean(axis=1)
+        own = np.maximum(self.own[ends].mean(axis=1), np.minimum(if_smooth, lengths / 3))
+        return _Wanted(np.append(self.own, own), np.append(self.if_smooth, if_smooth))
+
+
 def refined_mesh(
     mesh: Mesh,
     history: History,
@@ -98,10 +119,14 @@ def refined_mesh(
     """The finer mesh. At least the cells whose η is above the target are bisected."""
     sizes = cell_sizes(mesh)
     history = _updated(history, _geometric_means(mesh, sizes), _at_vertices(mesh, indicators))
-    factors = (target / history.indicators) ** (1 / np.fmin(history.rates, order))
+    falls = target / history.indicators
     present = np.zeros(len(mesh.points))
     np.maximum.at(present, mesh.cells, sizes[:, None])
-    wanted = np.where(factors < 1, history.sizes * factors, 1.01 * present)
+
+    def sizes_at(rates: AtVertices | int) -> AtVertices:
+        return np.where(falls < 1, history.sizes * falls.clip(max=1) ** (1 / rates), 1.01 * present)
+
+    wanted = _Wanted(sizes_at(np.fmin(history.rates, order)), sizes_at(order))
 
     most = (1 + _GROWTH) * len(mesh.points) + _ADDED
     is_marked = indicators > target
@@ -109,9 +134,10 @@ def refined_mesh(
         no_facets = np.zeros(len(mesh.facets), bool)
         finer, ends = split_edges(mesh, halved_edges(mesh, is_marked, no_facets), period)
         mesh = finer.mesh
-        wanted = np.append(wanted, wanted[ends].mean(axis=1))
+        wanted = wanted.extended(mesh, ends)
         finest = np.append(history.finest, history.finest[ends].mean(axis=1))
         unknown = np.full(len(ends), np.nan)
         history = History(finest, *(np.append(known, unknown) for known in history[1:]))
-        is_marked = (cell_sizes(mesh) > wanted[mesh.cells].min(axis=1)) & ~is_finest(mesh, history)
+        is_marked = cell_sizes(mesh) > wanted.own[mesh.cells].min(axis=1)
+        is_marked &= ~is_finest(mesh, history)
     return mesh, history
