@@ -1,7 +1,6 @@
 """Laws of reading and writing tables."""
 
 import io
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -85,7 +84,7 @@ ODD_LINES = ["", "# note", "> segment", "NA{s}1{s}1{s}a", "1{s}2{s}3*{s}b", '1{s
     st.lists(st.tuples(st.integers(5, 1494), st.sampled_from(ODD_LINES)), max_size=30),
     st.booleans(),
 )
-def test_a_long_table_reads_as_a_short_one_does(tmp_path_factory, numbers, marks, odd, dated):
+def test_odd_lines_in_a_long_table_move_no_number_and_no_line(tmp_path_factory, numbers, marks, odd, dated):
     separator, decimal = marks
     lines = []
     for row in numbers.tolist():
@@ -99,11 +98,10 @@ def test_a_long_table_reads_as_a_short_one_does(tmp_path_factory, numbers, marks
             line = line.replace("1", "2001-02-03", 1)
         if not (separator == " " and "\n" in line):
             lines.insert(place, line)
-    data = "\n".join(lines).encode()
-    folder = tmp_path_factory.mktemp("table")
-    in_blocks = read(folder, data)
-    assert read_table(folder / "table").bulk is not None
-    with mock.patch("rbfx._io.tables.bulk._HEAD", 10**6):
-        whole = read(folder, data)
-    np.testing.assert_array_equal(in_blocks.numbers, whole.numbers)
-    np.testing.assert_array_equal(in_blocks.lines, whole.lines)
+    columns = read(tmp_path_factory.mktemp("table"), "\n".join(lines).encode())
+    starts = np.cumsum([1] + [line.count("\n") + 1 for line in lines])
+    plain = [starts[k] for k, line in enumerate(lines) if line.endswith("station")]
+    found = columns.numbers[np.isin(columns.lines, plain)]
+    np.testing.assert_array_equal(found[:, 1:], numbers[:, 1:])
+    first = np.trunc(1e9 * numbers[:, 0]) / 86400 if dated else numbers[:, 0]
+    np.testing.assert_allclose(found[:, 0], first, rtol=1e-15)

@@ -17,7 +17,7 @@ from typer import Argument, Option
 import rbfx
 
 from .._io.bands import count_bands
-from .._io.tables.table import listed
+from .._io.tables.cells import listed
 from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
 from . import options

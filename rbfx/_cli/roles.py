@@ -13,8 +13,6 @@ from typing import NamedTuple
 
 from .._io.tables.dates import is_date
 from .._io.tables.names import EAST, NORTH, is_known
-from .._io.tables.numbers import LONGEST_VALUE, is_missing
-from .._io.tables.rows import sampled
 from .._io.tables.table import Table
 
 # A cell that is meant as a number, even if it cannot be read as one.
@@ -83,13 +81,6 @@ def usable_columns(table: Table) -> list[int]:
     ]
 
 
-def _sample_cells(table: Table, column: int) -> list[str]:
-    """Some of a column's cells, without the missing ones."""
-    rows = [row for row in sampled(table.rows) if column < len(row.cells)]
-    cells = [row.cells[column][:LONGEST_VALUE] for row in rows]
-    return [cell for cell in cells if not is_missing(cell)]
-
-
 def _merged_columns(table: Table) -> list[int | None]:
     """Those that have become part of another, as a time of day does of its date."""
     return [spelling.spent for spelling in table.spellings]
@@ -101,7 +92,7 @@ def _are_distinct_integers(cells: list[str]) -> bool:
 
 def _is_meant_as_numbers(table: Table, column: int) -> bool:
     name = table.names[column]
-    cells = _sample_cells(table, column)
+    cells = table.samples[column]
     if column in table.numeric:
         # pandas and R write their row numbers first, under no name.
         unnamed_first = column == 0 and not name and any(table.names)
@@ -118,14 +109,14 @@ def _is_meant_as_numbers(table: Table, column: int) -> bool:
 def _is_id(table: Table, column: int) -> bool:
     kind = table.kind(column)
     if kind == "number":  # A "p" or a "station" may be a pressure or a distance too.
-        return column == 0 and all(cell.isdecimal() for cell in _sample_cells(table, column))
+        return column == 0 and all(cell.isdecimal() for cell in table.samples[column])
     return kind == "id"
 
 
 def _is_date(table: Table, column: int) -> bool:
     if table.kind(column) == "date":
         return True
-    cells = _sample_cells(table, column)
+    cells = table.samples[column]
     return bool(cells) and is_date(cells[0])
 
 
@@ -183,7 +174,7 @@ def _notes_on_ids(table: Table, coordinates: list[int]) -> list[str]:
 
 def _seems_to_number_rows(table: Table, column: int, coordinates: list[int]) -> bool:
     """Whether it holds distinct integers, which count up or are the coordinates' only integers."""
-    cells = _sample_cells(table, column)
+    cells = table.samples[column]
     if len(coordinates) < 2 or len(cells) < 5 or is_known(table.names[column]):
         return False
     if not _are_distinct_integers(cells):
@@ -192,7 +183,7 @@ def _seems_to_number_rows(table: Table, column: int, coordinates: list[int]) -> 
     integer_coordinates = [
         other
         for other in coordinates
-        if all(cell.lstrip("-").isdecimal() for cell in _sample_cells(table, other))
+        if all(cell.lstrip("-").isdecimal() for cell in table.samples[other])
     ]
     return counts_up or len(integer_coordinates) == 1
 
@@ -202,6 +193,6 @@ def _notes_on_unused(table: Table, roles: Roles) -> list[str]:
     unused = [
         table.label(column)
         for column, name in enumerate(table.names)
-        if column not in used and (name or _sample_cells(table, column))
+        if column not in used and (name or table.samples[column])
     ]
     return [f"left out {', '.join(unused)}; --coords and --value choose"] if unused else []

@@ -18,16 +18,17 @@ _WORKER = "rbfx worker"
 @functools.cache
 def memory() -> int:
     """The machine's memory in bytes, or its container's or process's if that is less."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    # psutil knows nothing of a container's limit, and gives a process's only on some systems.
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     with contextlib.suppress(ImportError):
         import resource
 
         limits += [cap for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
-    return min(limits, default=16 * 2**30)
+    return min(limits)
 
 
 def cores() -> int:

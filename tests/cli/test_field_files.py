@@ -188,7 +188,7 @@ def workbook_bomb():
         (lambda: (b"1," * 5000 + b"1\n") * 3, "5,001 columns, and the limit is 4,096"),
         (lambda: gzip.compress(b"1,2\n3,4\n")[:-6], "compression is damaged"),
         (lambda: b"x,y\n1,2\n3,4\n" + b"1," + b"9" * 900_000 + b"x\n", "not a number"),
-        (lambda: b"LASF" + bytes(300), "LiDAR"),
+        (lambda: b"LASF" + bytes(20) + b"\1\4" + bytes(300), "LiDAR"),
         (lambda: "VARIABLES=X,Y\nZONE I=2, DATAPACKING=BLOCK\n1 2\n3 4\n", "DATAPACKING=POINT"),
         (lambda: "t,x,z\n" + lines("0{k}:30,{0},{2}"), "'01:30' is not a number"),
         (lambda: "x,y,z\n" + lines("{0},{1},{2}-{2}"), "'1.2-1.2' is not a number"),

@@ -1,19 +1,18 @@
 """Tables as people save them. Nothing here imports JAX, so a bad file is reported at once.
 
 Nothing that could be data is dropped in silence: a row is read, or counted in a note, or stops the
-run with its line. `read_table` takes a file to cells of text, and `read_columns` takes the chosen
-columns of those to numbers:
+run with its line. `read_table` takes a file to named columns of Arrow cells, which are text or keep
+the type that the file gives them. `read_columns` takes the chosen ones to float64.
 
-    bytes → text → rows of cells → header and data (`Table`) → float64 (`Columns`)
-
-source, text            Unpacking and decoding
-workbook, layers        Excel files; GeoJSON, shapefiles, GeoPackages and Parquet
-dialects                Text formats with a header of their own, such as GSLIB and LAS
-rows, layout            The separator and comments; where the header and the data are
-spellings, angles       Columns with units, WKT or degrees and minutes, rewritten as plain ones
+source                  Unpacking and decoding, and the limits on size
+delimited               Text, through one parser
+formats, fixed_width    Text with a header or a shape of its own, such as GSLIB and LAS
+workbook, layers        Spreadsheets; GIS layers and Parquet
+layout                  Where the header and the data are, in text or in a sheet
+points, spellings       Columns of WKT or WKB; columns with units, or degrees and minutes
 table, table_options    `read_table`, and the user's answers to what a file leaves open
 columns, marks          `read_columns`, and numbers that stand for no data
-numbers, dates, names   One cell as a number or a date; what a column's name says of its role
-bulk                    The middle of a long table, through Arrow's parser
+numbers, dates, angles  One cell as a value
+cells, names            Rows and columns of cells; what a column's name says of its role
 writing                 Results as CSV
 """

@@ -1,22 +1,27 @@
 """From a table's cells to float64 columns, settling or reporting what is ambiguous."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+import pyarrow
+from jaxtyping import Float
 
 from ..._runtime.machine import in_parallel
-from .bulk import Plain
-from .dates import is_date, parse_date
+from .cells import Column, Indices, as_numpy, as_text, compute, is_true, listed, take, texts
+from .dates import is_date, parse_dates
 from .numbers import FLAGS, is_missing, is_number, marks_shown, parse_number
-from .rows import Row, sampled
-from .table import Table, listed
+from .table import Table
 from .table_options import DateOrder, DecimalMark, TableOptions
 
-_Style = TypeVar("_Style", DecimalMark, DateOrder)
+Values: TypeAlias = Float[np.ndarray, " rows"]
+
+# The cells that Arrow converts. The others go through `parse_number` or `parse_dates`.
+_PLAIN_NUMBER = r"^-?\d+({mark}\d+)?([eE][-+]?\d+)?$"
+_PLAIN_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?$"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,9 +36,37 @@ class Columns:
     """
 
     numbers: Float[np.ndarray, "rows columns"]
-    lines: Int[np.ndarray, " rows"]
+    lines: Indices
     dated: tuple[bool, ...]
     notes: list[str]
+
+
+class _Reading(NamedTuple):
+    """One column's values, with NaN for the missing ones."""
+
+    values: Values
+    dated: bool
+    notes: list[str]
+
+
+class _Text(NamedTuple):
+    """A column of text, with what is needed to report its cells."""
+
+    table: Table
+    column: int
+    cells: Column
+    options: TableOptions
+
+    def is_missing(self, cell: str) -> bool:
+        """Whether a cell is a common mark of no data, or one of the user's. * ends a prefix."""
+        marks = self.options.missing
+        starts = tuple(mark[:-1] for mark in marks if len(mark) > 1 and mark.endswith("*"))
+        return is_missing(cell) or cell in marks or cell.startswith(starts)
+
+    def error(self, row: int, fault: str, remedy: str) -> ValueError:
+        where = f"line {self.table.lines[row]}, {self.table.label(self.column)}"
+        cell = texts(self.cells[row : row + 1])[0]
+        return ValueError(f"{self.table.source}: {where}: {cell[:60]!r} {fault}. {remedy}")
 
 
 def read_columns(
@@ -44,205 +77,167 @@ def read_columns(
     Raises:
         ValueError: A cell is not a number or is ambiguous, or no row is complete.
     """
-    options = options or TableOptions()
-    options = dataclasses.replace(options, missing=options.missing + table.missing)
-    notes = [f"{table.label(s.column)} {s.note}" for s in table.spellings if s.column in columns]
-    shown = marks_shown(cell for row in sampled(table.rows) for cell in row.cells)
-    dated = tuple(_holds_dates(table, column, options) for column in columns)
-    table, plain, plain_lines = _with_bulk(table, columns, dated, shown, options, notes)
-    _check_short_rows(table, columns)
-    parsed = []
-    for column, is_dated in zip(columns, dated, strict=True):
-        cells = _cells(table.rows, column, options)
-        if is_dated:
-            values = _read_dates(table, column, cells, options)
-        else:
-            values = _read_numbers(table, column, cells, shown, options, notes)
-        if np.isinf(values).any():
-            raise _cell_error(table, column, int(np.isinf(values).argmax()), "is infinite")
-        parsed.append(values)
-    numbers = np.concatenate([np.stack(parsed, axis=1), *plain])
-    lines = np.concatenate([[row.line for row in table.rows], *plain_lines])
-    del plain, plain_lines
-    marks = [parse_number(mark.replace(",", "."), DecimalMark.POINT) for mark in options.missing]
-    for column, values, is_dated in zip(columns, numbers.T, dated, strict=True):
-        if not is_dated:
-            values[np.isin(values, [mark for mark in marks if mark is not None])] = np.nan
-        if np.isnan(values).all():
-            raise ValueError(f"{table.source}: {table.label(column)} is empty. Choose another.")
-    order = np.argsort(lines, kind="stable")
-    skipped = functools.reduce(np.logical_or, np.isnan(numbers).T)[order]
-    if skipped.all():
-        raise ValueError(f"{table.source}: every row lacks one of the chosen columns.")
-    if count := int(skipped.sum()):
-        where = listed(lines[order[skipped]])
-        notes.append(f"skipped {count:,} row{'s' * (count > 1)} with a missing value ({where})")
-    return Columns(numbers.take(kept := order[~skipped], axis=0), lines[kept], dated, notes)
-
-
-def _with_bulk(
-    table: Table,
-    columns: Sequence[int],
-    dated: Sequence[bool],
-    shown: set[DecimalMark],
-    options: TableOptions,
-    notes: list[str],
-) -> tuple[Table, list[np.ndarray], list[np.ndarray]]:
-    """The table with all its rows that are not plain; and the plain ones' numbers and lines."""
-    if (bulk := table.bulk) is None:
-        return table, [], []
-    numbers, lines, others = [], [], []
-    comma = DecimalMark.COMMA in (options.decimal, *(shown if len(shown) == 1 else ()))
-    spelt = any(spelling.column in columns for spelling in table.spellings)
-    if spelt or max(columns) >= bulk.width or (comma and table.separator == ","):
-        for first, _, start, stop in bulk.spans:
-            others += enumerate(bulk.text[start : stop - 1].split("\n"), first)
-    else:
-        plain = Plain(table.separator, bulk.width, columns, dated, comma)
-        for found, where, rest in in_parallel(functools.partial(plain.read, bulk.text), bulk.spans):
-            numbers, lines = [*numbers, found], [*lines, where]
-            others += rest
-    try:
-        rows, more = bulk.refine(others)
-    except ValueError as error:
-        raise ValueError(f"{table.source}: {error}") from error
-    notes += more
-    return dataclasses.replace(table, rows=sorted(table.rows + rows)), numbers, lines
-
-
-def _check_short_rows(table: Table, columns: Sequence[int]) -> None:
-    """A row that lacks a number, but none of those chosen, may have had its fields shifted."""
-    for line, cells in table.rows:
-        if max(columns) < len(cells) <= table.numeric[-1]:
+    given = options or TableOptions()
+    given = dataclasses.replace(given, missing=given.missing + table.missing)
+    for line, count in table.short.items():
+        if max(columns) < count:  # Its fields may have shifted.
             raise ValueError(
-                f"{table.source}: line {line} has {len(cells)} fields, but the table has "
+                f"{table.source}: line {line} has {count} fields, but the table has "
                 f"{len(table.names)} columns, so it is unclear which is missing. "
                 "Write NA in the place of the missing one."
             )
+    shown = marks_shown(cell for cells in table.samples for cell in cells)
+    readings = in_parallel(lambda column: _read(table, column, shown, given), columns)
+    notes = [note for reading in readings for note in reading.notes]
+    skipped = functools.reduce(np.logical_or, (np.isnan(reading.values) for reading in readings))
+    count = np.count_nonzero(skipped)
+    if count == len(skipped):
+        raise ValueError(f"{table.source}: every row lacks one of the chosen columns.")
+    if count:
+        where = listed(table.lines[skipped])
+        notes.append(f"skipped {count:,} row{'s' * int(count > 1)} with a missing value ({where})")
+    kept = ~skipped if count else slice(None)
+    numbers = np.array([reading.values[kept] for reading in readings]).T
+    return Columns(numbers, table.lines[kept], tuple(reading.dated for reading in readings), notes)
 
 
-def _cell_error(table: Table, column: int, row: int, fault: str, remedy: str = "") -> ValueError:
-    line, cells = table.rows[row]
-    remedy = remedy or "Correct it, or empty the cell to skip the row."
-    return ValueError(
-        f"{table.source}: line {line}, {table.label(column)}: {cells[column][:60]!r} {fault}. "
-        f"{remedy}"
-    )
-
-
-def _cells(rows: list[Row], column: int, options: TableOptions) -> list[str]:
-    """A column's cells, with those that the user marks as missing emptied. * ends a prefix."""
-    cells = [row.cells[column] if column < len(row.cells) else "" for row in rows]
-    if not options.missing:
-        return cells
-    starts = tuple(mark[:-1] for mark in options.missing if len(mark) > 1 and mark.endswith("*"))
-    return ["" if cell in options.missing or cell.startswith(starts) else cell for cell in cells]
-
-
-def _holds_dates(table: Table, column: int, options: TableOptions) -> bool:
-    present = [
-        cell for cell in _cells(sampled(table.rows), column, options) if not is_missing(cell)
-    ]
-    return 2 * sum(map(is_date, present)) > len(present)
-
-
-def _read_numbers(
-    table: Table,
-    column: int,
-    cells: list[str],
-    shown: set[DecimalMark],
-    options: TableOptions,
-    notes: list[str],
-) -> Float[np.ndarray, " rows"]:
-    ends = tuple(FLAGS)
-    flagged = [k for k, cell in enumerate(cells) if cell.endswith(ends) and cell[-2:-1].isdecimal()]
-    if flagged:
-        where, example = listed(table.rows[k].line for k in flagged), cells[flagged[0]]
-        notes.append(
-            f"{table.label(column)} has flags, as in {example!r}, which are ignored ({where})"
-        )
-        cells = list(cells)
-        for row in flagged:
-            cells[row] = cells[row][:-1]
-    if options.decimal is not DecimalMark.COMMA and shown != {DecimalMark.COMMA}:
-        try:
-            if "_" not in "".join(cells):  # Python would read 1_2 as twelve.
-                return np.array([cell or "nan" for cell in cells], dtype=np.float64)
-        except ValueError:
-            pass
-    readings = _readings(table, column, cells, parse_number, list(DecimalMark), is_number, "number")
-    if (row := _first_difference(readings)) is None:
-        return next(iter(readings.values()))
-    if options.decimal is not None:
-        return readings[options.decimal]
-    if not any("," in cell for cell in cells):
-        mark = None if shown == {DecimalMark.COMMA} else DecimalMark.POINT
-    elif len(shown) == 1:
-        (mark,) = shown
+def _read(table: Table, column: int, shown: set[DecimalMark], options: TableOptions) -> _Reading:
+    cells = table.columns[column]
+    notes = []
+    for spelling in (spelling for spelling in table.spellings if spelling.column == column):
+        cells = pyarrow.chunked_array([spelling.rewritten(table.columns)])
+        notes.append(f"{table.label(column)} {spelling.note}")
+    kind = cells.type
+    dated = pyarrow.types.is_timestamp(kind) or pyarrow.types.is_date(kind)
+    typed = dated or str(kind).startswith(("int", "uint", "float", "double", "decimal"))
+    if not typed and kind != pyarrow.string():
+        cells = pyarrow.chunked_array([texts(cells)])
+    text = _Text(table, column, cells, options)
+    sample = [cell for cell in table.samples[column] if not text.is_missing(cell)]
+    if typed:
+        values = _days(cells) if dated else cells.cast("float64", safe=False).to_numpy().copy()
+    elif 2 * sum(map(is_date, sample)) > len(sample):
+        dated = True
+        values = _read_dates(text)
     else:
-        mark = DecimalMark.COMMA if table.separator == ";" and not shown else None
-    if mark is None:
-        either = " or ".join(f"{values[row]:g}" for values in readings.values())
-        remedy = "Say which with --decimal point or --decimal comma."
-        raise _cell_error(table, column, row, f"could mean {either}", remedy)
-    if "," in cells[row]:
+        values = _read_numbers(text, shown, notes)
+    for mark in () if dated else options.missing:
+        number = parse_number(mark.replace(",", "."), DecimalMark.POINT)
+        if number is not None and not mark.endswith("*"):
+            values[values == (np.float32(number) if kind == pyarrow.float32() else number)] = np.nan
+    if np.isinf(values).any():
+        row = int(np.isinf(values).argmax())
+        raise text.error(row, "is infinite", "Correct it, or empty the cell to skip the row.")
+    if np.isnan(values).all():
+        raise ValueError(f"{table.source}: {table.label(column)} is empty. Choose another.")
+    return _Reading(values, dated, notes)
+
+
+def _days(moments: Column) -> Values:
+    microseconds = moments.cast(pyarrow.timestamp("us"), safe=False).cast("int64")
+    return microseconds.cast("float64", safe=False).to_numpy() / 1e6 / 86400
+
+
+def _plain(text: _Text, pattern: str) -> tuple[Indices, dict[int, str]]:
+    """The rows that fit a pattern, and by row the other cells that are not missing."""
+    fits = is_true(compute.match_substring_regex(text.cells, pattern))
+    for mark in text.options.missing:
+        fits &= ~is_true(compute.starts_with(text.cells, mark.removesuffix("*")))
+    rows = np.flatnonzero(~fits)
+    cells = take(text.cells, rows).to_pylist()
+    present = {cell for cell in set(cells) if not text.is_missing(as_text(cell))}
+    others = zip(rows.tolist(), cells, strict=True)
+    return np.flatnonzero(fits), {row: cell.strip() for row, cell in others if cell in present}
+
+
+def _read_numbers(text: _Text, shown: set[DecimalMark], notes: list[str]) -> Values:
+    commas = text.options.decimal is DecimalMark.COMMA or shown == {DecimalMark.COMMA}
+    prefixes = any(mark.endswith("*") for mark in text.options.missing)
+    gaps = len(text.table.samples[text.column]) < len(text.table.sampled[text.column])
+    if not (commas or prefixes or gaps or text.cells.null_count):
+        with contextlib.suppress(pyarrow.ArrowInvalid):
+            return as_numpy(text.cells.cast("float64"))
+    mark = _decimal_mark(text, shown, notes)
+    commas = mark is DecimalMark.COMMA
+    rows, others = _plain(text, _PLAIN_NUMBER.format(mark="," if commas else r"\."))
+    plain = take(text.cells, rows)
+    values = np.full(len(text.cells), np.nan)
+    plain = compute.replace_substring(plain, ",", ".") if commas else plain
+    values[rows] = as_numpy(plain.cast("float64"))
+    for row, cell in others.items():
+        value = parse_number(cell, mark)
+        if value is None:
+            raise _unreadable(text, row, "number", is_number(cell))
+        values[row] = value
+    flagged = [row for row, cell in others.items() if cell[-1] in FLAGS]
+    if flagged:
         notes.append(
-            f"read {cells[row]!r} in {table.label(column)} as {readings[mark][row]:g}; "
-            "--decimal changes that"
+            f"{text.table.label(text.column)} has flags, as in {others[flagged[0]]!r}, which are "
+            f"ignored ({listed(text.table.lines[flagged])})"
         )
-    return readings[mark]
+    return values
 
 
-def _read_dates(
-    table: Table, column: int, cells: list[str], options: TableOptions
-) -> Float[np.ndarray, " rows"]:
-    orders = [options.dates] if options.dates else list(DateOrder)
-    readings = _readings(table, column, cells, parse_date, orders, is_date, "date")
-    if (row := _first_difference(readings)) is None:
-        return next(iter(readings.values()))
-    remedy = "Say which with --dates day-first or --dates month-first."
-    raise _cell_error(table, column, row, "could start with the day or with the month", remedy)
+def _decimal_mark(text: _Text, shown: set[DecimalMark], notes: list[str]) -> DecimalMark:
+    """The mark that a column's own cells prove, or else the user's, or else the table's."""
+    commas = np.flatnonzero(is_true(compute.match_substring(text.cells, ",")))
+    rows = (
+        commas if len(commas) else np.flatnonzero(is_true(compute.match_substring(text.cells, ".")))
+    )
+    cells = texts(take(text.cells, rows[:500]))
+    doubtful = [(int(row), cell) for row, cell in zip(rows, cells, strict=False) if is_number(cell)]
+    proven = marks_shown(cell for _, cell in doubtful)
+    if proven or text.options.decimal or not doubtful:
+        return min(proven) if len(proven) == 1 else text.options.decimal or DecimalMark.POINT
+    row, cell = doubtful[0]
+    if not len(commas) and shown != {DecimalMark.COMMA}:
+        return DecimalMark.POINT
+    likely = shown or ({DecimalMark.COMMA} if text.table.separator == ";" else set())
+    likely = marks_shown(text.table.samples[text.column]) or likely
+    if len(likely) != 1 or not len(commas):
+        either = " or ".join(f"{parse_number(cell, mark):g}" for mark in DecimalMark)
+        remedy = "Say which with --decimal point or --decimal comma."
+        raise text.error(row, f"could mean {either}", remedy)
+    (mark,) = likely
+    label = text.table.label(text.column)
+    notes.append(
+        f"read {cell!r} in {label} as {parse_number(cell, mark):g}; --decimal changes that"
+    )
+    return mark
 
 
-def _readings(
-    table: Table,
-    column: int,
-    cells: list[str],
-    parse: Callable[[str, _Style], float | None],
-    styles: list[_Style],
-    is_valid: Callable[[str], bool],
-    kind: str,
-) -> dict[_Style, Float[np.ndarray, " rows"]]:
-    """The column in each of the styles that fit all of its cells. At least one must."""
-    readings, failures = {}, []
-    for style in styles:
-        values = np.full(len(cells), np.nan)
-        for row, cell in enumerate(cells):
-            if (value := parse(cell, style)) is not None:
-                values[row] = value
-            elif not is_missing(cell):
-                failures.append(row)
-                break
-        else:
-            readings[style] = values
-    if readings:
-        return readings
-    row = max(failures)
-    if is_valid(cells[row]):
-        fault = f"is written in another way than the other {kind}s"
-        raise _cell_error(table, column, row, fault, "Write them all in one way.")
-    if (sign := cells[row][:1]) in ("<", ">"):
-        remedy = f"Put a number in its place, or skip all such rows with --missing '{sign}*'."
-        raise _cell_error(table, column, row, "is a limit, not a measured number", remedy)
-    if column not in table.numeric:
-        remedy = "Choose the columns with --coords and --value, or write one plain number a cell."
-        raise _cell_error(table, column, row, f"is not a {kind}", remedy)
+def _read_dates(text: _Text) -> Values:
+    values = np.full(len(text.cells), np.nan)
+    rows, others = _plain(text, _PLAIN_DATE)
+    try:
+        values[rows] = _days(take(text.cells, rows))
+    except pyarrow.ArrowInvalid:  # Such as 30 February, which is named below.
+        _, others = _plain(text, "^$.")
+    rows = np.array(list(others), int)
+    orders = [text.options.dates] if text.options.dates else DateOrder
+    readings = [np.array(parse_dates(list(others.values()), order), float) for order in orders]
+    sound = [days for days in readings if not np.isnan(days).any()]
+    if not sound:
+        row = int(rows[max(np.isnan(days).argmax() for days in readings)])
+        raise _unreadable(text, row, "date", is_date(others[row]))
+    if (sound[0] != sound[-1]).any():
+        row = int(rows[(sound[0] != sound[-1]).argmax()])
+        remedy = "Say which with --dates day-first or --dates month-first."
+        raise text.error(row, "could start with the day or with the month", remedy)
+    values[rows] = sound[0]
+    return values
+
+
+def _unreadable(text: _Text, row: int, kind: str, is_valid: bool) -> ValueError:
+    sign = texts(text.cells[row : row + 1])[0][:1]
+    fault = f"is not a {kind}"
     remedy = "Correct it, or pass it to --missing if it stands for a missing value."
-    raise _cell_error(table, column, row, f"is not a {kind}", remedy)
-
-
-def _first_difference(readings: dict[_Style, Float[np.ndarray, " rows"]]) -> int | None:
-    first, *others = readings.values()
-    known = ~np.isnan(first)
-    rows = [row for other in others for row in np.flatnonzero(known & (first != other))[:1]]
-    return int(rows[0]) if rows else None
+    if is_valid:
+        fault = f"is written in another way than the other {kind}s"
+        remedy = "Write them all in one way."
+    elif sign in ("<", ">"):
+        fault = "is a limit, not a measured number"
+        remedy = f"Put a number in its place, or skip all such rows with --missing '{sign}*'."
+    elif text.column not in text.table.numeric:
+        remedy = "Choose the columns with --coords and --value, or write one plain number a cell."
+    return text.error(row, fault, remedy)

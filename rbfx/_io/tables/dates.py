@@ -1,68 +1,77 @@
 """Dates and times as a coordinate: days since 1970-01-01, in UTC where a zone is given."""
 
 import datetime
+import functools
 import re
+from collections.abc import Sequence
 
 import numpy as np
+from dateutil import parser
 from jaxtyping import Float
 
 from .table_options import DateOrder
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
-_YEAR = r"(?P<year>\d{4}|\d\d)"
-_TIME = (
-    r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?:Z|UTC|GMT)?(?P<zone>[+-]\d\d(?::?\d\d)?)?)?"
+# dateutil finds a date in any number or month's name, so it is shown only cells of these shapes.
+_MONTH = r"[a-z]{3,9}\.?"
+_DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
+_DATE_AND_TIME = re.compile(
+    rf"(\d{{4}}[-/]\d\d?|\d{{4}}[-/.](?:\d\d?|{_MONTH})[-/.]\d\d?|{_MONTH}[ -]\d{{4}}"
+    rf"|(?:\d\d?[-/.]\d\d?[-/.]|{_DAY}[ /-]?{_MONTH},?[ /-]?|{_MONTH} {_DAY},? )(?:\d\d){{1,2}})"
+    r"(?:T?|(?:T|,? +)(\d\d?:\d\d[\d:.,]* ?(?:[ap]m)?) ?(?:Z|UTC|GMT)? ?([+-][\d:]{1,5})?)",
+    re.IGNORECASE,
 )
-_PLAIN = re.compile(r"-?\d*+\.?\d*")
-_FORMS = [
-    re.compile(form + _TIME, re.I)
-    for form in (
-        r"(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
-        r"(?P<year>\d{4})[-/](?P<month>\d\d?)",
-        r"(?P<day>\d\d?)\.(?P<month>\d\d?)\." + _YEAR,
-        r"(?P<first>\d\d?)([-/])(?P<next>\d\d?)\2" + _YEAR,
-        rf"(?P<day>\d\d?)\.?[ -]{_MONTH}[ -]{_YEAR}",
-        rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})",
-        rf"{_MONTH}[ -](?P<year>\d{{4}})",
-    )
-]
+
+
+class _Calendar(parser.parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        """The POSIX rule for two digits. That of dateutil moves with today's date."""
+        return year if century_specified or year > 99 else 1969 + (year - 69) % 100
+
+
+_PARSER = parser.parser(_Calendar())
+
+
+def _seconds(text: str, order: DateOrder) -> float | None:
+    """Since 1970-01-01, of a date or of a time on that day."""
+    either_way = re.match(r"(\d\d?)([-/.])\d+[-/.]", text)
+    day_first = bool(either_way and (either_way[2] == "." or order is DateOrder.DAY_FIRST))
+    try:
+        moment = _PARSER.parse(text, default=_EPOCH, dayfirst=day_first)
+        seconds = (moment - _EPOCH).total_seconds()
+    except (ValueError, OverflowError):
+        return None
+    # For dateutil the order is only a hint.
+    if either_way and int(either_way[1]) != (moment.day if day_first else moment.month):
+        return None
+    return seconds
+
+
+def parse_dates(cells: Sequence[str], order: DateOrder) -> list[float | None]:
+    """Days since 1970-01-01, or `None` for a cell that is not a date in that order."""
+    seconds = functools.cache(_seconds)  # A long series repeats its days and its times of day.
+
+    def days(cell: str) -> float | None:
+        match = _DATE_AND_TIME.fullmatch(cell)
+        if match is None:
+            return None
+        date, time, zone = match.groups("")
+        midnight = seconds(date, order)
+        since = seconds(time + zone, order) if time else 0
+        return None if midnight is None or since is None else (midnight + since) / 86400
+
+    return [days(cell) for cell in cells]
 
 
 def parse_date(cell: str, order: DateOrder) -> float | None:
-    """Days since 1970-01-01, or `None` if the cell is not a date in that order."""
-    match = next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
-    if match is None:
-        return None
-    part = {name: text.lower() for name, text in match.groupdict().items() if text}
-    if "first" in part:
-        names = ("day", "month") if order is DateOrder.DAY_FIRST else ("month", "day")
-        part.update(zip(names, (part["first"], part["next"]), strict=True))
-    year = int(part["year"])
-    if len(part["year"]) == 2:
-        year += 1900 if year >= 69 else 2000  # The POSIX rule.
-    month = _MONTHS.index(part["month"]) + 1 if part["month"].isalpha() else int(part["month"])
-    hour = int(part.get("hour", 0))
-    if "half" in part:
-        hour = hour % 12 + 12 * (part["half"] == "pm")
-    zone = part.get("zone", "+00").replace(":", "")
-    seconds = float(part.get("second", "0").replace(",", "."))
-    seconds -= 3600 * int(zone[:3]) + 60 * int(zone[0] + (zone[3:] or "0"))
-    try:
-        day, minute = int(part.get("day", 1)), int(part.get("minute", 0))
-        moment = datetime.datetime(year, month, day, hour, minute, tzinfo=datetime.UTC)
-    except ValueError:
-        return None
-    return ((moment - _EPOCH).total_seconds() + seconds) / 86400
+    return parse_dates([cell], order)[0]
 
 
 def is_date(cell: str) -> bool:
     """Whether a cell is a date in either order."""
-    return not _PLAIN.fullmatch(cell) and any(
-        parse_date(cell, order) is not None for order in DateOrder
-    )
+    if not _DATE_AND_TIME.fullmatch(cell):
+        return False
+    return any(parse_date(cell, order) is not None for order in DateOrder)
 
 
 def as_datetimes(days: Float[np.ndarray, " rows"]) -> np.ndarray:

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
+from .cells import listed
 from .columns import Columns
-from .table import Table, listed
+from .table import Table
 
 # The blanks of Geo-EAS, Geosoft, NetCDF, Surfer and float32, and other round, huge numbers.
 _HUGE = np.array(

@@ -1,8 +1,7 @@
 """What a column's name says about its role."""
 
 import re
-
-from .text import name_key
+import unicodedata
 
 _KINDS = {
     "longitude": r"lon|long|lng|longitude|longitud|länge|laenge|lond|dlon",
@@ -26,6 +25,13 @@ _QUANTITIES = re.compile(
     r"z|value|depth|height|elevation|altitude|distance|temp\w*|pressure|rain\w*|speed|velocity"
     r"|density|volume|mass|energy|frequency|wavelength|voltage|current|force|level|conc\w*"
 )
+
+
+def name_key(name: str) -> str:
+    """A name without its letter case, padding, and the apostrophe that keeps it text."""
+    # Under an ASCII locale, Python hands over the bytes of a UTF-8 argument as surrogates.
+    name = name.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removeprefix("'")
 
 
 def without_unit(name: str) -> str:

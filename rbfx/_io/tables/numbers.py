@@ -12,7 +12,8 @@ _MISSING = frozenset(["", *_MISSING_WORDS.split()])
 FLAGS = "*#†‡"
 # No value is spelt in more characters, and some patterns take very long over longer cells.
 LONGEST_VALUE = 400
-SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|(DIV/0|VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?)", re.I)
+_SPREADSHEET_ERROR = r"(?i:#(?:N/A|NV|(?:DIV/0|VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?))"
+COMMENT_MARK = rf"(?!{_SPREADSHEET_ERROR})(?:#+|%+|//|>|!|```)"
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -29,7 +30,9 @@ _TO_PYTHON = {
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or holds a common mark of a missing value."""
-    return cell.lower() in _MISSING or SPREADSHEET_ERROR.fullmatch(cell) is not None
+    return cell.lower() in _MISSING or (
+        cell[0] == "#" and bool(re.fullmatch(_SPREADSHEET_ERROR, cell))
+    )
 
 
 def parse_number(cell: str, mark: DecimalMark) -> float | None:
@@ -38,6 +41,8 @@ def parse_number(cell: str, mark: DecimalMark) -> float | None:
         return None
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
+    if cell[:-1][-1:].isdecimal() and cell[-1] in FLAGS:
+        cell = cell[:-1]
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]
     elif cell.endswith("-"):

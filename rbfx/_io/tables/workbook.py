@@ -1,77 +1,81 @@
-"""From an .xlsx workbook to rows of cells."""
+"""A sheet of an Excel or OpenDocument workbook, through Calamine."""
 
 import datetime
 import io
-import warnings
 import zipfile
 from collections.abc import Sequence
+from typing import Any
 
-from .rows import Row, is_value
-from .source import LimitError, check_size, check_width
-from .text import name_key
+import numpy as np
+import pyarrow
+
+from .cells import Column, Row, as_text, is_value
+from .layout import find_layout
+from .names import name_key
+from .numbers import is_missing
+from .source import check_size, check_width, explained
+from .table import Table
+
+_UNREADABLE = (
+    "it is a binary file, and not a readable .xlsx, .xls or .ods workbook ({}). Save it as CSV. "
+    "For a raster, NetCDF or LiDAR, use gdal_translate -of XYZ or pdal."
+)
 
 
-def read_workbook(data: bytes, sheet: str | None) -> tuple[list[Row], list[str]]:
-    """The rows of the named sheet, or of the only sheet that holds a table, and a note."""
+def read_workbook(source: str, data: bytes, sheet: str | None, wanted: Sequence[str]) -> Table:
+    """The table on the named sheet, or on the first that holds one."""
     sheets = _read_sheets(data)
-    names = ", ".join(map(repr, sheets))
-    if sheet is not None:
-        chosen = [name for name in sheets if name_key(name) == name_key(sheet)]
-        if not chosen:
-            raise ValueError(f"it has no sheet {sheet!r}. Its sheets are {names}.")
+    listing = ", ".join(map(repr, sheets))
+    if sheet is None:
+        chosen = [name for name, rows in sheets.items() if _holds_values(rows)] or list(sheets)
     else:
-        chosen = [name for name, rows in sheets.items() if _holds_values(rows)]
-        if not chosen:
-            return [], []
-    others = f" of {names}; --sheet chooses another" if sheet is None and len(chosen) > 1 else ""
-    return sheets[chosen[0]], [f"read sheet {chosen[0]!r}{others}"] * (len(sheets) > 1)
+        chosen = [name for name in sheets if name_key(name) == name_key(sheet)]
+    if not chosen:
+        raise ValueError(f"it has no sheet {sheet!r}. Its sheets are {listing}.")
+    others = f" of {listing}; --sheet chooses another" if chosen[1:] else ""
+    notes = [f"read sheet {chosen[0]!r}{others}"] if len(sheets) > 1 else []
+
+    cells = sheets[chosen[0]]
+    shown = [Row(line, [as_text(cell) for cell in row]) for line, row in cells.items()]
+    layout = find_layout(shown, wanted)
+    body = [row for row in shown if layout.first <= row.line <= layout.last]
+    lines = [row.line for row in body if row.cells != layout.header]
+    columns = [_typed(column) for column in zip(*(cells[line] for line in lines), strict=True)]
+    names = layout.names + [""] * (len(columns) - len(layout.names))
+    return Table(source, names, columns, np.array(lines), notes + layout.notes, doubt=layout.doubt)
 
 
-def _holds_values(rows: list[Row]) -> bool:
+def _holds_values(rows: dict[int, list[Any]]) -> bool:
     """Tell a table from a cover sheet, which has a date or a number here and there."""
-    return 2 * sum(any(map(is_value, row.cells)) for row in rows[:200]) >= len(rows[:200]) > 0
+    head = list(rows.values())[:200]
+    return 2 * sum(any(is_value(as_text(cell)) for cell in row) for row in head) >= len(head) > 0
 
 
-def _read_sheets(data: bytes) -> dict[str, list[Row]]:
-    from ..._runtime.checks import optional_import
+def _read_sheets(data: bytes) -> dict[str, dict[int, list[Any]]]:
+    """The rows that hold anything, by sheet and by line. Hidden sheets come last."""
+    import python_calamine as calamine
 
-    openpyxl = optional_import("openpyxl", "excel")
     sheets = {}
-    try:
-        with warnings.catch_warnings(action="ignore"):  # They concern styles, not values.
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                check_size(sum(part.file_size for part in archive.infolist()), len(data))
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for sheet in sorted(book.worksheets, key=lambda s: s.sheet_state != "visible"):
-                sheet.reset_dimensions()  # Some programs store a wrong size.
-                numbered = enumerate(sheet.iter_rows(values_only=True), 1)
-                rows = [Row(line, cells) for line, row in numbered if any(cells := _filled(row))]
-                width = max((len(row.cells) for row in rows), default=0)
-                check_width(width, next((k for k, row in rows if len(row) == width), 0))
-                sheets[sheet.title] = [Row(k, row + [""] * (width - len(row))) for k, row in rows]
-    except (MemoryError, LimitError):
-        raise
-    except Exception as error:  # A damaged archive can fail anywhere in the zip and XML readers.
-        raise ValueError(
-            f"it is not a readable .xlsx workbook ({error}). Save it again as .xlsx or as CSV."
-        ) from error
+    with explained(_UNREADABLE):
+        if zipfile.is_zipfile(io.BytesIO(data)):
+            parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
+            check_size(sum(part.file_size for part in parts), len(data))
+        book = calamine.load_workbook(io.BytesIO(data))
+        visible = calamine.SheetVisibleEnum.Visible
+        for entry in sorted(book.sheets_metadata, key=lambda entry: entry.visible != visible):
+            sheet = book.get_sheet_by_name(entry.name)
+            check_width(sheet.width)
+            rows = enumerate(sheet.to_python(skip_empty_area=False), 1)
+            sheets[entry.name] = {line: row for line, row in rows if row.count("") < len(row)}
     return sheets
 
 
-def _filled(row: Sequence[object]) -> list[str]:
-    """A row's cells up to the last that has a value. Formats alone can stretch it far beyond."""
-    left, cells = len(row) - row.count(None), []
-    while left:
-        left -= row[len(cells)] is not None
-        cells.append(_cell_text(row[len(cells)]))
-    return cells
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
-        cell = cell.date()  # So that a time of day may stand beside it.
-    if isinstance(cell, datetime.date):
-        return cell.isoformat()
-    if isinstance(cell, float):
-        return f"{cell:.17e}"  # Unlike 1.234, this form cannot be taken for thousands.
-    return "" if cell is None else str(cell).strip()
+def _typed(cells: Sequence[Any]) -> Column:
+    """A column of numbers or of dates if all its cells are such, and else one of text."""
+    present = [None if isinstance(cell, str) and is_missing(cell) else cell for cell in cells]
+    types = {type(cell) for cell in present if cell is not None}
+    if types <= {int, float}:
+        return pyarrow.chunked_array([np.array(present, float)])
+    if types <= {datetime.date, datetime.datetime}:
+        return pyarrow.chunked_array([np.array(present, "datetime64[us]")])
+    return pyarrow.chunked_array([[as_text(cell) for cell in cells]])
