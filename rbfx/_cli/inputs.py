@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._geometry.crs import Crs, are_angles
 from .._io.axes import Axes, UserPoints, default_names, join_names
+from .._io.directions import as_vectors
 from .._io.side_files import read_prj
 from .._io.tables.columns import Columns, read_columns
 from .._io.tables.marks import without_marks
@@ -19,8 +20,6 @@ from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
 from .roles import Roles, choose_roles, usable_columns
 from .systems import as_declared, in_degrees, prj_of_table
-
-_GEOMETRY = [0, 1]  # The columns of a layer's points.
 
 
 class Survey(NamedTuple):
@@ -90,6 +89,18 @@ def read_data(
     )
 
 
+def with_directions_as_vectors(survey: Survey) -> Survey:
+    """The survey with a sine and a cosine in place of each column of directions round north."""
+    given = survey.axes.value_names(survey.values.shape[1:])
+    names, values = as_vectors(given, survey.values.reshape(len(survey.values), -1))
+    if names == given:
+        return survey
+    for name in (name for name in given if name not in names):
+        say(f"{name!r} is fitted as directions, from 0° to 360°; --limits 0,360 fits the numbers")
+    axes = dataclasses.replace(survey.axes, value=join_names(names))
+    return survey._replace(axes=axes, values=values)
+
+
 def read_points(path: str, coords: str | None, options: TableOptions) -> Columns:
     """A table of points with no values: the columns named in `coords`, or else all of them."""
     names = _split_names(coords)
@@ -142,12 +153,12 @@ def _located(
         return axes.stating(crs, points)
     if not axes.map_columns:
         return axes
-    pair = [chosen[axis] for axis in axes.map_columns]
+    pair = tuple(chosen[axis] for axis in axes.map_columns)
     if table.crs is None:
         prj = prj_of_table(table.source)
-        is_map = pair == _GEOMETRY or table.kind(pair[0]) in EAST
+        is_map = pair == table.geometry or table.kind(pair[0]) in EAST
         return as_declared(str(prj), read_prj(prj), axes, points) if prj and is_map else axes
-    if pair == _GEOMETRY or _repeat_geometry(table, columns, axes, options):
+    if pair == table.geometry or _repeat_geometry(table, columns, axes, options):
         return as_declared(table.source, table.crs, axes, points)
     say(f"{table.source}: its coordinate system is that of its points, and not of these columns")
     return axes
@@ -155,7 +166,7 @@ def _located(
 
 def _repeat_geometry(table: Table, columns: Columns, axes: Axes, options: TableOptions) -> bool:
     """Whether east and north are attributes that copy the layer's points, perhaps rounded."""
-    geometry = read_columns(table, _GEOMETRY, options)
+    geometry = read_columns(table, table.geometry, options)
     _, own_rows, rows = np.intersect1d(columns.lines, geometry.lines, return_indices=True)
     pair = columns.numbers[own_rows][:, axes.map_columns]
     tolerance = 1e-5 if are_angles(pair).all() else 1.0  # About a metre.
@@ -228,7 +239,7 @@ def _match_coordinates(table: Table, axes: Axes) -> list[int]:
     names = axes.names
     named = [table.named(name) for name in names]
     if table.crs is not None and axes.map_columns and (axes.crs is not None or not all(named)):
-        geometry = dict(zip(axes.map_columns, _GEOMETRY, strict=True))
+        geometry = dict(zip(axes.map_columns, table.geometry, strict=True))
         if all(named[axis] for axis in range(len(names)) if axis not in geometry):
             return [
                 geometry[axis] if axis in geometry else table.find(name)

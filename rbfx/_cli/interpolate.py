@@ -21,7 +21,7 @@ from .._io.tables.cells import listed
 from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
 from . import options
-from .inputs import Survey, read_data
+from .inputs import Survey, read_data, with_directions_as_vectors
 from .outputs import Outputs, is_raster
 from .queries import Request
 from .runtime import start_jax
@@ -119,9 +119,9 @@ def interpolate(
     """Fit a table of measurements, and evaluate the fit.
 
     Names such as latitude, easting, date and id decide what a column is. Otherwise, with two to
-    four columns, the last is the value and the others are coordinates. With more, choose them with
-    --coords and --value. The result is CSV with the coordinates first, or a grid for a GIS. What
-    was read and chosen goes to standard error.
+    four columns, the last is the value and the others are coordinates. With more, give --value, and
+    --coords unless their names tell. The result is CSV with the coordinates first, or a grid for
+    a GIS. What was read and chosen goes to standard error.
 
     \b
     Examples:
@@ -154,6 +154,8 @@ def interpolate(
         encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
     )
     survey = read_data(data, coords, value, weights, lonlat, table_options, parse_crs(data_crs))
+    if value_range is None:
+        survey = with_directions_as_vectors(survey)
     axes = settle_data(data, survey.axes, survey.points, request.crs)
     survey = survey._replace(axes=axes)
     lengths = _parse_scale(scale, len(axes.names), lonlat)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 import rbfx
 
+from .._io.axes import Axes
 from .._io.bands import Band, as_bands
 from .._io.tables.writing import write_csv
 from .._runtime.progress import say
@@ -29,7 +30,7 @@ def write_residuals(file: io.TextIOBase, model: "rbfx.Interpolant", survey: Surv
     for band in as_bands(axes, np.asarray(model.values)):
         names.append(band.name)
         columns.append(band.values)
-    residuals = as_bands(axes, np.asarray(model.residuals))
+    residuals = _residuals(axes, np.asarray(model.values), np.asarray(model.residuals))
     for band in residuals:
         scores = _scores(band.values)
         prefix = f"{band.name}_" if len(residuals) > 1 else ""
@@ -37,6 +38,19 @@ def write_residuals(file: io.TextIOBase, model: "rbfx.Interpolant", survey: Surv
         columns += [band.values, scores]
         _name_suspects(band, scores, lines)
     write_csv(file, [*names, "line"], [*columns, lines])
+
+
+def _residuals(
+    axes: Axes, values: Float[np.ndarray, "rows ..."], residuals: Float[np.ndarray, "rows ..."]
+) -> list[Band]:
+    """Those of a direction are the angles from the predictions, the short way round."""
+    bands = []
+    for own, measured, predicted in zip(
+        *(as_bands(axes, part) for part in (residuals, values, values - residuals)), strict=True
+    ):
+        turn = (measured.values - predicted.values + 180) % 360 - 180
+        bands.append(own._replace(values=turn) if own.is_direction else own)
+    return bands
 
 
 def _scores(residuals: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:

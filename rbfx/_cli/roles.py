@@ -4,15 +4,17 @@
 2. A pair named as east and north are coordinates, east first. So is a date.
 3. The last other column is the value, and the rest are coordinates.
 
-A table of more than four columns is refused, unless such a pair leaves only one choice.
+In a table of more than four columns the value must be given, unless such a pair leaves only one,
+and only the columns that are named as coordinates are taken for such.
 """
 
 import itertools
 import re
 from typing import NamedTuple
 
+from .._io.tables.cells import texts
 from .._io.tables.dates import is_date
-from .._io.tables.names import EAST, NORTH, is_known
+from .._io.tables.names import EAST, NORTH, is_known, without_unit
 from .._io.tables.table import Table
 
 # A cell that is meant as a number, even if it cannot be read as one.
@@ -53,10 +55,13 @@ def choose_roles(table: Table, given: Roles) -> tuple[Roles, list[str]]:
     width = len({*candidates, *given.columns, *named})
     open_roles = 0 if map_axes and given.values else 1
     if width - len(given.weights) > _MOST_COLUMNS and len(others) > open_roles:
-        raise ValueError(
-            f"{table.source} has {width} columns, so say which to use with --coords "
-            f"and --value, by name or by number. {table.listing()}"
-        )
+        is_open = given.coordinates or not given.values
+        candidates = [] if is_open else _named_coordinates(table, candidates, map_axes)
+        if not candidates:
+            raise ValueError(
+                f"{table.source} has {width} columns, so say which to use with --coords "
+                f"and --value, by name or by number. {table.listing()}"
+            )
 
     measured = [column for column in others if not _is_date(table, column)] or others
     values = given.values or measured[-1:]
@@ -141,6 +146,20 @@ def _east_and_north(table: Table, columns: list[int]) -> list[int]:
         if len(east) == len(north) == 1:
             return east + north
     return []
+
+
+def _named_coordinates(table: Table, columns: list[int], map_axes: list[int]) -> list[int]:
+    """East and north, a z beside them, and a time; or none, if the names leave a doubt."""
+    keys = {column: without_unit(table.names[column]) for column in columns}
+    heights = [column for column in columns if map_axes and keys[column] in ("z", "Z")]
+    # A capital T is a temperature.
+    times = [
+        c for c in columns if _is_date(table, c) or (table.kind(c) == "clock" and keys[c] != "T")
+    ]
+    chosen = sorted({*map_axes, *heights, *times})
+    # Points that recur have one more coordinate, such as a depth.
+    points = list(zip(*(texts(table.columns[column][:200]) for column in chosen), strict=True))
+    return [] if len(times) > 1 or len(set(points)) <= len(points) / 2 else chosen
 
 
 def _leaves_a_value(table: Table, columns: list[int], map_axes: list[int]) -> bool:

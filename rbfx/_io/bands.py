@@ -8,6 +8,7 @@ from jaxtyping import Float, Inexact
 
 from .axes import Axes, UserPoints
 from .coverage import BlankTest
+from .directions import COSINE, SINE, angle, angle_std
 
 if TYPE_CHECKING:
     from .._interpolate.interpolant import Interpolant
@@ -22,23 +23,40 @@ class Band(NamedTuple):
     name: str
     values: Float[np.ndarray, " points"]
     is_error: bool = False
+    is_direction: bool = False
 
 
 def as_bands(
-    axes: Axes, values: Inexact[np.ndarray, "points ..."], *, is_error: bool = False
+    axes: Axes,
+    values: Inexact[np.ndarray, "points ..."],
+    errors: Float[np.ndarray, "points ..."] | None = None,
 ) -> list[Band]:
-    """One band for each entry of a value, or two if it is complex."""
-    suffix = "_std" if is_error else ""
+    """One band for each entry of a value, or two if it is complex; and then one for each error.
+
+    The sine and the cosine of a direction make one band.
+    """
     names = axes.value_names(values.shape[1:])
     columns = values.reshape(len(values), -1).T
+    stds = None if errors is None else errors.reshape(len(errors), -1).T
     bands = []
-    for name, column in zip(names, columns, strict=True):
-        if np.iscomplexobj(column):
-            bands.append(Band(f"{name}_real{suffix}", np.real(column), is_error))
-            bands.append(Band(f"{name}_imag{suffix}", np.imag(column), is_error))
+    error_bands = []
+    for entry, (name, column) in enumerate(zip(names, columns, strict=True)):
+        std = None if stds is None else stds[entry]
+        if name.endswith(COSINE):
+            continue
+        if name.endswith(SINE):
+            name = name.removesuffix(SINE)
+            vector = columns[entry : entry + 2]
+            bands.append(Band(name, angle(*vector), is_direction=True))
+            std = None if stds is None else angle_std(vector, stds[entry : entry + 2])
+        elif np.iscomplexobj(column):
+            bands.append(Band(f"{name}_real", np.real(column)))
+            bands.append(Band(f"{name}_imag", np.imag(column)))
         else:
-            bands.append(Band(name + suffix, column, is_error))
-    return bands
+            bands.append(Band(name, column))
+        if std is not None:
+            error_bands.append(Band(f"{name}_std", std, is_error=True))
+    return bands + error_bands
 
 
 def count_bands(values: Inexact[np.ndarray, "points ..."], std: bool) -> int:
@@ -78,7 +96,4 @@ def evaluate_bands(
             errors[start + rows] = model.std(queries)
         if on_progress is not None:
             on_progress(len(block))
-    bands = as_bands(axes, values)
-    if errors is not None:
-        bands += as_bands(axes, errors, is_error=True)
-    return bands
+    return as_bands(axes, values, errors)

@@ -125,10 +125,10 @@ def _sniff(lines: list[str], wanted: Sequence[str]) -> str:
     class Detector(ConsistencyDetector):
         def compute_type_score(self, data: str, dialect: SimpleDialect, eps: float = 1e-9) -> float:
             """From the share of numerals that are in values. CleverCSV's own types admit "5 6"."""
+            # Most cells of these forms are pieces: 1,5 2,5 split at commas, or 1,2,3 at blanks.
+            piece = r"\d\S* -?\d+" if dialect.delimiter == "," else r".*,.*,.*"
             cells = (cell for row in parse_string(data, dialect) for cell in row)
-            values = " ".join(
-                cell for cell in cells if cell.count(",") < 2 and could_be_value(cell)
-            )
+            values = " ".join(c for c in cells if could_be_value(c) and not re.fullmatch(piece, c))
             share = len(re.findall(r"\d+", values)) / (1 + len(re.findall(r"\d+", data)))
             return eps + share**4  # So that it outweighs the uneven lengths of titles and labels.
 

@@ -39,16 +39,27 @@ def without_unit(name: str) -> str:
     return re.sub(r" ?[(\[][^(\[]*[)\]]$", "", name) or name
 
 
+def _words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", without_unit(name))
+    return re.findall(r"#|[^\W_]+", name_key(spaced))
+
+
 def kind_of(name: str) -> str | None:
     """One of the keys of `_KINDS`, if the name says so."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", without_unit(name))
-    words = re.findall(r"#|[^\W_]+", name_key(spaced))
+    words = _words(name)
     if len(words) > 1 and re.fullmatch(r"id|no|nr|code|name|#", words[-1]):
         return "id"
     words = [word for word in words if not _FILLER.fullmatch(word)] or words[-1:]
     if len(words) == 2 and words[0][:3] in ("lon", "lat") and words[1] in tuple("enxy"):
         words = words[:1]
     return next((k for k, p in _PATTERNS.items() if p.fullmatch("".join(words))), None)
+
+
+def is_direction(name: str) -> bool:
+    """Whether a name is that of a compass direction, as wind_direction_deg and WindDir are."""
+    words = [word for word in _words(name) if not re.fullmatch(r"deg\w*|true|avg|mean|\d+m", word)]
+    last = r"(wind|w)?dir(ection)?|wd|azimuth|bearing|heading|aspect|windrichtung"
+    return bool(words and re.fullmatch(last, words[-1]))
 
 
 def is_known(name: str) -> bool:

@@ -60,5 +60,6 @@ def _expanded(table: Table, column: int) -> Table:
         names=[*table.names[:column], names[0], *table.names[column + 1 :], *names[1:]],
         columns=[*table.columns[:column], x, *table.columns[column + 1 :], *others],
         notes=[*table.notes, f"the WKT points of {table.label(column)} are {', '.join(names)}"],
+        geometry=(column, len(table.columns)),
         crs=f"EPSG:{systems[0]}" if systems else table.crs,
     )

@@ -16,7 +16,8 @@ from .names import kind_of
 from .numbers import is_missing, is_number
 
 _UNIT = re.compile(
-    r"([$€£¥]?) ?([+\-−]?[\d.,]{0,40}\d(?:[eE][+-]?\d+)?) ?((?:[^\W\d_]|[%‰°µ$€£¥])[^,;|\t]{0,15})?"
+    r"([$€£¥]?) ?([+\-−]?[\d.,]{0,40}\d(?:[eE][+-]?\d+)?) ?"
+    r"((?![eEdD][-+]?\d)(?:[^\W\d_]|[%‰°µ$€£¥])[^,;|\t]{0,15})?"
 )
 _COMPACT = re.compile(r"((?:1[789]|2[01])\d\d)(\d\d)(?:(\d\d)(?:T?(\d\d)(\d\d)?(\d\d)?Z?)?)?")
 WKT_POINT = re.compile(r"(?:SRID=\d+;)? ?(?:MULTI)?POINT ?Z?M? ?\(.*\)", re.I)
@@ -125,11 +126,12 @@ def _units(names: list[str], samples: list[list[str]], column: int) -> Spelling 
         return None
     if not _mostly(samples[column], lambda cell: _unit(cell) == usual):
         return None
-    return Spelling(
-        column,
-        lambda cell, _: _UNIT.sub(r"\2", cell, 1) if _unit(cell) == usual else cell,
-        f"is read without its {usual!r}",
-    )
+
+    def rewrite(cell: str, _: str) -> str:
+        match = _UNIT.fullmatch(cell)
+        return match[2] if match and _unit(cell) == usual else cell
+
+    return Spelling(column, rewrite, f"is read without its {usual!r}")
 
 
 def _expanded(cell: str) -> str:

@@ -37,6 +37,7 @@ class Table:
         short: For each line that ends before the last column of numbers, how many fields it has.
         missing: The marks for no data that the format declares.
         crs: The coordinate system that the file declares, as WKT or an authority's code.
+        geometry: The columns of the x and y to which that system applies.
     """
 
     source: str
@@ -49,6 +50,7 @@ class Table:
     short: dict[int, int] = dataclasses.field(default_factory=dict)
     missing: tuple[str, ...] = ()
     crs: str | None = None
+    geometry: tuple[int, int] = (0, 1)
 
     @functools.cached_property
     def sampled(self) -> list[Column]:
@@ -147,15 +149,20 @@ def read_table(
     Raises:
         ValueError: The file is missing, is not a table, or has rows of conflicting lengths.
     """
+    from .points import with_wkt_points
+
     file = None if os.fspath(path) == "-" else Path(path)
     source = os.fspath(path) if file else "standard input"
     if file and (file.is_dir() or not file.exists()):
         raise ValueError(f"There is no file {source}. Check the name and the folder.")
     try:
-        if file and file.suffix.lower() == ".zip":
-            with tempfile.TemporaryDirectory() as folder:
-                return _read(source, unzip(file, folder), options or TableOptions(), wanted)
-        return _read(source, file, options or TableOptions(), wanted)
+        is_zip = file and file.suffix.lower() == ".zip"
+        with tempfile.TemporaryDirectory() if is_zip else contextlib.nullcontext() as folder:
+            file = unzip(file, folder) if file and folder else file
+            table = with_wkt_points(_read(source, file, options or TableOptions(), wanted))
+        if not table.numeric:
+            raise ValueError("it has no rows of numbers. Check the export that made it.")
+        return table
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from error
 
@@ -163,16 +170,15 @@ def read_table(
 def _read(source: str, file: Path | None, options: TableOptions, wanted: Sequence[str]) -> Table:
     from .delimited import read_text
     from .layers import read_layer
-    from .points import with_wkt_points
     from .workbook import read_workbook
 
     if file and file.suffix.lower() in _LAYERS:
-        return with_wkt_points(read_layer(source, file, options.sheet))
+        return read_layer(source, file, options.sheet)
     with file.open("rb") if file else contextlib.nullcontext(sys.stdin.buffer) as stream:
         data = unpack(stream)
     if not zipfile.is_zipfile(io.BytesIO(data)):
         text, notes = decode(data, options.encoding, wanted)
         if not is_binary(text):
             del data
-            return with_wkt_points(read_text(source, text, wanted, notes))
-    return with_wkt_points(read_workbook(source, data, options.sheet, wanted))
+            return read_text(source, text, wanted, notes)
+    return read_workbook(source, data, options.sheet, wanted)

@@ -63,7 +63,7 @@ def _read_sheets(data: bytes) -> dict[str, dict[int, list[Any]]]:
         book = calamine.load_workbook(io.BytesIO(data))
         visible = calamine.SheetVisibleEnum.Visible
         for entry in sorted(book.sheets_metadata, key=lambda entry: entry.visible != visible):
-            sheet = book.get_sheet_by_name(entry.name)
+            sheet = book.get_sheet_by_name(entry.name, load_merged_cells=False)
             check_width(sheet.width)
             rows = enumerate(sheet.to_python(skip_empty_area=False), 1)
             sheets[entry.name] = {line: row for line, row in rows if row.count("") < len(row)}
