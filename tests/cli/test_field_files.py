@@ -10,8 +10,10 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pyarrow
 import pytest
 from numpy.testing import assert_allclose
+from pyarrow import parquet
 
 from rbfx._cli.inputs import read_data
 from rbfx._io.tables.table_options import TableOptions
@@ -218,3 +220,120 @@ def test_parquet(read, tmp_path):
     path = tmp_path / "table.parquet"
     frame.to_parquet(path)
     assert read(path)[0].columns.numbers.tolist() == ROWS
+
+
+def packed_as_zip(members):
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return data.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "pack"),
+    [
+        ("a.csv.bz2", lambda data: bz2.compress(data, 1)),
+        ("unpacked by a browser.csv.gz", bytes),
+        ("really text.xls", bytes),
+        ("a.ZIP", lambda data: packed_as_zip({"in/a.csv": data, "__MACOSX/in/._a.csv": b"\0\5"})),
+    ],
+)
+def test_packed_files(read, name, pack):
+    content = pack(lines("{0},{1},{2}").encode())
+    assert read(content, name=name)[0].columns.numbers.tolist() == ROWS
+
+
+def test_an_archive_of_several_tables_is_refused(read):
+    with pytest.raises(ValueError, match="holds 2 files"):
+        read(packed_as_zip({"a.csv": "1,2\n", "b.csv": "3,4\n"}), name="a.zip")
+
+
+def test_an_opendocument_sheet(read):
+    cell = '<table:table-cell office:value-type="float" office:value="{{{}}}"/>'
+    rows = lines(f"<table:table-row>{''.join(map(cell.format, range(3)))}</table:table-row>")
+    members = {
+        "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+        "META-INF/manifest.xml": "<manifest:manifest/>",
+        "content.xml": f'<table:table table:name="A">{rows}</table:table>'.replace("\n", ""),
+    }
+    assert read(packed_as_zip(members), name="a.ods")[0].columns.numbers.tolist() == ROWS
+
+
+def test_parquet_keeps_its_types(read, tmp_path):
+    days = np.array(["1970-01-02T06", "1970-01-03", "1970-01-05"], "datetime64[ns]")
+    table = {
+        "day": pyarrow.array(days, pyarrow.timestamp("ns", "Asia/Tokyo")),
+        "label": pyarrow.array(["1,5", "a", "b"]).dictionary_encode(),
+        "level": np.array([0.1, -999.9, 1.234], np.float32),
+    }
+    parquet.write_table(pyarrow.table(table), tmp_path / "a.parquet")
+    survey, _ = read(tmp_path / "a.parquet", missing=("-999.9",))
+    assert survey.columns.numbers.tolist() == [[1.25, table["level"][0]], [4, table["level"][2]]]
+
+
+def test_geoparquet_with_points_of_its_own(read, tmp_path):
+    x, y, z = np.transpose(ROWS)
+    table = pyarrow.table({"v": z, "at": pyarrow.StructArray.from_arrays([x, y], ["x", "y"])})
+    geo = {"primary_column": "at", "columns": {"at": {"encoding": "point"}}}
+    path = tmp_path / "a.parquet"
+    parquet.write_table(table.replace_schema_metadata({"geo": json.dumps(geo)}), path)
+    survey, _ = read(path)
+    assert survey.columns.numbers.tolist() == ROWS and survey.axes.crs.is_geographic
+
+
+def test_geojson_with_nested_and_mixed_properties(read):
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"v": z, "tags": {"a": 1}},
+            "geometry": {"type": "Point", "coordinates": [x, y]},
+        }
+        for x, y, z in [*ROWS, (1, 2, "NA")]
+    ]
+    text = json.dumps({"type": "FeatureCollection", "features": features})
+    assert read(text, name="a.geojson")[0].columns.numbers.tolist() == ROWS
+
+
+def test_an_srid_is_the_coordinate_system(read):
+    survey, _ = read("site,z,geom\n" + lines("a,{2},SRID=3857;POINT({0} {1})"))
+    assert survey.columns.numbers.tolist() == ROWS and survey.axes.crs == "EPSG:3857"
+
+
+@pytest.mark.parametrize(
+    ("header", "coordinates"),
+    [
+        ("lat,lon,elevation,T,v", ("lon", "lat")),
+        ("x,y,z,copper,v", ("x", "y", "z")),
+        ("time,x,y,u,v", ("time", "x", "y")),
+        ("a,b,c,d,v", None),
+        ("x,y,year,month,v", None),
+    ],
+)
+def test_a_wide_table_has_the_coordinates_that_are_named_so(read, header, coordinates):
+    text = f"{header}\n" + lines("{0},{1},{2},{2},{2}")
+    if coordinates:
+        assert read(text, value="v")[0].axes.names == coordinates
+    else:
+        with pytest.raises(ValueError, match="5 columns.*--coords"):
+            read(text, value="v")
+
+
+def test_profiles_at_named_points_need_their_third_coordinate_chosen(read):
+    with pytest.raises(ValueError, match="5 columns.*--coords"):
+        read("lon,lat,depth,salt,v\n" + lines("3,50,{0},{1},{2}"), value="v")
+
+
+@pytest.mark.slow
+def test_directions_cross_north_the_short_way(rbfx_command):
+    x = np.linspace(0, 100, 21)
+    rows = np.c_[x, 0.6 * (x - 50) % 360]
+    np.savetxt("a.csv", rows, "%g", ",", header="x,WindDir", comments="")
+    Path("at.csv").write_text("x\n48\n52\n")
+    run = rbfx_command("interpolate a.csv --at at.csv --std --save a.rbfx --residuals r.csv")
+    assert run.header == ["x", "WindDir", "WindDir_std"]
+    assert_allclose(run.numbers[:, 1:], [[358.8, 0], [1.2, 0]], atol=0.1)
+    assert_allclose(rbfx_command("evaluate a.rbfx --at at.csv").numbers, run.numbers[:, :2])
+    residuals = np.loadtxt("r.csv", delimiter=",", skiprows=1)
+    assert_allclose(residuals[:, :2], rows, atol=1e-9)
+    assert np.abs(residuals[:, 2]).max() < 0.5

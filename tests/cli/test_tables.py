@@ -151,6 +151,33 @@ def test_dates(read, form):
     np.testing.assert_allclose(columns.numbers[:, 0], days, rtol=1e-15)
 
 
+@pytest.mark.parametrize(
+    "cell, days",
+    [
+        ("1970-01-03T", 2),
+        ("3rd Jan 70", 2),
+        ("February 1970", 31),
+        ("1970-02", 31),
+        ("01.01.68", 35794),
+        ("1970-01-03 06:00 UTC+06", 2),
+        ("1970-01-03T00:00:43.2", 2.0005),
+    ],
+)
+def test_other_spellings_of_a_date(read, cell, days):
+    assert read(f"t;z\n{cell};1\n", ["t"]).numbers[0, 0] == pytest.approx(days, rel=1e-14)
+
+
+@pytest.mark.parametrize("cell", ["2024-02-30", "2024-13-01", "01/31/2024", "2024-01-05 12:00 EST"])
+def test_a_date_is_never_bent_to_fit(read, cell):
+    with pytest.raises(ValueError, match="line 4"):
+        read(f"t,z\n30/01/2024,1\n31/01/2024,2\n{cell},3\n", ["t"], dates=DateOrder.DAY_FIRST)
+
+
+def test_one_doubtful_number_in_a_long_table_is_found(read):
+    with pytest.raises(ValueError, match="line 1503.*1234.*--decimal"):
+        read("a\tz\n" + "1\t2\n" * 1501 + "1\t1,234\n" + "1\t2\n" * 1500, ["a", "z"])
+
+
 def test_time_zones_and_a_time_between_spaces(read):
     text = "1970-01-02 05:30+05:30 1\n1970-01-02 18:00-06:00 2\n"
     assert read(text, []).numbers.tolist() == [[1, 1], [2, 2]]

@@ -40,8 +40,8 @@ def is_value(cell: str) -> bool:
 def as_text(cell: object) -> str:
     """A cell of any type, as it is judged and shown."""
     if isinstance(cell, float):
-        # Unlike 1.234, the form with an exponent cannot be taken for thousands.
-        return str(int(cell)) if cell.is_integer() else np.format_float_scientific(cell)
+        # Unlike 1.234, this form cannot be taken for thousands.
+        return str(int(cell)) if cell.is_integer() else f"{cell:.16e}"
     if isinstance(cell, datetime.datetime):
         return cell.isoformat().removesuffix("T00:00:00")  # A time of day may stand beside it.
     return "" if cell is None else str(cell).strip()
@@ -59,7 +59,9 @@ def take(column: Column, rows: Indices) -> Column:
 
 
 def as_numpy(column: Column) -> Shaped[np.ndarray, " rows"]:
-    """A column of numbers that has no nulls."""
+    """A copy of a column of numbers, with NaN for its nulls."""
+    if column.null_count:
+        return column.to_numpy().copy()
     return np.concatenate([np.from_dlpack(chunk) for chunk in column.chunks] or [np.zeros(0, "u1")])
 
 

@@ -115,7 +115,7 @@ def _read(table: Table, column: int, shown: set[DecimalMark], options: TableOpti
     text = _Text(table, column, cells, options)
     sample = [cell for cell in table.samples[column] if not text.is_missing(cell)]
     if typed:
-        values = _days(cells) if dated else cells.cast("float64", safe=False).to_numpy().copy()
+        values = _days(cells) if dated else as_numpy(cells.cast("float64", safe=False))
     elif 2 * sum(map(is_date, sample)) > len(sample):
         dated = True
         values = _read_dates(text)
@@ -135,7 +135,7 @@ def _read(table: Table, column: int, shown: set[DecimalMark], options: TableOpti
 
 def _days(moments: Column) -> Values:
     microseconds = moments.cast(pyarrow.timestamp("us"), safe=False).cast("int64")
-    return microseconds.cast("float64", safe=False).to_numpy() / 1e6 / 86400
+    return as_numpy(microseconds.cast("float64", safe=False)) / 1e6 / 86400
 
 
 def _plain(text: _Text, pattern: str) -> tuple[Indices, dict[int, str]]:
@@ -154,7 +154,7 @@ def _read_numbers(text: _Text, shown: set[DecimalMark], notes: list[str]) -> Val
     commas = text.options.decimal is DecimalMark.COMMA or shown == {DecimalMark.COMMA}
     prefixes = any(mark.endswith("*") for mark in text.options.missing)
     gaps = len(text.table.samples[text.column]) < len(text.table.sampled[text.column])
-    if not (commas or prefixes or gaps or text.cells.null_count):
+    if not (commas or prefixes or gaps):
         with contextlib.suppress(pyarrow.ArrowInvalid):
             return as_numpy(text.cells.cast("float64"))
     mark = _decimal_mark(text, shown, notes)

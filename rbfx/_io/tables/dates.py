@@ -15,7 +15,7 @@ _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 # dateutil finds a date in any number or month's name, so it is shown only cells of these shapes.
 _MONTH = r"[a-z]{3,9}\.?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
-_DATE_AND_TIME = re.compile(
+DATE_AND_TIME = re.compile(
     rf"(\d{{4}}[-/]\d\d?|\d{{4}}[-/.](?:\d\d?|{_MONTH})[-/.]\d\d?|{_MONTH}[ -]\d{{4}}"
     rf"|(?:\d\d?[-/.]\d\d?[-/.]|{_DAY}[ /-]?{_MONTH},?[ /-]?|{_MONTH} {_DAY},? )(?:\d\d){{1,2}})"
     r"(?:T?|(?:T|,? +)(\d\d?:\d\d[\d:.,]* ?(?:[ap]m)?) ?(?:Z|UTC|GMT)? ?([+-][\d:]{1,5})?)",
@@ -52,7 +52,7 @@ def parse_dates(cells: Sequence[str], order: DateOrder) -> list[float | None]:
     seconds = functools.cache(_seconds)  # A long series repeats its days and its times of day.
 
     def days(cell: str) -> float | None:
-        match = _DATE_AND_TIME.fullmatch(cell)
+        match = DATE_AND_TIME.fullmatch(cell)
         if match is None:
             return None
         date, time, zone = match.groups("")
@@ -69,7 +69,7 @@ def parse_date(cell: str, order: DateOrder) -> float | None:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is a date in either order."""
-    if not _DATE_AND_TIME.fullmatch(cell):
+    if not DATE_AND_TIME.fullmatch(cell):
         return False
     return any(parse_date(cell, order) is not None for order in DateOrder)
 

@@ -46,7 +46,8 @@ def _expanded(table: Table, column: int) -> Table:
     if len(systems) > 1:
         raise ValueError(f"its points have the SRIDs {' and '.join(systems)}. Convert them to one.")
     wkt = ["POINT EMPTY" if is_missing(text) else text for _, _, text in cells]
-    shapes = np.asarray(shapely.from_wkt(wkt, on_invalid="ignore"))
+    with np.errstate(all="ignore"):
+        shapes = np.asarray(shapely.from_wkt(wkt, on_invalid="ignore"))
     broken = shapely.is_missing(shapes)
     if broken.any():
         row = broken.argmax()

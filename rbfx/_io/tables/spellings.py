@@ -122,7 +122,7 @@ def _unit(cell: str) -> str:
 
 def _units(names: list[str], samples: list[list[str]], column: int) -> Spelling | None:
     usual = statistics.mode(map(_unit, samples[column]))
-    if not usual or kind_of(names[column]) == "id":
+    if not usual or kind_of(names[column]) == "id" or _mostly(samples[column], is_date):
         return None
     if not _mostly(samples[column], lambda cell: _unit(cell) == usual):
         return None
