@@ -84,7 +84,7 @@ ODD_LINES = ["", "# note", "> segment", "NA{s}1{s}1{s}a", "1{s}2{s}3*{s}b", '1{s
     st.lists(st.tuples(st.integers(5, 1494), st.sampled_from(ODD_LINES)), max_size=30),
     st.booleans(),
 )
-def test_odd_lines_in_a_long_table_move_no_number_and_no_line(tmp_path_factory, numbers, marks, odd, dated):
+def test_odd_lines_move_no_number_and_no_line(tmp_path_factory, numbers, marks, odd, dated):
     separator, decimal = marks
     lines = []
     for row in numbers.tolist():

@@ -80,6 +80,9 @@ WITH_HEADER = {
     "quoted": quoted(CLEAN),
     "trailing separator": each_line(CLEAN, "{},"),
     "text column": each_line(CLEAN, '"Site 7, ""old""\nwell",{}'),
+    "a comment's mark in a text": each_line(CLEAN, '"Site 7\n# old",{}'),
+    "remarks with numbers": each_line(CLEAN.replace(",", " "), "{} # run 4"),
+    "cp1252 from DOS": (CLEAN + "\x1a").encode("cp1252"),
     "text column and tabs": each_line(CLEAN.replace(",", "\t"), "Site 7\t{}"),
     "quoted text and spaces": each_line(CLEAN.replace(",", " "), '"Site 7" {}'),
     "remarks on some rows": CLEAN.replace("höhe", "höhe,note").replace("793", "793,wet"),
@@ -171,6 +174,10 @@ def test_other_spellings_of_a_date(read, cell, days):
 def test_a_date_is_never_bent_to_fit(read, cell):
     with pytest.raises(ValueError, match="line 4"):
         read(f"t,z\n30/01/2024,1\n31/01/2024,2\n{cell},3\n", ["t"], dates=DateOrder.DAY_FIRST)
+
+
+def test_dates_of_one_month_are_not_numbers_with_a_unit(read):
+    assert read("t,z\n2 Jan 1970,1\n3 Jan 1970,2\n", ["t"]).numbers.tolist() == [[1], [2]]
 
 
 def test_one_doubtful_number_in_a_long_table_is_found(read):

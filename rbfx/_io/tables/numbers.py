@@ -52,17 +52,14 @@ def parse_number(cell: str, mark: DecimalMark) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return (
-        parse_number(cell, DecimalMark.POINT) is not None
-        or parse_number(cell, DecimalMark.COMMA) is not None
-    )
+    return any(parse_number(cell, mark) is not None for mark in _PATTERNS)
 
 
 def marks_shown(cells: Iterable[str]) -> set[DecimalMark]:
     """The decimal marks that some cell proves: 12,5 proves the comma, 1,234 proves nothing."""
     shown = set()
     for cell in cells:
-        fitting = [mark for mark in DecimalMark if parse_number(cell, mark) is not None]
+        fitting = [mark for mark in _PATTERNS if parse_number(cell, mark) is not None]
         if len(fitting) == 1:
             shown.update(fitting)
     return shown

@@ -107,7 +107,8 @@ def decode(data: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple[st
     """The text with Unix line ends and no invisible characters, and notes for the user."""
     import chardet
 
-    found = encoding or chardet.detect(data, include_encodings=_ENCODINGS.split())["encoding"]
+    head = data[: 2**17].rstrip(b"\x1a")  # DOS ends a text so.
+    found = encoding or chardet.detect(head, include_encodings=_ENCODINGS.split())["encoding"]
     try:
         text = data.decode(found or "utf-8", "replace")
     except LookupError:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .angles import hemisphere, parse_angle
-from .cells import Column, as_text, is_value, texts
-from .dates import is_date
+from .cells import Column, as_text, texts
+from .dates import DATE_AND_TIME, is_date
 from .names import kind_of
 from .numbers import is_missing, is_number
 
@@ -60,13 +60,9 @@ def find_spellings(names: list[str], samples: list[list[str]]) -> list[Spelling]
 
 def could_be_value(cell: str) -> bool:
     """Whether a cell is a number, a date, a time, an angle or a point in any spelling."""
-    spelt = (pattern.fullmatch(cell) for pattern in (_CLOCK, WKT_POINT))
-    return (
-        is_value(cell)
-        or any(spelt)
-        or _unit(cell) != ""
-        or parse_angle(cell, sure=True) is not None
-    )
+    spelt = (pattern.fullmatch(cell) for pattern in (DATE_AND_TIME, _CLOCK, WKT_POINT))
+    is_angle = parse_angle(cell, sure=True) is not None
+    return is_number(cell) or any(spelt) or bool(_unit(cell)) or is_angle
 
 
 def _mostly(cells: list[str], test: Callable[[str], object]) -> bool:
