@@ -51,11 +51,12 @@ def texts(column: Column) -> list[str]:
     return [as_text(cell) for cell in column.to_pylist()]
 
 
-def take(column: Column, rows: Indices) -> Column:
+def take(columns: list[Column], rows: Indices) -> list[Column]:
     if (rows[1:] - rows[:-1] == 1).all():  # No copy is needed.
-        return column.slice(int(rows[0]) if len(rows) else 0, len(rows))
+        return [column.slice(int(rows[0]) if len(rows) else 0, len(rows)) for column in columns]
     buffer = pyarrow.py_buffer(np.ascontiguousarray(rows, np.int64))
-    return column.take(pyarrow.Array.from_buffers(pyarrow.int64(), len(rows), [None, buffer]))
+    indices = pyarrow.Array.from_buffers(pyarrow.int64(), len(rows), [None, buffer])
+    return [column.take(indices) for column in columns]
 
 
 def as_numpy(column: Column) -> Shaped[np.ndarray, " rows"]:

@@ -63,6 +63,9 @@ class _Text(NamedTuple):
         starts = tuple(mark[:-1] for mark in marks if len(mark) > 1 and mark.endswith("*"))
         return is_missing(cell) or cell in marks or cell.startswith(starts)
 
+    def at(self, rows: Indices) -> Column:
+        return take([self.cells], rows)[0]
+
     def error(self, row: int, fault: str, remedy: str) -> ValueError:
         where = f"line {self.table.lines[row]}, {self.table.label(self.column)}"
         cell = texts(self.cells[row : row + 1])[0]
@@ -144,23 +147,35 @@ def _plain(text: _Text, pattern: str) -> tuple[Indices, dict[int, str]]:
     for mark in text.options.missing:
         fits &= ~is_true(compute.starts_with(text.cells, mark.removesuffix("*")))
     rows = np.flatnonzero(~fits)
-    cells = take(text.cells, rows).to_pylist()
+    cells = text.at(rows).to_pylist()
     present = {cell for cell in set(cells) if not text.is_missing(as_text(cell))}
     others = zip(rows.tolist(), cells, strict=True)
     return np.flatnonzero(fits), {row: cell.strip() for row, cell in others if cell in present}
 
 
+def _cast(text: _Text) -> Values:
+    """A column that holds only plain numbers, and marks for no data that its sample shows."""
+    sample = text.table.sampled[text.column]
+    rows = np.flatnonzero([text.is_missing(cell) for cell in texts(sample)])
+    if not len(rows):
+        return as_numpy(text.cells.cast("float64"))
+    marks = take([sample], rows)[0].cast("string").combine_chunks()
+    present = compute.invert(compute.is_in(text.cells, marks))
+    values = np.full(len(text.cells), np.nan)
+    values[is_true(present)] = as_numpy(text.cells.filter(present).cast("float64"))
+    return values
+
+
 def _read_numbers(text: _Text, shown: set[DecimalMark], notes: list[str]) -> Values:
     commas = text.options.decimal is DecimalMark.COMMA or shown == {DecimalMark.COMMA}
     prefixes = any(mark.endswith("*") for mark in text.options.missing)
-    gaps = len(text.table.samples[text.column]) < len(text.table.sampled[text.column])
-    if not (commas or prefixes or gaps):
+    if not (commas or prefixes):
         with contextlib.suppress(pyarrow.ArrowInvalid):
-            return as_numpy(text.cells.cast("float64"))
+            return _cast(text)
     mark = _decimal_mark(text, shown, notes)
     commas = mark is DecimalMark.COMMA
     rows, others = _plain(text, _PLAIN_NUMBER.format(mark="," if commas else r"\."))
-    plain = take(text.cells, rows)
+    plain = text.at(rows)
     values = np.full(len(text.cells), np.nan)
     plain = compute.replace_substring(plain, ",", ".") if commas else plain
     values[rows] = as_numpy(plain.cast("float64"))
@@ -184,7 +199,7 @@ def _decimal_mark(text: _Text, shown: set[DecimalMark], notes: list[str]) -> Dec
     rows = (
         commas if len(commas) else np.flatnonzero(is_true(compute.match_substring(text.cells, ".")))
     )
-    cells = texts(take(text.cells, rows[:500]))
+    cells = texts(text.at(rows[:500]))
     doubtful = [(int(row), cell) for row, cell in zip(rows, cells, strict=False) if is_number(cell)]
     proven = marks_shown(cell for _, cell in doubtful)
     if proven or text.options.decimal or not doubtful:
@@ -210,7 +225,7 @@ def _read_dates(text: _Text) -> Values:
     values = np.full(len(text.cells), np.nan)
     rows, others = _plain(text, _PLAIN_DATE)
     try:
-        values[rows] = _days(take(text.cells, rows))
+        values[rows] = _days(text.at(rows))
     except pyarrow.ArrowInvalid:  # Such as 30 February, which is named below.
         _, others = _plain(text, "^$.")
     rows = np.array(list(others), int)

@@ -45,8 +45,9 @@ def read_text(source: str, text: str, wanted: Sequence[str], notes: list[str]) -
     is_data[_repeats_of_header(records, layout)] = False
     if not is_data.any():
         raise ValueError("it has no rows of numbers below its header. Check the export.")
-    overfull = any_filled(records.columns[width:], len(records.columns[0]))[records.places]
-    long_rows = records.rows(np.flatnonzero(overfull & is_data))
+    overfull = np.flatnonzero(is_data & (records.fields > width))
+    filled = any_filled(take(records.columns[width:], records.places[overfull]), len(overfull))
+    long_rows = records.rows(overfull[filled])
     notes += _check_ends([_cut(row, words) for row in long_rows], width, separator)
     hidden = [row.line for row in comments if _could_be_data(row.cells, layout)]
     notes += [f"left out as comments, though they hold data: {listed(hidden)}"] if hidden else []
@@ -54,7 +55,7 @@ def read_text(source: str, text: str, wanted: Sequence[str], notes: list[str]) -
     return Table(
         source=source,
         names=layout.names,
-        columns=[take(column, records.places[is_data]) for column in records.columns[:width]],
+        columns=take(records.columns[:width], records.places[is_data]),
         lines=records.lines[is_data],
         notes=notes,
         separator=separator,

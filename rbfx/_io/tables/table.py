@@ -55,8 +55,7 @@ class Table:
     @functools.cached_property
     def sampled(self) -> list[Column]:
         """Some of the rows, as the file has them."""
-        rows = spread(len(self.lines), len(self.columns))
-        return [take(column, rows) for column in self.columns]
+        return take(self.columns, spread(len(self.lines), len(self.columns)))
 
     @functools.cached_property
     def spellings(self) -> list[Spelling]:
