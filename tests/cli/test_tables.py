@@ -107,8 +107,23 @@ def test_no_header(read, above, separator, mark):
 @pytest.mark.parametrize(
     "page, name", [("cp1251", "Высота"), ("cp1250", "výška ř"), ("gbk", "高度")]
 )
-def test_the_name_asked_for_reveals_the_code_page(read, page, name):
+def test_a_name_in_another_code_page_is_found(read, page, name):
     assert read(CLEAN.replace("höhe", name).encode(page), ["x", "y", name]).numbers[0, 2] == 1870.5
+
+
+@pytest.mark.parametrize("separator", ", ")
+def test_blocks_of_a_long_text_keep_their_lines(read, monkeypatch, separator):
+    monkeypatch.setattr("rbfx._io.tables.records._BLOCK", 20)
+    ragged = CLEAN.replace("höhe", "höhe,note").replace("793", "793,wet\n\n# dry")
+    text = "Survey\n" + ragged + ragged.partition("\n")[2]
+    columns = read(text.replace(",", separator))
+    assert columns.numbers.tolist() == 2 * NUMBERS
+    assert columns.lines.tolist() == [3, 4, 7, 8, 9, 10, 13, 14]
+
+
+@pytest.mark.parametrize("shift", ["", " ", "  "])
+def test_a_letter_across_the_end_of_the_sample_for_the_encoding(read, shift):
+    assert read(shift + CLEAN + f"# {'高' * 50_000}\n").numbers.tolist() == NUMBERS
 
 
 def test_names_that_are_numbers(read):

@@ -30,6 +30,21 @@ def first_lines(text: str) -> list[str]:
 
 
 def sniff(lines: list[str], wanted: Sequence[str]) -> str:
+    """The separator of these lines."""
+    if len(wanted) == 1 and lines and name_key(lines[0].strip('" ')) == name_key(wanted[0]):
+        return _NO_SEPARATOR  # Any comma below a lone name is a decimal comma.
+    lines = [re.sub(r" *([\t;|, ]) *", r"\1", line[:2000].strip(" ")) for line in lines]
+    text = "\n".join(lines)
+    candidates = [sign for sign in "\t;|, " if sign in text] or [BLANKS]
+    best = _most_consistent(text, candidates) if candidates[1:] else candidates[0]
+    # Two tabs enclose an empty field, unless only the words make even columns.
+    tabs = Counter(line.count("\t") for line in lines)
+    words = Counter(len(line.split()) for line in lines if "\t" in line)
+    only_align = best == "\t" and max(words.values(), default=0) > max(tabs.values(), default=0)
+    return BLANKS if only_align else best
+
+
+def _most_consistent(text: str, candidates: list[str]) -> str:
     """The separator with the best score of consistency (van den Burg et al., 2019)."""
     from clevercsv.consistency import ConsistencyDetector
     from clevercsv.cparser_util import parse_string
@@ -45,18 +60,9 @@ def sniff(lines: list[str], wanted: Sequence[str]) -> str:
             share = len(re.findall(r"\d+", values)) / (1 + len(re.findall(r"\d+", data)))
             return eps + share**4  # So that it outweighs the uneven lengths of titles and labels.
 
-    if len(wanted) == 1 and lines and name_key(lines[0].strip('" ')) == name_key(wanted[0]):
-        return _NO_SEPARATOR  # Any comma below a lone name is a decimal comma.
-    lines = [re.sub(r" *([\t;|, ]) *", r"\1", line[:2000].strip(" ")) for line in lines]
-    text = "\n".join(lines)
-    dialects = [SimpleDialect(sign, '"', "") for sign in "\t;|, " if sign in text + BLANKS]
+    dialects = [SimpleDialect(sign, '"', "") for sign in candidates]
     scores = Detector(skip=False).compute_consistency_scores(text, dialects)
-    best = str(max(dialects, key=lambda dialect: scores[dialect].Q or 0).delimiter)
-    # Two tabs enclose an empty field, unless only the words make even columns.
-    tabs = Counter(line.count("\t") for line in lines)
-    words = Counter(len(line.split()) for line in lines if "\t" in line)
-    only_align = best == "\t" and max(words.values(), default=0) > max(tabs.values(), default=0)
-    return BLANKS if only_align else best
+    return str(max(dialects, key=lambda dialect: scores[dialect].Q or 0).delimiter)
 
 
 def split_line(line: str, separator: str) -> list[str]:

@@ -27,10 +27,14 @@ _QUANTITIES = re.compile(
 )
 
 
+def as_typed(name: str) -> str:
+    """Under an ASCII locale, Python hands over the bytes of a UTF-8 argument as surrogates."""
+    return name.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
 def name_key(name: str) -> str:
     """A name without its letter case, padding, and the apostrophe that keeps it text."""
-    # Under an ASCII locale, Python hands over the bytes of a UTF-8 argument as surrogates.
-    name = name.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+    name = as_typed(name)
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removeprefix("'")
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..._runtime.machine import memory
+from .names import as_typed
 
 LONGEST_LINE = 2**20
 MOST_COLUMNS = 4096
@@ -128,7 +129,7 @@ def decode(data: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple[st
 
 def _with_names(text: str, names: Sequence[str]) -> str:
     """Restore the names that the user asks for, where cp1252 has garbled them."""
-    for name in (name for name in names if not name.isascii() and name not in text):
+    for name in (name for name in map(as_typed, names) if not name.isascii() and name not in text):
         for case, page in itertools.product((str, str.lower, str.title, str.upper), _CODE_PAGES):
             garbled = case(name).encode(f"cp{page}", "replace").decode("cp1252", "replace")
             text = text if "?" in garbled else text.replace(garbled, name, 1)
