@@ -139,7 +139,9 @@ def _candidates(table: Table, given: Roles) -> list[int]:
 
 
 def _east_and_north(table: Table, columns: list[int]) -> list[int]:
-    """The columns named as east and north, if there is just one of each."""
+    """A layer's own points, or the columns named as east and north if there is one of each."""
+    if table.crs is not None and set(table.geometry) <= set(columns):
+        return list(table.geometry)
     for east_kind, north_kind in zip(EAST, NORTH, strict=True):
         east = [column for column in columns if table.kind(column) == east_kind]
         north = [column for column in columns if table.kind(column) == north_kind]

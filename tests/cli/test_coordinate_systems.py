@@ -173,8 +173,9 @@ def test_degrees_are_never_labelled_as_metres(run):
     line = "--smoothing 0 --grid 6 --blank hull -o map.tif"
     run(f"interpolate layer.gpkg --coords lon,lat --value h {line}")
     assert read("map.tif")[0] is None
-    run(f"interpolate layer.gpkg --coords east,north --value h {line}")
-    assert pyproj.CRS(read("map.tif")[0]).to_epsg() == 32654
+    for coords in ("", "--coords east,north"):
+        assert run(f"interpolate layer.gpkg {coords} --value h {line}").status == 0
+        assert pyproj.CRS(read("map.tif")[0]).to_epsg() == 32654
     run(f"interpolate degrees.csv --crs EPSG:32654 {line}")
     found, x, y, values = read("map.tif")
     assert np.nanmax(np.abs(values - height(found, x, y))) < 0.5
