@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from .._runtime.types import Lengths, Mask, Points, Rows
 from .csr import shape_of
@@ -64,6 +65,28 @@ def _cut_below(graph: csr_array, unknowns: Rows, is_upper: Mask) -> _Cut:
     return _Cut(lower=rest[~touches_upper], separator=rest[touches_upper], upper=upper)
 
 
+def _narrowed(graph: csr_array, cut: _Cut) -> _Cut:
+    """The cut with the fewest unknowns that cover the couplings of its separator to the upper half.
+
+    By König's theorem they follow from a maximum matching: those of the separator that no
+    alternating path reaches from an unmatched one, and those of the upper half that one does.
+    """
+    couplings = csr_array(graph[cut.separator][:, cut.upper])
+    partners = maximum_bipartite_matching(couplings, perm_type="column")
+    is_reached = partners < 0
+    while True:
+        is_covering = is_reached.astype(np.float32) @ couplings > 0
+        extended = is_reached | ((partners >= 0) & is_covering[partners])
+        if np.array_equal(extended, is_reached):
+            break
+        is_reached = extended
+    return _Cut(
+        lower=np.append(cut.lower, cut.separator[is_reached]),
+        separator=np.append(cut.separator[~is_reached], cut.upper[is_covering]),
+        upper=cut.upper[~is_covering],
+    )
+
+
 def _bisect(graph: csr_array, points: Points, unknowns: Rows) -> _Cut | None:
     """A cut into nearly equal halves across the longest axis, if a useful one exists."""
     coordinate = _along_longest_axis(points[unknowns])
@@ -76,6 +99,7 @@ def _bisect(graph: csr_array, points: Points, unknowns: Rows) -> _Cut | None:
     is_upper = coordinate > np.quantile(coordinate, fraction_below)
     if is_upper.any():
         cut = _cut_below(graph, unknowns, is_upper)
+    cut = _narrowed(graph, cut)
     return None if len(cut.separator) > 0.7 * len(unknowns) else cut
 
 

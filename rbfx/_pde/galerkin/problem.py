@@ -211,7 +211,7 @@ def _in_space(
     )
     # Dirichlet values replace an initial value, but a guess's own start the continuation. With
     # several components, a dof may be Dirichlet in only some.
-    needs_only_free = problem.timed and assembled.equations.components == 1
+    needs_only_free = problem.timed and not problem.projects and assembled.equations.components == 1
     state_dofs = space.dofs.free if needs_only_free else np.arange(len(space.points))
     return GalerkinProblem(
         problem=problem,

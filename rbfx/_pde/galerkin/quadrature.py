@@ -5,6 +5,8 @@
 A *field* is a continuous piecewise polynomial, given by its values at the Lagrange points.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +17,10 @@ from ..._runtime.types import Values
 
 
 def small_product(left: Float[Values, "..."], right: Float[Values, "..."]) -> Float[Values, "..."]:
-    """`left @ right` for many tiny matrices. XLA fuses it with its neighbours only as a sum."""
+    """`left @ right` for many tiny matrices. XLA fuses it with its neighbours only term by term."""
     if is_traced(left, right):
-        return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
+        terms = [left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1])]
+        return functools.reduce(operator.add, terms)
     return left @ right
 
 

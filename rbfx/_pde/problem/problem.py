@@ -35,6 +35,9 @@ class Problem:
         symmetry_planes: The boundaries whose `Flux` stands for a `Symmetry`.
         duration: The last time, up to which functions of t are searched for rough places.
         tolerance: That of the solution, if nodes are being chosen for one.
+        projects: Whether the first step takes up a jump from the initial value to the Dirichlet
+            values through the mass matrix. That is a projection, which loses no heat beside the
+            wall, whereas overwriting those values leaves an error of second order.
     """
 
     operator: AbstractOperator
@@ -48,6 +51,7 @@ class Problem:
     symmetry_planes: tuple[str, ...]
     duration: float | None
     tolerance: float | None = None
+    projects: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

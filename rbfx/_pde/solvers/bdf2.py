@@ -66,7 +66,10 @@ class Parabola(diffrax.AbstractLocalInterpolation):
 
 
 class ImplicitStep(NamedTuple):
-    """The equation y₁ = explicit + beta·(t1 − t0)·f(t1, y₁), where f is `terms` with `args`."""
+    """The equation y₁ = explicit + beta·(t1 − t0)·f(t1, y₁), where f is `terms` with `args`.
+
+    `predicted` extrapolates the earlier steps to t1.
+    """
 
     terms: AbstractTerm
     t0: Time
@@ -74,6 +77,7 @@ class ImplicitStep(NamedTuple):
     args: PyTree
     explicit: PyTree
     beta: Float[Array, ""]
+    predicted: PyTree
 
 
 class SolvedStep(NamedTuple):
@@ -151,13 +155,12 @@ class BDF2(diffrax.AbstractAdaptiveSolver):
         beta = (1 + omega) / (1 + 2 * omega)
         explicit = _combination((1 + alpha, y0), (-alpha, history.previous))
 
-        equation = ImplicitStep(terms, t0, t1, args, explicit, beta)
-        y1, found, reusable = self._solve_step(equation, y0, solver_state.reusable)
-
         # Milne's estimate, from the parabola through y₋₁ and y₀ that has the slope at y₀.
         predicted = _combination(
             (1 - omega**2, y0), (omega**2, history.previous), (step * (1 + omega), history.slope)
         )
+        equation = ImplicitStep(terms, t0, t1, args, explicit, beta, predicted)
+        y1, found, reusable = self._solve_step(equation, y0, solver_state.reusable)
         error = _combination((beta / (1 + beta), y1), (-beta / (1 + beta), predicted))
         # An infinite error makes an adaptive controller retry with a shorter step.
         error = jax.tree.map(lambda entry: jnp.where(found, entry, jnp.inf), error)

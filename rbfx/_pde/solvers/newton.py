@@ -32,11 +32,13 @@ TOLERANCE = 1e-10
 _NOISE = 1e-6
 # A component is measured against its largest value, or this fraction of what would move it.
 _FLOOR = 1e-4
-# A factorisation costs about as much as this many iterations.
-_PATIENCE = 25
+# A factorisation costs about as much as this many iterations. With it a solve takes the second.
+_PATIENCE = 50
+_QUICK = 4
 _MOST_FACTORISATIONS = 30
 _FULL_STEPS = 20
 _ALIKE = 10.0
+_SHARE_OF_MISS = 1e-3
 
 Residual: TypeAlias = Callable[[Float[Values, " unknowns"]], Float[Values, " unknowns"]]
 _Flag: TypeAlias = Bool[Values, ""] | np.bool_
@@ -53,7 +55,7 @@ class Factorised(NamedTuple):
 
     Attributes:
         arrays: Those of a `DeflatedInverse` that differ from one Jacobian to the next.
-        slow_iterations: How many it has made that an exact Jacobian would have spared.
+        slow_iterations: How many it has made that a new Jacobian would have spared.
     """
 
     arrays: PyTree
@@ -79,6 +81,8 @@ class Iterate(NamedTuple):
         is_exact: Whether the matrix is the Jacobian at x.
         last_damping: The λ of the last trial that was accepted with an exact matrix.
         full_steps: Up to this many factorisations, an exact matrix's step needs no test.
+        is_predicted: Whether Δ is only a guess, which is dropped if it does not help.
+        tolerance: The relative size of the last correction.
     """
 
     x: Float[Values, " unknowns"]
@@ -91,6 +95,9 @@ class Iterate(NamedTuple):
     factorisations: Number = np.zeros((), int)
     status: Number = np.array(int(Status.RUNNING))
     full_steps: Number = np.zeros((), int)
+    iterations: Number = np.zeros((), int)
+    is_predicted: _Flag = np.False_
+    tolerance: Number = np.array(TOLERANCE)
 
     @property
     def has_converged(self) -> _Flag:
@@ -158,7 +165,6 @@ def _judge(
     trial: Float[Values, " unknowns"],
     correction: Float[Values, " unknowns"],
     scale: Float[Values, " unknowns"],
-    tolerance: Number,
 ) -> Iterate:
     """The state after a trial whose own correction is Δ'."""
     xp = namespace(last, trial, correction, scale)
@@ -168,7 +174,8 @@ def _judge(
     before = xp.linalg.norm(last.correction / scale)
     after = xp.linalg.norm(correction / scale)
 
-    is_small = abs(correction / scale).max() <= tolerance
+    size = abs(correction / scale).max()
+    is_small = size <= last.tolerance
     is_monotone = after <= (1 - damping / 4) * before
     is_untested = ~has_moved | (is_exact & (last.factorisations < last.full_steps))
     is_accepted = xp.isfinite(correction).all() & (is_untested | is_small | is_monotone)
@@ -180,10 +187,14 @@ def _judge(
     deviation = xp.linalg.norm((correction - (1 - damping) * last.correction) / scale)
     best = xp.nan_to_num(damping**2 * before / (2 * deviation + 1e-300))
     next_damping = xp.where(is_accepted, 1.0, xp.clip(best, damping / 10, damping / 2))
+    is_predicted = xp.asarray(last.is_predicted)
+    next_damping = xp.where(is_predicted & ~is_accepted, 0.0, next_damping)
+    # What a prediction misses is about the error of a step in time, so far less is of no use.
+    tolerance = xp.where(is_predicted & is_accepted, _SHARE_OF_MISS * size, 0.0)
 
     slow_iterations = last.jacobian.slow_iterations
     is_slow = has_moved & ((after > before / 2) | (damping < 1) | (slow_iterations >= _PATIENCE))
-    slow_iterations = slow_iterations + xp.where(has_moved & (after > before / 30), 1, 0)
+    slow_iterations = slow_iterations + xp.where(last.iterations >= _QUICK, 1, 0)
 
     is_newton_step = is_accepted & is_exact & has_moved
     # Ever shorter steps lead to a point where the Jacobian is singular.
@@ -196,11 +207,14 @@ def _judge(
         correction=xp.where(is_accepted, correction, last.correction),
         jacobian=last.jacobian._replace(slow_iterations=slow_iterations),
         damping=next_damping,
-        wants_jacobian=xp.where(is_accepted, is_slow, ~is_exact),
+        wants_jacobian=xp.where(is_accepted, is_slow, ~is_exact) & ~is_predicted,
         is_exact=is_exact & ~(has_moved & is_accepted),
         last_damping=xp.where(is_newton_step, damping, last.last_damping),
         factorisations=last.factorisations,
         full_steps=last.full_steps,
+        iterations=last.iterations + 1,
+        is_predicted=np.False_,
+        tolerance=xp.maximum(last.tolerance, tolerance),
         status=xp.where((is_accepted & is_small) | is_rounding, int(Status.CONVERGED), status),
     )
 
@@ -214,6 +228,7 @@ def newton(
     jacobian: Factorised,
     report: Callable[[Iterate], None] = lambda _: None,
     tolerance: Number = TOLERANCE,
+    prediction: Float[Values, " unknowns"] | None = None,
 ) -> Iterate:
     """Look for a root of `residual`. Nothing that is passed may carry a gradient.
 
@@ -222,6 +237,7 @@ def newton(
         template: Any such inverse, for the arrays that all of them have in common.
         jacobian: The one to begin with.
         report: Is called before each factorisation.
+        prediction: Of the root, from earlier steps in time.
     """
 
     def refactorise(last: Iterate) -> Iterate:
@@ -243,9 +259,13 @@ def newton(
         xp = namespace(last, trial)
         largest = xp.maximum(xp.maximum(abs(last.x), abs(trial)), _FLOOR * abs(start))
         scale = correction_scale(equations, inverse.norms, component_sizes(equations, largest))
-        return _judge(last, trial, correction, scale, tolerance)
+        return _judge(last, trial, correction, scale)
 
-    first = Iterate(x=start, correction=0 * start, jacobian=jacobian)
+    first = Iterate(x=start, correction=0 * start, jacobian=jacobian, tolerance=tolerance)
+    if prediction is not None:
+        first = first._replace(
+            correction=prediction - start, damping=np.ones(()), is_predicted=np.True_
+        )
     if equations.has_fronts:
         first = first._replace(full_steps=np.array(_FULL_STEPS))
     return repeat(lambda last: last.status == int(Status.RUNNING), advance, first)

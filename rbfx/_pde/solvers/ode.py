@@ -9,6 +9,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -44,6 +45,7 @@ class Stage(NamedTuple):
 
     Attributes:
         guess: It has the Dirichlet values of y, and a guess at the others.
+        prediction: A better guess, at which the equations may not be defined.
     """
 
     t: Time
@@ -51,6 +53,7 @@ class Stage(NamedTuple):
     gamma: Time
     guess: Float[Array, " state"]
     history: EnthalpyHistory | None = None
+    prediction: Float[Array, " state"] | None = None
 
 
 class ODE(eqx.Module):
@@ -60,6 +63,7 @@ class ODE(eqx.Module):
         step: That of equal steps, or else the first.
         auxiliary: What `equations.auxiliary_inverse` gave.
         injects: Whether a step takes the Dirichlet values from the state, not from the conditions.
+        projects: As in `Problem`.
         inverses: For our own solvers, those of M − γ·A at the start, for each γ that they use.
         dirichlet_readings: How many of `boundary`, the first, give Dirichlet values.
         schedule: How the steps integrate the loads, unless they sample them.
@@ -72,6 +76,7 @@ class ODE(eqx.Module):
     auxiliary: Inverse | None
     deflation: Deflation
     injects: bool = eqx.field(static=True)
+    projects: bool = eqx.field(static=True)
     dirichlet_readings: int = eqx.field(static=True)
     schedule: Schedule | None = None
     inverses: tuple[DeflatedInverse, ...] = ()
@@ -196,6 +201,9 @@ class ODE(eqx.Module):
             return None
         return detached(as_factorised(inverse, self.equations))
 
+    def _unknowns(self, y: Float[Array, " state"]) -> Float[Array, " unknowns"]:
+        return jnp.pad(y[: self.free_count], (0, self.equations.ghost_count))
+
     def _state(self, stage: Stage, unknowns: Float[Values, " unknowns"]) -> Float[Array, " state"]:
         return stage.guess.at[: self.free_count].set(unknowns[: self.free_count])
 
@@ -266,10 +274,11 @@ class ODE(eqx.Module):
                 equations,
                 lambda x: ode._residual(constant, x),
                 lambda x: ode.invert_at(constant, x),
-                start=jnp.pad(constant.guess[: self.free_count], (0, equations.ghost_count)),
+                start=self._unknowns(constant.guess),
                 template=template,
                 jacobian=jacobian,
-                tolerance=tolerance,
+                tolerance=jnp.asarray(tolerance),
+                prediction=jax.tree.map(self._unknowns, constant.prediction),
             )
             root = last.x
             found = jnp.asarray(last.has_converged)

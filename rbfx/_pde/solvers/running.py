@@ -20,6 +20,7 @@ from ..._runtime.types import Number, Values
 from ..._sparse.solver import Inverse
 from ..discrete import DiscreteProblem
 from ..equations import AbstractEquations, SteadySystem
+from ..galerkin.problem import GalerkinProblem
 from ..panels import Source
 from ..problem.problem import Problem
 from ..results import make_evolution
@@ -46,6 +47,7 @@ _NUMBERS_PER_STEP = 16
 _MANY_STEPS = 9
 # About how many solves it takes to choose the steps.
 _USUAL_SOLVES = 1000
+_USUAL_ITERATIONS = 5
 
 
 class Options(NamedTuple):
@@ -64,6 +66,12 @@ class Options(NamedTuple):
     solver: diffrax.AbstractSolver
     adjoint: diffrax.AbstractAdjoint
     injects: bool
+
+    @property
+    def may_project(self) -> bool:
+        """Whether the solver can start from values that differ from the Dirichlet values."""
+        is_ours = type(self.solver) in (EqualStepBDF2, ESDIRK)
+        return is_ours and self.velocity is None and not self.injects
 
     @property
     def times(self) -> Float[Values, " times"]:
@@ -192,6 +200,7 @@ def _make_ode(discrete: DiscreteProblem, start: Float[Values, " state"], options
         auxiliary=equations.auxiliary_inverse(explicit=not is_ours),
         deflation=make_deflation(discrete.space, equations, null_space),
         injects=options.injects,
+        projects=discrete.problem.projects and isinstance(discrete, GalerkinProblem),
         dirichlet_readings=_dirichlet_readings(discrete),
     )
     if not is_ours:
@@ -214,7 +223,8 @@ def _signals(data: PyTree, problem: Problem, intervals: int) -> Source | None:
 
 def _run(ode: ODE, start: Float[Values, "... state"], stepping: Stepping, steps: int) -> Run:
     """`steps` is about how many it takes."""
-    effort = effort_for(ode, start, stepping, passes=steps)
+    solves = steps * (1 if ode.equations.has_constant_jacobian else _USUAL_ITERATIONS)
+    effort = effort_for(ode, start, stepping, passes=solves)
     program = compiled(integrate, ode, start, stepping, effort=effort)
     is_brief = stepping.control is None and steps <= steps_per_poll(ode)
     if is_brief or is_traced(ode, start, stepping):

@@ -23,6 +23,11 @@ FIRST_STEP = 2.0**-10
 _LONGEST_STEP = 2.0**-3
 # Times that are closer count as one, and a shorter step is a failure.
 _RESOLUTION = 2.0**-45
+# An output this soon after a jump is taken to be at it.
+_AT_ONCE = 1e-12
+# A restart of length h errs by about (h / t)² at a time t later. So it needs no test if h / t is
+# this share of the tolerance's square root.
+_BRIEF = 0.03
 # A step may be doubled once it has been taken this often. A greater growth need not wait.
 _PATIENCE = 8
 # A step spans at most this many of the panels on which the loads are smooth.
@@ -91,7 +96,7 @@ class StepControl(diffrax.AbstractStepSizeController):
 
     def _end_of_step(self, state: ControlState, t: Time) -> tuple[Float[Array, ""], ControlState]:
         """A restart's dense output is crude, so no time that is kept falls inside it."""
-        after = t + 1e-9 * self.duration
+        after = t + _AT_ONCE * self.duration
         longest = _later(self.breaks.edges, t, _PANELS - 1) - t
         longest = jnp.minimum(longest, _later(self.outputs, after) - t + ~state.restarts * 1e300)
         longest = jnp.maximum(longest, 4 * _RESOLUTION * self.duration)
@@ -134,6 +139,12 @@ class StepControl(diffrax.AbstractStepSizeController):
         sizes = ode.sizes(y1)
         errors = ode.sizes(y_error) / (self.tolerance * jnp.maximum(scales, sizes))
         error = jnp.where(jnp.isfinite(errors).all(), errors.max() + 1e-30, 1e30)
+        # A jump starts transients at every scale, and the fastest are over long before an output.
+        lead = _later(self.outputs, detached(t0) + _AT_ONCE * self.duration) - t0
+        share = _BRIEF * jnp.sqrt(jnp.minimum(self.tolerance, 1e-3))
+        is_brief = h <= share * jnp.minimum(lead, self.duration)
+        error = jnp.where(last.restarts & is_brief & (error < 1e30), jnp.minimum(error, 0.5), error)
+        error = detached(error)
         assert error_order is not None
         # A restart is of first order, with an error like h².
         order = jnp.where(last.restarts, 2.0, error_order)
@@ -158,7 +169,7 @@ class StepControl(diffrax.AbstractStepSizeController):
         beyond = has_jumped * detached(_RESOLUTION / 2 * self.duration)
         next_start = jnp.where(is_kept, t1 + beyond, t0)
         next_end, state = self._end_of_step(state, next_start)
-        is_stuck = step < _RESOLUTION * self.duration
+        is_stuck = step < _RESOLUTION * (state.time + _RESOLUTION * self.duration)
         results: PyTree = diffrax.RESULTS
         result = results.where(is_stuck, results.dt_min_reached, results.successful)
         return jnp.asarray(is_kept), next_start, next_end, has_jumped, state, result

@@ -54,6 +54,7 @@ class EqualStepBDF2(BDF2, AbstractSparseStepper):
             .at[: ode.free_count]
             .set(guess[: ode.free_count]),
             history=ode.enthalpy_history(guess, equation.explicit, alpha=pick(0.0, 1 / 3)),
+            prediction=pick(guess, equation.predicted),
         )
         first_inverse, later_inverse = ode.inverses
         jacobian = pick(ode.carried(first_inverse), reusable)

@@ -250,7 +250,9 @@ def integrate(
         lag = _LAG * ode.step
         times = jnp.append(times, jnp.where(times < lag, times + lag, times - lag))
 
-    start = _with_dirichlet(stepping.levels[0], jnp.asarray(initial), ode)
+    start = jnp.asarray(initial)
+    if not ode.projects:
+        start = _with_dirichlet(stepping.levels[0], start, ode)
     states, sizes, failed_at, steps, peaks = _take_steps(ode, start, stepping, times, ticket)
     values = jax.vmap(ode.values)(times, states[:, 0] if _is_wave(start) else states)
     velocities = jnp.asarray(jax.vmap(ode.entries)(states[:, 1])) if _is_wave(start) else None

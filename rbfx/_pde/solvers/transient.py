@@ -1,6 +1,7 @@
 """Initial-value problems."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Literal
@@ -138,6 +139,7 @@ def evolve(
         problem = pose(given)
         if refines:
             return on_refined_nodes(pose, problem, options)
+        problem = dataclasses.replace(problem, projects=steps is None and options.may_project)
         preference = _preferred_form(options.solver, is_wave)
         discrete = discrete_problem(problem, form, preference, initial=options.initial)
         return step_through(discrete, options)

@@ -59,7 +59,10 @@ def on_refined_nodes(pose: Callable[[Nodes], Problem], first: Problem, options: 
 
     def attempt(nodes: Nodes, last: Stepped | None) -> tuple[Stepped, Comparison]:
         problem = first if last is None else pose(nodes)
-        return _attempt(dataclasses.replace(problem, tolerance=options.tolerance), own)
+        problem = dataclasses.replace(
+            problem, tolerance=options.tolerance, projects=own.may_project
+        )
+        return _attempt(problem, own)
 
     in_space = (1 - _SHARE_OF_STEPS) * options.tolerance
     return refine_to_tolerance(first.nodes, in_space, math.prod(first.shape), attempt)
@@ -71,6 +74,7 @@ def errors_at_nodes(
     """The estimate. The second run chooses steps whose error is small beside the one it finds."""
     if problem.space is not None:
         problem = dataclasses.replace(problem, basis=problem.space.requested)
+    problem = dataclasses.replace(problem, projects=options.velocity is None)
     richer = galerkin_problem(problem, "`error_estimate`").richer()
     options = options._replace(ts=options.times, injects=False)
 
