@@ -30,8 +30,8 @@ Inside: TypeAlias = Mapping[str, Bool[Values, ""]] | None
 class SourceAndFlux(NamedTuple):
     """S and F, for each component of u."""
 
-    source: Inexact[Values, "*points components"]
-    flux: Inexact[Values, "*points components dimension"]
+    source: Inexact[Array, "*points components"]
+    flux: Inexact[Array, "*points components dimension"]
 
 
 def _functions_of(part: object) -> list[Any]:

@@ -141,7 +141,7 @@ def test_a_blow_up_raises_with_its_time(rod):
     def source(t, x):
         return jnp.sqrt(0.55 - t)
 
-    with pytest.raises(ValueError, match=r"finite.*t = 0\.6 "):
+    with pytest.raises(ValueError, match=r"finite.*t = 0\.6\. "):
         rbfx.evolve(LAPLACIAN, 0, rod, Dirichlet(0), t1=1, steps=10, source=source)
     with pytest.raises(ValueError, match=r"finite.*t = 0\.\d"):
         rbfx.evolve(LAPLACIAN, 1, rod, Dirichlet(0), t1=1, steps=500, solver=diffrax.Euler())

@@ -71,7 +71,7 @@ def test_heat_is_accounted_for_in_time(square):
     some = rbfx.evolve(Diffusion(2.0), 0.0, square, walls, ts=[1.0, 0.5], **options)
     assert_allclose(some.flux("xmin"), [u[20].flux("xmin"), u[10].flux("xmin")], atol=1e-5)
     with pytest.raises(ValueError, match="Only the error of `solve`"):
-        u.error_estimate()
+        u[-1].error_estimate()
 
 
 @pytest.mark.slow

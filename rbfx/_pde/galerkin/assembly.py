@@ -251,7 +251,7 @@ def assemble(problem: Problem, space: GalerkinSpace) -> Assembled:
         quadratures = _scaled_quadratures(elements, coefficients, scales)
         floor = None if scales is None else scales.floor
         nonlinear_form = make_nonlinear_form(
-            in_cells, flux_functions, space, conditions, quadratures, mass, floor
+            in_cells, flux_functions, space, conditions, quadratures, mass, floor, problem.memo
         )
     capacity = None
     enthalpy = None

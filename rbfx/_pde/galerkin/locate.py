@@ -53,7 +53,7 @@ class PointBasis(NamedTuple):
 
 def _depth(reference: Float[np.ndarray, "points dimension"]) -> Float[np.ndarray, " points"]:
     """The least barycentric coordinate, which is negative outside the cell."""
-    return functools.reduce(np.minimum, reference.T, 1 - sum(reference.T))
+    return functools.reduce(np.minimum, reference.T, 1 - reference @ np.ones(reference.shape[1]))
 
 
 def _drawn_in(reference: Points) -> Points:

@@ -1,7 +1,7 @@
 """Building a `NonlinearForm`: the user's functions are traced once, and placed on the mesh."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -40,13 +40,7 @@ from .nonlinear_form import (
 )
 from .quadrature import Quadrature, Quadratures
 from .space import GalerkinSpace
-from .stabilisation import make_stabilisation
-
-
-@functools.lru_cache(maxsize=16)
-def _facts_of(operations: Hashable) -> Memo:
-    """What was worked out about a recorded function, which each new mesh asks again."""
-    return Memo()
+from .stabilisation import Stabilisation, make_stabilisation
 
 
 class FluxFunction(NamedTuple):
@@ -85,10 +79,8 @@ def _trace_operator(
         u, gradient = jnp.split(unknown, [components])
         return function(t, position, u, gradient.reshape(components, dimension))
 
-    find = functools.partial(
-        jacobian_dependence, of_one_unknown, t, position, np.append(u, gradient)
-    )
-    return _Traced(function, _facts_of(function.operations).get(JacobianDependence, find))
+    dependence = jacobian_dependence(of_one_unknown, t, position, np.append(u, gradient))
+    return _Traced(function, dependence)
 
 
 def _trace_flux(
@@ -210,12 +202,13 @@ def make_nonlinear_form(
     conditions: FacetConditions,
     quadratures: Quadratures,
     mass: Float[Values, " components"] | None,
-    floor: Number | None = None,
+    floor: Number | None,
+    memo: Memo,
 ) -> NonlinearForm:
     """The form of an operator, if there is one, and of these functions.
 
     The `quadratures` divide them by σ: that of any linear terms, or the operator's own if it has a
-    `floor`. With a `mass` they may take t.
+    `floor`. With a `mass` they may take t. The `memo` keeps traces for other meshes.
     """
     elements = space.elements
     dimension = elements.dimension
@@ -228,10 +221,12 @@ def make_nonlinear_form(
     if operator is not None:
         regions = _regions_named(operator, elements)
         is_dirichlet = np.asarray(conditions.is_dirichlet)
-        traced = _trace_operator(operator, regions, is_dirichlet.shape[1], dimension, timed, floor)
+        arguments = operator, regions, is_dirichlet.shape[1], dimension, timed, floor
+        trace = functools.partial(_trace_operator, *arguments)
+        traced = memo.get(_trace_operator, trace) if floor is None else trace()
         dependences.append(traced.dependence)
         at_point = PointOperator(traced.function)
-        stabilised = has_drift(operator, dimension)
+        stabilised = memo.get(Stabilisation, lambda: has_drift(operator, dimension))
         cells = _cell_integral(
             at_point, regions, space, quadratures, is_dirichlet, mass, stabilised, traced.dependence
         )

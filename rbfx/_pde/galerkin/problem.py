@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from ..._core.equation import has_drift
 from ..._runtime.checks import Field
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Number, Points, Rows, Values
@@ -128,9 +127,7 @@ def _space_for(
     # A flow may leave through a Dirichlet boundary, and form a layer there. An incompressible
     # fluid, whose pressure has no mass, leaves through a `Flux` instead.
     may_have_layers = (
-        bool(known(problem.mass, 1.0).all())
-        and len(roles.dirichlet) > 0
-        and has_drift(problem.operator, problem.nodes.dimension)
+        bool(known(problem.mass, 1.0).all()) and len(roles.dirichlet) > 0 and problem.has_drift
     )
     given = problem.space
     if (

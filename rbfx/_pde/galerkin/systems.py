@@ -42,7 +42,8 @@ def inspect_system(problem: Problem, task: str) -> System:
     dimension = problem.nodes.dimension
     if len(problem.shape) != 1 or not 1 < dimension <= problem.shape[0]:
         return System(None, Locking(), Enrichment())
-    part = principal_part(problem.operator, problem.shape[0], dimension, problem.timed)
+    arguments = problem.operator, problem.shape[0], dimension, problem.timed
+    part = problem.memo.get(PrincipalPart, lambda: principal_part(*arguments))
     locking = find_locking(part, require_mesh(problem.nodes, task))
     enrichment = Enrichment(
         everywhere=any(locking),

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._core.basis import Basis, as_basis, kernel_of
-from ..._core.equation import is_pointwise, mass_of, shape_of
+from ..._core.equation import has_drift, is_pointwise, mass_of, shape_of
 from ..._core.operators import AbstractOperator, check_operator
 from ..._geometry.nodes.nodes import Nodes
+from ..._runtime.cache import Memo
 from ..._runtime.checks import Data, Field
 from ..._runtime.recording import Recording
 from ..._runtime.tracing import known, namespace
@@ -38,6 +39,7 @@ class Problem:
         projects: Whether the first step takes up a jump from the initial value to the Dirichlet
             values through the mass matrix. That is a projection, which loses no heat beside the
             wall, whereas overwriting those values leaves an error of second order.
+        memo: The traces of the operator, which serve the same problem on other nodes too.
     """
 
     operator: AbstractOperator
@@ -52,6 +54,7 @@ class Problem:
     duration: float | None
     tolerance: float | None = None
     projects: bool = False
+    memo: Memo = dataclasses.field(default_factory=Memo)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,6 +75,10 @@ class Problem:
     def times(self) -> Float[np.ndarray, " times"] | None:
         """A few from the start to the end, at which to check functions of time."""
         return None if self.duration is None else np.linspace(0, self.duration, 8)
+
+    @property
+    def has_drift(self) -> bool:
+        return self.memo.get(has_drift, lambda: has_drift(self.operator, self.nodes.dimension))
 
     def at_nodes(self, name: str, rows: Rows) -> Locations:
         return Locations(name, np.asarray(self.nodes.points), rows)

@@ -1,6 +1,7 @@
 """Eigenvalues and eigenfunctions of an operator with its boundary conditions: A u = λ M u."""
 
 import contextlib
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable
@@ -142,9 +143,13 @@ def spectrum(
         if tolerance is None:
             return of(discrete_problem(first, form))
         components = math.prod(first.shape)
-        return refine_to_tolerance(
-            first.nodes, tolerance, components, lambda own, _: _attempt(pose(own), of)
-        )
+
+        def attempt(own: Nodes, _: Spectrum | None) -> tuple[Spectrum, Comparison]:
+            return _attempt(
+                dataclasses.replace(pose(own), memo=first.memo, tolerance=tolerance), of
+            )
+
+        return refine_to_tolerance(first.nodes, tolerance, components, attempt)
 
     with contextlib.suppress(ComplexData):
         return found(operator, conditions, None)
@@ -155,7 +160,7 @@ def spectrum(
 def _relative_error(values: Complex[np.ndarray, " count"], better: np.ndarray) -> float:
     """The largest, once they are paired. An eigenvalue near 0 is measured against the largest."""
     # The last one may be either of a conjugate pair.
-    values, better = (x.real + 1j * np.abs(x.imag) for x in (values, better))
+    values, better = (np.real(x) + 1j * np.abs(np.imag(x)) for x in (values, better))
     distances = np.abs(values[:, None] - better)
     rows, columns = linear_sum_assignment(distances**2)
     sizes = np.maximum(np.abs(better[columns]), _NEAR_ZERO * np.abs(better).max())
@@ -172,9 +177,9 @@ def _attempt(
     modes = better._vectors
     if better._is_complex:
         modes = np.asarray(parted(modes.reshape(len(modes), len(richer.space.points), -1)))
-    modes = np.vstack([modes.real, modes.imag]) if modes.imag.any() else modes.real
+    parts = np.vstack([np.real(modes), np.imag(modes)]).reshape(2 * len(modes), -1)
     scales = np.where(np.asarray(problem.mass) != 0, 1.0, np.inf)
-    indicators = indicators_of(discrete.space, richer.space, modes.reshape(len(modes), -1), scales)
+    indicators = indicators_of(discrete.space, richer.space, parts[parts.any(axis=1)], scales)
     error = _SAFETY * _relative_error(result.eigenvalues, better.eigenvalues)
     return result, Comparison(discrete.space, np.full(len(indicators), error), indicators, _POWER)
 

@@ -181,7 +181,7 @@ class ESDIRK(diffrax.AbstractAdaptiveSolver, AbstractSparseStepper):
             if history is not None:
                 start, gain, others = history
                 change = ode.equations.enthalpy_change(start, ode.entries(value), others)
-                of_enthalpy = (change - gain) / gamma
+                of_enthalpy = jnp.asarray(change - gain) / gamma
             if self.is_wave:
                 value = jnp.stack([value, (value - explicit[0]) / gamma])
             new = _Rates((value - explicit) / gamma, of_enthalpy)

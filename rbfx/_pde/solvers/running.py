@@ -1,13 +1,13 @@
 """From a discretised problem to its `Evolution`: the ODE, its run, and the checks of that."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from ..._runtime.checks import Field
@@ -263,10 +263,10 @@ def _attempts(
         control = StepControl(stepping.levels[-1], *settings, breaks, outputs)
         return _run(ode, start, dataclasses.replace(stepping, control=control), _USUAL_SOLVES)
 
-    with_gradient = functools.partial(attempt, data)
+    with_gradient = Partial(attempt, data)
     if not is_traced(data):
         return with_gradient, with_gradient
-    return functools.partial(attempt, detached(data)), with_gradient
+    return Partial(attempt, detached(data)), with_gradient
 
 
 def _check_finished(_: object, failed_at: Float[np.ndarray, ""], inverses: list[Inverse]) -> None:

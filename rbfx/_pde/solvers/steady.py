@@ -184,7 +184,9 @@ def _solve_to_tolerance(
 ) -> Solution:
     def attempt(nodes: Nodes, last: _Attempt | None) -> tuple[_Attempt, Comparison]:
         problem = first if last is None else pose(nodes)
-        return _attempt(dataclasses.replace(problem, tolerance=tolerance), guess, last)
+        return _attempt(
+            dataclasses.replace(problem, memo=first.memo, tolerance=tolerance), guess, last
+        )
 
     components = math.prod(first.shape)
     discrete, system, state = refine_to_tolerance(first.nodes, tolerance, components, attempt)

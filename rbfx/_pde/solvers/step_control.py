@@ -86,13 +86,14 @@ class StepControl(diffrax.AbstractStepSizeController):
         """A difference of times without their rounding, so that equal steps have equal matrices."""
         fixed, duration = detached((jnp.asarray(step), self.duration))
         mantissa, exponent = jnp.frexp(fixed / duration)
-        return step - fixed + duration * jnp.ldexp(jnp.round(mantissa * 2**30) / 2**30, exponent)
+        fraction = jnp.ldexp(jnp.round(mantissa * 2**30) / 2**30, exponent)
+        return fraction * duration + (step - fixed)
 
     def _power_of_two(self, step: Time) -> Float[Array, ""]:
         """The longest of the usual steps that is no longer than this."""
         step, duration = detached((step, self.duration))
         _, exponent = jnp.frexp(jnp.minimum(step / duration * (1 + 1e-6), _LONGEST_STEP))
-        return duration * jnp.ldexp(0.5, exponent)
+        return jnp.ldexp(0.5, exponent) * duration
 
     def _end_of_step(self, state: ControlState, t: Time) -> tuple[Float[Array, ""], ControlState]:
         """A restart's dense output is crude, so no time that is kept falls inside it."""
@@ -157,7 +158,7 @@ class StepControl(diffrax.AbstractStepSizeController):
         taken = last.taken + 1
         grows = proposed >= jnp.where(taken < _PATIENCE, 4, 2) * last.step
         step = jnp.where(grows | ~is_kept, proposed, last.step)
-        has_jumped = is_kept & (t1 >= self.next_stop(t0))
+        has_jumped = (self.next_stop(t0) <= t1) & is_kept
         state = ControlState(
             time=last.time,
             step=step,

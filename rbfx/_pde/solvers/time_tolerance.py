@@ -8,11 +8,13 @@ difference is about the error of the earlier one, and the later one is the resul
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ..._runtime.host import verified
-from ..._runtime.tracing import detached, in_numpy, namespace, repeat
+from ..._runtime.tracing import detached, in_numpy, is_traced, namespace, repeat
 from ..._runtime.types import Values
 from .newton import judged_scales
 from .ode import ODE
@@ -44,7 +46,7 @@ class _Search(NamedTuple):
     """The last run with its settings, the scales that it suggests, and its estimated error."""
 
     settings: Settings
-    run: Run
+    run: Run | None
     scales: Float[Values, " components"]
     error: Float[Values, ""]
     runs: Float[Values, ""]
@@ -85,16 +87,21 @@ def run_to_tolerance(
         xp = namespace(run, last)
         scales = _scales(ode, run)
         with np.errstate(invalid="ignore"):
-            error = _SHARE * (_largest(ode, run.values - last.run.values) / scales).max()
+            change = run.values - (last.run or run).values
+            error = _SHARE * (_largest(ode, change) / scales).max()
         error = xp.where(last.runs < 2, np.inf, error)
-        error = xp.where(run.failed_at < np.inf, 0.0, error)
+        error = xp.where((run.failed_at < np.inf) & (last.runs > 0), 0.0, error)
         return _Search(settings, run, scales, error, last.runs + 1)
 
-    settings = Settings(np.asarray(_FIRST * _FALL * tolerance), unjudged(ode.equations.components))
-    pilot = in_numpy(attempt(settings))
-    first = _Search(settings, pilot, _scales(ode, pilot), np.asarray(np.inf), np.ones(()))
+    scales = unjudged(ode.equations.components)
+    settings = Settings(np.asarray(_FIRST * _FALL**2 * tolerance), scales)
+    first = _Search(settings, None, scales, np.asarray(np.inf), np.zeros(()))
+    if is_traced(attempt):  # A loop that is traced needs the shapes of a run from the start.
+        shapes = jax.eval_shape(attempt, settings)
+        first = first._replace(run=jax.tree.map(jnp.zeros_like, shapes))
     found = repeat(lambda last: (last.error > tolerance) & (last.runs < _MOST_RUNS), again, first)
 
+    assert found.run is not None
     run = found.run if with_gradient is attempt else with_gradient(found.settings)
     values = verified(run.values, _check_reached, found.error, tolerance)
     return run._replace(values=values), found.settings

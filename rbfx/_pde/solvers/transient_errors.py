@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.tracing import namespace, take
+from ..._runtime.tracing import detached, namespace, take
 from ..equations import SteadySystem
 from ..galerkin.problem import galerkin_problem
 from ..problem.problem import Problem
@@ -33,9 +33,9 @@ def _attempt(problem: Problem, options: Options) -> tuple[Stepped, Comparison]:
         ts=namespace(options.times, options.t1).append(options.times, options.t1 * _FRACTIONS)
     )
     stepped = step_through(discrete, watched)
-    values = concrete_data(stepped.run.values)
+    values = np.asarray(concrete_data(stepped.run.values))
     richer = discrete.richer()
-    better = concrete_data(step_through(richer, watched, stepped.settings).run.values)
+    better = np.asarray(detached(step_through(richer, watched, stepped.settings).run.values))
 
     ode = concrete_data(stepped.ode)
     system = SteadySystem(ode.equations, np.zeros(1), ode.boundary_data(0.0))
@@ -60,7 +60,7 @@ def on_refined_nodes(pose: Callable[[Nodes], Problem], first: Problem, options: 
     def attempt(nodes: Nodes, last: Stepped | None) -> tuple[Stepped, Comparison]:
         problem = first if last is None else pose(nodes)
         problem = dataclasses.replace(
-            problem, tolerance=options.tolerance, projects=own.may_project
+            problem, memo=first.memo, tolerance=options.tolerance, projects=own.may_project
         )
         return _attempt(problem, own)
 

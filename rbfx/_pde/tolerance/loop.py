@@ -21,7 +21,7 @@ from ..galerkin.space import GalerkinSpace
 from ..space import Space
 from ..topology import require_mesh
 from .comparison import Comparison
-from .marking import first_history, is_finest, refined_mesh
+from .marking import first_history, is_counted, refined_mesh
 from .start import first_nodes
 
 _Result = TypeVar("_Result")
@@ -37,7 +37,7 @@ _BYTES_PER_ENTRY = 120
 
 
 class _Round(NamedTuple):
-    count: int
+    nodes: int
     error: float
 
 
@@ -91,11 +91,11 @@ def _corners(mesh: Mesh, space: GalerkinSpace) -> Mask:
     return np.isin(np.arange(len(mesh.points)), singular) & (space.nodes.dimension == 2)
 
 
-def _bytes_needed(mesh: Mesh, found: Comparison, components: int) -> int:
-    shapes = found.space.elements.connectivity.shape[1]
-    dimension = mesh.points.shape[1]
-    richer_shapes = shapes * (1 + dimension / (found.space.elements.degree + 1))
-    return int(_BYTES_PER_ENTRY * len(mesh.cells) * (components * richer_shapes) ** 2)
+def _bytes_needed(space: GalerkinSpace, components: int) -> int:
+    elements = space.elements
+    cells, shapes = elements.connectivity.shape
+    richer_shapes = shapes * (1 + elements.dimension / (elements.degree + 1))
+    return int(_BYTES_PER_ENTRY * cells * (components * richer_shapes) ** 2)
 
 
 def _not_reached(
@@ -104,7 +104,7 @@ def _not_reached(
     best = min(rounds, key=lambda one: one.error)
     worst = mesh.points[mesh.cells[indicators.argmax()]].mean(axis=0)
     return ValueError(
-        f"The tolerance of {tolerance:.1e} cannot be reached: {cause}. {best.count} nodes reached "
+        f"The tolerance of {tolerance:.1e} cannot be reached: {cause}. {best.nodes} nodes reached "
         f"{best.error:.1e}, and the error is made near {format_point(worst)}. Raise `tolerance` "
         "above that; or if u jumps or is infinite there, give nodes and no tolerance."
     )
@@ -119,27 +119,32 @@ def refine_to_tolerance(
     """The first result within the tolerance. `attempt` also gets the one before."""
     mesh = require_mesh(nodes, "A `tolerance`")
     result, found = attempt(nodes, None)
-    history = first_history(mesh, _corners(mesh, found.space), tolerance)
+    history = first_history(mesh, _corners(mesh, found.space))
     rounds = []
     while True:
-        counts = ~is_finest(mesh, history)
+        counts = is_counted(mesh, history)
         error = float((counts * found.errors).max())
         if error <= tolerance:
             return result
         indicators = counts * found.indicators
         rounds.append(_Round(len(nodes.points), error))
-        earlier = [one.error for one in rounds if _STAGNATION * one.count <= len(nodes.points)]
+        earlier = [one.error for one in rounds if _STAGNATION * one.nodes <= len(nodes.points)]
         is_falling = error < min(earlier, default=np.inf) / 2
         if len(rounds) == _MOST_ROUNDS or not (is_falling and indicators.any()):
             cause = "more nodes no longer lower the error"
             raise _not_reached(cause, tolerance, rounds, mesh, indicators)
 
+        # The last pass of bisection may double the cells.
+        room = len(mesh.points) * memory() // (2 * _bytes_needed(found.space, components))
+        if room < 1.2 * len(mesh.points):
+            cause = f"more nodes would not fit in {memory() / 2**30:.1f} GiB of memory"
+            raise _not_reached(cause, tolerance, rounds, mesh, indicators)
+
         target = indicators.max() * (_AIM * tolerance / error) ** (1 / found.power)
         order = found.space.elements.degree + 1
-        finer, history = refined_mesh(mesh, history, indicators, target, order, nodes.period)
-        if _bytes_needed(finer, found, components) > memory():
-            cause = f"more nodes would not fit in {memory() / 2**30:.0f} GiB of memory"
-            raise _not_reached(cause, tolerance, rounds, mesh, indicators)
+        finer, history = refined_mesh(
+            mesh, history, found.indicators, target, order, nodes.period, room
+        )
         nodes, rows = refined_nodes(nodes, finer)
         history = history._make(values[rows] for values in history)
         mesh = require_mesh(nodes, "A `tolerance`")
@@ -147,7 +152,7 @@ def refine_to_tolerance(
             result, found = attempt(nodes, result)
         except ValueError as failure:
             raise ValueError(
-                f"{rounds[-1].count} nodes reached a relative error of {error:.1e}, and the solve "
+                f"{rounds[-1].nodes} nodes reached a relative error of {error:.1e}, and the solve "
                 f"failed once they were refined to {len(nodes.points)}: {failure} With a "
                 "`tolerance`, give any array as a function: rbfx.interpolate(points, values)."
             ) from failure

@@ -23,9 +23,11 @@ AtVertices = Float[np.ndarray, " vertices"]
 
 # The rate at the tip of a crack.
 _SLOWEST_RATE = 0.5
-# No cell is made much smaller than this share of the first one in its place, or than a crack
-# needs. Cells that are so small hold a point at which u is infinite or jumps.
-_FINEST = 2.0**-17
+# No cell is made much smaller than this share of the first one in its place.
+_FINEST = 2.0**-30
+# Cells within this factor of that size surround a point at which u is infinite or jumps. Their
+# errors do not count, and those of the finest have faded where the others begin.
+_UNCOUNTED = 2.0**10
 # A layer that is not yet resolved looks singular. So one round adds at most this many times the
 # vertices, and so many more.
 _GROWTH = 4
@@ -71,19 +73,21 @@ def _at_vertices(mesh: Mesh, indicators: AtCells) -> AtVertices:
     return found
 
 
-def first_history(mesh: Mesh, corners: Mask, tolerance: float) -> History:
+def first_history(mesh: Mesh, corners: Mask) -> History:
     """Until they show their own rates, the corners are taken to be those of an L."""
     unknown = np.full(len(mesh.points), np.nan)
-    finest = min(_FINEST, tolerance ** (1 / _SLOWEST_RATE)) * _geometric_means(
-        mesh, cell_sizes(mesh)
-    )
+    finest = _FINEST * _geometric_means(mesh, cell_sizes(mesh))
     finest = np.maximum(finest, 2.0**-40 * np.abs(mesh.points).max())
     return History(finest, unknown, unknown, rates=np.where(corners, 2 / 3, np.nan))
 
 
-def is_finest(mesh: Mesh, history: History) -> Mask:
-    """The cells that are bisected no further."""
-    return cell_sizes(mesh) <= 2 * history.finest[mesh.cells].max(axis=1)
+def _over_finest(mesh: Mesh, history: History) -> AtCells:
+    return cell_sizes(mesh) / history.finest[mesh.cells].max(axis=1)
+
+
+def is_counted(mesh: Mesh, history: History) -> Mask:
+    """The cells in which the tolerance must be met."""
+    return _over_finest(mesh, history) > _UNCOUNTED
 
 
 def _updated(history: History, sizes: AtVertices, indicators: AtVertices) -> History:
@@ -115,8 +119,12 @@ def refined_mesh(
     target: float,
     order: int,
     period: PeriodicBox | None,
+    room: int,
 ) -> tuple[Mesh, History]:
-    """The finer mesh. At least the cells whose η is above the target are bisected."""
+    """The finer mesh. At least the cells whose η is above the target are bisected.
+
+    Bisection ends once the vertices fill the `room`.
+    """
     sizes = cell_sizes(mesh)
     history = _updated(history, _geometric_means(mesh, sizes), _at_vertices(mesh, indicators))
     falls = target / history.indicators
@@ -128,8 +136,8 @@ def refined_mesh(
 
     wanted = _Wanted(sizes_at(np.fmin(history.rates, order)), sizes_at(order))
 
-    most = (1 + _GROWTH) * len(mesh.points) + _ADDED
-    is_marked = indicators > target
+    most = min((1 + _GROWTH) * len(mesh.points) + _ADDED, room)
+    is_marked = (indicators > target) & (_over_finest(mesh, history) > 2)
     while is_marked.any() and len(mesh.points) < most:
         no_facets = np.zeros(len(mesh.facets), bool)
         finer, ends = split_edges(mesh, halved_edges(mesh, is_marked, no_facets), period)
@@ -139,5 +147,5 @@ def refined_mesh(
         unknown = np.full(len(ends), np.nan)
         history = History(finest, *(np.append(known, unknown) for known in history[1:]))
         is_marked = cell_sizes(mesh) > wanted.own[mesh.cells].min(axis=1)
-        is_marked &= ~is_finest(mesh, history)
+        is_marked &= _over_finest(mesh, history) > 2
     return mesh, history
