@@ -1,16 +1,22 @@
-"""The text of a mesh or surface file."""
+"""From bytes to text."""
 
 import io
 
-# A mesh has too few letters to tell one code page from another, so only the commonest is offered.
-_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "cp1252"]
+# Tables and meshes have too few letters to tell code pages apart. Offered them all, chardet takes
+# "höhe" for Thai and "°C" for Chinese. cp1252 changes no digit and no separator of any of them.
+_ENCODINGS = "ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252"
 
 
-def decode(content: bytes) -> str:
-    """The text in these bytes, with plain line ends."""
+def find_encoding(content: bytes) -> str | None:
+    """The encoding of a text, or `None` for binary data."""
     import chardet
 
-    # The only letter outside ASCII may be in a name at the very end.
-    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)
-    text = content.decode(found["encoding"] or "cp1252", "replace")
-    return io.StringIO(text, newline=None).read()
+    # The only letter outside ASCII may be at the very end.
+    size = len(content) + 1
+    return chardet.detect(content, include_encodings=_ENCODINGS.split(), max_bytes=size)["encoding"]
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """The text in these bytes, with plain line ends."""
+    text = content.decode(encoding or find_encoding(content) or "cp1252", "replace")
+    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)

@@ -1,7 +1,7 @@
 """Rows and columns of cells.
 
 Arrow imports pandas, for a third of a second, whenever it converts an array to or from NumPy or
-Python. `take` and `as_numpy` share the buffer instead.
+Python. `from_numpy`, `from_texts` and `as_numpy` go through the buffers instead.
 """
 
 import datetime
@@ -51,12 +51,23 @@ def texts(column: Column) -> list[str]:
     return [as_text(cell) for cell in column.to_pylist()]
 
 
+def from_numpy(values: Shaped[np.ndarray, " rows"]) -> Any:
+    buffers = [None, pyarrow.py_buffer(np.ascontiguousarray(values))]
+    return pyarrow.Array.from_buffers(pyarrow.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def from_texts(cells: Iterable[str]) -> Any:
+    encoded = [cell.encode(errors="replace") for cell in cells]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = map(pyarrow.py_buffer, (offsets, b"".join(encoded)))
+    return pyarrow.StringArray.from_buffers(len(encoded), *buffers)
+
+
 def take(columns: list[Column], rows: Indices) -> list[Column]:
-    if (rows[1:] - rows[:-1] == 1).all():  # No copy is needed.
-        return [column.slice(int(rows[0]) if len(rows) else 0, len(rows)) for column in columns]
-    buffer = pyarrow.py_buffer(np.ascontiguousarray(rows, np.int64))
-    indices = pyarrow.Array.from_buffers(pyarrow.int64(), len(rows), [None, buffer])
-    return [column.take(indices) for column in columns]
+    """The cells in these rows, which must ascend."""
+    if len(rows) and rows[-1] - rows[0] == len(rows) - 1:  # No copy is needed.
+        return [column.slice(int(rows[0]), len(rows)) for column in columns]
+    return [column.take(from_numpy(rows)) for column in columns]
 
 
 def as_numpy(column: Column) -> Shaped[np.ndarray, " rows"]:

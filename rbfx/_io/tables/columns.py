@@ -2,26 +2,23 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow
 from jaxtyping import Float
 
 from ..._runtime.machine import in_parallel
-from .cells import Column, Indices, as_numpy, as_text, compute, is_true, listed, take, texts
-from .dates import is_date, parse_dates
-from .numbers import FLAGS, is_missing, is_number, marks_shown, parse_number
+from .cells import Column, Indices, as_numpy, compute, from_texts, is_true, listed, take, texts
+from .dates import is_date, parse_date
+from .numbers import FLAGS, MISSING, is_missing, is_number, marks_shown, parse_number
 from .table import Table
 from .table_options import DateOrder, DecimalMark, TableOptions
 
 Values: TypeAlias = Float[np.ndarray, " rows"]
 
-# The cells that Arrow converts. The others go through `parse_number` or `parse_dates`.
-_PLAIN_NUMBER = r"^-?\d+({mark}\d+)?([eE][-+]?\d+)?$"
-_PLAIN_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?$"
+_BLOCK = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,13 +55,12 @@ class _Text(NamedTuple):
     options: TableOptions
 
     def is_missing(self, cell: str) -> bool:
-        """Whether a cell is a common mark of no data, or one of the user's. * ends a prefix."""
-        marks = self.options.missing
-        starts = tuple(mark[:-1] for mark in marks if len(mark) > 1 and mark.endswith("*"))
-        return is_missing(cell) or cell in marks or cell.startswith(starts)
+        """Whether a cell is a common mark of no data, or one of the user's."""
+        return is_missing(cell) or cell in self.options.missing or cell.startswith(self.prefixes)
 
-    def at(self, rows: Indices) -> Column:
-        return take([self.cells], rows)[0]
+    @property
+    def prefixes(self) -> tuple[str, ...]:
+        return tuple(mark[:-1] for mark in self.options.missing if mark[1:].endswith("*"))
 
     def error(self, row: int, fault: str, remedy: str) -> ValueError:
         where = f"line {self.table.lines[row]}, {self.table.label(self.column)}"
@@ -92,7 +88,8 @@ def read_columns(
     shown = marks_shown(cell for cells in table.samples for cell in cells)
     readings = in_parallel(lambda column: _read(table, column, shown, given), columns)
     notes = [note for reading in readings for note in reading.notes]
-    skipped = functools.reduce(np.logical_or, (np.isnan(reading.values) for reading in readings))
+    numbers = np.array([reading.values for reading in readings])
+    skipped = np.isnan(numbers).any(axis=0)
     count = np.count_nonzero(skipped)
     if count == len(skipped):
         raise ValueError(f"{table.source}: every row lacks one of the chosen columns.")
@@ -100,25 +97,25 @@ def read_columns(
         where = listed(table.lines[skipped])
         notes.append(f"skipped {count:,} row{'s' * int(count > 1)} with a missing value ({where})")
     kept = ~skipped if count else slice(None)
-    numbers = np.array([reading.values[kept] for reading in readings]).T
-    return Columns(numbers, table.lines[kept], tuple(reading.dated for reading in readings), notes)
+    dated = tuple(reading.dated for reading in readings)
+    return Columns(numbers[:, kept].T, table.lines[kept], dated, notes)
 
 
 def _read(table: Table, column: int, shown: set[DecimalMark], options: TableOptions) -> _Reading:
     cells = table.columns[column]
     notes = []
     for spelling in (spelling for spelling in table.spellings if spelling.column == column):
-        cells = pyarrow.chunked_array([spelling.rewritten(table.columns)])
+        cells = pyarrow.chunked_array([from_texts(spelling.rewritten(table.columns))])
         notes.append(f"{table.label(column)} {spelling.note}")
     kind = cells.type
     dated = pyarrow.types.is_timestamp(kind) or pyarrow.types.is_date(kind)
     typed = dated or str(kind).startswith(("int", "uint", "float", "double", "decimal"))
     if not typed and kind != pyarrow.string():
-        cells = pyarrow.chunked_array([texts(cells)])
+        cells = pyarrow.chunked_array([from_texts(texts(cells))])
     text = _Text(table, column, cells, options)
     sample = [cell for cell in table.samples[column] if not text.is_missing(cell)]
     if typed:
-        values = _days(cells) if dated else as_numpy(cells.cast("float64", safe=False))
+        values = _as_floats(cells)
     elif 2 * sum(map(is_date, sample)) > len(sample):
         dated = True
         values = _read_dates(text)
@@ -136,49 +133,42 @@ def _read(table: Table, column: int, shown: set[DecimalMark], options: TableOpti
     return _Reading(values, dated, notes)
 
 
-def _days(moments: Column) -> Values:
-    microseconds = moments.cast(pyarrow.timestamp("us"), safe=False).cast("int64")
-    return as_numpy(microseconds.cast("float64", safe=False)) / 1e6 / 86400
+def _as_floats(cells: Column) -> Values:
+    """Numbers, or moments as days since 1970-01-01."""
+    if not pyarrow.types.is_temporal(cells.type):
+        return as_numpy(cells.cast("float64", safe=False))
+    return _as_floats(cells.cast(pyarrow.timestamp("us"), safe=False).cast("int64")) / 1e6 / 86400
 
 
-def _plain(text: _Text, pattern: str) -> tuple[Indices, dict[int, str]]:
-    """The rows that fit a pattern, and by row the other cells that are not missing."""
-    fits = is_true(compute.match_substring_regex(text.cells, pattern))
-    for mark in text.options.missing:
-        fits &= ~is_true(compute.starts_with(text.cells, mark.removesuffix("*")))
-    rows = np.flatnonzero(~fits)
-    cells = text.at(rows).to_pylist()
-    present = {cell for cell in set(cells) if not text.is_missing(as_text(cell))}
-    others = zip(rows.tolist(), cells, strict=True)
-    return np.flatnonzero(fits), {row: cell.strip() for row, cell in others if cell in present}
-
-
-def _cast(text: _Text) -> Values:
-    """A column that holds only plain numbers, and marks for no data that its sample shows."""
-    sample = text.table.sampled[text.column]
-    rows = np.flatnonzero([text.is_missing(cell) for cell in texts(sample)])
-    if not len(rows):
-        return as_numpy(text.cells.cast("float64"))
-    marks = take([sample], rows)[0].cast("string").combine_chunks()
-    present = compute.invert(compute.is_in(text.cells, marks))
-    values = np.full(len(text.cells), np.nan)
-    values[is_true(present)] = as_numpy(text.cells.filter(present).cast("float64"))
-    return values
+def _cast(text: _Text, cells: Column, kind: Any) -> tuple[Values, dict[int, str]]:
+    """Arrow's values for the blocks that it can convert, and by row the other blocks' cells."""
+    marks = from_texts([*MISSING, *map(str.upper, MISSING), *text.options.missing])
+    values = np.full(len(cells), np.nan)
+    others = {}
+    for start in range(0, len(cells), _BLOCK):
+        block = cells.slice(start, _BLOCK)
+        if not text.options.missing:
+            with contextlib.suppress(pyarrow.ArrowInvalid):
+                values[start : start + _BLOCK] = _as_floats(block.cast(kind))
+                continue
+        present = compute.invert(compute.is_in(block, marks))
+        for prefix in text.prefixes:
+            present = compute.and_not(present, compute.starts_with(block, prefix))
+        rows = start + np.flatnonzero(is_true(present))
+        try:
+            values[rows] = _as_floats(block.filter(present).cast(kind))
+        except pyarrow.ArrowInvalid:
+            others.update(zip(rows.tolist(), texts(*take([text.cells], rows)), strict=True))
+    absent = set(filter(text.is_missing, set(others.values())))
+    return values, {row: cell for row, cell in others.items() if cell not in absent}
 
 
 def _read_numbers(text: _Text, shown: set[DecimalMark], notes: list[str]) -> Values:
-    commas = text.options.decimal is DecimalMark.COMMA or shown == {DecimalMark.COMMA}
-    prefixes = any(mark.endswith("*") for mark in text.options.missing)
-    if not (commas or prefixes):
-        with contextlib.suppress(pyarrow.ArrowInvalid):
-            return _cast(text)
+    cells = text.cells
     mark = _decimal_mark(text, shown, notes)
-    commas = mark is DecimalMark.COMMA
-    rows, others = _plain(text, _PLAIN_NUMBER.format(mark="," if commas else r"\."))
-    plain = text.at(rows)
-    values = np.full(len(text.cells), np.nan)
-    plain = compute.replace_substring(plain, ",", ".") if commas else plain
-    values[rows] = as_numpy(plain.cast("float64"))
+    if mark is DecimalMark.COMMA:  # Arrow would take a point between thousands for the decimal one.
+        cells = compute.replace_substring(compute.replace_substring(cells, ".", "_"), ",", ".")
+    values, others = _cast(text, cells, pyarrow.float64())
     for row, cell in others.items():
         value = parse_number(cell, mark)
         if value is None:
@@ -195,20 +185,22 @@ def _read_numbers(text: _Text, shown: set[DecimalMark], notes: list[str]) -> Val
 
 def _decimal_mark(text: _Text, shown: set[DecimalMark], notes: list[str]) -> DecimalMark:
     """The mark that a column's own cells prove, or else the user's, or else the table's."""
+    sampled = marks_shown(text.table.samples[text.column])
+    if len(sampled) == 1:
+        return min(sampled)
     commas = np.flatnonzero(is_true(compute.match_substring(text.cells, ",")))
+    if not (len(commas) or shown == {DecimalMark.COMMA} or text.options.decimal):
+        return DecimalMark.POINT
     rows = (
         commas if len(commas) else np.flatnonzero(is_true(compute.match_substring(text.cells, ".")))
     )
-    cells = texts(text.at(rows[:500]))
+    cells = texts(*take([text.cells], rows[:500]))
     doubtful = [(int(row), cell) for row, cell in zip(rows, cells, strict=False) if is_number(cell)]
     proven = marks_shown(cell for _, cell in doubtful)
     if proven or text.options.decimal or not doubtful:
         return min(proven) if len(proven) == 1 else text.options.decimal or DecimalMark.POINT
     row, cell = doubtful[0]
-    if not len(commas) and shown != {DecimalMark.COMMA}:
-        return DecimalMark.POINT
     likely = shown or ({DecimalMark.COMMA} if text.table.separator == ";" else set())
-    likely = marks_shown(text.table.samples[text.column]) or likely
     if len(likely) != 1 or not len(commas):
         either = " or ".join(f"{parse_number(cell, mark):g}" for mark in DecimalMark)
         remedy = "Say which with --decimal point or --decimal comma."
@@ -222,15 +214,12 @@ def _decimal_mark(text: _Text, shown: set[DecimalMark], notes: list[str]) -> Dec
 
 
 def _read_dates(text: _Text) -> Values:
-    values = np.full(len(text.cells), np.nan)
-    rows, others = _plain(text, _PLAIN_DATE)
-    try:
-        values[rows] = _days(text.at(rows))
-    except pyarrow.ArrowInvalid:  # Such as 30 February, which is named below.
-        _, others = _plain(text, "^$.")
+    values, others = _cast(text, text.cells, pyarrow.timestamp("us"))
     rows = np.array(list(others), int)
     orders = [text.options.dates] if text.options.dates else DateOrder
-    readings = [np.array(parse_dates(list(others.values()), order), float) for order in orders]
+    readings = [
+        np.array([parse_date(c, order) for c in others.values()], float) for order in orders
+    ]
     sound = [days for days in readings if not np.isnan(days).any()]
     if not sound:
         row = int(rows[max(np.isnan(days).argmax() for days in readings)])

@@ -3,7 +3,6 @@
 import datetime
 import functools
 import re
-from collections.abc import Sequence
 
 import numpy as np
 from dateutil import parser
@@ -15,12 +14,12 @@ _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 # dateutil finds a date in any number or month's name, so it is shown only cells of these shapes.
 _MONTH = r"[a-z]{3,9}\.?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
-DATE_AND_TIME = re.compile(
-    rf"(\d{{4}}[-/]\d\d?|\d{{4}}[-/.](?:\d\d?|{_MONTH})[-/.]\d\d?|{_MONTH}[ -]\d{{4}}"
-    rf"|(?:\d\d?[-/.]\d\d?[-/.]|{_DAY}[ /-]?{_MONTH},?[ /-]?|{_MONTH} {_DAY},? )(?:\d\d){{1,2}})"
-    r"(?:T?|(?:T|,? +)(\d\d?:\d\d[\d:.,]* ?(?:[ap]m)?) ?(?:Z|UTC|GMT)? ?([+-][\d:]{1,5})?)",
-    re.IGNORECASE,
+DATE = (
+    rf"\d{{4}}[-/.](?:\d\d?|{_MONTH})[-/.]\d\d?|\d{{4}}[-/]\d\d?|{_MONTH}[ -]\d{{4}}"
+    rf"|(?:\d\d?[-/.]\d\d?[-/.]|{_DAY}[ /-]?{_MONTH},?[ /-]?|{_MONTH} {_DAY},? )(?:\d\d){{1,2}}"
 )
+_TIME = r"(\d\d?:\d\d[\d:.,]* ?(?:[ap]m)?) ?(?:Z|UTC|GMT)? ?([+-][\d:]{1,5})?"
+DATE_AND_TIME = re.compile(rf"({DATE})(?:T?|(?:T|,? +){_TIME})", re.IGNORECASE)
 
 
 class _Calendar(parser.parserinfo):
@@ -32,6 +31,7 @@ class _Calendar(parser.parserinfo):
 _PARSER = parser.parser(_Calendar())
 
 
+@functools.lru_cache(2**17)  # A long series repeats its days and its times of day.
 def _seconds(text: str, order: DateOrder) -> float | None:
     """Since 1970-01-01, of a date or of a time on that day."""
     either_way = re.match(r"(\d\d?)([-/.])\d+[-/.]", text)
@@ -47,30 +47,19 @@ def _seconds(text: str, order: DateOrder) -> float | None:
     return seconds
 
 
-def parse_dates(cells: Sequence[str], order: DateOrder) -> list[float | None]:
-    """Days since 1970-01-01, or `None` for a cell that is not a date in that order."""
-    seconds = functools.cache(_seconds)  # A long series repeats its days and its times of day.
-
-    def days(cell: str) -> float | None:
-        match = DATE_AND_TIME.fullmatch(cell)
-        if match is None:
-            return None
-        date, time, zone = match.groups("")
-        midnight = seconds(date, order)
-        since = seconds(time + zone, order) if time else 0
-        return None if midnight is None or since is None else (midnight + since) / 86400
-
-    return [days(cell) for cell in cells]
-
-
 def parse_date(cell: str, order: DateOrder) -> float | None:
-    return parse_dates([cell], order)[0]
+    """Days since 1970-01-01, or `None` if the cell is not a date in that order."""
+    match = DATE_AND_TIME.fullmatch(cell)
+    if match is None:
+        return None
+    date, time, zone = match.groups("")
+    midnight = _seconds(date, order)
+    since = _seconds(time + zone, order) if time else 0
+    return None if midnight is None or since is None else (midnight + since) / 86400
 
 
 def is_date(cell: str) -> bool:
     """Whether a cell is a date in either order."""
-    if not DATE_AND_TIME.fullmatch(cell):
-        return False
     return any(parse_date(cell, order) is not None for order in DateOrder)
 
 

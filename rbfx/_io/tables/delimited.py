@@ -6,61 +6,73 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .cells import Row, any_filled, compute, is_true, is_value, listed, spread, take
-from .dialect import BLANKS, first_lines, sniff, without_comments
+from .cells import Row, any_filled, is_value, listed, spread, take
+from .dialect import BLANKS, first_lines, sniff, tabs_only_align, without_comments
 from .fixed_width import aligned
 from .formats import as_plain
 from .layout import HEAD, Layout, filled_width, find_layout
+from .names import name_key
 from .numbers import is_missing
-from .records import Records, parse
+from .records import parse
+from .source import check_lines
 from .table import Table
 
+_NO_SEPARATOR = "\x1f"
 
-def read_text(source: str, text: str, wanted: Sequence[str], notes: list[str]) -> Table:
+
+def read_text(source: str, text: str, wanted: Sequence[str]) -> Table:
     """The table in a file's text."""
+    check_lines(text)
+    for invisible in "\ufeff\u200b\x00\x1a":
+        text = text.replace(invisible, "") if invisible in text else text
     plain = as_plain(text)
-    notes = [*notes, plain.note] if plain.note else list(notes)
     text = plain.text
+    notes = [plain.note] if plain.note else []
     sample = first_lines(text)
     declaration = re.match(r'(?i)"?sep=([ -~\t])"?[,;\t]*(?=\n)', text)
-    separator = declaration[1] if declaration else sniff(sample, wanted)
-    text = text[declaration.end() :] if declaration else text
+    if declaration:
+        separator = declaration[1]
+        text = text[declaration.end() :]
+    elif [name_key(line.strip('" ')) for line in sample[:1]] == [*map(name_key, wanted)]:
+        separator = _NO_SEPARATOR  # Any comma below a lone name is a decimal comma.
+    else:
+        separator = sniff(sample)
+        separator = BLANKS if separator == "\t" and tabs_only_align(sample) else separator
     text, comments = without_comments(text, separator, sample)
-    if separator == BLANKS:
-        spaced = aligned(text)
-        notes += ["read as columns of fixed widths"] if spaced else []
-        text = spaced or text
+    if separator == BLANKS and (spaced := aligned(text)):
+        notes.append("read as columns of fixed widths")
+        text = spaced
 
     records = parse(text, separator, sample)
-    count = len(records.lines)
-    ends = np.r_[: min(HEAD, count), max(0, count - 100) : count]
-    rows = records.rows(np.union1d(ends, spread(count, len(records.columns))))
+    filled = np.flatnonzero(any_filled(records.columns, len(records.lines)))
+    judged = [filled[:HEAD], filled[spread(len(filled), len(records.columns))], filled[-100:]]
+    rows = records.rows(np.unique(np.concatenate(judged)))
     words = _start_of_words(rows) if separator == BLANKS else None
     rows = [_cut(row, words) for row in rows]
     layout = find_layout(rows, wanted, comments, plain.names, blanks=separator == BLANKS)
     notes += layout.notes
 
     width = len(layout.names)
-    is_data = (records.lines >= layout.first) & (records.lines <= layout.last)
-    is_data[_repeats_of_header(records, layout)] = False
-    if not is_data.any():
-        raise ValueError("it has no rows of numbers below its header. Check the export.")
-    overfull = np.flatnonzero(is_data & (records.fields > width))
-    filled = any_filled(take(records.columns[width:], records.places[overfull]), len(overfull))
-    long_rows = records.rows(overfull[filled])
+    first, last = np.searchsorted(
+        filled, np.searchsorted(records.lines, [layout.first, layout.last])
+    )
+    body = filled[first : last + 1]
+    fields = records.fields[body]
+    long = body[fields > width]
+    long_rows = records.rows(long[any_filled(take(records.columns[width:], long), len(long))])
     notes += _check_ends([_cut(row, words) for row in long_rows], width, separator)
     hidden = [row.line for row in comments if _could_be_data(row.cells, layout)]
     notes += [f"left out as comments, though they hold data: {listed(hidden)}"] if hidden else []
-    short = is_data & (records.fields <= layout.numeric[-1])
+    short = records.rows(body[fields <= layout.numeric[-1]])
     return Table(
         source=source,
         names=layout.names,
-        columns=take(records.columns[:width], records.places[is_data]),
-        lines=records.lines[is_data],
+        columns=take(records.columns[:width], body),
+        lines=records.lines[body],
         notes=notes,
         separator=separator,
         doubt=layout.doubt,
-        short=dict(zip(records.lines[short].tolist(), records.fields[short].tolist(), strict=True)),
+        short={row.line: len(row.cells) for row in short},
         missing=plain.missing,
     )
 
@@ -88,16 +100,6 @@ def _cut(row: Row, start: int | None) -> Row:
     if start is None or len(row.cells) <= start or all(map(_is_word, row.cells[:start])):
         return row
     return Row(row.line, row.cells[: start + 1]) if _is_word(row.cells[start]) else row
-
-
-def _repeats_of_header(records: Records, layout: Layout) -> list[int]:
-    column = filled_width(layout.header[: len(records.columns)]) - 1
-    if column < 0:
-        return []
-    alike = is_true(compute.starts_with(records.columns[column], layout.header[column]))
-    chosen = np.flatnonzero(alike[records.places])
-    found = zip(chosen.tolist(), records.rows(chosen), strict=True)
-    return [number for number, row in found if row.cells == layout.header]
 
 
 def _check_ends(rows: list[Row], width: int, separator: str) -> list[str]:

@@ -4,20 +4,18 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
 
-from .cells import (
-    Row,
-    is_value,
-)
+from .cells import Row, is_value
+from .dates import DATE
 from .layout import HEAD
-from .names import name_key
 from .numbers import COMMENT_MARK, is_missing
 from .source import LONGEST_LINE
 from .spellings import could_be_value
 
 BLANKS = " "
-_NO_SEPARATOR = "\x1f"
+_QUOTED = r'"(?:[^"]|"")*+"'
+_MOMENT = rf"(?:{DATE})(?: +\d\d?:[\d:.+-]+(?: [AP]M)?)?"
+_ANGLE = r"(?:[NSEW]\d+ [\d.]+|-?\d+ \d\d? \d[\d.]*)"
 
 
 def first_lines(text: str) -> list[str]:
@@ -29,40 +27,40 @@ def first_lines(text: str) -> list[str]:
     return lines[:: len(lines) // 100 + 1]
 
 
-def sniff(lines: list[str], wanted: Sequence[str]) -> str:
-    """The separator of these lines."""
-    if len(wanted) == 1 and lines and name_key(lines[0].strip('" ')) == name_key(wanted[0]):
-        return _NO_SEPARATOR  # Any comma below a lone name is a decimal comma.
-    lines = [re.sub(r" *([\t;|, ]) *", r"\1", line[:2000].strip(" ")) for line in lines]
-    text = "\n".join(lines)
-    candidates = [sign for sign in "\t;|, " if sign in text] or [BLANKS]
-    best = _most_consistent(text, candidates) if candidates[1:] else candidates[0]
-    # Two tabs enclose an empty field, unless only the words make even columns.
-    tabs = Counter(line.count("\t") for line in lines)
-    words = Counter(len(line.split()) for line in lines if "\t" in line)
-    only_align = best == "\t" and max(words.values(), default=0) > max(tabs.values(), default=0)
-    return BLANKS if only_align else best
-
-
-def _most_consistent(text: str, candidates: list[str]) -> str:
+def sniff(lines: list[str]) -> str:
     """The separator with the best score of consistency (van den Burg et al., 2019)."""
+    text = "\n".join(_masked(line[:2000]) for line in lines)
+    signs = [sign for sign in "\t;|, " if sign in text]
+    if len(signs) < 2:
+        return "".join(signs) or BLANKS
     from clevercsv.consistency import ConsistencyDetector
-    from clevercsv.cparser_util import parse_string
     from clevercsv.dialect import SimpleDialect
 
-    class Detector(ConsistencyDetector):
-        def compute_type_score(self, data: str, dialect: SimpleDialect, eps: float = 1e-9) -> float:
-            """From the share of numerals that are in values. CleverCSV's own types admit "5 6"."""
-            # Most cells of these forms are pieces: 1,5 2,5 split at commas, or 1,2,3 at blanks.
-            piece = r"\d\S* -?\d+" if dialect.delimiter == "," else r".*,.*,.*"
-            cells = (cell for row in parse_string(data, dialect) for cell in row)
-            values = " ".join(c for c in cells if could_be_value(c) and not re.fullmatch(piece, c))
-            share = len(re.findall(r"\d+", values)) / (1 + len(re.findall(r"\d+", data)))
-            return eps + share**4  # So that it outweighs the uneven lengths of titles and labels.
-
-    dialects = [SimpleDialect(sign, '"', "") for sign in candidates]
-    scores = Detector(skip=False).compute_consistency_scores(text, dialects)
+    dialects = [SimpleDialect(sign, "", "") for sign in signs]
+    scores = ConsistencyDetector(skip=False).compute_consistency_scores(text, dialects)
     return str(max(dialects, key=lambda dialect: scores[dialect].Q or 0).delimiter)
+
+
+def _masked(line: str) -> str:
+    """A line with 5% for each value and a for each word.
+
+    CleverCSV knows few of our values, and would split 1,5 or 31 Jan 2024. It does know 5%, and
+    takes no two of them for one cell.
+    """
+    line = re.sub(rf"(?i)(?<![^\s;|,])(?:{_QUOTED}|{_MOMENT})(?![^\s;|,])", "0", line)
+    line = re.sub(r" *([\t;|, ]) *", r"\1", line.strip(" "))
+    line = re.sub(rf"(?<![^,]){_ANGLE},{_ANGLE}(?![^,])", "0,0", line)
+    for piece in (r"[^\t;|]+", r"[^\s;|]+"):
+        if sum(map(could_be_value, re.findall(piece, line))) > 1:
+            line = re.sub(piece, lambda cell: "0" if could_be_value(cell[0]) else cell[0], line)
+    return re.sub(r"[^\s;|,]+", lambda word: "5%" if re.search(r"\d", word[0]) else "a", line)
+
+
+def tabs_only_align(lines: list[str]) -> bool:
+    """Two tabs enclose an empty field, unless only the words make even columns."""
+    tabs = Counter(line.count("\t") for line in lines)
+    words = Counter(len(line.split()) for line in lines if "\t" in line)
+    return max(words.values(), default=0) > max(tabs.values(), default=0)
 
 
 def split_line(line: str, separator: str) -> list[str]:

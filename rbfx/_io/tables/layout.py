@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .cells import Row, is_value, spread
-from .names import is_title, name_key, without_unit
+from .names import is_known, is_title, name_key, without_unit
 from .numbers import is_missing
 from .spellings import could_be_value
 
@@ -22,14 +22,12 @@ class Layout(NamedTuple):
 
     Attributes:
         first, last: The lines on which the data start and end.
-        header: The cells of the header, which files that were joined end to end repeat.
         numeric: The columns of numbers or dates.
         names, doubt, notes: As in `Table`.
     """
 
     first: int
     last: int
-    header: list[str]
     numeric: list[int]
     names: list[str]
     doubt: str | None
@@ -91,7 +89,7 @@ def find_layout(
         if lines:
             span = f"lines {lines[0]} to {lines[-1]}" if lines[1:] else f"line {lines[0]}"
             notes.append(f"ignored {span} {side} the data")
-    return Layout(first.line, body[-1].line, header.cells, numeric, names, doubt, notes)
+    return Layout(first.line, body[-1].line, numeric, names, doubt, notes)
 
 
 def filled_width(cells: list[str]) -> int:
@@ -124,17 +122,11 @@ def _start_of_data(rows: list[Row], numeric: list[int], wanted: Sequence[str]) -
     sound = (k for k, (values, words) in enumerate(tallies) if values >= typical and not words)
     start = next(sound, 0)
     # Flawed rows just above the first sound one are data too, to be counted or reported.
-    above = start
-    while above and not _matches(rows[above - 1], wanted):
-        values, words = tallies[above - 1]
-        if words > values or (not values and len(rows[above - 1].cells) <= numeric[-1]):
-            break
-        above -= 1
-    if above and _could_name(rows[above - 1], numeric):
-        return above
-    # With no header they may be titles, unless they adjoin the data and are as wide.
-    while start > above and rows[start - 1].line + 1 == rows[start].line:
-        if len(rows[start - 1].cells) < filled_width(rows[start].cells):
+    while start and not _matches(rows[start - 1], wanted):
+        line, cells = rows[start - 1]
+        values, words = tallies[start - 1]
+        adjoins = line + 1 == rows[start].line
+        if len(cells) <= numeric[-1] or words > (values if adjoins else 0):
             break
         start -= 1
     return start
@@ -149,12 +141,6 @@ def _is_footer(row: Row, numeric: list[int], blanks: bool) -> bool:
 def _matches(row: Row, wanted: Sequence[str]) -> int:
     keys = {name_key(name) for name in wanted if not name.strip().isdecimal()}
     return len(keys & {name_key(own) for cell in row.cells for own in (cell, without_unit(cell))})
-
-
-def _could_name(row: Row, numeric: list[int]) -> bool:
-    names = [cell for cell in row.cells if cell and not is_value(cell)]
-    is_setting = len(names) < len(row.cells) and any(name[-1] in ":,=" for name in names)
-    return len(names) >= min(2, len(numeric)) and not is_setting
 
 
 def _find_header(
@@ -183,18 +169,30 @@ def _find_header(
         better = _matches(other, wanted) > _matches(row, wanted) or (blanks and not fits(row))
         return other if better and fits(other) else row
 
-    def rank(row: Row) -> tuple[int, bool, bool, int, int]:
+    def could_name(row: Row) -> bool:
+        """A title may hold numbers, as in "Lat 51.2, Lon 0.3". Then it must adjoin the data."""
+        names = [cell for cell in row.cells if cell and not is_value(cell)]
+        numbered = any(map(is_value, row.cells))
+        is_setting = numbered and (row.line + 1 < first.line or any(n[-1] in ":,=" for n in names))
+        return len(names) >= min(2, len(numeric)) and not (is_setting or names[0].endswith(":"))
+
+    def rank(row: Row) -> tuple[int, ...]:
         names = [name_key(row.cells[c]) for c in numeric if c < len(row.cells) and row.cells[c]]
         units = 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) > len(names)
-        return _matches(row, wanted), fits(row), not units, len(set(names)), row.line
+        known = 2 * sum(map(is_known, names)) >= len(names)
+        traits = fits(row), not units, len(set(names)), known, row not in comments, row.line
+        return _matches(row, wanted), *traits
 
     above = [regrouped(row) for row in above[-3:]]
-    comments = [regrouped(row) for row in comments[-3:]]
-    candidates = [row for row in above if _could_name(row, numeric) or _matches(row, wanted)]
+    candidates = [row for row in above if could_name(row) or _matches(row, wanted)]
     # NumPy and gnuplot write the names as a comment.
+    comments = [regrouped(row) for row in comments[-3:]]
     named = [row for row in comments if _matches(row, wanted)]
-    if comments and not (named or candidates or any(map(is_value, comments[-1].cells))):
-        named = [row for row in comments[-1:] if not (blanks and is_title(row.cells or [""]))]
+    for row in comments[-1:]:
+        if could_name(row) and not (
+            any(map(is_value, row.cells)) or blanks and is_title(row.cells)
+        ):
+            named.append(row)
     header = max([*candidates, *filter(fits, named)], key=rank, default=Row(0, []))
     adjoins = not blanks and header.line + 1 == first.line
     return header if fits(header) or _matches(header, wanted) or adjoins else Row(0, [])

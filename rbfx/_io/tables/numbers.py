@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from .table_options import DecimalMark
 
 _MISSING_WORDS = "na n/a n.a. nan -nan nat <na> null none nil missing nd n.d. - -- --- – — ? . *"
-_MISSING = frozenset(["", *_MISSING_WORDS.split()])
+MISSING = frozenset(["", *_MISSING_WORDS.split()])
 # Signs after a number that say it is estimated, provisional or the like.
 FLAGS = "*#†‡"
 # No value is spelt in more characters, and some patterns take very long over longer cells.
@@ -30,7 +30,7 @@ _TO_PYTHON = {
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or holds a common mark of a missing value."""
-    return cell.lower() in _MISSING or (
+    return cell.lower() in MISSING or (
         cell[0] == "#" and bool(re.fullmatch(_SPREADSHEET_ERROR, cell))
     )
 

@@ -10,7 +10,7 @@ import pyarrow
 from pyarrow import csv as arrow_csv
 
 from ..._runtime.machine import in_parallel
-from .cells import Column, Indices, Row, any_filled, compute, take
+from .cells import Column, Indices, Row, compute, from_numpy, take
 from .dialect import BLANKS, split_line
 from .numbers import COMMENT_MARK
 from .source import LONGEST_LINE, check_size, check_width, explained
@@ -20,66 +20,62 @@ _DATE_AND_TIME = r"(?<!\S)\d+[-/.]\d+[-/.]\d+ \d\d?:\d\d[^\s\"]*(?: [APap][Mm])?
 
 
 class Records(NamedTuple):
-    """The rows that hold anything, in the order of the file.
-
-    Attributes:
-        columns: The cells, in the order in which they were parsed. Short rows end in nulls.
-        places: Where each row is in those columns.
-        lines, fields: The line on which each row starts, and how many fields it has.
-    """
+    """A text's cells by column; for each row, its first line and its number of fields."""
 
     columns: list[Column]
-    places: Indices
     lines: Indices
     fields: Indices
 
     def rows(self, chosen: Indices) -> list[Row]:
-        columns = [column.to_pylist() for column in take(self.columns, self.places[chosen])]
-        cells = zip(*columns, strict=True)
+        cells = zip(*(column.to_pylist() for column in take(self.columns, chosen)), strict=True)
         found = zip(self.lines[chosen].tolist(), self.fields[chosen], cells, strict=True)
         return [Row(line, list(row[:count])) for line, count, row in found]
 
 
 def parse(text: str, separator: str, sample: list[str]) -> Records:
-    """Split a text. Arrow takes the rows of the sample's usual width, then the others padded."""
+    """Split a text whose rows mostly are as wide as those of the sample."""
     typical = _for_arrow("\n".join(sample), separator).decode().split("\n")
     width = max(1, statistics.mode(len(split_line(line, separator)) for line in typical))
     check_width(width)
-    if '"' in text or not text:
+    quoted = '"' in text
+    if quoted or not text:
         text += "\n\n"  # A quote that is not closed then spans lines, even in the last.
-    parts = in_parallel(
-        lambda block: _read_csv(_for_arrow(text[block], separator), separator, width),
-        _blocks(text),
-    )
-    tables = [table for table, _ in parts]
-    others = [row for _, rows in parts for row in rows]
-    starts = np.cumsum([0, *(len(table) + len(rows) for table, rows in parts)])
-    count = int(starts[-1])
-    fields = np.full(count, width, np.int16)
-    places = np.arange(count, dtype=np.int32)
-    lines = _first_line_of_rows(text, separator, count)
-    if others:
-        widest = max(row.actual_columns for row in others)
-        check_width(widest)
-        check_size(widest * count)
-        padded = [row.text + separator * (widest - row.actual_columns) + "\n" for row in others]
-        tables.append(_read_csv("".join(padded).encode(), separator, widest)[0])
-        numbers = [starts[k] + row.number - 1 for k, (_, rows) in enumerate(parts) for row in rows]
-        fields[numbers] = [row.actual_columns for row in others]
-        places[np.r_[np.delete(places, numbers), numbers]] = np.arange(count)
-    columns = pyarrow.concat_tables(tables, promote_options="default").columns
-    if any(blank in text for blank in " \t" if blank != separator):
-        columns = [compute.utf8_trim_whitespace(column) for column in columns]
-    filled = any_filled(columns, count)[places]
-    kept = slice(None) if filled.all() else filled
-    return Records(columns, places[kept], lines[kept], fields[kept])
-
-
-def _blocks(text: str) -> list[slice]:
-    """Whole lines for each thread, since Arrow's own threads do not number the rows."""
-    starts = range(_BLOCK, len(text) if '"' not in text else 0, _BLOCK)
+    # Whole lines go to each thread, since Arrow's own threads do not number the rows.
+    starts = range(_BLOCK, 0 if quoted else len(text), _BLOCK)
     cuts = sorted({0, len(text), *(text.find("\n", start) + 1 for start in starts)})
-    return [slice(start, stop) for start, stop in itertools.pairwise(cuts)]
+    parts = in_parallel(
+        lambda ends: _parse_block(_for_arrow(text[slice(*ends)], separator), separator, width),
+        list(itertools.pairwise(cuts)),
+    )
+    fields = np.concatenate([fields for _, fields in parts])
+    check_size(int(fields.max()) * len(fields))
+    table = pyarrow.concat_tables([table for table, _ in parts], promote_options="default")
+    spans_lines = quoted and text.count("\n") != len(fields)
+    continued = _continued_lines(text, separator) if spans_lines else []
+    lines = np.arange(1, len(fields) + len(continued) + 1)
+    return Records(table.columns, np.delete(lines, continued) if continued else lines, fields)
+
+
+def _parse_block(data: bytes, separator: str, width: int) -> tuple[Any, Indices]:
+    """An Arrow table of trimmed text, and each row's number of fields."""
+    table, others = _read_csv(data, separator, width)
+    fields = np.full(len(table) + len(others), width, np.int32)
+    if others:  # Arrow takes rows of one width only, so these are padded and put back.
+        places = [row.number - 1 for row in others]
+        fields[places] = [row.actual_columns for row in others]
+        widest = int(fields.max())
+        check_width(widest)
+        check_size(widest * len(fields))
+        padded = "".join(
+            row.text + separator * (widest - row.actual_columns) + "\n" for row in others
+        )
+        tables = [table, _read_csv(padded.encode(), separator, widest)[0]]
+        order = np.argsort(np.r_[np.flatnonzero(fields == width), places], kind="stable")
+        table = pyarrow.concat_tables(tables, promote_options="default").take(from_numpy(order))
+    if b" " in data or b"\t" in data or not data.isascii():
+        trimmed = [compute.utf8_trim_whitespace(column) for column in table.columns]
+        table = pyarrow.Table.from_arrays(trimmed, table.column_names)
+    return table, fields
 
 
 def _for_arrow(text: str, separator: str) -> bytes:
@@ -115,10 +111,8 @@ def _read_csv(data: bytes, separator: str, width: int) -> tuple[Any, list[Any]]:
         return arrow_csv.read_csv(source, reading, parsing, converting), others
 
 
-def _first_line_of_rows(text: str, separator: str, count: int) -> Indices:
-    """Where each of so many rows starts, given that a quoted field may span lines."""
-    if '"' not in text or text.count("\n") == count:
-        return np.arange(1, count + 1)
+def _continued_lines(text: str, separator: str) -> list[int]:
+    """The lines, counted from 0, that go on with a quoted field of the line before."""
     edge = re.escape(separator) + r"\n"
     quoted = rf'"(?<![^{edge}]")(?:[^"]++|"")*+(?P<closed>"(?= *[{edge}]))?'
     text = _for_arrow(text, separator).decode()
@@ -131,4 +125,4 @@ def _first_line_of_rows(text: str, separator: str, count: int) -> Indices:
         if not field["closed"]:
             raise ValueError(f"line {line} opens a quote that is not closed. Close or remove it.")
         continued += range(line, line + field[0].count("\n"))
-    return np.delete(np.arange(1, count + len(continued) + 1), continued)
+    return continued

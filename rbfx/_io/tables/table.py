@@ -4,22 +4,21 @@ import contextlib
 import dataclasses
 import difflib
 import functools
-import io
 import os
 import sys
-import tempfile
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..text import decode, find_encoding
 from .cells import Column, Indices, is_value, spread, take, texts
 from .names import kind_of, name_key, without_unit
 from .numbers import LONGEST_VALUE, is_missing
-from .source import decode, is_binary, unpack, unzip
+from .source import explained, unpack
 from .spellings import Spelling, find_spellings
 from .table_options import TableOptions
 
 _LAYERS = (".geojson", ".json", ".geojsonl", ".shp", ".gpkg", ".fgb", ".parquet", ".geoparquet")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,6 +118,10 @@ class Table:
         self.require_sound_header()
         close = difflib.get_close_matches(choice, self.names, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
+        if not all(name.isascii() for name in self.names):
+            hint += (
+                " If those names look wrong, give the file's code page, as in --encoding cp1251."
+            )
         raise ValueError(f"{self.source} has no column {choice!r}. {self.listing()}{hint}")
 
     def require_sound_header(self) -> None:
@@ -155,10 +158,7 @@ def read_table(
     if file and (file.is_dir() or not file.exists()):
         raise ValueError(f"There is no file {source}. Check the name and the folder.")
     try:
-        is_zip = file and file.suffix.lower() == ".zip"
-        with tempfile.TemporaryDirectory() if is_zip else contextlib.nullcontext() as folder:
-            file = unzip(file, folder) if file and folder else file
-            table = with_wkt_points(_read(source, file, options or TableOptions(), wanted))
+        table = with_wkt_points(_read(source, file, options or TableOptions(), wanted))
         if not table.numeric:
             raise ValueError("it has no rows of numbers. Check the export that made it.")
         return table
@@ -175,9 +175,14 @@ def _read(source: str, file: Path | None, options: TableOptions, wanted: Sequenc
         return read_layer(source, file, options.sheet)
     with file.open("rb") if file else contextlib.nullcontext(sys.stdin.buffer) as stream:
         data = unpack(stream)
-    if not zipfile.is_zipfile(io.BytesIO(data)):
-        text, notes = decode(data, options.encoding, wanted)
-        if not is_binary(text):
-            del data
-            return read_text(source, text, wanted, notes)
-    return read_workbook(source, data, options.sheet, wanted)
+    found = find_encoding(data.removesuffix(b"\x1a"))  # DOS ends a text so.
+    is_named_workbook = file is not None and file.suffix.lower() in _WORKBOOKS
+    if found is None and (is_named_workbook or not options.encoding):
+        return read_workbook(source, data, options.sheet, wanted)
+    with explained("--encoding is wrong ({}). Try utf-8, cp1250 or cp1251."):
+        text = decode(data, options.encoding or found)
+    del data
+    table = read_text(source, text, wanted)
+    if not options.encoding and str(found).endswith("1252"):
+        table.notes.append("not UTF-8, so read as cp1252; set --encoding if a name looks wrong")
+    return table

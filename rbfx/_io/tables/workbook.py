@@ -1,5 +1,6 @@
 """A sheet of an Excel or OpenDocument workbook, through Calamine."""
 
+import contextlib
 import datetime
 import io
 import zipfile
@@ -17,7 +18,8 @@ from .source import check_size, check_width, explained
 from .table import Table
 
 _UNREADABLE = (
-    "it is a binary file, and not a readable .xlsx, .xls or .ods workbook ({}). Save it as CSV. "
+    "it is a binary file, and not a readable .xlsx, .xls or .ods workbook ({}). Save it as CSV, "
+    "unpack it if it is an archive, or give --encoding if it is text. "
     "For a raster, NetCDF or LiDAR, use gdal_translate -of XYZ or pdal."
 )
 
@@ -38,8 +40,7 @@ def read_workbook(source: str, data: bytes, sheet: str | None, wanted: Sequence[
     cells = sheets[chosen[0]]
     shown = [Row(line, [as_text(cell) for cell in row]) for line, row in cells.items()]
     layout = find_layout(shown, wanted)
-    body = [row for row in shown if layout.first <= row.line <= layout.last]
-    lines = [row.line for row in body if row.cells != layout.header]
+    lines = [line for line in cells if layout.first <= line <= layout.last]
     columns = [_typed(column) for column in zip(*(cells[line] for line in lines), strict=True)]
     names = layout.names + [""] * (len(columns) - len(layout.names))
     return Table(source, names, columns, np.array(lines), notes + layout.notes, doubt=layout.doubt)
@@ -57,7 +58,7 @@ def _read_sheets(data: bytes) -> dict[str, dict[int, list[Any]]]:
 
     sheets = {}
     with explained(_UNREADABLE):
-        if zipfile.is_zipfile(io.BytesIO(data)):
+        with contextlib.suppress(zipfile.BadZipFile):  # An .xls file is not packed.
             parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
             check_size(sum(part.file_size for part in parts), len(data))
         book = calamine.load_workbook(io.BytesIO(data))

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import TextIO
 
 import numpy as np
+import pyarrow.csv
 
-from .cells import is_value
+from .cells import from_numpy, from_texts, is_value
 
 _BLOCK = 65_536
 
@@ -22,10 +23,13 @@ def write_csv(
     misleading = any(re.search(r";|^[#%>!/]", name) for name in header)  # A separator or a comment.
     quoting = csv.QUOTE_ALL if misleading else csv.QUOTE_MINIMAL
     csv.writer(file, lineterminator="\n", quoting=quoting).writerow(header)
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
     for start in range(0, len(columns[0]), _BLOCK):
         block = [column[start : start + _BLOCK] for column in columns]
-        cells = [(part.astype(str) if part.dtype.kind == "M" else part).tolist() for part in block]
-        csv.writer(file, lineterminator="\n").writerows(zip(*cells, strict=True))
+        cells = [from_texts(x.astype(str)) if x.dtype.kind == "M" else from_numpy(x) for x in block]
+        rows = io.BytesIO()
+        pyarrow.csv.write_csv(pyarrow.Table.from_arrays(cells, list(names)), rows, options)
+        file.write(rows.getvalue().decode())
 
 
 def _as_text(name: str) -> str:
