@@ -1,4 +1,7 @@
-"""Damage the sample tables at random, and report whatever is neither read nor clearly refused."""
+"""Damage the sample tables at random, and report whatever is neither read nor clearly refused.
+
+Also put titles above small tables, and report any that changes the result without a refusal.
+"""
 
 import argparse
 import contextlib
@@ -23,6 +26,8 @@ MARKERS = ["~A", "ZONE N=1", "Line 1\n", "sep=;\n"]
 PIECES = [*CHARACTERS, *CELLS, *MARKERS, "9" * 400, "date", "lon", "id"]
 # The options --coords and --value, which are mostly left out.
 COLUMN_CHOICES = [(None, None)] * 3 + [("1,2", "3"), ("x,y", None), (None, "2,3")]
+TITLES = ["Survey of 1999, sheet 3", "Station: Kew", "Lat 51.2, Lon 0.3", "Exported: 2024-01-05"]
+TITLES += ["Lat 51.2 Lon 0.3", "Heights in m", "Run 7 of 9", "Site = North field", "Gauge 12"]
 
 
 def damaged(data: bytes, rng: random.Random) -> bytes:
@@ -69,6 +74,27 @@ def fault(path: Path, rng: random.Random) -> str | None:
     return "took over 5 s" if time.process_time() - start > 5 else None
 
 
+def titled(path: Path, rng: random.Random) -> tuple[str | None, bytes]:
+    """A small table below some titles, and whether they change what is read."""
+    separator = rng.choice(",;\t ")
+    names = rng.choice([["lat", "lon", "z"], ["t", "z"], ["x", "y", "z", "site"]])
+    header = rng.choice(["", "{}\n", "# {}\n"]).format(separator.join(names))
+    rows = (
+        [f"S{k}" if name == "site" else f"{rng.uniform(0, 90):.2f}" for name in names]
+        for k in range(rng.choice([3, 20]))
+    )
+    table = header + "".join(separator.join(row) + "\n" for row in rows)
+    titles = "\n".join(rng.sample(TITLES, rng.choice([1, 2, 3]))) + rng.choice(["\n", "\n\n"])
+    results = []
+    for text in (table, titles + table):
+        path.write_text(text)
+        with contextlib.redirect_stderr(io.StringIO()), contextlib.suppress(ValueError):
+            survey = read_data(str(path), None, None, None, False, TableOptions())
+            results.append((survey.columns.numbers.tolist(), survey.axes.names if header else ()))
+    changed = results[1:] and results[0] != results[1]
+    return f"a title changes {header!r}" if changed else None, path.read_bytes()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600)
@@ -86,6 +112,8 @@ def main() -> None:
             data = damaged(sample.read_bytes(), rng)
             path.write_bytes(data)
             found = fault(path, rng)
+            if found is None:
+                found, data = titled(Path(folder, "titled.txt"), rng)
             if found and found not in faults:
                 faults.add(found)
                 print(f"{found}: {data[:300]!r}", flush=True)

@@ -71,6 +71,13 @@ KINDS = {
     "money": ("x,y,price\n" + lines("{0},{1},${2}"), "without its '$'"),
     "names of many words": ("x y z place land\n" + lines("{0} {1} {2} Upper Farm {k} UK"), ""),
     "names that end in numbers": ("x y z place\n" + lines("{0} {1} {2} Farm {k}"), "left out"),
+    "a name of two words": ("y x z Station Name\n" + lines("{1} {0} {2} Oak Hill"), "left out"),
+    "a label with no name": ("y x z\n" + lines("{1} {0} {2} Oak Hill"), "left out"),
+    "a title with numbers": (
+        "Lat 51.2, Lon 0.3\n\n# x y z site\n" + lines("{0} {1} {2} S{k}"),
+        "ignored line 1",
+    ),
+    "a title with a pair's names": ("Lat 51.2, Lon 0.3\n\n" + lines("{0} {1} {2} Oak"), "ignored"),
     "a unit of two words": ("x,y,t\n" + lines("{0},{1},{2} deg C"), "without its 'deg C'"),
     "addresses": ("x,y,z,at\n" + lines("{0},{1},{2},{id} Upper Road No{k}"), "left out column 4"),
     "a remark": (lines("{0} {1} {2}").replace("2.3", "2.3 very wet"), "words at the end of line 2"),
@@ -184,7 +191,7 @@ def workbook_bomb():
     ("content", "message"),
     [
         (lambda: b"1," * 2**20, "line of more than 1 MiB"),
-        (lambda: bomb(b"1234", 4000), "line of more than 1 MiB"),
+        (lambda: bomb(b"1234", 8), "line of more than 1 MiB"),
         (lambda: bomb(b"1,2\n", 400), "unpacks to more than 100 times"),
         (workbook_bomb, "unpacks to more than 100 times"),
         (lambda: (b"1," * 5000 + b"1\n") * 3, "5,001 columns, and the limit is 4,096"),
@@ -236,7 +243,6 @@ def packed_as_zip(members):
         ("a.csv.bz2", lambda data: bz2.compress(data, 1)),
         ("unpacked by a browser.csv.gz", bytes),
         ("really text.xls", bytes),
-        ("a.ZIP", lambda data: packed_as_zip({"in/a.csv": data, "__MACOSX/in/._a.csv": b"\0\5"})),
     ],
 )
 def test_packed_files(read, name, pack):
@@ -244,9 +250,9 @@ def test_packed_files(read, name, pack):
     assert read(content, name=name)[0].columns.numbers.tolist() == ROWS
 
 
-def test_an_archive_of_several_tables_is_refused(read):
-    with pytest.raises(ValueError, match="holds 2 files"):
-        read(packed_as_zip({"a.csv": "1,2\n", "b.csv": "3,4\n"}), name="a.zip")
+def test_an_archive_is_refused_with_the_remedy(read):
+    with pytest.raises(ValueError, match="unpack it if it is an archive"):
+        read(packed_as_zip({"a.csv": "1,2\n"}), name="a.zip")
 
 
 def test_an_opendocument_sheet(read):

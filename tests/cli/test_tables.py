@@ -88,7 +88,9 @@ WITH_HEADER = {
     "remarks on some rows": CLEAN.replace("höhe", "höhe,note").replace("793", "793,wet"),
     "footer": CLEAN + "\nSource: the survey\n",
     "totals": each_line(CLEAN, "a,{}") + "Total,17.75,0.375,3346\n",
-    "files joined": CLEAN.replace("\n3,", "\nx,y,höhe\n3,"),
+    "a label between numbers": "x y site höhe state\n"
+    + "".join(f"{x} {y} Oak {z} good\n" for x, y, z in NUMBERS),
+    "spaces and a tab": "x y\thöhe\n" + "".join(f"{x} {y}\t{z}\n" for x, y, z in NUMBERS),
 }
 
 
@@ -107,8 +109,36 @@ def test_no_header(read, above, separator, mark):
 @pytest.mark.parametrize(
     "page, name", [("cp1251", "Высота"), ("cp1250", "výška ř"), ("gbk", "高度")]
 )
-def test_a_name_in_another_code_page_is_found(read, page, name):
-    assert read(CLEAN.replace("höhe", name).encode(page), ["x", "y", name]).numbers[0, 2] == 1870.5
+def test_another_code_page_changes_no_number_and_its_names_need_the_option(read, page, name):
+    content = CLEAN.replace("höhe", name).encode(page)
+    assert read(content, []).numbers.tolist() == NUMBERS
+    assert read(content, ["x", "y", name], encoding=page).numbers.tolist() == NUMBERS
+    with pytest.raises(ValueError, match="no column.*--encoding"):
+        read(content, [name])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_the_first_letter_outside_ascii_may_come_late(read, encoding):
+    text = "x;z\n" + "1;2,5\n" * 40_000 + "1;3\u00a0000,5\n"
+    assert read(text.encode(encoding), ["z"]).numbers[-1, 0] == 3000.5
+
+
+def test_a_header_tells_thousands_from_decimal_commas(read):
+    assert read("x,y\n1 000,2 500\n3 000,4 500\n", []).numbers.tolist() == [
+        [1e3, 2500],
+        [3e3, 4500],
+    ]
+
+
+def test_a_year_before_a_comma_has_no_decimals(read):
+    assert read("2 Jan 1970,5\n3 Jan 1970,6\n", []).numbers.tolist() == [[1, 5], [2, 6]]
+
+
+def test_blocks_that_arrow_refuses_keep_their_rows(read, monkeypatch):
+    monkeypatch.setattr("rbfx._io.tables.columns._BLOCK", 2)
+    columns = read("z\n1.5\n2\n3*\nn/a\nNA\n6\n<1\n8\n", ["z"], missing=("<*",))
+    assert columns.numbers[:, 0].tolist() == [1.5, 2, 3, 6, 8]
+    assert columns.lines.tolist() == [2, 3, 4, 7, 9]
 
 
 @pytest.mark.parametrize("separator", ", ")
@@ -231,6 +261,8 @@ def test_an_ambiguous_number_needs_its_decimal_mark(read, text, point, comma):
         (bytes(range(256)) * 4, "binary"),
         (b"PK\x03\x04 and no more", "not a readable .xlsx"),
         (CLEAN.replace("0.5,-", "about 0.5,-"), "line 2, column 1 .*'about 0.5' is not a number"),
+        (CLEAN.replace(",2,", ',"2,'), "line 3 opens a quote"),
+        (CLEAN + CLEAN, "line 6.*'x' is not a number"),
         (CLEAN.replace("793", "7_93"), "line 3.*not a number"),
         (CLEAN.replace("793", "inf"), "line 3.*infinite"),
         (CLEAN.replace("12.75", "12,75"), "line 4 has 4 fields"),

@@ -65,8 +65,9 @@ def from_texts(cells: Iterable[str]) -> Any:
 
 def take(columns: list[Column], rows: Indices) -> list[Column]:
     """The cells in these rows, which must ascend."""
-    if len(rows) and rows[-1] - rows[0] == len(rows) - 1:  # No copy is needed.
-        return [column.slice(int(rows[0]), len(rows)) for column in columns]
+    start = int(rows[0]) if len(rows) else 0
+    if not len(rows) or rows[-1] - start == len(rows) - 1:  # No copy is needed.
+        return [column.slice(start, len(rows)) for column in columns]
     return [column.take(from_numpy(rows)) for column in columns]
 
 

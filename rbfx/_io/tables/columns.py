@@ -88,8 +88,7 @@ def read_columns(
     shown = marks_shown(cell for cells in table.samples for cell in cells)
     readings = in_parallel(lambda column: _read(table, column, shown, given), columns)
     notes = [note for reading in readings for note in reading.notes]
-    numbers = np.array([reading.values for reading in readings])
-    skipped = np.isnan(numbers).any(axis=0)
+    skipped = np.any([np.isnan(reading.values) for reading in readings], axis=0)
     count = np.count_nonzero(skipped)
     if count == len(skipped):
         raise ValueError(f"{table.source}: every row lacks one of the chosen columns.")
@@ -97,8 +96,8 @@ def read_columns(
         where = listed(table.lines[skipped])
         notes.append(f"skipped {count:,} row{'s' * int(count > 1)} with a missing value ({where})")
     kept = ~skipped if count else slice(None)
-    dated = tuple(reading.dated for reading in readings)
-    return Columns(numbers[:, kept].T, table.lines[kept], dated, notes)
+    numbers = np.array([reading.values[kept] for reading in readings]).T
+    return Columns(numbers, table.lines[kept], tuple(reading.dated for reading in readings), notes)
 
 
 def _read(table: Table, column: int, shown: set[DecimalMark], options: TableOptions) -> _Reading:
@@ -151,9 +150,10 @@ def _cast(text: _Text, cells: Column, kind: Any) -> tuple[Values, dict[int, str]
             with contextlib.suppress(pyarrow.ArrowInvalid):
                 values[start : start + _BLOCK] = _as_floats(block.cast(kind))
                 continue
-        present = compute.invert(compute.is_in(block, marks))
+        written = text.cells.slice(start, _BLOCK)
+        present = compute.invert(compute.is_in(written, marks))
         for prefix in text.prefixes:
-            present = compute.and_not(present, compute.starts_with(block, prefix))
+            present = compute.and_not(present, compute.starts_with(written, prefix))
         rows = start + np.flatnonzero(is_true(present))
         try:
             values[rows] = _as_floats(block.filter(present).cast(kind))

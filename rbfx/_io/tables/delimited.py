@@ -1,7 +1,9 @@
 """The table in a text of any length: which of its rows are data, and where each one ends."""
 
+import itertools
 import re
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -83,16 +85,24 @@ def _is_word(cell: str) -> bool:
 
 def _start_of_words(rows: list[Row]) -> int | None:
     """Between blanks: the column from which words run on to the end of the line, if any do."""
-    sample = [cells for _, cells in rows[:: len(rows) // 100 + 1] if sum(map(is_value, cells)) > 1]
+    sample = [cells for _, cells in rows[:: len(rows) // 100 + 1]]
+    sample = [cells for cells in sample if len(cells) - sum(map(_is_word, cells)) > 1]
     starts = []
     for cells in sample:
-        first = next(k for k, cell in enumerate(cells) if is_value(cell))
+        first = next(k for k, cell in enumerate(cells) if not _is_word(cell))
         starts.append(next((k for k in range(first, len(cells)) if _is_word(cells[k])), len(cells)))
     start = statistics.mode(starts or [0])
-    # Numbers that end most lines are columns after a label, unless a header ends at the label.
-    numbered = sum(len(cells) > start and not _is_word(cells[-1]) for cells in sample)
-    headed = any(len(cells) == start + 1 and all(map(_is_word, cells)) for _, cells in rows[:20])
-    return start if starts and (headed or 2 * numbered <= len(sample)) else None
+    # Numbers after a label are a column of their own, unless the header ends before them.
+    later = Counter(
+        k for cells in sample for k in range(start, len(cells)) if not _is_word(cells[k])
+    )
+    column = min((k for k, count in later.items() if 2 * count > len(sample)), default=None)
+    above = itertools.takewhile(lambda row: row.cells not in sample[-1:], rows[:20])
+    headers = [len(cells) for _, cells in above if all(map(_is_word, cells))]
+    if column is not None and not (headers and start < headers[-1] <= column):
+        return None
+    is_clear = column is None or headers[-1] == start + 1 or _is_word(sample[-1][-1])
+    return start if starts and is_clear else None
 
 
 def _cut(row: Row, start: int | None) -> Row:

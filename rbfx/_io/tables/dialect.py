@@ -3,19 +3,20 @@
 import csv
 import itertools
 import re
+import statistics
 from collections import Counter
 
 from .cells import Row, is_value
 from .dates import DATE
 from .layout import HEAD
-from .numbers import COMMENT_MARK, is_missing
+from .numbers import COMMENT_MARK, is_missing, is_number
 from .source import LONGEST_LINE
 from .spellings import could_be_value
 
 BLANKS = " "
 _QUOTED = r'"(?:[^"]|"")*+"'
 _MOMENT = rf"(?:{DATE})(?: +\d\d?:[\d:.+-]+(?: [AP]M)?)?"
-_ANGLE = r"(?:[NSEW]\d+ [\d.]+|-?\d+ \d\d? \d[\d.]*)"
+_ANGLE = r"[NSEW]\d+ \d[\d.]*"
 
 
 def first_lines(text: str) -> list[str]:
@@ -29,7 +30,12 @@ def first_lines(text: str) -> list[str]:
 
 def sniff(lines: list[str]) -> str:
     """The separator with the best score of consistency (van den Burg et al., 2019)."""
-    text = "\n".join(_masked(line[:2000]) for line in lines)
+    lines = [line[:2000] for line in lines]
+    # Only a header can tell 1 000,2 500 from numbers with decimal commas.
+    commas = statistics.mode([line.count(",") for line in lines] or [0])
+    headers = (line.split(",") for line in lines if line.count(",") == commas > 0)
+    headed = any(all(re.match(r'"?[^\W\d]', name) for name in names) for names in headers)
+    text = "\n".join(_masked(line, "," if headed else " ") for line in lines)
     signs = [sign for sign in "\t;|, " if sign in text]
     if len(signs) < 2:
         return "".join(signs) or BLANKS
@@ -41,23 +47,28 @@ def sniff(lines: list[str]) -> str:
     return str(max(dialects, key=lambda dialect: scores[dialect].Q or 0).delimiter)
 
 
-def _masked(line: str) -> str:
-    """A line with 5% for each value and a for each word.
+def _masked(line: str, boundary: str) -> str:
+    """A line with 5% for each value and @ for each word.
 
     CleverCSV knows few of our values, and would split 1,5 or 31 Jan 2024. It does know 5%, and
     takes no two of them for one cell.
     """
-    line = re.sub(rf"(?i)(?<![^\s;|,])(?:{_QUOTED}|{_MOMENT})(?![^\s;|,])", "0", line)
+    line = re.sub(rf"(?i)(?<![^\s;|,])(?:{_QUOTED}|{_MOMENT}|{_ANGLE})(?![^\s;|,])", "0", line)
     line = re.sub(r" *([\t;|, ]) *", r"\1", line.strip(" "))
-    line = re.sub(rf"(?<![^,]){_ANGLE},{_ANGLE}(?![^,])", "0,0", line)
-    for piece in (r"[^\t;|]+", r"[^\s;|]+"):
-        if sum(map(could_be_value, re.findall(piece, line))) > 1:
-            line = re.sub(piece, lambda cell: "0" if could_be_value(cell[0]) else cell[0], line)
-    return re.sub(r"[^\s;|,]+", lambda word: "5%" if re.search(r"\d", word[0]) else "a", line)
+    for piece in (r"[^\t;|]+", rf"[^\t;|{boundary}]+"):
+        values = [cell for cell in re.findall(piece, line) if could_be_value(cell)]
+        if len(values) > 1:
+            line = re.sub(piece, lambda cell, own=values: "0" if cell[0] in own else cell[0], line)
+    return re.sub(r"[^\s;|,]+", lambda word: "5%" if re.search(r"\d", word[0]) else "@", line)
 
 
 def tabs_only_align(lines: list[str]) -> bool:
-    """Two tabs enclose an empty field, unless only the words make even columns."""
+    """Tabs are blanks if spaces part numbers too, or if only the words make even columns."""
+    cells = [cell.strip() for cell in lines[len(lines) // 2].split("\t")]
+    if any(
+        cell and all(map(is_number, cell.split())) and not could_be_value(cell) for cell in cells
+    ):
+        return True
     tabs = Counter(line.count("\t") for line in lines)
     words = Counter(len(line.split()) for line in lines if "\t" in line)
     return max(words.values(), default=0) > max(tabs.values(), default=0)

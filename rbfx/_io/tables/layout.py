@@ -75,9 +75,7 @@ def find_layout(
 
     names = [" ".join(cell.split()) for cell in header.cells[: filled_width(header.cells)]]
     doubt = None
-    if names and blanks and width == numeric[-1] + 2 and len(names) >= width - 1:
-        names = [*names[: width - 1], " ".join(names[width - 1 :])]  # Words end each line.
-    elif names and (len(header.cells) < width or len(names) > max(len(c) for _, c in body)):
+    if names and (len(header.cells) < width or len(names) > max(len(c) for _, c in body)):
         where = f"line {header.line}" if header.line else "the header"
         doubt = f"{where} has {len(names)} names but line {typical.line} has {width} fields"
         names = []
@@ -122,11 +120,17 @@ def _start_of_data(rows: list[Row], numeric: list[int], wanted: Sequence[str]) -
     sound = (k for k, (values, words) in enumerate(tallies) if values >= typical and not words)
     start = next(sound, 0)
     # Flawed rows just above the first sound one are data too, to be counted or reported.
-    while start and not _matches(rows[start - 1], wanted):
-        line, cells = rows[start - 1]
-        values, words = tallies[start - 1]
-        adjoins = line + 1 == rows[start].line
-        if len(cells) <= numeric[-1] or words > (values if adjoins else 0):
+    above = start
+    while above and not _matches(rows[above - 1], wanted):
+        values, words = tallies[above - 1]
+        if words > values or (not values and len(rows[above - 1].cells) <= numeric[-1]):
+            break
+        above -= 1
+    if above and _could_name(rows[above - 1], numeric):
+        return above
+    # With no header they may be titles, unless they adjoin the data and are as wide.
+    while start > above and rows[start - 1].line + 1 == rows[start].line:
+        if len(rows[start - 1].cells) < filled_width(rows[start].cells):
             break
         start -= 1
     return start
@@ -141,6 +145,19 @@ def _is_footer(row: Row, numeric: list[int], blanks: bool) -> bool:
 def _matches(row: Row, wanted: Sequence[str]) -> int:
     keys = {name_key(name) for name in wanted if not name.strip().isdecimal()}
     return len(keys & {name_key(own) for cell in row.cells for own in (cell, without_unit(cell))})
+
+
+def _could_name(row: Row, numeric: list[int]) -> bool:
+    """Tell a header from a title, such as "Station: Kew" or "Lat 51.2, Lon 0.3"."""
+    names = [cell for cell in row.cells if cell and not is_value(cell)]
+    marked = [name[-1] in ":,=" for name in names]
+    alternates = [is_value(cell) for cell in row.cells[:3] if cell] == [False, True, False]
+    is_setting = alternates or (any(marked) and not all(marked))
+    return len(names) >= min(2, len(numeric)) and not is_setting
+
+
+def _are_known(names: list[str]) -> bool:
+    return 2 * sum(map(is_known, names)) >= len(names) > 0
 
 
 def _find_header(
@@ -165,34 +182,35 @@ def _find_header(
             first.cells
         ):
             names = re.split(r"(?i)(?<![@ ]) +(?![ (\[@]|time|zeit|uhrzeit|heure|hour|utc)", words)
+        last = len(first.cells) - 1
+        is_named = len(names) >= last and (_are_known(names[:last]) or _matches(row, wanted))
+        if blanks and is_named and last == numeric[-1] + 1:  # Words end each line.
+            names = [*names[:last], " ".join(names[last:])]
         other = Row(row.line, names)
         better = _matches(other, wanted) > _matches(row, wanted) or (blanks and not fits(row))
         return other if better and fits(other) else row
 
-    def could_name(row: Row) -> bool:
-        """A title may hold numbers, as in "Lat 51.2, Lon 0.3". Then it must adjoin the data."""
-        names = [cell for cell in row.cells if cell and not is_value(cell)]
-        numbered = any(map(is_value, row.cells))
-        is_setting = numbered and (row.line + 1 < first.line or any(n[-1] in ":,=" for n in names))
-        return len(names) >= min(2, len(numeric)) and not (is_setting or names[0].endswith(":"))
-
     def rank(row: Row) -> tuple[int, ...]:
         names = [name_key(row.cells[c]) for c in numeric if c < len(row.cells) and row.cells[c]]
         units = 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) > len(names)
-        known = 2 * sum(map(is_known, names)) >= len(names)
-        traits = fits(row), not units, len(set(names)), known, row not in comments, row.line
+        traits = (
+            fits(row),
+            not units,
+            len(set(names)),
+            _are_known(names),
+            row not in comments,
+            row.line,
+        )
         return _matches(row, wanted), *traits
 
     above = [regrouped(row) for row in above[-3:]]
-    candidates = [row for row in above if could_name(row) or _matches(row, wanted)]
+    candidates = [row for row in above if _could_name(row, numeric) or _matches(row, wanted)]
     # NumPy and gnuplot write the names as a comment.
     comments = [regrouped(row) for row in comments[-3:]]
     named = [row for row in comments if _matches(row, wanted)]
     for row in comments[-1:]:
-        if could_name(row) and not (
-            any(map(is_value, row.cells)) or blanks and is_title(row.cells)
-        ):
-            named.append(row)
+        is_remark = any(map(is_value, row.cells)) or (blanks and is_title(row.cells or [""]))
+        named += [] if is_remark else [row]
     header = max([*candidates, *filter(fits, named)], key=rank, default=Row(0, []))
-    adjoins = not blanks and header.line + 1 == first.line
+    adjoins = header.line + 1 == first.line and (not blanks or _are_known(header.cells))
     return header if fits(header) or _matches(header, wanted) or adjoins else Row(0, [])

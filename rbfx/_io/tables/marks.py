@@ -30,8 +30,11 @@ def _suspects(values: np.ndarray) -> list[float]:
 
 def without_marks(table: Table, chosen: list[int], columns: Columns) -> Columns:
     """Skip the rows with a number too huge to be measured, and point out other likely marks."""
-    blank, notes = np.zeros(len(columns.lines), bool), list(columns.notes)
+    blank = np.zeros(len(columns.lines), bool)
+    notes = list(columns.notes)
     for column, values in zip(chosen, columns.numbers.T, strict=True):
+        if max(values.max(), -values.min()) < 0.99 * _HUGE[0]:
+            continue
         sizes = np.abs(values)
         rows = np.flatnonzero(sizes > 0.99 * _HUGE[0])
         rows = rows[(np.abs(sizes[rows, None] / _HUGE - 1) < 1e-3).any(axis=1)]

@@ -41,25 +41,27 @@ def parse(text: str, separator: str, sample: list[str]) -> Records:
     if quoted or not text:
         text += "\n\n"  # A quote that is not closed then spans lines, even in the last.
     # Whole lines go to each thread, since Arrow's own threads do not number the rows.
+    # A text with quotes is one block.
     starts = range(_BLOCK, 0 if quoted else len(text), _BLOCK)
     cuts = sorted({0, len(text), *(text.find("\n", start) + 1 for start in starts)})
     parts = in_parallel(
         lambda ends: _parse_block(_for_arrow(text[slice(*ends)], separator), separator, width),
         list(itertools.pairwise(cuts)),
     )
-    fields = np.concatenate([fields for _, fields in parts])
+    tables, counts, continued = zip(*parts, strict=True)
+    fields = np.concatenate(counts)
     check_size(int(fields.max()) * len(fields))
-    table = pyarrow.concat_tables([table for table, _ in parts], promote_options="default")
-    spans_lines = quoted and text.count("\n") != len(fields)
-    continued = _continued_lines(text, separator) if spans_lines else []
-    lines = np.arange(1, len(fields) + len(continued) + 1)
-    return Records(table.columns, np.delete(lines, continued) if continued else lines, fields)
+    columns = pyarrow.concat_tables(tables, promote_options="default").columns
+    lines = np.arange(1, len(fields) + len(continued[0]) + 1, dtype=np.int32)
+    return Records(columns, np.delete(lines, continued[0]) if quoted else lines, fields)
 
 
-def _parse_block(data: bytes, separator: str, width: int) -> tuple[Any, Indices]:
-    """An Arrow table of trimmed text, and each row's number of fields."""
+def _parse_block(data: bytes, separator: str, width: int) -> tuple[Any, Indices, list[int]]:
+    """An Arrow table of trimmed text, each row's number of fields, and `_continued_lines`."""
     table, others = _read_csv(data, separator, width)
     fields = np.full(len(table) + len(others), width, np.int32)
+    spans_lines = b'"' in data and data.count(b"\n") != len(fields)
+    continued = _continued_lines(data.decode(), separator) if spans_lines else []
     if others:  # Arrow takes rows of one width only, so these are padded and put back.
         places = [row.number - 1 for row in others]
         fields[places] = [row.actual_columns for row in others]
@@ -75,7 +77,7 @@ def _parse_block(data: bytes, separator: str, width: int) -> tuple[Any, Indices]
     if b" " in data or b"\t" in data or not data.isascii():
         trimmed = [compute.utf8_trim_whitespace(column) for column in table.columns]
         table = pyarrow.Table.from_arrays(trimmed, table.column_names)
-    return table, fields
+    return table, fields, continued
 
 
 def _for_arrow(text: str, separator: str) -> bytes:
@@ -115,7 +117,6 @@ def _continued_lines(text: str, separator: str) -> list[int]:
     """The lines, counted from 0, that go on with a quoted field of the line before."""
     edge = re.escape(separator) + r"\n"
     quoted = rf'"(?<![^{edge}]")(?:[^"]++|"")*+(?P<closed>"(?= *[{edge}]))?'
-    text = _for_arrow(text, separator).decode()
     continued = []
     line = 1
     counted = 0
