@@ -78,6 +78,7 @@ KINDS = {
         "ignored line 1",
     ),
     "a title with a pair's names": ("Lat 51.2, Lon 0.3\n\n" + lines("{0} {1} {2} Oak"), "ignored"),
+    "a title with a quantity": ("Rainfall totals\n" + lines("{0} {1} {2}"), "ignored line 1"),
     "a unit of two words": ("x,y,t\n" + lines("{0},{1},{2} deg C"), "without its 'deg C'"),
     "addresses": ("x,y,z,at\n" + lines("{0},{1},{2},{id} Upper Road No{k}"), "left out column 4"),
     "a remark": (lines("{0} {1} {2}").replace("2.3", "2.3 very wet"), "words at the end of line 2"),

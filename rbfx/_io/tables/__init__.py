@@ -4,7 +4,7 @@ Nothing that could be data is dropped in silence: a row is read, or counted in a
 run with its line. `read_table` takes a file to named columns of Arrow cells, which are text or keep
 the type that the file gives them. `read_columns` takes the chosen ones to float64.
 
-source                  Unpacking and decoding, and the limits on size
+source                  Unpacking, and the limits on size
 dialect, records        The separator and the comments of a text; its rows of cells
 delimited               The table in those rows
 formats, fixed_width    Text with a header or a shape of its own, such as GSLIB and LAS

@@ -157,7 +157,8 @@ def _could_name(row: Row, numeric: list[int]) -> bool:
 
 
 def _are_known(names: list[str]) -> bool:
-    return 2 * sum(map(is_known, names)) >= len(names) > 0
+    """Whether half of them name roles or quantities. One of two does in "Rainfall totals" too."""
+    return sum(map(is_known, names)) >= max(len(names) / 2, min(len(names), 2), 1)
 
 
 def _find_header(
@@ -178,9 +179,8 @@ def _find_header(
         """Names that were typed with another separator, or that hold blanks, as T (K) @ t=0."""
         words = re.sub(r"[,;]", " ", " ".join(row.cells)).strip()
         names = re.split(r"(?<![@ ]) +(?![ (\[@])", words)
-        if any(":" in cell and " " in cell for cell in first.cells) and len(names) > len(
-            first.cells
-        ):
+        has_times = any(":" in cell and " " in cell for cell in first.cells)
+        if has_times and len(names) > len(first.cells):  # A time stays with its date.
             names = re.split(r"(?i)(?<![@ ]) +(?![ (\[@]|time|zeit|uhrzeit|heure|hour|utc)", words)
         last = len(first.cells) - 1
         is_named = len(names) >= last and (_are_known(names[:last]) or _matches(row, wanted))
@@ -193,15 +193,9 @@ def _find_header(
     def rank(row: Row) -> tuple[int, ...]:
         names = [name_key(row.cells[c]) for c in numeric if c < len(row.cells) and row.cells[c]]
         units = 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) > len(names)
-        traits = (
-            fits(row),
-            not units,
-            len(set(names)),
-            _are_known(names),
-            row not in comments,
-            row.line,
-        )
-        return _matches(row, wanted), *traits
+        nearness = row not in comments, row.line
+        likeness = not units, len(set(names)), _are_known(names)
+        return _matches(row, wanted), fits(row), *likeness, *nearness
 
     above = [regrouped(row) for row in above[-3:]]
     candidates = [row for row in above if _could_name(row, numeric) or _matches(row, wanted)]
