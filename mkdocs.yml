@@ -44,6 +44,7 @@ nav:
       - Geometry: geometry.md
       - Meshes: meshes.md
       - PDEs: pdes.md
+      - A tolerance: tolerance.md
       - Equations, systems and waves: equations.md
       - Solids: solids.md
       - Complex problems: acoustics.md

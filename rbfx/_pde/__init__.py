@@ -18,6 +18,7 @@ finds a root of the right side, in which its source has a minus sign, `evolve` i
     equations       M, A and the loads, as the solvers see them
     discrete        Those equations with their data
     solvers/        `solve`, `evolve` and `spectrum`
+    tolerance/      Refining the nodes until their error is small enough
     solution        Their results, which `evaluation`, `integrals` and `estimate` serve
     results         Making those from a solver's vector
     by_region       Reading a function that differs by region off a result

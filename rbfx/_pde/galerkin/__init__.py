@@ -48,7 +48,8 @@ Its solution:
 
     evaluation                Values and gradients at any point
     dilatation                The ∇·u from which rubber's stress is read
-    record                    What a result keeps, and the same problem at a higher degree
+    richer                    Plain elements of one degree more, by which errors are measured
+    record                    What a result keeps, and the same problem in that space
 
 A problem's arrays may be concrete or traced, hence `namespace`. Concrete ones stay in NumPy, since
 JAX would compile each operation for each new mesh.

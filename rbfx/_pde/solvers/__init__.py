@@ -8,11 +8,18 @@
     deflation          Equations that leave a level or a rigid motion free
 
     transient          `evolve`
+    running            From the discrete problem to its result
+    choice             The solver and the adjoint, from what the user gave
     ode                The equations as an ODE, with the implicit step u = û + γ·M⁻¹(A(u) + loads)
     loads              The loads' integrals over each step, from their `load_signals`
     fronts             That step, where a latent heat or a conductivity jumps in u
-    steppers           BDF2 and the midpoint rule on that step, and the user's choice of solver
+    steppers           BDF2 and the midpoint rule on that step, for equal steps
     bdf2               BDF2 for any ODE, with `dense_newton`
+    esdirk             The method for steps that change,
+    step_control       their sizes,
+    breaks             and the jumps of the data at which they stop
+    time_tolerance     Repeating a run until its whole error is small enough
+    transient_errors   The error in space and time, and nodes that reach a tolerance
     stepping           The run through diffrax, and the rates and fluxes at its results
     growth             A bound on u that only an unstable scheme passes
 
