@@ -37,6 +37,9 @@ _POWER_LAWS = (0.5, 0.75)
 _CLEARLY = 0.7
 # A nugget is refuted by predictions whose errors have less than this share of its variance.
 _REFUTED = 0.25
+# Values are smooth if less than this share of the variance between neighbours is rough, or is
+# left in the leave-one-out errors. A corner may raise either, and rough values raise both.
+_SMOOTH = 0.2
 
 
 def _checked(
@@ -158,7 +161,8 @@ def estimate(readings: Readings, node: Rows, task: Task) -> Covariance:
     if task.is_exact and encloses_void(nodes @ layout):
         # Values that are smooth along a rim say nothing of the inside, as those of a warp do not.
         # The thin plate bends least there.
-        is_smooth = family.roughness(search.best) < 1
+        left_out = search.expansion.squared_error / sample.blocks.is_term.sum()
+        is_smooth = (left_out < _SMOOTH) | (family.roughness(search.best) < _SMOOTH)
         parameters = namespace(search).where(is_smooth, family.thin_plate(parameters), parameters)
     covariance = family.covariance(parameters)
     anisotropy = covariance.anisotropy if task.stretch else layout

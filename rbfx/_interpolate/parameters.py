@@ -141,9 +141,9 @@ class Family(eqx.Module):
         return namespace(parameters).append(np.array(shape), parameters[_SHAPES:])
 
     def roughness(self, parameters: Vector) -> Number:
-        """The structures that are not smooth, over the smooth one, at a distance of 1."""
+        """The structures that are not smooth, at a distance of 1."""
         shape = _Shape(*namespace(parameters).exp(parameters[:_SHAPES]))
-        return (shape.rough + shape.short + shape.nugget) / shape.smooth
+        return shape.rough + shape.short + shape.nugget
 
     def clipped(self, parameters: Vector) -> Vector:
         widest = np.full(len(self.generators), _LARGEST_STRETCH)

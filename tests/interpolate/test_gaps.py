@@ -203,9 +203,9 @@ def ring(count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("counts", [(40, 60), (80, 40), (120, 80)])
+@pytest.mark.parametrize("counts", [(30, 60), (40, 60), (80, 40), (120, 80)])
 @pytest.mark.parametrize("jitter", [0.0, 1e-9, 1e-4])
-def test_pitching_an_aerofoil_in_a_fixed_far_field_keeps_most_of_each_cell(counts, jitter):
+def test_pitching_an_aerofoil_in_a_fixed_far_field_hardly_squeezes_a_cell(counts, jitter):
     foil, far = ring(counts[0]) * [0.5, 0.06], 10 * ring(counts[1])
     turn = np.array([[np.cos(0.2), np.sin(0.2)], [-np.sin(0.2), np.cos(0.2)]])
     points, moves = np.r_[foil, far], np.r_[foil @ turn - foil + [0, 0.3], 0 * far]
