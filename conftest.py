@@ -71,21 +71,35 @@ def run_page(tmp_path, monkeypatch):
 
 
 def _forget_plans():
-    for cache in [thing for thing in gc.get_objects() if issubclass(type(thing), Cache)]:
-        cache.clear()
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("rbfx._")]
+    for thing in (thing for module in modules for thing in vars(module).values()):
+        if issubclass(type(thing), Cache):
+            thing.clear()
+
+
+def _memory_after(forget):
+    forget()
+    gc.collect()
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+    return psutil.Process().memory_info().rss
+
+
+@pytest.fixture(scope="session")
+def _allowance():
+    return {"bytes": 2**30}
 
 
 @pytest.fixture(autouse=True)
-def _bounded_memory():
+def _bounded_memory(_allowance):
     """Start each test within 1 GiB, giving up first what is cheapest to make again.
 
     Unrelated tests fill rbfx's caches and JAX's store of programs with what none of them will use
-    again, and glibc keeps the pages that each of XLA's threads has freed.
+    again, and glibc keeps the pages that each of XLA's threads has freed. The allowance stays a
+    little above what cannot be given up, or every test would pay for trying.
     """
-    allowed = 2**30 if jax.default_backend() == "cpu" else 6 * 2**30  # CUDA's libraries are large.
-    for forget in _forget_plans, jax.clear_caches:
-        if psutil.Process().memory_info().rss > allowed:
-            forget()
-            gc.collect()
-            if sys.platform == "linux":
-                getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+    spare = 2**28
+    if psutil.Process().memory_info().rss <= _allowance["bytes"]:
+        return
+    if _memory_after(_forget_plans) > _allowance["bytes"] - spare / 4:
+        _allowance["bytes"] = max(2**30, _memory_after(jax.clear_caches) + spare)
