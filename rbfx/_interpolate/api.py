@@ -28,11 +28,14 @@ from .arguments import (
     check_choice,
 )
 from .coordinates import column_names, in_days
-from .interpolant import Interpolant, diagnostics
+from .extra_data import as_covariates, as_gradients, as_period, check_derivatives, check_transform
+from .interpolant import Interpolant
+from .joint import diagnostics
 from .methods import AbstractMethod
 from .parts import Part, fitted_parts, groups_of, owners_of
 from .record import Record
 from .screening import Screening, screen
+from .state import ratios_of
 
 
 def interpolate(
@@ -52,6 +55,11 @@ def interpolate(
     names: Sequence[str] | None = None,
     progress: bool = False,
     crs: str | int | HasWkt | None = None,
+    drift: Data | None = None,
+    gradients: Data | None = None,
+    transform: Literal["auto", "log"] | None = "auto",
+    period: Data | None = None,
+    divergence_free: bool = False,
 ) -> Interpolant:
     """Fit a function to values at scattered points.
 
@@ -85,6 +93,14 @@ def interpolate(
         progress: Whether to show the stage of the work on standard error.
         crs: The points' coordinate system, such as `"EPSG:32611"`, with east first. It is saved
             with the model, and `to_grid` transforms from it. Queries are in the same system.
+        drift: Covariates `(N, k)` that enter the trend. Every query then takes `drift=` too.
+        gradients: Slopes as data, `(N, d)`, with NaN where there is none.
+        transform: With `smoothing="auto"`, `"auto"` lets the likelihood pick ln(y + c), or none,
+            for values that are never negative. The fit is still the mean in their own units.
+            `"log"` takes ln y, and `None` the values as they are.
+        period: One length for each axis, or None for an axis that does not wrap.
+        divergence_free: Whether the values are vectors `(N, d)` of a field with no divergence, in
+            two or three dimensions.
 
     Returns:
         An `Interpolant`, which can be called, differentiated and saved.
@@ -114,6 +130,10 @@ def interpolate(
     as_points(np.zeros(numbers.shape))  # Their shape, before any rows are dropped.
     values = as_values(values, numbers.shape)
     design = as_design(numbers, weights, 0.0 if is_auto else smoothing)
+    design = design._replace(
+        covariates=as_covariates(drift, len(numbers)),
+        gradients=as_gradients(gradients, *design.points.shape),
+    )
     table = as_table(design, values, missing)
     dimension = table.points.shape[1]
     names = as_names(names, dimension)
@@ -124,12 +144,24 @@ def interpolate(
         is_automatic=is_auto or like is not None,
         bounds=as_bounds(bounds, table.values.dtype.kind == "c"),
         outside=outside,
-        outliers=outliers,
+        # A bump would have a divergence.
+        outliers="drop" if divergence_free and (is_auto or like is not None) else outliers,
         scale=scale,
+        transform=transform,
+        period=as_period(period, dimension),
+        divergence_free=bool(divergence_free),
     )
+    check_transform(transform, table, options)
+    check_derivatives(table, options)
+    if transform == "auto" and not _may_choose_transform(table, options):
+        options = options._replace(transform=None)
+    ratios = None
     if like is not None:
-        _check_like(like, table, is_auto or basis is not None or scale is not None)
-        options = options._replace(scale=diagnostics(like, "like")[0].fit.surface.frame.scale)
+        _check_like(like, table, options, is_auto or basis is not None or scale is not None)
+        frame = diagnostics(like, "like")[0].fit.surface.frame
+        options = options._replace(scale=frame.scale, period=options.period or frame.period)
+        if transform == "auto" and options.transform == "auto":
+            ratios = np.resize(ratios_of(like), table.values[0].size)
     elif options.seeks_outliers:
         asking = 'smoothing="auto"' if is_auto else 'outliers="drop"'
         require_concrete(
@@ -139,7 +171,7 @@ def interpolate(
         )
 
     with small_input(len(table.points) <= SMALL), progress_bar("Fitting", progress):
-        screening = screen(table, options, options.seeks_outliers)
+        screening = screen(table, options, options.seeks_outliers, ratios)
         parts = _parts(table, screening, options, like)
     for text, kind in _warnings(points, table, screening, options, parts):
         if text:
@@ -152,8 +184,10 @@ def interpolate(
         chosen="" if not options.is_automatic else "all" if basis is None else "smoothing",
         has_basis=basis is not None,
         outside=outside,
-        outliers=outliers,
+        outliers=options.outliers,
         crs=wkt,
+        covariates=column_names(drift),
+        divergence_free=options.divergence_free,
     )
     return Interpolant(
         points=table.points,
@@ -170,7 +204,13 @@ def interpolate(
     )
 
 
-def _check_like(like: object, table: Table, is_stated: bool) -> None:
+def _may_choose_transform(table: Table, options: Options) -> bool:
+    is_estimated = options.is_automatic and options.basis is None
+    is_free = options.allows_any_positive_value and table.values.dtype.kind != "c"
+    return is_estimated and is_free and table.gradients is None and not options.divergence_free
+
+
+def _check_like(like: object, table: Table, options: Options, is_stated: bool) -> None:
     if not (isinstance(like, Interpolant) and like._record.chosen == "all"):
         raise ValueError(
             '`like` must be a fit from smoothing="auto" with no basis. To repeat any other fit, '
@@ -178,6 +218,8 @@ def _check_like(like: object, table: Table, is_stated: bool) -> None:
         )
     if is_stated or known(table.smoothing, 1.0).any():
         raise ValueError("`like` sets the smoothing, the basis and the scale. Leave those out.")
+    if like._record.divergence_free != options.divergence_free:
+        raise ValueError("`like` has another `divergence_free`. Pass the same one.")
     has_entries = len(like._parts) == 1 or len(like._record.owners) == table.values[0].size
     if like.points.shape[1] != table.points.shape[1] or not has_entries:
         raise ValueError(

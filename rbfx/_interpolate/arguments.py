@@ -16,12 +16,14 @@ from .._runtime.checks import (
     require_concrete,
 )
 from .._runtime.host import verified
-from .._runtime.tracing import detached, known, namespace
+from .._runtime.tracing import detached, known, namespace, take
 from .._runtime.types import Mask, Points, Rows, Values
+from .frame import Period
 from .methods import AbstractMethod, PartitionOfUnity
 
 Outside: TypeAlias = Literal["extend", "trend", "nan", "hull"]
 Missing: TypeAlias = Literal["raise", "drop"]
+Transform: TypeAlias = Literal["auto", "log"] | None
 Outliers: TypeAlias = Literal["keep", "drop"]
 
 
@@ -39,6 +41,14 @@ class Options(NamedTuple):
     outside: Outside
     outliers: Outliers
     scale: Data | None
+    transform: Transform = None
+    period: Period = ()
+    divergence_free: bool = False
+
+    @property
+    def allows_any_positive_value(self) -> bool:
+        low, high = self.bounds
+        return high is None and (low is None or low <= 0)
 
     @property
     def seeks_outliers(self) -> bool:
@@ -51,6 +61,8 @@ class Design(NamedTuple):
     points: Float[Values, "rows dimension"]
     weights: Float[Values, " rows"]
     smoothing: Float[Values, "..."]
+    covariates: Float[Values, "rows covariates"] | None = None
+    gradients: Float[Values, "rows dimension"] | None = None
 
 
 class Table(NamedTuple):
@@ -66,6 +78,8 @@ class Table(NamedTuple):
     smoothing: Float[Values, "..."]
     weights: Float[Values, " _"]
     kept: Mask
+    covariates: Float[Values, "_ covariates"] | None
+    gradients: Float[Values, "_ _"] | None
 
 
 def as_values(data: Any, points_shape: tuple[int, ...]) -> Values:
@@ -167,6 +181,8 @@ def as_design(points: Float[np.ndarray, "..."], weights: Data | None, smoothing:
 def _kept_rows(design: Design, values: Values, missing: Missing) -> Mask:
     """With `missing="drop"`, the rows that have a point, a weight, and any entry of a value."""
     arrays = {"points": design.points, "values": values, "weights": design.weights}
+    if design.covariates is not None:
+        arrays["drift"] = design.covariates
     count = len(values)
     if missing == "raise":
         for name, array in arrays.items():
@@ -184,7 +200,8 @@ def _kept_rows(design: Design, values: Values, missing: Missing) -> Mask:
     )
     tables = {name: known(array, 0.0).reshape(count, -1) for name, array in arrays.items()}
     kept = ~np.isnan(tables["values"]).all(axis=1)
-    kept &= ~np.isnan(tables["points"]).any(axis=1) & ~np.isnan(tables["weights"][:, 0])
+    for name in tables.keys() - {"values"}:
+        kept &= ~np.isnan(tables[name]).any(axis=1)
     if not kept.any():
         raise ValueError("Every row has a missing entry, so there is nothing to fit.")
     for name, table in tables.items():
@@ -206,6 +223,8 @@ def as_table(design: Design, values: Values, missing: Missing) -> Table:
         smoothing=verified(smoothing, _check_amounts),
         weights=verified(weights / weights[np.flatnonzero(used)].mean(), _check_weights, used),
         kept=kept,
+        covariates=take(design.covariates, rows),
+        gradients=take(design.gradients, rows),
     )
 
 

@@ -20,7 +20,7 @@ from .readings import Distinct, Readings, without_copies
 from .stated import smoothed_levels
 
 # A nugget below this share of the variance between neighbours is no noise, and the fit is exact.
-_NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-4
 
 
 class Choice(NamedTuple):
@@ -67,7 +67,7 @@ def _error(levels: Levels, readings: Readings) -> float:
 
 def _may_have_high_order(levels: Levels, options: Options) -> bool:
     is_exact = not known(levels.replicates.smoothing, 1.0).any()
-    is_blended = isinstance(options.method, PartitionOfUnity)
+    is_blended = isinstance(options.method, PartitionOfUnity) and options.transform is None
     return is_exact and is_blended and levels.nodes.shape[1] <= MOST_DIMENSIONS
 
 
@@ -77,7 +77,7 @@ def _estimated_levels(
     covariance = estimated_covariance(distinct, Task(stretch=options.scale is None))
     # With hardly more nodes than a plane needs, nothing tells noise from signal.
     has_spare_nodes = distinct.node.max() > readings.points.shape[1] + 1
-    if covariance.nugget < _NEGLIGIBLE or not has_spare_nodes:
+    if covariance.nugget < NEGLIGIBLE or not has_spare_nodes:
         covariance = covariance.without_nugget()
     levels = conditioned(distinct, covariance, options.method)
     if not _may_have_high_order(levels, options):

@@ -41,33 +41,36 @@ def block_size(dimension: int) -> int:
     return 64 if dimension <= 3 else 128
 
 
-def _compact_parts(points: Points, rows: Rows, most: int) -> list[Rows]:
+def _compact_parts(points: Points, rows: Rows, size: int, most: int) -> list[Rows]:
     """Up to `most` parts that fit in a block, by halving at the median of the widest axis."""
-    if len(rows) <= block_size(points.shape[1]):
+    if len(rows) <= size:
         return [np.sort(rows)]
     own = points[rows]
     widest = np.ptp(own, axis=0).argmax()
     halves = np.array_split(rows[np.argsort(own[:, widest], kind="stable")], 2)
     first = halves.pop(int(rows.sum()) % 2)  # Either will do, but not always the same side.
-    parts = _compact_parts(points, first, -(-most // 2))
-    return parts + (_compact_parts(points, halves[0], most // 2) if most > 1 else [])
+    parts = _compact_parts(points, first, size, -(-most // 2))
+    return parts + (_compact_parts(points, halves[0], size, most // 2) if most > 1 else [])
 
 
-def make_blocks(nodes: Points) -> Blocks:
-    """The same blocks for any order, rotation or unit of the nodes."""
+def make_blocks(nodes: Points, size: int | None = None, most: int | None = None) -> Blocks:
+    """The same blocks for any order, rotation or unit of the nodes.
+
+    They have up to `size` nodes, and there are up to `most` at the finest scale.
+    """
     centred = (nodes - nodes.mean(axis=0)) @ principal_axes(nodes)
     rounded = np.round(centred / (np.ptp(centred) or 1.0) * 2**24)
     order = np.random.default_rng(0).permutation(np.lexsort(rounded.T))
     points = rounded[order]
 
-    size = block_size(nodes.shape[1])
+    size = size or block_size(nodes.shape[1])
     parts = []
     first_terms = []
     count = len(points)
-    most = _MOST_BLOCKS * 64 // size
+    most = most or _MOST_BLOCKS * 64 // size
     while count:
         coarser = max(count // 4, size) if count > size else 0
-        found = _compact_parts(points, np.arange(count), most)
+        found = _compact_parts(points, np.arange(count), size, most)
         parts += found
         first_terms += [coarser] * len(found)
         count = coarser

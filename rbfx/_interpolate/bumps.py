@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._runtime.tracing import namespace
 from .._runtime.types import Mask, Points, Values
 from .._stencil.neighbours import ranked_distance
 from .._stencil.system import square_norm
@@ -30,9 +31,16 @@ class Bumps(eqx.Module):
     anisotropy: Float[Values, "dimension dimension"]
     heights: Float[Values, "bumps columns"] | None = None
 
+    def _shapes(self, x: Values) -> Float[Values, "*queries bumps"]:
+        squares = square_norm((x @ self.anisotropy)[..., None, :] - self.centres) / self.radii**2
+        return namespace(squares).maximum(1 - squares, 0.0) ** 3
+
     def __call__(self, x: Values) -> Float[Array, " columns"]:
-        squares = square_norm(x @ self.anisotropy - self.centres) / self.radii**2
-        return jnp.maximum(1 - squares, 0.0) ** 3 @ jnp.asarray(self.heights)
+        return self._shapes(x) @ jnp.asarray(self.heights)
+
+    def clearance(self, x: Values) -> Float[Values, "queries 1"]:
+        """0 at each suspect reading, and 1 beyond the bumps."""
+        return (1 - self._shapes(x)).prod(axis=1, keepdims=True)
 
 
 def make_bumps(

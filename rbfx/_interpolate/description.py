@@ -89,6 +89,12 @@ def _part(part: Surface, method: str) -> dict[str, str]:
     }
     if levels.covariance is not None:
         lines |= _geostatistics(levels.covariance, levels.nodes)
+    if part.transform is not None:
+        shift = part.transform.shift
+        lines["transform"] = f"ln(value + {_span(shift)})" if np.any(shift) else "ln(value)"
+    if part.drift is not None:
+        slopes = np.asarray(part.drift.coefficients)
+        lines["drift"] = f"coefficients {', '.join(map(_span, slopes))}"
     lines["anisotropy"] = _anisotropy(levels.layers[-1].anisotropy)
     lines["axis scale"] = ", ".join(f"{s:.3g}" for s in part.scale if np.any(part.scale != 1))
     return lines

@@ -1,6 +1,7 @@
 """Estimating a `Covariance` from readings: the start, the search, and a check of what it finds."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -71,14 +72,14 @@ def _family(nodes: Points, base: Float[np.ndarray, "dimension dimension"], task:
     return make_family(base, 1 / spacing, tip, task)
 
 
-def _families(nodes: Points, task: Task) -> list[Family]:
+def families_of(nodes: Points, task: Task) -> list[Family]:
     """No stretch; and for uneven spreads one that evens them, which crosses any gap in units."""
     dimension = nodes.shape[1]
     # A map has no axes of its own.
     axes = principal_axes(nodes) if task.stretch and dimension == 2 else np.eye(dimension)
     spreads = (nodes @ axes).std(axis=0)
     families = [_family(nodes, axes, task)]
-    if task.stretch and spreads.max() > 3 * spreads.min():
+    if task.stretch and spreads.max() > 3 * spreads.min() > 1e-12 * spreads.max():
         families.append(_family(nodes, axes * np.exp(np.log(spreads).mean()) / spreads, task))
     return families
 
@@ -117,6 +118,34 @@ def _standardised(
     return _Standardised(values, shares, variance)
 
 
+class Estimate(NamedTuple):
+    family: Family
+    sample: Sample
+    search: Search
+
+
+def most_probable(
+    families: list[Family], sample_in: Callable[[Values], Sample], shares: Values, regroups: bool
+) -> Estimate:
+    """`sample_in` makes blocks that are compact under an anisotropy."""
+    layout = families[-1].base
+    sample = sample_in(layout)
+    family = families[0]
+    search = search_from(family.start())
+    if len(families) > 1:
+        searches = [continued(search, rival, sample, shares, _FIRST_STEPS) for rival in families]
+        best = np.argmin([found.expansion.value for found in searches])
+        family = families[best]
+        search = searches[best]
+    if regroups:  # Blocks should be compact under the anisotropy that is emerging.
+        search = continued(search, family, sample, shares, _FIRST_STEPS)
+        anisotropy = family.covariance(search.best).anisotropy
+        if np.linalg.cond(np.linalg.solve(layout, anisotropy)) > 2:
+            sample = sample_in(anisotropy)
+            search = search_from(search.best)
+    return Estimate(family, sample, continued(search, family, sample, shares, _MOST_STEPS))
+
+
 def estimate(readings: Readings, node: Rows, task: Task) -> Covariance:
     """For readings at these nodes, of which there are two or more.
 
@@ -130,7 +159,7 @@ def estimate(readings: Readings, node: Rows, task: Task) -> Covariance:
         stretch=task.stretch and sphere_centre(nodes) is None,
         has_repeats=bool(sites(nodes).max() + 1 < (1 - _REPEATED) * len(points)),
     )
-    families = _families(nodes, task)
+    families = families_of(nodes, task)
     layout = families[-1].base
     near = nearest(rough_tree(nodes @ layout), nodes @ layout, min(_SPACING_RANK + 1, len(nodes)))
     values, shares, variance = _standardised(points, columns, leaders(node)[near[node, -1]])
@@ -139,22 +168,9 @@ def estimate(readings: Readings, node: Rows, task: Task) -> Covariance:
         blocks = make_blocks(np.asarray(points @ anisotropy))
         return Sample(blocks, points[blocks.nodes], *take((values, 1 / weights), blocks.nodes))
 
-    sample = sample_in(layout)
-    family = families[0]
-    search = search_from(family.start())
-    if len(families) > 1:
-        searches = [continued(search, rival, sample, shares, _FIRST_STEPS) for rival in families]
-        best = np.argmin([found.expansion.value for found in searches])
-        family = families[best]
-        search = searches[best]
-    if task.stretch and len(points) > block_size(points.shape[1]):
-        # Blocks should be compact under the anisotropy that is emerging.
-        search = continued(search, family, sample, shares, _FIRST_STEPS)
-        anisotropy = family.covariance(search.best).anisotropy
-        if np.linalg.cond(np.linalg.solve(layout, anisotropy)) > 2:
-            sample = sample_in(anisotropy)
-            search = search_from(search.best)
-    search = continued(search, family, sample, shares, _MOST_STEPS)
+    has_many_blocks = len(points) > block_size(points.shape[1])
+    found = most_probable(families, sample_in, shares, task.stretch and has_many_blocks)
+    family, sample, search = found
 
     most_noise = noise_bound(Readings(points, values, weights)) @ shares
     parameters = _checked(search, family, sample, shares, most_noise)

@@ -21,11 +21,13 @@ from .._core.operators import (
 )
 from .._runtime.cache import ByIdentity
 from .._runtime.compiling import SMALL, Effort, compiled, padded_size, small_input
-from .._runtime.tracing import detached, eagerly, is_traced, take
+from .._runtime.tracing import detached, eagerly, is_traced, namespace, take
 from .._runtime.types import Indices, Points, Tree, Values
 from .._stencil.chunks import gathered, map_chunks, padded
 from .bumps import Bumps
 from .cover import Cover
+from .hermite import curl_tensor
+from .hermite_layer import HermiteLayer
 from .layers import Layer
 from .members import pad_groups
 from .runs import chunk_size, derivative_in_runs, extra_entries, in_strips
@@ -46,7 +48,7 @@ def _for_queries(surface: Surface) -> Surface:
         nodes=surface.levels.nodes[: 1 if surface.reach is None else None],
         covariance=None,
     )
-    return dataclasses.replace(surface, levels=levels)
+    return dataclasses.replace(surface.latent(), levels=levels)
 
 
 def _padded_rows(tree: Tree) -> Tree:
@@ -60,6 +62,7 @@ def _padded_layer(layer: Layer) -> Layer:
     patch = np.full(padded_size(len(cover.patch)), -1, np.int32)
     patch[: len(cover.patch)] = cover.patch
     cover = dataclasses.replace(_padded_rows(cover), patch=patch, overlap=max(cover.overlap, 8))
+    layer = dataclasses.replace(layer, slopes=None) if isinstance(layer, HermiteLayer) else layer
     by_patch = ("fits", "blending", "coefficients", "condition")
     rows = {name: _padded_rows(getattr(layer, name)) for name in by_patch}
     return dataclasses.replace(layer, locator=cover, **rows)
@@ -180,13 +183,17 @@ def _one_by_one(
     return found[0] if len(x) == 1 else np.concatenate(found)
 
 
+def terms_of(differential: AbstractDifferential, dimension: int) -> list[list[int]]:
+    """The axes of the partial derivatives whose sum it is."""
+    if isinstance(differential, Laplacian):
+        return [[axis, axis] for axis in range(dimension)]
+    return [list(differential.axes) if isinstance(differential, Derivative) else []]
+
+
 def _in_runs(prepared: _Prepared, differential: AbstractDifferential, x: Points) -> np.ndarray:
     host = prepared.host
     units = np.eye(x.shape[1])
-    if isinstance(differential, Laplacian):
-        terms = [[axis, axis] for axis in range(len(units))]
-    else:
-        terms = [list(differential.axes) if isinstance(differential, Derivative) else []]
+    terms = terms_of(differential, len(units))
     columns = len(host.levels.layers[0].skipped().value)
     size = max(_BLOCK_ENTRIES // columns // 2**differential.order, _FEW)
     x = np.ascontiguousarray(x)  # A grid's points are often not, and each `take` would copy them.
@@ -201,6 +208,20 @@ def _in_runs(prepared: _Prepared, differential: AbstractDifferential, x: Points)
     return results
 
 
+def _curl(surface: Surface, differential: AbstractDifferential, x: Values) -> Values:
+    dimension = x.shape[1]
+    slopes = [
+        sum(
+            _of_levels(surface, Derivative(axis, *axes), x)
+            for axes in terms_of(differential, dimension)
+        )
+        for axis in range(dimension)
+    ]
+    return namespace(slopes).einsum(
+        "cpa,aqp->qc", curl_tensor(dimension), namespace(slopes).asarray(slopes)
+    )
+
+
 def evaluate_surface(
     surface: Surface,
     differential: AbstractDifferential,
@@ -208,12 +229,24 @@ def evaluate_surface(
     single: tuple[int, ...] = (1, -1),
     in_one_program: bool = False,
 ) -> Values:
-    """A plain derivative of the surface at finite points `x`, with shape (queries, columns).
+    """A plain derivative of the latent surface at finite points, with shape (queries, columns).
 
     Concrete input gives a NumPy array, but for a single query, whose result stays on the device.
     That has the shape `single`, because a reshape would cost half as much again. Asking for
     it `in_one_program` compiles least, for a surface that is evaluated only once.
     """
+    if surface.levels.layers[0].fits.are_potentials:
+        return _curl(surface, differential, x)
+    return _of_levels(surface, differential, x, single, in_one_program)
+
+
+def _of_levels(
+    surface: Surface,
+    differential: AbstractDifferential,
+    x: Values,
+    single: tuple[int, ...] = (1, -1),
+    in_one_program: bool = False,
+) -> Values:
     prepared = None if isinstance(x, Tracer) else _prepared(surface)
     if prepared is None:
         return _in_slots(_for_queries(surface), differential, x)

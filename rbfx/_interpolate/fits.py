@@ -67,6 +67,16 @@ class Fits(eqx.Module):
         return self.stencils.shape[-1]
 
     @property
+    def rows(self) -> int:
+        """The readings in one patch's system."""
+        return self.size
+
+    @property
+    def are_potentials(self) -> bool:
+        """Whether the fit is the curl of these functions."""
+        return False
+
+    @property
     def padding(self) -> Bool[Values, "*patches size"]:
         return (self.stencils == self.stencils[..., -1:]) & (np.arange(self.size) < self.size - 1)
 
@@ -112,6 +122,15 @@ class Fits(eqx.Module):
         """For one patch, whose padding would give the last node away."""
         together = jnp.eye(self.size).at[:, -1].add(1.0 * self.padding)
         return self.system(smoothing).leave_one_out(values, together)
+
+    def predicted(self, coefficients: Array, x: Array) -> Float[Array, " columns"]:
+        """One patch's fit at a point."""
+        return self.functions().fitted(coefficients, self.seen(x))
+
+    def variances(self, smoothing: Array, x: Array) -> Float[Array, " points"]:
+        """One patch's kriging variance."""
+        found = self.system(smoothing).variances(jnp.asarray(self.seen(x)))
+        return jnp.maximum(abs(found), self.rounding())
 
     def rounding(self) -> Array | float:
         """The smoothing that keeps one patch's system definite if its variogram is flat."""

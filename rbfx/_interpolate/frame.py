@@ -1,6 +1,6 @@
 """The coordinates in which distances are measured."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +11,8 @@ from .._runtime.tracing import known, namespace
 from .._runtime.types import Number, Points, Same, Values, Vector
 from .._stencil.neighbours import ranked_distance
 
+Period: TypeAlias = tuple[float | None, ...]
+
 # A direction is flat if the data's thickness along it is below this share of their spacing.
 _FLAT = 1e-4
 # An axis this many times shorter than the longest is suspected of having other units.
@@ -18,21 +20,43 @@ _OTHER_UNITS = 1e3
 
 
 class Frame(eqx.Module):
-    """The map x ↦ (x − origin) @ matrix, which scales the axes and drops flat directions.
+    """The map that scales the axes, rolls periodic ones into circles, and drops flat directions.
 
     Attributes:
         origin: The point that is moved to 0, in the data's own line or plane.
         scale: The length that counts as 1 along each axis.
-        directions: Orthonormal columns that span the scaled data.
+        directions: Orthonormal columns that span the scaled and rolled data.
+        period: That of each axis, or None for one that does not wrap. It is empty if none does.
     """
 
     origin: Float[Values, " dimension"]
     scale: Float[Values, " dimension"]
-    directions: Float[Values, "dimension rank"]
+    directions: Float[Values, "axes rank"]
+    period: Period = eqx.field(static=True, default=())
+
+    def rolled(self, x: Any) -> Any:
+        """A circle has the length of its period. Its second coordinate comes after all the axes."""
+        scaled = (x - self.origin) / self.scale
+        if not self.period:
+            return scaled
+        xp = namespace(scaled)
+        axes = [scaled[..., axis] for axis in range(len(self.period))]
+        for axis, period in enumerate(self.period):
+            if period is not None:
+                radius = period / self.scale[axis] / (2 * np.pi)
+                angle = axes[axis] / radius
+                axes[axis] = radius * xp.sin(angle)
+                axes.append(2 * radius * xp.sin(angle / 2) ** 2)
+        return xp.stack(axes, axis=-1)
 
     def __call__(self, x: Same) -> Same:
-        scaled: Any = (x - self.origin) / self.scale
-        return scaled if self.directions.shape[1] == len(self.scale) else scaled @ self.directions
+        rolled: Any = self.rolled(x)
+        return rolled if self.directions.shape[1] == rolled.shape[-1] else rolled @ self.directions
+
+    def jacobians(self, x: Points) -> Float[np.ndarray, "points dimension rank"]:
+        """By the complex step, which is exact to rounding."""
+        steps = np.diag(1e-30 * np.asarray(self.scale))
+        return np.stack([np.imag(self(x + 1j * step)) / step.max() for step in steps], axis=1)
 
 
 class Plane(NamedTuple):
@@ -88,27 +112,37 @@ def _aligned(axes: np.ndarray) -> np.ndarray:
     return np.stack(columns, axis=1)
 
 
-def make_frame(points: Points, scale: Data | None) -> Frame:
-    """The frame of these points, with the `scale` argument of `interpolate`."""
+def make_frame(
+    points: Points, scale: Data | None, period: Period = (), keeps_flat: bool = False
+) -> Frame:
+    """The frame of these points, with the `scale` and the `period` of `interpolate`."""
     origin = points.min(axis=0)
     offsets = points - origin
+    for axis, length in enumerate(period):
+        offsets[:, axis] = offsets[:, axis] if length is None else offsets[:, axis] % length
     rounding = 4 * np.spacing(np.abs(points).max(axis=0))
     varies = offsets.max(axis=0) > rounding
     lengths = _as_scale(scale, offsets, varies)
+    circles = [axis for axis, length in enumerate(period) if length is not None]
+    whole = Frame(origin, lengths, np.eye(len(origin) + len(circles)), period)
+    if keeps_flat:
+        return whole
     if not varies.any():
-        return Frame(origin, lengths, np.eye(len(origin))[:, :1])
-    directions = np.eye(len(origin))[:, varies]
-    scaled = (offsets / lengths)[:, varies]
+        return Frame(origin, lengths, whole.directions[:, :1], period)
+    source = np.append(np.arange(len(origin)), circles).astype(int)
+    varies = varies[source]
+    directions = whole.directions[:, varies]
+    scaled = whole.rolled(points)[:, varies]
     axes = np.linalg.svd(np.linalg.qr(scaled - scaled.mean(axis=0), "r"))[2].T  # pyright: ignore
     widths = np.ptp(scaled @ axes, axis=0)
-    blur = np.linalg.norm((rounding / lengths)[varies])
+    blur = np.linalg.norm((rounding / lengths)[source][varies])
     if widths.min() <= max(_FLAT * widths.max(), blur):
         spanned = widths > max(_FLAT * least_spacing(scaled), blur)
         spanned[0] = True
         if not spanned.all():
             directions = directions @ _aligned(axes[:, spanned])
             origin = points[np.lexsort(points.T)[0]]
-    return Frame(origin, lengths, directions)
+    return Frame(origin, lengths, directions, period)
 
 
 class Bounds(eqx.Module):

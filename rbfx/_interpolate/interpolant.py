@@ -2,22 +2,25 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from .._core.kernels import AbstractKernel
 from .._core.operators import AbstractDifferential, AbstractOperator, check_operator, plain
 from .._runtime.checks import Data, require_concrete
 from .._runtime.tracing import is_traced, namespace
 from .._runtime.types import Values
+from . import joint
 from .arguments import as_columns, from_columns, joined_columns
 from .description import describe
-from .diagnostics import Diagnostics
 from .evaluation import VALUE, evaluate_surface
+from .isosurface import Isosurface, find_isosurface
+from .joint import diagnostics
+from .prediction import predicted
 from .queries import Queries, as_query_rows, on_device
 from .record import options_of
-from .refitting import refitted, up_to_date
+from .refitting import refitted, up_to_date, with_gradients
 from .screening import screen
-from .state import AbstractFitted, diagnostics_of, table_of
+from .state import AbstractFitted, ratios_of, table_of
 
 
 class Interpolant(AbstractFitted):
@@ -44,25 +47,30 @@ class Interpolant(AbstractFitted):
     # `jax.jit(interpolant)` hashes its function, and arrays have no hash.
     __hash__ = object.__hash__  # pyright: ignore[reportAssignmentType]
 
-    def __call__(self, query: Data) -> Inexact[Array, "..."]:
+    def __call__(self, query: Data, *, drift: Data | None = None) -> Inexact[Array, "..."]:
         """The values at `query`.
 
         Args:
             query: Points of shape `(..., d)`; in one dimension, also plain numbers of any shape.
+            drift: If the fit has covariates, theirs at the queries, of shape `(..., k)`.
 
         Returns:
             An array of shape `(..., *values.shape[1:])`. A query that is not finite gives NaN.
         """
-        queries = _queries(self, query)
-        x, blanks, shape = queries
+        queries = as_query_rows(self, query, drift)
+        x, blanks, shape, _ = queries
         model = up_to_date(self)
-        if len(x) == len(model._parts) == 1 and blanks is None and model.values.dtype.kind != "c":
+        is_complex = model.values.dtype.kind == "c"
+        is_single = len(x) == len(model._parts) == 1 and blanks is None
+        if is_single and model._parts[0].transform is None and not is_complex:
             value = on_device(evaluate_surface(model._parts[0], VALUE, x, shape))
             return value if value.shape == shape else value.reshape(shape)
-        return queries.shaped(_derivative(model, VALUE, x), model.values.dtype.kind == "c")
+        return queries.shaped(_derivative(model, VALUE, queries), is_complex)
 
-    def apply(self, operator: AbstractOperator, query: Data) -> Inexact[Array, "..."]:
-        """An operator applied to the interpolant, at `query`; shapes are as for a call.
+    def apply(
+        self, operator: AbstractOperator, query: Data, *, drift: Data | None = None
+    ) -> Inexact[Array, "..."]:
+        """An operator applied to the interpolant at `query`, with any covariates held fixed.
 
         Raises:
             ValueError: If the operator's order exceeds the kernel's smoothness.
@@ -71,39 +79,104 @@ class Interpolant(AbstractFitted):
         dimension = model.points.shape[1]
         for part in model._parts:
             check_operator(operator, dimension, part.levels.layers[0].fits.kernel)
-        queries = _queries(model, query)
+        queries = as_query_rows(model, query, drift)
         total = np.zeros((len(queries.x), as_columns(model.values[:1]).shape[1]))
         for term in plain(operator, dimension).terms() if len(queries.x) else ():
-            part = _derivative(model, term.differential, queries.x)
+            part = _derivative(model, term.differential, queries)
             total = total + term.coefficients(queries.x)[:, None] * namespace(part).asarray(part)
         return queries.shaped(total, model.values.dtype.kind == "c")
 
-    def std(self, query: Data, *, noise: bool = False) -> Float[Array, "..."]:
+    def std(
+        self, query: Data, *, noise: bool = False, drift: Data | None = None
+    ) -> Float[Array, "..."]:
         """The standard deviation of the error at `query`, which has the shapes of a call.
 
         It grows with the distance from the data, and where the leave-one-out errors are large.
-        It is scaled so that ±1.645 of it holds 90% of those errors.
+        It is scaled so that ±1.645 of it holds 90% of those errors. For skewed values, take an
+        interval from `quantile`.
 
         Args:
-            query: Points, which may be traced. The interpolant may not.
+            query: Points, which may be traced. The interpolant may not, here or in the five
+                methods that follow.
             noise: Whether to give that of a new reading there, less the interpolant.
         """
-        queries = _queries(self, query)
-        parts = [part.variances(queries.x, bool(noise)) for part in diagnostics(self, "std")]
-        variances = joined_columns(parts, up_to_date(self)._record.owners)
-        entries = self.values[0].size
-        total = variances.reshape(len(variances), variances.shape[1] // entries, entries).sum(1)
-        return queries.shaped((total + 1e-300) ** 0.5, is_complex=False)
+        return joint.standard_deviations(self, as_query_rows(self, query, drift), bool(noise))
 
-    def with_values(self, values: Data) -> "Interpolant":
-        """The interpolant of other values `(N, ...)` at the same points.
+    def quantile(
+        self, query: Data, share: Data, *, noise: bool = False, drift: Data | None = None
+    ) -> Float[Array, "..."]:
+        """The value that the field stays below with the probability `share`, at each query.
+
+        Args:
+            share: A number between 0 and 1. Several add an axis in front.
+            noise: Whether it is a new reading that stays below.
+        """
+        return joint.quantiles(self, as_query_rows(self, query, drift), share, bool(noise))
+
+    def probability_above(
+        self, query: Data, level: Data, *, noise: bool = False, drift: Data | None = None
+    ) -> Float[Array, "..."]:
+        """The probability that the field, or with `noise` a new reading, exceeds `level`."""
+        queries = as_query_rows(self, query, drift)
+        return joint.probabilities_above(self, queries, level, bool(noise))
+
+    def sample(
+        self, query: Data, count: int, *, key: PRNGKeyArray, drift: Data | None = None
+    ) -> Inexact[Array, "count ..."]:
+        """Conditional simulations: `count` fields that the model and the readings allow.
+
+        A key gives the same fields at any queries, so a large grid may be drawn in tiles. Time and
+        memory are linear in the queries.
+
+        Examples:
+            >>> x = np.arange(10.0)
+            >>> s = rbfx.interpolate(x, x % 3)
+            >>> s.sample([4.0, 4.5, 5.0], 100, key=jax.random.key(0)).shape
+            (100, 3)
+        """
+        return joint.simulations(self, as_query_rows(self, query, drift), count, key)
+
+    def covariance(self, query: Data, *, drift: Data | None = None) -> Float[Array, "m m ..."]:
+        """The covariance of the errors at M queries, `(M, M)` for each entry of a value.
+
+        Raises:
+            ValueError: If it would not fit in memory.
+        """
+        return joint.error_covariance(self, as_query_rows(self, query, drift))
+
+    def average(
+        self, query: Data, weights: Data | None = None, *, drift: Data | None = None
+    ) -> tuple[Inexact[Array, "..."], Float[Array, "..."]]:
+        """The mean of the field over the queries, and the standard deviation of its error.
+
+        Args:
+            weights: One for each query, such as its cell's area. They are divided by their sum.
+        """
+        return joint.average_of(self, as_query_rows(self, query, drift), weights)
+
+    def isosurface(self, level: float | int, spacing: float | int) -> Isosurface:
+        """Where the fit equals `level`: vertices, and triangles in space or segments in the plane.
+
+        They come from a grid of this spacing over the points' box, of which only the cells near
+        the surface are evaluated. Triangles face towards higher values. It needs the extra `mesh`.
+        """
+        require_concrete(self, joint.STUDIES_THE_FIT.format("isosurface"))
+        if self.values[0].size > 1 or self.values.dtype.kind == "c":
+            raise ValueError("`isosurface` needs one real value at each point. Fit that alone.")
+        if self._design.covariates is not None:
+            raise ValueError("`isosurface` has no covariates on its grid. Fit without `drift`.")
+        is_closed = self._design.gradients is not None
+        return find_isosurface(self, np.asarray(self.points), level, spacing, is_closed)
+
+    def with_values(self, values: Data, *, gradients: Data | None = None) -> "Interpolant":
+        """The interpolant of other values `(N, ...)`, and other `gradients`, at the same points.
 
         It keeps all that was chosen: the patches, their orders, the kernel, ε and the smoothing.
-        So it is linear in `values`, but for `bounds`, and but for gaps, marks and outliers. Those
-        are judged afresh, except under `jit` and `vmap`. After `missing="drop"` the values may
-        also have a row for each row that was given.
+        So it is linear in `values`, but for `bounds` and a transform, and but for gaps, marks and
+        outliers. Those are judged afresh, except under `jit` and `vmap`. After `missing="drop"` the
+        values may also have a row for each row that was given.
         """
-        return refitted(self, values)
+        return refitted(with_gradients(self, gradients), values)
 
     @property
     def condition(self) -> Float[Values, " patches"]:
@@ -135,9 +208,10 @@ class Interpolant(AbstractFitted):
     @property
     def outliers(self) -> Bool[np.ndarray, "points ..."]:
         """Which readings are suspect, or are marks for no data, in the shape of the values."""
-        require_concrete(self, _STUDIES_THE_FIT.format("outliers"))
+        require_concrete(self, joint.STUDIES_THE_FIT.format("outliers"))
         options = options_of(self._parts[0], self.method, self._record)
-        screening = screen(table_of(up_to_date(self)), options, seeks_outliers=True)
+        model = up_to_date(self)
+        screening = screen(table_of(model), options, True, ratios_of(model))
         return (screening.is_outlier | screening.is_mark).reshape(self.values.shape)
 
     @property
@@ -165,26 +239,10 @@ class Interpolant(AbstractFitted):
         return describe(parts, self.points.shape, self.method, np.asarray(self.smoothing), error)
 
 
-# What follows are functions, because a method of an Equinox module costs as much as a single query.
-_STUDIES_THE_FIT = (
-    "`{}` studies the whole fit, and this one is traced by jit, vmap or grad. Make the interpolant "
-    "outside the transformed function and close over it."
-)
-
-
-def _queries(model: Interpolant, query: Data) -> Queries:
-    return as_query_rows(query, model.points, model.values.shape[1:], model._record, model.flat)
-
-
-def _derivative(model: Interpolant, differential: AbstractDifferential, x: Values) -> Values:
+# A function, because a method of an Equinox module costs as much as a single query.
+def _derivative(model: Interpolant, differential: AbstractDifferential, queries: Queries) -> Values:
     """A plain derivative, as real columns."""
-    if len(x) == 0:
+    if len(queries.x) == 0:
         return as_columns(model.values[:1])[:0]
-    parts = [evaluate_surface(part, differential, x) for part in model._parts]
+    parts = [predicted(part, differential, *queries.inputs) for part in model._parts]
     return joined_columns(parts, model._record.owners)
-
-
-def diagnostics(model: Interpolant, name: str) -> list[Diagnostics]:
-    """Those of each part, for the member of this name."""
-    require_concrete(model, _STUDIES_THE_FIT.format(name))
-    return diagnostics_of(up_to_date(model))

@@ -82,9 +82,9 @@ def _patches(nodes: Points, method: AbstractMethod, sizes: Sizes) -> Patchwork:
 
 
 def kriging_layer(
-    nodes: Points, metric: Metric, method: AbstractMethod, sizes: Sizes, degree: int = 0
+    nodes: Points, metric: Metric, method: AbstractMethod, sizes: Sizes, degree: int | None = None
 ) -> Layer:
-    """The layer of this kernel, with polynomials of at least this degree."""
+    """The layer of this kernel. By default one system has a plane, and a patch a constant."""
     anisotropy = _turned(nodes, metric)
     stretched = nodes @ anisotropy
     stencils, locator = _patches(stretched, method, sizes)
@@ -92,11 +92,11 @@ def kriging_layer(
     if len(stencils) == 1:
         size = stencils.shape[1]
         places = np.arange(padded_size(size)).clip(max=size - 1)
-        fits = place_fits(stretched, stencils, max(degree, 1), places)
-        if isinstance(kernel, Variogram):  # The plane makes it needless, and it costs digits.
+        fits = place_fits(stretched, stencils, 1 if degree is None else degree, places)
+        if isinstance(kernel, Variogram) and fits.degree:  # The plane makes it needless.
             kernel = dataclasses.replace(kernel, slope=0.0)
     else:
-        fits = place_fits(stretched, stencils, degree)
+        fits = place_fits(stretched, stencils, degree or 0)
     if kernel.has_shape:
         fits = dataclasses.replace(fits, epsilon=metric.epsilon * np.ones(len(stencils)))
         fits = fits.with_kernel(kernel)

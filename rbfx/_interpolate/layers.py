@@ -110,7 +110,7 @@ class Layer(eqx.Module):
         plane = fit_plane(nodes, values) if self.has_plane else None
         rest = values if plane is None else values - plane(nodes)
         data = self.patch_data(nodes, smoothing, rest)
-        coefficients, condition = map_stencils(_solve, self.fits, *data, size=self.fits.size)
+        coefficients, condition = map_stencils(_solve, self.fits, *data, size=self.fits.rows)
         # The first condition stays, so that `jax.linear_transpose` sees nothing but a linear map.
         condition = condition if self.condition is None else self.condition
         xp = namespace(condition, self.blending)
@@ -144,8 +144,8 @@ class Layer(eqx.Module):
         if self.has_plane and len(nodes) > nodes.shape[1] + 1:
             values = values - fit_plane(nodes, values)(nodes)
 
-        data = take(PatchData(smoothing, values), fits.stencils)
-        found = map_stencils(Fits.leave_one_out, fits, *data, size=fits.size)
+        data = dataclasses.replace(self, fits=fits).patch_data(nodes, smoothing, values)
+        found = map_stencils(type(fits).leave_one_out, fits, *data, size=fits.rows)
         is_owned = (owners[fits.stencils] == patches[:, None]) & ~fits.padding
         result = LeaveOneOut(np.zeros(values.shape), np.zeros(len(nodes)))
         for whole, by_patch in zip(result, found, strict=True):

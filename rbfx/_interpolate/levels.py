@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._runtime.tracing import namespace
 from .._runtime.types import Values
 from .._stencil.system import LeaveOneOut
 from .covariance import Covariance
+from .hermite_layer import HermiteLayer
 from .layers import Layer, Share
 from .replicates import Replicates
 
@@ -30,6 +32,17 @@ class Levels(eqx.Module):
     nodes: Float[Values, "nodes dimension"]
     layers: tuple[Layer, ...]
     covariance: Covariance | None = None
+
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether any readings are derivatives of what the covariance describes."""
+        return isinstance(self.layers[0], HermiteLayer)
+
+    def with_gradients(self, gradients: Values) -> "Levels":
+        """With these as data, which have NaN where there is none."""
+        slopes = self.replicates.mean(namespace(gradients).nan_to_num(gradients))
+        layer = dataclasses.replace(self.layers[0], slopes=slopes)
+        return dataclasses.replace(self, layers=(layer,))
 
     def blend(self, x: Array, totals: Sequence[Share]) -> Array:
         """The value at x, from each layer's total."""

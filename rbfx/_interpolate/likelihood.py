@@ -23,7 +23,8 @@ from jaxtyping import Array, Bool, Float
 from .._runtime.types import Values
 from .._stencil.system import square_distances
 from .blocks import Blocks
-from .covariance import ROUNDING
+from .covariance import ROUNDING, Covariance
+from .hermite import hermite_matrix
 from .parameters import Family, Vector
 
 Matrix = Float[Array, "size size"]
@@ -36,12 +37,23 @@ _ROUGHEST = 30.0
 
 
 class Sample(NamedTuple):
-    """Blocks with their nodes' positions, values and relative noise."""
+    """Blocks with their nodes' positions, values and relative noise.
+
+    If the nodes have `functionals`, each of those has its own place in the block.
+    """
 
     blocks: Blocks
-    points: Float[Values, "*blocks size dimension"]
+    points: Float[Values, "*blocks nodes dimension"]
     values: Float[Values, "*blocks size columns"]
     noise: Float[Values, "*blocks size"]
+    functionals: Float[Values, "*blocks nodes rows potentials jet"] | None = None
+
+    @property
+    def of_constant(self) -> Float[Values, " size"]:
+        """What one block would read on the function 1."""
+        if self.functionals is None:
+            return np.ones(len(self.values))
+        return self.functionals[:, :, 0, 0].ravel()
 
 
 class Expansion(NamedTuple):
@@ -78,24 +90,30 @@ def _inverse_of_lower(factor: Float[Array, "order order"]) -> Float[Array, "orde
     return jnp.block([[first, jnp.zeros(corner.T.shape)], [corner, second]])
 
 
-def whitening_matrix(kernel: Matrix, is_real: Bool[Values, " size"]) -> Float[Array, "terms size"]:
+def whitening_matrix(
+    kernel: Matrix, is_real: Bool[Values, " size"], of_constant: Values | float = 1.0
+) -> Float[Array, "terms size"]:
     """The matrix R = L⁻¹ [−1, I] from the values to z. It has unit rows for padding."""
-    matrix = kernel[1:, 1:] - kernel[1:, :1] - kernel[:1, 1:] + kernel[0, 0]
+    a = (of_constant * np.ones(len(kernel)))[1:, None]
+    matrix = kernel[1:, 1:] - kernel[1:, :1] * a.T - a * kernel[:1, 1:] + a * a.T * kernel[0, 0]
     identity = jnp.eye(len(matrix))
     factor = jnp.linalg.cholesky(jnp.where(is_real[1:] & is_real[1:, None], matrix, identity))
     inverse = _inverse_of_lower(factor)
-    return jnp.hstack([-inverse.sum(axis=1, keepdims=True), inverse])
+    return jnp.hstack([-jnp.sum(inverse * a.T, axis=1, keepdims=True), inverse])
 
 
-def _matrix(family: Family, sample: Sample, parameters: Vector) -> Matrix:
-    """K = −γ plus the noise."""
-    covariance = family.covariance(parameters)
+def kernel_matrix(covariance: Covariance, sample: Sample) -> Matrix:
+    """K = −γ plus the noise, for one block."""
     # The barrier keeps XLA from working out these few numbers again for every entry.
     covariance = jax.lax.optimization_barrier(covariance)
-    offsets = sample.points - sample.points[0]
-    squares = square_distances(offsets @ (covariance.epsilon * covariance.anisotropy))
-    kernel = covariance.variogram.of_square(squares)
-    return kernel + jnp.diag(covariance.nugget * sample.noise - ROUNDING * kernel[0].mean())
+    metric = covariance.epsilon * covariance.anisotropy
+    x = jnp.asarray((sample.points - sample.points[0]) @ metric)
+    kernel = covariance.variogram.of_square(square_distances(x))
+    noise = jnp.diag(covariance.nugget * sample.noise - ROUNDING * kernel[0].mean())
+    if sample.functionals is None:
+        return kernel + noise
+    functionals = sample.functionals @ jax.scipy.linalg.block_diag(1.0, metric)
+    return hermite_matrix(covariance.variogram, x, functionals, x, functionals) + noise
 
 
 def _scaled_locally(sample: Sample, terms: _Terms) -> _Terms:
@@ -116,10 +134,12 @@ def block_expansion(
     """For one block, on a leading axis. Each column counts with its share."""
     sample = jax.tree.map(lambda array: array[0], sample)
 
-    matrix, differentiate = jax.linearize(lambda p: _matrix(family, sample, p), parameters)
+    matrix, differentiate = jax.linearize(
+        lambda p: kernel_matrix(family.covariance(p), sample), parameters
+    )
     changes = jax.vmap(differentiate)(jnp.eye(len(parameters)))
-    whitening = whitening_matrix(matrix, sample.blocks.is_real)
-    z = whitening @ (sample.values - sample.values[0])
+    whitening = whitening_matrix(matrix, sample.blocks.is_real, sample.of_constant)
+    z = whitening @ (sample.values - sample.of_constant[:, None] * sample.values[0])
     terms = _Terms(z, -jnp.log(jnp.diag(whitening, 1))[:, None])
 
     # L⁻¹dL is the lower half of R dK Rᵀ. Written out, that takes one product of matrices.
@@ -148,6 +168,6 @@ def block_expansion(
     )
 
     # RᵀR is the precision matrix, which gives each node's error from all the others in the block.
-    left_out = whitening.T @ terms.errors / jnp.sum(whitening**2, axis=0)[:, None]
+    left_out = whitening.T @ terms.errors / (jnp.sum(whitening**2, axis=0)[:, None] + 1e-300)
     squared_error = jnp.sum(sample.blocks.is_term[:, None] * shares * left_out**2)
     return Expansion(value[None], gradient[None], information[None], squared_error[None])

@@ -29,7 +29,7 @@ from .stated import stated_layers
 from .thin_plate import plate_smoothing, thin_plate
 
 # Up to this many entries of a value get a covariance each.
-_MOST_MODELS = 8
+MOST_PLAIN_MODELS = 8
 # Up to this many nodes, a thin plate is one system, and so equals SciPy's.
 _WHOLE_PLATE = 3000
 # Smoothing below this share of a thin plate's rise across a patch leaves its fit in place.
@@ -44,11 +44,13 @@ class Plan(NamedTuple):
 
     Attributes:
         is_noisy: Whether values that look noisy are met exactly.
+        smoothing: That which was chosen, if any was.
     """
 
     entries: Rows
     levels: Levels
     is_noisy: bool = False
+    smoothing: float | None = None
 
 
 def _has_free_order(basis: Basis) -> bool:
@@ -84,7 +86,7 @@ def _exact_plans(
             Plan(smooth, dataclasses.replace(levels, layers=_where_it_counts(top, smooth)))
         )
     rough = np.flatnonzero(~is_smooth)
-    groups = list(rough[:, None]) if entries <= _MOST_MODELS else [rough]
+    groups = list(rough[:, None]) if entries <= MOST_PLAIN_MODELS else [rough]
     for group in groups if len(rough) else ():
         columns = values.reshape(len(nodes), -1, entries)[..., group]
         if top is not None:  # `jit` does not know which columns are smooth, so those are zeroed.

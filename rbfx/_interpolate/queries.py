@@ -1,17 +1,18 @@
 """Queries as finite rows, and results in the shape in which the queries came."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.checks import Data, as_queries, require_jax
+from .._runtime.checks import Data, as_array, as_queries, require_jax
 from .._runtime.tracing import namespace
 from .._runtime.types import Values
 from .arguments import from_columns
 from .coordinates import by_name, in_days
-from .record import Record
+from .state import AbstractFitted
 
 
 class Queries(NamedTuple):
@@ -20,27 +21,62 @@ class Queries(NamedTuple):
     x: Float[Values, "queries dimension"]
     blanks: Float[Values, "queries 1"] | None
     shape: tuple[int, ...]
+    covariates: Float[Values, "queries covariates"] | None = None
+
+    @property
+    def inputs(self) -> tuple[Values, Values | None]:
+        return self.x, self.covariates
+
+    def blanked(self, columns: Float[Values, "... queries columns"]) -> Values:
+        columns = namespace(columns, self.blanks).asarray(columns)
+        return columns if self.blanks is None else columns * self.blanks
 
     def shaped(self, columns: Values, is_complex: bool) -> Array:
-        columns = namespace(columns, self.blanks).asarray(columns)
-        columns = columns if self.blanks is None else columns * self.blanks
-        return on_device(from_columns(columns, self.shape, is_complex))
+        return on_device(from_columns(self.blanked(columns), self.shape, is_complex))
 
 
-def as_query_rows(
-    query: Data, points: Values, value_shape: tuple[int, ...], record: Record, flat: bool
-) -> Queries:
+def _as_covariates(model: AbstractFitted, drift: Data | None, shape: tuple[int, ...]) -> Any:
+    known = model._design.covariates
+    if known is None and drift is None:
+        return None
+    if known is None:
+        raise ValueError("This fit has no covariates. Leave `drift` out, or fit with it.")
+    count = known.shape[1]
+    if drift is None:
+        raise ValueError(
+            f"This fit has {count} covariate(s), so a query needs its own. Pass them as `drift=`."
+        )
+    covariates = as_array(by_name(drift, model._record.covariates), "drift")
+    if count == 1 and covariates.shape in (shape, ()):
+        covariates = covariates[..., None]
+    if covariates.shape not in ((*shape, count), (count,), (math.prod(shape), count)):
+        raise ValueError(
+            f"`drift` has shape {covariates.shape}. Give the {count} covariate(s) at each query, "
+            f"in the shape {(*shape, count)}."
+        )
+    rows = covariates.reshape(-1, count)
+    return namespace(rows).broadcast_to(rows, (math.prod(shape), count))
+
+
+def as_query_rows(model: AbstractFitted, query: Data, drift: Data | None) -> Queries:
     require_jax()
+    record = model._record
     query = by_name(query, record.columns) if record.columns else query
     query = in_days(query)[0] if record.dated else query
-    x, shape = as_queries(query, points.shape[1], flat)
-    shape = (*shape, *value_shape)
-    if isinstance(x, np.ndarray) and np.isfinite(x).all():
+    x, shape = as_queries(query, model.points.shape[1], model.flat)
+    covariates = _as_covariates(model, drift, shape)
+    shape = (*shape, *model.values.shape[1:])
+    if covariates is None and isinstance(x, np.ndarray) and np.isfinite(x).all():
         return Queries(x, None, shape)
-    xp = namespace(x, points)
+    xp = namespace(x, model.points)
     is_finite = xp.isfinite(x).all(axis=1, keepdims=True)
-    x = xp.where(is_finite, x, xp.asarray(points)[0])
-    return Queries(x, xp.where(is_finite, 1.0, np.nan), shape)
+    x = xp.where(is_finite, x, xp.asarray(model.points)[0])
+    if covariates is not None:
+        xp = namespace(x, covariates)
+        is_known = xp.isfinite(covariates)
+        is_finite = is_finite & is_known.all(axis=1, keepdims=True)
+        covariates = xp.where(is_known, covariates, 0.0)
+    return Queries(x, xp.where(is_finite, 1.0, np.nan), shape, covariates)
 
 
 def on_device(result: Values) -> Array:

@@ -38,6 +38,7 @@ class Record(NamedTuple):
         chosen: What the values chose: "all", the "smoothing", or nothing.
         has_basis: Whether a basis was stated.
         crs: The WKT of the points' coordinate reference system, or None.
+        covariates: The names by which a data frame's covariates are taken, or None.
     """
 
     owners: tuple[int, ...]
@@ -49,6 +50,8 @@ class Record(NamedTuple):
     outliers: Outliers
     coordinates: Coordinates | None = None
     crs: str | None = None
+    covariates: tuple[str, ...] | None = None
+    divergence_free: bool = False
 
 
 def _basis_of(surface: Surface, method: str) -> Basis:
@@ -76,4 +79,6 @@ def options_of(surface: Surface, method: str, record: Record) -> Options:
         outside=record.outside,
         outliers=record.outliers,
         scale=np.asarray(surface.frame.scale),
+        period=surface.frame.period,
+        divergence_free=record.divergence_free,
     )

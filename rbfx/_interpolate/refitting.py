@@ -12,15 +12,18 @@ import numpy as np
 from .._runtime.cache import ByIdentity
 from .._runtime.checks import Data, check_finite, require_jax
 from .._runtime.compiling import SMALL, small_input
+from .._runtime.host import verified
 from .._runtime.tracing import detached, is_traced, known, namespace, take
 from .._runtime.types import Rows, Values
 from . import advice
 from .arguments import Table, as_columns, as_table, as_values
+from .extra_data import as_gradients
 from .parts import Part, fitted_parts, groups_of, owners_of, solved
 from .record import options_of
-from .screening import screen
-from .state import AbstractFitted, diagnostics_of, entries_of
+from .screening import Ratios, screen
+from .state import AbstractFitted, diagnostics_of, entries_of, ratios_of
 from .surface import Surface
+from .transform import make_transform
 
 Model = TypeVar("Model", bound=AbstractFitted)
 
@@ -40,13 +43,30 @@ def _sources(model: AbstractFitted, values: Values) -> tuple[int, ...]:
     return (int(np.argmax(depths)),) * values[0].size
 
 
+def _ratios(model: AbstractFitted, values: Values) -> Ratios:
+    """Other entries than the fit's own keep only a logarithm that was asked for."""
+    ratios = ratios_of(model)
+    if values[0].size == len(ratios):
+        return ratios
+    return np.full(values[0].size, np.nan if ratios.any() else 0.0)
+
+
 def _solved_part(model: AbstractFitted, source: int, values: Values, entries: Rows) -> Part:
     surface = model._parts[source]
     is_same = values[0].size == len(model._record.owners)
     if not (is_same and np.array_equal(entries, entries_of(model, source))):
         surface = surface.for_any_columns()
+        if model._parts[source].transform is not None:
+            ratios = _ratios(model, values)[entries]
+            transform = make_transform(ratios)
+            nodal = transform and model._parts[source].nodal
+            surface = dataclasses.replace(surface, transform=transform, nodal=nodal)
     columns = as_columns(values, entries)
-    return Part(entries, solved(surface, model.points, columns, not model._record.chosen))
+    gradients = model._design.gradients
+    gradients = gradients if gradients is None or model.kept is None else _kept(model, gradients)
+    return Part(
+        entries, solved(surface, model.points, columns, gradients, not model._record.chosen)
+    )
 
 
 def _with_parts(model: Model, values: Values, parts: list[Part]) -> Model:
@@ -75,7 +95,7 @@ def _solved_again(model: Model, values: Values) -> Model:
 def _judged_again(model: Model, table: Table) -> Model:
     """With other values. Entries whose gaps or outliers differ are planned anew."""
     options = options_of(model._parts[0], model.method, model._record)
-    screening = screen(table, options, options.seeks_outliers)
+    screening = screen(table, options, options.seeks_outliers, _ratios(model, table.values))
     has_same_rows = model.kept is None or np.array_equal(model.kept, table.kept)
     sources = np.array(_sources(model, table.values))
     parts = []
@@ -84,6 +104,7 @@ def _judged_again(model: Model, table: Table) -> Model:
         surface = model._parts[source]
         if (
             has_same_rows
+            and (surface.transform is None) == np.isnan(group.ratios).any()
             and np.array_equal(group.is_used, surface.levels.replicates.is_used)
             and np.array_equal(group.is_suspect, surface.is_suspect)
         ):
@@ -103,12 +124,30 @@ def _judged_again(model: Model, table: Table) -> Model:
     return _with_parts(model, table.values, parts)
 
 
+def with_gradients(model: Model, given: Data | None) -> Model:
+    """The model with other gradients as data, which is yet to be solved for them."""
+    earlier = model._design.gradients
+    if (earlier is None) != (given is None):
+        raise ValueError("Pass `gradients` to `with_values` if, and only if, the fit has them.")
+    if earlier is None:
+        return model
+    gradients = as_gradients(given, *earlier.shape)
+    assert gradients is not None
+    is_known = ~namespace(earlier).isnan(earlier)
+    xp = namespace(gradients, earlier)
+    checked = verified(xp.where(is_known, gradients, 0.0), check_finite, "gradients")
+    design = model._design._replace(gradients=xp.where(is_known, checked, np.nan))
+    return dataclasses.replace(model, _design=design)
+
+
 def refitted(model: Model, given: Data) -> Model:
     """What `with_values` gives."""
     require_jax()
     kept = model.kept
     has_all_rows = kept is not None and np.shape(given)[:1] == kept.shape  # pyright: ignore
     values = as_values(given, (model._design if has_all_rows else model).points.shape)
+    if model._parts[0].levels.has_derivatives and values.shape[1:] != model.values.shape[1:]:
+        raise ValueError(f"`values` must have the shape of the fit's own, {model.values.shape}.")
     if is_traced(detached(values), model._parts, model._design):
         return _solved_again(model, _kept(model, values) if has_all_rows else values)
     if kept is not None and not has_all_rows:

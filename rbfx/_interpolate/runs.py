@@ -144,7 +144,8 @@ def _totals(
 
 def in_strips(surface: Surface, x: Points) -> Rows:
     """An order in which the queries that are looked up together share patches, and fill runs."""
-    along = np.einsum("ij,j", x, np.asarray(surface.frame.directions[:, 0] / surface.frame.scale))
+    frame = surface.frame
+    along = np.einsum("ij,j", x, np.asarray(frame.directions[: x.shape[1], 0] / frame.scale))
     strips = np.interp(along, (along.min(), along.max()), (0, 255)).astype(np.uint8)
     return np.argsort(strips, kind="stable")
 

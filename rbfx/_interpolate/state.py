@@ -5,6 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from .._runtime.tracing import take
 from .._runtime.types import Rows, Values
 from .arguments import Design, Table, as_columns
 from .diagnostics import Diagnostics, diagnose
@@ -32,6 +33,15 @@ def entries_of(model: AbstractFitted, part: int) -> Rows:
     return np.flatnonzero(np.array(model._record.owners) == part)
 
 
+def ratios_of(model: AbstractFitted) -> Float[np.ndarray, " entries"]:
+    """That of each entry's transform, or NaN."""
+    ratios = np.full(len(model._record.owners), np.nan)
+    for number, part in enumerate(model._parts):
+        if part.transform is not None:
+            ratios[entries_of(model, number)] = part.transform.ratio
+    return ratios
+
+
 def table_of(model: AbstractFitted) -> Table:
     """The rows of a concrete interpolant."""
     design = jax.tree.map(np.asarray, model._design)
@@ -43,6 +53,8 @@ def table_of(model: AbstractFitted) -> Table:
         smoothing=design.smoothing[kept] if design.smoothing.ndim else design.smoothing,
         weights=weights / weights[weights > 0].mean(),
         kept=kept,
+        covariates=take(design.covariates, kept),
+        gradients=take(design.gradients, kept),
     )
 
 

@@ -81,7 +81,7 @@ def _across_gaps(
     degree = max(metric.kernel.min_degree, fits.degree if (basis.degree or 0) > 1 else 0)
     sizes = usual_sizes(nodes.shape[1])
     sizes = sizes._replace(patch=max(sizes.patch, fits.size), whole=max(sizes.whole, fits.size))
-    spline = kriging_layer(nodes, metric, PartitionOfUnity(), sizes, degree)
+    spline = kriging_layer(nodes, metric, PartitionOfUnity(), sizes, degree or None)
     blending = 1.0 * (_is_compact(fits, nodes, spacing) | ~has_spline)[:, None]
     return dataclasses.replace(local, blending=blending), spline
 

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._runtime.tracing import namespace
 from .._runtime.types import Mask, Points, Values
 from .._stencil.system import square_norm
 from .arguments import Options
 from .bumps import Bumps, make_bumps
+from .drift import Drift
 from .frame import Bounds, Frame, make_bounds
 from .hull import hull_faces
 from .layers import Share
@@ -21,6 +23,7 @@ from .levels import Levels
 from .limits import Limits, make_limits
 from .methods import PartitionOfUnity
 from .reach import make_reach
+from .transform import ShiftedLog
 
 
 class Surface(eqx.Module):
@@ -32,6 +35,10 @@ class Surface(eqx.Module):
         slope: That of a plane which goes on from there, or None.
         reach: How far from each node the value is kept before it turns NaN, or None for no limit.
         faces: The half-spaces outside which the value is NaN, or None.
+        transform, drift: If there are any, the rest is a fit to the transformed values less the
+            drift, and `prediction` undoes both.
+        nodal: What the levels were solved for, if the fit is a mean through the transform. Without
+            an estimate of the noise it is the median.
     """
 
     frame: Frame
@@ -43,12 +50,15 @@ class Surface(eqx.Module):
     limits: Limits | None = None
     reach: Float[Values, " nodes"] | None = None
     faces: Float[Values, "faces terms"] | None = None
+    transform: ShiftedLog | None = None
+    drift: Drift | None = None
+    nodal: Float[Values, "nodes columns"] | None = None
 
     @property
     def scale(self) -> Float[Values, " dimension"]:
         """The length that counts as 1 along each axis, after any anisotropy."""
         anisotropy = self.levels.layers[-1].anisotropy
-        if anisotropy is None or len(anisotropy) < len(self.frame.scale):
+        if anisotropy is None or len(anisotropy) != len(self.frame.scale):
             return self.frame.scale
         return self.frame.scale / (square_norm(anisotropy) ** 0.5).round(12)
 
@@ -68,11 +78,28 @@ class Surface(eqx.Module):
         )
         levels = dataclasses.replace(self.levels, layers=layers)
         limits = jax.tree.map(lambda widths: widths.min(axis=1, keepdims=True), self.limits)
-        return dataclasses.replace(self, levels=levels, limits=limits)
+        return dataclasses.replace(self, levels=levels, limits=limits, transform=None, nodal=None)
+
+    @property
+    def outer_limits(self) -> Limits | None:
+        """Those that apply once the drift is added. A transform keeps within its own."""
+        return self.limits if self.drift is not None and self.transform is None else None
+
+    def before_drift(self, columns: Values) -> Values:
+        """The values that the drift and the levels are fitted to."""
+        if self.transform is None:
+            return columns if self.limits is None else self.limits.stretched(columns)
+        return self.transform.forward(namespace(columns).where(columns >= 0, columns, 0.0))
+
+    def latent(self) -> "Surface":
+        """The fit to the transformed values less the drift."""
+        if self.transform is None and self.drift is None:
+            return self
+        return dataclasses.replace(self, limits=None, transform=None, drift=None, nodal=None)
 
     def bare(self) -> "Surface":
         """The levels alone: with no bumps, no limits and no NaN."""
-        return dataclasses.replace(self, bumps=None, limits=None, reach=None, faces=None)
+        return dataclasses.replace(self.latent(), bumps=None, limits=None, reach=None, faces=None)
 
     def place(self, x: Values) -> Values:
         """Where the levels are evaluated for the query x."""
@@ -113,7 +140,7 @@ class Surface(eqx.Module):
     def _is_inside(self, x: Array, slots: Sequence[Array]) -> Array:
         """Whether x lies in the bounds, and in the hull or within reach of a node."""
         y = self.frame(x)
-        aside = (x - self.frame.origin) / self.frame.scale - self.frame.directions @ y
+        aside = self.frame.rolled(x) - self.frame.directions @ y
         inside = jnp.linalg.norm(aside) <= self.bounds.margin.max()
         if self.faces is not None:
             return inside & jnp.all(self.faces @ jnp.append(y, 1.0) <= 0)
@@ -138,6 +165,7 @@ def make_surface(
     is_used = np.asarray(levels.replicates.is_used)
     is_read = is_used | is_suspect
     has_trend = options.outside == "trend"
+    is_blended = isinstance(options.method, PartitionOfUnity)
     if has_trend:
         layers = tuple(dataclasses.replace(layer, has_plane=True) for layer in levels.layers)
         levels = dataclasses.replace(levels, layers=layers)
@@ -150,7 +178,7 @@ def make_surface(
         frame=frame,
         bounds=make_bounds(points[is_used] if len(nodes) > 1 else nodes),
         levels=levels,
-        levels_off=has_trend or isinstance(options.method, PartitionOfUnity),
+        levels_off=has_trend or (is_blended and not options.divergence_free),
         slope=np.zeros((points.shape[1], 1)) if has_trend else None,
         bumps=bumps,
         limits=make_limits(*options.bounds, columns[np.flatnonzero(is_read)]),

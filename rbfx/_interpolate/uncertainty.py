@@ -11,6 +11,7 @@ readings, and the overshoot of a stated basis.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -39,7 +40,7 @@ from .readings import without_copies
 from .replicates import totals_by
 from .surface import Surface
 from .validation import Columns, Fit, Validation, thinned_errors
-from .variances import kriged
+from .variances import in_blocks, kriged
 
 # The nodes in κ's local mean, and the weight in it of the usual value.
 _NEIGHBOURS = 32
@@ -50,7 +51,6 @@ _NARROWEST_GAP = 16.0
 _THINNED = 128
 # The most rows whose errors set the last factor.
 _CALIBRATED = 8192
-_BLOCK = 2**16
 
 
 class _Witnesses(NamedTuple):
@@ -152,7 +152,7 @@ def _gaps(levels: Levels, values: Columns, of_nodes: LeaveOneOut) -> _Gaps:
     """From the errors of an even sample of the nodes, if they are many."""
     assert levels.covariance is not None
     nodes = np.asarray(levels.nodes)
-    if len(nodes) > 4 * _THINNED and nodes.shape[1] <= 3:
+    if len(nodes) > 4 * _THINNED and nodes.shape[1] <= 3 and not levels.has_derivatives:
         rows = even_sample(np.asarray(levels.layers[0].stretched(nodes)), _THINNED)
         of_nodes = thinned_errors(levels, levels.covariance, values, rows)
     variances = abs(of_nodes.variances)
@@ -175,13 +175,13 @@ def make_error_model(fit: Fit, validation: Validation, stretch: bool) -> ErrorMo
 
     rows = np.flatnonzero(replicates.is_used)
     node = replicates.node[rows]
-    residuals = validation.residuals[rows]
+    residuals = validation.errors[rows]
     squares = residuals**2 / (of_field[node] + nugget / fit.weights[rows, None])
     sizes = np.bincount(node)[:, None]
     of_fit = totals_by(squares, node, count) / sizes
     witnesses = _Witnesses(
         points=np.asarray(levels.layers[0].stretched(levels.nodes)),
-        predictions=totals_by(fit.columns[rows] - residuals, node, count) / sizes,
+        predictions=totals_by(validation.predictions[rows], node, count) / sizes,
         variances=of_field + nugget,
         of_fit=of_fit,
         of_model=of_fit if is_own else of_nodes.errors**2 / abs(of_nodes.variances)[:, None],
@@ -206,18 +206,24 @@ def _robust_mean(squares: Columns) -> Lengths:
     return np.median(squares, axis=0) / ndtri(0.75) ** 2 + 1e-6 * squares.mean(axis=0) + 1e-150
 
 
+def in_frame(surface: Surface, x: Values) -> tuple[Values, Values]:
+    """The queries, but no farther off than rounding allows; and where they are placed."""
+    bounds = surface.bounds
+    widths = 100 * (bounds.upper - bounds.lower)
+    y = namespace(x).clip(surface.frame(x), bounds.lower - widths, bounds.upper + widths)
+    return y, bounds.clamp(y)
+
+
 def _variances(
-    model: ErrorModel, surface: Surface, x: Values, fitted: Values, noise: bool
+    model: ErrorModel, surface: Surface, noise: bool, x: Values, fitted: Values, of_drift: Values
 ) -> Values:
     xp = namespace(x)
     levels = model.levels
     layer = levels.layers[0]
     assert levels.covariance is not None
     nugget = levels.covariance.nugget
-    bounds = surface.bounds
-    widths = 100 * (bounds.upper - bounds.lower)
-    y = xp.clip(surface.frame(x), bounds.lower - widths, bounds.upper + widths)
-    variance, beyond, within = kriged(layer, levels.replicates.smoothing, y, bounds.clamp(y))
+    y, placed = in_frame(surface, x)
+    variance, beyond, within = kriged(layer, levels.replicates.smoothing, y, placed)
     if surface.limits is not None:
         beyond = surface.limits.squeezed(beyond)
         within = surface.limits.squeezed(within)
@@ -239,15 +245,13 @@ def _variances(
     # Where the fit predicts far better than the model, their difference is the model's error.
     doubt = xp.minimum(local.of_fit / local.of_model, 1.0)
     departure = doubt * (beyond - fitted) ** 2 + (1 - doubt) * (beyond - within) ** 2
-    return scale * (variance + noise * nugget) + departure
+    of_coefficients = model.gaps.scale * (of_drift**2).sum(axis=1, keepdims=True)
+    return scale * (variance + noise * nugget) + departure + of_coefficients
 
 
 def error_variances(
-    model: ErrorModel, surface: Surface, x: Values, fitted: Values, noise: bool
+    model: ErrorModel, surface: Surface, x: Values, fitted: Values, of_drift: Values, noise: bool
 ) -> Float[Values, "queries columns"]:
-    """Of the `fitted` values at x less the field; with `noise`, less a new reading."""
-    size = max(_BLOCK // fitted.shape[1], 64)
-    blocks = [slice(start, start + size) for start in range(0, len(x), size)]
-    with small_input(len(x) <= SMALL):
-        parts = [_variances(model, surface, x[rows], fitted[rows], noise) for rows in blocks]
-    return namespace(parts).concatenate(parts)
+    """Of the latent surface's `fitted` values less the field; with `noise`, less a new reading."""
+    function = functools.partial(_variances, model, surface.latent(), noise)
+    return in_blocks(function, 64 * fitted.shape[1], x, fitted, of_drift)

@@ -1,5 +1,6 @@
 """Errors at points that are left out, without refitting."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._stencil.system import LeaveOneOut
 from .._stencil.trees import SearchTree
 from .covariance import Covariance
 from .evaluation import VALUE, evaluate_surface
+from .frame import Frame
 from .hull import places_among
 from .kriging import kriging_layer, metric_of, usual_sizes
 from .levels import Levels
@@ -19,10 +21,12 @@ from .members import thin
 from .methods import PartitionOfUnity
 from .readings import Readings
 from .surface import Surface
+from .variances import nearness
 
 Columns = Float[np.ndarray, "_ columns"]
 # Nodes are clustered if a typical place among them is this many of their spacings from one.
 _CLUSTERED = 1.6
+_OTHERS = 32
 
 
 class Fit(NamedTuple):
@@ -36,8 +40,9 @@ class Fit(NamedTuple):
     @property
     def stretched(self) -> Columns:
         """The values that the levels are fitted to."""
-        limits = self.surface.limits
-        return self.columns if limits is None else np.asarray(limits.stretched(self.columns))
+        columns = self.surface.before_drift(self.columns)
+        drift = self.surface.drift
+        return np.asarray(columns if drift is None else drift.removed_from(columns))
 
     @property
     def readings(self) -> Readings:
@@ -47,10 +52,16 @@ class Fit(NamedTuple):
 
 
 class Validation(NamedTuple):
-    """The errors of the nodes, and each row's value less its prediction from the other nodes."""
+    """The errors of the nodes, and each row's value less its prediction from the other nodes.
+
+    Attributes:
+        predictions, errors: For each row, those of the latent surface.
+    """
 
     nodes: LeaveOneOut
     residuals: Columns
+    predictions: Columns
+    errors: Columns
 
 
 def validate(fit: Fit) -> Validation:
@@ -62,21 +73,46 @@ def validate(fit: Fit) -> Validation:
     predicted = (means - of_nodes.errors)[replicates.node]
 
     # A row in a bin lies off its node, by a step along the surface. One that is not used has none.
-    frame = surface.frame
-    placed = np.asarray(frame(fit.points))
+    placed = np.asarray(surface.frame(fit.points))
     nodes = np.asarray(surface.levels.nodes)
     steps = np.abs(placed - nodes[replicates.node]).max(axis=1)
     rows = np.flatnonzero((steps > 1e-8 * np.ptp(placed, axis=0).max()) | ~replicates.is_used)
     if len(rows):
         own_nodes, places = np.unique(replicates.node[rows], return_inverse=True)
-        lifted = frame.origin + frame.scale * (nodes[own_nodes] @ frame.directions.T)
-        fitted = evaluate_surface(surface.bare(), VALUE, np.vstack([fit.points[rows], lifted]))
+        bare = surface.bare()
+        span = nodes.shape[1]
+        bare = dataclasses.replace(bare, frame=Frame(np.zeros(span), np.ones(span), np.eye(span)))
+        fitted = evaluate_surface(bare, VALUE, np.vstack([placed[rows], nodes[own_nodes]]))
         at_rows, at_nodes = np.split(np.asarray(fitted), [len(rows)])
         moves = predicted[rows] - at_nodes[places]
         predicted[rows] = at_rows + np.where(replicates.is_used[rows, None], moves, 0.0)
-    if surface.limits is not None:
-        predicted = np.asarray(surface.limits.squeezed(predicted))
-    return Validation(of_nodes, fit.columns - predicted)
+    residuals = fit.columns - _in_own_units(fit, of_nodes, predicted)
+    if surface.latent() is surface:
+        return Validation(of_nodes, residuals, fit.columns - residuals, residuals)
+    return Validation(of_nodes, residuals, predicted, fit.stretched - predicted)
+
+
+def _in_own_units(fit: Fit, of_nodes: LeaveOneOut, predicted: Columns) -> Columns:
+    """The rows' predictions as values. A mean needs a variance, to which no node adds its own."""
+    surface = fit.surface
+    if surface.drift is not None:
+        predicted = predicted + surface.drift.covariates @ surface.drift.coefficients
+    if surface.transform is None:
+        return (
+            predicted if surface.limits is None else np.asarray(surface.limits.squeezed(predicted))
+        )
+    levels = surface.levels
+    if surface.nodal is None:
+        return np.asarray(surface.transform.inverse(predicted))
+    assert levels.covariance is not None
+    points = np.asarray(levels.layers[0].stretched(levels.nodes)) * levels.covariance.epsilon
+    distances, near = SearchTree(points).search(points, min(_OTHERS + 1, len(points)))
+    weights = nearness(distances[:, 1:, None] ** 2, points.shape[1])
+    squares = of_nodes.errors**2 / abs(of_nodes.variances)[:, None]
+    scales = (weights * squares[near[:, 1:]]).sum(axis=1) / weights.sum(axis=1)
+    of_reading = abs(of_nodes.variances) - levels.replicates.smoothing + levels.covariance.nugget
+    variances = (scales * of_reading[:, None])[levels.replicates.node]
+    return np.asarray(surface.transform.mean(predicted, variances))
 
 
 def thinned_errors(

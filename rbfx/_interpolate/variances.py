@@ -1,19 +1,99 @@
-"""The kriging variance of a layer: that of each patch's own system, blended as the fits are."""
+"""What the patches' own systems say at queries, blended as their fits are.
 
+That is the kriging variance σ², the weight λᵢ(x) of each node in the fit, and a smooth variance
+
+    κ(x) (σ²(x) + λ),        κ(x) = Σᵢ wᵢ zᵢ² / Σᵢ wᵢ,        wᵢ = (1 + ‖x − xᵢ‖² / ρ²)^(−d/2 − 2),
+
+for a new reading, where zᵢ is node i's standardised leave-one-out error.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
+from scipy.sparse import csc_array
 
+from .._core.operators import Identity
+from .._runtime.compiling import SMALL, small_input
 from .._runtime.native import MAX_NATIVE_SIZE
-from .._runtime.tracing import detached, is_traced, take
-from .._runtime.types import Values
+from .._runtime.tracing import concatenated, detached, is_traced, namespace, take
+from .._runtime.types import Number, Values
 from .._stencil.chunks import map_stencils
+from .._stencil.system import square_norm
 from .fits import Fits
 from .layers import Layer
 from .runs import line_up
+
+# ρ, in spacings of the nodes. About ten of them then count.
+_REACH = 1.5
+# The numbers that the queries of one block may give.
+_BLOCK_ENTRIES = 2**22
+
+
+class Visits(NamedTuple):
+    """Runs of queries that share a patch, with the patch's share in each. Padding has none."""
+
+    patches: Int[Values, " runs"]
+    queries: Int[Values, "runs length"]
+    shares: Float[Values, "runs length"]
+
+    def blended(self, found: Float[Values, "runs length _"], count: int) -> Values:
+        found = found.reshape(self.shares.size, -1)
+        shares = self.shares.ravel()
+        if is_traced(self, found):
+            return jax.ops.segment_sum(shares[:, None] * found, self.queries.ravel(), count)
+        columns = np.arange(len(shares) + 1)
+        return csc_array((shares, self.queries.ravel(), columns), (count, len(shares))) @ found
+
+
+def _run_length(layer: Layer, queries: int) -> int:
+    """Long enough to be worth a factorisation of the patch's system."""
+    if layer.fits.rows <= MAX_NATIVE_SIZE:
+        return 32
+    is_sparse = queries <= 64 * len(layer.blending)
+    return 64 if is_sparse else 2 * layer.fits.size
+
+
+def make_visits(layer: Layer, placed: Values) -> Visits:
+    located = layer.located(placed)
+    count = len(layer.blending)
+    if not is_traced(located, layer.locator):
+        located = np.asarray(located)
+        queries, is_real, patches = line_up(
+            *layer.locator.find(located), _run_length(layer, len(placed))
+        )
+    elif count == 1 or layer.fits.size > 2 * MAX_NATIVE_SIZE:  # Every query goes to every patch.
+        patches = np.arange(count)
+        queries = np.tile(np.arange(len(placed)), (count, 1))
+        is_real = np.ones(queries.shape, bool)
+    else:
+        slots = detached(layer.locator).find_traced(detached(jnp.asarray(located)))
+        patches = jnp.where(slots < 0, slots[:, :1], slots).ravel()
+        queries = np.repeat(np.arange(len(placed)), slots.shape[1])[:, None]
+        is_real = slots.reshape(-1, 1) >= 0
+    weights = is_real * layer.locator.weight(take(located, queries), patches[:, None])
+    totals = Visits(patches, queries, weights).blended(np.ones(weights.shape), len(placed))
+    return Visits(patches, queries, weights / take(totals[:, 0], queries))
+
+
+def _visited(
+    function: Callable[..., PyTree], layer: Layer, smoothing: Values, visits: Visits, *rows: PyTree
+) -> PyTree:
+    """`function(fit, smoothing, *rows)` for each run."""
+    fits = take(layer.fits, visits.patches)
+    return map_stencils(function, fits, take(smoothing, fits.stencils), *rows, size=fits.rows)
+
+
+def in_blocks(function: Callable[..., PyTree], width: int, *rows: PyTree) -> PyTree:
+    """A function of rows that each take `width` numbers, in bounded memory."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = max(_BLOCK_ENTRIES // max(width, 64), 64)
+    with small_input(count <= SMALL):
+        blocks = [slice(start, start + size) for start in range(0, count, size)]
+        return concatenated([function(*take(rows, block)) for block in blocks])
 
 
 class Kriged(NamedTuple):
@@ -24,62 +104,76 @@ class Kriged(NamedTuple):
     within: Float[Values, "*queries columns"]
 
 
-def _in_patch(fit: Fits, smoothing: Array, coefficients: Array, x: Array, placed: Array) -> Kriged:
-    system = fit.system(smoothing)
-    fitted = jax.vmap(lambda x: system.fitted(coefficients, fit.seen(x)))
-    variances = jnp.maximum(abs(system.variances(jnp.asarray(fit.seen(x)))), fit.rounding())
-    return Kriged(variances[:, None], fitted(x), fitted(placed))
-
-
-def _weighted(
-    layer: Layer, smoothing: Values, patches: Values, x: Values, placed: Values
-) -> tuple[Values, Kriged]:
-    """For runs of queries in one patch each: their weights, and what those multiply."""
-    fits, coefficients = take((layer.fits, layer.coefficients), patches)
-    rows = fits, take(smoothing, fits.stencils), coefficients
-    found = map_stencils(
-        _in_patch, *rows, layer.stretched(x), layer.stretched(placed), size=fits.size
-    )
-    return layer.locator.weight(layer.located(placed), patches[:, None])[..., None], found
-
-
-def _run_length(layer: Layer, queries: int) -> int:
-    """Long enough to be worth a factorisation of the patch's system."""
-    if layer.fits.size <= MAX_NATIVE_SIZE:
-        return 32
-    return 64 if queries <= 64 else 2 * layer.fits.size
-
-
-def _concrete(layer: Layer, smoothing: Values, x: np.ndarray, placed: np.ndarray) -> Kriged:
-    pairs = layer.locator.find(np.asarray(layer.located(placed)))
-    runs = line_up(*pairs, _run_length(layer, len(x)))
-    weights, found = _weighted(layer, smoothing, runs.patches, *take((x, placed), runs.queries))
-    summing = runs.summing(len(x))
-    total = summing @ weights.reshape(-1, 1)
-    return Kriged(*(summing @ (weights * y).reshape(weights.size, -1) / total for y in found))
-
-
-def _traced(layer: Layer, smoothing: Values, x: Array, placed: Array) -> Kriged:
-    count = len(layer.blending)
-    if count == 1 or layer.fits.size > MAX_NATIVE_SIZE:  # Every query goes to every patch.
-        runs = [jnp.broadcast_to(y, (count, *y.shape)) for y in (x, placed)]
-        weights, found = _weighted(layer, smoothing, np.arange(count), *runs)
-    else:
-        slots = layer.locator.find_traced(detached(jnp.asarray(layer.located(placed)))).T
-        runs = [jnp.tile(y, (len(slots), 1))[:, None] for y in (x, placed)]
-        patches = jnp.where(slots < 0, slots[0], slots).ravel()
-        flat = _weighted(layer, smoothing, patches, *runs)
-        weights, found = jax.tree.map(lambda y: y.reshape(*slots.shape, -1), flat)
-        weights = weights * (slots >= 0)[..., None]
-    return Kriged(*((weights * y).sum(axis=0) / weights.sum(axis=0) for y in found))
+def _kriged(fit: Fits, smoothing: Array, coefficients: Array, x: Array, placed: Array) -> Kriged:
+    fitted = jax.vmap(lambda x: fit.predicted(coefficients, x))
+    return Kriged(fit.variances(smoothing, x)[:, None], fitted(x), fitted(placed))
 
 
 def kriged(layer: Layer, smoothing: Values, x: Values, placed: Values) -> Kriged:
     """At points x in the frame, by the patches of the points where they are placed."""
-    if is_traced(x):
-        found = _traced(layer, smoothing, jnp.asarray(x), jnp.asarray(placed))
-    else:
-        found = _concrete(layer, smoothing, np.asarray(x), np.asarray(placed))
-    assert layer.plane is not None
-    beyond = found.beyond + layer.plane(x)
-    return Kriged(found.variance, beyond, found.within + layer.plane(placed))
+    visits = make_visits(layer, placed)
+    points = take((layer.stretched(x), layer.stretched(placed)), visits.queries)
+    coefficients = take(layer.coefficients, visits.patches)
+    found = _visited(_kriged, layer, smoothing, visits, coefficients, *points)
+    found = Kriged(*(visits.blended(part, len(x)) for part in found))
+    if layer.plane is None:
+        return found
+    return Kriged(found.variance, found.beyond + layer.plane(x), found.within + layer.plane(placed))
+
+
+def nearness(squares: Values, dimension: int) -> Values:
+    """w, at these squared distances in spacings."""
+    return (1 / namespace(squares).sqrt(1 + squares / _REACH**2)) ** (dimension + 4)
+
+
+def _of_reading(
+    fit: Fits, smoothing: Array, values: Array, nugget: Array, x: Array
+) -> Float[Array, "length columns"]:
+    errors, variances = fit.leave_one_out(smoothing, values)
+    squares = jnp.where(fit.padding[:, None], 0.0, errors**2 / abs(variances)[:, None])
+    functions = fit.functions()
+    offsets = functions.unit(fit.seen(x))[:, None] - functions.nodes
+    distances = (fit.radius * fit.epsilon) ** 2 * square_norm(offsets)
+    weights = ~fit.padding * nearness(distances, x.shape[1])
+    scale = weights @ squares / weights.sum(axis=1, keepdims=True)
+    return scale * (fit.variances(smoothing, x)[:, None] + nugget)
+
+
+def reading_variances(
+    layer: Layer, smoothing: Values, values: Values, nugget: Number, placed: Values
+) -> Float[Values, "queries columns"]:
+    """For a kriging layer with these values at its nodes."""
+
+    def at(placed: Values) -> Values:
+        visits = make_visits(layer, placed)
+        own = take(values, take(layer.fits.stencils, visits.patches))
+        x = take(layer.stretched(placed), visits.queries)
+        found = _visited(_of_reading, layer, smoothing, visits, own, nugget * np.ones(len(x)), x)
+        return visits.blended(found, len(placed))
+
+    return in_blocks(at, 4 * values.shape[1], placed)
+
+
+class Cardinals(NamedTuple):
+    """Entries of the matrix λᵢ(x). Those in one place add up."""
+
+    queries: Int[Values, " entries"]
+    nodes: Int[Values, " entries"]
+    weights: Float[Values, " entries"]
+
+
+def _cardinals(fit: Fits, smoothing: Array, x: Array) -> Float[Array, "length size"]:
+    system = fit.system(smoothing)
+    return system.weights([(Identity(), system.unit(fit.seen(x)))])[0]
+
+
+def cardinals(layer: Layer, smoothing: Values, x: Values, placed: Values) -> Cardinals:
+    """For a layer with no plane."""
+    visits = make_visits(layer, placed)
+    found = _visited(_cardinals, layer, smoothing, visits, take(layer.stretched(x), visits.queries))
+    zeros = np.zeros(found.shape, np.int32)
+    return Cardinals(
+        queries=(zeros + visits.queries[..., None]).ravel(),
+        nodes=(zeros + take(layer.fits.stencils, visits.patches)[:, None]).ravel(),
+        weights=(visits.shares[..., None] * found).ravel(),
+    )

@@ -6,6 +6,7 @@ A model has *parts*, one for each set of columns that was fitted on its own, and
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import TypeVar
@@ -19,8 +20,12 @@ from .._interpolate.arguments import Design, Outliers, Outside, check_choice
 from .._interpolate.bumps import Bumps
 from .._interpolate.covariance import Covariance
 from .._interpolate.cover import Cover
+from .._interpolate.drift import Drift
+from .._interpolate.extra_data import as_period
 from .._interpolate.fits import Fits
 from .._interpolate.frame import Bounds, Frame, Plane
+from .._interpolate.hermite import HermiteFits
+from .._interpolate.hermite_layer import HermiteLayer
 from .._interpolate.interpolant import Interpolant
 from .._interpolate.layers import Layer
 from .._interpolate.levels import Levels
@@ -30,6 +35,7 @@ from .._interpolate.record import Coordinates, Record
 from .._interpolate.refitting import up_to_date
 from .._interpolate.replicates import Replicates
 from .._interpolate.surface import Surface
+from .._interpolate.transform import ShiftedLog
 from .migrations import migrated
 from .older_layers import Clusters, CoarseLayer, Envelope, FadingLayer
 from .stored_arrays import Arrays, Contents, Fields, Header, Stored, collect_arrays, read_groups
@@ -37,7 +43,7 @@ from .stored_arrays import Arrays, Contents, Fields, Header, Stored, collect_arr
 _Made = TypeVar("_Made")
 
 _LOCATORS = {"cover": Cover, "intervals": Intervals, "nearest": Nearest}
-_LAYERS = {"local": Layer, "fading": FadingLayer, "coarse": CoarseLayer}
+_LAYERS = {"local": Layer, "fading": FadingLayer, "coarse": CoarseLayer, "hermite": HermiteLayer}
 _NAMES = {kind: name for name, kind in (_LOCATORS | _LAYERS).items()}
 
 
@@ -69,6 +75,7 @@ def _part_record(part: Surface, prefix: str) -> Contents:
     covariance = levels.covariance
     header = {
         "levels_off": part.levels_off,
+        "period": part.frame.period,
         "limits": None if part.limits is None else [part.limits.low, part.limits.high],
         "variogram": None if covariance is None else kernel_record(covariance.variogram),
         "layers": [layer.header for layer in layers],
@@ -82,6 +89,8 @@ def _part_record(part: Surface, prefix: str) -> Contents:
         "replicates": levels.replicates,
         "covariance": covariance,
         "bumps": part.bumps,
+        "transform": part.transform,
+        "drift": part.drift,
     }
     arrays = collect_arrays(prefix, groups)
     for layer in layers:
@@ -110,6 +119,8 @@ def _layer_record(layer: Layer, prefix: str) -> Contents:
         "box": layer.box,
         "fading": layer,
         "fits": fits,
+        "hermite": fits,
+        "slopes": layer,
         "kernels": SimpleNamespace(parameters=np.array(parameters)) if parameters else None,
         _NAMES[type(locator)]: locator,
     }
@@ -169,6 +180,8 @@ def _read_record(header: Header) -> Record:
         outliers=header["outliers"],
         coordinates=coordinates,
         crs=header["crs"] and str(header["crs"]),
+        covariates=_as_names(header.get("covariates")),
+        divergence_free=bool(header.get("divergence_free")),
     )
 
 
@@ -196,7 +209,11 @@ def _read_part(header: Header, arrays: Arrays, prefix: str, lengths: dict[str, i
     covariance = _if_stored(Covariance, groups.get("covariance"), variogram=variogram)
     low, high = header["limits"] or (None, None)
     return Surface(
-        frame=Frame(**groups["frame"]),
+        frame=Frame(
+            **groups["frame"], period=as_period(header.get("period") or None, lengths["dimension"])
+        ),
+        transform=_if_stored(ShiftedLog, groups.get("transform")),
+        drift=_if_stored(Drift, groups.get("drift")),
         bounds=Bounds(**groups["bounds"]),
         levels=Levels(Replicates(**groups["replicates"]), nodes, layers, covariance),
         levels_off=bool(header["levels_off"]),
@@ -209,13 +226,24 @@ def _read_part(header: Header, arrays: Arrays, prefix: str, lengths: dict[str, i
 def _read_fits(header: Header, stored: Stored, nodes: np.ndarray) -> Fits:
     lengths = stored.lengths
     monomials = monomial_count(header["degree"], lengths["span"])
-    if lengths["monomials"] != monomials or lengths["unknowns"] != lengths["size"] + monomials:
-        raise ValueError("its coefficients do not match its degree")
+    unknowns = lengths["size"] * lengths.get("jet", 1) + monomials
+    functions = 1 if "jet" in lengths and lengths["columns"] == 2 else lengths["columns"]
+    if (lengths["monomials"], lengths["unknowns"], lengths["functions"]) != (
+        monomials,
+        unknowns,
+        functions,
+    ):
+        raise ValueError("its coefficients do not match its degree and its values")
     # Each patch's nodes in its unit ball are not stored, since the rest determines them.
     patches = stored.groups["fits"]
     offsets = nodes[patches["stencils"]] - patches["centre"][:, None]
     local_nodes = (offsets / patches["radius"][:, None, None]).swapaxes(1, 2).copy()
-    fits = Fits(**patches, nodes=local_nodes, degree=header["degree"])
+    make = Fits
+    if "hermite" in stored.groups:
+        make = functools.partial(
+            HermiteFits, **stored.groups["hermite"], entries=lengths["columns"]
+        )
+    fits = make(**patches, nodes=local_nodes, degree=header["degree"])
     kernel = kernel_from_record(header["kernel"])
     if "kernels" not in stored.groups:
         return dataclasses.replace(fits, shared_kernel=kernel)
@@ -234,7 +262,7 @@ def _read_layer(header: Header, stored: Stored, nodes: np.ndarray) -> Layer:
         raise ValueError("its boxes do not form a tree")
 
     kind = _LAYERS[header["kind"]]
-    more = groups["fading"] if kind is FadingLayer else {}
+    more = groups["fading"] if kind is FadingLayer else groups.get("slopes", {})
     if kind is CoarseLayer:
         clusters = Clusters(**groups["clusters"])
         more = {"clusters": clusters, "envelope": _if_stored(Envelope, groups.get("envelope"))}

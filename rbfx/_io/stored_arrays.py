@@ -22,11 +22,30 @@ _BOX = {"lower": "span", "upper": "span", "margin": "span"}
 _AXES = {
     # Of the model:
     "data": {"points": "points dimension", "values": "...", "smoothing": "...", "kept": "rows"},
-    "design": {"points": "rows dimension", "weights": "rows", "smoothing": "..."},
+    "design": {
+        "points": "rows dimension",
+        "weights": "rows",
+        "smoothing": "...",
+        "covariates": "rows covariates",
+        "gradients": "rows dimension",
+    },
     # Of a part:
-    "frame": {"origin": "dimension", "scale": "dimension", "directions": "dimension span"},
+    "frame": {"origin": "dimension", "scale": "dimension", "directions": "axes span"},
     "bounds": _BOX,
-    "surface": {"slope": "span columns", "reach": "nodes", "faces": "faces face_terms"},
+    "surface": {
+        "slope": "span columns",
+        "reach": "nodes",
+        "faces": "faces face_terms",
+        "nodal": "nodes columns",
+    },
+    "transform": {"ratio": "columns", "unit": "columns", "top": "columns"},
+    "drift": {
+        "centre": "covariates",
+        "covariates": "points covariates",
+        "weights": "covariates points",
+        "root": "covariates covariates",
+        "coefficients": "covariates columns",
+    },
     "limits": {"widths": "ends limited_columns"},
     "levels": {"nodes": "nodes span"},
     "replicates": {"node": "points", "share": "points", "is_used": "points", "smoothing": "nodes"},
@@ -43,7 +62,7 @@ _AXES = {
     "layer": {
         "blending": "patches entries",
         "anisotropy": "span span",
-        "coefficients": "patches columns unknowns",
+        "coefficients": "patches functions unknowns",
         "condition": "patches",
     },
     "plane": {"origin": "span", "slope": "span columns"},
@@ -56,6 +75,8 @@ _AXES = {
         "dropped": "patches monomials",
         "stretch": "patches span span",
     },
+    "hermite": {"functionals": "patches size readings functions jet", "units": "patches readings"},
+    "slopes": {"slopes": "nodes dimension"},
     "kernels": {"parameters": "parameters patches"},
     "fading": {"fade": "patches"},
     "clusters": {"cluster": "nodes", "centres": "size span"},

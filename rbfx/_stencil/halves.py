@@ -49,8 +49,16 @@ def folded_diagonal(diagonal: Float[Values, " size"]) -> Float[Array, "half widt
     return jnp.where(past == 0, top_rows, bottom_rows)
 
 
-def unfolded(folded: Float[Values, "half width"], size: int) -> Float[Array, "size size"]:
+def folded(matrix: Float[Array, "size size"]) -> Float[Array, "half width"]:
+    """A symmetric matrix, folded."""
+    past = _past_diagonal(len(matrix))
+    half, width = past.shape
+    wide = jnp.pad(matrix, ((0, 0), (0, width - len(matrix))))
+    return jnp.where(past <= 0, wide[:half], wide[::-1, ::-1][:half])
+
+
+def unfolded(halves: Float[Values, "half width"], size: int) -> Float[Array, "size size"]:
     """The whole symmetric matrix."""
-    bottom_rows = folded[: size // 2][::-1, ::-1]
-    lower = jnp.concatenate([folded, bottom_rows])[:, :size]
+    bottom_rows = halves[: size // 2][::-1, ::-1]
+    lower = jnp.concatenate([halves, bottom_rows])[:, :size]
     return jnp.where(jnp.tri(size, dtype=bool), lower, lower.T)
