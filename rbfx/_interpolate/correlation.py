@@ -52,7 +52,7 @@ class Stationary(NamedTuple):
     Attributes:
         layer: Solved for zeros.
         smoothing: That of the nodes.
-        noise: The same with what stands for rounding.
+        rounding: The noise that stands for rounding.
     """
 
     covariance: Covariance
@@ -60,7 +60,11 @@ class Stationary(NamedTuple):
     nodes: Points
     layer: Layer
     smoothing: Float[np.ndarray, " nodes"]
-    noise: Float[np.ndarray, " nodes"]
+    rounding: float
+
+    @property
+    def noise(self) -> Float[np.ndarray, " nodes"]:
+        return self.smoothing + self.rounding
 
     def in_spacings(self, x: Values) -> Values:
         return (x - self.nodes[0]) @ (self.covariance.anisotropy * self.covariance.epsilon)
@@ -83,7 +87,7 @@ def make_stationary(levels: Levels) -> Stationary:
     rounding = ROUNDING * kernel_rises(covariance.variogram, np.median(radii)[None] ** 2)
     extent = np.linalg.norm(np.ptp(nodes @ covariance.anisotropy, axis=0)) * covariance.epsilon
     spectrum = make_spectrum(covariance.variogram, nodes.shape[1], float(extent))
-    return Stationary(covariance, spectrum, nodes, layer, smoothing, smoothing + rounding)
+    return Stationary(covariance, spectrum, nodes, layer, smoothing, float(rounding[0]))
 
 
 def _deviations(variances: Values, places: Places) -> Float[Values, "queries 1"]:
@@ -155,7 +159,7 @@ def correlations(model: Stationary, places: Places) -> Float[Values, "queries qu
         crossed = weights @ among / 2 - _kernel_matrix(model, x, points[block])
         half = half + weights[:, block] @ crossed.T
     matrix = half + half.T
-    deviations = xp.sqrt(xp.maximum(xp.diag(matrix), model.noise.min()))
+    deviations = xp.sqrt(xp.maximum(xp.diag(matrix), model.rounding))
     found = xp.clip(matrix / deviations / deviations[:, None], -1.0, 1.0)
     return xp.where(np.eye(len(x), dtype=bool), 1.0, found)
 

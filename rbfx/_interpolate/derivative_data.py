@@ -5,10 +5,13 @@ covariance from the same likelihood as any other, and its patches.
 import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
+from .._core.kernels import AbstractAnalyticKernel, AbstractKernel
 from .._runtime.tracing import detached
 from .._runtime.types import Points, Values
 from .automatic import NEGLIGIBLE
@@ -16,13 +19,13 @@ from .blocks import Blocks, make_blocks
 from .covariance import Covariance
 from .estimation import families_of, most_probable
 from .frame import Frame
-from .hermite import Functionals, HermiteFits, curl_tensor
+from .hermite import Functionals, HermiteFits, curl_tensor, with_derivatives
 from .hermite_layer import HermiteLayer
-from .kriging import Sizes, kriging_layer, metric_of
+from .kriging import Sizes, binned, kriging_layer, metric_of, usual_sizes
 from .levels import Levels
 from .likelihood import Sample
 from .methods import AbstractMethod, Global, PartitionOfUnity
-from .parameters import Task
+from .parameters import Family, Task
 from .readings import Readings
 from .replicates import centroids, coincident, make_replicates
 
@@ -32,6 +35,8 @@ _LARGEST = 6144
 _BLOCK = 128
 _WIDE_BLOCK = 256
 _MOST_BLOCKS = 6
+# In spacings: the distance within which the variogram is rounded.
+_TIP = 0.5
 
 
 class Observed(NamedTuple):
@@ -77,10 +82,17 @@ def _by_row(blocks: Blocks, is_read: np.ndarray) -> Blocks:
     return Blocks(np.repeat(blocks.nodes, rows, axis=1), is_real, is_term, neighbours)
 
 
+def _for_slopes(family: Family, task: Task, observed: Observed) -> Family:
+    """The slopes of a sharp tip or of the short structure would pass for noise, which a fit met."""
+    family = dataclasses.replace(family, tip=np.asarray(_TIP))
+    return family if task.is_exact or observed.entries == 1 else family.without_short()
+
+
 def _estimated(readings: Readings, observed: Observed, task: Task) -> Covariance:
     points = readings.points
     count, rows = observed.data.shape
     families = families_of(centroids(points, coincident(points)), task)
+    families = [_for_slopes(family, task, observed) for family in families]
     units = _units(observed, families[-1].base * families[-1].epsilon)
     functionals = observed.functionals / units[:, None, None]
     is_read = np.any(functionals != 0, axis=(2, 3))
@@ -107,6 +119,18 @@ def _estimated(readings: Readings, observed: Observed, task: Task) -> Covariance
         covariance, nugget=usual_weight * covariance.nugget, variance=(deviation * units[0]) ** 2
     )
     return jax.tree.map(np.asarray, covariance)
+
+
+class _OfCurl(AbstractAnalyticKernel):
+    """The mean covariance of the curl's components, which is −Δφ / d."""
+
+    potential: AbstractKernel
+    dimension: int = eqx.field(static=True)
+
+    def of_square(self, s: ArrayLike) -> Float[Array, "..."]:
+        s = jnp.asarray(s)
+        _, slope, curvature = with_derivatives(self.potential, s)
+        return -2 * slope - 4 * s * curvature / self.dimension
 
 
 def _sizes(observed: Observed, nodes: Points, method: AbstractMethod) -> Sizes:
@@ -141,13 +165,21 @@ def hermite_levels(
     nodes = centroids(readings.points, node)
     if len(nodes) < 2:
         raise ValueError("A fit to derivatives needs two points or more. Give another.")
-    sizes = _sizes(observed, nodes, method)
     covariance = given or _estimated(readings, observed, task)
     if task.is_exact or covariance.nugget < NEGLIGIBLE:
         covariance = covariance.without_nugget() if covariance.nugget else covariance
     replicates = make_replicates(node, 1 / readings.weights, observed.data)
     replicates = dataclasses.replace(replicates, smoothing=covariance.nugget * replicates.smoothing)
 
+    if observed.entries > 1 and not isinstance(method, Global):
+        metric = metric_of(covariance)._replace(
+            kernel=_OfCurl(covariance.variogram, observed.entries)
+        )
+        levels = binned(Levels(replicates, nodes, ()), metric, usual_sizes(2))
+        replicates = levels.replicates
+        nodes = np.asarray(levels.nodes)
+
+    sizes = _sizes(observed, nodes, method)
     layer = kriging_layer(nodes, metric_of(covariance), PartitionOfUnity(), sizes, degree=0)
     matrix = layer.anisotropy * covariance.epsilon  # pyright: ignore[reportOptionalOperand]
     shape = observed.functionals.shape

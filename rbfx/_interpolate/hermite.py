@@ -42,15 +42,21 @@ def _with_slope(kernel: AbstractKernel, squares: Array) -> tuple[Array, Array]:
     return jax.jvp(kernel.of_square, (squares,), (jnp.ones_like(squares),))
 
 
+def with_derivatives(kernel: AbstractKernel, squares: Array) -> tuple[Array, Array, Array]:
+    """φ, and its first two derivatives in r²."""
+    (value, slope), (_, curvature) = jax.jvp(
+        lambda s: _with_slope(kernel, s), (squares,), (jnp.ones_like(squares),)
+    )
+    return value, slope, curvature
+
+
 def hermite_matrix(
     kernel: AbstractKernel, x: Array, at_x: Functionals, y: Array, at_y: Functionals
 ) -> Float[Array, "_ _"]:
     """Each functional at the points x, applied with each one at y to φ(‖x − y‖²)."""
     offsets = x[:, None] - y
     squares = square_norm(offsets)
-    (value, slope), (_, curvature) = jax.jvp(
-        lambda s: _with_slope(kernel, s), (squares,), (jnp.ones_like(squares),)
-    )
+    value, slope, curvature = with_derivatives(kernel, squares)
     # The axes are the functional at x, that at y, and then the pair of points.
     axes = jnp.moveaxis(offsets, -1, 0)
     total = jnp.zeros(())

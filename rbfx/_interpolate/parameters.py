@@ -3,6 +3,7 @@
 Lengths are in spacings of the nodes, and variances in units of the values' roughness there.
 """
 
+import dataclasses
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -122,10 +123,17 @@ class Family(eqx.Module):
         anisotropy = self.base @ _exponential(logarithm)
         return Covariance(variogram, anisotropy, self.epsilon, xp.exp(shape.nugget), np.ones(()))
 
+    def without_short(self) -> "Family":
+        """The family whose prior holds the short structure at its lowest."""
+        is_short = np.arange(len(self.centres)) == _Shape._fields.index("short")
+        centres = np.where(is_short, _PRIORS.short.lowest, self.centres)
+        return dataclasses.replace(self, centres=centres)
+
     def start(self) -> Vector:
         """The prior's centre, with enough noise to have a gradient."""
         usual = np.append([prior.centre for prior in _PRIORS], np.zeros(len(self.generators)))
-        return np.maximum(self.centres, usual)
+        is_faded = self.centres <= _PRIORS.short.lowest
+        return np.where(is_faded, self.centres, np.maximum(self.centres, usual))
 
     def power_law(self, parameters: Vector, hurst: float) -> Vector:
         """The parameters of the rough structure alone, with the stretch of the given ones."""

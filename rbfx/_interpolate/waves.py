@@ -147,7 +147,7 @@ def random_fields(
     draw = eqx.Partial(_drawn, spectrum, x.shape[1])
     waves = map_chunks(draw, keys, size=16, effort=Effort.LARGE_CHUNK)
     function = eqx.Partial(_summed, waves)
-    return map_chunks(function, x, size=_POINTS_PER_CHUNK, effort=Effort.LARGE_CHUNK)
+    return map_chunks(function, x, size=_POINTS_PER_CHUNK, effort=Effort.LONG_FORMULA)
 
 
 def _fourier_sums(vectors: Array, x: Array, weights: Array) -> Float[Array, "1 2 waves"]:
@@ -170,6 +170,6 @@ def variance_of_sum(spectrum: Spectrum, x: Values, weights: Values) -> Values:
     points = xp.pad(x, ((0, padding), (0, 0))).reshape(*shape, dimension)
     rows = points, xp.pad(weights, (0, padding)).reshape(shape)
     function = eqx.Partial(_fourier_sums, vectors / (2 * np.pi))
-    sums = map_chunks(function, *rows, size=1, effort=Effort.LARGE_CHUNK).sum(axis=0)
+    sums = map_chunks(function, *rows, size=1, effort=Effort.LONG_FORMULA).sum(axis=0)
     of_waves = (sums**2).sum(axis=0) @ spectrum.masses.ravel() / _PER_BAND
     return of_waves + 2 * spectrum.slope * ((weights @ x) ** 2).sum()
