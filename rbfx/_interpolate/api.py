@@ -31,6 +31,7 @@ from .coordinates import column_names, in_days
 from .extra_data import as_covariates, as_gradients, as_period, check_derivatives, check_transform
 from .interpolant import Interpolant
 from .joint import diagnostics
+from .labels import as_columns_of, unlabelled, variable_names
 from .methods import AbstractMethod
 from .parts import Part, fitted_parts, groups_of, owners_of
 from .record import Record
@@ -69,7 +70,8 @@ def interpolate(
     Args:
         points: Positions of shape `(N, d)`, or `(N,)` in one dimension. They must not be traced.
             Dates count in days since 1970.
-        values: Real or complex values of shape `(N, ...)`. They may be traced.
+        values: Real or complex values of shape `(N, ...)`. They may be traced. An xarray array may
+            have its dimensions in any order, and `points` may then name its coordinates.
         basis: The kernel, shape rule, degree and size of each local fit.
         method: `PartitionOfUnity()` (the default), `NearestStencil()`, `Blocks()` or `Global()`.
         smoothing: The amount added to the kernel matrix's diagonal: a number or one per point.
@@ -125,13 +127,15 @@ def interpolate(
     check_choice("outliers", outliers, Outliers)
     check_choice("outside", outside, Outside)
     is_auto = isinstance(smoothing, str) and smoothing == "auto"
+    given = unlabelled(points, values)
+    points = given.points
     numbers, dated = in_days(points)
     numbers = as_real(numbers, "points")
     as_points(np.zeros(numbers.shape))  # Their shape, before any rows are dropped.
-    values = as_values(values, numbers.shape)
+    values = as_values(given.values, numbers.shape)
     design = as_design(numbers, weights, 0.0 if is_auto else smoothing)
     design = design._replace(
-        covariates=as_covariates(drift, len(numbers)),
+        covariates=as_covariates(as_columns_of(given.stations, drift), len(numbers)),
         gradients=as_gradients(gradients, *design.points.shape),
     )
     table = as_table(design, values, missing)
@@ -179,14 +183,15 @@ def interpolate(
 
     record = Record(
         owners=owners_of(parts),
-        columns=column_names(points) or (names and names[:dimension]),
-        dated=dated,
+        columns=given.columns or column_names(points) or (names and names[:dimension]),
+        dated=dated or given.dated,
         chosen="" if not options.is_automatic else "all" if basis is None else "smoothing",
         has_basis=basis is not None,
         outside=outside,
         outliers=options.outliers,
         crs=wkt,
-        covariates=column_names(drift),
+        covariates=variable_names(drift) or column_names(drift),
+        labels=given.labels,
         divergence_free=options.divergence_free,
     )
     return Interpolant(

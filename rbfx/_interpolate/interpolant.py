@@ -1,5 +1,8 @@
 """What `interpolate` returns."""
 
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeAlias
+
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
@@ -15,12 +18,17 @@ from .description import describe
 from .evaluation import VALUE, evaluate_surface
 from .isosurface import Isosurface, find_isosurface
 from .joint import diagnostics
+from .labels import Labels, as_columns_of, labelled
 from .prediction import predicted
 from .queries import Queries, as_query_rows, on_device
 from .record import options_of
-from .refitting import refitted, up_to_date, with_gradients
+from .refitting import refitted, up_to_date, with_gradients, with_labels_of
 from .screening import screen
 from .state import AbstractFitted, ratios_of, table_of
+
+# An xarray object, which cannot be named without importing that library, may stand for either.
+Query: TypeAlias = Data | Mapping[Hashable, Any]
+Result: TypeAlias = Inexact[Array, "..."] | Any
 
 
 class Interpolant(AbstractFitted):
@@ -47,7 +55,7 @@ class Interpolant(AbstractFitted):
     # `jax.jit(interpolant)` hashes its function, and arrays have no hash.
     __hash__ = object.__hash__  # pyright: ignore[reportAssignmentType]
 
-    def __call__(self, query: Data, *, drift: Data | None = None) -> Inexact[Array, "..."]:
+    def __call__(self, query: Query, *, drift: Data | None = None) -> Result:
         """The values at `query`.
 
         Args:
@@ -56,20 +64,22 @@ class Interpolant(AbstractFitted):
 
         Returns:
             An array of shape `(..., *values.shape[1:])`. A query that is not finite gives NaN.
+            A query from xarray gives an xarray array, here and in the other methods.
         """
         queries = as_query_rows(self, query, drift)
-        x, blanks, shape, _ = queries
+        x, blanks, shape, _, grid = queries
         model = up_to_date(self)
         is_complex = model.values.dtype.kind == "c"
-        is_single = len(x) == len(model._parts) == 1 and blanks is None
+        is_single = len(x) == len(model._parts) == 1 and blanks is None and grid is None
         if is_single and model._parts[0].transform is None and not is_complex:
             value = on_device(evaluate_surface(model._parts[0], VALUE, x, shape))
             return value if value.shape == shape else value.reshape(shape)
-        return queries.shaped(_derivative(model, VALUE, queries), is_complex)
+        found = queries.shaped(_derivative(model, VALUE, queries), is_complex)
+        return labelled(found, grid, model._record.labels)
 
     def apply(
-        self, operator: AbstractOperator, query: Data, *, drift: Data | None = None
-    ) -> Inexact[Array, "..."]:
+        self, operator: AbstractOperator, query: Query, *, drift: Data | None = None
+    ) -> Result:
         """An operator applied to the interpolant at `query`, with any covariates held fixed.
 
         Raises:
@@ -84,11 +94,12 @@ class Interpolant(AbstractFitted):
         for term in plain(operator, dimension).terms() if len(queries.x) else ():
             part = _derivative(model, term.differential, queries)
             total = total + term.coefficients(queries.x)[:, None] * namespace(part).asarray(part)
-        return queries.shaped(total, model.values.dtype.kind == "c")
+        found = queries.shaped(total, model.values.dtype.kind == "c")
+        return labelled(found, queries.grid, _without_units(model))
 
     def std(
-        self, query: Data, *, noise: bool = False, drift: Data | None = None
-    ) -> Float[Array, "..."]:
+        self, query: Query, *, noise: bool = False, drift: Data | None = None
+    ) -> Result:
         """The standard deviation of the error at `query`, which has the shapes of a call.
 
         It grows with the distance from the data, and where the leave-one-out errors are large.
@@ -100,29 +111,35 @@ class Interpolant(AbstractFitted):
                 methods that follow.
             noise: Whether to give that of a new reading there, less the interpolant.
         """
-        return joint.standard_deviations(self, as_query_rows(self, query, drift), bool(noise))
+        queries = as_query_rows(self, query, drift)
+        found = joint.standard_deviations(self, queries, bool(noise))
+        return labelled(found, queries.grid, self._record.labels)
 
     def quantile(
-        self, query: Data, share: Data, *, noise: bool = False, drift: Data | None = None
-    ) -> Float[Array, "..."]:
+        self, query: Query, share: Data, *, noise: bool = False, drift: Data | None = None
+    ) -> Result:
         """The value that the field stays below with the probability `share`, at each query.
 
         Args:
             share: A number between 0 and 1. Several add an axis in front.
             noise: Whether it is a new reading that stays below.
         """
-        return joint.quantiles(self, as_query_rows(self, query, drift), share, bool(noise))
+        queries = as_query_rows(self, query, drift)
+        found = joint.quantiles(self, queries, share, bool(noise))
+        leading = {"quantile": share} if found.ndim > len(queries.shape) else {}
+        return labelled(found, queries.grid, self._record.labels, leading)
 
     def probability_above(
-        self, query: Data, level: Data, *, noise: bool = False, drift: Data | None = None
-    ) -> Float[Array, "..."]:
+        self, query: Query, level: Data, *, noise: bool = False, drift: Data | None = None
+    ) -> Result:
         """The probability that the field, or with `noise` a new reading, exceeds `level`."""
         queries = as_query_rows(self, query, drift)
-        return joint.probabilities_above(self, queries, level, bool(noise))
+        found = joint.probabilities_above(self, queries, as_columns_of(queries.grid, level), bool(noise))
+        return labelled(found, queries.grid, _without_units(self))
 
     def sample(
-        self, query: Data, count: int, *, key: PRNGKeyArray, drift: Data | None = None
-    ) -> Inexact[Array, "count ..."]:
+        self, query: Query, count: int, *, key: PRNGKeyArray, drift: Data | None = None
+    ) -> Result:
         """Conditional simulations: `count` fields that the model and the readings allow.
 
         A key gives the same fields at any queries, so a large grid may be drawn in tiles. Time and
@@ -134,9 +151,11 @@ class Interpolant(AbstractFitted):
             >>> s.sample([4.0, 4.5, 5.0], 100, key=jax.random.key(0)).shape
             (100, 3)
         """
-        return joint.simulations(self, as_query_rows(self, query, drift), count, key)
+        queries = as_query_rows(self, query, drift)
+        found = joint.simulations(self, queries, count, key)
+        return labelled(found, queries.grid, self._record.labels, {"sample": np.arange(count)})
 
-    def covariance(self, query: Data, *, drift: Data | None = None) -> Float[Array, "m m ..."]:
+    def covariance(self, query: Query, *, drift: Data | None = None) -> Float[Array, "m m ..."]:
         """The covariance of the errors at M queries, `(M, M)` for each entry of a value.
 
         Raises:
@@ -145,14 +164,15 @@ class Interpolant(AbstractFitted):
         return joint.error_covariance(self, as_query_rows(self, query, drift))
 
     def average(
-        self, query: Data, weights: Data | None = None, *, drift: Data | None = None
+        self, query: Query, weights: Data | None = None, *, drift: Data | None = None
     ) -> tuple[Inexact[Array, "..."], Float[Array, "..."]]:
         """The mean of the field over the queries, and the standard deviation of its error.
 
         Args:
             weights: One for each query, such as its cell's area. They are divided by their sum.
         """
-        return joint.average_of(self, as_query_rows(self, query, drift), weights)
+        queries = as_query_rows(self, query, drift)
+        return joint.average_of(self, queries, as_columns_of(queries.grid, weights))
 
     def isosurface(self, level: float | int, spacing: float | int) -> Isosurface:
         """Where the fit equals `level`: vertices, and triangles in space or segments in the plane.
@@ -176,7 +196,7 @@ class Interpolant(AbstractFitted):
         outliers. Those are judged afresh, except under `jit` and `vmap`. After `missing="drop"` the
         values may also have a row for each row that was given.
         """
-        return refitted(with_gradients(self, gradients), values)
+        return refitted(*with_labels_of(with_gradients(self, gradients), values))
 
     @property
     def condition(self) -> Float[Values, " patches"]:
@@ -239,7 +259,12 @@ class Interpolant(AbstractFitted):
         return describe(parts, self.points.shape, self.method, np.asarray(self.smoothing), error)
 
 
-# A function, because a method of an Equinox module costs as much as a single query.
+# These are functions, because a method of an Equinox module costs as much as a single query.
+def _without_units(model: Interpolant) -> Labels | None:
+    labels = model._record.labels
+    return None if labels is None else labels._replace(units=None)
+
+
 def _derivative(model: Interpolant, differential: AbstractDifferential, queries: Queries) -> Values:
     """A plain derivative, as real columns."""
     if len(queries.x) == 0:

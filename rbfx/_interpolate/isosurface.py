@@ -12,12 +12,17 @@ Sources:
 
 import itertools
 import numbers
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._geometry.domains.closed_surface import ClosedSurface
+from .._geometry.domains.domain import AbstractDomain
+from .._geometry.names import check_name
+from .._runtime.archive import atomic_path
 from .._runtime.checks import optional_import
 from .._runtime.machine import memory
 from .._runtime.types import Points, Values
@@ -39,6 +44,24 @@ class Isosurface(NamedTuple):
 
     vertices: Float[np.ndarray, "vertices dimension"]
     cells: Int[np.ndarray, "cells dimension"]
+
+    def _triangles(self, name: str) -> Float[np.ndarray, "cells 3 3"]:
+        if self.vertices.shape[1] != 3 or len(self.cells) == 0:
+            raise ValueError(f"`{name}` needs triangles in space, and this isosurface has none.")
+        return self.vertices[self.cells]
+
+    def to_stl(self, path: str | os.PathLike[str]) -> None:
+        """Write the triangles as text, which keeps all the digits of a map's coordinates."""
+        self._triangles("to_stl")
+        trimesh = optional_import("trimesh", "mesh")
+        mesh = trimesh.Trimesh(self.vertices, self.cells, process=False)
+        with atomic_path(path) as temporary:
+            mesh.export(temporary, file_type="stl_ascii")
+
+    def domain(self, name: str = "surface") -> AbstractDomain:
+        """The solid inside, with this name for its boundary. The surface must be closed."""
+        check_name(name)
+        return ClosedSurface(self._triangles("domain"), lambda rows, *_: [name] * len(rows))
 
 
 class _Grid(NamedTuple):

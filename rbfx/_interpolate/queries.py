@@ -12,16 +12,22 @@ from .._runtime.tracing import namespace
 from .._runtime.types import Values
 from .arguments import from_columns
 from .coordinates import by_name, in_days
+from .labels import as_columns_of, is_labelled, unlabelled_query
 from .state import AbstractFitted
 
 
 class Queries(NamedTuple):
-    """Finite rows; if any may not have been, a column of 1 or NaN; and the result's shape."""
+    """Finite rows; if any may not have been, a column of 1 or NaN; and the result's shape.
+
+    Attributes:
+        grid: If the query came from xarray, an array with its dimensions and coordinates.
+    """
 
     x: Float[Values, "queries dimension"]
     blanks: Float[Values, "queries 1"] | None
     shape: tuple[int, ...]
     covariates: Float[Values, "queries covariates"] | None = None
+    grid: Any = None
 
     @property
     def inputs(self) -> tuple[Values, Values | None]:
@@ -61,13 +67,17 @@ def _as_covariates(model: AbstractFitted, drift: Data | None, shape: tuple[int, 
 def as_query_rows(model: AbstractFitted, query: Data, drift: Data | None) -> Queries:
     require_jax()
     record = model._record
+    grid = None
+    if is_labelled(query):
+        query, grid = unlabelled_query(query, record.columns, model.points.shape[1])
+        drift = as_columns_of(grid, drift, record.covariates)
     query = by_name(query, record.columns) if record.columns else query
     query = in_days(query)[0] if record.dated else query
-    x, shape = as_queries(query, model.points.shape[1], model.flat)
+    x, shape = as_queries(query, model.points.shape[1], model.flat and grid is None)
     covariates = _as_covariates(model, drift, shape)
     shape = (*shape, *model.values.shape[1:])
     if covariates is None and isinstance(x, np.ndarray) and np.isfinite(x).all():
-        return Queries(x, None, shape)
+        return Queries(x, None, shape, None, grid)
     xp = namespace(x, model.points)
     is_finite = xp.isfinite(x).all(axis=1, keepdims=True)
     x = xp.where(is_finite, x, xp.asarray(model.points)[0])
@@ -76,7 +86,7 @@ def as_query_rows(model: AbstractFitted, query: Data, drift: Data | None) -> Que
         is_known = xp.isfinite(covariates)
         is_finite = is_finite & is_known.all(axis=1, keepdims=True)
         covariates = xp.where(is_known, covariates, 0.0)
-    return Queries(x, xp.where(is_finite, 1.0, np.nan), shape, covariates)
+    return Queries(x, xp.where(is_finite, 1.0, np.nan), shape, covariates, grid)
 
 
 def on_device(result: Values) -> Array:

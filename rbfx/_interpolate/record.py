@@ -8,6 +8,7 @@ from .._core.basis import Basis
 from .._shape.learned import LearnedShape
 from .._shape.rules import FixedShape
 from .arguments import Options, Outliers, Outside
+from .labels import Labels
 from .methods import Blocks, Global, NearestStencil, PartitionOfUnity
 from .surface import Surface
 
@@ -39,6 +40,7 @@ class Record(NamedTuple):
         has_basis: Whether a basis was stated.
         crs: The WKT of the points' coordinate reference system, or None.
         covariates: The names by which a data frame's covariates are taken, or None.
+        labels: Those of the values, if they came from xarray.
     """
 
     owners: tuple[int, ...]
@@ -52,6 +54,7 @@ class Record(NamedTuple):
     crs: str | None = None
     covariates: tuple[str, ...] | None = None
     divergence_free: bool = False
+    labels: Labels | None = None
 
 
 def _basis_of(surface: Surface, method: str) -> Basis:

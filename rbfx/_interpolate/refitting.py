@@ -18,6 +18,7 @@ from .._runtime.types import Rows, Values
 from . import advice
 from .arguments import Table, as_columns, as_table, as_values
 from .extra_data import as_gradients
+from .labels import is_labelled, with_labels_apart
 from .parts import Part, fitted_parts, groups_of, owners_of, solved
 from .record import options_of
 from .screening import Ratios, screen
@@ -138,6 +139,19 @@ def with_gradients(model: Model, given: Data | None) -> Model:
     checked = verified(xp.where(is_known, gradients, 0.0), check_finite, "gradients")
     design = model._design._replace(gradients=xp.where(is_known, checked, np.nan))
     return dataclasses.replace(model, _design=design)
+
+
+def with_labels_of(model: Model, values: Any) -> tuple[Model, Data]:
+    """The model with the labels of these values, and the values with the points first."""
+    labels = model._record.labels
+    if labels is None and not is_labelled(values):
+        return model, values
+    if is_labelled(values):
+        is_named = labels is not None and labels.along in values.dims
+        values, labels = with_labels_apart(values, labels.along if labels and is_named else values.dims[0])
+    elif np.shape(values)[1:] != model.values.shape[1:]:
+        labels = None
+    return dataclasses.replace(model, _record=model._record._replace(labels=labels)), values
 
 
 def refitted(model: Model, given: Data) -> Model:

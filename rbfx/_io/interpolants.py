@@ -27,6 +27,7 @@ from .._interpolate.frame import Bounds, Frame, Plane
 from .._interpolate.hermite import HermiteFits
 from .._interpolate.hermite_layer import HermiteLayer
 from .._interpolate.interpolant import Interpolant
+from .._interpolate.labels import Dimension, Labels
 from .._interpolate.layers import Layer
 from .._interpolate.levels import Levels
 from .._interpolate.limits import Limits
@@ -182,7 +183,16 @@ def _read_record(header: Header) -> Record:
         crs=header["crs"] and str(header["crs"]),
         covariates=_as_names(header.get("covariates")),
         divergence_free=bool(header.get("divergence_free")),
+        labels=_read_labels(header.get("labels")),
     )
+
+
+def _read_labels(fields: list | None) -> Labels | None:
+    if fields is None:
+        return None
+    name, units, along, others = fields
+    dimensions = tuple(Dimension(own, dtype, tuple(ticks)) for own, dtype, ticks in others)
+    return Labels(name, units, along, dimensions)
 
 
 def _as_names(names: list[str] | None) -> tuple[str, ...] | None:
