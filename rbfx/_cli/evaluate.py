@@ -9,13 +9,15 @@ from typer import Argument
 import rbfx
 
 from .._io.axes import Axes
-from .._io.bands import count_bands
 from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
 from . import options
+from .drift import parse_drift, raster_files, report_systems, sources_for_model
+from .messages import in_command_words
 from .outputs import Outputs, is_raster
 from .queries import Request
 from .runtime import start_jax
+from .statistics import parse_statistics
 from .systems import parse_crs, settle_data, with_data_crs
 
 
@@ -41,6 +43,11 @@ def evaluate(
     at_crs: options.AtCrs = None,
     std: options.Std = False,
     blank: options.Blank = None,
+    quantiles: options.Quantiles = None,
+    above: options.Above = None,
+    simulations: options.Simulations = None,
+    seed: options.Seed = None,
+    drift: options.Drift = None,
 ) -> None:
     """Evaluate a saved fit at new points or on a grid.
 
@@ -60,8 +67,11 @@ def evaluate(
         raster=is_raster(output),
     )
     request.check()
-    outputs = Outputs(result=output, picture=plot, std=std, blank=blank)
-    outputs.check_files(inputs=[model, at])
+    statistics = parse_statistics(std, quantiles, above, simulations, seed)
+    entries = parse_drift(drift)
+    inputs = [model, at, *raster_files(entries)]
+    outputs = Outputs(result=output, picture=plot, statistics=statistics, blank=blank, inputs=inputs)
+    outputs.check_files()
 
     start_jax(cache=not no_cache)
     fit = rbfx.load(model)
@@ -80,7 +90,12 @@ def evaluate(
     table_options = TableOptions(
         encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
     )
-    band_count = count_bands(np.asarray(fit.values), std)
-    queries = request.resolve(axes, model_points, band_count, table_options)
+    sources = sources_for_model(entries, axes)
+    report_systems(entries, axes)
+    values = np.asarray(fit.values)
+    band_count = statistics.count_bands(values)
+    queries = request.resolve(axes, model_points, band_count, table_options, sources)
     outputs.check_grid(queries)
-    outputs.write(fit, queries, outputs.blank_test(queries, model_points))
+    with in_command_words():
+        statistics.check(axes, values)
+        outputs.write(fit, queries, outputs.blank_test(queries, model_points, fit.period))

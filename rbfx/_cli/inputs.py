@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._geometry.crs import Crs, are_angles
 from .._io.axes import Axes, UserPoints, default_names, join_names
@@ -26,7 +26,7 @@ class Survey(NamedTuple):
     """Measurements.
 
     Attributes:
-        columns: The coordinates, the values and then any weights, with each row's line in the file.
+        columns: The coordinates, the values, any weights and any covariates, with each row's line.
         values: One number for each point, or a row if several columns were chosen.
     """
 
@@ -35,6 +35,28 @@ class Survey(NamedTuple):
     points: Float[np.ndarray, "points axes"]
     values: Float[np.ndarray, "points ..."]
     weights: Float[np.ndarray, " points"] | None
+    covariates: Float[np.ndarray, "points covariates"]
+
+    def only(self, rows: Bool[np.ndarray, " points"]) -> "Survey":
+        columns = self.columns
+        return Survey(
+            axes=self.axes,
+            columns=dataclasses.replace(
+                columns, numbers=columns.numbers[rows], lines=columns.lines[rows]
+            ),
+            points=self.points[rows],
+            values=self.values[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            covariates=self.covariates[rows],
+        )
+
+
+class QueryTable(NamedTuple):
+    """Points at which to evaluate, with the coordinates in the order of the data's."""
+
+    axes: Axes
+    points: UserPoints
+    covariates: Float[np.ndarray, "_ covariates"]
 
 
 def read_data(
@@ -45,12 +67,13 @@ def read_data(
     lonlat: bool,
     options: TableOptions,
     crs: Crs | None = None,
+    covariates: Sequence[str] = (),
 ) -> Survey:
     """The measurements in a table, given the text of the options that choose its columns."""
-    coordinate_names = _split_names(coords)
-    value_names = _split_names(value)
+    coordinate_names = split_names(coords)
+    value_names = split_names(value)
     weight_names = [weight] if weight else []
-    wanted = coordinate_names + value_names + weight_names
+    wanted = coordinate_names + value_names + weight_names + list(covariates)
     if value and len(value_names) > 1:
         wanted.append(value)  # It may be one name that holds a comma.
     table = _read(path, options, wanted)
@@ -58,10 +81,15 @@ def read_data(
         value_names = [value]
 
     weight_columns = [table.find(name) for name in weight_names]
+    try:
+        covariate_columns = [table.find(name) for name in covariates]
+    except ValueError as error:
+        raise ValueError(f"--drift: {error}") from None
     given = Roles(
         coordinates=_find_columns(table, coordinate_names),
         values=_find_columns(table, value_names),
         weights=weight_columns,
+        covariates=covariate_columns,
     )
     roles, notes = choose_roles(table, given)
     _report(table, notes)
@@ -79,13 +107,16 @@ def read_data(
         f"coordinates {_labels(table, roles.coordinates)}; value {_labels(table, roles.values)}"
     )
 
-    values = columns.numbers[:, dimension : dimension + len(roles.values)]
+    ends = np.cumsum([dimension, len(roles.values), len(roles.weights)])
+    _, values, weights, drift = np.split(columns.numbers, ends, axis=1)
+    drift_names = tuple(table.names[column] for column in roles.covariates)
     return Survey(
-        axes=dataclasses.replace(axes, lonlat=lonlat),
+        axes=dataclasses.replace(axes, lonlat=lonlat, covariates=drift_names),
         columns=columns,
         points=points,
         values=values[:, 0] if len(roles.values) == 1 else values,
-        weights=columns.numbers[:, -1] if roles.weights else None,
+        weights=weights[:, 0] if roles.weights else None,
+        covariates=drift,
     )
 
 
@@ -103,7 +134,7 @@ def with_directions_as_vectors(survey: Survey) -> Survey:
 
 def read_points(path: str, coords: str | None, options: TableOptions) -> Columns:
     """A table of points with no values: the columns named in `coords`, or else all of them."""
-    names = _split_names(coords)
+    names = split_names(coords)
     table = _read(path, options, names)
     if not names:
         table.require_sound_header()
@@ -111,18 +142,24 @@ def read_points(path: str, coords: str | None, options: TableOptions) -> Columns
 
 
 def read_queries(
-    path: str, coords: str | None, axes: Axes, options: TableOptions, crs: Crs | None
-) -> tuple[Axes, UserPoints]:
-    """The table's own axes and its points, with the coordinates in the order of `axes`."""
-    names = _split_names(coords)
-    table = _read(path, options, names or axes.names)
-    chosen = _find_columns(table, names) or _match_coordinates(table, axes)
+    path: str,
+    coords: str | None,
+    axes: Axes,
+    options: TableOptions,
+    crs: Crs | None,
+    covariates: Sequence[str] = (),
+) -> QueryTable:
+    """With the table's own axes, and the columns of these covariates."""
+    names = split_names(coords)
+    table = _read(path, options, [*(names or axes.names), *covariates])
+    drift_columns = [_find_covariate(table, name) for name in covariates]
+    chosen = _find_columns(table, names) or _match_coordinates(table, axes, drift_columns)
     if len(chosen) != len(axes.names):
         raise ValueError(
             f"--at-coords names {len(chosen)} columns, but the coordinates are "
             f"{', '.join(axes.names)}. Name one column for each."
         )
-    queries = _as_numbers(table, chosen, options)
+    queries = _as_numbers(table, chosen + drift_columns, options)
     for axis, column in enumerate(chosen):
         found = "dates" if queries.dated[axis] else "numbers"
         expected = "dates" if axes.dated[axis] else "numbers"
@@ -134,7 +171,18 @@ def read_queries(
     say(f"{table.source}: {len(queries.numbers):,} points; coordinates {_labels(table, chosen)}")
     own_names = [table.names[c] or name for c, name in zip(chosen, axes.names, strict=True)]
     own = Axes(tuple(own_names), axes.value, axes.dated)
-    return _located(table, chosen, queries, own, options, crs), queries.numbers
+    points, drift = np.split(queries.numbers, [len(chosen)], axis=1)
+    return QueryTable(_located(table, chosen, queries, own, options, crs), points, drift)
+
+
+def _find_covariate(table: Table, name: str) -> int:
+    try:
+        return table.find(name)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} The fit needs that covariate at each point: add the column, or give "
+            f"--drift {name}=RASTER or --drift {name}=COLUMN."
+        ) from None
 
 
 def _located(
@@ -173,7 +221,7 @@ def _repeat_geometry(table: Table, columns: Columns, axes: Axes, options: TableO
     return len(rows) > 0 and np.allclose(pair, geometry.numbers[rows], rtol=0, atol=tolerance)
 
 
-def _split_names(names: str | None) -> list[str]:
+def split_names(names: str | None) -> list[str]:
     """The names in a comma-separated option. Quotes protect a name that holds a comma."""
     if names is None:
         return []
@@ -234,7 +282,7 @@ def _axes_of(table: Table, roles: Roles, columns: Columns) -> Axes:
     )
 
 
-def _match_coordinates(table: Table, axes: Axes) -> list[int]:
+def _match_coordinates(table: Table, axes: Axes, taken: list[int]) -> list[int]:
     """The columns of these coordinates: a layer's points, else by name, meaning or position."""
     names = axes.names
     named = [table.named(name) for name in names]
@@ -249,7 +297,7 @@ def _match_coordinates(table: Table, axes: Axes) -> list[int]:
         return [table.find(name) for name in names]
 
     # By meaning, as "easting" stands for "x", and where there is none, "longitude" does.
-    usable = usable_columns(table)
+    usable = [column for column in usable_columns(table) if column not in taken]
     kinds = [kind_of(name) for name in names]
     candidates = []
     for columns, kind in zip(named, kinds, strict=True):
@@ -283,7 +331,7 @@ def _check_measurements(table: Table, roles: Roles, columns: Columns) -> None:
                 "Choose a column of numbers with --value."
             )
     if roles.weights:
-        negative = columns.numbers[:, -1] < 0
+        negative = columns.numbers[:, roles.columns.index(roles.weights[0])] < 0
         if negative.any():
             raise ValueError(
                 f"{table.source}: line {columns.lines[negative.argmax()]} has a negative weight. A "
@@ -292,19 +340,22 @@ def _check_measurements(table: Table, roles: Roles, columns: Columns) -> None:
 
 
 def _check_angles(table: Table, axes: Axes, points: UserPoints, columns: Columns) -> None:
-    if len(axes.names) != 2 or any(axes.dated):
-        raise ValueError("--lonlat needs two coordinates: longitude, then latitude, in degrees.")
-    first, second = axes.names
+    if len(axes.names) < 2 or any(axes.dated[:2]):
+        raise ValueError(
+            "--lonlat needs two coordinates in front of any others: longitude, then latitude, in "
+            "degrees. --coords gives their order."
+        )
+    first, second, *_ = axes.names
     is_north_first = axes.crs is not None and axes.map_columns == [1, 0]
     if is_north_first or kind_of(first) == "latitude" or kind_of(second) == "longitude":
         raise ValueError(
             f"{table.source}: the coordinates are {first!r} and then {second!r}. "
             "--lonlat needs the longitude first."
         )
-    off_globe = ~are_angles(points)
+    off_globe = ~are_angles(points[:, :2])
     if off_globe.any():
         row = off_globe.argmax()
-        longitude, latitude = points[row]
+        longitude, latitude = points[row, :2]
         raise ValueError(
             f"{table.source}: line {columns.lines[row]} has longitude {longitude:g} and latitude "
             f"{latitude:g}. Give them in degrees, and the longitude first, or give their "

@@ -1,12 +1,8 @@
 """`rbfx interpolate`: from a table of measurements to values anywhere."""
 
-import contextlib
 import dataclasses
 import math
-import re
 import sys
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal, TypeAlias
 
@@ -16,27 +12,21 @@ from typer import Argument, Option
 
 import rbfx
 
-from .._io.bands import count_bands
-from .._io.tables.cells import listed
+from .._io.axes import Axes
+from .._io.bands import as_bands
 from .._io.tables.table_options import TableOptions
 from .._runtime.progress import say
 from . import options
+from .drift import parse_drift, raster_files, report_systems, sources_for_survey, with_rasters
 from .inputs import Survey, read_data, with_directions_as_vectors
+from .messages import in_command_words
 from .outputs import Outputs, is_raster
 from .queries import Request
 from .runtime import start_jax
+from .statistics import parse_statistics
 from .systems import parse_crs, settle_data
 
 Limits: TypeAlias = tuple[float | None, float | None]
-
-# Arguments that the library's warnings name, and the options that stand for them.
-_AS_OPTIONS = {
-    'smoothing="auto"': "--smoothing auto",
-    'outliers="drop"': "--outliers drop",
-    "`smoothing`": "--smoothing",
-    "`scale`": "--scale",
-    "`bounds`": "--limits",
-}
 
 
 def interpolate(
@@ -80,7 +70,7 @@ def interpolate(
     ] = None,
     lonlat: Annotated[
         bool,
-        Option("--lonlat", help="The coordinates are longitude and latitude: fit on the sphere."),
+        Option("--lonlat", help="The first coordinates are longitude and latitude: fit on the sphere."),
     ] = False,
     bounds: options.Bounds = None,
     at_coords: options.AtCoords = None,
@@ -115,6 +105,19 @@ def interpolate(
         Path | None,
         Option(metavar="FILE", help="Write each reading less what the others predict, as CSV."),
     ] = None,
+    quantiles: options.Quantiles = None,
+    above: options.Above = None,
+    simulations: options.Simulations = None,
+    seed: options.Seed = None,
+    drift: options.Drift = None,
+    transform: Annotated[
+        Literal["auto", "log", "none"],
+        Option(help="auto fits a logarithm of skewed values, if the likelihood favours one."),
+    ] = "auto",
+    period: Annotated[
+        str | None,
+        Option(metavar="A,B", help="That of each coordinate; empty for one that does not wrap."),
+    ] = None,
 ) -> None:
     """Fit a table of measurements, and evaluate the fit.
 
@@ -129,6 +132,7 @@ def interpolate(
       rbfx interpolate wells.xlsx --coords east,north --value depth --at points.csv
       rbfx interpolate survey.csv --cell-size 10 --crs EPSG:32611 --std -o map.tif
       rbfx interpolate soundings.xyz --save seabed.rbfx
+      rbfx interpolate rain.csv --drift dem.tif --quantiles 0.05,0.95 -o rain.nc
     """
     request = Request(
         at=at,
@@ -141,24 +145,40 @@ def interpolate(
         raster=is_raster(output),
     )
     keeps_something = save is not None or residuals is not None
-    shapes_a_result = any((output, plot, std, blank))
+    statistics = parse_statistics(std, quantiles, above, simulations, seed)
+    shapes_a_result = any((output, plot, blank, std, quantiles, above, simulations))
     request.check(required=shapes_a_result or not keeps_something)
     amount = _parse_smoothing(smoothing)
     value_range = _parse_limits(limits)
+    entries = parse_drift(drift)
     outputs = Outputs(
-        result=output, picture=plot, std=std, blank=blank, model=save, residuals=residuals
+        result=output,
+        picture=plot,
+        statistics=statistics,
+        blank=blank,
+        inputs=[data, at, *raster_files(entries)],
+        model=save,
+        residuals=residuals,
     )
-    outputs.check_files(inputs=[data, at])
+    outputs.check_files()
 
     table_options = TableOptions(
         encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
     )
-    survey = read_data(data, coords, value, weights, lonlat, table_options, parse_crs(data_crs))
+    covariates = [entry.column for entry in entries if entry.column is not None]
+    survey = read_data(data, coords, value, weights, lonlat, table_options, parse_crs(data_crs), covariates)
     if value_range is None:
         survey = with_directions_as_vectors(survey)
     axes = settle_data(data, survey.axes, survey.points, request.crs)
-    survey = survey._replace(axes=axes)
+    report_systems(entries, axes)
+    survey = with_rasters(survey._replace(axes=axes), entries)
+    axes = survey.axes
     lengths = _parse_scale(scale, len(axes.names), lonlat)
+    periods = _parse_period(period, axes)
+    if transform == "log":
+        _check_no_directions(survey)
+    with in_command_words():
+        statistics.check(axes, survey.values)
     if amount == 0:
         _check_replicates(data, survey)
     outputs.check_picture(axes)
@@ -167,10 +187,12 @@ def interpolate(
     model_points = axes.to_model(survey.points)
     # `--sheet` is about DATA, and the queries are in another file.
     at_options = dataclasses.replace(table_options, sheet=None)
-    queries = request.resolve(axes, model_points, count_bands(survey.values, std), at_options)
+    band_count = statistics.count_bands(survey.values)
+    sources = sources_for_survey(entries, axes)
+    queries = request.resolve(axes, model_points, band_count, at_options, sources)
     outputs.check_grid(queries)
-    is_blank = outputs.blank_test(queries, model_points)
-    with _warnings_for_command_line(survey):
+    is_blank = outputs.blank_test(queries, model_points, periods or ())
+    with in_command_words(survey):
         model = rbfx.interpolate(
             model_points,
             survey.values,
@@ -179,28 +201,16 @@ def interpolate(
             bounds=value_range,
             outliers=outliers,
             outside=outside,
-            scale=1.0 if lonlat else lengths,  # A sphere must not be stretched.
+            scale=lengths,
             progress=sys.stderr.isatty(),
+            drift=survey.covariates if entries else None,
+            transform=None if transform == "none" else transform,
+            period=periods,
         )
     model = axes.attached_to(model)
     say(model.summary())
-    outputs.write(model, queries, is_blank, survey)
-
-
-@contextlib.contextmanager
-def _warnings_for_command_line(survey: Survey) -> Iterator[None]:
-    """Show the library's warnings with the file's lines for rows, and options for arguments."""
-
-    def as_lines(rows: re.Match[str]) -> str:
-        return listed(survey.columns.lines[int(row)] for row in re.findall(r"\d+", rows[1]))
-
-    with warnings.catch_warnings(record=True) as caught:
-        yield
-    for warning in caught:
-        text = re.sub(r"rows? ([\d, .]+), counted from 0", as_lines, str(warning.message))
-        for argument, option in _AS_OPTIONS.items():
-            text = text.replace(argument, option)
-        say(f"warning: {text}")
+    with in_command_words():
+        outputs.write(model, queries, is_blank, survey)
 
 
 def _parse_limits(text: str | None) -> Limits | None:
@@ -226,9 +236,10 @@ def _parse_smoothing(text: str) -> float | Literal["auto"]:
 
 def _parse_scale(
     text: str | None, dimension: int, lonlat: bool
-) -> list[float] | Literal["auto"] | None:
+) -> list[float] | float | Literal["auto"] | None:
     if text is None:
-        return None
+        # A sphere must not be stretched, but a time or a depth beside it has its own unit.
+        return 1.0 if lonlat and dimension == 2 else None
     if lonlat:
         raise typer.BadParameter("give --scale or --lonlat, not both.")
     if text.lower() == "auto":
@@ -239,6 +250,31 @@ def _parse_scale(
             f"--scale is auto or {dimension} positive numbers, one a coordinate, not {text!r}."
         )
     return lengths
+
+
+def _parse_period(text: str | None, axes: Axes) -> list[float | None] | None:
+    """For each of the model's axes."""
+    if text is None:
+        return None
+    parts = [part.strip().lower() for part in text.split(",")]
+    lengths = [None if part in ("", "none") else options.number(part) for part in parts]
+    are_positive = all(length is None or 0 < length < math.inf for length in lengths)
+    if len(lengths) != len(axes.names) or not are_positive:
+        raise typer.BadParameter(
+            f"--period has an entry for each of {', '.join(axes.names)}: a positive number, or "
+            f"nothing, as in '360{',' * (len(axes.names) - 1)}', and not {text!r}."
+        )
+    if axes.lonlat and any(lengths[:2]):
+        raise typer.BadParameter("with --lonlat, leave the first two entries of --period empty.")
+    return [None, *lengths] if axes.lonlat else lengths
+
+
+def _check_no_directions(survey: Survey) -> None:
+    for band in as_bands(survey.axes, survey.values[:1]):
+        if band.is_direction:
+            raise ValueError(
+                f"{band.name!r} is a direction, which has no logarithm. Leave out --transform."
+            )
 
 
 def _check_replicates(source: str, survey: Survey) -> None:

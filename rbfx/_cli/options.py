@@ -57,6 +57,26 @@ AtCrs = Annotated[
     Option(metavar="EPSG:4326", help="The coordinate system of POINTS, whatever its file says."),
 ]
 Std = Annotated[bool, Option("--std", help="Add the standard deviation of the error.")]
+Quantiles = Annotated[
+    str | None,
+    Option(metavar="0.05,0.95", help="Add the values that are not exceeded with these chances."),
+]
+Above = Annotated[
+    str | None, Option(metavar="LEVEL,...", help="Add the probability of exceeding each level.")
+]
+Simulations = Annotated[
+    int | None,
+    Option(metavar="COUNT", min=1, help="Add this many random fields that the readings allow."),
+]
+Seed = Annotated[int | None, Option(metavar="N", min=0, help="That of --simulations; else 0.")]
+Drift = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COLUMN|RASTER,...",
+        help="Covariates for the trend: a column, a raster such as a terrain model, or "
+        "COLUMN=RASTER for a column at the data and a raster at the queries.",
+    ),
+]
 Blank = Annotated[
     str | None,
     Option(

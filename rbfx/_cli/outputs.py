@@ -15,7 +15,7 @@ import rbfx
 
 from .._geometry.crs import crs_name, places_alike, prj_text
 from .._io.axes import Axes, ModelPoints, UserPoints
-from .._io.bands import Band, evaluate_bands
+from .._io.bands import Band, Statistics, evaluate_bands
 from .._io.coverage import BlankTest, blank_test
 from .._io.gis import GRID_ENDINGS, check_grid_file, require_writers, stage_grid
 from .._io.raster import as_dataset, extent_of
@@ -45,21 +45,23 @@ class Outputs:
 
     Attributes:
         result: The table or grid of values. With None or "-", CSV goes to standard output.
+        inputs: The files that are read, which none of these may replace.
     """
 
     result: Path | None
     picture: Path | None
-    std: bool
+    statistics: Statistics
     blank: str | None
+    inputs: Sequence[str | Path | None]
     model: Path | None = None
     residuals: Path | None = None
 
-    def check_files(self, inputs: Sequence[str | Path | None]) -> None:
+    def check_files(self) -> None:
         """Raise now, before the long work, for a file that cannot be written."""
-        check_targets([self.result, self.picture, self.model, self.residuals], inputs)
+        check_targets([self.result, self.picture, self.model, self.residuals], self.inputs)
         if self.result is not None and is_raster(self.result):
             require_writers(self.result)
-            _check_prj_is_free(self.result, inputs)
+            _check_prj_is_free(self.result, self.inputs)
         else:
             remedies = ", or end it in .tif, .nc or .asc for a grid. --plot draws a picture"
             _check_csv_name(self.result, other_remedies=remedies)
@@ -86,11 +88,13 @@ class Outputs:
             assert queries is not None and queries.ticks is not None
             check_grid_file(self.result, queries.ticks, queries.axes.crs)
 
-    def blank_test(self, queries: Queries | None, model_points: ModelPoints) -> BlankTest | None:
+    def blank_test(
+        self, queries: Queries | None, model_points: ModelPoints, period: Sequence[float | None]
+    ) -> BlankTest | None:
         """The test of which queries get no value. It is made before the fit, as it may raise."""
         if queries is None:
             return None
-        return blank_test(self.blank, queries.axes, model_points)
+        return blank_test(self.blank, queries.axes, model_points, period)
 
     def write(
         self,
@@ -100,7 +104,7 @@ class Outputs:
         survey: Survey | None = None,
     ) -> None:
         """Evaluate and write. The files take their places only when all of them are complete."""
-        bands = [] if queries is None else _evaluate(model, queries, self.std, is_blank)
+        bands = [] if queries is None else _evaluate(model, queries, self.statistics, is_blank)
         result_file = None if str(self.result) == "-" else self.result
         with StagedFiles() as files:
             if self.model is not None:
@@ -116,6 +120,8 @@ class Outputs:
                 draw(files.stage(self.picture), queries, bands, model)
             if result_file is not None and queries is not None:
                 _write_result(files, result_file, queries, bands)
+            # An ESRI grid's further bands have files of their own.
+            check_targets(files.targets, self.inputs)
         for path in files.targets:
             say(f"wrote {path}")
         if result_file is None and queries is not None:
@@ -173,7 +179,7 @@ def _check_csv_name(path: Path | None, other_remedies: str = "") -> None:
 
 
 def _evaluate(
-    model: "rbfx.Interpolant", queries: Queries, std: bool, is_blank: BlankTest | None
+    model: "rbfx.Interpolant", queries: Queries, statistics: Statistics, is_blank: BlankTest | None
 ) -> list[Band]:
     count = len(queries.points)
     with progress_bar("Evaluating", sys.stderr.isatty(), count) as update:
@@ -181,13 +187,15 @@ def _evaluate(
             model,
             queries.axes,
             queries.points,
-            std=std,
+            statistics=statistics,
+            covariates=queries.covariates,
             is_blank=is_blank,
             on_progress=lambda done: update(advance=done),
         )
     empty = np.isnan(bands[0].values).sum()
     if empty:
-        say(f"{empty:,} of {count:,} points are away from the data, and get nan")
+        reason = "are away from the data" + " or lack a covariate" * bool(queries.covariates)
+        say(f"{empty:,} of {count:,} points {reason}, and get nan")
     return bands
 
 

@@ -22,7 +22,8 @@ _MOST_SLICES = 6
 
 
 def draw(path: Path, queries: Queries, bands: list[Band], model: "rbfx.Interpolant") -> None:
-    """Draw the bands with the model's data. Its values come first among them, and then errors."""
+    """Draw the bands with the model's data. Of the simulations, only the first is shown."""
+    bands = [band for band in bands if band.kind != "simulation" or band.name.endswith("_sim_1")]
     axes = queries.axes
     data = axes.beside(axes.from_model(np.asarray(model.points)), queries.points)
     measured = as_bands(axes, np.asarray(model.values))
@@ -48,12 +49,17 @@ def _new_figure(rows: int, columns: int, row_height: float = 6) -> Figure:
 
 
 def _curves(queries: Queries, bands: list[Band], data: UserPoints, measured: list[Band]) -> Figure:
-    """A panel for each value, with its error as a band round the curve."""
-    values = [band for band in bands if not band.is_error]
-    errors = [band for band in bands if band.is_error]
-    figure = _new_figure(len(values), 1, row_height=4.5)
+    """A panel for each value, with its error as a band round the curve; one for each probability."""
+    values = [band for band in bands if band.kind == "value"]
+    errors = [band for band in bands if band.kind == "std"]
+    probabilities = [band for band in bands if band.kind == "probability"]
+    rows = len(values) + len(probabilities)
+    figure = _new_figure(rows, 1, row_height=4.5)
+    panels = figure.subplots(rows, 1, squeeze=False)[:, 0]
+    for panel, band in zip(panels[len(values) :], probabilities, strict=True):
+        _draw_curve(panel, queries, band, None, [])
     for number, band in enumerate(values):
-        panel = figure.add_subplot(len(values), 1, number + 1)
+        panel = panels[number]
         panel.plot(
             queries.axes.for_display(0, data[:, 0]),
             measured[number].values,
@@ -65,18 +71,21 @@ def _curves(queries: Queries, bands: list[Band], data: UserPoints, measured: lis
         )
         # The real and imaginary parts of a complex value have one error between them.
         std = errors[number * len(errors) // len(values)].values if errors else None
-        _draw_curve(panel, queries, band, std)
+        alike = [other for other in bands if other.kind in ("quantile", "simulation")]
+        _draw_curve(panel, queries, band, std, [own for own in alike if own.about == band.about])
     return figure
 
 
 def _draw_curve(
-    panel: Panel, queries: Queries, band: Band, std: Float[np.ndarray, " points"] | None
+    panel: Panel, queries: Queries, band: Band, std: Float[np.ndarray, " points"] | None, others: list[Band]
 ) -> None:
     order = np.argsort(queries.points[:, 0])
     x = queries.axes.for_display(0, queries.points[order, 0])
     y = band.values[order]
     few_points = queries.ticks is None and len(order) < 100
     panel.plot(x, y, "o-" if few_points else "-", label="fit")
+    for other in others:
+        panel.plot(x, other.values[order], linewidth=0.8, label=other.name)
     if std is not None:
         panel.fill_between(x, y - 2 * std[order], y + 2 * std[order], alpha=0.25, label="±2 std")
     panel.set(xlabel=queries.axes.names[0], ylabel=band.name)
@@ -88,7 +97,7 @@ def _maps(queries: Queries, bands: list[Band], data: UserPoints, measured: list[
     figure = _new_figure(rows, columns)
     for number, band in enumerate(bands):
         panel = figure.add_subplot(rows, columns, number + 1)
-        draw_map(panel, queries, band, data, None if band.is_error else measured[number].values)
+        draw_map(panel, queries, band, data, measured[number].values if band.kind == "value" else None)
     return figure
 
 

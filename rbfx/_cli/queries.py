@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import typer
@@ -10,6 +11,7 @@ from jaxtyping import Float
 
 from .._geometry.crs import Crs, crs_name, unit_name
 from .._io.axes import Axes, ModelPoints, UserPoints
+from .._io.bands import Covariate
 from .._io.raster import (
     DEFAULT_CELL_COUNT,
     Extent,
@@ -25,6 +27,7 @@ from .._io.tables.dates import parse_date
 from .._io.tables.numbers import parse_number
 from .._io.tables.table_options import DateOrder, DecimalMark, TableOptions
 from .._runtime.progress import say
+from .drift import Source
 from .inputs import read_queries
 from .systems import system_of_queries
 
@@ -38,12 +41,14 @@ class Queries:
     Attributes:
         ticks: For a grid, its coordinates along each axis. The first runs fastest.
         cell_size: For a grid of square cells, their side.
+        covariates: Those of the model, in its order.
     """
 
     axes: Axes
     points: UserPoints
     ticks: Ticks | None = None
     cell_size: float | None = None
+    covariates: tuple[Covariate, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -94,16 +99,41 @@ class Request:
             _parse_counts(self.grid)
 
     def resolve(
-        self, axes: Axes, model_points: ModelPoints, band_count: int, options: TableOptions
+        self,
+        axes: Axes,
+        model_points: ModelPoints,
+        band_count: int,
+        options: TableOptions,
+        sources: Sequence[Source],
     ) -> Queries | None:
-        """The points asked for, if any. A grid spans the model's points unless it has bounds."""
+        """The points asked for, if any, with the covariates from these sources."""
+        names = [source.origin for source in sources if isinstance(source.origin, str)]
+        columns = iter(())
         if self.at is not None:
-            own, points = read_queries(self.at, self.at_coords, axes, options, self.at_crs)
+            table = read_queries(self.at, self.at_coords, axes, options, self.at_crs, names)
             data = axes.from_model(model_points)
-            crs = system_of_queries(self.at, own, points, axes, data, self.crs)
-            return Queries(axes.seen_in(crs, model_points), points)
-        if not self.wants_grid:
+            crs = system_of_queries(self.at, table.axes, table.points, axes, data, self.crs)
+            queries = Queries(axes.seen_in(crs, model_points), table.points)
+            columns = iter(table.covariates.T)
+        elif not self.wants_grid:
             return None
+        elif names:
+            name = next(source.name for source in sources if isinstance(source.origin, str))
+            raise ValueError(
+                f"A grid needs the covariate {name!r} at every point. Give a raster of it, as in "
+                f"--drift {name}=map.tif, or a table with that column to --at."
+            )
+        else:
+            queries = self._grid(axes, model_points, band_count)
+        data = queries.axes.from_model(model_points)
+        covariates = tuple(
+            next(columns) if isinstance(origin, str) else origin.function_of(queries.axes, data)
+            for _, origin in sources
+        )
+        return dataclasses.replace(queries, covariates=covariates)
+
+    def _grid(self, axes: Axes, model_points: ModelPoints, band_count: int) -> Queries:
+        """It spans the model's points unless it has bounds."""
         if self.raster:
             axes = map_axes(axes, self.crs, model_points)
         else:

@@ -34,10 +34,11 @@ class Roles(NamedTuple):
     coordinates: list[int]
     values: list[int]
     weights: list[int]
+    covariates: list[int]
 
     @property
     def columns(self) -> list[int]:
-        return self.coordinates + self.values + self.weights
+        return self.coordinates + self.values + self.weights + self.covariates
 
 
 def choose_roles(table: Table, given: Roles) -> tuple[Roles, list[str]]:
@@ -54,7 +55,7 @@ def choose_roles(table: Table, given: Roles) -> tuple[Roles, list[str]]:
     named = [column for column, name in enumerate(table.names) if name]
     width = len({*candidates, *given.columns, *named})
     open_roles = 0 if map_axes and given.values else 1
-    if width - len(given.weights) > _MOST_COLUMNS and len(others) > open_roles:
+    if width - len(given.weights + given.covariates) > _MOST_COLUMNS and len(others) > open_roles:
         is_open = given.coordinates or not given.values
         candidates = [] if is_open else _named_coordinates(table, candidates, map_axes)
         if not candidates:
@@ -72,7 +73,7 @@ def choose_roles(table: Table, given: Roles) -> tuple[Roles, list[str]]:
         east_then_north = iter(map_axes)  # They take the two positions that the pair had.
         coordinates = [next(east_then_north) if c in map_axes else c for c in coordinates]
         notes = _notes_on_ids(table, coordinates)
-    roles = Roles(coordinates, values, given.weights)
+    roles = given._replace(coordinates=coordinates, values=values)
     return roles, notes + _notes_on_unused(table, roles)
 
 

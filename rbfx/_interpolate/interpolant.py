@@ -221,6 +221,11 @@ class Interpolant(AbstractFitted):
         return self._parts[0].scale
 
     @property
+    def period(self) -> tuple[float | None, ...]:
+        """That of each axis, or None for one that does not wrap."""
+        return self._parts[0].frame.period or (None,) * self.points.shape[1]
+
+    @property
     def crs(self) -> str | None:
         """The points' coordinate system as WKT, if it is known."""
         return self._record.crs

@@ -19,7 +19,7 @@ class Coordinates(NamedTuple):
     """What the user's coordinates mean.
 
     Attributes:
-        names: Their names. With `lonlat` there are two, though the points have three.
+        names: Their names. With `lonlat` the first two stand for three of the points' axes.
         dated: For each, whether it is a date, in days since 1970.
         lonlat: Whether the points are unit vectors, made from longitudes and latitudes.
     """

@@ -75,12 +75,14 @@ class Axes:
         names: The coordinates' names.
         value: The value's name, or those of several as `join_names` gives them.
         dated: For each coordinate, whether it is a date.
-        lonlat: Whether the model holds unit vectors, made from longitudes and latitudes.
+        lonlat: Whether the model holds unit vectors in place of the first two coordinates, which
+            are the longitude and the latitude.
         crs: The coordinate system of these coordinates, if it is known. That of the data of a model
             on the sphere is in degrees.
         to_data: The transformation to the data's system, if that is another.
         data_longitudes: The westmost and the eastmost, for a model that takes angles as a plane's
             coordinates, and so would not know −170° for 190°.
+        covariates: Their names, if the model has any.
     """
 
     names: tuple[str, ...]
@@ -90,6 +92,7 @@ class Axes:
     crs: Crs | None = None
     to_data: Transformation | None = None
     data_longitudes: tuple[float, float] | None = None
+    covariates: tuple[str, ...] = ()
 
     @staticmethod
     def on_sphere(longitude: str, latitude: str, value: str, crs: Crs | None = None) -> "Axes":
@@ -198,19 +201,29 @@ class Axes:
         return as_datetimes(coordinates) if self.dated[axis] else coordinates
 
     def labels(self) -> tuple[str, ...]:
-        """Names that say what the model's own coordinates are, and then the value's name."""
-        if self.lonlat:
-            lon, lat = self.names
-            return f"cos({lat}) cos({lon})", f"cos({lat}) sin({lon})", f"sin({lat})", self.value
+        """Names that say what numbers the coordinates are, and then the value's name."""
         names = [
             name + DATE_SUFFIX if dated else name
             for name, dated in zip(self.names, self.dated, strict=True)
         ]
         return *names, self.value
 
+    def _model_names(self) -> tuple[str, ...]:
+        if not self.lonlat:
+            return self.names
+        lon, lat, *others = self.names
+        return f"cos({lat}) cos({lon})", f"cos({lat}) sin({lon})", f"sin({lat})", *others
+
     @staticmethod
     def of(model: "Interpolant") -> "Axes":
         """Those that a model holds. One that was made in Python may have only names, or none."""
+        known = model._design.covariates
+        count = 0 if known is None else known.shape[1]
+        names = model._record.covariates or tuple(f"drift_{k + 1}" for k in range(count))
+        return dataclasses.replace(Axes._of_points(model), covariates=names)
+
+    @staticmethod
+    def _of_points(model: "Interpolant") -> "Axes":
         record = model._record
         crs = None if record.crs is None else as_crs(record.crs)
         *names, value = model.names or (*default_names(model.points.shape[1]), "value")
@@ -231,12 +244,13 @@ class Axes:
         """The model, which then holds these axes and is saved with them."""
         from .._interpolate.record import Coordinates
 
-        names = self.labels() if self.lonlat else (*self.names, self.value)
+        names = (*self._model_names(), self.value)
         record = model._record._replace(
             columns=names[:-1],
             dated=any(self.dated),
             coordinates=Coordinates(self.names, self.dated, self.lonlat),
             crs=None if self.crs is None else self.crs.to_wkt(),
+            covariates=self.covariates or None,
         )
         return dataclasses.replace(model, names=names, _record=record)
 
@@ -252,7 +266,7 @@ class Axes:
             turn = self.turn if self.to_data is None else full_turn(self.to_data.target)
             longitudes = points[:, columns[0]]
             points[:, columns[0]] = near_longitudes(longitudes, *self.data_longitudes, turn)
-        return unit_vectors(points) if self.lonlat else points
+        return np.hstack([unit_vectors(points[:, :2]), points[:, 2:]]) if self.lonlat else points
 
     def from_model(self, points: ModelPoints) -> UserPoints:
         """The model's coordinates as the user's, without the points that their map cannot show.
@@ -262,7 +276,7 @@ class Axes:
         if self.to_data is None and not self.lonlat:
             return points
         columns = self.map_columns
-        points = _angles(points) if self.lonlat else points.copy()
+        points = np.hstack([_angles(points[:, :3]), points[:, 3:]]) if self.lonlat else points.copy()
         if self.to_data is not None:
             points[:, columns] = self.to_data.inverse(points[:, columns])
             points = points[np.isfinite(points).all(axis=1)]

@@ -38,6 +38,11 @@ class Band(NamedTuple):
     kind: Kind = "value"
     is_direction: bool = False
 
+    @property
+    def is_error(self) -> bool:
+        """Whether it tells of the uncertainty, in other terms than the values'."""
+        return self.kind in ("std", "probability")
+
 
 class Statistics(NamedTuple):
     """What is wanted beside the values.

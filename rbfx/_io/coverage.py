@@ -1,7 +1,9 @@
 """How well the data cover a point: its distance from them, and whether their hull holds it."""
 
+import dataclasses
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -19,10 +21,38 @@ _ROUNDING = 1e-9  # A point on the hull is inside it.
 _DISTANCE = re.compile(r"(?P<number>(\d+\.?\d*|\.\d+)(e[+-]?\d+)?) ?(?P<km>km)?")
 
 
-def blank_test(blank: Blank, axes: Axes, model_points: ModelPoints) -> BlankTest | None:
+def blank_test(
+    blank: Blank, axes: Axes, model_points: ModelPoints, period: Sequence[float | None] = ()
+) -> BlankTest | None:
     """The test of which points get no value, if there are to be any."""
     if blank is None:
         return None
+    if axes.lonlat and len(axes.names) > 2:
+        return _on_the_map(blank, axes, model_points)
+    if not any(period):
+        return _blank_test(blank, axes, model_points)
+    # Within one period, the data and their copies in the periods around it are all that count.
+    lengths = np.array([length or 0.0 for length in period])
+    start = model_points.min(axis=0)
+
+    def wrapped(points: UserPoints) -> UserPoints:
+        turns = np.floor((points - start) / np.where(lengths > 0, lengths, np.inf))
+        return points - turns * lengths
+
+    shifts = np.array(list(itertools.product(*({-length, 0.0, length} for length in lengths))))
+    copies = (wrapped(model_points) + shifts[:, None]).reshape(-1, len(lengths))
+    is_blank = _blank_test(blank, axes, copies)
+    return lambda points: is_blank(wrapped(points))
+
+
+def _on_the_map(blank: Blank, axes: Axes, model_points: ModelPoints) -> BlankTest:
+    """On the sphere, a time or a depth has no part in a distance."""
+    of_map = dataclasses.replace(axes, names=axes.names[:2], dated=axes.dated[:2])
+    is_blank = _blank_test(blank, of_map, model_points[:, :3])
+    return lambda points: is_blank(points[:, :2])
+
+
+def _blank_test(blank: Blank, axes: Axes, model_points: ModelPoints) -> BlankTest:
     data = axes.from_model(model_points)
     if blank == "hull" and axes.angular:
         is_outside = _outside_hull(data)

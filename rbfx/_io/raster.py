@@ -4,7 +4,9 @@ Cell (i, j) of size h covers [i h, (i + 1) h] × [j h, (j + 1) h], and has the v
 So grids of one size line up, whatever their data.
 """
 
+import dataclasses
 import math
+import os
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -26,11 +28,13 @@ from .._geometry.crs import (
 )
 from .._runtime.machine import memory
 from .axes import Axes, ModelPoints, UserPoints, gis_library
-from .bands import Band, count_bands, evaluate_bands
+from .bands import Band, Statistics, evaluate_bands
+from .covariates import CovariateFunction, open_raster
 from .coverage import Blank, blank_test
 
 if TYPE_CHECKING:
     import xarray
+    from jaxtyping import PRNGKeyArray
 
     from .._interpolate.interpolant import Interpolant
 
@@ -38,6 +42,7 @@ Extent: TypeAlias = Float[np.ndarray, "axes 2"]
 """The lowest and the highest value of each coordinate."""
 Ticks: TypeAlias = list[Float[np.ndarray, " _"]]
 """A grid's coordinates along each axis."""
+CovariateSource: TypeAlias = str | os.PathLike[str] | CovariateFunction
 
 DEFAULT_CELL_COUNT = 400
 """Unless a size of cell is given, the longer side has about this many."""
@@ -51,6 +56,11 @@ def to_grid(
     crs: str | int | HasWkt | None = None,
     std: bool = False,
     blank: Blank = None,
+    drift: CovariateSource | Sequence[CovariateSource] = (),
+    quantiles: Sequence[float] | float = (),
+    above: Sequence[float | int] | float | int = (),
+    simulations: int = 0,
+    key: "PRNGKeyArray | int" = 0,
 ) -> "xarray.Dataset":
     """An interpolant of two coordinates, or on the sphere, at the centres of square cells.
 
@@ -65,6 +75,12 @@ def to_grid(
         std: Whether to add the standard deviation of the error, as a variable that ends in `_std`.
         blank: NaN is left beyond the data's `"hull"`, or beyond this distance from them. That is in
             the grid's unit, or on the ground if it is written as `"25km"`.
+        drift: For each of the fit's covariates, the path of a raster, or a function of the grid's
+            points `(M, 2)`. A cell that lacks one is NaN.
+        quantiles: Shares between 0 and 1, for variables such as `value_q05`.
+        above: Levels, for the probabilities of exceeding them, such as `value_above_200`.
+        simulations: How many conditional simulations to add, from `value_sim_1` on.
+        key: Their key, or the seed of one.
 
     Returns:
         A dataset by the CF conventions, with one variable for each value. `write_grid` saves it.
@@ -85,7 +101,11 @@ def to_grid(
     model_points = np.asarray(interpolant.points)
     axes = Axes.of(interpolant)
     if len(axes.names) == 3 and are_unit_vectors(model_points):
-        axes = Axes.on_sphere("lon", "lat", axes.value)
+        on_sphere = Axes.on_sphere("lon", "lat", axes.value)
+        axes = dataclasses.replace(on_sphere, covariates=axes.covariates)
+    values = np.asarray(interpolant.values)
+    statistics = _as_statistics(std, quantiles, above, simulations, key)
+    statistics.check(axes, values)
     axes = map_axes(axes, None if crs is None else as_crs(crs), model_points)
     data = axes.from_model(model_points)
 
@@ -94,11 +114,56 @@ def to_grid(
         size = round_cell_size(extent, [DEFAULT_CELL_COUNT, DEFAULT_CELL_COUNT])
     else:
         size = float(cell_size)
-    band_count = count_bands(np.asarray(interpolant.values), std)
-    ticks = cell_centres(extent, size, axes, band_count)
-    is_blank = blank_test(blank, axes, model_points)
-    bands = evaluate_bands(interpolant, axes, grid_points(ticks), std=std, is_blank=is_blank)
+    ticks = cell_centres(extent, size, axes, statistics.count_bands(values))
+    bands = evaluate_bands(
+        interpolant,
+        axes,
+        grid_points(ticks),
+        statistics=statistics,
+        covariates=_as_covariates(drift, axes, data),
+        is_blank=blank_test(blank, axes, model_points, interpolant.period),
+    )
     return as_dataset(ticks, size, bands, axes.crs)
+
+
+def _as_statistics(
+    std: bool,
+    quantiles: Sequence[float] | float,
+    above: Sequence[float | int] | float | int,
+    simulations: int,
+    key: "PRNGKeyArray | int",
+) -> Statistics:
+    shares = tuple(map(float, np.ravel(quantiles)))
+    if not all(0 < share < 1 for share in shares):
+        raise ValueError(f"`quantiles` must be between 0 and 1, not {quantiles!r}.")
+    if not (isinstance(simulations, int | np.integer) and simulations >= 0):
+        raise ValueError(f"`simulations` says how many are wanted, and is not {simulations!r}.")
+    return Statistics(bool(std), shares, tuple(map(float, np.ravel(above))), simulations, key)
+
+
+def _as_covariates(
+    drift: CovariateSource | Sequence[CovariateSource], axes: Axes, data: UserPoints
+) -> list[CovariateFunction]:
+    sources = [drift] if isinstance(drift, str) or not isinstance(drift, Sequence) else drift
+    functions = [
+        source if callable(source) else open_raster(source).function_of(axes, data)
+        for source in sources
+    ]
+    count = 0
+    for function in functions:
+        shape = np.shape(function(data[:2]))
+        if shape[:1] != data[:2].shape[:1] or len(shape) > 2:
+            raise ValueError(
+                f"A function in `drift` gave the shape {shape} for points {data[:2].shape}. "
+                "Return a number for each point, or a row."
+            )
+        count += math.prod(shape[1:])
+    if count != len(axes.covariates):
+        raise ValueError(
+            f"`drift` gives {count} covariate(s), and the fit has {len(axes.covariates)}. Give "
+            "`drift` a raster's path, or a function of the points, for each that the fit has."
+        )
+    return functions
 
 
 def extent_of(points: UserPoints) -> Extent:
