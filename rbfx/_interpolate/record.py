@@ -8,6 +8,7 @@ from .._core.basis import Basis
 from .._shape.learned import LearnedShape
 from .._shape.rules import FixedShape
 from .arguments import Options, Outliers, Outside
+from .labels import Labels
 from .methods import Blocks, Global, NearestStencil, PartitionOfUnity
 from .surface import Surface
 
@@ -18,7 +19,7 @@ class Coordinates(NamedTuple):
     """What the user's coordinates mean.
 
     Attributes:
-        names: Their names. With `lonlat` there are two, though the points have three.
+        names: Their names. With `lonlat` the first two stand for three of the points' axes.
         dated: For each, whether it is a date, in days since 1970.
         lonlat: Whether the points are unit vectors, made from longitudes and latitudes.
     """
@@ -38,6 +39,8 @@ class Record(NamedTuple):
         chosen: What the values chose: "all", the "smoothing", or nothing.
         has_basis: Whether a basis was stated.
         crs: The WKT of the points' coordinate reference system, or None.
+        covariates: The names by which a data frame's covariates are taken, or None.
+        labels: Those of the values, if they came from xarray.
     """
 
     owners: tuple[int, ...]
@@ -49,6 +52,9 @@ class Record(NamedTuple):
     outliers: Outliers
     coordinates: Coordinates | None = None
     crs: str | None = None
+    covariates: tuple[str, ...] | None = None
+    divergence_free: bool = False
+    labels: Labels | None = None
 
 
 def _basis_of(surface: Surface, method: str) -> Basis:
@@ -76,4 +82,6 @@ def options_of(surface: Surface, method: str, record: Record) -> Options:
         outside=record.outside,
         outliers=record.outliers,
         scale=np.asarray(surface.frame.scale),
+        period=surface.frame.period,
+        divergence_free=record.divergence_free,
     )
