@@ -70,7 +70,9 @@ def evaluate(
     statistics = parse_statistics(std, quantiles, above, simulations, seed)
     entries = parse_drift(drift)
     inputs = [model, at, *raster_files(entries)]
-    outputs = Outputs(result=output, picture=plot, statistics=statistics, blank=blank, inputs=inputs)
+    outputs = Outputs(
+        result=output, picture=plot, statistics=statistics, blank=blank, inputs=inputs
+    )
     outputs.check_files()
 
     start_jax(cache=not no_cache)

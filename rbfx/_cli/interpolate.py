@@ -70,7 +70,9 @@ def interpolate(
     ] = None,
     lonlat: Annotated[
         bool,
-        Option("--lonlat", help="The first coordinates are longitude and latitude: fit on the sphere."),
+        Option(
+            "--lonlat", help="The first coordinates are longitude and latitude: fit on the sphere."
+        ),
     ] = False,
     bounds: options.Bounds = None,
     at_coords: options.AtCoords = None,
@@ -166,7 +168,9 @@ def interpolate(
         encoding=encoding, sheet=sheet, decimal=decimal, dates=dates, missing=tuple(missing or ())
     )
     covariates = [entry.column for entry in entries if entry.column is not None]
-    survey = read_data(data, coords, value, weights, lonlat, table_options, parse_crs(data_crs), covariates)
+    survey = read_data(
+        data, coords, value, weights, lonlat, table_options, parse_crs(data_crs), covariates
+    )
     if value_range is None:
         survey = with_directions_as_vectors(survey)
     axes = settle_data(data, survey.axes, survey.points, request.crs)

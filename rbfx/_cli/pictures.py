@@ -77,7 +77,11 @@ def _curves(queries: Queries, bands: list[Band], data: UserPoints, measured: lis
 
 
 def _draw_curve(
-    panel: Panel, queries: Queries, band: Band, std: Float[np.ndarray, " points"] | None, others: list[Band]
+    panel: Panel,
+    queries: Queries,
+    band: Band,
+    std: Float[np.ndarray, " points"] | None,
+    others: list[Band],
 ) -> None:
     order = np.argsort(queries.points[:, 0])
     x = queries.axes.for_display(0, queries.points[order, 0])
@@ -97,7 +101,9 @@ def _maps(queries: Queries, bands: list[Band], data: UserPoints, measured: list[
     figure = _new_figure(rows, columns)
     for number, band in enumerate(bands):
         panel = figure.add_subplot(rows, columns, number + 1)
-        draw_map(panel, queries, band, data, measured[number].values if band.kind == "value" else None)
+        draw_map(
+            panel, queries, band, data, measured[number].values if band.kind == "value" else None
+        )
     return figure
 
 

@@ -97,9 +97,7 @@ class Interpolant(AbstractFitted):
         found = queries.shaped(total, model.values.dtype.kind == "c")
         return labelled(found, queries.grid, _without_units(model))
 
-    def std(
-        self, query: Query, *, noise: bool = False, drift: Data | None = None
-    ) -> Result:
+    def std(self, query: Query, *, noise: bool = False, drift: Data | None = None) -> Result:
         """The standard deviation of the error at `query`, which has the shapes of a call.
 
         It grows with the distance from the data, and where the leave-one-out errors are large.
@@ -134,7 +132,9 @@ class Interpolant(AbstractFitted):
     ) -> Result:
         """The probability that the field, or with `noise` a new reading, exceeds `level`."""
         queries = as_query_rows(self, query, drift)
-        found = joint.probabilities_above(self, queries, as_columns_of(queries.grid, level), bool(noise))
+        found = joint.probabilities_above(
+            self, queries, as_columns_of(queries.grid, level), bool(noise)
+        )
         return labelled(found, queries.grid, _without_units(self))
 
     def sample(

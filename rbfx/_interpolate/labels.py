@@ -149,12 +149,16 @@ def unlabelled(points: Any, values: Any) -> Unlabelled:
     return Unlabelled(points, numbers, columns, labels, stations, dated)
 
 
-def unlabelled_query(query: Any, columns: tuple[str, ...] | None, dimension: int) -> tuple[Any, Any]:
+def unlabelled_query(
+    query: Any, columns: tuple[str, ...] | None, dimension: int
+) -> tuple[Any, Any]:
     """The points, and an array on their grid.
 
     A dataset or a grid gives its coordinates by name. Any other array has them last.
     """
-    if _is_dataset(query) or (columns is not None and all(name in query.coords for name in columns)):
+    if _is_dataset(query) or (
+        columns is not None and all(name in query.coords for name in columns)
+    ):
         query = _stacked(query, columns or variable_names(query) or ())
     elif dimension == 1 and (query.ndim < 2 or query.shape[-1] != 1):
         return query.values[..., None], query

@@ -148,7 +148,9 @@ def with_labels_of(model: Model, values: Any) -> tuple[Model, Data]:
         return model, values
     if is_labelled(values):
         is_named = labels is not None and labels.along in values.dims
-        values, labels = with_labels_apart(values, labels.along if labels and is_named else values.dims[0])
+        values, labels = with_labels_apart(
+            values, labels.along if labels and is_named else values.dims[0]
+        )
     elif np.shape(values)[1:] != model.values.shape[1:]:
         labels = None
     return dataclasses.replace(model, _record=model._record._replace(labels=labels)), values

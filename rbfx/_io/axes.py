@@ -276,7 +276,9 @@ class Axes:
         if self.to_data is None and not self.lonlat:
             return points
         columns = self.map_columns
-        points = np.hstack([_angles(points[:, :3]), points[:, 3:]]) if self.lonlat else points.copy()
+        points = (
+            np.hstack([_angles(points[:, :3]), points[:, 3:]]) if self.lonlat else points.copy()
+        )
         if self.to_data is not None:
             points[:, columns] = self.to_data.inverse(points[:, columns])
             points = points[np.isfinite(points).all(axis=1)]

@@ -52,7 +52,9 @@ def drift(folder: Path) -> None:
     for test in folds(len(y)):
         fit = rbfx.interpolate(x[~test], y[~test], smoothing="auto", drift=c[~test])
         found["rbfx"][test] = fit(x[test], drift=c[test])
-        found["with no drift"][test] = rbfx.interpolate(x[~test], y[~test], smoothing="auto")(x[test])
+        found["with no drift"][test] = rbfx.interpolate(x[~test], y[~test], smoothing="auto")(
+            x[test]
+        )
         found["GSTools"][test] = external_drift(x, y, c, test)
     print("Meuse zinc, RMS error:", {name: round(rms(own - y), 1) for name, own in found.items()})
 
@@ -88,7 +90,9 @@ def blocks(_: Path) -> None:
             queries = 0.84 * rng.random((16, 1, 2)) + cell
             every = np.vstack([x, *queries])
             covariance = np.exp(-((cdist(every, every) / 0.25) ** power))
-            field = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(every))) @ rng.normal(size=len(every))
+            field = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(every))) @ rng.normal(
+                size=len(every)
+            )
             readings = field[:count] + noise * rng.normal(size=count)
             if is_skewed:
                 readings, field = np.exp(readings), np.exp(field + noise**2 / 2)
@@ -96,7 +100,9 @@ def blocks(_: Path) -> None:
             for query, right in zip(queries, field[count:].reshape(len(queries), -1), strict=True):
                 mean, deviation = fit.average(query)
                 is_held.append(abs(mean - right.mean()) < 1.645 * deviation)
-        print(f"{count=}, {power=}, {noise=}, {is_skewed=}: {np.mean(is_held):.0%} of {len(is_held)}")
+        print(
+            f"{count=}, {power=}, {noise=}, {is_skewed=}: {np.mean(is_held):.0%} of {len(is_held)}"
+        )
 
 
 def survey() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
