@@ -49,7 +49,7 @@ def _new_figure(rows: int, columns: int, row_height: float = 6) -> Figure:
 
 
 def _curves(queries: Queries, bands: list[Band], data: UserPoints, measured: list[Band]) -> Figure:
-    """A panel for each value, with its error as a band round the curve; one for each probability."""
+    """A panel for each value, with its error round the curve, and one for each probability."""
     values = [band for band in bands if band.kind == "value"]
     errors = [band for band in bands if band.kind == "std"]
     probabilities = [band for band in bands if band.kind == "probability"]

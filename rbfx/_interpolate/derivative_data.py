@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core.kernels import AbstractAnalyticKernel, AbstractKernel
 from .._runtime.tracing import detached
 from .._runtime.types import Points, Values
-from .automatic import NEGLIGIBLE
 from .blocks import Blocks, make_blocks
 from .covariance import Covariance
 from .estimation import families_of, most_probable
@@ -29,7 +28,7 @@ from .parameters import Family, Task
 from .readings import Readings
 from .replicates import centroids, coincident, make_replicates
 
-# The most functionals in one system, and in a block of the likelihood up to and above 3-D.
+# The most functionals in one system, and in a patch or a block, up to and above 3-D.
 _WHOLE = 2048
 _LARGEST = 6144
 _BLOCK = 128
@@ -145,11 +144,10 @@ def _sizes(observed: Observed, nodes: Points, method: AbstractMethod) -> Sizes:
         return Sizes(whole=count, patch=count, per_wide_scale=0)
     if dimension > 3:
         return Sizes(whole=2 * _WHOLE // rows, patch=2 * _WHOLE // rows, per_wide_scale=0)
-    patch = 32 if dimension == 1 else _PATCH[rows]
+    if observed.entries == 2:  # The curl of a blend magnifies what its patches differ by.
+        return Sizes(whole=_WHOLE, patch=_BLOCK, per_wide_scale=0)
+    patch = 32 if dimension == 1 else _BLOCK // rows
     return Sizes(whole=_WHOLE // 2 // rows, patch=patch, per_wide_scale=patch // 10)
-
-
-_PATCH = {2: 64, 3: 42, 4: 32}
 
 
 def hermite_levels(
@@ -166,8 +164,8 @@ def hermite_levels(
     if len(nodes) < 2:
         raise ValueError("A fit to derivatives needs two points or more. Give another.")
     covariance = given or _estimated(readings, observed, task)
-    if task.is_exact or covariance.nugget < NEGLIGIBLE:
-        covariance = covariance.without_nugget() if covariance.nugget else covariance
+    if task.is_exact and covariance.nugget:
+        covariance = covariance.without_nugget()
     replicates = make_replicates(node, 1 / readings.weights, observed.data)
     replicates = dataclasses.replace(replicates, smoothing=covariance.nugget * replicates.smoothing)
 

@@ -87,7 +87,8 @@ class Diagnostics(NamedTuple):
         squares = np.square(self.validation().residuals[levels.replicates.is_used]).mean(axis=0)
         rows = as_far_apart_as_gaps(np.asarray(levels.nodes))
         is_plain = self.surface.transform is None and not levels.has_derivatives
-        if len(rows) < _FEWEST_ACROSS_GAPS or not is_plain:
+        # The inside of a periodic axis's circle is no gap.
+        if len(rows) < _FEWEST_ACROSS_GAPS or not is_plain or self.surface.frame.period:
             return squares
         values = np.asarray(levels.replicates.mean(self.fit.stretched))
         errors, _ = thinned_errors(levels, self.covariance(), values, rows)

@@ -199,9 +199,11 @@ def sphere_centre(points: Points) -> Vector | None:
         return None
     width = np.ptp(points)
     design = np.c_[2 * points / width, np.ones(len(points))]
-    squares = np.square(points / width).sum(1)
-    sphere = np.linalg.lstsq(design, squares)[0]
-    return sphere[:3] * width if np.abs(design @ sphere - squares).max() < 1e-5 else None
+    # A short cylinder, as a periodic axis makes, is near a sphere too. So those are its rivals.
+    squares = np.square(points / width) @ (1 - np.eye(3, 4, k=1))
+    shapes = np.linalg.lstsq(design, squares)[0]
+    of_sphere, *of_cylinders = np.abs(design @ shapes - squares).max(axis=0)
+    return shapes[:3, 0] * width if of_sphere < min(1e-5, 10 * min(of_cylinders) + 1e-14) else None
 
 
 def onto_sphere(x: np.ndarray, centre: Vector, through: Vector) -> np.ndarray:

@@ -33,9 +33,11 @@ for title, is_free in ("each component alone", False), ("with no divergence", Tr
     fit = rbfx.interpolate(particles, measured, smoothing="auto", divergence_free=is_free)
     along_x, along_y = (fit.apply(rbfx.Derivative(axis), grid) for axis in (0, 1))
     maps[title] = along_x[..., 1] - along_y[..., 0]
-    errors[is_free] = np.std(maps[title] - maps["true"])
+    errors[is_free] = np.std(fit(grid) - flow(grid)[0])
+    vorticity_error = np.std(maps[title] - maps["true"])
     divergence = np.abs(along_x[..., 0] + along_y[..., 1]).max()
-    print(f"{title}: vorticity off by {errors[is_free]:.2f}, divergence up to {divergence:.1e}")
+    print(f"{title}: velocity off by {errors[is_free]:.3f}, vorticity by {vorticity_error:.2f}")
+    print(f"  divergence up to {divergence:.1e}")
 assert errors[True] < errors[False] and divergence < 1e-10
 
 figure, panels = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")

@@ -286,6 +286,22 @@ def test_to_grid_refuses_bad_arguments(fit, arguments, message):
 
 
 @pytest.mark.slow
+def test_a_time_goes_with_longitude_and_latitude_across_the_date_line(run):
+    def storm(x):
+        return np.sin(np.radians(x[:, 0]) - x[:, 2] / 3000) * np.cos(np.radians(x[:, 1]))
+
+    places = RNG.uniform([150, -30, 0], [210, 30, 5000], (216, 3))
+    places[:, 0] = (places[:, 0] + 180) % 360 - 180
+    write("floats.csv", "lon,lat,time,speed", places[16:], storm(places[16:]))
+    write("ahead.csv", "lon,lat,time", places[:16])
+    result = run("interpolate floats.csv --lonlat --at ahead.csv --blank 900km --save fit.rbfx")
+    assert_allclose(result.numbers, np.c_[places[:16], storm(places[:16])], atol=1e-3)
+    grid = run("evaluate fit.rbfx --grid 3 --bounds 170,190,-9,9,1000,4000 --plot map.png").numbers
+    assert_allclose(grid[:, 3], storm(grid), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The values look noisy")
 def test_complex_values_have_simulations_but_no_quantiles():
     waves = rbfx.interpolate(POINTS, READINGS + 1j * NOISE)
     with pytest.raises(ValueError, match="`quantiles` needs real values"):

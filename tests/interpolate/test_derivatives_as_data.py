@@ -55,12 +55,14 @@ def test_fewer_points_than_dimensions_give_the_slopes_across_their_plane():
 
 
 def test_a_noisy_flow_on_patches_has_no_divergence_and_less_error(tmp_path):
-    measured = flow(POINTS) + 0.02 * NOISE
-    fit = rbfx.interpolate(POINTS, measured, smoothing="auto", divergence_free=True)
-    plain = rbfx.interpolate(POINTS, measured, smoothing="auto")
+    rng = np.random.default_rng(1)
+    points = rng.random((4000, 2))
+    measured = flow(4 * points) + 0.03 * rng.normal(size=points.shape)
+    fit = rbfx.interpolate(points, measured, smoothing="auto", divergence_free=True)
+    plain = rbfx.interpolate(points, measured, smoothing="auto")
     assert len(fit.epsilon) > 1
-    error = np.std(fit(QUERY) - flow(QUERY))
-    assert error < np.std(plain(QUERY) - flow(QUERY))
+    error = np.std(fit(QUERY) - flow(4 * QUERY))
+    assert error < np.std(plain(QUERY) - flow(4 * QUERY))
     assert 0.5 < np.mean(fit.std(QUERY)) / error < 2
     jacobians = jax.jit(jax.vmap(jax.jacfwd(fit)))(QUERY)
     assert np.abs(np.trace(jacobians, axis1=1, axis2=2)).max() < 1e-9
@@ -97,6 +99,7 @@ def test_a_season_wraps_round_and_is_saved(tmp_path):
     fit = rbfx.interpolate(x, temperature(x), smoothing="auto", period=(365, None))
     queries = QUERY * [36500, 1] - [20000, 0]
     assert_allclose(fit(queries), temperature(queries), atol=1e-3)
+    assert fit.cross_validated_error < 1e-3
     rbfx.save(tmp_path / "model", fit)
     ends = rbfx.load(tmp_path / "model").apply(Derivative(0), [[0.0, 0.5], [365.0, 0.5]])
     assert_allclose(ends, 2 * np.pi / 365 * np.sin(1.5) * np.exp(-0.5), rtol=1e-2)
