@@ -105,33 +105,34 @@ def blocks(_: Path) -> None:
         )
 
 
-def survey() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def survey(side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng = np.random.default_rng(next(_CALLS))
     x = rng.random((300, 2))
     y = np.linalg.cholesky(np.exp(-cdist(x, x) / 0.2)) @ rng.normal(size=len(x))
-    return x, y, np.indices((1000, 1000)).reshape(2, -1).T / 999
+    return x, y, np.indices((side, side)).reshape(2, -1).T / side
 
 
-def simulate_with_rbfx() -> None:
+def simulate_with_rbfx(side: int) -> None:
     import jax
 
-    x, y, grid = survey()
+    x, y, grid = survey(side)
     fit = library().interpolate(x, y, smoothing="auto")
     np.asarray(fit.sample(grid, 1, key=jax.random.key(0)))
 
 
-def simulate_with_gstools() -> None:
+def simulate_with_gstools(side: int) -> None:
     import gstools
 
-    x, y, grid = survey()
+    x, y, grid = survey(side)
     kriging = gstools.krige.Ordinary(gstools.Exponential(dim=2, len_scale=0.2), x.T, y)
     gstools.CondSRF(kriging)(grid.T, seed=0, chunk_size=10_000)
 
 
 def simulation(_: Path) -> None:
-    runs = {"rbfx": measure(simulate_with_rbfx, repeats=0)}
-    runs["GSTools"] = measure(simulate_with_gstools, repeats=0)
-    report("One conditional simulation of a million cells, from 300 readings", runs)
+    runs = {"rbfx": measure(simulate_with_rbfx, 300, repeats=0)}
+    runs["GSTools"] = measure(simulate_with_gstools, 300, repeats=0)
+    runs["rbfx, a million cells"] = measure(simulate_with_rbfx, 1000, repeats=0)
+    report("One conditional simulation of 90,000 cells, from 300 readings", runs)
 
 
 def borehole(x: np.ndarray) -> np.ndarray:
