@@ -38,6 +38,7 @@ nav:
   - Getting started: index.md
   - Guides:
       - Interpolation: interpolation.md
+      - Covariates, skew and joint errors: geostatistics.md
       - Coming from SciPy: from-scipy.md
       - Command line: command-line.md
       - Tables: tables.md
@@ -53,6 +54,11 @@ nav:
       - Derivatives as sparse matrices: discretize.md
       - Gallery: gallery.md
       - Many machines: distributed.md
+  - Worked fits:
+      - Contaminated soil: soil.md
+      - A surrogate with gradients: surrogates.md
+      - From a scan to a solid: scans.md
+      - Vorticity from noisy vectors: vorticity.md
   - The shape parameter:
       - How ε is chosen: shape-parameter.md
       - Is the network worth it?: network-or-spline.md

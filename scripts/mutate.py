@@ -132,6 +132,20 @@ INTERPOLATION = [
         wrong="& ~np.isnan(values).any(axis=1, keepdims=True)",
         law="test_model.py::test_each_column_is_fitted_as_if_it_were_alone",
     ),
+    Mutation(
+        name="functionals: the errors' covariance leaves out the readings' noise",
+        file="_interpolate/correlation.py",
+        right="among[block] += np.diag(model.noise[used[block]])",
+        wrong="among[block] += 0",
+        law="test_functionals.py::test_simulations_have_the_covariance",
+    ),
+    Mutation(
+        name="functionals: a slope's term in the fit has the wrong sign",
+        file="_interpolate/hermite.py",
+        right="(-2 * slope * axes)",
+        wrong="(2 * slope * axes)",
+        law="test_functionals.py::test_gradients_that_are_given_are_met",
+    ),
 ]
 
 SOLVERS = [

@@ -13,6 +13,7 @@ of high order with the learned ε lie over the kriging.
 The call
     api, arguments, coordinates, queries    `interpolate`, and the checks of its input
     interpolant, state, record, refitting   The result; its fields; `with_values`
+    extra_data, labels                      Checks of covariates, slopes and periods; xarray
     advice, description                     Its warnings, and `summary`
 The rows
     screening, marks, outliers, bumps       Gaps, marks and suspect readings, column by column
@@ -22,18 +23,24 @@ The model
     covariance, parameters                  The family of variograms, and its prior
     blocks, likelihood                      Vecchia's likelihood
     estimation, scoring, local_shape        Its maximum; each patch's step from there
+    whitened, drift                         Generalised least squares, for covariates
+    transform, skewness                     ln(y + c), and the choice of c
 The plan
     parts, automatic, plain                 Which entries are fitted together, and with what layers
     kriging, thin_plate, high_order         The layers of the model, of a given smoothing, and of ε
     stated, stability                       Those of a user's basis
     methods, cover, members, locators       The patches, their nodes, and those at a query
+    derivative_data, hermite, hermite_layer Slopes as data, and fields with no divergence
 The fit
     fits, layers, levels, surface           From one system to a function of a point
     hull, reach, limits                     What happens `outside`; `bounds`
     evaluation, runs                        Few or traced queries; many
+    prediction, isosurface                  With the drift and the transform; a level set
 Its errors
     diagnostics, validation                 Leave-one-out errors
     variances, uncertainty                  `std`
+    distribution, joint                     Quantiles and probabilities; their public side
+    correlation, waves                      Covariances, averages and simulations
 
 Sources:
     H. Wendland, Scattered Data Approximation, Cambridge University Press, 2005.

@@ -1,4 +1,4 @@
-"""Each example of the gallery checks its own answer and leaves a picture."""
+"""Each example of the manual checks its own answer and leaves a picture."""
 
 import re
 import runpy
@@ -8,7 +8,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-SCRIPTS = re.findall(r'--8<-- "(.+)"', (ROOT / "docs" / "gallery.md").read_text("utf-8"))
+PAGES = [page.read_text("utf-8") for page in sorted((ROOT / "docs").glob("*.md"))]
+SCRIPTS = re.findall(r'--8<-- "(scripts/examples/(?!many_processes).+)"', "".join(PAGES))
 
 
 @pytest.mark.slow

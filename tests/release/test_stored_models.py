@@ -58,3 +58,11 @@ def test_the_names_in_a_version_2_file_become_the_axes_meanings():
     assert (sphere.names, sphere.value, sphere.lonlat) == (("lon", "lat"), "t", True)
     series = Axes.of(rbfx.load(HERE / "dated-v2.rbfx"))
     assert (series.names, series.dated) == (("date",), (True,))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["slopes-v3", "curl-v3", "seasons-v3"])
+def test_stored_slopes_curls_covariates_and_periods_give_the_values_that_they_gave(name):
+    then = json.loads((HERE / "functionals-v3.json").read_text())[name]
+    found = rbfx.load(HERE / f"{name}.rbfx")(then["query"], drift=then.get("drift"))
+    assert_allclose(found, then["values"], rtol=1e-6, atol=1e-7)
