@@ -23,6 +23,9 @@ from ._geometry.domains.polygon import Polygon as Polygon
 from ._geometry.domains.regions import Regions as Regions
 from ._geometry.domains.shapes import Ball as Ball
 from ._geometry.domains.shapes import Box as Box
+from ._geometry.domains.sweeps import Cylinder as Cylinder
+from ._geometry.domains.sweeps import extrude as extrude
+from ._geometry.domains.sweeps import revolve as revolve
 from ._geometry.nodes.grid import grid_nodes as grid_nodes
 from ._geometry.nodes.nodes import Boundary as Boundary
 from ._geometry.nodes.nodes import Nodes as Nodes

@@ -8,6 +8,7 @@ import dataclasses
 from typing import Literal, TypeAlias, get_args
 
 from .._core.equation import is_pointwise
+from .._geometry.nodes.found import find_mesh
 from .._runtime.cautions import caution
 from .._runtime.checks import Field
 from .collocation.assembly import collocation_problem
@@ -24,7 +25,7 @@ from .galerkin.problem import galerkin_problem
 from .problem.cautions import leaking_corners, warn_of_collocation
 from .problem.problem import Problem
 from .problem.sources import PointSource
-from .topology import check_fills_domain, check_mesh_fits, find_mesh
+from .topology import check_fills_domain, check_mesh_fits
 
 Form: TypeAlias = Literal["auto", "weak", "strong"]
 

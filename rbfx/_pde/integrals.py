@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from .._core.basis import Basis
 from .._core.operators import Identity
+from .._geometry.nodes.found import found_once
 from .._geometry.nodes.nodes import Nodes
 from .._runtime.checks import Data, check_known
 from .._runtime.tracing import namespace, take
@@ -26,7 +27,7 @@ from .galerkin.locate import locate, make_locator
 from .galerkin.quadrature import Quadrature
 from .galerkin.space import GalerkinSpace, cell_degree
 from .space import Space
-from .topology import found_once, require_mesh
+from .topology import require_mesh
 
 # Points that are interpolated at once.
 _BATCH = 2**16

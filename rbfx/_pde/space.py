@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .._core.basis import Basis, ResolvedBasis
+from .._geometry.nodes.found import nodes_key
 from .._geometry.nodes.nodes import Nodes
 from .._runtime.cache import Cache, Memo, fingerprint, snapshot
 from .._runtime.compiling import SMALL, small_input
@@ -21,7 +22,6 @@ from .._runtime.types import Points, Rows, Values
 from .._shape.choice import ShapeChoice
 from .._stencil.weights import check_conditions
 from .problem.assignment import BoundaryRoles
-from .topology import nodes_key
 
 
 @runtime_checkable

@@ -163,5 +163,3 @@ def test_bad_uses_are_named(read, tmp_path):
         read_surface(tmp_path / "missing.stl")
     with pytest.raises(ValueError, match="cannot name"):
         read(binary(CUBE), name=lambda x, n: 3)
-    with pytest.raises(ValueError, match="too coarse"):
-        scatter_nodes(read(binary(np.concatenate([CUBE, CUBE / 100 + 0.5]))), 0.3)

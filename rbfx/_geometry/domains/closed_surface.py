@@ -18,7 +18,6 @@ from ..simplices import Corners, Simplices
 from ..triangles import Triangles
 from ..vectors import format_point, norm
 from .domain import AbstractDomain
-from .patches import Patch
 
 _REPAIR = "Export one closed solid again, or repair it in a mesh editor."
 
@@ -96,8 +95,12 @@ class ClosedSurface(AbstractDomain):
         found[~found] = self.triangles.touch(points[~found], 2 * self.tolerance)
         return found
 
-    def shapes(self) -> list[list[Patch]]:
+    def primitives(self) -> list[AbstractDomain]:
         return []
+
+    def moved_rigidly(self, rotation: Float[np.ndarray, "3 3"], shift: Vector) -> "ClosedSurface":
+        corners = self.vertices[self.faces] @ rotation + shift
+        return ClosedSurface(corners, lambda rows, *_: list(self.names[rows]))
 
 
 def resolution(vertices: Points) -> float:

@@ -1,4 +1,4 @@
-"""Segments and circles: where planes and spheres meet, and where others cut them."""
+"""Segments and circles, and where planes and spheres cut them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._runtime.types import Lengths, Mask, Points, Rows, Vector
-from ..vectors import dot, norm, tangents, unit
+from ..vectors import dot, norm, unit
 from .patches import Patch
 
 
@@ -42,6 +42,11 @@ class ShapeCurves(NamedTuple):
     @property
     def is_circle(self) -> Bool[np.ndarray, "..."]:
         return np.asarray(self.v.any(axis=-1))
+
+    @property
+    def is_closed(self) -> bool:
+        """For a whole curve, whether it repeats beyond its `stop`."""
+        return bool(self.is_circle)
 
     @property
     def speeds(self) -> Lengths:
@@ -81,39 +86,7 @@ def as_curve(patch: Patch) -> ShapeCurves:
     if patch.radius > 0:
         u, v = patch.radius * np.eye(2)
         return circle(patch.origin, u, v)
-    far_end = np.where(patch.origin == patch.lower, patch.upper, patch.lower)
-    return segment(patch.origin, far_end)
-
-
-def intersection(one: Patch, other: Patch, tolerance: float) -> ShapeCurves | None:
-    """The curve in which two patches in space meet, if they do. Flat ones are faces of boxes."""
-    smaller, larger = sorted([one, other], key=lambda patch: float(patch.radius))
-    if larger.radius == 0:
-        lower = np.maximum(one.lower, other.lower)
-        upper = np.minimum(one.upper, other.upper)
-        extends = upper - lower > tolerance
-        return segment(lower, np.where(extends, upper, lower)) if extends.sum() == 1 else None
-    if smaller.radius == 0:
-        height = (smaller.origin - larger.origin) @ smaller.normal
-        return _plane_section(larger, smaller.normal, float(height), tolerance)
-    distance = norm(larger.origin - smaller.origin)
-    if distance <= tolerance:
-        return None
-    # Two spheres meet in their radical plane.
-    axis = (larger.origin - smaller.origin) / distance
-    height = (distance**2 + smaller.radius**2 - larger.radius**2) / (2 * distance)
-    return _plane_section(smaller, axis, float(height), tolerance)
-
-
-def _plane_section(
-    sphere: Patch, axis: Vector, height: float, tolerance: float
-) -> ShapeCurves | None:
-    """The circle of a sphere at this height above its centre, if there is one."""
-    if abs(height) >= sphere.radius - tolerance:
-        return None
-    radius = np.sqrt(sphere.radius**2 - height**2)
-    u, v = tangents(axis)
-    return circle(sphere.origin + height * axis, radius * u, radius * v)
+    return segment(patch.origin, patch.far)
 
 
 def crossing_parameters(curve: ShapeCurves, patches: Patch, tolerance: float) -> Lengths:

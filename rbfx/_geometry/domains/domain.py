@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._runtime.checks import Data, as_real
-from ..._runtime.types import Mask, Points, Rows, Vector
+from ..._runtime.tracing import is_traced
+from ..._runtime.types import Mask, Number, Points, Rows, Vector
 from ..proximity import in_chunks
 from ..vectors import unit
 from .brep import OUTSIDE
+from .parameters import without_gradients
 from .patches import Patch
 
 
@@ -39,9 +41,49 @@ class AbstractDomain(eqx.Module):
     def inside(self, points: Points) -> Mask:
         """Which points are inside; a point on the boundary may go either way."""
 
-    @abc.abstractmethod
-    def shapes(self) -> list[list[Patch]]:
-        """The boundary patches of each box, ball and polygon, from left to right."""
+    def primitives(self) -> "list[AbstractDomain]":
+        """The shapes that it is combined from, from left to right."""
+        return [self]
+
+    def patches(self) -> Patch:
+        """Those of all its primitives."""
+        return Patch.join([primitive.patches() for primitive in self.primitives()])
+
+    def covers(self, patch: Rows, points: Points, tolerance: float) -> Mask:
+        """For a primitive, whether each point lies on its patch."""
+        return self.patches().take(patch).covers(points, tolerance)
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether any of its numbers is traced by `jit`, `vmap` or `grad`."""
+        return is_traced(self.primitives())
+
+    def concrete(self) -> "AbstractDomain":
+        """The domain with no gradient. Raise if its numbers are not known yet."""
+        if not self.is_traced:
+            return self
+        domain = without_gradients(self)
+        if domain.is_traced:
+            raise ValueError(
+                "The domain's numbers are traced by jit or vmap, and nodes need concrete ones. "
+                "Make nodes once outside, and use `nodes.moved(domain)` inside."
+            )
+        return domain
+
+    def translated(self, by: Data) -> "AbstractDomain":
+        """The domain moved by a vector."""
+        from .placed import translated
+
+        return translated(self, by)
+
+    def rotated(self, angle: Number, axis: Data | None = None) -> "AbstractDomain":
+        """The domain turned about the origin, anticlockwise, by an angle in radians.
+
+        In space it turns about `axis`, which is z by default.
+        """
+        from .placed import rotated
+
+        return rotated(self, angle, axis)
 
     @property
     def regions(self) -> tuple[str, ...]:
@@ -79,7 +121,8 @@ class AbstractDomain(eqx.Module):
                 f"`points` has shape {array.shape}, and the domain has {self.dimension} "
                 f"dimensions. Give shape (N, {self.dimension})."
             )
-        return self.closure(array.reshape(-1, self.dimension)).reshape(array.shape[:-1])
+        found = self.concrete().closure(array.reshape(-1, self.dimension))
+        return found.reshape(array.shape[:-1])
 
     def closure(self, points: Points) -> Mask:
         """Which points have some of the inside within rounding distance."""
@@ -215,5 +258,5 @@ class CompositeDomain(AbstractDomain):
                 found = found & ~operand.inside(points)
         return found
 
-    def shapes(self) -> list[list[Patch]]:
-        return [shape for operand in self._operands() for shape in operand.shapes()]
+    def primitives(self) -> list[AbstractDomain]:
+        return [primitive for operand in self._operands() for primitive in operand.primitives()]

@@ -1,7 +1,7 @@
 """Where segments leave a domain and enter it again.
 
 Only the parts of a boundary that are not on its convex hull can be in the way of a segment between
-two of its points. Those are the *obstacles*: planes and spheres, or flat facets.
+two of its points. Those are the *obstacles*: patches, or flat facets.
 """
 
 import abc
@@ -16,10 +16,13 @@ from ..box_tree import BoxTree
 from ..proximity import Balls
 from ..simplices import Corners, in_simplex
 from ..vectors import dot, norm, unit
+from .patches import Patch
 from .shape_brep import ShapeBRep
 
 LEAVING = 1
 ENTERING = -1
+# A segment is searched for a revolved patch at this many steps.
+_STEPS = 16
 
 
 class Crossings(NamedTuple):
@@ -110,7 +113,7 @@ class FacetObstacles(AbstractObstacles):
 
 
 class PatchObstacles(AbstractObstacles):
-    """The exact planes and spheres of combined shapes, covered by balls about the nodes on them.
+    """The exact patches of combined shapes, covered by balls about the nodes on them.
 
     A patch that faces outward in one place and inward in another is two obstacles.
 
@@ -146,7 +149,7 @@ class PatchObstacles(AbstractObstacles):
     def may_enter(self, obstacle: Rows, origins: Points) -> Mask:
         patches = self.patches.take(obstacle)
         in_front = self.signs[obstacle] * patches.heights(origins) > self.tolerance
-        return (patches.radius > 0) | in_front
+        return patches.is_curved | in_front
 
     def crossings(self, obstacle: Rows, a: Points, b: Points, sense: int) -> Crossings:
         distances = self._distances_to_crossing(obstacle, a, b, sense)
@@ -163,7 +166,7 @@ class PatchObstacles(AbstractObstacles):
         return Crossings(rows[hit], distances[hit], normals[hit])
 
     def _distances_to_crossing(self, obstacle: Rows, a: Points, b: Points, sense: int) -> Lengths:
-        """How far from a each segment crosses its whole plane or sphere in this sense, or NaN."""
+        """How far from a each segment crosses its whole surface in this sense, or NaN."""
         patches = self.patches.take(obstacle)
         lengths = norm(b - a)
         directions = unit(b - a)
@@ -182,4 +185,19 @@ class PatchObstacles(AbstractObstacles):
         slack = 1e3 * self.tolerance
         on_segment = (to_sphere >= -slack) & (to_sphere <= lengths + slack) & (lengths > 0)
         to_sphere = np.where((half_chords_squared > 0) & on_segment, to_sphere, np.nan)
-        return np.where(patches.radius > 0, to_sphere, to_plane)
+        distances = np.where(patches.radius > 0, to_sphere, to_plane)
+        rows = np.flatnonzero(patches.has_axis)
+        fractions = _first_rise(patches.take(rows), way[rows], a[rows], b[rows], self.tolerance)
+        distances[rows] = lengths[rows] * fractions
+        return distances
+
+
+def _first_rise(patches: Patch, signs: Lengths, a: Points, b: Points, slack: float) -> Lengths:
+    """The fraction of each segment at which its signed height first rises through 0, or NaN."""
+    heights = signs * patches.heights(a + np.linspace(0, 1, _STEPS + 1)[:, None, None] * (b - a))
+    heights[np.abs(heights) <= slack] = 0.0
+    rises = (heights[:-1] <= 0) & (heights[1:] >= 0) & (heights[:-1] < heights[1:])
+    step = rises.argmax(axis=0)
+    before, after = heights[[step, step + 1], np.arange(len(a))]
+    fractions = (step + before / np.minimum(before - after, -slack)) / _STEPS
+    return np.where(rises.any(axis=0), fractions, np.nan)

@@ -4,13 +4,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..._runtime.checks import Data, as_points, first_rows
-from ..._runtime.types import Lengths, Mask, Points, Rows, Vector
+from ..._runtime.cache import snapshot
+from ..._runtime.checks import Data, as_array, as_points, first_rows
+from ..._runtime.tracing import detached, is_traced, known, namespace
+from ..._runtime.types import Lengths, Mask, Points, Rows, Values, Vector
 from ..names import Names, boundary_names
 from ..proximity import expand_ranges, touching_pairs
 from ..vectors import dot, norm, perpendicular, unit
 from .domain import AbstractDomain
-from .patches import Patch
+from .patches import Patch, lengths_and_directions
 
 _BATCH = 2**20  # Pairs of an edge and a point that are in memory at once.
 
@@ -33,31 +35,36 @@ class Polygon(AbstractDomain):
         array([ True, False])
     """
 
-    vertices: Float[np.ndarray, "vertices 2"]
+    vertices: Float[Values, "vertices 2"]
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, vertices: Data, *, names: Names = None) -> None:
-        points = as_points(vertices, "vertices")
+        given = as_array(vertices, "vertices")
+        # Under jit the vertices cannot be checked, and a last one is not compared with the first.
+        is_known = not is_traced(detached(given))
+        points = as_points(known(given, 0.0), "vertices")
         tolerance = 1e-14 * np.ptp(points, axis=0).max() + 1e-15 * np.abs(points).max()
-        closed = len(points) > 3 and norm(points[-1] - points[0]) <= tolerance
-        self.vertices = np.array(points[:-1] if closed else points)
-        if self.vertices.shape[1] != 2 or len(self.vertices) < 3:
+        closed = is_known and len(points) > 3 and norm(points[-1] - points[0]) <= tolerance
+        count = len(points) - bool(closed)
+        if points.shape[1] != 2 or count < 3:
             raise ValueError(
                 f"`vertices` has shape {points.shape}. A polygon needs at least three vertices in "
                 "the plane, one a row: shape (M, 2)."
             )
-        self.vertices.flags.writeable = False
-        self.names = boundary_names(names, [f"edge{i}" for i in range(len(self.vertices))], "edges")
-        _check_simple(self.vertices, float(tolerance))
+        self.vertices = given[:count] if is_traced(given) else snapshot(points[:count])
+        self.names = boundary_names(names, [f"edge{i}" for i in range(count)], "edges")
+        if is_known:
+            _check_simple(points[:count], float(tolerance))
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
-        return self.vertices.min(axis=0), self.vertices.max(axis=0)
+        vertices = known(self.vertices, np.nan)
+        return vertices.min(axis=0), vertices.max(axis=0)
 
     def inside(self, points: Points) -> Mask:
         # The rays run to the right. Sorting the points by height pairs each edge with only those
         # that it spans.
-        starts = self.vertices
+        starts = np.asarray(self.vertices)
         ends = np.roll(starts, -1, axis=0)
         x0, y0 = starts.T
         dx, dy = (ends - starts).T
@@ -74,18 +81,14 @@ class Polygon(AbstractDomain):
             crossings += np.bincount(order[row[to_the_right]], minlength=len(points))
         return crossings % 2 == 1
 
-    def shapes(self) -> list[list[Patch]]:
+    def patches(self) -> Patch:
+        xp = namespace(self)
         starts = self.vertices
-        ends = np.roll(starts, -1, axis=0)
-        edges = Patch(
-            name=np.array(self.names),
-            origin=starts,
-            normal=perpendicular(unit(ends - starts)),
-            radius=np.zeros(len(starts)),
-            lower=np.minimum(starts, ends),
-            upper=np.maximum(starts, ends),
-        )
-        return [[edges.take(edge) for edge in range(len(starts))]]
+        ends = xp.roll(starts, -1, axis=0)
+        _, directions = lengths_and_directions(ends - starts)
+        normals = directions[:, ::-1] * np.array([1.0, -1.0])
+        basis = xp.stack([ends - starts, 0 * starts], axis=1)
+        return Patch.planes(self.names, starts, normals, ends, basis)
 
 
 def _batches(costs: Rows) -> list[Rows]:

@@ -9,7 +9,6 @@ from ..._runtime.types import Mask, Points, Rows, Vector
 from ..names import check_name
 from .brep import OUTSIDE
 from .domain import AbstractDomain, check_operand
-from .patches import Patch
 
 
 class Regions(AbstractDomain):
@@ -76,5 +75,5 @@ class Regions(AbstractDomain):
     def inside(self, points: Points) -> Mask:
         return self.materials(points) != OUTSIDE
 
-    def shapes(self) -> list[list[Patch]]:
-        return [shape for part in self.parts for shape in part.shapes()]
+    def primitives(self) -> list[AbstractDomain]:
+        return [primitive for part in self.parts for primitive in part.primitives()]

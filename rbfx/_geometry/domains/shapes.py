@@ -1,23 +1,18 @@
 """Boxes and balls."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import numpy as np
 
-from ..._runtime.checks import Data, as_real
-from ..._runtime.types import Mask, Number, Points, Vector
+from ..._runtime.checks import Data
+from ..._runtime.tracing import known, namespace
+from ..._runtime.types import Mask, Number, Points, Values, Vector
 from ..names import SEAM, Names, boundary_names, check_name
 from ..vectors import norm
 from .domain import AbstractDomain
+from .parameters import Parameter, as_length, as_position
 from .patches import Patch
-
-
-def _as_position(data: Data, name: str) -> tuple[float, ...]:
-    array = np.atleast_1d(as_real(data, name))
-    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
-        raise ValueError(f"`{name}` must be one finite number for each axis, not {data!r}.")
-    return tuple(array.tolist())
 
 
 def _default_face_names(dimension: int) -> list[str]:
@@ -54,8 +49,8 @@ class Box(AbstractDomain):
         ('xmin', 'xmax', 'ymin', 'ymax')
     """
 
-    lower: tuple[float, ...] = eqx.field(static=True)
-    upper: tuple[float, ...] = eqx.field(static=True)
+    _lower: Parameter
+    _upper: Parameter
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -66,14 +61,14 @@ class Box(AbstractDomain):
         name: Names = None,
         periodic: bool | Iterable[bool] = False,
     ) -> None:
-        self.lower = _as_position(lower, "lower")
-        self.upper = _as_position(upper, "upper")
+        self._lower = as_position(lower, "lower")
+        self._upper = as_position(upper, "upper")
         if len(self.lower) != len(self.upper):
             raise ValueError(
                 f"`lower` has {len(self.lower)} coordinates and `upper` has {len(self.upper)}. "
                 "Give both one for each axis."
             )
-        if not np.less(self.lower, self.upper).all():
+        if np.greater_equal(*self.bounds).any():
             raise ValueError(
                 f"The box from {self.lower} to {self.upper} is empty. Make `lower` less than "
                 "`upper` on every axis."
@@ -86,32 +81,36 @@ class Box(AbstractDomain):
         )
 
     @property
+    def lower(self) -> tuple[float, ...] | Values:
+        return self._lower.plain
+
+    @property
+    def upper(self) -> tuple[float, ...] | Values:
+        return self._upper.plain
+
+    @property
     def periodic(self) -> tuple[bool, ...]:
         """Whether each axis is periodic."""
         return tuple(name == SEAM for name in self.names[::2])
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
-        return np.array(self.lower), np.array(self.upper)
+        return known(self._lower.value, np.nan), known(self._upper.value, np.nan)
 
     def inside(self, points: Points) -> Mask:
         return np.asarray(((points >= self.lower) & (points <= self.upper)).all(axis=1))
 
-    def shapes(self) -> list[list[Patch]]:
-        faces = []
-        for face, name in enumerate(self.names):
-            axis, side = divmod(face, 2)
-            lower, upper = self.bounds
-            position = upper[axis] if side == 1 else lower[axis]
-            lower[axis] = position
-            upper[axis] = position
-            normal = np.eye(self.dimension)[axis]
-            faces.append(
-                Patch(
-                    name, origin=lower, normal=normal, radius=np.zeros(()), lower=lower, upper=upper
-                )
-            )
-        return [faces]
+    def patches(self) -> Patch:
+        return _faces(self.names, self._lower.value, self._upper.value)
+
+
+def _faces(names: Sequence[str], lower: Values, upper: Values) -> Patch:
+    xp = namespace(lower, upper)
+    normal = np.eye(len(lower)).repeat(2, axis=0)
+    is_upper = np.arange(len(normal))[:, None] % 2 == 1
+    origin = xp.where((normal == 1) & is_upper, upper, lower)
+    far = xp.where((normal == 1) & ~is_upper, lower, upper)
+    return Patch.planes(names, origin, normal, far, (far - origin)[:, None] * np.eye(len(lower)))
 
 
 class Ball(AbstractDomain):
@@ -131,40 +130,41 @@ class Ball(AbstractDomain):
         array([False,  True])
     """
 
-    center: tuple[float, ...] = eqx.field(static=True)
-    radius: float = eqx.field(static=True)
+    _center: Parameter
+    _radius: Parameter
     name: str = eqx.field(static=True)
 
     def __init__(self, center: Data, radius: Number, *, name: str = "surface") -> None:
-        self.center = _as_position(center, "center")
-        size = as_real(radius, "radius")
-        if size.ndim or not 0 < size < np.inf:
-            raise ValueError(
-                f"`radius` must be one positive number, or the ball is empty. It is {radius!r}."
-            )
-        self.radius = float(size)
+        self._center = as_position(center, "center")
+        self._radius = as_length(radius, "radius", "ball")
         self.name = check_name(name)
 
     @property
+    def center(self) -> tuple[float, ...] | Values:
+        return self._center.plain
+
+    @property
+    def radius(self) -> Number:
+        return float(self._radius.value) if self._radius.traced is None else self._radius.traced
+
+    @property
     def bounds(self) -> tuple[Vector, Vector]:
-        return np.subtract(self.center, self.radius), np.add(self.center, self.radius)
+        centre = known(self._center.value, np.nan)
+        radius = known(self._radius.value, np.nan)
+        return centre - radius, centre + radius
 
     def _largest_radius(self) -> float:
-        return self.radius
+        return float(self.radius)
 
     def inside(self, points: Points) -> Mask:
-        return norm(points - self.center) <= self.radius
+        return np.asarray(norm(points - self.center) <= self.radius)
 
-    def shapes(self) -> list[list[Patch]]:
-        lower, upper = self.bounds
-        if self.dimension == 1:
-            return Box(lower, upper, name=self.name).shapes()
-        sphere = Patch(
-            self.name,
-            origin=np.array(self.center),
-            normal=np.zeros(self.dimension),
-            radius=np.array(self.radius),
-            lower=lower,
-            upper=upper,
-        )
-        return [[sphere]]
+    def patches(self) -> Patch:
+        centre = self._center.value[None]
+        radius = self._radius.value[None]
+        dimension = centre.shape[1]
+        if dimension == 1:
+            return _faces([self.name] * 2, centre[0] - radius, centre[0] + radius)
+        basis = radius[:, None, None] * np.eye(dimension)
+        box = Patch.planes([self.name], centre - radius, 0 * centre, centre + radius, basis)
+        return box._replace(origin=centre, radius=radius)

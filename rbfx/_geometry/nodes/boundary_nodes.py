@@ -1,6 +1,5 @@
 """Nodes on the boundary and the interfaces of a domain: corners first, then curves, then faces."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,12 @@ from ..domains.faceted_brep import FacetedBRep
 from ..domains.shape_brep import ShapeBRep
 from ..incidence import first_of_each, incidence
 from ..mesh.boundary_complex import Segments
-from ..proximity import build_tree, clusters, matching_pairs
+from ..proximity import clusters, matching_pairs
 from ..vectors import tangents
 from .on_curves import divide_curves, sample_curves
 from .on_faces import PatchPoints, face_nodes
 from .seeds import BoundarySamples
-from .spacing import Refinement, Spacing
+from .spacing import Spacing
 
 
 class BoundaryNodes(NamedTuple):
@@ -135,8 +134,7 @@ def _refined_at_short_edges(
     crowded = longest < 0.499999 * spacing(corners)  # An edge of just half a spacing must not tie.
     if not crowded.any():
         return spacing
-    sizes = np.maximum(1.2 * longest[crowded], spacing.finest)
-    return dataclasses.replace(spacing, refinement=Refinement(build_tree(corners[crowded]), sizes))
+    return spacing.refined(corners[crowded], 1.2 * longest[crowded])
 
 
 def _segments(

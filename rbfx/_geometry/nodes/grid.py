@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 from jaxtyping import Int
@@ -13,7 +14,7 @@ from ..._runtime.types import Points
 from ..domains.shapes import Box
 from ..mesh.mesh import Mesh, make_mesh
 from ..simplices import Simplices
-from .nodes import BoundaryPart, Nodes, check_fits, gather_boundaries
+from .nodes import BoundaryPart, MadeFrom, Nodes, check_fits, gather_boundaries
 from .periodic import period_of, without_images
 
 
@@ -41,6 +42,8 @@ def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
             f"grid_nodes needs a Box, not a {type(box).__name__}. Use scatter_nodes for other "
             "domains."
         )
+    if box.is_traced:
+        return grid_nodes(cast(Box, box.concrete()), counts).moved(box)
     shape = _closed_shape(box, counts)
     check_fits(float(math.prod(shape)), "Lower the counts.", bytes_each=40 * box.dimension)
     axes = [
@@ -61,6 +64,7 @@ def grid_nodes(box: Box, counts: int | Sequence[int] | np.ndarray) -> Nodes:
         gather_boundaries(parts),
         contains=partial(Box.contains, box),
         background=partial(_grid_mesh, points, shape, box.names) if box.dimension <= 3 else None,
+        shapes=MadeFrom(box),
     )
     return without_images(nodes, period_of(box))
 

@@ -1,5 +1,6 @@
 """Nodes with named boundaries: what a PDE is solved on."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -11,6 +12,7 @@ from ..._runtime.cache import snapshot
 from ..._runtime.checks import Data, as_points, as_real, check_distinct, check_finite, first_rows
 from ..._runtime.machine import memory
 from ..._runtime.types import Mask, Points, Rows
+from ..domains.domain import AbstractDomain
 from ..incidence import first_of_each
 from ..mesh.mesh import Mesh
 from ..names import check_name
@@ -19,6 +21,14 @@ from .period import Period
 
 Predicate: TypeAlias = Callable[..., Mask]
 """A function of one or two arrays of points, with one answer for each row."""
+Motion: TypeAlias = AbstractDomain | Callable[..., Data] | Mapping[str, AbstractDomain | Callable[..., Data]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MadeFrom:
+    """The domain of some nodes. To JAX it is a constant, known by its identity."""
+
+    domain: AbstractDomain
 
 
 def _as_indices(data: Data, name: str) -> Int[np.ndarray, "..."]:
@@ -108,6 +118,7 @@ class Nodes(eqx.Module):
         background: Makes a mesh that follows curved boundaries. The functions that make nodes
             set it.
         period: How the nodes of a periodic `Box` repeat. Those functions set it too.
+        shapes: The domain that they were made from, likewise.
 
     Raises:
         ValueError: If points repeat or are not finite, or a boundary does not fit the points.
@@ -126,6 +137,7 @@ class Nodes(eqx.Module):
     regions: dict[str, Int[np.ndarray, " _"]]
     background: Callable[[], Mesh] | None = eqx.field(static=True)
     period: Period | None = eqx.field(static=True)
+    shapes: MadeFrom | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -138,6 +150,7 @@ class Nodes(eqx.Module):
         regions: Mapping[str, Data] | None = None,
         background: Callable[[], Mesh] | None = None,
         period: Period | None = None,
+        shapes: MadeFrom | None = None,
     ) -> None:
         self.points = snapshot(as_points(points))
         count, dimension = self.points.shape
@@ -159,6 +172,7 @@ class Nodes(eqx.Module):
         }
         self.background = background
         self.period = period
+        self.shapes = shapes
 
     @property
     def dimension(self) -> int:
@@ -169,6 +183,27 @@ class Nodes(eqx.Module):
     def interior(self) -> Int[np.ndarray, " interior"]:
         """The rows of the nodes that are on no boundary."""
         return np.flatnonzero(~boundary_mask(self))
+
+    def moved(self, motion: Motion) -> "Nodes":
+        """The same nodes, cells and stencils in a new place. It works under `jit`, `vmap` and `grad`.
+
+        Args:
+            motion: The domain with other numbers; or a JAX function that takes any point to its
+                new position; or a dict of those by boundary. The other boundaries then stay, and
+                nodes slide along those that are flat.
+
+        Raises:
+            ValueError: If cells fold, as when a hole reaches the edge.
+
+        Examples:
+            >>> nodes = rbfx.scatter_nodes(rbfx.Ball((0, 0), 1), 0.3)
+            >>> wider = nodes.moved(rbfx.Ball((0, 0), 1.5))
+            >>> print(np.linalg.norm(wider.points, axis=1).max().round(9))
+            1.5
+        """
+        from ..motion.moved import move
+
+        return move(self, motion)
 
 
 def boundary_mask(nodes: Nodes) -> Mask:

@@ -9,13 +9,15 @@ from jaxtyping import Float, Int
 
 from ..._runtime.types import Lengths, Mask, Points
 from ..domains.faceted_brep import FacetedBRep, Lifted
-from ..domains.patches import Patch
+from ..domains.patches import PARALLEL, Patch
 from ..domains.shape_brep import ShapeBRep
 from ..incidence import first_of_each
-from ..vectors import norm, unit
+from ..vectors import norm, tangents, unit
 from .fill import even_out, fill
 from .seeds import BoundarySamples, Chart, FillDomain, Parameters, rounded_selection
 from .spacing import Spacing
+
+_MOST_CHARTS = 8
 
 
 class PatchPoints(NamedTuple):
@@ -54,7 +56,7 @@ def face_nodes(
 def _on_patch(
     brep: ShapeBRep, index: int, fixed: Points, border: BoundarySamples, spacing: Spacing
 ) -> Points:
-    """New nodes on that part of one plane or sphere which separates materials."""
+    """New nodes on that part of one patch which separates materials."""
 
     def inside(points: Points) -> Mask:
         return brep.separates(np.full(len(points), index), points)
@@ -63,21 +65,81 @@ def _on_patch(
     has_border = len(border.points) > 0
     if patch.radius == 0 and not has_border:  # It is cut away entirely.
         return fixed[:0]
-    charts = _sphere_charts(patch) if patch.radius > 0 else [_plane_chart(patch, border.points)]
-    points = fill(FillDomain(inside, border, patch.project), charts, fixed, spacing)
+    tips = _tips(patch)
+    tips = tips[inside(tips)]
+    if len(tips):
+        sizes = np.append(border.sizes, spacing(tips))
+        border = BoundarySamples(np.vstack([border.points, tips]), sizes)
+    if patch.has_axis:
+        charts = _revolved_charts(patch, border.points)
+    else:
+        charts = _sphere_charts(patch) if patch.is_curved else [_plane_chart(patch, border.points)]
+    region = FillDomain(inside, border, patch.project)
+    points = np.vstack([tips, fill(region, charts, np.vstack([fixed, tips]), spacing)])
     if len(points) or has_border:
         return points
-    # A sphere far too small for the spacing gets one node, so that it is noticed and refused.
-    pole = patch.origin[None] + patch.radius * np.eye(3)[0]
+    # A body far too small for the spacing gets one node, so that it is noticed and refused.
+    pole = charts[0].embed(charts[0].lower[None] / 2 + charts[0].upper / 2)
     return pole[inside(pole)]
 
 
+def _tips(patch: Patch) -> Points:
+    """Where a cone, or a torus with no hole, meets its axis."""
+    heights = np.zeros(0)
+    if patch.has_axis and abs(patch.ring) < patch.radius:
+        heights = np.sqrt(patch.radius**2 - patch.ring**2) * np.array([-1.0, 1.0])
+    elif patch.has_axis and norm(patch.normal) > PARALLEL:
+        heights = np.array([patch.ring * patch.slope / (patch.normal @ patch.axis)])
+    return patch.origin + heights[:, None] * patch.axis
+
+
 def _plane_chart(patch: Patch, border: Points) -> Chart:
-    """The rectangle around some points on a box's face."""
-    axis = int(np.argmax(patch.normal))
-    parameters = np.delete(border, axis, axis=1)
-    embed = partial(np.insert, obj=axis, values=patch.origin[axis], axis=1)
+    """The rectangle around some points on a plane."""
+    frame = np.array(tangents(patch.normal))
+    parameters = border @ frame.T
+
+    def embed(parameters: Parameters) -> Points:
+        return patch.project(parameters @ frame)
+
     return Chart(parameters.min(axis=0), parameters.max(axis=0), embed)
+
+
+def _revolved_charts(patch: Patch, border: Points) -> list[Chart]:
+    """Squares that tile the lengths along the profile and round its widest circle."""
+    u, v = tangents(patch.axis)
+    heading = np.array([patch.normal @ patch.axis, -patch.slope])
+
+    def profile(lengths: Lengths) -> Parameters:
+        """The distance from the axis, and the height along it."""
+        if patch.radius == 0:
+            return [patch.ring, 0.0] + lengths[:, None] * heading
+        angles = lengths / patch.radius
+        return [patch.ring, 0.0] + patch.radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+    if patch.radius > 0:
+        ends = np.array([0.0, 2 * np.pi * patch.radius])
+    else:
+        offsets = border - patch.origin
+        places = np.column_stack([norm(np.cross(offsets, patch.axis)), offsets @ patch.axis])
+        lengths = (places - [patch.ring, 0.0]) @ heading
+        ends = np.array([lengths.min(), lengths.max()])
+    sides = np.array([np.ptp(ends), 2 * np.pi * profile(ends)[:, 0].max()])
+    side = max(sides.min(), sides.max() / _MOST_CHARTS)
+    counts = np.maximum(np.ceil(sides / side - 1e-9), 1).astype(int)
+    scales = sides / (counts * side)
+
+    def embed(parameters: Parameters) -> Points:
+        distances, heights = profile(ends[0] + scales[0] * parameters[:, 0]).T
+        angles = 2 * np.pi * parameters[:, 1:] / (counts[1] * side)
+        outward = np.cos(angles) * u + np.sin(angles) * v
+        return patch.origin + heights[:, None] * patch.axis + distances[:, None] * outward
+
+    def area_factor(parameters: Parameters) -> Lengths:
+        distances = profile(ends[0] + scales[0] * parameters[:, 0])[:, 0]
+        return scales.prod() * 2 * np.pi * distances.clip(0) / sides[1]
+
+    corners = side * np.array(list(np.ndindex(*counts)), float)
+    return [Chart(corner, corner + side, embed, area_factor) for corner in corners]
 
 
 def _sphere_charts(patch: Patch) -> list[Chart]:

@@ -18,11 +18,11 @@ from .spacing import SizeFunction
 
 def period_of(domain: AbstractDomain) -> PeriodicBox | None:
     """The period of the periodic boxes in a domain, if there are any."""
-    faces = [patch for shape in domain.shapes() for patch in shape if patch.name == SEAM]
-    if not faces:
+    patches = domain.patches() if domain.combines else None
+    if patches is None or SEAM not in patches.name:
         return None
     lower, upper = domain.bounds
-    is_periodic = np.any([face.normal != 0 for face in faces], axis=0)
+    is_periodic = np.any(patches.normal[patches.name == SEAM] != 0, axis=0)
     return PeriodicBox(lower, lengths=np.where(is_periodic, upper - lower, 0.0))
 
 

@@ -54,6 +54,7 @@ def refined_nodes(nodes: Nodes, mesh: Mesh) -> tuple[Nodes, Rows]:
         contains=in_cells if nodes.cells is not None or nodes.contains is None else nodes.contains,
         regions={name: mesh.cells[rows] for name, rows in mesh.regions.items()},
         background=functools.partial(_itself, mesh),
+        shapes=nodes.shapes,
     )
     rows = np.arange(len(points))
     if period is None:

@@ -25,7 +25,7 @@ from ..proximity import Balls, build_tree, nearest_within
 from ..vectors import dot, format_point
 from .boundary_nodes import BoundaryNodes, discretise_boundary
 from .fill import fill
-from .nodes import Boundary, BoundaryPart, Nodes, gather_boundaries
+from .nodes import Boundary, BoundaryPart, MadeFrom, Nodes, gather_boundaries
 from .on_curves import divide_curves, sample_curves
 from .period import PeriodicBox
 from .periodic import period_of, periodic_sizes, with_matching_faces, without_images
@@ -33,6 +33,10 @@ from .seeds import Chart, FillDomain
 from .spacing import DENSITY, Spacing, as_spacing, check_count, quasi_random
 from .thinning import thin_out
 
+_MOST_REFINEMENTS = 12
+_MOST_FOR_FEATURES = 50_000
+# The spacing on a thin cylinder or torus, over its radius.
+_ON_TUBES = 0.6
 _NO_BOUNDARY = "The spacing is too coarse: no node fits on the boundary. Lower it."
 _EMPTY = (
     "The domain is empty: nothing is left after its differences and intersections. Check the "
@@ -40,13 +44,12 @@ _EMPTY = (
 )
 
 
-class TooCoarseError(ValueError):
-    """The spacing is too coarse at these places, where it has these sizes, or else everywhere."""
+class _Unresolved(NamedTuple):
+    """Places on patches, and the spacing that each needs."""
 
-    def __init__(self, message: str, places: Points, sizes: Lengths) -> None:
-        super().__init__(message)
-        self.places = places
-        self.sizes = sizes
+    patch: Rows
+    places: Points
+    sizes: Lengths
 
 
 def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data]) -> Nodes:
@@ -56,15 +59,15 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
     result is deterministic, and takes time in proportion to the number of nodes.
 
     Args:
-        domain: A `Box`, `Ball` or `Polygon`, a combination of them, `Regions`, or a surface from
-            `read_surface`.
+        domain: A shape such as a `Box`, a combination of shapes, `Regions`, or a surface from
+            `read_surface`. If `grad` traces its numbers, the nodes follow them.
         spacing: The distance between neighbours: a number, or a function of one point of shape
             `(d,)`, written with `jax.numpy` or in plain Python. It is called only in the domain
-            and on its boundary. Where a polygon's vertices are closer, the nodes follow them.
+            and on its boundary. It shrinks by itself at short edges, small shapes and thin parts.
 
     Raises:
-        ValueError: If the domain is empty, or the spacing is not positive, too coarse for a part
-            of the domain, or so fine that the nodes would not fit in memory.
+        ValueError: If the domain is empty, or the spacing is not positive, wider than the
+            whole domain, or so fine that the nodes would not fit in memory.
 
     Examples:
         >>> plate = rbfx.Box((0, 0), (2, 1)) - rbfx.Ball((1, 0.5), 0.2, name="hole")
@@ -84,6 +87,8 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
             f"scatter_nodes works in 1 to 3 dimensions, and the domain has {domain.dimension}. "
             "Use grid_nodes, or give your own points to Nodes."
         )
+    if domain.is_traced:
+        return scatter_nodes(domain.concrete(), spacing).moved(domain)
     sizes = as_spacing(spacing, domain.dimension, finest=2000 * domain.tolerance)
     _check_size(domain, sizes)
     period = period_of(domain)
@@ -91,12 +96,7 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         sizes = dataclasses.replace(
             sizes, function=partial(periodic_sizes, sizes.requested, period)
         )
-    brep = FacetedBRep(domain, sizes) if isinstance(domain, ClosedSurface) else ShapeBRep(domain)
-    if isinstance(brep, ShapeBRep) and domain.dimension == 1:
-        placement = _place_on_line(brep, sizes)
-    else:
-        placement = _place(domain, brep, sizes, period)
-    _check_resolved(brep, placement)
+    brep, placement = _resolving(domain, sizes, period)
     return without_images(_as_nodes(domain, brep, placement), period)
 
 
@@ -120,6 +120,31 @@ class _Placement(NamedTuple):
         return self.points[len(self.boundary.points) :]
 
 
+def _resolving(
+    domain: AbstractDomain, spacing: Spacing, period: PeriodicBox | None
+) -> tuple[ShapeBRep | FacetedBRep, _Placement]:
+    """Place nodes, with a finer spacing wherever they miss a feature, until none is missed."""
+    brep = FacetedBRep(domain, spacing) if isinstance(domain, ClosedSurface) else ShapeBRep(domain)
+    for _ in range(_MOST_REFINEMENTS):
+        if isinstance(brep, ShapeBRep) and domain.dimension == 1:
+            placement = _place_on_line(brep, spacing)
+        else:
+            placement = _place(domain, brep, spacing, period)
+        missed = _unresolved(brep, placement)
+        if not len(missed.patch):
+            return brep, placement
+        if len(placement.points) > _MOST_FOR_FEATURES and spacing.refinement is not None:
+            break
+        spacing = spacing.refined(missed.places, missed.sizes)
+        if isinstance(domain, ClosedSurface):
+            brep = FacetedBRep(domain, spacing)
+    raise ValueError(
+        f"The boundary {str(brep.names[missed.patch[0]])!r} has a detail at "  # pyright: ignore
+        f"{format_point(missed.places[0])} that is far finer than the spacing. Remove the detail, "  # pyright: ignore
+        "or give a function for the spacing that is fine enough there."
+    )
+
+
 def _place(
     domain: AbstractDomain,
     brep: ShapeBRep | FacetedBRep,
@@ -131,7 +156,7 @@ def _place(
     if not len(candidates.points):
         if not domain.inside(_probes(domain)).any():
             raise ValueError(_EMPTY)
-        raise TooCoarseError(_NO_BOUNDARY, candidates.points, np.zeros(0))
+        raise ValueError(_NO_BOUNDARY)
     if period is not None and isinstance(brep, ShapeBRep):
         candidates = with_matching_faces(candidates, segments.ends.ravel(), brep, period)
     obstacles = _obstacles(brep, candidates, spacing)
@@ -199,6 +224,7 @@ def _as_nodes(domain: AbstractDomain, brep: ShapeBRep | FacetedBRep, placed: _Pl
         contains=partial(_contains, domain, surface),
         regions=regions,
         background=partial(_with_every_boundary, placed.deferred_mesh, tuple(boundaries)),
+        shapes=MadeFrom(domain),
     )
 
 
@@ -273,10 +299,10 @@ def _obstacles(
 
 
 def _is_off_hull(brep: ShapeBRep, nodes: BoundaryNodes) -> Bool[np.ndarray, " incidences"]:
-    """Which incidences are on a spherical hole, or on a patch with some node in front of it."""
+    """Which incidences are on a round hole, on a torus, or on a patch with some node in front of it."""
     patches = brep.patches.take(nodes.patch)
     faces_outward = dot(nodes.normals, patches.normals(nodes.points[nodes.node])) > 0
-    off_hull = (patches.radius > 0) & ~faces_outward
+    off_hull = (patches.is_curved & ~faces_outward) | (patches.has_axis & (patches.radius > 0))
     for patch in np.unique(nodes.patch):
         rows = nodes.patch == patch
         heights = brep.patches.take(patch).heights(nodes.points)
@@ -298,6 +324,11 @@ def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
         raise ValueError(_EMPTY)
     probes = _probes(domain)
     sizes = spacing.requested(probes[domain.inside(probes)])
+    if len(sizes) and sizes.min() > (upper - lower).max():
+        raise ValueError(
+            f"The spacing is too coarse: {sizes.min():g} is more than the whole domain's width, "
+            f"{(upper - lower).max():g}. Lower it."
+        )
     with np.errstate(over="ignore"):
         counts = ((upper - lower) / sizes[:, None]).prod(axis=1)
     # A few probes may fall where a graded spacing is at its very finest.
@@ -309,25 +340,22 @@ def _check_size(domain: AbstractDomain, spacing: Spacing) -> None:
         )
 
 
-def _check_resolved(brep: AbstractBRep, placed: _Placement) -> None:
-    """Raise if a shape is smaller than the spacing, or a patch has no interior node near it."""
+def _unresolved(brep: AbstractBRep, placed: _Placement) -> _Unresolved:
+    """The nodes of a shape that is smaller than the spacing, of a tube that it cannot follow, or of
+    a patch that has no interior node near it.
+    """
     boundary = placed.boundary
     points = boundary.points[boundary.node]
-    sizes = placed.spacing.requested(boundary.points)[boundary.node]
-    too_small = (brep.widths[boundary.patch] < 0.999 * sizes) & (points.shape[1] > 1)
-    near_interior = nearest_within(build_tree(placed.interior), points, 4 * sizes).found
+    sizes = placed.spacing(boundary.points)[boundary.node]
+    widths = brep.widths[boundary.patch] if points.shape[1] > 1 else np.inf
+    allowed = np.where(widths < 0.999 * sizes, widths / 2, np.inf)
+    if isinstance(brep, ShapeBRep):
+        radii = brep.patches.tube_radii[boundary.patch]
+        allowed = np.minimum(allowed, np.where(sizes > radii, _ON_TUBES * radii, np.inf))
+    reach = 4 * placed.spacing.requested(boundary.points)[boundary.node]
+    near_interior = nearest_within(build_tree(placed.interior), points, reach).found
     isolated = ~np.isin(boundary.patch, boundary.patch[near_interior])
-    for bad, cause in (
-        (too_small, "is larger than the shape that it bounds"),
-        (isolated, "leaves no room for interior nodes beside it"),
-    ):
-        if bad.any():
-            row = np.argmax(bad)
-            name = str(brep.names[boundary.patch[row]])
-            raise TooCoarseError(
-                f"The spacing is too coarse for boundary {name!r}: {sizes[row]:g} at "
-                f"{format_point(points[row])} {cause}. Lower the spacing, or give a function that "
-                "is finer there.",
-                points[bad],
-                sizes[bad],
-            )
+    allowed = np.where(isolated, np.minimum(allowed, sizes / 2), allowed)
+    rows = np.flatnonzero(allowed < sizes)
+    # The next nodes come closer together, and the spacing between these must fall too.
+    return _Unresolved(boundary.patch[rows], points[rows], np.maximum(allowed, sizes / 8)[rows])

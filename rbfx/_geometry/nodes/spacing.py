@@ -20,7 +20,7 @@ from ..._runtime.checks import Data, Field, as_real
 from ..._runtime.compiling import Effort, compiled
 from ..._runtime.types import Lengths, Points
 from ..._runtime.user_functions import PointFunction
-from ..proximity import neighbours_of
+from ..proximity import build_tree, neighbours_of
 from ..vectors import format_point
 from .nodes import check_fits
 
@@ -83,6 +83,17 @@ class Spacing:
         near = neighbours_of(self.refinement.tree, points, 4)
         limits = self.refinement.sizes[near.rows] + GROWTH * near.distances
         return np.minimum(sizes, limits.min(axis=1))
+
+    def refined(self, places: Points, sizes: Lengths) -> "Spacing":
+        """With these sizes, at most, at these places too."""
+        if self.refinement is not None:
+            is_kept = self.refinement.sizes < Spacing(0.0, np.inf).refined(places, sizes)(
+                self.refinement.tree.data
+            )
+            places = np.vstack([places, self.refinement.tree.data[is_kept]])
+            sizes = np.append(sizes, self.refinement.sizes[is_kept])
+        refinement = Refinement(build_tree(places), np.maximum(sizes, self.finest))
+        return dataclasses.replace(self, refinement=refinement)
 
     def requested(self, points: Points) -> Lengths:
         """The user's own spacing."""

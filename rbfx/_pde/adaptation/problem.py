@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+from ..._geometry.nodes.found import nodes_key
 from ..._runtime.cautions import caution
 from ..galerkin.space import GalerkinSpace, cell_degree
 from ..problem.problem import Problem
-from ..topology import nodes_key, require_mesh
+from ..topology import require_mesh
 from .adapt import Adaptation, Resolution, errors_on, resolve
 from .indicators import TOLERANCE
 from .problem_signals import problem_signals

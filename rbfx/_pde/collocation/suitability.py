@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core.diffusion import Diffusion
 from ..._core.operators import Derivative, Identity, Laplacian, plain
+from ..._geometry.nodes.found import found_once
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import Field, first_rows
 from ..._runtime.dependence import depends_on
@@ -18,7 +19,7 @@ from ..problem.coefficients import nodal_coefficients, varies
 from ..problem.conditions import Dirichlet
 from ..problem.problem import Problem
 from ..problem.sources import PointSource
-from ..topology import found_once, undeclared_boundary_nodes
+from ..topology import undeclared_boundary_nodes
 from .regularity import has_convex_boundary, is_evenly_spaced
 from .resolution import boundary_probes, domain_probes, is_resolved
 

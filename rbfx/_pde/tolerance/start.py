@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._geometry.domains.domain import AbstractDomain
 from ..._geometry.nodes.nodes import Nodes
-from ..._geometry.nodes.scatter import TooCoarseError, scatter_nodes
+from ..._geometry.nodes.scatter import scatter_nodes
 from ..._geometry.nodes.spacing import Spacing, quasi_random
 from ..._geometry.proximity import build_tree, neighbours_of
 from ..._runtime.types import Lengths, Points
@@ -15,7 +15,6 @@ _COUNTS = {1: 24, 2: 160, 3: 220}
 _GRADING = 0.4
 # The spacing on a ball, over its radius.
 _ON_BALLS = 0.5
-_MOST_HALVINGS = 12
 
 
 def _even_spacing(domain: AbstractDomain) -> float:
@@ -43,21 +42,15 @@ def _graded(even: float, places: Points, radii: Lengths, sizes: Lengths) -> Spac
 
 
 def first_nodes(domain: AbstractDomain) -> Nodes:
-    """The spacing follows the curvature of balls, and is halved wherever it proves too coarse."""
+    """The spacing follows the curvature of balls."""
     if domain.dimension > 3:
         return scatter_nodes(domain, 1.0)  # It raises.
     even = _even_spacing(domain)
-    patches = [patch for shape in domain.shapes() for patch in shape if patch.radius > 0]
-    places = np.reshape([patch.origin for patch in patches], (-1, domain.dimension))
-    radii = np.array([patch.radius for patch in patches], float)
-    sizes = _ON_BALLS * radii
-    for _ in range(_MOST_HALVINGS):
-        try:
-            return scatter_nodes(domain, _graded(even, places, radii, sizes))
-        except TooCoarseError as error:
-            if not len(error.places):
-                even /= 2
-            places = np.vstack([places, error.places])
-            radii = np.append(radii, 0 * error.sizes)
-            sizes = np.append(sizes, error.sizes / 2)
-    return scatter_nodes(domain, _graded(even, places, radii, sizes))
+    places = np.zeros((0, domain.dimension))
+    radii = np.zeros(0)
+    if domain.combines:
+        patches = domain.patches()
+        balls = patches.take(np.flatnonzero(patches.is_curved & ~patches.has_axis))
+        places = np.asarray(balls.origin)
+        radii = np.asarray(balls.radius)
+    return scatter_nodes(domain, _graded(even, places, radii, _ON_BALLS * radii))
