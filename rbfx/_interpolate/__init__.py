@@ -33,6 +33,7 @@ The plan
     derivative_data, hermite, hermite_layer Slopes as data, and fields with no divergence
 The fit
     fits, layers, levels, surface           From one system to a function of a point
+    moving                                  The same on moved points
     hull, reach, limits                     What happens `outside`; `bounds`
     evaluation, runs                        Few or traced queries; many
     prediction, isosurface                  With the drift and the transform; a level set

@@ -16,6 +16,7 @@ from .correlation import Places, Stationary, make_stationary
 from .covariance import Covariance
 from .distribution import Marginals, marginals
 from .evaluation import VALUE, evaluate_surface
+from .moving import moved_levels
 from .prediction import with_drift
 from .surface import Surface
 from .uncertainty import ErrorModel, covariance_of, error_variances, in_frame, make_error_model
@@ -77,6 +78,16 @@ class Diagnostics(NamedTuple):
         variances = error_variances(self._errors(), self.fit.surface, x, fitted, of_drift, noise)
         centre = with_drift(self.fit.surface, fitted, covariates)
         return marginals(self.fit.surface, x, centre, variances)
+
+    def moved(self, surface: Surface, steps: Values) -> "Diagnostics":
+        """For the `marginals` of this surface, whose rows have taken these steps in the frame."""
+        errors = self._errors()
+        levels = moved_levels(errors.levels, steps).solved(self.fit.stretched)
+        memo = Memo()
+        memo.get("errors", lambda: errors._replace(levels=levels))
+        if surface.drift is not None:
+            memo.get("drift", lambda: self.memo.get("drift", self._kriged_covariates))
+        return Diagnostics(surface, self.fit._replace(surface=surface), self.stretch, memo)
 
     def covariance(self) -> Covariance:
         return self.memo.get("covariance", lambda: covariance_of(self.fit, self.stretch))

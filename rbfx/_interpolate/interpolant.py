@@ -22,7 +22,7 @@ from .labels import Labels, as_columns_of, labelled
 from .prediction import predicted
 from .queries import Queries, as_query_rows, on_device
 from .record import options_of
-from .refitting import refitted, up_to_date, with_gradients, with_labels_of
+from .refitting import on_moved_points, refitted, up_to_date, with_gradients, with_labels_of
 from .screening import screen
 from .state import AbstractFitted, ratios_of, table_of
 
@@ -35,7 +35,7 @@ class Interpolant(AbstractFitted):
     """A function fitted to scattered values by `interpolate`.
 
     It is a pytree: call it, or pass it as an argument, under `jit`, `vmap` and `grad`. It follows
-    its `values`, which have a gradient and may be replaced. Its `points` are only a record.
+    its `values`, which have a gradient and may be replaced. `with_points` moves its `points`.
 
     Attributes:
         points: The data's points, of shape `(N, d)`.
@@ -197,6 +197,21 @@ class Interpolant(AbstractFitted):
         values may also have a row for each row that was given.
         """
         return refitted(*with_labels_of(with_gradients(self, gradients), values))
+
+    def with_points(self, points: Data) -> "Interpolant":
+        """The interpolant of the same values at moved points `(N, d)`, which may be traced.
+
+        It keeps the patches, the kernel and the smoothing. So a fit of one system takes any move,
+        and one of several patches a move of up to about a spacing. Its `std`, `quantile` and
+        `probability_above` follow the points, with the scale that the first fit's errors gave.
+
+        Examples:
+            >>> x = np.linspace(0, 1, 8)
+            >>> s = rbfx.interpolate(x, x**2)
+            >>> print(f"{s.with_points(x + 0.01)(x[3] + 0.01):.4f} {x[3] ** 2:.4f}")
+            0.1837 0.1837
+        """
+        return on_moved_points(self, points)
 
     @property
     def condition(self) -> Float[Values, " patches"]:

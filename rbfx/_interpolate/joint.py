@@ -27,10 +27,17 @@ STUDIES_THE_FIT = (
 )
 # The arrays of the result's size that a covariance, or a set of simulations, takes at once.
 _COPIES = 6
+_MARGINAL = ("std", "quantile", "probability_above")
 
 
 def diagnostics(model: AbstractFitted, name: str) -> list[Diagnostics]:
     """Those of each part, for the member of this name."""
+    if model._unmoved is not None and name in _MARGINAL and model.values is model._solved_for:
+        first = model._unmoved.model
+        return [
+            own.moved(part, part.frame(model.points) - part.frame(first.points))
+            for own, part in zip(diagnostics_of(first), model._parts, strict=True)
+        ]
     require_concrete(model, STUDIES_THE_FIT.format(name))
     return diagnostics_of(up_to_date(model))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.cache import ByIdentity
-from .._runtime.checks import Data, check_finite, require_jax
+from .._runtime.checks import Data, as_array, check_finite, require_jax
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.host import verified
 from .._runtime.tracing import detached, is_traced, known, namespace, take
@@ -18,11 +18,14 @@ from .._runtime.types import Rows, Values
 from . import advice
 from .arguments import Table, as_columns, as_table, as_values
 from .extra_data import as_gradients
+from .hermite_layer import HermiteLayer
 from .labels import is_labelled, with_labels_apart
+from .layers import Layer
+from .moving import moved_surface
 from .parts import Part, fitted_parts, groups_of, owners_of, solved
 from .record import options_of
 from .screening import Ratios, screen
-from .state import AbstractFitted, diagnostics_of, entries_of, ratios_of
+from .state import AbstractFitted, Unmoved, diagnostics_of, entries_of, ratios_of
 from .surface import Surface
 from .transform import make_transform
 
@@ -77,6 +80,7 @@ def _with_parts(model: Model, values: Values, parts: list[Part]) -> Model:
         values=values,
         _parts=tuple(part.surface for part in parts),
         _solved_for=values,
+        _unmoved=None,
         _record=model._record._replace(owners=owners_of(parts)),
     )
 
@@ -170,6 +174,41 @@ def refitted(model: Model, given: Data) -> Model:
         values = namespace(values).where(kept, values[np.cumsum(kept) - 1].T, np.nan).T
     design = jax.tree.map(np.asarray, model._design)
     return _judged_again(model, as_table(design, values, "raise" if kept is None else "drop"))
+
+
+def on_moved_points(model: Model, given: Data) -> Model:
+    """What `with_points` gives."""
+    require_jax()
+    first = up_to_date(model)
+    first = first if first._unmoved is None else first._unmoved.model
+    points = as_array(given, "points")
+    if points.shape not in (first.points.shape, first.points.shape[: 2 - first.flat]):
+        raise ValueError(
+            f"`points` has shape {points.shape}. Give a new place for each of the fit's own: "
+            f"{first.points.shape}."
+        )
+    points = verified(points.reshape(first.points.shape), check_finite, "points")
+    for part in first._parts:
+        axes, span = part.frame.directions.shape
+        is_older = any(type(layer) not in (Layer, HermiteLayer) for layer in part.levels.layers)
+        if span < axes or part.faces is not None or is_older:
+            raise ValueError(
+                "`with_points` needs points that span all their axes, an `outside` other than "
+                '"hull", and no model from an older file. Fit again in that way.'
+            )
+    parts = tuple(
+        moved_surface(part, part.frame(points) - part.frame(first.points)) for part in first._parts
+    )
+    rows = points
+    if first.kept is not None:
+        kept = first.kept
+        rows = take(points, namespace(kept).cumsum(kept) - 1)
+        rows = namespace(rows).where(kept[:, None], rows, first._design.points)
+    moved = dataclasses.replace(
+        first, points=points, _parts=parts, _design=first._design._replace(points=rows)
+    )
+    moved = _solved_again(moved, first.values)
+    return dataclasses.replace(moved, _unmoved=None if is_traced(first) else Unmoved(first))
 
 
 _UPDATED: ByIdentity[tuple[Any]] = ByIdentity()

@@ -1,5 +1,7 @@
 """The fields of an interpolant, and the rows and diagnostics of each of its parts."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -11,6 +13,13 @@ from .arguments import Design, Table, as_columns
 from .diagnostics import Diagnostics, diagnose
 from .record import Record
 from .surface import Surface
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Unmoved:
+    """The concrete interpolant whose points were moved. To JAX it is a constant."""
+
+    model: "AbstractFitted"
 
 
 class AbstractFitted(eqx.Module):
@@ -27,6 +36,7 @@ class AbstractFitted(eqx.Module):
     method: str = eqx.field(static=True)
     flat: bool = eqx.field(static=True)
     _record: Record = eqx.field(static=True)
+    _unmoved: Unmoved | None = eqx.field(static=True, default=None)
 
 
 def entries_of(model: AbstractFitted, part: int) -> Rows:

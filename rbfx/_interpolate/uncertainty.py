@@ -210,15 +210,15 @@ def in_frame(surface: Surface, x: Values) -> tuple[Values, Values]:
     """The queries, but no farther off than rounding allows; and where they are placed."""
     bounds = surface.bounds
     widths = 100 * (bounds.upper - bounds.lower)
-    y = namespace(x).clip(surface.frame(x), bounds.lower - widths, bounds.upper + widths)
+    y = namespace(x, bounds).clip(surface.frame(x), bounds.lower - widths, bounds.upper + widths)
     return y, bounds.clamp(y)
 
 
 def _variances(
     model: ErrorModel, surface: Surface, noise: bool, x: Values, fitted: Values, of_drift: Values
 ) -> Values:
-    xp = namespace(x)
     levels = model.levels
+    xp = namespace(x, levels)
     layer = levels.layers[0]
     assert levels.covariance is not None
     nugget = levels.covariance.nugget
@@ -230,7 +230,7 @@ def _variances(
 
     stretched = layer.stretched(y)
     count = min(_NEIGHBOURS, len(levels.nodes))
-    if is_traced(x):
+    if is_traced(stretched):
         near = nearest_nodes(model.tree.points, stretched, count)
     else:
         near = nearest(model.tree, np.asarray(stretched), count)

@@ -1,5 +1,6 @@
 """`read_mesh`: from the cells and groups of a mesh file to `Nodes`."""
 
+import functools
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._geometry.domains.parameters import as_length
 from .._geometry.mesh.joints import coincident_labels, join_parts, uncertainties
 from .._geometry.names import check_name
 from .._geometry.nodes.from_mesh import NamingRule, mesh_nodes
@@ -16,7 +18,7 @@ from .._runtime.checks import as_points
 from .._runtime.types import Points, Rows
 from .cell_kinds import CELL_KINDS, CellBlock, in_vtk_order
 from .cut_files import check_whole
-from .mesh_formats import REMESH, MeshFile, read_mesh_file
+from .mesh_formats import REMESH, MeshFile, read_mesh_file, step
 from .named_facets import quadratic_sides, sides_in_node_sets
 from .splitting import split_cells
 
@@ -28,7 +30,13 @@ class _GroupedSimplices(NamedTuple):
     groups: dict[str, Rows]
 
 
-def read_mesh(path: str | os.PathLike[str], name: str | NamingRule | None = None) -> Nodes:
+def read_mesh(
+    path: str | os.PathLike[str],
+    name: str | NamingRule | None = None,
+    *,
+    spacing: float | int | None = None,
+    scale: float | int = 1.0,
+) -> Nodes:
     """The nodes and cells of a mesh from Gmsh, Abaqus, Nastran, Exodus, MED, VTK and others.
 
     Each group, side set or node set on the surface becomes a boundary with outward normals, and
@@ -38,10 +46,13 @@ def read_mesh(path: str | os.PathLike[str], name: str | NamingRule | None = None
     Parts that touch are joined, unless a group names the faces that touch: those are a crack.
 
     Args:
-        path: The file. Its suffix gives the format.
+        path: The file. Its suffix gives the format. A STEP part is meshed, with the extra `cad`:
+            its named faces are boundaries, and its solids are regions.
         name: For the facets of the surface that the file does not name: a function of a facet's
             centre and outward normal that returns its name, or `None` for `"boundary"`; or one name
             for them all.
+        spacing: For a STEP part, the longest edge, after the `scale`. Small features get less.
+        scale: A factor on all lengths. A STEP part is in millimetres, and 1e-3 gives metres.
 
     Raises:
         ValueError: If the file is missing, damaged or cut short, if its cells do not fill a region,
@@ -58,7 +69,15 @@ def read_mesh(path: str | os.PathLike[str], name: str | NamingRule | None = None
         ['lid', 'boundary']
     """
     rule = name if name is None or callable(name) else _always(check_name(name))
-    file = read_mesh_file(Path(path))
+    factor = float(as_length(scale, "scale", "mesh").value)
+    reader = None
+    if spacing is not None:
+        if Path(path).suffix.lower() not in step.ENDINGS:
+            raise ValueError(f"{path} is meshed already. Leave out `spacing`.")
+        longest = float(as_length(spacing, "spacing", "mesh").value) / factor
+        reader = functools.partial(step.read_step, spacing=longest)
+    file = read_mesh_file(Path(path), reader)
+    file = file._replace(points=factor * file.points)
     cell_blocks, facet_blocks = _cells_and_facets(file, path)
     dimension = cell_blocks[0].dimension
 

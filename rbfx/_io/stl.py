@@ -19,8 +19,10 @@ from jaxtyping import Float, Shaped
 from .._geometry.domains.closed_surface import ClosedSurface, SurfaceError
 from .._geometry.domains.domain import AbstractDomain
 from .._geometry.names import check_name
+from .._geometry.simplices import is_among, outer_facets
 from .._runtime.checks import first_rows, optional_import
 from .._runtime.types import Points, Rows, Vector
+from .cell_kinds import in_vtk_order
 from .text import decode
 
 Triangles: TypeAlias = Float[np.ndarray, "_ 3 3"]
@@ -30,6 +32,10 @@ _COMMENT_BYTES = 80
 _HEADER_BYTES = 84
 _TRIANGLE_BYTES = 50
 _PADDING = b"\0\r\n\x1a "  # What some writers append to a binary file.
+
+# A STEP part's quadratic triangles on one radius of curvature, and the flat ones in each.
+_PER_RADIUS = 5.0
+_QUARTERS = [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]
 
 _FLAGS = re.IGNORECASE | re.MULTILINE
 _SOLID = re.compile(r"^[ \t]*solid\b(.*?)$(.*?)^[ \t]*endsolid\b.*?$", _FLAGS | re.DOTALL)
@@ -50,6 +56,7 @@ def read_surface(
 
     The file may be binary or text, and hold cavities or several separate bodies. Its triangles may
     face either way. The domain cannot be combined with others. It needs the `mesh` extra.
+    A STEP part is cut into triangles, with the extra `cad`; `read_mesh` keeps its curved faces.
 
     Args:
         path: The file.
@@ -109,10 +116,29 @@ def _boundary_names(
     ]
 
 
+def _tessellated(file: Path) -> list[Solid]:
+    """The outer faces of a STEP part: the named ones, and the rest."""
+    from .mesh_formats import read_mesh_file, step  # That package reads flat STL through this one.
+
+    part = read_mesh_file(file, functools.partial(step.read_step, per_radius=_PER_RADIUS))
+    cells, faces = part.blocks
+    is_outer = is_among(faces.corners, outer_facets(cells.corners).vertices)
+    triangles = part.points[in_vtk_order(faces, part.points).cells[:, _QUARTERS]]
+    titles = np.full(len(triangles), "", object)
+    for name, rows in faces.groups.items():
+        titles[rows] = name
+    return [
+        Solid(title, triangles[is_outer & (titles == title)].reshape(-1, 3, 3))
+        for title in sorted(set(titles[is_outer]))
+    ]
+
+
 def _load(file: Path) -> list[Solid]:
     """The solids of a file, which must have at least one."""
     if not file.is_file():
         raise ValueError(f"There is no file {file}. Check the name and the folder.")
+    if file.suffix.lower() in (".step", ".stp"):
+        return _tessellated(file)
     try:
         solids = parse_stl(file.read_bytes())
     except (ValueError, KeyError) as error:

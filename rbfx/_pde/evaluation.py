@@ -4,19 +4,22 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.basis import Basis, for_order
 from .._core.kernels import SplineBlend
-from .._core.operators import AbstractOperator, check_operator, plain
+from .._core.operators import AbstractOperator, Identity, check_operator, plain
+from .._geometry.matrices import inverses
 from .._runtime.host import on_host
-from .._runtime.tracing import namespace
+from .._runtime.tracing import detached, namespace, take
 from .._runtime.types import Values
 from .collocation.evaluation import stencil_evaluator
 from .collocation.space import CollocationSpace, collocation_space
 from .galerkin.evaluation import element_evaluator, outside_domain
-from .galerkin.locate import locate
+from .galerkin.locate import basis_at, locate
+from .galerkin.moved import MovedSpace
 from .galerkin.space import GalerkinSpace
 from .problem.assignment import BoundaryRoles
 from .space import Space
@@ -63,6 +66,34 @@ def _within_domain(space: Space, evaluate: Evaluator) -> Evaluator:
     return guarded
 
 
+def _pulled_back(space: MovedSpace, operator: AbstractOperator, values: Values) -> Evaluator:
+    """u(x) = û(X), from the stencils of the unmoved nodes, where X + d(X) = x."""
+    unmoved = space.unmoved
+    nodal = _nodal_space(unmoved, operator.order)
+
+    def position(origin: Array) -> Array:
+        return origin + space.nodes.deformation.displacements(origin[None])[0]
+
+    def at(x: Array, origin: Array) -> Array:
+        def u(x: Values) -> Array:
+            found = origin
+            for _ in range(2):  # Newton's steps make the derivatives right.
+                step = inverses(jax.jacfwd(position)(found)) @ (x - position(found))
+                found = found + step
+            return stencil_evaluator(nodal, Identity(), jnp.asarray(values))(found[None])[..., 0]
+
+        return jnp.asarray(operator(u)(x))
+
+    def evaluate(points: Values) -> Values:
+        basis = basis_at(space.locator, points)
+        lagrange = take(unmoved.elements.points, basis.connectivity)
+        origins = detached((basis.values[:, None] @ lagrange)[:, 0])
+        found = jax.vmap(at, out_axes=-1)(jnp.asarray(points), origins)
+        return jnp.where(basis.outside, np.nan, found)
+
+    return evaluate
+
+
 def make_evaluator(
     space: Space, operator: AbstractOperator, values: Float[Values, "... dofs"]
 ) -> Evaluator:
@@ -75,6 +106,8 @@ def make_evaluator(
     operator = plain(operator, space.nodes.dimension)
     if isinstance(space, GalerkinSpace) and operator.order <= 1:
         return element_evaluator(space, operator, values)
+    if isinstance(space, MovedSpace):
+        return _pulled_back(space, operator, values)
     if isinstance(space, CollocationSpace) and operator.order <= space.basis.kernel.smoothness:
         return _within_domain(space, stencil_evaluator(space, operator, values))
     nodal = _nodal_space(space, operator.order)

@@ -36,6 +36,8 @@ def weak_only_feature(problem: Problem) -> str:
         return "An Equation, or a coefficient that changes in time,"
     if problem.conditions.flux_functions:
         return "A Flux that is not linear in u, or whose slope changes in time,"
+    if problem.moved is not None:
+        return "A problem on moved nodes"
     if problem.nodes.period is not None:
         return "A periodic box"
     if isinstance(problem.source, PointSource):

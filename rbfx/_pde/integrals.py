@@ -161,16 +161,16 @@ def integral(
     dilatation: Float[Values, "cells shapes"] | None,
 ) -> Number:
     """The integral of a field of this shape, or of a function of it."""
-    xp = namespace(field)
+    xp = namespace(field, quadratures)
     dimension = elements.dimension
-    dx = np.concatenate([part.dx.ravel() for part in quadratures])
+    dx = xp.concatenate([part.dx.ravel() for part in quadratures])
 
     def by_point(parts: list[Float[Values, "components _ _ ..."]]) -> Values:
         return xp.moveaxis(xp.concatenate(parts, axis=1), 0, 2)
 
     integrand = by_point([part.value_of(field) for part in quadratures]).reshape(len(dx), *shape)
     if f is not None:
-        points = np.concatenate([elements.quadrature_points(part) for part in quadratures])
+        points = xp.concatenate([elements.quadrature_points(part) for part in quadratures])
         gradients = by_point([part.gradient_of(field) for part in quadratures])
         gradients = gradients.reshape(len(dx), *shape, dimension)
         if dilatation is not None:
@@ -179,4 +179,4 @@ def integral(
         cells = np.concatenate([part.cells.repeat(len(part.weights)) for part in quadratures])
         arguments = (points.reshape(-1, dimension), integrand, gradients)
         integrand = _in_cells(f, elements, cells, arguments, t)
-    return namespace(integrand).tensordot(dx, integrand, 1)
+    return namespace(dx, integrand).tensordot(dx, integrand, 1)

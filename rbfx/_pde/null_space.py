@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._runtime.tracing import known
-from .._runtime.types import Points, Values
+from .._runtime.types import Values
 
 
 class Nullity(enum.IntEnum):
@@ -42,7 +42,7 @@ class NullMode(eqx.Module):
         table = np.array(self.coefficients)
         return np.zeros(len(table)) if table[:, 1:].any() else table[:, 0]
 
-    def at(self, points: Points) -> Float[np.ndarray, "_ components"]:
+    def at(self, points: Values) -> Float[Values, "_ components"]:
         return affine_field(np.array(self.coefficients), points)
 
 
@@ -50,8 +50,8 @@ NullSpace: TypeAlias = list[NullMode]
 
 
 def affine_field(
-    coefficients: Float[np.ndarray, "components _"], points: Points
-) -> Float[np.ndarray, "_ components"]:
+    coefficients: Float[np.ndarray, "components _"], points: Values
+) -> Float[Values, "_ components"]:
     return coefficients[:, 0] + points @ coefficients[:, 1:].T
 
 

@@ -118,7 +118,7 @@ class AbstractSolution(eqx.Module):
         nodes = self.nodes
         points, query_shape = as_queries(query, nodes.dimension, flat=nodes.dimension == 1)
         is_finite = namespace(points).isfinite(points).all(axis=1)
-        points = namespace(points).where(is_finite[:, None], points, self.space.points[0])
+        points = namespace(points).where(is_finite[:, None], points, self.space.unmoved.points[0])
         if nodes.period is not None:
             points = nodes.period.wrapped(points)
 

@@ -7,7 +7,7 @@ they make a solid lock.
 import abc
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import numpy as np
@@ -88,6 +88,11 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def describe(self) -> str:
         """The method, in a line."""
+
+    @property
+    def unmoved(self) -> Self:
+        """The space as it was planned, if its nodes have been moved since."""
+        return self
 
     @property
     def node_count(self) -> int:

@@ -27,6 +27,11 @@ NOT_JAX = (
 )
 """What JAX raises on tracing a function that is written with NumPy, `math` or `if`."""
 
+NEEDS_JAX_ON_MOVED = (
+    "The function for `{}` is read at traced points. Write it with jax.numpy in place of numpy or "
+    "math, and jnp.where in place of if."
+)
+
 
 class NeedsJax(ValueError):
     """A function is differentiated in x, and so may not be called point by point instead."""
@@ -103,8 +108,11 @@ def at_points(
     if count == 0:
         return np.zeros(0)
     if is_traced(points):
-        with jax.ensure_compile_time_eval():
-            return checked_results(jax.vmap(function)(points), count, name, shape)
+        try:
+            with jax.ensure_compile_time_eval():
+                return checked_results(jax.vmap(function)(points), count, name, shape)
+        except NOT_JAX as error:
+            raise NeedsJax(NEEDS_JAX_ON_MOVED.format(name)) from error
     # Each operation in the function compiles for each length, so there are only a few.
     step = 2 ** max(10, count.bit_length() - 2)
     padded = np.pad(points, ((0, -count % step), (0, 0)), "edge")

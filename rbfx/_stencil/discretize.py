@@ -5,6 +5,7 @@ the stencil of xᵢ. The weights depend on geometry alone, and the coefficients 
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -23,16 +24,28 @@ from .._core.operators import (
     differentials,
     plain,
 )
-from .._runtime.checks import Data, as_points, as_real, check_distinct, require_jax
+from .._runtime.cache import ByIdentity
+from .._runtime.checks import (
+    Data,
+    as_array,
+    as_points,
+    as_real,
+    check_distinct,
+    check_finite,
+    require_jax,
+)
+from .._runtime.host import verified
 from .._runtime.tracing import take
 from .._runtime.types import Points, Selection, Values, Vector
-from .._shape.choice import ShapeChoice
+from .._shape.choice import ShapeChoice, chosen_parameters
 from .._shape.learned import LearnedShape
 from .._sparse.operator import AbstractSparseOperator
+from .chunks import map_stencils
 from .neighbours import nearest
 from .selection import Neighbourhoods, neighbourhoods
+from .system import normalise
 from .tracks import TrackStencils, grid_steps, on_tracks, track_stencils
-from .weights import check_conditions, stencil_rows
+from .weights import WeightSolver, check_conditions, stencil_rows
 
 # A stencil on tracks has this many times the usual nodes, to reach across them and yet be fine.
 _WIDER_ON_TRACKS = 2
@@ -79,6 +92,27 @@ class Discretization(AbstractSparseOperator):
         """A few lines on ε, the conditions and the corrections."""
         return self.choice.summary()
 
+    def with_points(self, points: Data) -> "Discretization":
+        """The matrix on moved nodes, which may be traced. Each row keeps its stencil and its ε·R.
+
+        Any `at` stays where it was.
+
+        Examples:
+            >>> x = np.linspace(0, 1, 20)
+            >>> slope = rbfx.discretize(rbfx.Derivative(0), x).with_points(2 * x)
+            >>> print(f"{slope.mv(x)[5]:.3f}")
+            0.500
+        """
+        origin = _ORIGINS.get(self)
+        if origin is None:
+            raise ValueError(
+                "Only the very matrix that `discretize` returned knows its operator. Close over "
+                "that one, in place of passing it through jit or a file."
+            )
+        matrix = origin.plan.moved(origin.operator, self.indices, origin.choice, points)
+        _ORIGINS.keep(matrix, origin)
+        return matrix
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RowPlan:
@@ -114,6 +148,45 @@ class RowPlan:
         return Discretization(
             indices=solved.indices, weights=weights, columns=len(points), choice=solved.choice
         )
+
+    def moved(
+        self, operator: AbstractOperator, indices: Values, choice: ShapeChoice, given: Data
+    ) -> Discretization:
+        """All the rows, with the stencils and the choice that they have, on other points."""
+        old = self.neighbours.points
+        points = as_array(given, "points")
+        if points.shape != old.shape and (*points.shape, 1) != old.shape:
+            raise ValueError(
+                f"`points` has shape {points.shape}. Give a new place for each node: {old.shape}."
+            )
+        points = verified(points.reshape(old.shape), check_finite, "points")
+        operator = plain(operator, old.shape[1])
+        row_points = points[self.centres] if self.at is None else self.at
+        steps = 1.0 if self.steps is None else self.steps
+        if self.steps is not None:
+            operator = _in_steps(operator, self.steps)
+        stencils = points[indices] / steps
+        growth = normalise(stencils).radius / normalise(old[indices] / steps).radius
+        choice = dataclasses.replace(choice, epsilon=choice.epsilon / growth)
+        wanted = differentials(operator)
+        solver = WeightSolver(self.basis.kernel, self.basis.degree, wanted)
+        at = None if self.at is None else self.at / steps
+        found = map_stencils(solver, stencils, chosen_parameters(choice), at, size=indices.shape[1])
+        choice = dataclasses.replace(choice, condition=found.condition)
+        check_conditions(choice, self.basis)
+        by_differential = dict(zip(wanted, found.weights.swapaxes(0, 1), strict=True))
+        weights = combine(operator, by_differential, row_points)
+        return Discretization(indices=indices, weights=weights, columns=len(old), choice=choice)
+
+
+class _Origin(NamedTuple):
+    plan: RowPlan
+    operator: AbstractOperator
+    choice: ShapeChoice
+
+
+# A matrix holds none of the user's functions, so that it can enter and leave `jit`.
+_ORIGINS: ByIdentity[_Origin] = ByIdentity()
 
 
 def _in_steps(operator: AbstractOperator, steps: Vector) -> AbstractOperator:
@@ -223,4 +296,7 @@ def discretize(
         >>> np.allclose(slope.mv(np.sin(x)), np.cos(x), atol=1e-7)
         True
     """
-    return plan_rows(operator, points, at, basis).apply(operator, slice(None))
+    plan = plan_rows(operator, points, at, basis)
+    matrix = plan.apply(operator, slice(None))
+    _ORIGINS.keep(matrix, _Origin(plan, operator, matrix.choice))
+    return matrix

@@ -37,7 +37,9 @@ def shape(rng: np.random.Generator) -> "rbfx.AbstractDomain":
         lambda: rbfx.revolve(rbfx.Ball((sizes[0] + 0.1, 0), rng.uniform(0.15, 0.35))),
         lambda: rbfx.revolve(profile(rng) & rbfx.Box((0, -1), (1, 1))),
     ][rng.integers(6)]()
-    turned = centred.rotated(rng.uniform(0, 3), rng.normal(size=3)) if rng.random() < 0.6 else centred
+    turned = (
+        centred.rotated(rng.uniform(0, 3), rng.normal(size=3)) if rng.random() < 0.6 else centred
+    )
     return turned.translated(rng.uniform(-0.4, 0.4, 3))
 
 

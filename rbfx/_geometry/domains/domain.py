@@ -46,6 +46,10 @@ class AbstractDomain(eqx.Module):
         return [self]
 
     def patches(self) -> Patch:
+        """For a primitive, its own."""
+        raise NotImplementedError
+
+    def all_patches(self) -> Patch:
         """Those of all its primitives."""
         return Patch.join([primitive.patches() for primitive in self.primitives()])
 

@@ -155,9 +155,7 @@ def intersections(one: Patch, other: Patch, tolerance: float) -> list[Curve]:
     return list(marched_curves(first, second, tolerance))
 
 
-def _bisected(
-    curve: Curve, patches: Patch, low: Lengths, high: Lengths, of_slope: bool
-) -> Lengths:
+def _bisected(curve: Curve, patches: Patch, low: Lengths, high: Lengths, of_slope: bool) -> Lengths:
     """Where the height above each patch changes its sign, or where its slope does."""
 
     def signs(t: Lengths) -> Lengths:

@@ -76,7 +76,9 @@ class MarchedCurve(NamedTuple):
     def directions(self, t: Lengths) -> Points:
         rough = unit(self.spline(t, 1))
         exact = _along(self.pair, self.at(t))
-        return np.where(norm(exact)[:, None] > 1e-6, unit(exact * dot(exact, rough)[:, None]), rough)
+        return np.where(
+            norm(exact)[:, None] > 1e-6, unit(exact * dot(exact, rough)[:, None]), rough
+        )
 
 
 def _point_of_contact(pair: Patch, guess: Vector, size: float) -> Vector:

@@ -151,7 +151,9 @@ class ShapeBRep(AbstractBRep):
         t = curve.corners if isinstance(curve, MarchedCurve) else np.zeros(0)
         if len(others):
             found, patch = crossings_along(curve, self.patches.take(others), 4 * self.tolerance)
-            t = np.append(t, found[self.covers(others[patch], curve.at(found), 50 * self.tolerance)])
+            t = np.append(
+                t, found[self.covers(others[patch], curve.at(found), 50 * self.tolerance)]
+            )
         if curve.is_closed and len(t):
             t = np.sort(t % curve.stop)
             return np.append(t, t[0] + curve.stop)

@@ -212,7 +212,7 @@ def revolve(shape: AbstractDomain) -> AbstractDomain:
         array([ True, False])
     """
     _check_profile(shape, "revolve")
-    if SEAM in shape.patches().name:
+    if SEAM in shape.all_patches().name:
         raise ValueError("A periodic box cannot be revolved. Leave `periodic` out.")
     if not is_traced(detached(shape.primitives())):
         _check_off_axis(shape.concrete())

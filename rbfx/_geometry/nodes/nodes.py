@@ -21,7 +21,9 @@ from .period import Period
 
 Predicate: TypeAlias = Callable[..., Mask]
 """A function of one or two arrays of points, with one answer for each row."""
-Motion: TypeAlias = AbstractDomain | Callable[..., Data] | Mapping[str, AbstractDomain | Callable[..., Data]]
+Motion: TypeAlias = (
+    AbstractDomain | Callable[..., Data] | Mapping[str, AbstractDomain | Callable[..., Data]]
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -185,7 +187,7 @@ class Nodes(eqx.Module):
         return np.flatnonzero(~boundary_mask(self))
 
     def moved(self, motion: Motion) -> "Nodes":
-        """The same nodes, cells and stencils in a new place. It works under `jit`, `vmap` and `grad`.
+        """The same nodes, cells and stencils in a new place, also under `jit`, `vmap` and `grad`.
 
         Args:
             motion: The domain with other numbers; or a JAX function that takes any point to its

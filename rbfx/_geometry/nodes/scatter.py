@@ -299,7 +299,7 @@ def _obstacles(
 
 
 def _is_off_hull(brep: ShapeBRep, nodes: BoundaryNodes) -> Bool[np.ndarray, " incidences"]:
-    """Which incidences are on a round hole, on a torus, or on a patch with some node in front of it."""
+    """Which incidences are on a round hole, a torus, or a patch with some node in front of it."""
     patches = brep.patches.take(nodes.patch)
     faces_outward = dot(nodes.normals, patches.normals(nodes.points[nodes.node])) > 0
     off_hull = (patches.is_curved & ~faces_outward) | (patches.has_axis & (patches.radius > 0))

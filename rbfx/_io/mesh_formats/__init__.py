@@ -6,6 +6,7 @@
     nastran, medit, su2, obj, flat_stl
     exodus          Through netCDF4
     med, xdmf       Through h5py
+    step            CAD parts, which Netgen meshes
     meshio_reader   The rest, and with `meshio_vtk` VTK
     tags            Groups from arrays of numbers on the cells
 
@@ -14,6 +15,7 @@ programs write. Each module says which. A reader need not order the nodes of a q
 for its corners: see `cell_kinds.in_vtk_order`.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 
 from .abaqus import read_abaqus
@@ -26,6 +28,7 @@ from .meshio_reader import read_with_meshio
 from .msh import read_msh
 from .nastran import read_nastran
 from .obj import read_obj
+from .step import ENDINGS, MeshingFailed, read_step
 from .su2 import read_su2
 from .xdmf import read_xdmf
 
@@ -41,6 +44,7 @@ _READERS = {
     **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], read_exodus),
     **dict.fromkeys([".med", ".rmed"], read_med),
     **dict.fromkeys([".xdmf", ".xmf"], read_xdmf),
+    **dict.fromkeys(ENDINGS, read_step),
     ".inp": read_abaqus,
     ".mesh": read_medit,
     ".meshb": read_medit_binary,
@@ -49,10 +53,10 @@ _READERS = {
     ".su2": read_su2,
 }
 _NOT_READ = (".unv", ".cdb", ".k", ".key", ".neu", ".odb", ".cae", ".cub", ".hdf", ".pvd", ".pvtu")
-_NOT_READ += (".vtp", ".vts", ".vtr", ".vti", ".vtm", ".vtkhdf", ".mphtxt", ".geo", ".step", ".stp")
+_NOT_READ += (".vtp", ".vts", ".vtr", ".vti", ".vtm", ".vtkhdf", ".mphtxt", ".geo")
 
 
-def read_mesh_file(path: Path) -> MeshFile:
+def read_mesh_file(path: Path, reader: Callable[[Path], MeshFile] | None = None) -> MeshFile:
     """Parse a file, and give any failure a message with a remedy."""
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check the name and the folder.")
@@ -62,11 +66,16 @@ def read_mesh_file(path: Path) -> MeshFile:
             "Gmsh .msh, .inp, .med or .vtu."
         )
     try:
-        return _READERS.get(path.suffix.lower(), read_with_meshio)(path)
+        return (reader or _READERS.get(path.suffix.lower(), read_with_meshio))(path)
     except (ImportError, MemoryError, PermissionError):
         raise
     except UnsupportedForm as error:
         raise ValueError(f"{path} {error}") from None
+    except MeshingFailed as error:
+        raise ValueError(
+            f"Netgen could not mesh {path} ({error}). Lower the `spacing`, or remove its smallest "
+            "details in the CAD program."
+        ) from None
     except NotImplementedError as error:
         raise ValueError(f"{path} holds cells that rbfx cannot use ({error}). {REMESH}") from error
     except EOFError as error:

@@ -29,6 +29,7 @@ class Adaptation(NamedTuple):
     Attributes:
         origins: For each of its cells, the cell of the `coarse` mesh that holds it.
         rough: The vertices of the coarse mesh at which the data are not smooth.
+        has_jumps: Whether they jump there, and not only peak.
         key: Equal for equal adaptations of one mesh.
     """
 
@@ -36,6 +37,7 @@ class Adaptation(NamedTuple):
     mesh: Mesh
     origins: Rows
     rough: Rows
+    has_jumps: bool
     key: bytes
 
 
@@ -116,10 +118,14 @@ def _bisected(
 
 def _refine(
     mesh: Mesh, coarse: list[Indicators], period: PeriodicBox | None, tolerance: float
-) -> tuple[Subdivision, list[float]]:
-    """The last mesh that keeps within the bound on its cells, and the errors on it."""
+) -> tuple[Subdivision, list[float], bool]:
+    """The last mesh within the bound on its cells, the errors on it, and whether it was cut."""
     most_cells = _ADDED_CELLS[mesh.points.shape[1]] + 3 * len(mesh.cells)
-    best = undivided(mesh), [total_error(initial.signal, initial.errors) for initial in coarse]
+    best = (
+        undivided(mesh),
+        [total_error(initial.signal, initial.errors) for initial in coarse],
+        False,
+    )
     base = undivided(mesh)
     suspects = [initial.suspects for initial in coarse]
     for _ in range(_ROUNDS):
@@ -141,7 +147,11 @@ def _refine(
         for initial in coarse:
             watched = initial.suspects | _is_divided(fine, initial.signal.on_facets)
             after_cuts.append(_assess(initial, base, cut, watched))
-        best = fine, [found.error for found in after_cuts]
+        best = (
+            fine,
+            [found.error for found in after_cuts],
+            len(cut.mesh.cells) > len(base.mesh.cells),
+        )
         if max(best[1]) <= tolerance:
             break
         finer = _bisected(base.mesh, coarse, after_cuts, period, tolerance)
@@ -160,8 +170,9 @@ def _resolve(
     errors = [total_error(initial.signal, initial.errors) for initial in coarse]
     fine = undivided(mesh)
     due = [number for number, initial in enumerate(coarse) if initial.suspects.any()]
+    is_cut = False
     if due:
-        fine, left = _refine(mesh, [coarse[number] for number in due], period, tolerance)
+        fine, left, is_cut = _refine(mesh, [coarse[number] for number in due], period, tolerance)
         for number, error in zip(due, left, strict=True):
             errors[number] = error
     divided = mesh.cells[_is_divided(fine, on_facets=False)]
@@ -169,7 +180,8 @@ def _resolve(
     if not len(rough):
         return Resolution(None, tuple(errors))
     key = fingerprint(fine.mesh.points, fine.mesh.cells, fine.mesh.middles, rough)
-    adaptation = Adaptation(mesh, read_only(fine.mesh), fine.cell_origins, rough, key)
+    has_jumps = is_cut or any(len(initial.jumping) for initial in coarse)
+    adaptation = Adaptation(mesh, read_only(fine.mesh), fine.cell_origins, rough, has_jumps, key)
     return Resolution(adaptation, tuple(errors))
 
 

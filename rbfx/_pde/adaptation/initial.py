@@ -18,6 +18,7 @@ from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Mask, Number, Rows, Values
 from ..._runtime.user_functions import at_points
 from ..galerkin.elements import make_elements
+from ..galerkin.moved import check_no_jumps
 from ..galerkin.space import GalerkinSpace
 from .adapt import Adaptation, resolve
 from .signals import Role, field_signals
@@ -106,7 +107,9 @@ def state_of(
     """One component of an initial value, from its samples. Those of a smooth one stay."""
     if not callable(data):
         return sampled
-    adaptation = _resolve(space, data)
-    if adaptation is None:
+    adaptation = _resolve(space.unmoved, data)
+    if space.unmoved is not space:
+        check_no_jumps(adaptation)
+    if adaptation is None or space.unmoved is not space:
         return sampled
     return _local_means(space, adaptation, data, sampled, capacities)

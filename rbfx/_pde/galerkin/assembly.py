@@ -83,7 +83,7 @@ def _linear_stiffness(
     mass: Float[Values, " components"] | None,
 ) -> Tangent:
     """The element matrices of a linear problem, stabilised if it has a first-order term."""
-    xp = namespace(coefficients)
+    xp = namespace(coefficients, quadratures)
     matrices = xp.concatenate(
         [
             element_matrices(quadratures.straight, coefficients.straight.jacobian),
@@ -137,7 +137,7 @@ def make_equations(
 
     dirichlet_dofs, component = np.divmod(dirichlet_entries, components)
     consistent_fluxes = tuple(
-        make_consistent_flux(space.nodes, space, facets, dirichlet_dofs[component == k])
+        make_consistent_flux(space.nodes, space.unmoved, facets, dirichlet_dofs[component == k])
         for k, facets in enumerate(is_dirichlet.T)
     )
     unknowns = np.delete(np.arange(len(space.points) * components), dirichlet_entries)
@@ -158,7 +158,7 @@ def make_equations(
         scaling=scaling,
         is_dirichlet=is_dirichlet,
         consistent_fluxes=consistent_fluxes,
-        linear_elements=make_linear_elements(space, components, dirichlet_entries),
+        linear_elements=make_linear_elements(space.unmoved, components, dirichlet_entries),
         unknowns=unknowns,
         order=np.argsort(np.concatenate([unknowns, dirichlet_entries])),
     )
@@ -170,7 +170,7 @@ def _facet_conditions(
     alphas = [data.alpha for data in natural]
     betas = [data.beta for data in natural]
     couplings = [data.coupling for data in natural]
-    xp = namespace(alphas, betas, couplings)
+    xp = namespace(alphas, betas, couplings, elements.boundary)
     alpha = xp.stack(alphas, axis=2)
     beta = xp.stack(betas, axis=2)
     heights = 1 / elements.boundary.inverse_heights

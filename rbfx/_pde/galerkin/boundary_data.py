@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.tracing import namespace
-from ..._runtime.types import Mask, Points, Rows, Values
+from ..._runtime.types import Mask, Rows, Values
 from ..problem.assignment import Assignment
 from ..problem.conditions import CoupledRobin, Flux, natural_value, robin_factors
 from ..problem.fields import Locations, OffNodes, Reading, sample
@@ -55,7 +55,7 @@ class NaturalData(NamedTuple):
 
 
 def _at_lagrange_points(
-    space: GalerkinSpace, nodal: Locations, facets: Rows, picks: Rows, points: Points, bounded: bool
+    space: GalerkinSpace, nodal: Locations, facets: Rows, picks: Rows, points: Values, bounded: bool
 ) -> Locations:
     """The points `picks`, in the list of all Lagrange points of these facets of a boundary."""
 
@@ -66,7 +66,7 @@ def _at_lagrange_points(
 
 
 def _at_quadrature_points(
-    space: GalerkinSpace, nodal: Locations, facets: Rows, points: Points, bounded: bool
+    space: GalerkinSpace, nodal: Locations, facets: Rows, points: Values, bounded: bool
 ) -> Locations:
     """The quadrature points of these facets of a boundary."""
     shapes = space.elements.boundary.values[:, space.elements.on_facet]
@@ -135,7 +135,7 @@ def natural_data(space: GalerkinSpace, assignment: Assignment, is_dirichlet: Mas
         boundary[facets] = nodal.name
 
         points = all_points[facets].reshape(-1, dimension)
-        normals = np.asarray(elements.boundary.normals)[facets].reshape(-1, dimension)
+        normals = elements.boundary.normals[facets].reshape(-1, dimension)
         for_value = _at_quadrature_points(space, nodal, own_facets, points, bounded=False)
         for_factors = _at_quadrature_points(space, nodal, own_facets, points, bounded=True)
         readings.append(natural_value(condition, for_value, normals))

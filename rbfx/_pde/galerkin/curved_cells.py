@@ -31,10 +31,10 @@ class _Blends(NamedTuple):
 
 
 def local_coordinates(
-    vertices: Points, displacements: Points, connectivity: Int[Values, "*cells shapes"], degree: int
+    vertices: Values, displacements: Values, connectivity: Int[Values, "*cells shapes"], degree: int
 ) -> Float[Values, "*cells shapes dimension"]:
     """Each cell's Lagrange points less its first vertex, which is exact far from the origin."""
-    xp = namespace(connectivity)
+    xp = namespace(vertices, connectivity)
     dimension = vertices.shape[1]
     corners = xp.asarray(vertices)[connectivity[..., is_corner(degree, dimension)]]
     edges = corners[..., 1:, :] - corners[..., :1, :]

@@ -81,7 +81,7 @@ def dilatation_at(
     points: Float[Values, "points _"],
 ) -> Float[Values, "... points"]:
     xp = namespace(points)
-    points = xp.where(xp.isfinite(points), points, space.points[0])
+    points = xp.where(xp.isfinite(points), points, space.unmoved.points[0])
     if space.nodes.period is not None:
         points = space.nodes.period.wrapped(points)
     basis = basis_at(space.locator, points)

@@ -26,7 +26,7 @@ class Elements:
         connectivity: The Lagrange points of each cell.
         parents: For each Lagrange point, the vertices whose mean it is on a straight cell.
         displacements: How far it is moved from that mean, to follow a curved boundary.
-        points: Where it is.
+        points: Where it is. On moved nodes, these and the quadratures' maps may be traced.
         quadratures: Over the cells, and over the mesh's boundary facets in their order.
     """
 
@@ -60,9 +60,7 @@ class Elements:
         """The Lagrange points on each boundary facet."""
         return np.asarray(self.boundary.connectivity[:, self.on_facet])
 
-    def quadrature_points(
-        self, quadrature: Quadrature
-    ) -> Float[np.ndarray, "cells points dimension"]:
+    def quadrature_points(self, quadrature: Quadrature) -> Float[Values, "cells points dimension"]:
         """Where a quadrature's points lie in the domain."""
         points = self.points[quadrature.connectivity]
         return points[:, :1] + np.asarray(quadrature.values) @ (points - points[:, :1])

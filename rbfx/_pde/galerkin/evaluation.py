@@ -54,7 +54,11 @@ def element_evaluator(
         return prolongation.apply(values)
 
     def evaluate(points: Float[Values, "points dimension"]) -> Float[Values, "... points"]:
-        if isinstance(operator, Identity) and values.ndim == 2 and not is_traced(points, values):
+        if (
+            isinstance(operator, Identity)
+            and values.ndim == 2
+            and not is_traced(points, values, space)
+        ):
             cell, reference, outside = locate(locator, points)
             shapes = shape_functions(reference, space.elements.degree).values
             result = np.einsum("cps,ps->cp", fields()[:, space.elements.connectivity[cell]], shapes)
@@ -66,7 +70,7 @@ def element_evaluator(
             unit_weights[Derivative(axis)] = basis.gradients[:, axis]
         outside = outside_domain(space, points, basis.outside)
         # The operator's coefficients need not be defined outside.
-        within = namespace(points).where(outside[:, None], space.points[0], points)
+        within = namespace(points, outside, space).where(outside[:, None], space.points[0], points)
         weights = combine(operator, unit_weights, within)
         result = (weights * prolongation.apply(values, basis.connectivity)).sum(axis=-1)
         return namespace(result).where(outside, np.nan, result)

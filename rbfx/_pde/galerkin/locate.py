@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
+from ..._geometry.matrices import inverses
 from ..._geometry.proximity import Balls, build_tree, neighbours_of
 from ..._geometry.vectors import norm
 from ..._runtime.host import on_host
-from ..._runtime.tracing import is_traced, namespace
+from ..._runtime.tracing import detached, is_traced, namespace
 from ..._runtime.types import Mask, Points, Rows, Values
 from ..collocation.membership import MARGIN
 from .elements import Elements
@@ -63,21 +64,6 @@ def _drawn_in(reference: Points) -> Points:
     return np.where(excess > 1, centroid + (reference - centroid) / excess.clip(1), reference)
 
 
-def _inverse(
-    matrices: Float[Values, "points dimension dimension"],
-) -> Float[Values, "points dimension dimension"]:
-    """By cofactors, since two batched LAPACK calls at once can deadlock XLA."""
-    dimension = matrices.shape[-1]
-    if dimension == 1:
-        return 1 / matrices
-    if dimension == 2:
-        cofactors = matrices[:, ::-1, ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]])
-    else:
-        cofactors = namespace(matrices).cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
-    determinants = (matrices[:, 0] * cofactors[:, 0]).sum(axis=1)
-    return cofactors.swapaxes(1, 2) / determinants[:, None, None]
-
-
 def _newton_step(
     coordinates: Float[Values, "points shapes dimension"],
     degree: int,
@@ -87,7 +73,7 @@ def _newton_step(
     """One step toward the ξ with x(ξ) = target, in each cell's local coordinates."""
     shapes = shape_functions(reference, degree)
     residual = target[:, None] - shapes.values[:, None] @ coordinates
-    return reference + (residual @ _inverse(shapes.gradients @ coordinates))[:, 0]
+    return reference + (residual @ inverses(shapes.gradients @ coordinates))[:, 0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -202,23 +188,33 @@ def make_locator(elements: Elements) -> Locator:
     )
 
 
+class TracedLocator(NamedTuple):
+    """For elements whose points are traced. The host makes a `Locator` when they get values."""
+
+    elements: Elements
+    unmoved: Elements
+
+
+def _locate_moved(unmoved: Elements, at: Points, displacements: Points, query: Points) -> Location:
+    moved = dataclasses.replace(unmoved, points=np.array(at), displacements=np.array(displacements))
+    return make_locator(moved)(query)
+
+
 def _with_derivatives(
-    locator: Locator,
-    points: Float[Array, "points dimension"],
-    location: Location,
+    degree: int,
+    offsets: Float[Array, "points dimension"],
+    reference: Float[Values, "points dimension"],
     coordinates: Float[Values, "points shapes dimension"],
 ) -> Float[Values, "points dimension"]:
-    """ξ is right already. Two Newton steps make its first three derivatives in x right too."""
-    degree = locator.elements.degree
-    reference = location.reference
+    """ξ is right already. Two Newton steps make its first three derivatives right too."""
     position = (shape_functions(reference, degree).values[:, None] @ coordinates)[:, 0]
-    target = position + (points - jax.lax.stop_gradient(points))
+    target = detached(position) + (offsets - jax.lax.stop_gradient(offsets))
     for _ in range(2):
         reference = _newton_step(coordinates, degree, target, reference)
     return reference
 
 
-def locate(locator: Locator, points: Float[Values, "points dimension"]) -> Location:
+def locate(locator: Locator | TracedLocator, points: Float[Values, "points dimension"]) -> Location:
     """The locator's result, for concrete or traced points."""
     result_type: Any = jax.ShapeDtypeStruct
     result_types = Location(
@@ -226,18 +222,26 @@ def locate(locator: Locator, points: Float[Values, "points dimension"]) -> Locat
         reference=result_type(points.shape, np.float64),
         outside=result_type(points.shape[:1], np.bool_),
     )
-    return on_host(locator, result_types, points, vmap_method="expand_dims")
+    if isinstance(locator, Locator):
+        return on_host(locator, result_types, points, vmap_method="expand_dims")
+    geometry = locator.elements.points, locator.elements.displacements
+    return on_host(_locate_moved, result_types, locator.unmoved, *geometry, points)
 
 
-def basis_at(locator: Locator, points: Float[Values, "points dimension"]) -> PointBasis:
+def basis_at(
+    locator: Locator | TracedLocator, points: Float[Values, "points dimension"]
+) -> PointBasis:
     """The shape functions at any points, with their gradients in x."""
     elements = locator.elements
     location = locate(locator, points)
     connectivity = namespace(location.cell).asarray(elements.connectivity)[location.cell]
     coordinates = elements.local_coordinates(connectivity)
     reference = location.reference
-    if is_traced(points):
-        reference = _with_derivatives(locator, jnp.asarray(points), location, coordinates)
+    if is_traced(points, elements.points):
+        offsets = jnp.asarray(points)
+        if isinstance(locator, TracedLocator):
+            offsets = offsets - elements.points[connectivity[:, 0]]
+        reference = _with_derivatives(elements.degree, offsets, reference, coordinates)
     shapes = shape_functions(reference, elements.degree)
-    gradients = _inverse(shapes.gradients @ coordinates) @ shapes.gradients
+    gradients = inverses(shapes.gradients @ coordinates) @ shapes.gradients
     return PointBasis(location.cell, connectivity, shapes.values, gradients, location.outside)

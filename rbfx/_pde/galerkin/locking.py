@@ -128,6 +128,18 @@ class PressureProjection(eqx.Module):
         return weighted.swapaxes(1, 2) @ dropped
 
 
+def _orthonormal(
+    polynomials: Float[np.ndarray, "points terms"], dx: Float[Values, "cells points"]
+) -> Float[Values, "cells points terms"]:
+    """By Gram and Schmidt, in each cell."""
+    found = []
+    for rest in polynomials.T:
+        for earlier in found:
+            rest = rest - earlier * (dx * earlier * rest).sum(axis=1, keepdims=True)
+        found.append(rest / (dx * rest**2).sum(axis=1, keepdims=True) ** 0.5)
+    return namespace(found).stack(found, axis=2)
+
+
 def make_pressure_projection(part: PrincipalPart, elements: Elements) -> PressureProjection:
     cells = elements.quadratures.all_cells()
     dimension = elements.dimension
@@ -135,12 +147,10 @@ def make_pressure_projection(part: PrincipalPart, elements: Elements) -> Pressur
     points = np.asarray(cells.reference_points)
     degree = elements.degree - 2
     polynomials = np.asarray(monomials(points, degree)) if degree else np.ones((len(points), 1))
-    dx = np.asarray(cells.dx)
-    roots = np.sqrt(dx)[..., None]
     return PressureProjection(
         fractions=_projected_fraction(moduli(tensors)),
         bulk=namespace(tensors).einsum("ciijj->c", tensors) / dimension**2,
-        polynomials=np.linalg.qr(roots * polynomials)[0] / roots,
-        dx=dx,
+        polynomials=_orthonormal(polynomials, cells.dx),
+        dx=cells.dx,
         corners=split_by_material(elements.mesh).cells[cells.cells],
     )

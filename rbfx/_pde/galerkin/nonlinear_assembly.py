@@ -142,18 +142,18 @@ def _cell_integral(
     )
 
 
-def _kirchhoff_integral(cells: CellIntegral) -> KirchhoffIntegral | None:
+def _kirchhoff_integral(cells: CellIntegral, unmoved: Elements) -> KirchhoffIntegral | None:
     """For one field, if its conductivity jumps in u."""
 
     def flux(t: Array, x: Array, inside: dict[str, Values], u: Array, gradient: Array) -> Array:
         return cells.operator.function(t, Position(x, inside), u[None], gradient[None]).flux[0]
 
-    x = np.asarray(cells.position.x)
+    x = np.asarray(unmoved.quadrature_points(unmoved.quadratures.all_cells()))
     inside = {name: mask[:, 0] for name, mask in cells.position.inside.items()}
     conductivity = rough_conductivity(flux, x[:, 0], inside)
     if conductivity is None:
         return None
-    return KirchhoffIntegral(conductivity, cells.quadrature, x, inside)
+    return KirchhoffIntegral(conductivity, cells.quadrature, cells.position.x, inside)
 
 
 def _conormal_integral(
@@ -231,7 +231,7 @@ def make_nonlinear_form(
             at_point, regions, space, quadratures, is_dirichlet, mass, stabilised, traced.dependence
         )
         if stabilised and traced.dependence.nonlinear and is_dirichlet.shape[1] == 1:
-            kirchhoff = _kirchhoff_integral(cells)
+            kirchhoff = _kirchhoff_integral(cells, space.unmoved.elements)
         if operator.order == 2:  # Otherwise it has no flux, and so no boundary term.
             is_robin = conditions.is_robin
             on_boundary = at_point, regions, elements, quadratures.boundary

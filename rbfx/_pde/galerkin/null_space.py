@@ -26,7 +26,7 @@ _ROUNDING = 1e-11
 
 def _annihilates(
     tangent: Galerkin,
-    candidate: Float[np.ndarray, "lagrange components"],
+    candidate: Float[Values, "lagrange components"],
     tested: Bool[np.ndarray, "components lagrange"],
     transposed: bool = False,
 ) -> Bool[Values, ""]:
@@ -135,7 +135,7 @@ def find_null_space(
     components = equations.components
     points = space.elements.points
     free = space.dofs.free_mask(components, dirichlet_entries)
-    motions = _rigid_motions(space, ~free, sliding) if len(candidates) == components else []
+    motions = _rigid_motions(space.unmoved, ~free, sliding) if len(candidates) == components else []
     candidates = np.setdiff1d(candidates, dirichlet_entries % components)
     if not (len(candidates) or motions):
         return []

@@ -50,7 +50,7 @@ def read_scales(operator: AbstractOperator, elements: Elements) -> Scales | None
         return None
     parts = [elements.quadrature_points(quadrature) for quadrature in elements.quadratures]
     flat = [part.reshape(-1, elements.dimension) for part in parts]
-    points = np.concatenate([*flat, elements.points])
+    points = namespace(flat).concatenate([*flat, elements.points])
     function = record(lambda x: outer_scale(operator, x), points[0])
     total = compiled(_at_all, function, points, effort=effort_for(points))()
     total = total if is_traced(total) else np.asarray(total)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._core.polynomials import exponents
-from ..._runtime.tracing import namespace
+from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Values
 from ..problem.coefficients import Jacobian
 from .element_matrices import element_matrices
@@ -82,13 +82,14 @@ def make_outflow_cells(
 ) -> OutflowCells:
     """`all_cells` treats every cell as straight."""
     components = is_dirichlet.shape[1]
-    facet_normals = np.asarray(elements.boundary.normals).mean(axis=1)
+    facet_normals = elements.boundary.normals.mean(axis=1)
     on_boundary = np.zeros((len(elements.points), components), bool)
-    normal_sums = np.zeros((len(elements.points), components, elements.dimension))
+    sums = []
     for component, facets in enumerate(is_dirichlet.T):
         points = elements.facet_connectivity[facets]
         on_boundary[points, component] = True
-        np.add.at(normal_sums[:, component], points, facet_normals[facets, None])
+        sums += [scatter_add(points, n[:, None], len(on_boundary)) for n in facet_normals[facets].T]
+    normal_sums = namespace(sums).stack(sums, axis=1).reshape(len(on_boundary), components, -1)
 
     rows = np.flatnonzero(on_boundary[all_cells.connectivity].any(axis=(1, 2)))
     quadrature = all_cells.restricted(rows)
@@ -100,5 +101,5 @@ def make_outflow_cells(
         rows=rows,
         quadrature=quadrature,
         refits=refits[pattern.reshape(masks.shape[:2])],
-        normals=normals / np.linalg.norm(normals, axis=3, keepdims=True).clip(1e-9),
+        normals=normals / ((normals**2).sum(axis=3, keepdims=True) + 1e-18) ** 0.5,
     )

@@ -19,16 +19,16 @@ from ..._runtime.tracing import namespace, scatter_add
 from ..._runtime.types import Mask, Number, Points, Values
 from ..problem.fields import TimeField
 from ..problem.sources import Deltas
-from .locate import Locator, basis_at
+from .locate import basis_at
 from .space import GalerkinSpace
 
 
 def _check_inside(
-    points: Points, locator: Locator, contains: Callable[[Points], Mask] | None
+    _: object, points: Points, off_mesh: Mask, contains: Callable[[Points], Mask] | None
 ) -> None:
     is_outside = ~np.isfinite(points).all(axis=1)
     if not is_outside.any():
-        is_outside = locator(points).outside if contains is None else ~contains(points)
+        is_outside = off_mesh if contains is None else ~contains(points)
     if is_outside.any():
         raise ValueError(
             f"A PointSource lies outside the domain, at {points[is_outside][0]} (rows "
@@ -48,7 +48,8 @@ def _discrete_deltas(space: GalerkinSpace, positions: Float[Values, "..."]) -> _
     points, _ = as_queries(positions, nodes.dimension, flat=nodes.dimension == 1)
     if nodes.period is not None:
         points = nodes.period.wrapped(points)
-    basis = basis_at(space.locator, verified(points, _check_inside, space.locator, nodes.contains))
+    basis = basis_at(space.locator, namespace(points).nan_to_num(points))
+    values = verified(basis.values, _check_inside, points, basis.outside, nodes.contains)
 
     cells = space.elements.quadratures.all_cells()
     shapes = cells.values
@@ -59,7 +60,7 @@ def _discrete_deltas(space: GalerkinSpace, positions: Float[Values, "..."]) -> _
     count = len(cells.weights)
     return _DiscreteDeltas(
         rows=cell_row[:, None] * count + np.arange(count),
-        values=basis.values @ dual_shapes / xp.asarray(cells.measures)[cell_row],
+        values=values @ dual_shapes / xp.asarray(cells.measures)[cell_row],
     )
 
 

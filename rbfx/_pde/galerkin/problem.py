@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..._runtime.checks import Field
 from ..._runtime.tracing import known, namespace
-from ..._runtime.types import Number, Points, Rows, Values
+from ..._runtime.types import Number, Rows, Values
 from ..adaptation.adapt import Adaptation
 from ..adaptation.indicators import TOLERANCE
 from ..adaptation.initial import state_of
@@ -27,6 +27,7 @@ from .data_errors import data_errors
 from .dilatation import dilatation
 from .equations import Galerkin
 from .linearisation import LinearProblem, linearise
+from .moved import moved_space
 from .null_space import find_null_space
 from .point_sources import read_deltas
 from .record import GalerkinRecord
@@ -87,7 +88,7 @@ class GalerkinProblem(DiscreteProblem):
 
     def data_errors(self, system: SteadySystem) -> DataErrors:
         unresolved = max(self.unresolved, 0.0 if self.space.adaptation is None else TOLERANCE)
-        return data_errors(self.space, system, self.dirichlet_entries, unresolved)
+        return data_errors(self.space.unmoved, system, self.dirichlet_entries, unresolved)
 
     @property
     def has_dilatation(self) -> bool:
@@ -162,9 +163,9 @@ def _at_quadrature_points(space: GalerkinSpace, nodal: Locations) -> Locations:
     elements = space.elements
     quadratures = elements.quadratures.interior
 
-    def points() -> Points:
+    def points() -> Values:
         parts = [elements.quadrature_points(quadrature) for quadrature in quadratures]
-        return np.concatenate(parts).reshape(-1, elements.dimension)
+        return namespace(parts).concatenate(parts).reshape(-1, elements.dimension)
 
     def interpolate(values: Values) -> Values:
         field = space.nodal_interpolation.apply(values)
@@ -188,6 +189,8 @@ def galerkin_problem(problem: Problem, task: str) -> GalerkinProblem:
     space = _space_for(problem, resolved.adaptation, system.enrichment, task)
     _warn_of_bare_facets(space)
     warn_of_dirichlet_constraints(problem)
+    if problem.moved is not None:
+        space = moved_space(space, problem.moved)
     return _in_space(problem, space, system, resolved.load_error)
 
 

@@ -55,9 +55,9 @@ class Quadrature(NamedTuple):
         return self.measures * self.weights
 
     @property
-    def inverse_heights(self) -> Float[np.ndarray, "cells points"]:
+    def inverse_heights(self) -> Float[Values, "cells points"]:
         """On facets, 1 over the height of the cell behind each."""
-        return np.linalg.norm(np.asarray(self.inverse_maps).sum(axis=2), axis=-1)
+        return (self.inverse_maps.sum(axis=2) ** 2).sum(axis=-1) ** 0.5
 
     @property
     def centre(self) -> int:
@@ -124,6 +124,8 @@ class Quadratures(NamedTuple):
         """One quadrature for straight and curved cells, with the map given at every point."""
         straight = self.straight
         curved = self.curved
+        if len(straight.cells) == 0:
+            return curved
         count = len(straight.weights)
         measures = straight.measures * np.ones(count)
         inverse_maps = np.repeat(straight.inverse_maps, count, axis=1)

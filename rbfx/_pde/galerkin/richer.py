@@ -17,6 +17,7 @@ from ..adaptation.simplices import read_on_arcs
 from .dofs import dirichlet_facets, number_dofs, periodic_representatives
 from .elements import Elements, make_elements
 from .lagrange import lagrange_points, shape_functions
+from .moved import MovedSpace, moved_space
 from .prolongation import Prolongation
 from .space import GalerkinSpace, ProlongationPattern, make_galerkin_space
 
@@ -46,6 +47,8 @@ class _LagrangeSpace(GalerkinSpace):
 
 def richer_space(space: GalerkinSpace, keeps_quadrature: bool = False) -> GalerkinSpace:
     """With `keeps_quadrature`, data that were read for the given space serve this one too."""
+    if isinstance(space, MovedSpace):
+        return moved_space(richer_space(space.unmoved, keeps_quadrature), space.nodes)
     nodes = space.nodes
     mesh = space.elements.mesh
     degree = space.elements.degree + 1

@@ -23,7 +23,7 @@ from ..problem.assignment import BoundaryRoles
 from ..space import Space, remembered
 from .dofs import DofMap, dirichlet_facets, number_dofs, periodic_representatives
 from .elements import Elements, make_elements
-from .locate import Locator, make_locator
+from .locate import Locator, TracedLocator, make_locator
 from .materials import SplitMesh, nearest_copies, split_by_material
 from .prolongation import Prolongation
 from .stencils import VertexStencils, nodes_with_images, vertex_stencils
@@ -119,7 +119,7 @@ class GalerkinSpace(Space):
         return self.derived.get(Trace, make)
 
     @property
-    def locator(self) -> Locator:
+    def locator(self) -> Locator | TracedLocator:
         return self.derived.get(Locator, lambda: make_locator(self.elements))
 
 

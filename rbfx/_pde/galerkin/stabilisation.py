@@ -261,10 +261,10 @@ def _fluctuation_matrix(degree: int, dimension: int) -> Float[np.ndarray, "shape
     return np.asarray(shapes.T @ shapes * weights.sum() / (wave**2).sum())
 
 
-def _without_bulge(elements: Elements, centre: int) -> Float[np.ndarray, "curved shapes shapes"]:
+def _without_bulge(elements: Elements, centre: int) -> Float[Values, "curved shapes shapes"]:
     """u ↦ u − ∇u·displacement on each curved cell, with the gradient at its centre."""
     curved = elements.quadratures.curved
-    gradients = np.asarray(curved.inverse_maps)[:, centre].swapaxes(1, 2) @ curved.gradients[centre]
+    gradients = curved.inverse_maps[:, centre].swapaxes(1, 2) @ curved.gradients[centre]
     return np.eye(gradients.shape[2]) - elements.displacements[curved.connectivity] @ gradients
 
 
@@ -277,8 +277,8 @@ def _as_straight(quadratures: Quadratures, centre: int) -> Quadrature:
         cells=np.concatenate([part.cells for part in parts]),
         connectivity=np.concatenate([part.connectivity for part in parts]),
         measures=namespace(measures).concatenate(measures)[:, None],
-        inverse_maps=np.concatenate(inverse_maps)[:, None],
-        normals=np.concatenate([part.normals for part in parts]),
+        inverse_maps=namespace(inverse_maps).concatenate(inverse_maps)[:, None],
+        normals=np.zeros((sum(map(len, measures)), 0, inverse_maps[0].shape[1])),
     )
 
 
@@ -287,7 +287,7 @@ def _dirichlet_normals(
 ) -> Float[Values, "cells components dimension"]:
     boundary = elements.boundary
     area_normals = (boundary.measures[..., None] * boundary.normals).sum(axis=1)
-    by_component = np.where(is_dirichlet[:, :, None], area_normals[:, None], 0.0)
+    by_component = is_dirichlet[:, :, None] * area_normals[:, None]
     rows = np.argsort(all_cells.cells)[boundary.cells]
     return _scatter_rows(rows, by_component, len(all_cells.cells))
 

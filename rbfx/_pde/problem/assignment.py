@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._geometry.nodes.nodes import Nodes
-from ..._runtime.checks import as_points, check_known, first_rows
+from ..._runtime.checks import check_known, first_rows
 from ..._runtime.host import verified
 from ..._runtime.tracing import concatenated, is_traced
 from ..._runtime.types import Mask, Points, Rows, Values
@@ -121,7 +121,9 @@ def _by_name(nodes: Nodes, conditions: object) -> Mapping[str, AbstractCondition
     return conditions
 
 
-def _in_order(nodes: Nodes, by_name: Mapping[str, AbstractCondition]) -> list[NamedCondition]:
+def _in_order(
+    nodes: Nodes, by_name: Mapping[str, AbstractCondition], points: Values
+) -> list[NamedCondition]:
     """The named boundaries and then the rest, each in alphabetical order.
 
     The dict's own order cannot decide, because JAX sorts a dict that passes through `jit`.
@@ -133,7 +135,6 @@ def _in_order(nodes: Nodes, by_name: Mapping[str, AbstractCondition]) -> list[Na
             f"The boundaries {rest} have no condition. Give one for each of {names}, or one "
             'under "*" for the rest.'
         )
-    points = as_points(nodes.points, "nodes")
     rows = {name: np.asarray(boundary.indices) for name, boundary in nodes.boundaries.items()}
     ordered = [
         NamedCondition(by_name[name], Locations(name, points, rows[name], members=rows[name]))
@@ -269,13 +270,13 @@ def _group_by_node(sides: Sides) -> _SidesByNode:
     return _SidesByNode(nodes, table, total / np.linalg.norm(total, axis=1, keepdims=True))
 
 
-def assign(nodes: Nodes, conditions: object, axis: int | None = None) -> Assignment:
-    """Check one component's conditions, and settle which holds at each node.
+def assign(nodes: Nodes, points: Values, conditions: object, axis: int | None) -> Assignment:
+    """Check one component's conditions, and settle which holds at each node, which is at `points`.
 
     For a fluid's velocity along an `axis`, a corner goes to the boundary that this axis crosses
     most squarely, so that no fluid leaks through it.
     """
-    ordered = _in_order(nodes, _by_name(nodes, conditions))
+    ordered = _in_order(nodes, _by_name(nodes, conditions), points)
     boundaries = [_read_boundary(nodes, named) for named in ordered]
     dirichlet, dirichlet_readings = _dirichlet_nodes(boundaries, len(nodes.points), axis)
     is_dirichlet = np.zeros(len(nodes.points), bool)

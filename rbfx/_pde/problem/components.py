@@ -14,6 +14,7 @@ from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import Data, Field, as_array, as_real
 from ..._runtime.dependence import jacobian_dependence
 from ..._runtime.tracing import known, namespace
+from ..._runtime.types import Values
 from ..._runtime.user_functions import NOT_JAX, argument_count
 from .assignment import Assignment, BoundaryRoles, assign
 from .conditions import AbstractCondition, Conditions, CoupledRobin, Dirichlet, Flux, Neumann, Robin
@@ -196,9 +197,9 @@ def _split_on_boundary(
 
 
 def split_conditions(
-    nodes: Nodes, conditions: Conditions, operator: AbstractOperator
+    nodes: Nodes, points: Values, conditions: Conditions, operator: AbstractOperator
 ) -> BoundaryConditions:
-    """Settle each component's conditions."""
+    """Settle each component's conditions. They are read at `points`, where the nodes now are."""
     dimension = nodes.dimension
     given = conditions if isinstance(conditions, Mapping) else {"*": conditions}
     split = {key: _split_on_boundary(key, given[key], operator, dimension) for key in given}
@@ -210,7 +211,7 @@ def split_conditions(
     for index in range(math.prod(shape_of(operator))):
         own = {key: on_boundary.by_component[index] for key, on_boundary in split.items()}
         axis = index if is_fluid and index < dimension else None
-        assignments.append(assign(nodes, own if given is conditions else own["*"], axis))
+        assignments.append(assign(nodes, points, own if given is conditions else own["*"], axis))
 
     flux_functions = {}
     for name in nodes.boundaries:

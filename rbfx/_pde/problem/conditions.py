@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from ..._runtime.checks import Data, Field
 from ..._runtime.host import verified
-from ..._runtime.types import Number, Points, Values
+from ..._runtime.tracing import namespace
+from ..._runtime.types import Number, Values
 from ..._runtime.user_functions import argument_count
 from .fields import Locations, OffNodes, Reading, as_field, sample
 
@@ -140,13 +141,14 @@ def _flux_at(
     return function(t, *arguments) if argument_count(function) == 4 else function(*arguments)
 
 
-def _with_normals(locations: Locations, normals: Points) -> Locations:
+def _with_normals(locations: Locations, normals: Values) -> Locations:
     """The locations with their normals as more coordinates, as `_flux_at` takes them."""
-    points = np.hstack([locations.points(), normals])
+    parts = [locations.points(), normals]
+    points = namespace(parts).hstack(parts)
     return locations._replace(off_nodes=OffNodes(len(points), lambda: points))
 
 
-def natural_value(condition: AbstractCondition, locations: Locations, normals: Points) -> Reading:
+def natural_value(condition: AbstractCondition, locations: Locations, normals: Values) -> Reading:
     """The g of a natural condition. For the function of a `Flux`, that is its value at u = 0."""
     value = condition.value
     locations = locations.of("value")
@@ -173,7 +175,7 @@ def _check_linear(
 
 
 def _slope_in_u(
-    function: Callable[..., Data], locations: Locations, normals: Points
+    function: Callable[..., Data], locations: Locations, normals: Values
 ) -> Float[Values, " _"]:
     """That of the function of a `Flux`, which must be the same for every u and at all times."""
     if argument_count(function) not in (3, 4, None):
@@ -194,7 +196,7 @@ def _slope_in_u(
 
 
 def robin_factors(
-    condition: AbstractCondition, locations: Locations, normals: Points | None
+    condition: AbstractCondition, locations: Locations, normals: Values | None
 ) -> RobinFactors:
     """The α and β of any condition, at these locations on one boundary."""
     if isinstance(condition, Robin):

@@ -10,8 +10,9 @@ from jaxtyping import Float, Inexact
 
 from ..._runtime.checks import Data, Field, as_array, as_numbers, first_rows
 from ..._runtime.host import verified
-from ..._runtime.types import Number, Points, Rows, Values
-from ..._runtime.user_functions import PointFunction, argument_count, at_points
+from ..._runtime.tracing import is_traced
+from ..._runtime.types import Number, Rows, Values
+from ..._runtime.user_functions import NEEDS_JAX_ON_MOVED, PointFunction, argument_count, at_points
 
 TimeField: TypeAlias = Callable[[Number], Float[Values, "..."]]
 """Values at fixed places as a function of time. It is a pytree, so gradients reach its data."""
@@ -27,7 +28,7 @@ class OffNodes(NamedTuple):
     """
 
     repeats: int
-    points: Callable[[], Float[np.ndarray, "_ _"]]
+    points: Callable[[], Float[Values, "_ _"]]
     interpolate: Callable[[Float[Values, " _"]], Float[Values, " _"]] | None = None
 
 
@@ -38,12 +39,12 @@ class Locations(NamedTuple):
     """
 
     name: str
-    nodes: Points
+    nodes: Float[Values, "_ _"]
     rows: Rows
     members: Rows | None = None
     off_nodes: OffNodes | None = None
 
-    def points(self) -> Float[np.ndarray, "_ _"]:
+    def points(self) -> Float[Values, "_ _"]:
         return self.nodes[self.rows] if self.off_nodes is None else self.off_nodes.points()
 
     def of(self, quantity: str) -> "Locations":
@@ -152,6 +153,8 @@ def sample_in_time(data: Field, locations: Locations, timed: bool = True) -> Tim
             "take (t, x): a time, and one point of shape (d,)."
         )
     function = PointFunction(data, locations.name, points[0], np.zeros(()))
+    if function.in_python is not None and is_traced(points):
+        raise ValueError(NEEDS_JAX_ON_MOVED.format(locations.name))
     if function.in_python is not None:
         function(points[:1], np.zeros(()))  # An error in it is clearer here than inside the steps.
     return eqx.Partial(_varying_in_time, function, points)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from ..._core.basis import Basis, as_basis, kernel_of
 from ..._core.equation import has_drift, is_pointwise, mass_of, shape_of
 from ..._core.operators import AbstractOperator, check_operator
+from ..._geometry.motion.moved import MovedNodes
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.cache import Memo
 from ..._runtime.checks import Data, Field
@@ -31,6 +32,7 @@ class Problem:
 
     Attributes:
         space: One that the user passed in place of the nodes.
+        moved: The user's nodes, if they are moved. `nodes` and `space` are then those from before.
         timed: Whether there is a derivative in time, so that functions may take t.
         reaction: A source r(t, x, u), unless it has become a term of an `Equation`.
         symmetry_planes: The boundaries whose `Flux` stands for a `Symmetry`.
@@ -48,6 +50,7 @@ class Problem:
     conditions: BoundaryConditions
     basis: Basis
     space: Space | None
+    moved: MovedNodes | None
     timed: bool
     reaction: Recording | None
     symmetry_planes: tuple[str, ...]
@@ -135,8 +138,8 @@ def check_problem(
 ) -> Problem:
     """The problem that the arguments of a public call state."""
     if isinstance(nodes, Space):
-        space = nodes
-        nodes = space.nodes
+        space = nodes.unmoved
+        nodes = nodes.nodes
         # Collocation may have to lower a degree that the weak form could keep.
         own_basis = space.requested if space.form == "weak" else space.basis
     elif isinstance(nodes, Nodes):
@@ -147,6 +150,9 @@ def check_problem(
             f"`nodes` is a {type(nodes).__name__}. Make nodes with rbfx.scatter_nodes, "
             "rbfx.grid_nodes, rbfx.read_mesh or rbfx.Nodes(points, boundaries)."
         )
+    points = nodes.points
+    moved = nodes if isinstance(nodes, MovedNodes) else None
+    nodes = nodes if moved is None else moved.reference
     check_operator(operator, nodes.dimension, kernel_of(own_basis))
     _check_order(operator)
 
@@ -156,7 +162,9 @@ def check_problem(
     elif reaction is not None:
         recorded = record_reaction(with_all_arguments(reaction), nodes.dimension)
 
-    split = split_conditions(nodes, with_springs(operator, nodes, conditions, timed), operator)
+    split = split_conditions(
+        nodes, points, with_springs(operator, nodes, conditions, timed), operator
+    )
     _check_has_unknowns(split, len(nodes.points))
     if space is not None:
         _check_space_fits(space, split.roles, basis)
@@ -167,6 +175,7 @@ def check_problem(
         conditions=split,
         basis=own_basis,
         space=space,
+        moved=moved,
         timed=timed,
         reaction=recorded,
         symmetry_planes=symmetry_planes(nodes, conditions),

@@ -253,7 +253,7 @@ def solve_nonlinear(
     is_linear = equations.has_constant_jacobian
     if not is_linear:
         first = _HomotopyPoint(x, at_guess.boundary.dirichlet, at_guess.residual(x))
-        length = float(np.ptp(discrete.space.nodes.points))
+        length = float(np.ptp(discrete.problem.nodes.points))
         last = _follow_homotopy(system, first, deflation, length)
         x = verified(last.x, _check_reached, last, system.residual(last.x))
         if not (null_space or is_traced(given)):

@@ -195,25 +195,28 @@ def make_deflation(space: Space, equations: AbstractEquations, null_space: NullS
     unknowns = np.asarray(equations.unknowns)
     dof = unknowns // equations.components
     no_natural = np.zeros(equations.natural_shape)
-    modes = np.zeros((len(null_space), len(unknowns)))
-    unit_loads: list[Values] = [modes[:0]]
+    planned = np.zeros((len(null_space), len(unknowns)))
+    fields: list[Values] = [planned[:0]]
+    unit_loads: list[Values] = [planned[:0]]
     levels = []
     for k, mode in enumerate(null_space):
         field = mode.at(space.points).ravel()
-        modes[k] = field[unknowns]
+        fields.append(field[None, unknowns])
+        planned[k] = mode.at(space.unmoved.points).ravel()[unknowns]
         uniform = mode.uniform
         # A source that varies is given as a rate, since a steady problem has a mass of 1.
         load = equations.residual(None, None if uniform.any() else field, uniform, no_natural)
         unit_loads.append(load[None])
         levels.append(int(uniform.argmax()) if np.count_nonzero(uniform) == 1 else None)
 
+    modes = namespace(fields).concatenate(fields)
     has_null_vector = [mode.nullity != int(Nullity.NONE) for mode in null_space]
     cautious = [known(mode.nullity, int(Nullity.OTHER)) for mode in null_space]
     return Deflation(
         levels=tuple(levels),
         has_null_vector=namespace(has_null_vector).asarray(has_null_vector, bool),
         modes=modes,
-        pins=_pins(space, dof, modes),
+        pins=_pins(space.unmoved, dof, planned),
         unit_loads=namespace(unit_loads).concatenate(unit_loads),
         means=modes * (dof < space.node_count) / space.node_count,
         has_exact_modes=Nullity.OTHER not in cautious,

@@ -23,7 +23,7 @@ class Pencil(NamedTuple):
 
     Attributes:
         entries, components: Which entries of u its unknowns are, and how many a dof has.
-        equations: Those that it comes from, unless they are the real form of a complex problem.
+        equations: Those that it comes from, if their own solver is to serve.
     """
 
     stiffness: Any
@@ -128,7 +128,7 @@ def shift_and_invert(pencil: Pencil, count: int, near: complex, dimension: int) 
     # The diagonal is like h⁻², so this is about the lowest eigenvalue that is not 0.
     lowest = np.median(rates) / len(rates) ** (2 / dimension)
     shift = near + _OFFSET * lowest
-    is_real = pencil.equations is not None and shift.imag == 0
+    is_real = pencil.stiffness.dtype.kind == "f" and shift.imag == 0
     shifted = pencil.stiffness - (shift.real if is_real else shift) * mass
     scales = _unit_scales(pencil, shifted)
     solve = _solver(pencil, shift, shifted, scales)

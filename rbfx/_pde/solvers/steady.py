@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -33,6 +34,7 @@ from ..tolerance.comparison import SAFETY, Comparison, indicators_of, largest_in
 from ..tolerance.loop import (
     check_refinable,
     concrete_data,
+    following,
     refine_to_tolerance,
     starting_nodes,
     tolerance_for,
@@ -56,10 +58,11 @@ def solve(
 ) -> Solution:
     """Solve operator(u) = source.
 
-    It works under `jit`, `vmap` and `grad` with respect to the source, the conditions and the
-    operator's coefficients. A repeated call reuses the stencils and, if the matrix is unchanged,
-    its factorisation. If nothing fixes the level of u, as with Neumann conditions alone, the result
-    is the solution whose mean over the nodes is zero. If any of the data are complex, so is u.
+    It works under `jit`, `vmap` and `grad` with respect to the source, the conditions, the
+    operator's coefficients, and the shape: of a domain, or by `Nodes.moved`. A repeated call reuses
+    the stencils and, if the matrix is unchanged, its factorisation. If nothing fixes the level of
+    u, as with Neumann conditions alone, the result is the solution whose mean over the nodes is
+    zero. If any of the data are complex, so is u.
 
     Args:
         operator: A linear operator of order 2 at most, or an `Equation`.
@@ -96,6 +99,12 @@ def solve(
         0.074
     """
     require_jax()
+    if isinstance(nodes, AbstractDomain) and nodes.is_traced:
+        check_refinable(form, at is not None or oversampling is not None)
+        again = functools.partial(
+            solve, operator, source, conditions=conditions, basis=basis, guess=guess
+        )
+        return again(following(nodes, functools.partial(again, tolerance=tolerance)))
     extra = None if at is None and oversampling is None else Oversampling(at, oversampling)
     guess = 0.0 if guess is None else guess
     tolerance = tolerance_for(nodes, tolerance)

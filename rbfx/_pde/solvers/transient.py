@@ -64,7 +64,7 @@ def evolve(
     """Solve ∂u/∂t = operator(u) + source + reaction from t = 0.
 
     It works under `jit`, `vmap` and `grad` with respect to the initial value, the source, the
-    reaction, the conditions and the operator's coefficients.
+    reaction, the conditions, the operator's coefficients, and the shape.
 
     Args:
         operator: As for `solve`. Its functions may take `t` first.
@@ -133,13 +133,19 @@ def evolve(
     refines = isinstance(nodes, AbstractDomain)
     if refines:
         check_refinable(form)
-    given = starting_nodes(nodes) if isinstance(nodes, AbstractDomain) else nodes
+    traced = nodes if isinstance(nodes, AbstractDomain) and nodes.is_traced else None
+    given = starting_nodes(nodes.concrete()) if isinstance(nodes, AbstractDomain) else nodes
 
     def evolved(pose: Callable[[Nodes | Space], Problem], options: Options) -> Stepped:
         problem = pose(given)
         if refines:
-            return on_refined_nodes(pose, problem, options)
-        problem = dataclasses.replace(problem, projects=steps is None and options.may_project)
+            stepped = on_refined_nodes(pose, problem, options)
+            if traced is None:
+                return stepped
+            problem = pose(stepped.discrete.problem.nodes.moved(traced))
+        problem = dataclasses.replace(
+            problem, projects=(steps is None or refines) and options.may_project
+        )
         preference = _preferred_form(options.solver, is_wave)
         discrete = discrete_problem(problem, form, preference, initial=options.initial)
         return step_through(discrete, options)

@@ -2,12 +2,13 @@
 
 import numbers
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._geometry.domains.domain import AbstractDomain
 from ..._geometry.mesh.mesh import Mesh
+from ..._geometry.motion.moved import MovedNodes
 from ..._geometry.nodes.nodes import Nodes
 from ..._geometry.nodes.refined import refined_nodes
 from ..._geometry.vectors import format_point
@@ -80,7 +81,18 @@ def concrete_data(data: Tree) -> Tree:
 def starting_nodes(place: AbstractDomain | Nodes | Space) -> Nodes:
     if isinstance(place, AbstractDomain):
         return first_nodes(place)
-    return place.nodes if isinstance(place, Space) else place
+    nodes = place.nodes if isinstance(place, Space) else place
+    if isinstance(nodes, MovedNodes):
+        raise ValueError(
+            "Moved nodes cannot be refined. Reach the `tolerance` first, and move the result's "
+            "`.nodes`; or under grad, give the domain itself."
+        )
+    return nodes
+
+
+def following(domain: AbstractDomain, call: Callable[[AbstractDomain], Any]) -> Nodes:
+    """For a traced domain: the nodes that a call ends with, which then follow its numbers."""
+    return call(domain.concrete()).space.nodes.moved(domain)
 
 
 def _corners(mesh: Mesh, space: GalerkinSpace) -> Mask:

@@ -49,7 +49,7 @@ def first_nodes(domain: AbstractDomain) -> Nodes:
     places = np.zeros((0, domain.dimension))
     radii = np.zeros(0)
     if domain.combines:
-        patches = domain.patches()
+        patches = domain.all_patches()
         balls = patches.take(np.flatnonzero(patches.is_curved & ~patches.has_axis))
         places = np.asarray(balls.origin)
         radii = np.asarray(balls.radius)
