@@ -1,8 +1,8 @@
 """Skewed values: the model is that of z = ln(y + c), and y = max(eᶻ − c, 0).
 
 With c = 0 that is lognormal kriging. A large c leaves only the cut at zero, so the zeros of rain or
-of a detection limit are the places where z is below ln c. Above a *top* the map goes on along its
-tangent, so that a trend or a wide gap cannot make y explode.
+of a detection limit are the places where z is below ln c. Above the largest value, the *top*, the
+map goes on along its tangent, so that a trend or a wide gap cannot make y explode.
 
 If z is normal, the mean of y has a closed form, which is Black and Scholes's for a call option.
 """
@@ -20,8 +20,6 @@ from .._runtime.host import verified
 from .._runtime.tracing import is_traced, namespace
 from .._runtime.types import Values
 
-# The top, over the largest value.
-_TOP = 2.0
 # A zero is as far below the cut as this share of the mean positive value is above it.
 _DRY = 0.1
 WIDEST = 5.0
@@ -53,7 +51,7 @@ class ShiftedLog(eqx.Module):
         xp = namespace(self, columns)
         wet = (columns > 0).sum(axis=0)
         unit = xp.where(wet > 0, columns.sum(axis=0), 1e-100) / xp.maximum(wet, 1)
-        top = xp.maximum(columns.max(axis=0), unit) * xp.where(self.ratio > 0, _TOP, 1e100)
+        top = xp.maximum(columns.max(axis=0), unit) * xp.where(self.ratio > 0, 1.0, 1e100)
         return dataclasses.replace(self, unit=unit, top=top)
 
     @property

@@ -3,6 +3,7 @@
 Open CASCADE, which reads the file, gives its lengths in millimetres.
 """
 
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +35,14 @@ def read_step(
 ) -> MeshFile:
     occ = optional_import("netgen.occ", "cad")
     # Open CASCADE can crash on a file that is cut short.
-    if b"END-ISO-10303-21" not in path.read_bytes()[-4096:]:
+    content = path.read_bytes()
+    if b"END-ISO-10303-21" not in content[-4096:]:
         raise EOFError("it does not end with END-ISO-10303-21")
-    shape = occ.OCCGeometry(str(path)).shape
+    # Netgen knows a format only by an ending in lower case.
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "part.step")
+        copy.write_bytes(content)
+        shape = occ.OCCGeometry(str(copy)).shape
     solids = list(shape.solids)
     if not solids:
         raise UnsupportedForm("has faces but no solid", "Sew them into one, and export it again.")
