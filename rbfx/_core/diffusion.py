@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._runtime.checks import Data, Field, as_array, as_numbers, check_finite
 from .._runtime.tracing import known
-from .._runtime.types import Points, Values
+from .._runtime.types import Values
 from .._runtime.user_functions import NOT_JAX, NeedsJax, at_points
 from .operators import AbstractDifferential, Derivative, Function, Laplacian, Term
 
@@ -40,7 +40,7 @@ def _as_conductivity(k: Field) -> Conductivity:
 
 
 def conductivity_at(
-    k: Conductivity, points: Points
+    k: Conductivity, points: Float[Values, "_ dimension"]
 ) -> Float[Values, "#points dimension dimension"]:
     """k as a matrix at each point, or once for all if it is constant."""
     dimension = points.shape[1]

@@ -199,7 +199,7 @@ def _kept_rows(design: Design, values: Values, missing: Missing) -> Mask:
         "interpolate once outside, and use its `with_values` inside.",
     )
     tables = {name: known(array, 0.0).reshape(count, -1) for name, array in arrays.items()}
-    kept = ~np.isnan(tables["values"]).all(axis=1)
+    kept = np.asarray(~np.isnan(tables["values"]).all(axis=1))
     for name in tables.keys() - {"values"}:
         kept &= ~np.isnan(tables[name]).any(axis=1)
     if not kept.any():

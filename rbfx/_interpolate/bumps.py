@@ -36,7 +36,7 @@ class Bumps(eqx.Module):
         return namespace(squares).maximum(1 - squares, 0.0) ** 3
 
     def __call__(self, x: Values) -> Float[Array, " columns"]:
-        return self._shapes(x) @ jnp.asarray(self.heights)
+        return jnp.matmul(self._shapes(x), jnp.asarray(self.heights))
 
     def clearance(self, x: Values) -> Float[Values, "queries 1"]:
         """0 at each suspect reading, and 1 beyond the bumps."""

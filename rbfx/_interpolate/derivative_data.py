@@ -179,7 +179,8 @@ def hermite_levels(
 
     sizes = _sizes(observed, nodes, method)
     layer = kriging_layer(nodes, metric_of(covariance), PartitionOfUnity(), sizes, degree=0)
-    matrix = layer.anisotropy * covariance.epsilon  # pyright: ignore[reportOptionalOperand]
+    assert layer.anisotropy is not None
+    matrix = layer.anisotropy * covariance.epsilon
     shape = observed.functionals.shape
     at_nodes = replicates.mean(observed.functionals.reshape(len(node), -1)).reshape(-1, *shape[1:])
     units = _units(observed, matrix)

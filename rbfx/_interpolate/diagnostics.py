@@ -59,7 +59,7 @@ class Diagnostics(NamedTuple):
     def of_drift(self, x: Values, covariates: Values | None) -> Float[Values, "queries covariates"]:
         """The g with which the error of the drift's coefficients adds ‖g‖² to the variance."""
         drift = self.fit.surface.drift
-        if drift is None:
+        if drift is None or covariates is None:
             return np.zeros((len(x), 0))
         kriged = evaluate_surface(self.memo.get("drift", self._kriged_covariates), VALUE, x)
         return (covariates - drift.centre - namespace(kriged).asarray(kriged)) @ drift.root

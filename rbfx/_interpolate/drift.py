@@ -47,14 +47,19 @@ class Drift(eqx.Module):
     coefficients: Float[Values, "covariates columns"] | None = None
 
     def __call__(self, covariates: Values) -> Values:
+        assert self.coefficients is not None
         return (covariates - self.centre) @ self.coefficients
 
     def solved(self, columns: Values, is_used: Values) -> "Drift":
         used = namespace(columns, is_used).where(is_used[:, None], columns, 0.0)
         return dataclasses.replace(self, coefficients=self.weights @ used)
 
+    def at_rows(self) -> Values:
+        assert self.coefficients is not None
+        return self.covariates @ self.coefficients
+
     def removed_from(self, columns: Values) -> Values:
-        return columns - self.covariates @ self.coefficients
+        return columns - self.at_rows()
 
 
 def check_covariates(points: Points, covariates: Values) -> None:

@@ -38,11 +38,11 @@ def curl_tensor(dimension: int) -> Float[np.ndarray, "components potentials axes
     return in_space if dimension == 3 else in_space[:2, 2:, :2]
 
 
-def _with_slope(kernel: AbstractKernel, squares: Array) -> tuple[Array, Array]:
+def _with_slope(kernel: AbstractKernel, squares: Values) -> tuple[Array, Array]:
     return jax.jvp(kernel.of_square, (squares,), (jnp.ones_like(squares),))
 
 
-def with_derivatives(kernel: AbstractKernel, squares: Array) -> tuple[Array, Array, Array]:
+def with_derivatives(kernel: AbstractKernel, squares: Values) -> tuple[Array, Array, Array]:
     """φ, and its first two derivatives in r²."""
     (value, slope), (_, curvature) = jax.jvp(
         lambda s: _with_slope(kernel, s), (squares,), (jnp.ones_like(squares),)
@@ -51,7 +51,7 @@ def with_derivatives(kernel: AbstractKernel, squares: Array) -> tuple[Array, Arr
 
 
 def hermite_matrix(
-    kernel: AbstractKernel, x: Array, at_x: Functionals, y: Array, at_y: Functionals
+    kernel: AbstractKernel, x: Values, at_x: Functionals, y: Values, at_y: Functionals
 ) -> Float[Array, "_ _"]:
     """Each functional at the points x, applied with each one at y to φ(‖x − y‖²)."""
     offsets = x[:, None] - y
@@ -133,10 +133,11 @@ class HermiteFits(Fits):
 
     def system(self, smoothing: Array | float = 0.0) -> _System:  # pyright: ignore
         functionals = self.unpadded
-        kernels = hermite_matrix(self.kernel, *2 * (self._points(), functionals))
+        points = self._points()
+        kernels = hermite_matrix(self.kernel, points, functionals, points, functionals)
         noise = jnp.broadcast_to(smoothing + self.rounding(), self.size)[:, None]
         diagonal = jnp.where(jnp.any(functionals != 0, axis=(2, 3)), noise, 1.0).ravel()
-        of_constant = functionals[:, :, 0, 0].reshape(-1, 1)
+        of_constant = jnp.reshape(functionals[:, :, 0, 0], (-1, 1))
         corner = jnp.full(1, float(self.are_potentials))
         return _System(
             self, StencilMatrix(folded(kernels + jnp.diag(diagonal)), of_constant, corner)
@@ -159,7 +160,7 @@ class HermiteFits(Fits):
             return self.functions().fitted(coefficients, x)
 
         jets = jnp.column_stack([potentials(x), jax.jacfwd(potentials)(x) / self.epsilon])
-        return (self.units * jnp.einsum("rpj,pj->r", self.functionals[-1], jets))[: self.entries]
+        return (jnp.einsum("rpj,pj->r", self.functionals[-1], jets) * self.units)[: self.entries]
 
     def variances(self, smoothing: Array, x: Array) -> Float[Array, " points"]:
         """The mean over the entries."""
@@ -169,6 +170,6 @@ class HermiteFits(Fits):
         terms = hermite_matrix(self.kernel, self._points(), self.unpadded, points, at_x)
         terms = jnp.vstack([terms, at_x[:, :, 0, 0].ravel()])
         solution, _ = solve_stencil(self.system(smoothing).matrix, terms)
-        prior = jnp.diag(hermite_matrix(self.kernel, *2 * (points[:1], own)))
+        prior = jnp.diag(hermite_matrix(self.kernel, points[:1], own, points[:1], own))
         found = prior - jnp.sum(terms * solution, axis=0).reshape(len(x), -1)
         return jnp.maximum(abs(found).mean(axis=1), self.rounding())

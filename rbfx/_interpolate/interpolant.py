@@ -1,6 +1,5 @@
 """What `interpolate` returns."""
 
-from collections.abc import Hashable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -20,14 +19,13 @@ from .isosurface import Isosurface, find_isosurface
 from .joint import diagnostics
 from .labels import Labels, as_columns_of, labelled
 from .prediction import predicted
-from .queries import Queries, as_query_rows, on_device
+from .queries import Queries, Query, as_query_rows, on_device
 from .record import options_of
 from .refitting import on_moved_points, refitted, up_to_date, with_gradients, with_labels_of
 from .screening import screen
 from .state import AbstractFitted, ratios_of, table_of
 
 # An xarray object, which cannot be named without importing that library, may stand for either.
-Query: TypeAlias = Data | Mapping[Hashable, Any]
 Result: TypeAlias = Inexact[Array, "..."] | Any
 
 

@@ -87,7 +87,7 @@ def _corners(dimension: int) -> Cells:
 
 
 def _heights(height: Callable[[Points], np.ndarray], grid: _Grid, vertices: Cells) -> np.ndarray:
-    flat = np.ravel_multi_index(tuple(vertices.T), grid.heights.shape)
+    flat = np.asarray(np.ravel_multi_index(tuple(vertices.T), grid.heights.shape))
     new = np.unique(flat[np.isinf(grid.heights.flat[flat])])
     if len(new):
         places = np.stack(np.unravel_index(new, grid.heights.shape), axis=1)

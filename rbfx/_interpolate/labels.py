@@ -127,11 +127,11 @@ def unlabelled(points: Any, values: Any) -> Unlabelled:
     columns = variable_names(points)
     are_names = isinstance(points, tuple | list) and all(isinstance(own, str) for own in points)
     if is_labelled(values) and are_names:
-        columns = tuple(points)
+        columns = tuple(map(str, points))
         points = values
     dated = False
     if columns is not None:
-        source = points
+        source: Any = points
         points = _stacked(source, columns)
         dated = any(source[name].dtype.kind in "mM" for name in columns)
         if points.ndim != 2:
@@ -143,7 +143,7 @@ def unlabelled(points: Any, values: Any) -> Unlabelled:
         return Unlabelled(points, values, columns, None, None, dated)
     along = _along(points, values)
     stations = values[along]
-    if is_labelled(points) and along in points.dims:
+    if along in getattr(points, "dims", ()):
         on_grid_of(stations, points)
     numbers, labels = with_labels_apart(values, along)
     return Unlabelled(points, numbers, columns, labels, stations, dated)

@@ -1,7 +1,8 @@
 """Queries as finite rows, and results in the shape in which the queries came."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from .arguments import from_columns
 from .coordinates import by_name, in_days
 from .labels import as_columns_of, is_labelled, unlabelled_query
 from .state import AbstractFitted
+
+Query: TypeAlias = Data | Mapping[Hashable, Any]
 
 
 class Queries(NamedTuple):
@@ -64,7 +67,7 @@ def _as_covariates(model: AbstractFitted, drift: Data | None, shape: tuple[int, 
     return namespace(rows).broadcast_to(rows, (math.prod(shape), count))
 
 
-def as_query_rows(model: AbstractFitted, query: Data, drift: Data | None) -> Queries:
+def as_query_rows(model: AbstractFitted, query: Query, drift: Data | None) -> Queries:
     require_jax()
     record = model._record
     grid = None

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -208,7 +208,8 @@ def on_moved_points(model: Model, given: Data) -> Model:
         first, points=points, _parts=parts, _design=first._design._replace(points=rows)
     )
     moved = _solved_again(moved, first.values)
-    return dataclasses.replace(moved, _unmoved=None if is_traced(first) else Unmoved(first))
+    unmoved = None if is_traced(first) else Unmoved(first)
+    return cast(Model, dataclasses.replace(moved, _unmoved=unmoved))
 
 
 _UPDATED: ByIdentity[tuple[Any]] = ByIdentity()

@@ -76,7 +76,7 @@ def _outliers(
                 column[:] = transform.scaled_to(column).forward(column)
         if table.covariates is not None:
             values = roughly_without_drift(points, values, known(table.covariates, 0.0)[rows])
-        found[np.ix_(rows, own)] = find_outliers(points, values, weights[rows])
+        found[np.ix_(rows, own)] = find_outliers(points, np.asarray(values), weights[rows])
     return np.asarray(found.reshape(len(found), parts_per_entry, -1).any(axis=1))
 
 

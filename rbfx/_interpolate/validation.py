@@ -96,7 +96,7 @@ def _in_own_units(fit: Fit, of_nodes: LeaveOneOut, predicted: Columns) -> Column
     """The rows' predictions as values. A mean needs a variance, to which no node adds its own."""
     surface = fit.surface
     if surface.drift is not None:
-        predicted = predicted + surface.drift.covariates @ surface.drift.coefficients
+        predicted = predicted + surface.drift.at_rows()
     if surface.transform is None:
         return (
             predicted if surface.limits is None else np.asarray(surface.limits.squeezed(predicted))

@@ -136,7 +136,7 @@ def _of_reading(
     distances = (fit.radius * fit.epsilon) ** 2 * square_norm(offsets)
     weights = ~fit.padding * nearness(distances, x.shape[1])
     scale = weights @ squares / weights.sum(axis=1, keepdims=True)
-    return scale * (fit.variances(smoothing, x)[:, None] + nugget)
+    return (fit.variances(smoothing, x)[:, None] + nugget) * scale
 
 
 def reading_variances(

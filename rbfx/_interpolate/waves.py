@@ -128,7 +128,7 @@ def _drawn(spectrum: Spectrum, dimension: int, keys: Array) -> _Waves:
     return jax.vmap(one)(keys)
 
 
-def _turns(x: Array, vectors: Array) -> Float[Array, "points bands"]:
+def _turns(x: Array, vectors: Values) -> Float[Array, "points bands"]:
     return sum(x[:, axis, None] * vectors[axis] for axis in range(x.shape[1]))  # pyright: ignore
 
 

@@ -37,7 +37,7 @@ def _from_version_1(contents: Contents) -> Contents:
     """Version 1 has one part of one layer, one flat header, and no prefixes."""
     header = contents.header
     arrays = {_version_2_name(name): array for name, array in contents.arrays.items()}
-    frame = Frame(*(arrays[f"0/frame.{name}"] for name in ("origin", "scale", "directions")))
+    frame = Frame(arrays["0/frame.origin"], arrays["0/frame.scale"], arrays["0/frame.directions"])
     node = arrays["0/pool.node"]
     if node.max() >= len(node):
         raise ValueError("it has more nodes than points")

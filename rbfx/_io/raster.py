@@ -146,7 +146,9 @@ def _as_covariates(
 ) -> list[CovariateFunction]:
     sources = [drift] if isinstance(drift, str) or not isinstance(drift, Sequence) else drift
     functions = [
-        source if callable(source) else open_raster(source).function_of(axes, data)
+        open_raster(source).function_of(axes, data)
+        if isinstance(source, str | os.PathLike)
+        else source
         for source in sources
     ]
     count = 0

@@ -74,8 +74,8 @@ def _pulled_back(space: MovedSpace, operator: AbstractOperator, values: Values) 
     def position(origin: Array) -> Array:
         return origin + space.nodes.deformation.displacements(origin[None])[0]
 
-    def at(x: Array, origin: Array) -> Array:
-        def u(x: Values) -> Array:
+    def at(x: Array, origin: Values) -> Array:
+        def u(x: Values) -> Values:
             found = origin
             for _ in range(2):  # Newton's steps make the derivatives right.
                 step = inverses(jax.jacfwd(position)(found)) @ (x - position(found))

@@ -147,7 +147,7 @@ class PointFunction(eqx.Module):
         self,
         function: Callable[..., Data],
         name: str,
-        point: Float[np.ndarray, " dimension"],
+        point: Float[Values, " dimension"],
         *time: Number,
     ) -> None:
         self.name = name

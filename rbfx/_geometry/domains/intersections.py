@@ -102,15 +102,15 @@ def _crossings(one: Patch, other: Patch, tolerance: float) -> Points:
 def _segments(one: Patch, other: Patch, direction: Vector, tolerance: float) -> list[Curve]:
     direction = direction * np.sign(direction @ [1.0, np.e, np.pi])
     frame = np.array(tangents(direction))
-    sections = [
-        _in_plane(frame @ own.origin, frame @ own.normal, abs(own.ring) * own.is_curved)
-        for own in (one, other)
-    ]
+
+    def section(own: Patch) -> Patch:
+        return _in_plane(frame @ own.origin, frame @ own.normal, abs(own.ring) * own.is_curved)
+
     lower = np.maximum(one.lower, other.lower)
     upper = np.minimum(one.upper, other.upper)
     runs = np.abs(direction) > PARALLEL
     found: list[Curve] = []
-    for point in _crossings(*sections, tolerance) @ frame:
+    for point in _crossings(section(one), section(other), tolerance) @ frame:
         limits = np.sort((np.array([lower, upper]) - point)[:, runs] / direction[runs], axis=0)
         ends = point + np.outer([limits[0].max(), limits[1].min()], direction)
         within = np.clip(ends, lower, upper)

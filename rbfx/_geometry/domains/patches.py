@@ -9,7 +9,7 @@ So a line gives a cylinder, a cone or a disc, and a circle gives a torus.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -37,12 +37,13 @@ def lengths_and_directions(vectors: Values) -> tuple[Values, Values]:
 class Level(NamedTuple):
     """h and ∇h at some points."""
 
-    heights: Float[Values, "..."]
-    normals: Float[Values, "... dimension"]
+    heights: Float[Any, "..."]
+    normals: Float[Any, "... dimension"]
 
 
 class Patch(NamedTuple):
-    """A part of the surface h = 0. The fields may have a leading axis, and may be traced.
+    """A part of the surface h = 0. The fields may have a leading axis, and are NumPy's arrays
+    unless the shape's numbers are traced.
 
     Which side is out is not recorded, since that depends on how its shape is combined with others.
 
@@ -55,16 +56,16 @@ class Patch(NamedTuple):
     """
 
     name: str | Shaped[np.ndarray, " patches"]
-    origin: Float[Values, "*patches dimension"]
-    normal: Float[Values, "*patches dimension"]
-    radius: Float[Values, "*patches"]
-    axis: Float[Values, "*patches dimension"]
-    ring: Float[Values, "*patches"]
-    slope: Float[Values, "*patches"]
-    lower: Float[Values, "*patches dimension"]
-    upper: Float[Values, "*patches dimension"]
+    origin: Float[Any, "*patches dimension"]
+    normal: Float[Any, "*patches dimension"]
+    radius: Float[Any, "*patches"]
+    axis: Float[Any, "*patches dimension"]
+    ring: Float[Any, "*patches"]
+    slope: Float[Any, "*patches"]
+    lower: Float[Any, "*patches dimension"]
+    upper: Float[Any, "*patches dimension"]
     is_loose: Bool[np.ndarray, "*patches"]
-    basis: Float[Values, "*patches dimension dimension"]
+    basis: Float[Any, "*patches dimension dimension"]
 
     @staticmethod
     def planes(
@@ -98,7 +99,7 @@ class Patch(NamedTuple):
         return Patch._make(field[index] for field in self)  # pyright: ignore
 
     @property
-    def far(self) -> Float[Values, "*patches dimension"]:
+    def far(self) -> Float[Any, "*patches dimension"]:
         """For a segment in the plane, its other end."""
         return namespace(self).where(self.origin == self.lower, self.upper, self.lower)
 

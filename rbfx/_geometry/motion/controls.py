@@ -126,7 +126,8 @@ def _vertices_and_middles(mesh: Mesh, facets: Simplices) -> tuple[Points, Mask, 
     points = mesh.points[ends].mean(axis=1)
     points[arc >= 0] = mesh.middles[arc[arc >= 0]]
     of_facets = of_facets.reshape(len(facets), -1)
-    return points, ends[:, 0] != ends[:, 1], of_facets, (arc[of_facets] >= 0).any(axis=1)
+    is_curved = np.asarray((arc[of_facets] >= 0).any(axis=1))
+    return points, ends[:, 0] != ends[:, 1], of_facets, is_curved
 
 
 def _table(rows: Rows, entries: Rows, width: int = 1) -> Int[np.ndarray, "rows _"]:

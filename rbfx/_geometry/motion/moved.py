@@ -139,8 +139,9 @@ def _replaced(nodes: Nodes, patches: Patch, domain: AbstractDomain, name: str | 
     radii = known(new.radius, np.nan)[own]
     if not is_alike or ((old.radius[rows] > 0) != (radii > 0))[~np.isnan(radii)].any():
         raise ValueError(
-            f"The domain has the boundaries {new.name.tolist()}, and that of the nodes has "
-            f"{old.name.tolist()}. Combine the same shapes in the same order, with other numbers."
+            f"The domain has the boundaries {list(map(str, new.name))}, and that of the nodes has "
+            f"{list(map(str, old.name))}. Combine the same shapes in the same order, with other "
+            "numbers."
         )
     source = np.arange(len(old.name))
     source[rows] = len(old.name) + own

@@ -84,6 +84,7 @@ def make_spline_system(
     matrix = np.vstack([terms, np.pad(terms[:, count:].T, ((0, 0), (0, 1 + dimension)))])
     if smoothing is not None:
         matrix = np.kron(matrix, np.eye(dimension))
-        matrix[: count * dimension, : count * dimension] += scipy.linalg.block_diag(*smoothing)
+        blocks = np.asarray(scipy.linalg.block_diag(*smoothing))
+        matrix[: count * dimension, : count * dimension] += blocks
     factors, pivots = scipy.linalg.lu_factor(matrix)
     return SplineSystem(origin, size, centres, np.ascontiguousarray(factors), pivots)

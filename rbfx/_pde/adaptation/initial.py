@@ -74,7 +74,7 @@ def _local_means(
     vertex_count = len(elements.mesh.points)
     fine = make_elements(adaptation.mesh, elements.degree, elements.degree + 1)
     quadrature = fine.quadratures.all_cells()
-    points = fine.quadrature_points(quadrature)
+    points = np.asarray(fine.quadrature_points(quadrature))
     cells = adaptation.origins[quadrature.cells]
     f = at_points(function, "initial", points.reshape(-1, fine.dimension)).reshape(points.shape[:2])
     dm = capacities[cells, None] * quadrature.dx

@@ -108,7 +108,7 @@ class Spectrum(eqx.Module):
         They are the real parts of √(−λ)/2π, or of √λ/2π if the operator has the other sign.
         """
         xp = namespace(self.eigenvalues)
-        squares = xp.where(self.eigenvalues.real.sum() > 0, 1, -1) * self.eigenvalues
+        squares = xp.where(xp.real(self.eigenvalues).sum() > 0, 1, -1) * self.eigenvalues
         return xp.sort(xp.sqrt(squares + 1e-300).real) / (2 * np.pi)
 
     @property
@@ -121,7 +121,7 @@ class Spectrum(eqx.Module):
     def mode(self, index: int) -> Solution:
         """One eigenfunction, to evaluate or plot. For a real problem, it is its real part."""
         if isinstance(self._vectors, _TracedModes):
-            vector = self._vectors.vector(range(len(self.eigenvalues))[index]).real
+            vector = jnp.real(self._vectors.vector(range(len(self.eigenvalues))[index]))
             theta = self._vectors.dilatation(vector)
             return make_solution(vector, self.space, self.shape, dilatation=theta)
         vector = self._vectors[index] if self._is_complex else np.real(self._vectors[index])
@@ -239,7 +239,7 @@ def _attempt(
     scales = np.where(known(problem.mass, 1.0) != 0, 1.0, np.inf)
     indicators = indicators_of(discrete.space, richer.space, parts[parts.any(axis=1)], scales)
     error = _SAFETY * _relative_error(
-        concrete_data(result.eigenvalues), np.asarray(better.eigenvalues)
+        np.asarray(concrete_data(result.eigenvalues)), np.asarray(better.eigenvalues)
     )
     return result, Comparison(discrete.space, np.full(len(indicators), error), indicators, _POWER)
 

@@ -108,7 +108,7 @@ def _of_changes(primals: tuple[TwoSided, Array], tangents: tuple[TwoSided, Array
 def eigenvalues_of(equations: AbstractEquations, pairs: TwoSided) -> Complex[Array, " pairs"]:
     """The given ones, with their first derivatives in whatever the equations have traced."""
     changes = pairs.left @ _products(equations, pairs, pairs.right).T
-    return _with_changes(pairs, jnp.stack([changes.real, changes.imag]))
+    return _with_changes(pairs, jnp.stack([jnp.real(changes), jnp.imag(changes)]))
 
 
 def _refuse_mode(_: object, is_bad: Bool[np.ndarray, ""], value: np.ndarray) -> None:
@@ -144,6 +144,6 @@ def vector_of(
         change = change - (own.left[0].real @ change) * of_mass
         matrix = fixed.pinned(fixed.matrix(mass=-value.real), pin)
         inverse = Inverse(matrix, strict=False, any_condition=True)
-        return own.right[0], -inverse(change) + 0j
+        return own.right[0], jnp.asarray(-inverse(change) + 0j)
 
     return vector(residual, own, jnp.asarray(pin), detached(equations))
