@@ -49,6 +49,7 @@ nav:
       - Equations, systems and waves: equations.md
       - Solids: solids.md
       - Complex problems: acoustics.md
+      - Gradients with respect to shape: design.md
       - Jumps, peaks and pulses: rough-data.md
       - The two forms: forms.md
       - Derivatives as sparse matrices: discretize.md

@@ -9,6 +9,8 @@ interpolate, evaluate, train  The commands
 options                       The options that they have in common
 inputs, roles                 The tables, and which of their columns are coordinates and values
 systems                       Which coordinate system each table is in
+drift, statistics             Covariates; the options that add bands
+messages                      The library's errors, in the command's words
 queries                       Where to evaluate
 outputs, residuals            The files that are written
 pictures, maps                `--plot`. These import matplotlib, so they are loaded on demand

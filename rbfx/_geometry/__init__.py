@@ -9,10 +9,12 @@ form also needs a mesh between them, which is made only when it is asked for.
     domains/   Shapes, their Boolean combinations, boundary representations, visibility.
     nodes/     `Nodes`, and how they are placed or read off a mesh.
     mesh/      `Mesh`, Delaunay triangulation with boundary recovery, curved edges.
+    motion/    `Nodes.moved`: the same cells in other places.
 
 Each of those opens with its method and its sources. They have these tools in common:
 
     creases    What counts as a crease, and how those of a mesh are marked.
+    matrices   Inverses and determinants of order 1 to 3.
     vectors    Inner products, lengths, tangents.
     simplices  Facets, normals, Jacobians, point location.
     edges      Edges as keys that can be searched.

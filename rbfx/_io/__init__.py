@@ -18,6 +18,8 @@ Grids for a GIS. A cell of size h has its centre at ((i + ½) h, (j + ½) h) for
     axes                The user's coordinates, and their map to the model's
     raster              `to_grid`: the cells, and the dataset that describes them
     bands               A model's values and errors as real columns
+    directions          Angles as values, which are fitted as unit vectors
+    covariates          Rasters, read at any points
     coverage            Which points are too far from the data to get a value
     gis                 `write_grid`
     side_files          Files that are moved into place together, and whose a `.prj` file is
@@ -26,6 +28,7 @@ Saved models, in the container of `_runtime.archive`
     models              `save` and `load`
     interpolants        An interpolant to and from its header and arrays
     stored_arrays       The names and shapes of those arrays, and their check
+    migrations          Older formats as the present one, with their `older_layers`
 
 `tables` reads and writes tables. Neither it nor the modules for grids import JAX when they are
 loaded, so that the command line reports a bad option or file at once.

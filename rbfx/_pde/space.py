@@ -7,7 +7,7 @@ they make a solid lock.
 import abc
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
 import numpy as np
@@ -90,7 +90,7 @@ class Space(abc.ABC):
         """The method, in a line."""
 
     @property
-    def unmoved(self) -> Self:
+    def unmoved(self: Tree) -> Tree:
         """The space as it was planned, if its nodes have been moved since."""
         return self
 

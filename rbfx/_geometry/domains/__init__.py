@@ -1,6 +1,6 @@
 """Domains with named boundaries, and their boundary representations.
 
-A domain is constructive solid geometry: boxes, balls and polygons under −, ∪ and ∩. It answers one
+A domain is constructive solid geometry: simple shapes under −, ∪ and ∩. It answers one
 question, which material m(x) is at a point, with m = `OUTSIDE` beyond it. Its boundary is found by
 generate and test. Every face of every shape is a candidate *patch*, and a point x of a patch with
 normal n is on the boundary or on an interface exactly where
@@ -12,10 +12,13 @@ of triangles gives the same representation, with patches between its feature edg
 
     domain          `AbstractDomain` and its Boolean combinations.
     shapes, polygon `Box`, `Ball`, `Polygon`.
+    sweeps, placed  `extrude`, `revolve`, `Cylinder`; rigid motions.
+    parameters      The numbers of a shape, which may be traced.
     regions         `Regions`: several materials.
     closed_surface  The inside of a surface of triangles.
-    patches         Planes and spheres.
+    patches         Planes, spheres, and lines and circles turned about an axis.
     curves          Segments and circles, and where they meet patches.
+    intersections   Where two patches meet in space, with `marching`.
     brep            The boundary representation: what nodes and meshes ask of a boundary.
     shape_brep      That of combined shapes.
     faceted_brep    That of a closed surface, with `feature_edges`.

@@ -49,7 +49,7 @@ class ShapeCurves(NamedTuple):
         return bool(self.is_circle)
 
     @property
-    def speeds(self) -> Lengths:
+    def speeds(self) -> Float[np.ndarray, "..."] | float:
         return norm(self.u)
 
     @property

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ..._runtime.types import Lengths, Points, Rows, Vector
+from ..._runtime.types import Lengths, Number, Points, Rows, Vector
 from ..vectors import norm, perpendicular, tangents, unit
 from .curves import ShapeCurves, circle, crossing_parameters, segment
 from .marching import MarchedCurve, marched_curves
@@ -76,7 +76,7 @@ def _is_kept_about(patch: Patch, origin: Vector, axis: Vector, tolerance: float)
     return bool(is_on_axis) and (not patch.has_axis or _are_parallel(patch.axis, axis))
 
 
-def _in_plane(origin: Vector, normal: Vector, radius: Float[np.ndarray, ""]) -> Patch:
+def _in_plane(origin: Vector, normal: Vector, radius: Number) -> Patch:
     """A whole line or circle, as a stack of one."""
     line = Patch.planes([""], origin[None], unit(normal)[None], origin[None], np.zeros((1, 2, 2)))
     return line._replace(radius=np.reshape(radius, 1))

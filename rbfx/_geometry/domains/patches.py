@@ -141,7 +141,7 @@ class Patch(NamedTuple):
         normals = np.asarray(self.level(points).normals)
         return np.asarray(lengths_and_directions(normals)[1]) if self.axis.any() else normals
 
-    def heights(self, points: Points) -> Lengths:
+    def heights(self, points: Float[np.ndarray, "... dimension"]) -> Float[np.ndarray, "..."]:
         """Signed distances from the whole surface."""
         return np.asarray(self.level(points).heights)
 

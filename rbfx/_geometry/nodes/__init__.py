@@ -19,6 +19,8 @@ or a 2^d-tree (`seeds`), and then relax under springs that only push,
     spacing           h(x).
     scatter           `scatter_nodes`, with `boundary_nodes` for stages 1 to 3.
     grid              `grid_nodes`.
+    refined           Nodes at the vertices of a refined mesh.
+    found             What is remembered about a set of nodes.
     from_mesh         Nodes at the vertices of a mesh.
     period, periodic  Periodic boxes.
     undeclared        Finds a boundary that bare nodes have and do not declare.

@@ -22,6 +22,7 @@ The space, which is planned once, in NumPy. Where the data are rough its mesh is
     dofs, prolongation        The unknowns, and E
     traces, locate            Interpolation along a boundary, and at any point
     space                     All of these, as a `GalerkinSpace`
+    moved                     That space on moved nodes
 
 A problem in that space. Each matrix is built from the `Jacobian` of (S, F) in (u, ∇u):
 

@@ -24,6 +24,7 @@
     growth             A bound on u that only an unstable scheme passes
 
     eigen, pencil      `spectrum`: A u = λ M u
+    eigen_derivatives  Those of λ and u
 
 Derivatives never pass through an iteration. At a root they follow from the implicit function
 theorem, at the cost of one more solve with the Jacobian.
