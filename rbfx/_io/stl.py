@@ -55,7 +55,7 @@ def read_surface(
     """The inside of a closed surface in an STL file, as a domain for `scatter_nodes`.
 
     The file may be binary or text, and hold cavities or several separate bodies. Its triangles may
-    face either way. The domain cannot be combined with others. It needs the `mesh` extra.
+    face either way. It combines with shapes by `-`, `|` and `&`. It needs the `mesh` extra.
     A STEP part is cut into triangles, with the extra `cad`; `read_mesh` keeps its curved faces.
 
     Args:

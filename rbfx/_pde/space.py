@@ -18,7 +18,7 @@ from .._geometry.nodes.nodes import Nodes
 from .._runtime.cache import Cache, Memo, fingerprint, snapshot
 from .._runtime.compiling import SMALL, small_input
 from .._runtime.tracing import is_traced, take_apart
-from .._runtime.types import Points, Rows, Values
+from .._runtime.types import Points, Rows, Tree, Values
 from .._shape.choice import ShapeChoice
 from .._stencil.weights import check_conditions
 from .problem.assignment import BoundaryRoles

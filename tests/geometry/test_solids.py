@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import trimesh
 from numpy import pi
 from numpy.testing import assert_allclose
 
@@ -61,6 +62,34 @@ def test_volumes_and_areas(name):
     assert_allclose(found[0], volume, rtol=1e-3)
     assert_allclose([found[1][key] for key in areas], list(areas.values()), rtol=1e-3)
     assert nodes.contains(nodes.points).all()
+
+
+ELL = Polygon([(0, 0), (0, 2), (0.4, 2), (0.4, 0.3), (2, 0.3), (2, 0)])
+BORE = Cylinder((0.5, 0.5, 0), (0.5, 0.5, 0.3), 0.25, "bore")
+WITH_A_FILE = {
+    "flush bore": (lambda slab: slab - BORE, 0.3 - 0.3 * pi / 16, {"bore": 0.15 * pi}),
+    "dome": (
+        lambda slab: Ball((0.5, 0.5, 0.3), 0.28, name="dome") | slab,
+        0.3 + 2 / 3 * pi * 0.28**3,
+        {},
+    ),
+    "cut": (
+        lambda slab: slab & extrude(ELL, 1).translated((-0.1, 0, -0.5)),
+        0.153,
+        {"edge2": 0.21},
+    ),
+    "two files": (lambda slab: slab | slab.translated((0.5, 0.5, 0)), 0.525, {"top": 1.75}),
+}
+
+
+@pytest.mark.parametrize("name", WITH_A_FILE)
+def test_a_surface_from_a_file_combines_with_shapes(name, tmp_path):
+    combine, volume, areas = WITH_A_FILE[name]
+    trimesh.creation.box(bounds=[(0, 0, 0), (1, 1, 0.3)]).export(tmp_path / "slab.stl")
+    slab = rbfx.read_surface(tmp_path / "slab.stl", name=lambda x, n: "top" if n[2] > 0.9 else None)
+    found = measures(scatter_nodes(combine(slab), 0.12))
+    assert_allclose(found[0], volume, rtol=1e-3)
+    assert_allclose([found[1][key] for key in areas], list(areas.values()), rtol=2e-3)
 
 
 def test_a_turn_is_anticlockwise_and_keeps_names_and_regions():

@@ -52,7 +52,7 @@ class ClosedSurface(AbstractDomain):
     triangle_of: Int[np.ndarray, " faces"]
     names: Shaped[np.ndarray, " faces"]
     triangles: Triangles
-    combines: ClassVar[bool] = False
+    has_patches: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -94,6 +94,14 @@ class ClosedSurface(AbstractDomain):
         found = self.inside(points)
         found[~found] = self.triangles.touch(points[~found], 2 * self.tolerance)
         return found
+
+    @property
+    def rows_with_area(self) -> Rows:
+        """The faces that are in `triangles` themselves."""
+        corners = self.vertices[self.faces]
+        return np.flatnonzero(
+            (corners == self.triangles.corners[self.triangle_of]).all(axis=(1, 2))
+        )
 
     def primitives(self) -> list[AbstractDomain]:
         return []

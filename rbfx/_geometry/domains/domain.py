@@ -30,7 +30,7 @@ class AbstractDomain(eqx.Module):
         array([ True, False,  True])
     """
 
-    combines: ClassVar[bool] = True
+    has_patches: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -140,13 +140,13 @@ class AbstractDomain(eqx.Module):
         return found
 
     def __sub__(self, other: "AbstractDomain") -> "AbstractDomain":
-        return CompositeDomain("-", self, other)
+        return _combined("-", self, other)
 
     def __or__(self, other: "AbstractDomain") -> "AbstractDomain":
-        return CompositeDomain("|", self, other)
+        return _combined("|", self, other)
 
     def __and__(self, other: "AbstractDomain") -> "AbstractDomain":
-        return CompositeDomain("&", self, other)
+        return _combined("&", self, other)
 
 
 def _probe_directions(dimension: int) -> Points:
@@ -160,16 +160,22 @@ def _probe_directions(dimension: int) -> Points:
 
 def check_operand(domain: AbstractDomain, dimension: int) -> None:
     """Raise unless a domain can be combined with others of this dimension."""
-    if not domain.combines:
-        raise ValueError(
-            "A surface from a file cannot be combined with -, | or &, or be a part of Regions. "
-            "Combine the parts in the program that made it, or mesh them and use read_mesh."
-        )
     if domain.dimension != dimension:
         raise ValueError(
             f"Cannot combine a domain of dimension {dimension} with one of dimension "
             f"{domain.dimension}. Give both the same number of coordinates."
         )
+
+
+def _combined(operation: str, left: AbstractDomain, right: AbstractDomain) -> AbstractDomain:
+    if not isinstance(right, AbstractDomain):
+        raise ValueError(f"`{operation}` combines two domains, and {right!r} is not one.")
+    check_operand(right, left.dimension)
+    if left.has_patches and right.has_patches:
+        return CompositeDomain(operation, left, right)
+    from .faceted_booleans import combined
+
+    return combined(operation, left, right)
 
 
 class _Step(NamedTuple):
@@ -185,11 +191,6 @@ class CompositeDomain(AbstractDomain):
     right: AbstractDomain
 
     def __init__(self, operation: str, left: AbstractDomain, right: AbstractDomain) -> None:
-        if not isinstance(right, AbstractDomain):
-            raise ValueError(f"`{operation}` combines two domains, and {right!r} is not one.")
-        dimension = left.dimension
-        check_operand(left, dimension)
-        check_operand(right, dimension)
         two_regions = operation == "&" and left.regions and right.regions
         no_region = operation == "|" and (left.regions or right.regions)
         if two_regions or no_region:

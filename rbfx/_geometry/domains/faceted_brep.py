@@ -68,8 +68,7 @@ class FacetedBRep(AbstractBRep):
         self.widths = _body_widths(surface, body)[body[first_face]]
         self.convex = not body.any() and not _has_reflex_edge(surface)
 
-        corners = surface.vertices[surface.faces]
-        has_area = (corners == self.triangles.corners[surface.triangle_of]).all(axis=(1, 2))
+        has_area = surface.rows_with_area
         is_border = patch.repeat(3) != patch[surface.twin // 3]
         self.patch = patch[has_area]
         self.normals = surface.normals[has_area]

@@ -8,7 +8,6 @@ holds where they only touch, too. Any other curve is found by `marching`.
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
 from ..._runtime.types import Lengths, Number, Points, Rows, Vector
 from ..vectors import norm, perpendicular, tangents, unit

@@ -122,7 +122,7 @@ def rotated(domain: AbstractDomain, angle: Number, axis: Data | None) -> Abstrac
             "A domain turns in the plane, with no `axis`, or in space. This one has "
             f"{dimension} dimension(s)."
         )
-    if domain.combines and SEAM in domain.all_patches().name:
+    if domain.has_patches and SEAM in domain.all_patches().name:
         raise ValueError("A periodic box repeats along the axes, and cannot be rotated.")
     direction = as_position((0, 0, 1) if axis is None else axis, "axis").value
     if direction.shape != (3,) or not known(direction, 1.0).any():

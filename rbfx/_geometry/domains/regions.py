@@ -48,6 +48,11 @@ class Regions(AbstractDomain):
                     "or combine them with -, | and &."
                 )
             check_operand(part, self.parts[0].dimension)
+            if not part.has_patches:
+                raise ValueError(
+                    f"Region {name!r} is a surface from a file, which can have no interfaces. "
+                    "Export the parts as one STEP file, and use read_mesh."
+                )
             if part.regions:
                 raise ValueError(
                     f"Region {name!r} has regions of its own. List all the parts in one Regions."

@@ -180,7 +180,7 @@ def make_controls(nodes: Nodes, mesh: Mesh, driven: tuple[str, ...]) -> Controls
     points, is_middle, of_facets, is_curved = _vertices_and_middles(mesh, facets)
     corners = mesh.points[facets]
     driver = np.full(len(points), -1)
-    if nodes.shapes is not None and nodes.shapes.domain.combines:
+    if nodes.shapes is not None and nodes.shapes.domain.has_patches:
         brep = ShapeBRep(nodes.shapes.domain)
         patches = brep.patches
         patch = _patch_of_facets(brep, corners)

@@ -125,7 +125,7 @@ class _ControlsFor(NamedTuple):
 
 def _replaced(nodes: Nodes, patches: Patch, domain: AbstractDomain, name: str | None) -> Patch:
     """The patches, with the domain's in place of those of this name, or of all."""
-    if nodes.shapes is None or not (nodes.shapes.domain.combines and domain.combines):
+    if nodes.shapes is None or not (nodes.shapes.domain.has_patches and domain.has_patches):
         raise ValueError(
             "Only nodes that were made from shapes can follow other numbers. Give a function of "
             "one point, or a dict of them by boundary."

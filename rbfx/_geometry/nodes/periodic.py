@@ -18,7 +18,7 @@ from .spacing import SizeFunction
 
 def period_of(domain: AbstractDomain) -> PeriodicBox | None:
     """The period of the periodic boxes in a domain, if there are any."""
-    patches = domain.all_patches() if domain.combines else None
+    patches = domain.all_patches() if domain.has_patches else None
     if patches is None or SEAM not in patches.name:
         return None
     lower, upper = domain.bounds

@@ -48,7 +48,7 @@ def first_nodes(domain: AbstractDomain) -> Nodes:
     even = _even_spacing(domain)
     places = np.zeros((0, domain.dimension))
     radii = np.zeros(0)
-    if domain.combines:
+    if domain.has_patches:
         patches = domain.all_patches()
         balls = patches.take(np.flatnonzero(patches.is_curved & ~patches.has_axis))
         places = np.asarray(balls.origin)
