@@ -7,21 +7,21 @@ subfacets cover every patch with no hole, and are exactly the facets between dif
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._runtime.types import Mask, Points, Rows
 from ..domains.brep import OUTSIDE, AbstractBRep, is_boundary, outward_signs
 from ..edges import edge_ends, edge_keys, edges_of, find_edges
-from ..incidence import common_patches, entries, first_of_each, is_incident
+from ..incidence import common_patches, components, entries, first_of_each, incidence, is_incident
 from ..simplices import Corners, Simplices, facet_normals, is_flat, jacobians, row_labels
 from ..vectors import dot, norm, unit
 from .boundary_complex import BoundaryComplex
 from .delaunay import Triangulation
 
 _UNKNOWN = OUTSIDE - 1
-_ALIGNED = np.cos(
-    np.radians(50)
-)  # A subfacet's normal is within this of its patch's at each corner.
+# A subfacet's normal is within this of its patch's at each corner.
+_ALIGNED = np.cos(np.radians(50))
+_TANGENT = np.cos(np.radians(5))
 
 
 class Subfacets(NamedTuple):
@@ -161,6 +161,28 @@ def cell_materials(
     return materials
 
 
+def _smooth_faces(brep: AbstractBRep, complex_: BoundaryComplex, subfacets: Subfacets) -> Rows:
+    """A number for each patch, which curved ones share if they meet with one outward normal."""
+    count = len(brep.names)
+    signs = np.sign(np.bincount(subfacets.patch, outward_signs(subfacets.sides), count))
+    segment, patch = entries(complex_.segments.patches)
+    segment = segment[brep.curved[patch]]
+    patch = patch[brep.curved[patch]]
+    normals = signs[patch, None] * brep.project(patch, complex_.segments.middles[segment]).normals
+    joins = (segment[1:] == segment[:-1]) & (dot(normals[1:], normals[:-1]) > _TANGENT)
+    return components(count, patch[1:][joins], patch[:-1][joins])
+
+
+def _are_inscribed(
+    complex_: BoundaryComplex, cells: Simplices, subfacets: Subfacets, face_of_patch: Rows
+) -> Bool[np.ndarray, "subfacets 2"]:
+    """Whether each cell beside a subfacet has all its corners on that one's face."""
+    vertex, patch = entries(complex_.vertex_patches)
+    on_faces = incidence(vertex, face_of_patch[patch], complex_.vertex_patches.shape)
+    cell, face = common_patches(on_faces, cells)
+    return np.isin(subfacets.cells << 32 | face_of_patch[subfacets.patch, None], cell << 32 | face)
+
+
 def _materials_from_subfacets(
     brep: AbstractBRep,
     complex_: BoundaryComplex,
@@ -170,15 +192,18 @@ def _materials_from_subfacets(
 ) -> Rows:
     """The material that all subfacets of a cell agree on; or `_UNKNOWN`."""
     # A tetrahedron with all its corners on a patch may lie on either side, whatever its facets do.
+    # So may one whose last corner is on a patch that continues that one smoothly.
     inscribed = np.zeros(subfacets.cells.shape, bool)
+    unsure = inscribed
     if complex_.dimension == 3:
-        cell, patch = common_patches(complex_.vertex_patches, cells)
-        inscribed = np.isin(subfacets.cells << 32 | subfacets.patch[:, None], cell << 32 | patch)
+        inscribed = _are_inscribed(complex_, cells, subfacets, np.arange(len(brep.names)))
+        faces = _smooth_faces(brep, complex_, subfacets)
+        unsure = _are_inscribed(complex_, cells, subfacets, faces)
 
     least = np.full(len(cells), np.iinfo(np.int64).max)
     greatest = np.full(len(cells), _UNKNOWN)
-    np.minimum.at(least, subfacets.cells[~inscribed], subfacets.sides[~inscribed])
-    np.maximum.at(greatest, subfacets.cells[~inscribed], subfacets.sides[~inscribed])
+    np.minimum.at(least, subfacets.cells[~unsure], subfacets.sides[~unsure])
+    np.maximum.at(greatest, subfacets.cells[~unsure], subfacets.sides[~unsure])
     materials = np.where(least == greatest, greatest, _UNKNOWN)
 
     row, side = np.nonzero(inscribed & (materials[subfacets.cells] == _UNKNOWN))
