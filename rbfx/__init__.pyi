@@ -30,6 +30,7 @@ from ._geometry.nodes.grid import grid_nodes as grid_nodes
 from ._geometry.nodes.nodes import Boundary as Boundary
 from ._geometry.nodes.nodes import Nodes as Nodes
 from ._geometry.nodes.scatter import scatter_nodes as scatter_nodes
+from ._geometry.surface.nodes import SurfaceNodes as SurfaceNodes
 from ._interpolate.api import interpolate as interpolate
 from ._interpolate.frame import lonlat_to_unit as lonlat_to_unit
 from ._interpolate.interpolant import Interpolant as Interpolant
@@ -45,6 +46,7 @@ from ._io.models import save as save
 from ._io.plot import plot_field as plot_field
 from ._io.raster import to_grid as to_grid
 from ._io.stl import read_surface as read_surface
+from ._io.surfaces import surface_nodes as surface_nodes
 from ._io.vtk import write_vtk as write_vtk
 from ._pde.problem.conditions import Dirichlet as Dirichlet
 from ._pde.problem.conditions import Flux as Flux

@@ -22,6 +22,7 @@ LAYERS = [
     "_sparse",
     "_core.basis",
     "_stencil.weights",
+    "_stencil.on_surfaces",
     "_stencil.discretize",
     "_interpolate",
     "_io",

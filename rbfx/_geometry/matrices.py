@@ -22,5 +22,11 @@ def determinants(matrices: Matrices) -> Float[Values, "*batch"]:
     return (matrices[..., 0, :] * cofactors(matrices)[..., 0, :]).sum(axis=-1)
 
 
-def inverses(matrices: Matrices) -> Matrices:
+def inverses(
+    matrices: Float[Values, "*batch rows columns"],
+) -> Float[Values, "*batch columns rows"]:
+    """With fewer rows than columns, as on a surface, the pseudo-inverses Aᵀ (A Aᵀ)⁻¹."""
+    transposed = matrices.swapaxes(-1, -2)
+    if matrices.shape[-2] < matrices.shape[-1]:
+        return transposed @ inverses(matrices @ transposed)
     return cofactors(matrices).swapaxes(-1, -2) / determinants(matrices)[..., None, None]

@@ -208,7 +208,7 @@ class Axes:
         ]
         return *names, self.value
 
-    def _model_names(self) -> tuple[str, ...]:
+    def model_names(self) -> tuple[str, ...]:
         if not self.lonlat:
             return self.names
         lon, lat, *others = self.names
@@ -244,7 +244,7 @@ class Axes:
         """The model, which then holds these axes and is saved with them."""
         from .._interpolate.record import Coordinates
 
-        names = (*self._model_names(), self.value)
+        names = (*self.model_names(), self.value)
         record = model._record._replace(
             columns=names[:-1],
             dated=any(self.dated),

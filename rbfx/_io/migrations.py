@@ -126,7 +126,7 @@ def _coordinates(names: list[str] | None) -> Header | None:
         return None
     *labels, value = names
     angles = re.fullmatch(r"cos\((?P<lat>.*)\) cos\((?P<lon>.*)\)", labels[0])
-    if angles and Axes.on_sphere(angles["lon"], angles["lat"], value).labels() == tuple(names):
+    if angles and Axes.on_sphere(angles["lon"], angles["lat"], value).model_names() == (*labels,):
         own = {"names": [angles["lon"], angles["lat"]], "dated": [False] * 2, "lonlat": True}
     else:
         dated = [label.endswith(DATE_SUFFIX) for label in labels]

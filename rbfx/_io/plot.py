@@ -121,7 +121,7 @@ def _draw_region(panel: Panel, nodes: Nodes, field: NodalValues) -> ColourScale:
     panel.margins(0.01)
     x, y = nodes.points.T
     cells = display_cells(nodes)
-    if len(cells) == 0:
+    if len(cells) == 0 or cells.shape[1] == 2:  # The latter are a curve's.
         return panel.scatter(x, y, c=field)
     return panel.tripcolor(x, y, field, triangles=cells, shading="gouraud", rasterized=True)
 
@@ -162,9 +162,10 @@ def _draw_solid(panel: Panel3D, nodes: Nodes, field: NodalValues) -> ColourScale
     if len(cells) == 0:
         return panel.scatter(x, y, z, c=field)
     on_boundary = np.delete(field, nodes.interior)
-    if len(on_boundary) and np.ptp(on_boundary) < 0.3 * np.ptp(field):
+    is_surface = cells.shape[1] == 3
+    if not is_surface and len(on_boundary) and np.ptp(on_boundary) < 0.3 * np.ptp(field):
         cells = cells[y[cells].max(axis=1) > y.mean()]  # The viewer is at −y.
-    facets = outer_facets(cells)[0]
+    facets = cells if is_surface else outer_facets(cells)[0]
 
     scale = optional_import("matplotlib.cm", "plot").ScalarMappable()
     scale.set_array(field)

@@ -78,7 +78,7 @@ def read_surface(
     """
     file = Path(path)
     default = "surface" if callable(name) else check_name(name)
-    solids = _load(file)
+    solids = load_solids(file)
     triangles = np.concatenate([solid.triangles for solid in solids], dtype=float)
     not_finite = ~np.isfinite(triangles).all(axis=(1, 2))
     if not_finite.any():
@@ -133,7 +133,7 @@ def _tessellated(file: Path) -> list[Solid]:
     ]
 
 
-def _load(file: Path) -> list[Solid]:
+def load_solids(file: Path) -> list[Solid]:
     """The solids of a file, which must have at least one."""
     if not file.is_file():
         raise ValueError(f"There is no file {file}. Check the name and the folder.")

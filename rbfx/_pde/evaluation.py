@@ -15,12 +15,14 @@ from .._geometry.matrices import inverses
 from .._runtime.host import on_host
 from .._runtime.tracing import detached, namespace, take
 from .._runtime.types import Values
+from .._stencil.discretize import discretize
 from .collocation.evaluation import stencil_evaluator
 from .collocation.space import CollocationSpace, collocation_space
 from .galerkin.evaluation import element_evaluator, outside_domain
 from .galerkin.locate import basis_at, locate
 from .galerkin.moved import MovedSpace
 from .galerkin.space import GalerkinSpace
+from .galerkin.surface import SurfaceSpace
 from .problem.assignment import BoundaryRoles
 from .space import Space
 
@@ -106,6 +108,10 @@ def make_evaluator(
     operator = plain(operator, space.nodes.dimension)
     if isinstance(space, GalerkinSpace) and operator.order <= 1:
         return element_evaluator(space, operator, values)
+    if isinstance(space, SurfaceSpace):
+        matrix = discretize(operator, space.nodes)
+        at_nodes = (values[..., matrix.indices] * matrix.weights).sum(axis=-1)
+        return element_evaluator(space, Identity(), space.nodal_interpolation.apply(at_nodes))
     if isinstance(space, MovedSpace):
         return _pulled_back(space, operator, values)
     if isinstance(space, CollocationSpace) and operator.order <= space.basis.kernel.smoothness:

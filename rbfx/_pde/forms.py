@@ -38,6 +38,8 @@ def weak_only_feature(problem: Problem) -> str:
         return "A Flux that is not linear in u, or whose slope changes in time,"
     if problem.moved is not None:
         return "A problem on moved nodes"
+    if problem.is_on_surface:
+        return "A problem on a surface"
     if problem.nodes.period is not None:
         return "A periodic box"
     if isinstance(problem.source, PointSource):

@@ -35,6 +35,7 @@ from .evaluation import Evaluator, make_evaluator
 from .galerkin.dilatation import dilatation_at, with_dilatation
 from .galerkin.evaluation import read_on_host
 from .galerkin.space import GalerkinSpace
+from .galerkin.surface import SurfaceSpace
 from .integrals import elements_of, field_of, function_in_domain, integral, quadratures_over
 from .problem.real_form import joined, parted
 from .recovered_flux import flux_recovery
@@ -294,9 +295,11 @@ class AbstractSolution(eqx.Module):
             f"{space.node_count} nodes, of which {len(space.roles.dirichlet)} have a Dirichlet "
             f"condition and {len(space.roles.natural)} a flux condition",
             space.describe(),
-            f"{type(basis.kernel).__name__} with degree {basis.degree} on {basis.size} nodes",
-            space.stencils.choice.summary(),
         ]
+        if not isinstance(space, SurfaceSpace):
+            kernel = type(basis.kernel).__name__
+            lines += [f"{kernel} with degree {basis.degree} on {basis.size} nodes"]
+            lines += [space.stencils.choice.summary()]
         return "\n".join(lines)
 
     def plot(

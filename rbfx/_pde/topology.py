@@ -28,8 +28,8 @@ def check_fills_domain(nodes: Nodes) -> None:
     if nodes.background is None and found_once(lies_on_surface, nodes):
         raise ValueError(
             f"The nodes lie on a surface or a curve, and do not fill a domain of {nodes.dimension} "
-            "dimensions. rbfx has no operators along a surface. Give nodes that fill the solid, "
-            "or for a flat sheet only its coordinates in the plane."
+            "dimensions. For a PDE along the surface, use rbfx.surface_nodes(points). Otherwise "
+            "give nodes that fill the solid."
         )
 
 

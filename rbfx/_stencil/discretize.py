@@ -24,6 +24,7 @@ from .._core.operators import (
     differentials,
     plain,
 )
+from .._geometry.surface.nodes import SurfaceNodes
 from .._runtime.cache import ByIdentity
 from .._runtime.checks import (
     Data,
@@ -42,6 +43,7 @@ from .._shape.learned import LearnedShape
 from .._sparse.operator import AbstractSparseOperator
 from .chunks import map_stencils
 from .neighbours import nearest
+from .on_surfaces import check_isotropic, surface_rows
 from .selection import Neighbourhoods, neighbourhoods
 from .system import normalise
 from .tracks import TrackStencils, grid_steps, on_tracks, track_stencils
@@ -275,14 +277,28 @@ def _bases_for_tracks(
     ]
 
 
+def _on_surface(operator: AbstractOperator, nodes: SurfaceNodes, basis: Basis) -> Discretization:
+    require_jax()
+    check_operator(operator, nodes.dimension, kernel_of(basis))
+    check_isotropic(operator, nodes)
+    operator = plain(operator, nodes.dimension)
+    rows = surface_rows(tuple(differentials(operator)), nodes, basis)
+    weights = combine(operator, rows.by_differential(), nodes.points)
+    return Discretization(rows.indices, weights, len(nodes.points), rows.choice)
+
+
 def discretize(
-    operator: AbstractOperator, points: Data, *, at: Data | None = None, basis: Basis | None = None
+    operator: AbstractOperator,
+    points: Data | SurfaceNodes,
+    *,
+    at: Data | None = None,
+    basis: Basis | None = None,
 ) -> Discretization:
     """The sparse matrix from values at `points` to an operator's values at `at`.
 
     Args:
         operator: A linear differential operator. Its coefficients may be traced.
-        points: The nodes, `(N, d)`, or `(N,)` in one dimension.
+        points: The nodes, `(N, d)`, or `(N,)` in one dimension; or those of `surface_nodes`.
         at: Where to evaluate, `(M, d)`; by default the nodes. Each row comes from the stencil of
             the nearest node.
         basis: The local approximation; by default `Basis()`.
@@ -296,6 +312,10 @@ def discretize(
         >>> np.allclose(slope.mv(np.sin(x)), np.cos(x), atol=1e-7)
         True
     """
+    if isinstance(points, SurfaceNodes):
+        if at is not None:
+            raise ValueError("On a surface, the rows are those of the nodes. Leave out `at`.")
+        return _on_surface(operator, points, as_basis(basis))
     plan = plan_rows(operator, points, at, basis)
     matrix = plan.apply(operator, slice(None))
     _ORIGINS.keep(matrix, _Origin(plan, operator, matrix.choice))

@@ -129,6 +129,10 @@ def _backs_off(basis: ResolvedBasis) -> bool:
     return is_guarded and basis.degree >= 1 and basis.kernel.smoothness >= 2
 
 
+def solver_for(wanted: Sequence[AbstractDifferential], basis: ResolvedBasis) -> WeightSolver:
+    return WeightSolver(basis.kernel, basis.degree, tuple(wanted), _backs_off(basis))
+
+
 def _ignores_condition(basis: ResolvedBasis) -> bool:
     """Whether the rule takes its ε with no regard to the condition."""
     return basis.shape.search == "none" and basis.kernel.has_shape
@@ -212,7 +216,7 @@ def stencil_rows(
 
     Points from `first_ghost` on are ghosts.
     """
-    solver = WeightSolver(basis.kernel, basis.degree, tuple(wanted), _backs_off(basis))
+    solver = solver_for(wanted, basis)
     step = _BATCH_COORDINATES // (basis.size * points.shape[1])
     parts = []
     for start in range(0, max(len(centres), 1), step):

@@ -33,7 +33,7 @@ class MadeFrom:
     domain: AbstractDomain
 
 
-def _as_indices(data: Data, name: str) -> Int[np.ndarray, "..."]:
+def as_indices(data: Data, name: str) -> Int[np.ndarray, "..."]:
     array = as_real(data, name)
     if np.asarray(data).dtype == bool:
         raise ValueError(f"`{name}` is a mask. Give row numbers: numpy.flatnonzero(mask).")
@@ -67,7 +67,7 @@ class Boundary(eqx.Module):
     normals: Float[np.ndarray, "members dimension"] | None
 
     def __init__(self, indices: Data, normals: Data | None = None) -> None:
-        rows = np.atleast_1d(_as_indices(indices, "indices"))
+        rows = np.atleast_1d(as_indices(indices, "indices"))
         if rows.ndim != 1:
             raise ValueError(f"`indices` has shape {rows.shape}. Give a flat list of row numbers.")
         repeated = np.ones(len(rows), bool)
@@ -226,7 +226,7 @@ def summed_normals(nodes: Nodes) -> Points:
 
 
 def _as_cells(data: Data, count: int, dimension: int) -> Int[np.ndarray, "cells corners"]:
-    cells = _as_indices(data, "cells")
+    cells = as_indices(data, "cells")
     if cells.shape[1:] != (dimension + 1,) or cells.max(initial=0) >= count:
         raise ValueError(
             f"`cells` must have shape (C, {dimension + 1}) and entries below {count}. It "
@@ -236,7 +236,7 @@ def _as_cells(data: Data, count: int, dimension: int) -> Int[np.ndarray, "cells 
 
 
 def _region_rows(name: str, data: Data, count: int) -> Int[np.ndarray, " members"]:
-    rows = np.unique(_as_indices(data, f"regions[{name!r}]"))
+    rows = np.unique(as_indices(data, f"regions[{name!r}]"))
     if rows.max(initial=0) >= count:
         raise ValueError(
             f"Region {name!r} has indices beyond the {count} points. Rows count from 0."

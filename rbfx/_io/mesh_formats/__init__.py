@@ -32,7 +32,7 @@ from .step import ENDINGS, MeshingFailed, read_step
 from .su2 import read_su2
 from .xdmf import read_xdmf
 
-__all__ = ["REMESH", "Ending", "MeshFile", "read_mesh_file"]
+__all__ = ["ENDINGS", "REMESH", "Ending", "MeshFile", "read_mesh_file"]
 
 REMESH = (
     "Mesh the part with linear or quadratic triangles, quadrilaterals, tetrahedra, hexahedra, "

@@ -72,6 +72,8 @@ def _check_misfit(signal: Signal, misfit: float) -> None:
 
 def resolve_data(problem: Problem, task: str) -> ResolvedData:
     """Adapt the mesh to the problem's functions. `task` is what needs a mesh."""
+    if problem.is_on_surface:
+        return ResolvedData(None, 0.0)
     signals, resolution = _of_given_space(problem) or _of_nodes(problem, task)
     load_error = 0.0
     for signal, error in zip(signals, resolution.errors, strict=True):

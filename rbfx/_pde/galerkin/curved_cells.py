@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._geometry.matrices import determinants, inverses
 from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.vectors import norm
 from ..._runtime.tracing import namespace
 from ..._runtime.types import Points, Rows, Values
-from .lagrange import is_corner, lagrange_points, shape_functions
+from .lagrange import is_corner, lagrange_points, shape_functions, simplex_dimension
 
 # A curved cell keeps at least this fraction of its straight volume everywhere.
 THINNEST = 0.05
@@ -35,7 +36,7 @@ def local_coordinates(
 ) -> Float[Values, "*cells shapes dimension"]:
     """Each cell's Lagrange points less its first vertex, which is exact far from the origin."""
     xp = namespace(vertices, connectivity)
-    dimension = vertices.shape[1]
+    dimension = simplex_dimension(degree, connectivity.shape[-1])
     corners = xp.asarray(vertices)[connectivity[..., is_corner(degree, dimension)]]
     edges = corners[..., 1:, :] - corners[..., :1, :]
     return lagrange_points(degree, dimension) @ edges + xp.asarray(displacements)[connectivity]
@@ -77,9 +78,9 @@ def arc_displacements(
     """How far each Lagrange point moves from the mean of its parent vertices."""
     vertices = mesh.points
     degree = parents.shape[1]
-    dimension = vertices.shape[1]
+    dimension = mesh.cells.shape[1] - 1
     arcs = np.sort(mesh.arcs, axis=1)
-    undisplaced = np.zeros((len(parents), dimension))
+    undisplaced = np.zeros((len(parents), vertices.shape[1]))
     if not len(arcs):
         return undisplaced
 
@@ -94,14 +95,15 @@ def arc_displacements(
     cells = connectivity[np.isin(connectivity, point).any(axis=1)]
     gradients = shape_functions(lagrange_points(2 * degree, dimension), degree).gradients
     straight = local_coordinates(vertices, undisplaced, cells, degree)
-    straight_volumes = np.linalg.det(gradients[0] @ straight)
+    # On a surface, a cell's volume is that of its shadow on the straight one.
+    to_reference = inverses(gradients[0] @ straight)
     kept_fraction = np.ones(len(arcs))
     while True:
         displacements = np.zeros_like(undisplaced)
         np.add.at(displacements, point, kept_fraction[arc, None] * offsets)
         curved = local_coordinates(vertices, displacements, cells, degree)
-        volumes = np.linalg.det(gradients @ curved[:, None])
-        too_thin = (volumes / straight_volumes[:, None] < THINNEST).any(axis=1)
+        ratios = determinants(gradients @ (curved @ to_reference)[:, None])
+        too_thin = (ratios < THINNEST).any(axis=1)
         if not too_thin.any():
             return displacements
         kept_fraction[arc[np.isin(point, cells[too_thin])]] *= _FLATTENING

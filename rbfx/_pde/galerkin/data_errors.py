@@ -66,7 +66,7 @@ def data_errors(
     assert isinstance(equations, Galerkin)
     elements = space.elements
     degree = elements.degree
-    dimension = elements.dimension
+    dimension = elements.cell_dimension
     on_facet = elements.on_facet
     cells = np.concatenate([part.connectivity for part in elements.quadratures.interior])
     facet_bends = _bends(space, elements.facet_connectivity)

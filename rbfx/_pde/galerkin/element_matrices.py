@@ -8,6 +8,8 @@ For a test function v and a trial function u, and the `Jacobian` of a source and
 A matrix's rows and columns run over the components, and within each over the shape functions.
 """
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 
@@ -26,12 +28,12 @@ def _packed(jacobian: Jacobian) -> Float[Values, "*points derivatives derivative
 
 
 def _chain_rule(
-    inverse_maps: Float[Values, "*points dimension dimension"],
-) -> Float[Values, "*points derivatives derivatives"]:
+    inverse_maps: Float[Values, "*points reference dimension"],
+) -> Float[Values, "*points reference+1 dimension+1"]:
     """diag(1, ∂ξ/∂x), which takes (u, ∇_ξ u) to (u, ∇u) from the right."""
-    dimension = inverse_maps.shape[-1]
     padding = [(0, 0)] * (inverse_maps.ndim - 2) + [(1, 0), (1, 0)]
-    return namespace(inverse_maps).pad(inverse_maps, padding) + np.diag([1.0] + [0.0] * dimension)
+    padded = namespace(inverse_maps).pad(inverse_maps, padding)
+    return padded + np.eye(1, math.prod(padded.shape[-2:])).reshape(padded.shape[-2:])
 
 
 def element_matrices(

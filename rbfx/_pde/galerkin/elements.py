@@ -47,13 +47,18 @@ class Elements:
         return self.points.shape[1]
 
     @property
+    def cell_dimension(self) -> int:
+        """On a surface, it is one less than that of the points."""
+        return self.mesh.cells.shape[1] - 1
+
+    @property
     def boundary(self) -> Quadrature:
         return self.quadratures.boundary
 
     @property
     def on_facet(self) -> Mask:
         """Which Lagrange points of a cell in `boundary` lie on its facet."""
-        return lattice(self.degree, self.dimension)[:, 0] > 0
+        return lattice(self.degree, self.cell_dimension)[:, 0] > 0
 
     @property
     def facet_connectivity(self) -> Int[np.ndarray, "facets facet_shapes"]:
@@ -109,13 +114,15 @@ def _rotations(degree: int, dimension: int) -> Int[np.ndarray, "corners shapes"]
 
 
 def _cells_behind_facets(
-    facets: Int[np.ndarray, "facets dimension"],
+    facets: Int[np.ndarray, "facets corners-1"],
     cells: Int[np.ndarray, "cells corners"],
     connectivity: Int[np.ndarray, "cells shapes"],
     degree: int,
 ) -> _Cells:
     """The cell behind each boundary facet, rotated so that corner 0 is off the facet."""
     dimension = facets.shape[1]
+    if not len(facets):  # A closed surface.
+        return _Cells(rows=np.zeros(0, np.int64), connectivity=connectivity[:0])
     near = np.flatnonzero(np.isin(cells, facets).sum(axis=1) >= dimension)
     sides = np.concatenate([np.delete(cells[near], k, axis=1) for k in range(dimension + 1)])
     labels = row_labels(np.concatenate([sides, facets]))
@@ -138,6 +145,13 @@ def _mapped(
     shapes = shape_functions(rule.points, degree)
     gradients = shapes.gradients[:1] if affine else shapes.gradients
     maps = (gradients @ coordinates[:, None]).swapaxes(2, 3)
+    if maps.shape[2] == maps.shape[3]:
+        measures = np.abs(np.linalg.det(maps))
+        inverse_maps = np.linalg.inv(maps)
+    else:  # With J = Q R, a surface has the metric RᵀR.
+        tangents, in_plane = np.linalg.qr(maps)
+        measures = np.abs(np.linalg.det(in_plane))
+        inverse_maps = np.linalg.solve(in_plane, tangents.mT)
     return Quadrature(
         cells=cells.rows,
         connectivity=cells.connectivity,
@@ -145,8 +159,8 @@ def _mapped(
         weights=rule.weights,
         values=np.ascontiguousarray(shapes.values),
         gradients=np.ascontiguousarray(shapes.gradients),
-        measures=np.abs(np.linalg.det(maps)),
-        inverse_maps=np.linalg.inv(maps),
+        measures=measures,
+        inverse_maps=inverse_maps,
         normals=np.zeros((len(maps), 0, coordinates.shape[2])),
     )
 
@@ -169,7 +183,8 @@ def _with_normals(quadrature: Quadrature) -> Quadrature:
 def make_elements(mesh: Mesh, degree: int, order: int) -> Elements:
     """Elements of this degree, with `order` quadrature points along each axis."""
     vertices = mesh.points
-    vertex_count, dimension = vertices.shape
+    vertex_count = len(vertices)
+    dimension = mesh.cells.shape[1] - 1
     cells = np.sort(mesh.cells, axis=1)
     connectivity, parents = _number_lagrange_points(cells, vertex_count, degree)
     displacements = arc_displacements(mesh, parents, connectivity)

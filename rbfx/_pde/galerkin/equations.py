@@ -88,7 +88,7 @@ class Galerkin(AbstractEquations):
 
     @property
     def dimension(self) -> int:
-        return self.quadratures.straight.reference_points.shape[1]
+        return self.quadratures.straight.inverse_maps.shape[-1]
 
     @property
     def natural_shape(self) -> tuple[int, ...]:

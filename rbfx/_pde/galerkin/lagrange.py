@@ -6,6 +6,7 @@ function: the polynomial of degree p that is 1 there and 0 at the others.
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -91,3 +92,8 @@ def gauss_rule(order: int, dimension: int) -> GaussRule:
         points = np.hstack([np.tile(points, (order, 1)) * (1 - heights), heights])
         weights = np.outer(axis_weights / 2 ** (axis + 1), weights).ravel()
     return read_only(GaussRule(points, weights))
+
+
+def simplex_dimension(degree: int, shapes: int) -> int:
+    """That of the cell which has this many shape functions."""
+    return next(d for d in itertools.count() if math.comb(degree + d, d) >= shapes)

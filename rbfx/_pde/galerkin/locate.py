@@ -38,7 +38,7 @@ class Location(NamedTuple):
     """Each point's cell, its reference coordinates there, and whether it is outside the mesh."""
 
     cell: Int[Values, " *points"]
-    reference: Float[Values, "*points dimension"]
+    reference: Float[Values, "*points reference"]
     outside: Bool[Values, " *points"]
 
 
@@ -89,7 +89,7 @@ class Locator:
     balls: Balls
     centroids: KDTree
     origins: Float[np.ndarray, "cells dimension"]
-    inverse_maps: Float[np.ndarray, "cells dimension dimension"]
+    inverse_maps: Float[np.ndarray, "cells dimension reference"]
     is_curved: Bool[np.ndarray, " cells"]
 
     @property
@@ -142,7 +142,7 @@ class Locator:
         best = deepest_first[np.flatnonzero(np.diff(point[deepest_first], prepend=-1))]
         return cell[best], reference[best]
 
-    def _is_outside(self, cells: Rows, reference: Points) -> Mask:
+    def _is_outside(self, points: Points, cells: Rows, reference: Points) -> Mask:
         """Whether each point is beyond a facet by over a margin of its cell's shortest edge."""
         depth = _depth(reference)
         outside = depth < -1
@@ -162,14 +162,14 @@ class Locator:
     def __call__(self, query: Float[np.ndarray, "*points dimension"]) -> Location:
         points = query.reshape(-1, query.shape[-1]).clip(-FAR, FAR)
         cell = np.empty(len(points), np.int32)
-        reference = np.empty(points.shape)
+        reference = np.empty((len(points), self.elements.cell_dimension))
         for start in range(0, len(points), _BATCH):
             rows = slice(start, start + _BATCH)
             cell[rows], reference[rows] = self._best_cells(points[rows])
         return Location(
             cell=cell.reshape(query.shape[:-1]),
-            reference=_drawn_in(reference).reshape(query.shape),
-            outside=self._is_outside(cell, reference).reshape(query.shape[:-1]),
+            reference=_drawn_in(reference).reshape(*query.shape[:-1], reference.shape[1]),
+            outside=self._is_outside(points, cell, reference).reshape(query.shape[:-1]),
         )
 
 
@@ -183,7 +183,7 @@ def make_locator(elements: Elements) -> Locator:
         balls=Balls(centroids, radii),
         centroids=build_tree(centroids),
         origins=corners[:, 0],
-        inverse_maps=np.linalg.inv(corners[:, 1:] - corners[:, :1]),
+        inverse_maps=inverses(corners[:, 1:] - corners[:, :1]),
         is_curved=bulges > 0,
     )
 
@@ -219,7 +219,7 @@ def locate(locator: Locator | TracedLocator, points: Float[Values, "points dimen
     result_type: Any = jax.ShapeDtypeStruct
     result_types = Location(
         cell=result_type(points.shape[:1], np.int32),
-        reference=result_type(points.shape, np.float64),
+        reference=result_type((len(points), locator.elements.cell_dimension), np.float64),
         outside=result_type(points.shape[:1], np.bool_),
     )
     if isinstance(locator, Locator):

@@ -56,9 +56,9 @@ def make_linear_elements(
     representatives = space.dofs.representatives
     vertices = np.arange(len(elements.mesh.points))
     free = space.dofs.free_mask(components, dirichlet_entries)[:, vertices].T
-    corners = np.eye(elements.dimension + 1)
+    corners = np.eye(elements.cell_dimension + 1)
     return LinearElements(
-        hats=corners[lattice(elements.degree, elements.dimension)].mean(axis=1),
+        hats=corners[lattice(elements.degree, elements.cell_dimension)].mean(axis=1),
         points=space.points,
         parents=representatives[elements.parents[space.dofs.lagrange_points]],
         free=free & (representatives[vertices] == vertices)[:, None],

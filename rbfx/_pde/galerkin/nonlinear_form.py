@@ -211,7 +211,7 @@ class CellIntegral(eqx.Module):
 
         def perturbed(
             u_change: Float[Array, " components"],
-            reference_gradient_change: Float[Array, "components dimension"],
+            reference_gradient_change: Float[Array, "components reference"],
         ) -> tuple[Values, Damping]:
             gradient_change = small_product(reference_gradient_change, quadrature.inverse_maps)
             changed = arguments._replace(
@@ -221,7 +221,8 @@ class CellIntegral(eqx.Module):
             return stabilisation.vectors(damping, local), damping
 
         # Cells do not interact here, so one perturbation of all gives the derivative in each.
-        unchanged = jnp.zeros(arguments.u.shape[2:]), jnp.zeros(arguments.gradient.shape[2:])
+        components = arguments.u.shape[2]
+        unchanged = jnp.zeros(components), jnp.zeros((components, quadrature.gradients.shape[1]))
         derivatives, damping = jax.jacfwd(perturbed, argnums=(0, 1), has_aux=True)(*unchanged)
         in_u, in_gradient = derivatives
         through_rates = in_u[..., None] * quadrature.values[self.centre]

@@ -96,7 +96,7 @@ def make_outflow_cells(
     normals = normal_sums[quadrature.connectivity].swapaxes(1, 2)
     masks = on_boundary[quadrature.connectivity].swapaxes(1, 2)
     patterns, pattern = np.unique(masks.reshape(-1, masks.shape[2]), axis=0, return_inverse=True)
-    refits = np.stack([_refit(mask, elements.degree, elements.dimension) for mask in patterns])
+    refits = np.stack([_refit(mask, elements.degree, elements.cell_dimension) for mask in patterns])
     return OutflowCells(
         rows=rows,
         quadrature=quadrature,

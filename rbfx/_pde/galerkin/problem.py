@@ -1,10 +1,12 @@
 """A problem in the weak form: its space, its equations, and where its data are read."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from jaxtyping import Float
 
+from ..._geometry.surface.nodes import SurfaceNodes
 from ..._runtime.checks import Field
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Number, Rows, Values
@@ -21,6 +23,7 @@ from ..problem.components import each_component
 from ..problem.fields import Locations, OffNodes
 from ..problem.problem import Problem
 from ..problem.sources import PointSource, read_source
+from ..space import remembered
 from ..topology import require_mesh
 from .assembly import assemble
 from .data_errors import data_errors
@@ -33,6 +36,7 @@ from .point_sources import read_deltas
 from .record import GalerkinRecord
 from .richer import richer_space
 from .space import Enrichment, GalerkinSpace, galerkin_space
+from .surface import make_surface_space
 from .systems import System, inspect_system
 
 
@@ -57,7 +61,7 @@ class GalerkinProblem(DiscreteProblem):
     def read_state(self, data: Field, name: str) -> Float[Values, " entries"]:
         """A rough initial value is averaged, so that it keeps its integral."""
         sampled = super().read_state(data, name)
-        if not (self.problem.timed and callable(data)):
+        if not (self.problem.timed and callable(data)) or self.problem.is_on_surface:
             return sampled
         functions = each_component(data, self.problem.shape, name)
         columns = sampled.reshape(-1, len(functions))
@@ -139,6 +143,12 @@ def _space_for(
     ):
         return given
     mesh = require_mesh(problem.nodes, task)
+    nodes = problem.nodes
+    if isinstance(nodes, SurfaceNodes):
+        plan = functools.partial(
+            make_surface_space, nodes, mesh, roles, isolates_dirichlet=may_have_layers
+        )
+        return remembered(plan, nodes, roles, problem.basis, may_have_layers)
     return galerkin_space(
         problem.nodes,
         mesh,

@@ -41,12 +41,12 @@ class Quadrature(NamedTuple):
 
     cells: Int[Values, " cells"]
     connectivity: Int[Values, "cells shapes"]
-    reference_points: Float[Values, "points dimension"]
+    reference_points: Float[Values, "points reference"]
     weights: Float[Values, " points"]
     values: Float[Values, "points shapes"]
-    gradients: Float[Values, "points dimension shapes"]
+    gradients: Float[Values, "points reference shapes"]
     measures: Float[Values, " cells #points"]
-    inverse_maps: Float[Values, " cells #points dimension dimension"]
+    inverse_maps: Float[Values, " cells #points reference dimension"]
     normals: Float[Values, "cells _ dimension"]
 
     @property

@@ -20,6 +20,7 @@ from .lagrange import lagrange_points, shape_functions
 from .moved import MovedSpace, moved_space
 from .prolongation import Prolongation
 from .space import GalerkinSpace, ProlongationPattern, make_galerkin_space
+from .surface import SurfaceSpace, make_surface_space
 
 
 @jax.tree_util.register_pytree_node_class
@@ -52,7 +53,11 @@ def richer_space(space: GalerkinSpace, keeps_quadrature: bool = False) -> Galerk
     nodes = space.nodes
     mesh = space.elements.mesh
     degree = space.elements.degree + 1
-    elements = make_elements(mesh, degree, degree if keeps_quadrature else degree + 1)
+    order = degree if keeps_quadrature else degree + 1
+    if isinstance(space, SurfaceSpace):
+        plan = space.roles, space.requested, space.isolates_dirichlet
+        return make_surface_space(space.nodes, mesh, *plan, degree, order)
+    elements = make_elements(mesh, degree, order)
     if space.adaptation is not None:
         elements = read_on_arcs(elements, len(space.adaptation.coarse.points))
     representatives = periodic_representatives(nodes, elements)
@@ -88,7 +93,7 @@ def transferred(
     """Values at the Lagrange points of some elements, at those of others on the same mesh."""
     place = np.zeros(len(target.points), np.int64)
     place[target.connectivity.ravel()] = np.arange(target.connectivity.size)
-    points = lagrange_points(target.degree, target.dimension)
+    points = lagrange_points(target.degree, target.cell_dimension)
     weights = shape_functions(points, source.degree).values
     in_cells = field[..., source.connectivity] @ weights.T
     return in_cells.reshape(*field.shape[:-1], -1)[..., place]

@@ -278,7 +278,7 @@ def _as_straight(quadratures: Quadratures, centre: int) -> Quadrature:
         connectivity=np.concatenate([part.connectivity for part in parts]),
         measures=namespace(measures).concatenate(measures)[:, None],
         inverse_maps=namespace(inverse_maps).concatenate(inverse_maps)[:, None],
-        normals=np.zeros((sum(map(len, measures)), 0, inverse_maps[0].shape[1])),
+        normals=np.zeros((sum(map(len, measures)), 0, inverse_maps[0].shape[2])),
     )
 
 
@@ -309,13 +309,13 @@ def make_stabilisation(
         mass_ratios = mass_ratios + (1 - mass_ratios) * _ratio(mass[:, None], mass)
         dirichlet_normals = np.zeros(dirichlet_normals.shape)
     has_outflow = space.isolates_dirichlet and is_dirichlet.any()
-    fluctuation = _fluctuation_matrix(elements.degree, elements.dimension)
+    fluctuation = _fluctuation_matrix(elements.degree, elements.cell_dimension)
     straightened = _without_bulge(elements, centre)
     return Stabilisation(
         fluctuation=fluctuation,
         curved_fluctuations=straightened.swapaxes(1, 2) @ fluctuation @ straightened,
         centre=centre,
-        widths=volumes ** (1 / elements.dimension),
+        widths=volumes ** (1 / elements.cell_dimension),
         measures=all_cells.measures[:, 0],
         mass_ratios=mass_ratios,
         dirichlet_normals=dirichlet_normals,

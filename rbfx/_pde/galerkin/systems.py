@@ -40,7 +40,7 @@ class System(NamedTuple):
 
 def inspect_system(problem: Problem, task: str) -> System:
     dimension = problem.nodes.dimension
-    if len(problem.shape) != 1 or not 1 < dimension <= problem.shape[0]:
+    if problem.is_on_surface or len(problem.shape) != 1 or not 1 < dimension <= problem.shape[0]:
         return System(None, Locking(), Enrichment())
     arguments = problem.operator, problem.shape[0], dimension, problem.timed
     part = problem.memo.get(PrincipalPart, lambda: principal_part(*arguments))

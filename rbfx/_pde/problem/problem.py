@@ -11,6 +11,7 @@ from ..._core.equation import has_drift, is_pointwise, mass_of, shape_of
 from ..._core.operators import AbstractOperator, check_operator
 from ..._geometry.motion.moved import MovedNodes
 from ..._geometry.nodes.nodes import Nodes
+from ..._geometry.surface.nodes import SurfaceNodes
 from ..._runtime.cache import Memo
 from ..._runtime.checks import Data, Field
 from ..._runtime.recording import Recording
@@ -78,6 +79,10 @@ class Problem:
     def times(self) -> Float[np.ndarray, " times"] | None:
         """A few from the start to the end, at which to check functions of time."""
         return None if self.duration is None else np.linspace(0, self.duration, 8)
+
+    @property
+    def is_on_surface(self) -> bool:
+        return isinstance(self.nodes, SurfaceNodes)
 
     @property
     def has_drift(self) -> bool:

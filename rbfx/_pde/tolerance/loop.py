@@ -11,6 +11,7 @@ from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.motion.moved import MovedNodes
 from ..._geometry.nodes.nodes import Nodes
 from ..._geometry.nodes.refined import refined_nodes
+from ..._geometry.surface.nodes import SurfaceNodes
 from ..._geometry.vectors import format_point
 from ..._runtime.checks import require_concrete
 from ..._runtime.machine import memory
@@ -129,6 +130,11 @@ def refine_to_tolerance(
     attempt: Callable[[Nodes, _Result | None], tuple[_Result, Comparison]],
 ) -> _Result:
     """The first result within the tolerance. `attempt` also gets the one before."""
+    if isinstance(nodes, SurfaceNodes):
+        raise ValueError(
+            "Nodes on a surface cannot be refined. Leave out `tolerance`, and ask the result for "
+            "its `error_estimate()`."
+        )
     mesh = require_mesh(nodes, "A `tolerance`")
     result, found = attempt(nodes, None)
     history = first_history(mesh, _corners(mesh, found.space))
