@@ -18,6 +18,9 @@ from rbfx._cli import main
 from rbfx._runtime.cache import Cache
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many small objects, and records where each operation came from.
+gc.set_threshold(50_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile(
     "seeded",

@@ -5,6 +5,12 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 # Compiling takes most of the time, so the workers share programs for the length of this run.
 export JAX_COMPILATION_CACHE_DIR=$scratch/cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
+# And the tests' own small programs are not optimised. XLA's flags come and go between releases.
+for flag in backend_optimization_level=0 cpu_use_fusion_emitters=false cpu_parallel_codegen_split_count=1; do
+  if (XLA_FLAGS=--xla_$flag python -c 'import jax; jax.devices()'; exit $?) 2>/dev/null; then
+    export XLA_FLAGS="${XLA_FLAGS:-} --xla_$flag"
+  fi
+done
 export OPENBLAS_NUM_THREADS=1 MPLBACKEND=Agg
 unset PYTHONDONTWRITEBYTECODE
 python -c 'import platform, jax, rbfx

@@ -25,7 +25,11 @@ _LITTLE_WORK = 10**8
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # XLA keeps to 256 bits unless told, even where the processor has more.
-_OPTIMISED = {"xla_cpu_prefer_vector_width": 512}
+_OPTIMISED = {
+    "xla_backend_optimization_level": 3,
+    "xla_cpu_use_fusion_emitters": True,
+    "xla_cpu_prefer_vector_width": 512,
+}
 _ONE_CORE = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_multi_thread_eigen": False,

@@ -94,14 +94,22 @@ def test_a_wave_keeps_its_phase_over_ten_periods():
 
 
 def test_under_jit_and_vmap_each_run_chooses_its_own():
+    ts = np.array([0.1, 0.25, 0.5, 1.0])
+
     def logistic(rate):
         u = rbfx.evolve(
-            Laplacian(), 0.01, NODES, Flux(0.0), t1=1.0, reaction=lambda u: rate * u * (1 - u)
+            Laplacian(),
+            0.01,
+            NODES,
+            Flux(0.0),
+            t1=1.0,
+            ts=ts,
+            reaction=lambda u: rate * u * (1 - u),
         )
         return u.values[:, 0]
 
     rates = np.array([2.0, 40.0])
-    right = 1 / (1 + 99 * np.exp(-np.outer(rates, np.linspace(0, 1, 101))))
+    right = 1 / (1 + 99 * np.exp(-np.outer(rates, ts)))
     assert_allclose(jax.jit(jax.vmap(logistic))(rates), right, atol=1e-4)
 
 

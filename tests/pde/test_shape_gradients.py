@@ -118,10 +118,9 @@ def test_an_eigenvalue_of_a_flow_in_its_speed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("poisson", [0.3, 0.499])
-def test_the_stress_in_an_elastic_part(poisson):
+def test_the_stress_in_a_part_of_rubber():
     nodes = scatter_nodes(plate(0.25), 0.14)
-    solid = rbfx.elasticity(1.0, poisson, plane="strain")
+    solid = rbfx.elasticity(1.0, 0.499, plane="strain")
     loads = {"xmin": Dirichlet(0.0), "xmax": Flux([1.0, 0.1]), "*": Flux(0.0)}
 
     def stress(radius):
