@@ -79,7 +79,7 @@ def make_stationary(levels: Levels) -> Stationary:
     layer = kriging_layer(nodes, metric_of(covariance), PartitionOfUnity(), sizes)
     layer = dataclasses.replace(layer, has_plane=False)
     layer = layer.solved(nodes, smoothing, np.zeros((len(nodes), 1)))
-    variogram = take(layer.fits.own_kernels, 0)  # pyright: ignore[reportArgumentType]
+    variogram = take(layer.fits.own_kernels, 0)
     assert isinstance(variogram, Variogram)
     covariance = dataclasses.replace(covariance, variogram=jax.tree.map(np.asarray, variogram))
 

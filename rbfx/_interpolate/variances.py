@@ -40,7 +40,7 @@ class Visits(NamedTuple):
     queries: Int[Values, "runs length"]
     shares: Float[Values, "runs length"]
 
-    def blended(self, found: Float[Values, "runs length _"], count: int) -> Values:
+    def blended(self, found: Float[Values, "runs length ..."], count: int) -> Values:
         found = found.reshape(self.shares.size, -1)
         shares = self.shares.ravel()
         if is_traced(self, found):

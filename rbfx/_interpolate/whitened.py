@@ -31,7 +31,7 @@ class Whitening(NamedTuple):
 
 
 def _in_block(covariance: Covariance, sample: Sample) -> Float[Array, "1 terms size"]:
-    sample = take(sample, 0)  # pyright: ignore[reportArgumentType]
+    sample = take(sample, 0)
     return whitening_matrix(kernel_matrix(covariance, sample), sample.blocks.is_real)[None]
 
 

@@ -88,7 +88,7 @@ def take_apart(tree: object) -> tuple[Skeleton, list]:
     return Skeleton(structure, static), arrays
 
 
-def take(tree: Tree, rows: Values | slice) -> Tree:
+def take(tree: Tree, rows: Values | slice | int) -> Tree:
     """These rows of each array."""
     xp = namespace(rows)
     return jax.tree.map(lambda x: (xp.asarray(x) if isinstance(x, np.ndarray) else x)[rows], tree)

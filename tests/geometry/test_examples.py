@@ -16,6 +16,7 @@ SCRIPTS = re.findall(r'--8<-- "(scripts/examples/(?!many_processes).+)"', "".joi
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_an_example_matches_its_reference(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [script])
     runpy.run_path(str(ROOT / script), run_name="__main__")
     plt.close("all")
     picture = f"{Path(script).stem}.png"

@@ -32,7 +32,7 @@ class Mesh(NamedTuple):
 
     points: Float[np.ndarray, "vertices dimension"]
     cells: Int[np.ndarray, "cells corners"]
-    facets: Int[np.ndarray, "facets corners-1"]
+    facets: Int[np.ndarray, "facets ends"]
     walls: dict[str, Rows]
     regions: dict[str, Rows]
     arcs: Int[np.ndarray, "arcs 2"]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from ..._runtime.types import Points, Rows
+from ..._runtime.types import Lengths, Points, Rows
 from ..domains.closed_surface import resolution
 from ..incidence import components, first_of_each, multiplicities
 from ..proximity import clusters
@@ -20,6 +20,10 @@ def area_vectors(points: Points, cells: Simplices) -> Points:
     if points.shape[1] == 2:
         return perpendicular(edges[:, 0])
     return np.cross(edges[:, 0], edges[:, 1]) / 2
+
+
+def longest_edges(points: Points, cells: Simplices) -> Lengths:
+    return norm(points[cells] - np.roll(points[cells], 1, axis=1)).max(axis=1)
 
 
 def at_vertices(cells: Simplices, vectors: Points, count: int) -> Points:

@@ -25,6 +25,7 @@ from .cells import (
     at_vertices,
     check_manifold,
     first_copies,
+    longest_edges,
     oriented,
     proper_rows,
     unflattened,
@@ -69,7 +70,7 @@ class SurfaceNodes(Nodes):
     """
 
     normals: Float[np.ndarray, "nodes dimension"]
-    curvatures: Float[np.ndarray, "nodes dimension-1"]
+    curvatures: Float[np.ndarray, "nodes tangents"]
     is_resolved: Bool[np.ndarray, " nodes"]
     stencils: Int[np.ndarray, "nodes size"]
     origin: str = eqx.field(static=True)
@@ -158,7 +159,7 @@ def _local_shape(points: Points, cells: Simplices, near: Indices) -> _LocalShape
     normals = fits.normals(frames)
     is_resolved = fits.are_resolved
     # A sliver's own normal says nothing of the surface.
-    is_plump = norm(areas) > 0.1 * norm(np.ptp(points[cells], axis=1)) ** (points.shape[1] - 1)
+    is_plump = norm(areas) > 0.1 * longest_edges(points, cells) ** (points.shape[1] - 1)
     leaves_plane = dot(normals[cells], unit(areas)[:, None]) < _ALONG
     is_resolved[cells[leaves_plane & is_plump[:, None]]] = False
 

@@ -16,6 +16,7 @@ from ..incidence import first_of_each
 from ..proximity import in_chunks
 from ..simplices import Simplices, row_labels
 from ..vectors import norm, unit
+from .cells import longest_edges
 from .heights import Frames, Offsets, frames_of, local_offsets, principal_axes
 from .repair import with_disputed, with_holes_filled, with_orphans
 
@@ -107,7 +108,7 @@ def reconstructed(points: Points, stencils: Indices, normals: Points | None) -> 
     cells = fans.cells[first_of_each(labels)]
     votes = np.bincount(labels)
     disputed = np.flatnonzero(votes < dimension)
-    sizes = norm(np.ptp(points[cells[disputed]], axis=1))
+    sizes = longest_edges(points, cells[disputed])
     disputed = disputed[np.lexsort([sizes, -votes[disputed]])]
     cells = with_disputed(points, frames, cells[votes >= dimension], cells[disputed])
     if dimension == 2:

@@ -114,7 +114,7 @@ def _rotations(degree: int, dimension: int) -> Int[np.ndarray, "corners shapes"]
 
 
 def _cells_behind_facets(
-    facets: Int[np.ndarray, "facets corners-1"],
+    facets: Int[np.ndarray, "facets ends"],
     cells: Int[np.ndarray, "cells corners"],
     connectivity: Int[np.ndarray, "cells shapes"],
     degree: int,

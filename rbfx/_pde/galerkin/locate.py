@@ -52,7 +52,7 @@ class PointBasis(NamedTuple):
     outside: Bool[Values, " points"]
 
 
-def _depth(reference: Float[np.ndarray, "points dimension"]) -> Float[np.ndarray, " points"]:
+def _depth(reference: Float[np.ndarray, "points reference"]) -> Float[np.ndarray, " points"]:
     """The least barycentric coordinate, which is negative outside the cell."""
     return functools.reduce(np.minimum, reference.T, 1 - reference @ np.ones(reference.shape[1]))
 
@@ -68,8 +68,8 @@ def _newton_step(
     coordinates: Float[Values, "points shapes dimension"],
     degree: int,
     target: Float[Values, "points dimension"],
-    reference: Float[Values, "points dimension"],
-) -> Float[Values, "points dimension"]:
+    reference: Float[Values, "points reference"],
+) -> Float[Values, "points reference"]:
     """One step toward the ξ with x(ξ) = target, in each cell's local coordinates."""
     shapes = shape_functions(reference, degree)
     residual = target[:, None] - shapes.values[:, None] @ coordinates
@@ -203,9 +203,9 @@ def _locate_moved(unmoved: Elements, at: Points, displacements: Points, query: P
 def _with_derivatives(
     degree: int,
     offsets: Float[Array, "points dimension"],
-    reference: Float[Values, "points dimension"],
+    reference: Float[Values, "points reference"],
     coordinates: Float[Values, "points shapes dimension"],
-) -> Float[Values, "points dimension"]:
+) -> Float[Values, "points reference"]:
     """ξ is right already. Two Newton steps make its first three derivatives right too."""
     position = (shape_functions(reference, degree).values[:, None] @ coordinates)[:, 0]
     target = detached(position) + (offsets - jax.lax.stop_gradient(offsets))

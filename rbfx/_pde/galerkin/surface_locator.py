@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..._geometry.proximity import neighbours_of
+from ..._geometry.surface.cells import longest_edges
 from ..._geometry.vectors import norm
 from ..._runtime.types import Lengths, Mask, Points, Rows
 from .elements import Elements
@@ -42,9 +43,8 @@ class SurfaceLocator(Locator):
         return cell[best], _within_cell(reference[best])
 
     def _is_outside(self, points: Points, cells: Rows, reference: Points) -> Mask:
-        corners = self.elements.points[self.elements.mesh.cells[cells]]
-        longest_edges = norm(corners - np.roll(corners, 1, axis=1)).max(axis=1)
-        return ~(self._distances(points, cells, reference) <= _MARGIN * longest_edges)
+        sizes = longest_edges(self.elements.points, self.elements.mesh.cells[cells])
+        return ~(self._distances(points, cells, reference) <= _MARGIN * sizes)
 
 
 def make_surface_locator(elements: Elements) -> SurfaceLocator:
