@@ -50,6 +50,7 @@ nav:
       - Solids: solids.md
       - Complex problems: acoustics.md
       - Gradients with respect to shape: design.md
+      - Surfaces and point clouds: surfaces.md
       - Jumps, peaks and pulses: rough-data.md
       - The two forms: forms.md
       - Derivatives as sparse matrices: discretize.md

@@ -9,6 +9,7 @@ form also needs a mesh between them, which is made only when it is asked for.
     domains/   Shapes, their Boolean combinations, boundary representations, visibility.
     nodes/     `Nodes`, and how they are placed or read off a mesh.
     mesh/      `Mesh`, Delaunay triangulation with boundary recovery, curved edges.
+    surface/   Nodes and cells on a surface.
     motion/    `Nodes.moved`: the same cells in other places.
 
 Each of those opens with its method and its sources. They have these tools in common:

@@ -67,8 +67,9 @@ def _as_covariates(model: AbstractFitted, drift: Data | None, shape: tuple[int, 
     return namespace(rows).broadcast_to(rows, (math.prod(shape), count))
 
 
-def as_query_rows(model: AbstractFitted, query: Query, drift: Data | None) -> Queries:
+def as_query_rows(model: AbstractFitted, given: Query, drift: Data | None) -> Queries:
     require_jax()
+    query: Any = given
     record = model._record
     grid = None
     if is_labelled(query):

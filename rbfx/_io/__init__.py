@@ -12,6 +12,7 @@ Meshes and surfaces
     cut_files           Whether a file with no closing line is whole
     splitting           Cells as simplices whose faces match
     stl, text           `read_surface`, and the text of a file
+    surfaces            `surface_nodes`
     vtk, plot           `write_vtk` and `plot_field`
 
 Grids for a GIS. A cell of size h has its centre at ((i + ½) h, (j + ½) h) for whole i and j.

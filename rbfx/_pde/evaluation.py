@@ -73,7 +73,7 @@ def _pulled_back(space: MovedSpace, operator: AbstractOperator, values: Values) 
     unmoved = space.unmoved
     nodal = _nodal_space(unmoved, operator.order)
 
-    def position(origin: Array) -> Array:
+    def position(origin: Values) -> Values:
         return origin + space.nodes.deformation.displacements(origin[None])[0]
 
     def at(x: Array, origin: Values) -> Array:

@@ -27,6 +27,7 @@ One stencil:
 Many stencils:
     chunks.py       a function of one stencil, mapped over many
     weights.py      all steps in order: pick the nodes, choose ε (in `_shape`), solve, widen
+    on_surfaces.py  those along a surface
     discretize.py   the public `discretize`
 
 Sources: Fornberg and Flyer, A Primer on Radial Basis Functions with Applications to the

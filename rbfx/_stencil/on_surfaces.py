@@ -46,7 +46,7 @@ def check_isotropic(operator: AbstractOperator, nodes: SurfaceNodes) -> None:
                 "These nodes do not resolve their surface, so of second derivatives they give only "
                 "the Laplacian and a Diffusion. Use those, or more nodes."
             )
-        if isinstance(term.differential, Diffusion):
+        if isinstance(term.differential, Diffusion) and not isinstance(term.differential.k, dict):
             k = known(conductivity_at(term.differential.k, nodes.points), 0.0)
             if (k != k[:, :1, :1] * np.eye(nodes.dimension)).any():
                 raise ValueError(
@@ -60,7 +60,7 @@ def _combination(
 ) -> dict[AbstractDifferential, Float[np.ndarray, " nodes"]]:
     """A derivative along the axes of space, as a sum of those along the tangents."""
     if not isinstance(differential, Derivative):
-        return {differential: np.ones(len(tangents))}
+        return dict.fromkeys([differential], np.ones(len(tangents)))
     factors = {}
     for own in itertools.product(range(tangents.shape[1]), repeat=differential.order):
         key = Derivative(*sorted(own))

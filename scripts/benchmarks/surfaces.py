@@ -78,7 +78,9 @@ def orders() -> None:
     for shape in on_torus, on_ellipsoid:
         found = [own_values(library().surface_nodes(shape(count))) for count in (1500, 6000, 24000)]
         coarse, fine = np.abs(np.diff(found, axis=0) / found[-1]).max(axis=1)
-        print(f"{shape.__name__}: {coarse:.1e}, then {fine:.1e}: order {np.log2(coarse / fine):.1f}")
+        print(
+            f"{shape.__name__}: {coarse:.1e}, then {fine:.1e}: order {np.log2(coarse / fine):.1f}"
+        )
 
 
 def own_matrix(count: int) -> None:

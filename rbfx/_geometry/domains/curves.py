@@ -49,8 +49,8 @@ class ShapeCurves(NamedTuple):
         return bool(self.is_circle)
 
     @property
-    def speeds(self) -> Float[np.ndarray, "..."] | float:
-        return norm(self.u)
+    def speeds(self) -> Float[np.ndarray, "..."]:
+        return np.asarray(norm(self.u))
 
     @property
     def total_curvatures(self) -> Lengths:

@@ -178,7 +178,7 @@ def _are_inscribed(
 ) -> Bool[np.ndarray, "subfacets 2"]:
     """Whether each cell beside a subfacet has all its corners on that one's face."""
     vertex, patch = entries(complex_.vertex_patches)
-    on_faces = incidence(vertex, face_of_patch[patch], complex_.vertex_patches.shape)
+    on_faces = incidence(vertex, face_of_patch[patch], (len(complex_.points), len(face_of_patch)))
     cell, face = common_patches(on_faces, cells)
     return np.isin(subfacets.cells << 32 | face_of_patch[subfacets.patch, None], cell << 32 | face)
 

@@ -42,7 +42,7 @@ def principal_axes(offsets: Offsets) -> tuple[Lengths, Points]:
 
 def _monomials(t: Offsets, degree: int) -> Offsets:
     """1, then the tᵢ, then the tᵢtⱼ with i ≤ j, and so on."""
-    columns = {(): np.ones(t.shape[:2])}
+    columns: dict[tuple[int, ...], np.ndarray] = {(): np.ones(t.shape[:2])}
     for order in range(1, degree + 1):
         for axes in itertools.combinations_with_replacement(range(t.shape[2]), order):
             columns[axes] = columns[axes[:-1]] * t[..., axes[-1]]

@@ -177,7 +177,7 @@ def _arcs(points: Points, cells: Simplices, facets: Simplices, shape: _LocalShap
     normals = shape.normals[ends]
     steps = points[ends] - points[ends[:, ::-1]]
     sagittas = (dot(steps, normals)[..., None] * normals).sum(axis=1) / 8
-    sagittas *= shape.is_resolved[ends].all(axis=1)[:, None]
+    sagittas *= shape.is_resolved[ends].all(axis=1, keepdims=True)
     if facets.shape[1] == 2 and len(facets):  # A rim may bend within the surface too.
         of_rims = sagittas_along_curves(points, facets, SMOOTH_IN_MESH, np.zeros(len(points), bool))
         bends = of_rims.any(axis=1)

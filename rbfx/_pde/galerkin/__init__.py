@@ -23,6 +23,7 @@ The space, which is planned once, in NumPy. Where the data are rough its mesh is
     traces, locate            Interpolation along a boundary, and at any point
     space                     All of these, as a `GalerkinSpace`
     moved                     That space on moved nodes
+    surface, surface_locator  That on a surface
 
 A problem in that space. Each matrix is built from the `Jacobian` of (S, F) in (u, ∇u):
 

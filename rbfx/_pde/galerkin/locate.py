@@ -183,7 +183,7 @@ def make_locator(elements: Elements) -> Locator:
         balls=Balls(centroids, radii),
         centroids=build_tree(centroids),
         origins=corners[:, 0],
-        inverse_maps=inverses(corners[:, 1:] - corners[:, :1]),
+        inverse_maps=np.asarray(inverses(corners[:, 1:] - corners[:, :1])),
         is_curved=bulges > 0,
     )
 
