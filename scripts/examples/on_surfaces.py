@@ -1,4 +1,4 @@
-"""Spots, a mode and a drifting cloud. Two files of models may take the place of the first shapes."""
+"""Spots, a mode and a drifting cloud. Two files of models may replace the first two shapes."""
 
 import sys
 

@@ -4,7 +4,6 @@ import functools
 import pickle
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import trimesh
@@ -152,6 +151,14 @@ def test_nothing_passes_between_sheets_that_are_closer_than_the_nodes():
     nodes = surface_nodes(points, triangles=triangles, normals=outward)
     step = np.repeat([0.0, 1.0], 162)
     assert_allclose(rbfx.discretize(Laplacian(), nodes).mv(step), 0.0, atol=1e-9)
+
+
+def test_the_two_sides_of_a_thin_part_are_no_noise():
+    lens = trimesh.creation.icosphere(4).apply_scale([1, 1, 0.04])
+    nodes = surface_nodes(lens.vertices, normals=lens.vertex_normals)
+    right = eigenvalues(surface_nodes(lens.vertices, triangles=lens.faces), 6)
+    assert "smoothed" not in surface_nodes(lens.vertices).summary()
+    assert_allclose(eigenvalues(nodes, 6)[1:], right[1:], rtol=0.02)
 
 
 def test_derivatives_of_samples_in_the_tangent_planes():

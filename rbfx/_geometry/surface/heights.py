@@ -21,6 +21,10 @@ STENCIL_SIZES = {2: 9, 3: 30}
 _RESOLVED = 0.02
 # Heights are noise if two more degrees leave this share of the residual.
 _NOISE = 0.7
+# The kurtosis of two equal peaks is 1, and that of even or normal noise is 1.8 or 3.
+_TWO_SIDES = 1.7
+# Over the median move. That is four standard deviations of normal noise.
+_LARGEST_MOVE = 6
 _ROUNDING = 1e-7
 
 
@@ -135,15 +139,28 @@ def plane_normals(points: Points, stencils: Indices) -> tuple[Lengths, Points]:
 
 
 def is_noisy(points: Points, stencils: Indices) -> bool:
-    """A higher degree explains much more of a smooth or a coarse surface, and no more of noise."""
+    """A higher degree explains much more of a smooth or a coarse surface, and no more of noise.
+
+    Nor does it of the two sides of a thin part, but their residuals are all of one size.
+    """
     frames = frames_of(plane_normals(points, stencils)[1])
     low = fit_heights(points, stencils, frames, DEGREE - 2).residuals
     high = fit_heights(points, stencils, frames, DEGREE)
     is_noise = (high.residuals > _NOISE * low) & ~high.are_resolved & np.isfinite(high.residuals)
-    return bool(is_noise.mean() > 0.7)
+    offsets = local_offsets(points, stencils, frames)
+    offsets /= norm(offsets).max(axis=1)[:, None, None]
+    terms = _monomials(offsets[..., :-1], DEGREE - 2)
+    squares = (offsets[..., -1:] - terms @ _least_squares(terms, offsets[..., -1:])) ** 2
+    kurtosis = (squares**2).mean(axis=1) / (squares.mean(axis=1) ** 2 + 1e-300)
+    return bool(is_noise.mean() > 0.7 and np.median(kurtosis) > _TWO_SIDES)
 
 
 def smoothed(points: Points, stencils: Indices) -> Points:
-    """Each point, moved along its normal onto the quadric that fits its stencil."""
+    """Each point, moved along its normal onto the quadric that fits its stencil.
+
+    None moves by much more than the typical one, so that creases and thin edges stay.
+    """
     frames = frames_of(plane_normals(points, stencils)[1])
-    return points + fit_heights(points, stencils, frames, 2).levels[:, None] * frames[:, -1]
+    levels = fit_heights(points, stencils, frames, 2).levels
+    most = _LARGEST_MOVE * np.median(np.abs(levels))
+    return points + levels.clip(-most, most)[:, None] * frames[:, -1]

@@ -228,7 +228,8 @@ def _welded(sheet: Sheet) -> Sheet:
 def _with_cells(sheet: Sheet, near: Indices) -> tuple[Points, Simplices, str]:
     """For bare points: where they are taken to be, their cells, and how those were made."""
     points = sheet.points
-    sample = near[:: 1 + len(points) // 1000]
+    stencils = near if sheet.normals is None else _on_own_side(points, sheet.normals, near)
+    sample = stencils[:: 1 + len(points) // 1000]
     thickness, _ = heights.plane_normals(points, sample)
     if np.median(thickness) > _FILLS:
         raise ValueError(
@@ -237,7 +238,7 @@ def _with_cells(sheet: Sheet, near: Indices) -> tuple[Points, Simplices, str]:
         )
     origin = "with cells from its points"
     if heights.is_noisy(points, sample):
-        points = heights.smoothed(heights.smoothed(points, near), near)
+        points = heights.smoothed(heights.smoothed(points, stencils), stencils)
         moved = np.sqrt(np.mean(norm(points - sheet.points) ** 2))
         origin += f", which were noisy and are smoothed by {moved:.2g} (RMS)"
     cells = reconstructed(points, near, sheet.normals)
