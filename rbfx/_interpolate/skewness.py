@@ -29,14 +29,14 @@ _EXACT = 0.01
 
 
 def _has_zeros(values: Lengths) -> bool:
-    return np.sum(values == 0) > max(1, 0.01 * len(values))
+    return bool(np.sum(values == 0) > max(1, 0.01 * len(values)))
 
 
 def may_be_skewed(values: Lengths) -> bool:
     if values.min() < 0 or len(np.unique(values)) < _FEWEST_DISTINCT:
         return False
     centred = (values - values.mean()) / values.max()
-    return _has_zeros(values) or np.mean(centred**3) > _LEAST_SKEWNESS * centred.std() ** 3
+    return _has_zeros(values) or bool(np.mean(centred**3) > _LEAST_SKEWNESS * centred.std() ** 3)
 
 
 def _ratio(values: Lengths, whitening: Whitening, covariates: np.ndarray) -> float:

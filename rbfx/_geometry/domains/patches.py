@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._runtime.tracing import is_traced, namespace
-from ..._runtime.types import Lengths, Mask, Points, Rows, Values
+from ..._runtime.types import Lengths, Mask, Points, Values
 
 PARALLEL = 1e-12
 """Unit vectors that differ by less than this are the same but for rounding."""
@@ -94,7 +94,7 @@ class Patch(NamedTuple):
             namespace(fields).concatenate(fields) for fields in zip(*stacks, strict=True)
         )
 
-    def take(self, index: Rows | np.integer | int) -> "Patch":
+    def take(self, index: Int[np.ndarray, "..."] | np.integer | int) -> "Patch":
         """One or some of a stack of patches."""
         return Patch._make(field[index] for field in self)  # pyright: ignore
 
@@ -136,7 +136,7 @@ class Patch(NamedTuple):
             normals=xp.where(is_round[..., None], of_circle, of_line),
         )
 
-    def normals(self, points: Points) -> Points:
+    def normals(self, points: Float[np.ndarray, "... dimension"]) -> Float[np.ndarray, "..."]:
         """Unit normals at points on the patch. At a tip, they are along the axis."""
         normals = np.asarray(self.level(points).normals)
         return np.asarray(lengths_and_directions(normals)[1]) if self.axis.any() else normals

@@ -102,7 +102,7 @@ def oriented(points: Points, cells: Simplices, normals: Points | None) -> Simpli
     centres = points[cells].mean(axis=1)
     areas = signs[:, None] * area_vectors(points, cells)
     if normals is None:
-        sums = at_vertices(part[:, None], centres, part.max() + 1)
+        sums = at_vertices(part[:, None], centres, int(part.max()) + 1)
         outward = centres - sums[part] / np.bincount(part)[part, None]
     else:
         outward = normals[cells].sum(axis=1)

@@ -53,7 +53,9 @@ def _monomials(t: Offsets, degree: int) -> Offsets:
     return np.stack(list(columns.values()), axis=2)
 
 
-def _least_squares(terms: Offsets, sides: Offsets) -> Offsets:
+def _least_squares(
+    terms: Float[np.ndarray, "nodes size terms"], sides: Float[np.ndarray, "#nodes size sides"]
+) -> Float[np.ndarray, "nodes terms sides"]:
     gram = terms.mT @ terms + 1e-13 * np.eye(terms.shape[2])
     return np.linalg.solve(gram, terms.mT @ sides)
 
@@ -94,7 +96,7 @@ def _fit(offsets: Offsets, degree: int) -> Heights:
     terms = _monomials(offsets[..., :-1], degree)
     z = offsets[..., -1:]
 
-    def fitted(terms: Offsets) -> tuple[Offsets, Lengths]:
+    def fitted(terms: Offsets) -> tuple[Float[np.ndarray, "nodes _"], Lengths]:
         coefficients = _least_squares(terms, z)
         spare = size - terms.shape[2]
         misses = norm((z - terms @ coefficients)[..., 0])

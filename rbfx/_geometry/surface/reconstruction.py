@@ -6,9 +6,10 @@ the polygon is dual to the convex hull of the tⱼ / |dⱼ|². A point across a 
 and a long dⱼ, so it is never on that hull. Nearly all triangles get the votes of all their corners.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._runtime.machine import in_parallel
 from ..._runtime.types import Indices, Lengths, Mask, Points, Rows
@@ -26,6 +27,8 @@ _FOR_NORMALS = {2: 3, 3: 12}
 # nearest neighbour, settle that alike for all four.
 _TIE_BREAK = 0.02
 
+_Duals: TypeAlias = Float[np.ndarray, "nodes neighbours tangents"]
+
 
 class _Fans(NamedTuple):
     """The cells that some points vote for, and which of the points have them all round."""
@@ -34,12 +37,12 @@ class _Fans(NamedTuple):
     is_closed: Mask
 
 
-def _duals(offsets: Offsets, weights: Offsets) -> Offsets:
+def _duals(offsets: Offsets, weights: Offsets) -> _Duals:
     powers = norm(offsets[:, 1:]) ** 2 + weights[:, :1, 0] - weights[:, 1:, 0]
     return offsets[:, 1:, :-1] / powers[..., None]
 
 
-def _segments(stencils: Indices, duals: Offsets) -> _Fans:
+def _segments(stencils: Indices, duals: _Duals) -> _Fans:
     """On a curve, the hull has two ends."""
     rows = np.arange(len(stencils))
     ends = np.stack([duals[..., 0].argmax(axis=1), duals[..., 0].argmin(axis=1)])
@@ -48,7 +51,7 @@ def _segments(stencils: Indices, duals: Offsets) -> _Fans:
     return _Fans(cells[is_beside], np.asarray(is_beside.all(axis=0)))
 
 
-def _triangles(stencils: Indices, duals: Offsets, radii: Lengths) -> _Fans:
+def _triangles(stencils: Indices, duals: _Duals, radii: Lengths) -> _Fans:
     """Gift wrapping. A corner of the polygon that is beyond the stencil's radius makes no cell."""
     places = duals[..., 0] + 1j * duals[..., 1]
     first = np.abs(places).argmax(axis=1)

@@ -1,7 +1,7 @@
 """Continuous Lagrange elements of one degree on a mesh, with their quadrature."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,8 +34,8 @@ class Elements:
     degree: int
     connectivity: Int[np.ndarray, "cells shapes"]
     parents: Int[np.ndarray, "lagrange degree"]
-    displacements: Float[np.ndarray, "lagrange dimension"]
-    points: Float[np.ndarray, "lagrange dimension"]
+    displacements: Float[Any, "lagrange dimension"]
+    points: Float[Any, "lagrange dimension"]
     quadratures: Quadratures
 
     @property

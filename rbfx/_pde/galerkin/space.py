@@ -5,18 +5,18 @@ they are rough: there the mesh is adapted to them, and the space is enriched.
 """
 
 import dataclasses
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..._core.basis import Basis, ResolvedBasis
 from ..._geometry.mesh.mesh import Mesh
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.cache import read_only
 from ..._runtime.tracing import take
-from ..._runtime.types import Mask, Points
+from ..._runtime.types import Mask
 from ..adaptation.adapt import Adaptation
 from ..adaptation.simplices import read_on_arcs
 from ..problem.assignment import BoundaryRoles
@@ -79,7 +79,8 @@ class GalerkinSpace(Space):
     adaptation: Adaptation | None
 
     @property
-    def points(self) -> Points:
+    def points(self) -> Float[Any, "dofs dimension"]:
+        """On moved nodes, they may be traced."""
         return self.dofs.points
 
     @property
