@@ -118,7 +118,9 @@ def _corners(curves: Curves, tolerance: float) -> tuple[Points, Rows]:
     """The distinct ends of the curves, and which of them each start and then each stop is."""
     curve = np.tile(np.arange(len(curves.start)), 2)
     ends = curves.on(curve, np.append(curves.start, curves.stop))
-    corner = clusters(ends, 100 * tolerance)
+    # Faces that meet at a small angle magnify the rounding of their corner.
+    width = np.ptp(ends, axis=0).max() if len(ends) else 0.0
+    corner = clusters(ends, max(100 * tolerance, 3e-11 * width))
     # The start of a segment is a vertex as the user gave it, free of rounding, so it is preferred.
     order = np.argsort(curves.total_curvatures[curve] > 0, kind="stable")
     return ends[order[first_of_each(corner[order])]], corner
