@@ -29,6 +29,7 @@ def check_against_differences(function, at, step=1e-5, rtol=1e-4):
     assert_allclose(both(at)[1], differences, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_the_heat_flow_through_an_annulus_from_a_domain_alone():
     def flow(radius):
         return rbfx.solve(Laplacian(), 0.0, pipes(radius), WALLS).flux("inner")
