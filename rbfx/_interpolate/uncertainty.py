@@ -20,7 +20,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from .._runtime.compiling import SMALL, small_input
-from .._runtime.tracing import is_traced, namespace, take
+from .._runtime.tracing import is_traced, largest, namespace, take
 from .._runtime.types import Lengths, Values
 from .._stencil.neighbours import nearest
 from .._stencil.system import LeaveOneOut, square_norm
@@ -127,7 +127,7 @@ def _local_means(
     """
     xp = namespace(near, x, fitted)
     squares = square_norm(near.points - x[:, None])[..., None]
-    nearness = (1 - squares / (1.001 * squares.max(axis=1, keepdims=True) + 1e-300)) ** 4
+    nearness = (1 - squares / (1.001 * largest(squares, axis=1)[:, None] + 1e-300)) ** 4
     total = nearness.sum(axis=1)
     relevance = nearness * near.variances / (near.variances + variances[:, None])
     relevance = relevance * (total / relevance.sum(axis=1))[:, None]

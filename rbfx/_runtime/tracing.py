@@ -4,6 +4,7 @@ Run one operation at a time, JAX compiles each for every new shape. So concrete 
 NumPy and Python, and traced ones through JAX. Both ways compute the same thing.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from types import ModuleType
@@ -86,6 +87,27 @@ def take_apart(tree: object) -> tuple[Skeleton, list]:
     pairs = zip(arrays, leaves, strict=True)
     static = tuple(leaf if array is None else None for array, leaf in pairs)
     return Skeleton(structure, static), arrays
+
+
+def largest(array: Values, axis: int = -1) -> Values:
+    """`array.max(axis)`, with a derivative that does not depend on rounding.
+
+    JAX's own rule looks for the entries that equal the maximum. XLA may compute them twice with
+    different roundings, and then none does, which gives 0 / 0.
+    """
+    return _largest(array, axis) if is_traced(array) else array.max(axis=axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _largest(array: Values, axis: int) -> Values:
+    return array.max(axis=axis)
+
+
+@_largest.defjvp
+def _largest_slope(axis: int, primals: tuple[Values], tangents: tuple[Values]) -> tuple[Any, Any]:
+    (array,) = primals
+    is_chosen = jax.nn.one_hot(array.argmax(axis=axis), array.shape[axis], axis=axis, dtype=bool)
+    return _largest(array, axis), jnp.where(is_chosen, tangents[0], 0.0).sum(axis=axis)
 
 
 def take(tree: Tree, rows: Values | slice | int) -> Tree:

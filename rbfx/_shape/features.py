@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.polynomials import exponents, monomial_count, monomials
-from .._runtime.tracing import is_traced, namespace
+from .._runtime.tracing import is_traced, largest, namespace
 from .._runtime.types import Values
 from .._stencil.chunks import batch_last
 from .._stencil.halves import folded_square_distances
@@ -63,7 +63,7 @@ class DistanceFeatures(AbstractFeatures):
                 "DistanceFeatures takes 1-D stencils and 9-node stencils of a 2-D grid, not "
                 f"{stencil.shape[0]} nodes in {stencil.shape[1]}-D. Use CloudFeatures."
             )
-        dx, dy = jnp.max(gaps, axis=0)
+        dx, dy = largest(gaps, axis=0)
         steps = np.array([(0, 1), (0, 2), (1, 0), (1, 1), (1, 2), (2, 0), (2, 1), (2, 2)])
         return jnp.hypot(steps[:, 0] * dx, steps[:, 1] * dy)
 
@@ -116,7 +116,7 @@ class CentreFeatures(AbstractFeatures):
         size, dimension = stencil.shape
         offsets = jnp.asarray(stencil - stencil[0])
         squares = square_norm(offsets)
-        shrink = 1 / (jnp.max(squares) + 1e-300)
+        shrink = 1 / (largest(squares.ravel()) + 1e-300)
         offsets = offsets * jnp.sqrt(shrink)
         squares = squares * shrink
         h_squared = size ** (-2 / dimension)  # Of even nodes in the unit ball.
@@ -133,7 +133,7 @@ class CentreFeatures(AbstractFeatures):
 
 
 def _least_positive(squares: Float[Values, "..."]) -> Float[Array, ""]:
-    return jnp.min(jnp.where(squares > 0, squares, 1.0))
+    return -jnp.asarray(largest(-jnp.where(squares > 0, squares, 1.0).ravel()))
 
 
 def _windowed_moments(
@@ -168,7 +168,7 @@ def cloud_features(
     offsets = [x - x[0] for x in stencil]
     axes = [x - xp.mean(x, axis=0) for x in offsets]
     radial = functools.reduce(xp.add, [x * x for x in axes])
-    shrink = 1 / (xp.max(radial, axis=0) + 1e-300)
+    shrink = 1 / (largest(radial, axis=0) + 1e-300)
     axes = [x * xp.sqrt(shrink) for x in axes]
     radial = radial * shrink
     return xp.stack(_crowding(axes, radial) + _moment_invariants(axes, radial))

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._core.operators import AbstractDifferential, Derivative, Laplacian
+from .._runtime.tracing import largest
 from .._runtime.types import Scalar, Values
 from .system import LocalSystem, square_norm
 
@@ -50,7 +51,7 @@ def _correction(
 def _theta(nodes: Float[Values, "size dimension"]) -> Float[Array, " size"]:
     size, dimension = nodes.shape
     squares = square_norm(nodes - nodes[:1])
-    h_squared = jnp.max(squares) / size ** (2 / dimension)
+    h_squared = largest(squares) / size ** (2 / dimension)
     return _NEAR_THETA * h_squared / jnp.maximum(squares, h_squared)
 
 

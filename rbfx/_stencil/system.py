@@ -22,7 +22,7 @@ from .._core.kernels import AbstractKernel
 from .._core.operators import AbstractDifferential
 from .._core.polynomials import monomials, polynomial
 from .._runtime.compiling import whole_vectors
-from .._runtime.tracing import namespace
+from .._runtime.tracing import largest, namespace
 from .._runtime.types import Scalar, Stencil, Values
 from .halves import folded_diagonal, folded_square_distances
 from .solvers import StencilMatrix, solve_or_zero, solve_stencil
@@ -62,7 +62,7 @@ def normalise(stencil: Float[Values, "*batch size dimension"]) -> Normalised:
     """The nodes, moved and scaled into the unit ball. Plans call this on NumPy arrays."""
     first = stencil[..., :1, :]
     centroid = first + (stencil - first).mean(axis=-2, keepdims=True)  # Exact far from the origin.
-    square = square_norm(stencil - centroid).max(axis=-1, keepdims=True)
+    square = largest(square_norm(stencil - centroid))[..., None]
     xp = namespace(square)
     radius = xp.sqrt(xp.where(square == 0, 1.0, square))  # A single node has no length.
     nodes = (stencil - centroid) / radius[..., None]

@@ -92,6 +92,21 @@ def test_a_surface_from_a_file_combines_with_shapes(name, tmp_path):
     assert_allclose([found[1][key] for key in areas], list(areas.values()), rtol=2e-3)
 
 
+def test_a_surface_from_a_file_is_a_region_inside_a_shape(tmp_path):
+    trimesh.creation.box((1, 0.5, 0.5)).export(tmp_path / "bar.stl")
+    bar = rbfx.read_surface(tmp_path / "bar.stl")
+    room = Box((-1, -1, -1), (1, 1, 1))
+    nodes = scatter_nodes(Regions({"bar": bar, "air": room}).translated((1, 0, 0)), 0.25)
+    assert "surface" not in nodes.boundaries
+    ends = {"xmin": rbfx.Dirichlet(0.0), "xmax": rbfx.Dirichlet(2.0), "*": rbfx.Neumann(0.0)}
+    u = rbfx.solve(rbfx.Diffusion({"bar": 3.0, "air": 3.0}), 0.0, nodes, ends)
+    assert_allclose([u.integrate(over="bar"), u.integrate(), u.flux("xmax")], [0.25, 8.0, 12.0])
+    with pytest.raises(ValueError, match="inner parts first"):
+        scatter_nodes(Regions({"air": room, "bar": bar}), 0.25)
+    with pytest.raises(ValueError, match="one STEP file"):
+        scatter_nodes(Regions({"bar": bar.translated((0.7, 0.1, 0)), "air": room}), 0.25)
+
+
 def test_a_turn_is_anticlockwise_and_keeps_names_and_regions():
     turned = Box((1, 0), (2, 1)).rotated(pi / 2).translated((0, 1))
     assert turned.contains([[-0.5, 2.5], [0.5, -0.5]]).tolist() == [True, False]

@@ -156,8 +156,8 @@ def test_a_bad_file_is_named(data, message, read):
 def test_bad_uses_are_named(read, tmp_path):
     cube = read(binary(CUBE))
     ball = Ball((0, 0, 0), 0.5)
-    for make in (lambda: Regions({"a": ball}) - cube, lambda: Regions({"a": cube})):
-        with pytest.raises(ValueError, match="one STEP file"):
+    for make in (lambda: Regions({"a": ball}) - cube, lambda: Regions({"a": cube}) - ball):
+        with pytest.raises(ValueError, match="before you make Regions"):
             make()
     with pytest.raises(ValueError, match="no file"):
         read_surface(tmp_path / "missing.stl")

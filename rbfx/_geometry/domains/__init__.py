@@ -16,7 +16,8 @@ of triangles gives the same representation, with patches between its feature edg
     parameters      The numbers of a shape, which may be traced.
     regions         `Regions`: several materials.
     closed_surface  The inside of a surface of triangles.
-    faceted_booleans  Its combinations with other domains.
+    faceted_booleans, faceted_regions
+                    Its combinations with other domains.
     patches         Planes, spheres, and lines and circles turned about an axis.
     curves          Segments and circles, and where they meet patches.
     intersections   Where two patches meet in space, with `marching`.

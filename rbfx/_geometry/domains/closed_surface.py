@@ -5,7 +5,7 @@ on which way the triangles face, and so also finds their outward normals.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -17,6 +17,7 @@ from ..proximity import clusters
 from ..simplices import Corners, Simplices
 from ..triangles import Triangles
 from ..vectors import format_point, norm
+from .brep import OUTSIDE, Sides
 from .domain import AbstractDomain
 
 _REPAIR = "Export one closed solid again, or repair it in a mesh editor."
@@ -52,7 +53,6 @@ class ClosedSurface(AbstractDomain):
     triangle_of: Int[np.ndarray, " faces"]
     names: Shaped[np.ndarray, " faces"]
     triangles: Triangles
-    has_patches: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -80,6 +80,10 @@ class ClosedSurface(AbstractDomain):
         self.names = np.array(names)[self.triangle_of]
 
     @property
+    def has_patches(self) -> bool:
+        return False
+
+    @property
     def bounds(self) -> tuple[Vector, Vector]:
         return self.triangles.lower.copy(), self.triangles.upper.copy()
 
@@ -102,6 +106,10 @@ class ClosedSurface(AbstractDomain):
         return np.flatnonzero(
             (corners == self.triangles.corners[self.triangle_of]).all(axis=(1, 2))
         )
+
+    def sides(self) -> Sides:
+        """Those of each face."""
+        return np.tile([0, OUTSIDE], (len(self.faces), 1))
 
     def primitives(self) -> list[AbstractDomain]:
         return []

@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -30,7 +30,10 @@ class AbstractDomain(eqx.Module):
         array([ True, False,  True])
     """
 
-    has_patches: ClassVar[bool] = True
+    @property
+    def has_patches(self) -> bool:
+        """Whether its boundary is made of exact surfaces, and not of triangles."""
+        return True
 
     @property
     @abc.abstractmethod

@@ -84,14 +84,21 @@ def _faceted(domain: AbstractDomain) -> _Faceted:
         return _Faceted(domain.vertices, _outward(domain), domain.names)
     if domain.regions or domain.is_traced:
         raise ValueError(
-            "A surface from a file combines only with shapes that have no regions and no traced "
-            "numbers. For regions, export the parts as one STEP file, and use read_mesh. For "
-            "gradients, give `nodes.moved` a function of one point."
+            "With a surface from a file, an operand can have no regions and no traced numbers. "
+            "Combine the parts before you make Regions of them. For gradients, give "
+            "`nodes.moved` a function of one point."
         )
     mesh = _built(domain).to_mesh64()
     vertices = np.array(mesh.vert_properties)
     faces = np.array(mesh.tri_verts, np.int64)
     return _Faceted(vertices, faces, _names_at(domain, vertices[faces].mean(axis=1)))
+
+
+def as_surface(domain: AbstractDomain) -> ClosedSurface:
+    if isinstance(domain, ClosedSurface):
+        return domain
+    vertices, faces, names = _faceted(domain)
+    return ClosedSurface(vertices[faces], lambda rows, *_: list(names[rows]))
 
 
 def _outward(surface: ClosedSurface) -> Simplices:

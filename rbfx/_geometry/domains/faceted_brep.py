@@ -42,7 +42,7 @@ class SurfaceSamples(NamedTuple):
 
 
 class FacetedBRep(AbstractBRep):
-    """The patches of a closed surface at some spacing. Their normals point outward.
+    """The patches of a closed surface at some spacing.
 
     Attributes:
         patch, normals: The patch and the normal of each of the `triangles`.
@@ -57,13 +57,14 @@ class FacetedBRep(AbstractBRep):
         self.surface = surface
         self.triangles = surface.triangles
         self.tolerance = surface.tolerance
-        self.regions = ()
+        self.regions = surface.regions
         features = find_feature_edges(surface, spacing)
         patch = joined_across(surface, ~features)
         body = joined_across(surface, np.ones_like(features))
 
         first_face = first_of_each(patch)
         self.names = surface.names[first_face]
+        self.patch_sides = surface.sides()[first_face]
         self.curved = _curved_patches(surface, patch)
         self.widths = _body_widths(surface, body)[body[first_face]]
         self.convex = not body.any() and not _has_reflex_edge(surface)
@@ -95,10 +96,10 @@ class FacetedBRep(AbstractBRep):
     def curves(self) -> tuple[Polylines, Borders]:
         curve = np.arange(len(self.beside)).repeat(2)
         curve, patch = np.unique([curve, self.beside.ravel()], axis=1)
-        return self.polylines, Borders(curve, patch, np.tile([0, OUTSIDE], (len(curve), 1)))
+        return self.polylines, Borders(curve, patch, self.patch_sides[patch])
 
     def materials(self, points: Points) -> Rows:
-        return np.where(self.triangles.enclose(points), 0, OUTSIDE)
+        return self.surface.materials(points)
 
     def project(self, patch: Rows, points: Points) -> Projection:
         triangle = self._nearest_triangles(patch, points)
@@ -114,7 +115,7 @@ class FacetedBRep(AbstractBRep):
     def sides(self, patch: Rows, points: Points) -> Sides:
         distances = self.triangles.distances(self._nearest_triangles(patch, points), points)
         on_patch = distances <= 8 * self.tolerance
-        return np.where(on_patch[:, None], [0, OUTSIDE], OUTSIDE)
+        return np.where(on_patch[:, None], self.patch_sides[patch], OUTSIDE)
 
     def _nearest_triangles(self, patch: Rows, points: Points) -> Rows:
         """The nearest triangle of each patch. Over a spacing away, one that is nearly so."""

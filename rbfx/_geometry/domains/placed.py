@@ -13,6 +13,7 @@ from .closed_surface import ClosedSurface
 from .domain import AbstractDomain
 from .parameters import Parameter, as_position
 from .patches import Patch, lengths_and_directions
+from .regions import Regions
 
 
 def _moved_box(lower: Values, upper: Values, rotation: Values, shift: Values) -> tuple[Values, ...]:
@@ -85,6 +86,9 @@ class Placed(AbstractDomain):
 
 
 def _placed(domain: AbstractDomain, rotation: Values, shift: Values) -> AbstractDomain:
+    if isinstance(domain, Regions) and not domain.has_patches:
+        parts = [_placed(part, rotation, shift) for part in domain.parts]
+        return Regions(dict(zip(domain.names, parts, strict=True)))
     if not isinstance(domain, ClosedSurface):
         return Placed(domain, Parameter(rotation), Parameter(shift))
     if is_traced(rotation, shift):

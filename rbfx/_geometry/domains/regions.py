@@ -48,11 +48,6 @@ class Regions(AbstractDomain):
                     "or combine them with -, | and &."
                 )
             check_operand(part, self.parts[0].dimension)
-            if not part.has_patches:
-                raise ValueError(
-                    f"Region {name!r} is a surface from a file, which can have no interfaces. "
-                    "Export the parts as one STEP file, and use read_mesh."
-                )
             if part.regions:
                 raise ValueError(
                     f"Region {name!r} has regions of its own. List all the parts in one Regions."
@@ -61,6 +56,10 @@ class Regions(AbstractDomain):
     @property
     def regions(self) -> tuple[str, ...]:
         return self.names
+
+    @property
+    def has_patches(self) -> bool:
+        return all(part.has_patches for part in self.parts)
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:

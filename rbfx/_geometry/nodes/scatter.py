@@ -15,7 +15,9 @@ from ..domains.closed_surface import ClosedSurface
 from ..domains.curves import ShapeCurves
 from ..domains.domain import AbstractDomain
 from ..domains.faceted_brep import FacetedBRep
+from ..domains.faceted_regions import FacetedRegions
 from ..domains.obstacles import AbstractObstacles, FacetObstacles, PatchObstacles
+from ..domains.regions import Regions
 from ..domains.shape_brep import ShapeBRep
 from ..domains.visibility import Visibility
 from ..mesh.boundary_complex import BoundaryComplex, Segments
@@ -89,6 +91,8 @@ def scatter_nodes(domain: AbstractDomain, spacing: Number | Callable[..., Data])
         )
     if domain.is_traced:
         return scatter_nodes(domain.concrete(), spacing).moved(domain)
+    if isinstance(domain, Regions) and not domain.has_patches:
+        domain = FacetedRegions(domain)
     sizes = as_spacing(spacing, domain.dimension, finest=2000 * domain.tolerance)
     _check_size(domain, sizes)
     period = period_of(domain)
@@ -287,10 +291,13 @@ def _obstacles(
         return PatchObstacles(brep, off_hull.patch, centres, spacing(centres), off_hull.normals)
     if brep.convex:
         return None
+    nodes = nodes.only(is_boundary(nodes.sides))
     centres = nodes.points[nodes.node]
+    sides = brep.patch_sides[brep.patch]
+    outer = is_boundary(sides)
     return FacetObstacles(
-        brep.triangles.corners,
-        brep.normals,
+        brep.triangles.corners[outer],
+        (outward_signs(sides)[:, None] * brep.normals)[outer],
         balls=Balls(centres, spacing(centres)),  # The triangles may be huge.
         normals=nodes.normals,
         contains=partial(ClosedSurface.closure, brep.surface),
