@@ -100,11 +100,11 @@ def test_a_repeated_eigenvalue_has_a_derivative_only_where_it_should():
     _, pull_back = jax.vjp(lambda width: values(width, 1.0), 1.0)
     assert_allclose(pull_back(jnp.array([0, 0.5, 0.5]))[0], 5 * np.pi**2, rtol=1e-3)
     with pytest.raises(Exception, match="is repeated"):
-        pull_back(jnp.array([0.0, 1.0, 0.0]))
+        jax.block_until_ready(pull_back(jnp.array([0.0, 1.0, 0.0])))
     _, slopes = jax.jvp(values, (1.0, 1.0), (1.0, 1.0))
     assert_allclose(slopes, np.pi**2 * np.array([4, 10, 10]), rtol=1e-3)
     with pytest.raises(Exception, match="is repeated"):
-        jax.jvp(values, (1.0, 1.0), (1.0, 0.0))
+        jax.block_until_ready(jax.jvp(values, (1.0, 1.0), (1.0, 0.0)))
 
 
 @pytest.mark.slow
