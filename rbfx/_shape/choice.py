@@ -41,6 +41,13 @@ class ShapeChoice(eqx.Module):
     backed_off: Bool[Values, " stencils"]
     spline_weight: Float[Values, " stencils"] | None = None
 
+    @staticmethod
+    def of_no_stencils() -> "ShapeChoice":
+        """For a method that has no ε."""
+        numbers = np.zeros(0)
+        flags = np.zeros(0, bool)
+        return ShapeChoice(numbers, numbers, flags, flags, flags)
+
     def summary(self) -> str:
         """A few lines on ε, the conditions and the corrections."""
         count = len(self.epsilon)

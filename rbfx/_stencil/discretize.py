@@ -43,7 +43,7 @@ from .._shape.learned import LearnedShape
 from .._sparse.operator import AbstractSparseOperator
 from .chunks import map_stencils
 from .neighbours import nearest
-from .on_surfaces import check_isotropic, surface_rows
+from .on_surfaces import check_surface_terms, surface_rows
 from .selection import Neighbourhoods, neighbourhoods
 from .system import normalise
 from .tracks import TrackStencils, grid_steps, on_tracks, track_stencils
@@ -280,7 +280,7 @@ def _bases_for_tracks(
 def _on_surface(operator: AbstractOperator, nodes: SurfaceNodes, basis: Basis) -> Discretization:
     require_jax()
     check_operator(operator, nodes.dimension, kernel_of(basis))
-    check_isotropic(operator, nodes)
+    check_surface_terms(operator, nodes)
     operator = plain(operator, nodes.dimension)
     rows = surface_rows(tuple(differentials(operator)), nodes, basis)
     weights = combine(operator, rows.by_differential(), nodes.points)

@@ -38,7 +38,7 @@ from .weights import StencilRows, check_conditions, solver_for
 _BATCH = 2**15
 
 
-def check_isotropic(operator: AbstractOperator, nodes: SurfaceNodes) -> None:
+def check_surface_terms(operator: AbstractOperator, nodes: SurfaceNodes) -> None:
     for term in operator.terms():
         is_of_hessian = isinstance(term.differential, Derivative) and term.differential.order == 2
         if is_of_hessian and not nodes.is_resolved.all():
@@ -129,9 +129,7 @@ def _of_linear_elements(
     for number, differential in enumerate(wanted):
         entries = (areas[:, None, None] * in_cells(differential)).ravel()
         weights[row, number, place] = np.bincount(entry, entries) / masses[row]
-    numbers = np.zeros(0)
-    flags = np.zeros(0, bool)
-    return StencilRows(wanted, indices, weights, ShapeChoice(numbers, numbers, flags, flags, flags))
+    return StencilRows(wanted, indices, weights, ShapeChoice.of_no_stencils())
 
 
 def surface_rows(

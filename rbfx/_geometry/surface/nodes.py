@@ -260,7 +260,9 @@ def make_surface_nodes(given: Sheet) -> SurfaceNodes:
         points, cells, origin = _with_cells(sheet, near)
     else:
         check_manifold(sheet.points, sheet.cells)
-        points, cells, origin = sheet.points, sheet.cells, "with its own cells"
+        points = sheet.points
+        cells = sheet.cells
+        origin = "with its own cells"
     points = unflattened(points, cells)
     cells = oriented(points, cells, sheet.normals)
     shape = _local_shape(points, cells, near)

@@ -108,16 +108,13 @@ def make_surface_space(
         on_dirichlet_facet=dirichlet_facets(nodes, mesh, roles).mask,
         enriched_vertices=np.arange(len(nodes.points)),
     )
-    numbers = np.zeros(0)
-    flags = np.zeros(0, bool)
-    no_choice = ShapeChoice(numbers, numbers, flags, flags, flags)
     sources = every_point[:, None]
     return SurfaceSpace(
         nodes=nodes,
         basis=requested.resolve(elements.cell_dimension, len(elements.points) + 100),
         requested=requested,
         roles=roles,
-        stencils=TileWeights(np.zeros((0, SLOTS, 1)), no_choice),
+        stencils=TileWeights(np.zeros((0, SLOTS, 1)), ShapeChoice.of_no_stencils()),
         is_constant=True,
         elements=elements,
         dofs=dofs,
