@@ -18,12 +18,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.types import Values
 from .._stencil.system import square_distances
 from .blocks import Blocks
-from .covariance import ROUNDING, Covariance
+from .covariance import ROUNDING, Covariance, Variogram
 from .hermite import hermite_matrix
 from .parameters import Family, Vector
 
@@ -102,13 +102,32 @@ def whitening_matrix(
     return jnp.hstack([-jnp.sum(inverse * a.T, axis=1, keepdims=True), inverse])
 
 
+@jax.custom_jvp
+def _kernel_entries(variogram: Variogram, squares: Matrix) -> Matrix:
+    """−γ at these squared distances."""
+    return variogram.of_square(squares)
+
+
+@_kernel_entries.defjvp
+def _kernel_changes(primals: tuple[Variogram, Matrix], tangents: PyTree) -> tuple[Matrix, Matrix]:
+    """One reverse pass gives each entry's partial derivatives, which serve every tangent."""
+    variogram, squares = primals
+    copies = jax.tree.map(lambda number: jnp.broadcast_to(number, squares.shape), variogram)
+    entries, pull_back = jax.vjp(Variogram.of_square, copies, squares)
+    in_parameters, in_squares = jax.lax.optimization_barrier(pull_back(jnp.ones_like(entries)))
+    parameter_changes, square_changes = tangents
+    partials = jnp.stack(jax.tree.leaves(in_parameters))
+    through_parameters = jnp.tensordot(jnp.stack(jax.tree.leaves(parameter_changes)), partials, 1)
+    return entries, through_parameters + in_squares * square_changes
+
+
 def kernel_matrix(covariance: Covariance, sample: Sample) -> Matrix:
     """K = −γ plus the noise, for one block."""
     # The barrier keeps XLA from working out these few numbers again for every entry.
     covariance = jax.lax.optimization_barrier(covariance)
     metric = covariance.epsilon * covariance.anisotropy
     x = jnp.asarray((sample.points - sample.points[0]) @ metric)
-    kernel = covariance.variogram.of_square(square_distances(x))
+    kernel = _kernel_entries(covariance.variogram, square_distances(x))
     noise = jnp.diag(covariance.nugget * sample.noise - ROUNDING * kernel[0].mean())
     if sample.functionals is None:
         return kernel + noise

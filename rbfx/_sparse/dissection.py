@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from .._runtime.types import Lengths, Mask, Points, Rows
 from .csr import shape_of
@@ -68,22 +68,31 @@ def _cut_below(graph: csr_array, unknowns: Rows, is_upper: Mask) -> _Cut:
 def _narrowed(graph: csr_array, cut: _Cut) -> _Cut:
     """The cut with the fewest unknowns that cover the couplings of its separator to the upper half.
 
-    By König's theorem they follow from a maximum matching: those of the separator that no
-    alternating path reaches from an unmatched one, and those of the upper half that one does.
+    By König's theorem they are a minimum cut of the network
+
+        source → separator → upper half → sink,
+
+    where each unknown passes a flow of 1. Dinic's method finds it in O(edges · √unknowns). SciPy's
+    bipartite matching has no such bound, and stalls for seconds on the cuts of some flows.
     """
-    couplings = csr_array(graph[cut.separator][:, cut.upper])
-    partners = maximum_bipartite_matching(couplings, perm_type="column")
-    is_reached = partners < 0
-    while True:
-        is_covering = is_reached.astype(np.float32) @ couplings > 0
-        extended = is_reached | ((partners >= 0) & is_covering[partners])
-        if np.array_equal(extended, is_reached):
-            break
-        is_reached = extended
+    couplings = csr_array(graph[cut.separator][:, cut.upper]).tocoo()
+    separator = np.arange(len(cut.separator))
+    upper = len(separator) + np.arange(len(cut.upper))
+    source = len(separator) + len(upper)
+    sink = source + 1
+    tails = np.concatenate([np.full_like(separator, source), couplings.row, upper])
+    heads = np.concatenate([separator, upper[couplings.col], np.full_like(upper, sink)])
+    edges = tails.astype(np.int32), heads.astype(np.int32)
+    capacities = csr_array((np.ones(len(tails), np.int32), edges), shape=(sink + 1, sink + 1))
+    has_room = capacities > maximum_flow(capacities, source, sink, method="dinic").flow
+    is_reached = np.zeros(sink + 1, bool)
+    is_reached[breadth_first_order(has_room, source, return_predecessors=False)] = True
+    stays = ~is_reached[separator]
+    joins = is_reached[upper]
     return _Cut(
-        lower=np.append(cut.lower, cut.separator[is_reached]),
-        separator=np.append(cut.separator[~is_reached], cut.upper[is_covering]),
-        upper=cut.upper[~is_covering],
+        lower=np.append(cut.lower, cut.separator[~stays]),
+        separator=np.append(cut.separator[stays], cut.upper[joins]),
+        upper=cut.upper[~joins],
     )
 
 

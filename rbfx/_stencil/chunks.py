@@ -154,7 +154,8 @@ def map_stencils(function: Callable[..., PyTree], *rows: PyTree, size: int) -> P
         chunk = 2 * block if is_small() else max(_ACCELERATOR_ENTRIES // size**2, 1)
         return map_chunks(eqx.Partial(_over_rows, function), *rows, size=chunk)
     if is_small():  # A loop over blocks would take longer to trace and compile than it saves.
-        chunk = 1 if one_by_one else 2 * block
+        # Padding costs as much as real stencils here, so large ones do not fill the lanes.
+        chunk = 1 if one_by_one else 2 * min(block, _BLOCK_ENTRIES // size**2)
         return map_chunks(eqx.Partial(_over_rows, function), *rows, size=chunk)
     chunk = 1 if one_by_one else _BLOCKS_PER_CHUNK * block
     numbers = np.arange(_row_count(rows))

@@ -10,6 +10,7 @@ lift, and 2.95 to 3.05 for the frequency.
 import functools
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,23 +20,35 @@ from weights import library
 STEPS = 200
 
 
+def coarse(x: np.ndarray) -> float:
+    return min(0.12 * float(np.linalg.norm(x - 0.2)) + 0.004, 0.04)
+
+
+def fine(x: np.ndarray) -> float:
+    """It resolves the boundary layer and the near wake, and grows towards the outlet."""
+    in_wake = 0.014 + 0.06 * max(x[0] - 0.5, 0)
+    return min(0.1 * float(np.linalg.norm(x - 0.2)), in_wake, 0.06)
+
+
 @functools.cache
-def channel() -> Any:
+def channel(spacing: Callable[[np.ndarray], float]) -> Any:
     rbfx = library()
     domain = rbfx.Box((0, 0), (2.2, 0.41)) - rbfx.Ball((0.2, 0.2), 0.05, name="cylinder")
-    return rbfx.scatter_nodes(domain, lambda x: min(0.12 * np.linalg.norm(x - 0.2) + 0.004, 0.04))
+    return rbfx.scatter_nodes(domain, spacing)
 
 
 def inflow(x: Any) -> Any:
     return 6 * x[1] * (0.41 - x[1]) / 0.41**2, 0 * x[1]
 
 
-def flow_from(start: np.ndarray | None, has_inertia: bool = True, **stepping: Any) -> Any:
+def disturbed(points: np.ndarray) -> np.ndarray:
+    """The inflow's profile, with a swirl behind the cylinder that sets off the vortices."""
+    swirl = 0.5 * np.exp(-np.sum((points - [0.4, 0.2]) ** 2, axis=1) / 0.01)
+    return np.c_[inflow(points.T)[0], swirl, 0 * swirl]
+
+
+def flow_from(start: Callable, nodes: Any, has_inertia: bool = True, **stepping: Any) -> Any:
     rbfx = library()
-    nodes = channel()
-    if start is None:  # A swirl behind the cylinder sets off the vortices.
-        swirl = 0.5 * np.exp(-np.sum((nodes.points - [0.4, 0.2]) ** 2, axis=1) / 0.01)
-        start = np.c_[inflow(nodes.points.T)[0], swirl, 0 * swirl]
     fluid = rbfx.navier_stokes(1e-3)
     if not has_inertia:
         source = fluid.source
@@ -47,19 +60,19 @@ def flow_from(start: np.ndarray | None, has_inertia: bool = True, **stepping: An
         "xmax": rbfx.Flux(0.0),
         "*": rbfx.Dirichlet(0.0, components=(0, 1)),
     }
-    return rbfx.evolve(fluid, start, nodes, walls, **stepping)
+    return rbfx.evolve(fluid, start(nodes.points), nodes, walls, **stepping)
 
 
 def flow_steps(has_inertia: bool) -> None:
-    np.asarray(
-        flow_from(None, has_inertia, t1=0.005 * STEPS, steps=STEPS, ts=[0.005 * STEPS]).values
-    )
+    end = 0.005 * STEPS
+    run = flow_from(disturbed, channel(coarse), has_inertia, t1=end, steps=STEPS, ts=[end])
+    np.asarray(run.values)
 
 
 def flow() -> None:
     runs = {"Stokes": measure(flow_steps, False, repeats=1)}
     runs["Navier–Stokes"] = measure(flow_steps, True, repeats=1)
-    report(f"{STEPS} steps past a cylinder, on {len(channel().points):,} nodes", runs)
+    report(f"{STEPS} steps past a cylinder, on {len(channel(coarse).points):,} nodes", runs)
 
 
 def phase_steps(is_nonlinear: bool) -> None:
@@ -80,9 +93,12 @@ def phases() -> None:
 
 
 def vortices() -> None:
+    """The vortices grow on coarse nodes, and settle on fine ones."""
     began = time.perf_counter()
-    ts = np.linspace(4.3, 5.0, 141)
-    drag, lift, _ = -20 * np.asarray(flow_from(None, t1=5.0, steps=1000, ts=ts).flux("cylinder")).T
+    grown = flow_from(disturbed, channel(coarse), t1=3.5, steps=350, ts=[3.5])[-1]
+    ts = np.linspace(1.8, 2.5, 141)
+    settled = flow_from(grown, channel(fine), t1=2.5, steps=500, ts=ts)
+    drag, lift, _ = -20 * np.asarray(settled.flux("cylinder")).T
     rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
     crossings = [np.interp(0, lift[k : k + 2], ts[k : k + 2]) for k in rising]
     frequency = 1 / np.diff(crossings).mean()
