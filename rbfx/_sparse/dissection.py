@@ -75,15 +75,18 @@ def _narrowed(graph: csr_array, cut: _Cut) -> _Cut:
     where each unknown passes a flow of 1. Dinic's method finds it in O(edges · √unknowns). SciPy's
     bipartite matching has no such bound, and stalls for seconds on the cuts of some flows.
     """
-    couplings = csr_array(graph[cut.separator][:, cut.upper]).tocoo()
+    couplings = csr_array(graph[cut.separator][:, cut.upper])
     separator = np.arange(len(cut.separator))
     upper = len(separator) + np.arange(len(cut.upper))
     source = len(separator) + len(upper)
     sink = source + 1
-    tails = np.concatenate([np.full_like(separator, source), couplings.row, upper])
-    heads = np.concatenate([separator, upper[couplings.col], np.full_like(upper, sink)])
-    edges = tails.astype(np.int32), heads.astype(np.int32)
-    capacities = csr_array((np.ones(len(tails), np.int32), edges), shape=(sink + 1, sink + 1))
+    # The edges that leave the separator, the upper half, the source and the sink.
+    heads = np.concatenate([upper[couplings.indices], np.full_like(upper, sink), separator])
+    counts = np.concatenate([np.diff(couplings.indptr), np.ones_like(upper), [len(separator), 0]])
+    starts = np.append(0, np.cumsum(counts))
+    edges = np.ones(len(heads), np.int32), heads.astype(np.int32), starts.astype(np.int32)
+    capacities = csr_array(edges, shape=(sink + 1, sink + 1))
+    capacities.sort_indices()
     has_room = capacities > maximum_flow(capacities, source, sink, method="dinic").flow
     is_reached = np.zeros(sink + 1, bool)
     is_reached[breadth_first_order(has_room, source, return_predecessors=False)] = True

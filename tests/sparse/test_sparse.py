@@ -15,6 +15,7 @@ import rbfx
 from rbfx._runtime.cache import Cache
 from rbfx._sparse.accuracy import SolveError
 from rbfx._sparse.direct import Direct
+from rbfx._sparse.dissection import _Cut, _narrowed
 from rbfx._sparse.factorisation import factorise
 from rbfx._sparse.hints import CoarseLevel, SolverHints
 from rbfx._sparse.iterative import Iterative
@@ -290,3 +291,13 @@ def test_a_failure_is_nan_even_where_its_exception_is_lost(monkeypatch):
     rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), 12)
     unbalanced = jax.jit(lambda f: rbfx.solve(rbfx.Laplacian(), f, rod, rbfx.Neumann(0)).values)
     assert np.isnan(unbalanced(1.0)).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_narrowed_separator_is_as_small_as_the_largest_matching(seed):
+    couplings = scipy.sparse.random_array((40, 60), density=0.03, rng=seed, format="csr")
+    graph = scipy.sparse.block_array([[None, couplings], [couplings.T, None]], format="csr")
+    cut = _narrowed(graph, _Cut(np.zeros(0, int), np.arange(40), np.arange(40, 100)))
+    assert sorted(np.concatenate(cut)) == list(range(100))
+    assert graph[cut.lower][:, cut.upper].nnz == 0
+    assert len(cut.separator) == scipy.sparse.csgraph.structural_rank(couplings)
