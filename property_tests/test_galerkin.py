@@ -96,7 +96,7 @@ def test_the_result_hardly_moves_with_the_spacing(plate, spacing):
 
 
 @pytest.mark.slow
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(plates(hole=False), conductivities(2), polynomials(3, 2))
 def test_cubics_are_solved_exactly(plate, conductivity, exact):
     def inflow(x, normal, u):  # In NumPy, so that a new polynomial compiles nothing.

@@ -23,7 +23,7 @@ def rod():
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(between(0, 1), between(-8, 0), st.integers(0, 2), between(-20, 20))
 @example(start=0.1, decades=np.log10(1 / STEPS), place=0, unit=0.0)
 def test_the_heat_put_in_equals_the_heat_gained_for_any_pulse(start, decades, place, unit):

@@ -253,6 +253,20 @@ GEOMETRY = [
         wrong="[self.points, old.curves.on(old.curve, t) * (1 + 1e-10)]",
         law="test_geometry.py::test_cells_have_the_area_and_the_edges_of_a_sawn_plate",
     ),
+    Mutation(
+        name="motion: the cells move a hundredth less than their nodes",
+        file="_pde/galerkin/moved.py",
+        right="steps = nodes.deformation.displacements(elements.points)",
+        wrong="steps = 0.99 * nodes.deformation.displacements(elements.points)",
+        law="test_motion.py::test_the_volume_grows_by_the_integral_of_the_normal_velocity",
+    ),
+    Mutation(
+        name="surface: a height's polynomial is fitted in coordinates that keep a unit",
+        file="_geometry/surface/heights.py",
+        right="offsets = offsets / radii[:, None, None]",
+        wrong="offsets = offsets / radii[:, None, None] ** 0.5",
+        law="test_surfaces.py::test_a_rigid_motion_or_another_unit_changes_nothing",
+    ),
 ]
 
 SPARSE = [

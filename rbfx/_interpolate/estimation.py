@@ -175,8 +175,8 @@ def estimate(readings: Readings, node: Rows, task: Task) -> Covariance:
     most_noise = noise_bound(Readings(points, values, weights)) @ shares
     parameters = _checked(search, family, sample, shares, most_noise)
     if task.is_exact and encloses_void(nodes @ layout):
-        # Values that are smooth along a rim say nothing of the inside, as those of a warp do not.
-        # The thin plate bends least there.
+        # Smooth values on nodes around an empty region say nothing of the variogram across it.
+        # So take the thin plate, which bends least there.
         left_out = search.expansion.squared_error / sample.blocks.is_term.sum()
         is_smooth = (left_out < _SMOOTH) | (family.roughness(search.best) < _SMOOTH)
         parameters = namespace(search).where(is_smooth, family.thin_plate(parameters), parameters)

@@ -6,8 +6,9 @@
 factor that makes ±1.645 standard deviations hold 90% of those errors. In a gap, κ gives way to the
 scale of the errors of nodes at a wide spacing.
 
-The last term is zero where the fit is the model's. It covers levelling off, the bumps of suspect
-readings, and the overshoot of a stated basis.
+The last term is zero where the fit is the model's. It covers levelling off beyond the data's box,
+the `bumps` of suspect readings, and the overshoot of a stated basis. Where the fit predicts far
+better than the model, only the levelling off counts. A drift adds its coefficients' variance.
 """
 
 import dataclasses
@@ -207,7 +208,10 @@ def _robust_mean(squares: Columns) -> Lengths:
 
 
 def in_frame(surface: Surface, x: Values) -> tuple[Values, Values]:
-    """The queries, but no farther off than rounding allows; and where they are placed."""
+    """The queries in the frame, no farther off than rounding allows; and those *placed*.
+
+    A placed query is clamped to about the data's box. Its patches serve the query itself.
+    """
     bounds = surface.bounds
     widths = 100 * (bounds.upper - bounds.lower)
     y = namespace(x, bounds).clip(surface.frame(x), bounds.lower - widths, bounds.upper + widths)

@@ -2,9 +2,10 @@
 
 That is the kriging variance σ², the weight λᵢ(x) of each node in the fit, and a smooth variance
 
-    κ(x) (σ²(x) + λ),        κ(x) = Σᵢ wᵢ zᵢ² / Σᵢ wᵢ,        wᵢ = (1 + ‖x − xᵢ‖² / ρ²)^(−d/2 − 2),
+    (σ²(x) + nugget) · Σᵢ wᵢ zᵢ² / Σᵢ wᵢ,        wᵢ = (1 + ‖x − xᵢ‖² / ρ²)^(−d/2 − 2),
 
-for a new reading, where zᵢ is node i's standardised leave-one-out error.
+for a new reading, where zᵢ is node i's standardised leave-one-out error. That one serves the
+mean under a transform. `std` has its own scale, in `uncertainty`.
 """
 
 from collections.abc import Callable

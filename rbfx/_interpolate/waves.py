@@ -4,7 +4,7 @@
 
 with random directions and phases. Each structure of γ is a mixture ∫ (1 − e^(−t r²)) dμ(t) of
 Gaussians, and a Gaussian's ‖ω‖² / 4t has the gamma distribution. That gives the spectrum of ‖ω‖.
-The frequencies crowd around one wave for a few nodes, which is where kriging errs.
+Frequencies are sampled most densely near a wavelength of four spacings, where kriging errs.
 
 Sources:
     Schoenberg, Metric spaces and completely monotone functions (1938).

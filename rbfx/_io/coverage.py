@@ -57,7 +57,7 @@ def _blank_test(blank: Blank, axes: Axes, model_points: ModelPoints) -> BlankTes
     if blank == "hull" and axes.angular:
         is_outside = _outside_hull(data)
         return lambda points: is_outside(axes.beside(points, data))
-    if blank == "hull":  # It is taken where the fit was made, as a projection may tear the data.
+    if blank == "hull":  # It is taken where the fit was made, as a projection may split the data.
         is_outside = _outside_cone(model_points) if axes.lonlat else _outside_hull(model_points)
         return lambda points: is_outside(axes.to_model(points))
     match = _DISTANCE.fullmatch(str(blank).lower())

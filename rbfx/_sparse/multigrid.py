@@ -1,7 +1,8 @@
 """The levels of algebraic multigrid, which pyamg builds, for a matrix with equilibrated rows.
 
 Collocation gives only the entries, and takes classical (Ruge–Stüben) coarsening. The weak form
-gives linear elements on its cells as a second level, and takes smoothed aggregation from there on.
+gives linear elements on its cells as a second level. One field takes smoothed aggregation from
+there on. A system, such as elasticity, solves that level by LU.
 """
 
 import numpy as np

@@ -149,7 +149,10 @@ def _curve_through(pair: Patch, seed: Vector, lower: Vector, upper: Vector) -> M
 
 
 def marched_curves(one: Patch, other: Patch, tolerance: float) -> Iterator[MarchedCurve]:
-    """Each curve that passes through the boxes of both patches."""
+    """The curves in the boxes of both patches, from random seeds that are brought onto both.
+
+    A curve that no seed reaches, or along which the surfaces only touch, is not found.
+    """
     pair = Patch._make(np.array(fields) for fields in zip(one, other, strict=True))
     lower = np.maximum(one.lower, other.lower)
     upper = np.minimum(one.upper, other.upper)

@@ -39,7 +39,10 @@ class Controls(NamedTuple):
         on: Each one's patches, and then repeats of the first. The independent ones come first.
         counts: Which of those are independent constraints.
         slides: The projection onto the directions in which each is free.
-        driver: Which of the given functions moves each, or −1.
+        driver: Which of the given functions moves each, or −1 if it follows its patches. The
+            number after the last function's holds it still.
+        in_basis: Its coordinates in the `basis` of its first patch, which carries it along.
+        sliding, spreading: The systems of the spline that lets controls slide, and of d.
     """
 
     points: Float[Values, "controls dimension"]
@@ -161,7 +164,7 @@ def _independent_first(
 
 
 def _by_importance(points: Points, kinds: Rows, is_middle: Mask) -> Rows:
-    """An order whose start has some of every kind. One that is next to an earlier one goes last."""
+    """An order whose start has some of every kind. One too near an earlier one is dropped."""
     shuffled = np.random.default_rng(0).permutation(len(points))
     by_kind = shuffled[np.argsort(kinds[shuffled], kind="stable")]
     places = np.arange(len(points)) - np.searchsorted(kinds[by_kind], kinds[by_kind])
@@ -173,7 +176,10 @@ def _by_importance(points: Points, kinds: Rows, is_middle: Mask) -> Rows:
 
 
 def make_controls(nodes: Nodes, mesh: Mesh, driven: tuple[str, ...]) -> Controls:
-    """The boundaries that are `driven` follow functions. The number after theirs holds still."""
+    """The boundaries that are `driven` follow functions, and the others stay on their patches.
+
+    If the shapes are not known, the curved facets of those others stay where they are.
+    """
     dimension = nodes.dimension
     materials = group_labels(len(mesh.cells), mesh.regions)
     facets = np.vstack([mesh.facets, interface_facets(mesh.cells, materials).vertices])

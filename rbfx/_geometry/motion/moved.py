@@ -194,7 +194,7 @@ def _as_map(motion: object, nodes: Nodes) -> PointMap:
 
 
 def check_unfolded(_: object, ratios: Float[np.ndarray, "cells _"], places: Points) -> None:
-    """The `ratios` are those of the new volumes to the old."""
+    """Raise where a ratio is not positive. Each has the sign of a new volume over the old."""
     worst = np.nan_to_num(ratios, nan=-np.inf).min(axis=1)
     if worst.min() <= 0:
         raise ValueError(

@@ -137,7 +137,7 @@ def _nearest(points: Points, count: int) -> Indices:
 
 
 def _on_own_side(points: Points, normals: Points, near: Indices) -> Indices:
-    """Neighbours that face the other way, as across a thin ear or a gap, give way to others."""
+    """Neighbours that face the other way, as across a thin part or a gap, give way to others."""
     size = near.shape[1]
     rows = np.flatnonzero((dot(normals[near], normals[:, None]) < 0).any(axis=1))
     wider = neighbours_of(build_tree(points), points[rows], min(4 * size, len(points))).rows
@@ -172,7 +172,10 @@ def _local_shape(points: Points, cells: Simplices, near: Indices) -> _LocalShape
 
 
 def _arcs(points: Points, cells: Simplices, facets: Simplices, shape: _LocalShape) -> Arcs:
-    """Each edge between resolved nodes is the cubic that is tangent to the surface at its ends."""
+    """Each edge between resolved nodes becomes a circular arc.
+
+    Its middle is that of the cubic that is tangent to the surface at both ends.
+    """
     ends = edge_ends(np.unique(edge_keys(edges_of(cells))))
     normals = shape.normals[ends]
     steps = points[ends] - points[ends[:, ::-1]]

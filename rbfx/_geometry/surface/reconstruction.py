@@ -2,8 +2,9 @@
 
 A point's Voronoi cell meets its tangent plane in a polygon, each corner of which gives a triangle
 with two neighbours. With dⱼ for the offsets of the neighbours, and tⱼ for their tangential parts,
-the polygon is dual to the convex hull of the tⱼ / |dⱼ|². A point across a thin ear has a short tⱼ
-and a long dⱼ, so it is never on that hull. Nearly all triangles get the votes of all their corners.
+the polygon is dual to the convex hull of the tⱼ / |dⱼ|². A point across a thin part has a short tⱼ
+and a long dⱼ, so it is never on that hull. Each point *votes* for the triangles that it finds.
+Nearly all get the votes of all their corners, and `repair` settles the others.
 """
 
 from typing import NamedTuple, TypeAlias

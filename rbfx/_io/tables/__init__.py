@@ -5,8 +5,8 @@ run with its line. `read_table` takes a file to named columns of Arrow cells, wh
 the type that the file gives them. `read_columns` takes the chosen ones to float64.
 
 source                  Unpacking, and the limits on size
-dialect, records        The separator and the comments of a text; its rows of cells
-delimited               The table in those rows
+dialect, records        A guess at a text's separator, and its comments; its rows of cells
+delimited               The choice of the separator, and the table in those rows
 formats, fixed_width    Text with a header or a shape of its own, such as GSLIB and LAS
 workbook, layers        Spreadsheets; GIS layers and Parquet
 layout                  Where the header and the data are, in text or in a sheet

@@ -48,10 +48,10 @@ def sniff(lines: list[str]) -> str:
 
 
 def _masked(line: str, boundary: str) -> str:
-    """A line with 5% for each value and @ for each word.
+    """A line with each value replaced by the text "5%", and each word by "@".
 
-    CleverCSV knows few of our values, and would split 1,5 or 31 Jan 2024. It does know 5%, and
-    takes no two of them for one cell.
+    CleverCSV knows few of our values, and would split 1,5 or 31 Jan 2024. It reads "5%" as a
+    value, and never reads "5%,5%" as one.
     """
     line = re.sub(rf"(?i)(?<![^\s;|,])(?:{_QUOTED}|{_MOMENT}|{_ANGLE})(?![^\s;|,])", "0", line)
     line = re.sub(r" *([\t;|, ]) *", r"\1", line.strip(" "))

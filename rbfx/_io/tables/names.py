@@ -14,7 +14,8 @@ _KINDS = {
     "number": r"#|p|pt|pnt|point|no|nr|num|number|index|idx|row|record|sample|station|site"
     r"|well|hole",
 }
-EAST, NORTH = ("longitude", "east"), ("latitude", "north")
+EAST = ("longitude", "east")
+NORTH = ("latitude", "north")
 _PATTERNS = {kind: re.compile(words) for kind, words in _KINDS.items()}
 # Words that only qualify a name, as in "decimal latitude" or "x_coord_m".
 _FILLER = re.compile(

@@ -8,7 +8,7 @@ coefficient or a load f that is a function is therefore compared with a cubic p 
     repeat, in `adapt`:
         cut the cells along the jumps of f                        `cutting`
         estimate that error, and stop if it is small              `survey`
-        bisect the uncut cells that hold most of it               `subdivision`
+        undo the cuts, and bisect the cells that hold most of it  `subdivision`
 
 Cuts make slivers, so each round makes them afresh, and only well-shaped cells are bisected. The new
 vertices are no nodes. The space is enriched around them.

@@ -225,7 +225,10 @@ def resolve(
 def errors_on(
     adaptation: Adaptation, signals: list[Signal], duration: float | None
 ) -> tuple[float, ...]:
-    """The errors of signals on an adapted mesh. One that jumps where that is not ready has ∞."""
+    """The errors of signals on an adapted mesh.
+
+    It is ∞ for one that jumps at a vertex which the adaptation neither added nor marked rough.
+    """
     is_ready = np.arange(len(adaptation.mesh.points)) >= len(adaptation.coarse.points)
     is_ready[adaptation.rough] = True
     coarse = [indicators_of(signal, adaptation.mesh, duration, None, False) for signal in signals]

@@ -145,7 +145,11 @@ def _in_time(signal: Signal, mesh: Mesh, duration: float) -> Indicators:
 def indicators_of(
     signal: Signal, mesh: Mesh, duration: float | None, chunk: int | None, across_regions: bool
 ) -> Indicators:
-    """Roughness that moves with the stand-ins for traced arrays is at no place that is known."""
+    """A signal's indicators on a mesh.
+
+    One with traced arrays is read with two sets of stand-ins. Only roughness that both show at
+    the same place is kept.
+    """
     if signal.takes_time and duration is not None:
         found = _in_time(signal, mesh, duration)
     else:

@@ -58,7 +58,8 @@ class Signal:
         recording: The function on concrete arrays, if JAX can trace it.
         second_guess: If stand-ins took the place of traced arrays in that, the same with others.
         is_plain: Whether assembly reads it by `at_points`, whose compiled operations then serve.
-        times: Those at which it is read, if it `takes_time`. Each has its own channels.
+        times: Those at which it is read, if it `takes_time`. A *channel* is one entry of its
+            value at one of these times.
         is_moving: Whether it is rough in other places at other times.
     """
 

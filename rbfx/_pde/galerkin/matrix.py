@@ -106,7 +106,8 @@ class GalerkinMatrix(AbstractHostMatrix):
 
     Attributes:
         matrices: The element matrices, whose sum is K.
-        stabilised: Whether any cell is.
+        stabilised: Whether any cell is, or has its pressure projected against locking. Multigrid
+            is then not chosen.
         diagonal: Something to add to the diagonal.
     """
 

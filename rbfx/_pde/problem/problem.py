@@ -41,7 +41,7 @@ class Problem:
         tolerance: That of the solution, if nodes are being chosen for one.
         projects: Whether the first step takes up a jump from the initial value to the Dirichlet
             values through the mass matrix. That is a projection, which loses no heat beside the
-            wall, whereas overwriting those values leaves an error of second order.
+            boundary, whereas overwriting those values leaves an error of second order.
         memo: The traces of the operator, which serve the same problem on other nodes too.
     """
 

@@ -10,6 +10,9 @@ The difference tells how large the error is, wherever it comes from: the data an
 are read afresh for u⁺. η tells where it is made, since it does not spread as the error does.
 The vertices that bisection adds are nodes, and the earlier nodes keep their rows.
 
+Each solver makes its own `Comparison`, as `solvers.steady` does from 1.5 max |u⁺ − u|. The package
+`adaptation` differs in that it judges the data before any solve, and adds no nodes.
+
     start    The first nodes in a domain
 
 Sources:

@@ -121,7 +121,7 @@ def refined_mesh(
     period: PeriodicBox | None,
     room: int,
 ) -> tuple[Mesh, History]:
-    """The finer mesh. At least the cells whose η is above the target are bisected.
+    """The finer mesh. Cells whose η is above the target are bisected, unless at the least size.
 
     Bisection ends once the vertices fill the `room`.
     """
