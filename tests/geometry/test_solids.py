@@ -13,7 +13,8 @@ from rbfx._pde.topology import require_mesh
 
 PLATE = Box((0, 0), (2, 1)) - Ball((1, 0.5), 0.25, name="hole")
 ALONG_X = Cylinder((-1, 0, 0), (1, 0, 0), 0.5)
-BEND = revolve(Ball((1, 0), 0.4)) & Box((0, 0, -1), (2, 2, 1))
+RING = revolve(Ball((1, 0), 0.4))
+BEND = RING & Box((0, 0, -1), (2, 2, 1))
 
 
 def measures(nodes):
@@ -35,7 +36,7 @@ SOLIDS = {
         1 - pi / 32,
         {"hole": pi / 4, "xmin": 0.5},
     ),
-    "torus": (revolve(Ball((1, 0), 0.4)), 0.32 * pi**2, {"surface": 1.6 * pi**2}),
+    "torus": (RING, 0.32 * pi**2, {"surface": 1.6 * pi**2}),
     "cone": (revolve(Polygon([(0, 0), (1, 0), (0, 1.5)])), pi / 2, {"edge1": pi * 3.25**0.5}),
     "capsule": (Cylinder((0, 0, 0), (0, 0, 1), 0.5) | Ball((0, 0, 1), 0.5), pi / 3, {"side": pi}),
     "rounded end": (extrude(Box((0, 0), (1, 1)) | Ball((1, 0.5), 0.5), 0.5), 0.5 + pi / 16, {}),
@@ -47,6 +48,8 @@ SOLIDS = {
     "Steinmetz": (ALONG_X & Cylinder((0, -1, 0), (0, 1, 0), 0.5), 2 / 3, {"side": 4.0}),
     "tee": (ALONG_X | Cylinder((0, 0, 0), (0, 1, 0), 0.5), 0.75 * pi - 1 / 3, {}),
     "elbow": (BEND | Cylinder((1, 0, 0), (1, -1, 0), 0.4), 0.08 * pi**2 + 0.16 * pi, {}),
+    "ring and bead": (RING | Ball((0.1, 0, 0), 0.3), 0.32 * pi**2 + 0.036 * pi, {}),
+    "ring and hub": (RING | Box((-0.2, -0.2, -0.6), (0.2, 0.2, 0.2)), 0.32 * pi**2 + 0.128, {}),
     "wire": (Cylinder((0, 0, 0), (0, 0, 0.5), 0.03), 0.00045 * pi, {"side": 0.03 * pi}),
     "fin": (Box((0, 0, 0), (1, 1, 0.5)) | Box((0.5, 0, 0), (0.53, 1, 1.5)), 0.53, {}),
     "pin hole": (Box((0, 0, 0), (1, 1, 1)) - Ball([0.5] * 3, 0.02), 1.0, {"xmin": 1.0}),

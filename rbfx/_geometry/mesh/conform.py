@@ -33,8 +33,6 @@ from .quality import jacobian_ratios, with_thin_layers_curved, without_slivers
 from .slits import opened_points
 
 _MOST_ROUNDS = 60
-# The segments that count as near a place.
-_NEAR = 16
 
 
 class _Conforming(NamedTuple):
@@ -94,8 +92,8 @@ def interval_mesh(brep: AbstractBRep, points: Points, patch: Rows) -> Mesh:
     )
 
 
-def _recovered(brep: AbstractBRep, complex_: BoundaryComplex) -> _Conforming | Vector:
-    """Add vertices until the Delaunay triangulation conforms; or give the place where it won't."""
+def _recover_boundary(brep: AbstractBRep, complex_: BoundaryComplex) -> _Conforming:
+    """Add vertices until the Delaunay triangulation conforms."""
     most_vertices = 4 * len(complex_.points) + 1000
     place = complex_.points[0]
     for _ in range(_MOST_ROUNDS):
@@ -107,21 +105,8 @@ def _recovered(brep: AbstractBRep, complex_: BoundaryComplex) -> _Conforming | V
         if not refined.differs_from(complex_) or len(refined.points) > most_vertices:
             break
         complex_ = refined
-    return place
-
-
-def _recover_boundary(brep: AbstractBRep, complex_: BoundaryComplex) -> _Conforming:
-    """A recovery can go astray for good. A second starts afresh, with finer curves there."""
-    outcome = _recovered(brep, complex_)
-    if not isinstance(outcome, _Conforming):
-        for _ in range(2):
-            distances = norm(complex_.segments.middles - outcome)
-            complex_ = complex_.with_segments_halved(np.sort(np.argsort(distances)[:_NEAR]))
-        outcome = _recovered(brep, complex_)
-    if isinstance(outcome, _Conforming):
-        return outcome
     raise ValueError(
-        f"No cells could be fitted to the boundary near {format_point(outcome)}, where the domain "
+        f"No cells could be fitted to the boundary near {format_point(place)}, where the domain "
         "has a detail far finer than the spacing. Lower the spacing there, remove the detail, or "
         'solve with form="strong".'
     )

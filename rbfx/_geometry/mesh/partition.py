@@ -89,8 +89,30 @@ def candidate_subfacets(
         np.abs(dot(patch_normals, true_normals[:, None])).min(axis=1),
     )
     rows = np.flatnonzero((outward_signs(sides) != 0) & (alignment > _ALIGNED))
+    if complex_.dimension == 3:
+        curved = rows[brep.curved[patch[rows]]]
+        rows = np.setdiff1d(rows, curved[_are_lids(brep, complex_, facets[curved], patch[curved])])
     rows = rows[np.argsort(-alignment[rows], kind="stable")]
     return Subfacets(facets, patch, cells, sides).take(rows)
+
+
+def _are_lids(
+    brep: AbstractBRep, complex_: BoundaryComplex, triangles: Simplices, patch: Rows
+) -> Mask:
+    """Which triangles have their circumcentres far off their patch, and over its other vertices.
+
+    A sphere touches a surface of revolution along a whole circle. So Delaunay triangles close the
+    hole of a torus or the mouth of a cone, and may be well aligned with it at their corners. A true
+    subfacet's circumcentre is over an empty disc of the patch, and nearer than that disc's radius.
+    """
+    a, b = jacobians(complex_.points, triangles).swapaxes(0, 1)
+    normals = np.cross(a, b)
+    towards_centres = np.cross(dot(a, a)[:, None] * b - dot(b, b)[:, None] * a, unit(normals))
+    offsets = towards_centres / (2 * norm(normals)[:, None] + 1e-300)
+    centres = complex_.points[triangles[:, 0]] + offsets
+    feet = brep.project(patch, centres).points
+    clearance = norm(complex_.steps_to_patch_vertices(patch, feet, 1)[:, 0])
+    return norm(centres - feet) > clearance
 
 
 def _corner_normals(
