@@ -17,6 +17,7 @@ import rbfx
 from rbfx import Ball, Box
 from rbfx._geometry.box_tree import BoxTree
 from rbfx._geometry.mesh.from_nodes import mesh_of
+from rbfx._geometry.mesh.surface_normals import _fitted_normals
 from rbfx._geometry.simplices import outer_facets
 
 MESHES = Path(__file__).with_name("meshes")
@@ -389,3 +390,10 @@ def test_meshes_from_threads_leave_the_output_alone(tmp_path, capfd):
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(round_trip, range(16))) == {216}
     assert (sys.stdout, sys.stderr) == streams and capfd.readouterr() == ("", "")
+
+
+def test_two_fans_of_one_vertex_spoil_no_normal():
+    points = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 0], [1, 1, 0]], float)
+    links = np.array([[0, 1], [0, 2], [1, 2], [1, 3], [3, 4], [1, 4]])
+    upward = np.tile([0.0, 0.0, 1.0], (5, 1))
+    np.testing.assert_allclose(_fitted_normals(points, links, upward, 0 * points), upward)

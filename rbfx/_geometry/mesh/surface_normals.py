@@ -142,7 +142,8 @@ def _fitted_normals(points: Points, links: Simplices, normals: Points, borders: 
     adjacency = (adjacency + adjacency.T).sign()
     # The second ring counts only where the first leaves the fit undetermined.
     pairs = (adjacency + 1e-3 * (adjacency @ adjacency).sign()).tocoo()
-    distinct = pairs.row != pairs.col
+    # Two fans of one vertex may be in each other's second ring.
+    distinct = (points[pairs.row] != points[pairs.col]).any(axis=1)
     i = pairs.row[distinct].astype(np.int64)
     j = pairs.col[distinct]
     closeness = pairs.data[distinct]
