@@ -21,6 +21,8 @@ TreePath: TypeAlias = tuple[int, ...]
 # coupled only through the trunk, so threads can substitute in them at the same time.
 _TRUNK_DEPTH = 2
 _TRUNK: TreePath = (2,)  # It sorts after every path.
+# A smaller separator is eliminated in less time than it takes to narrow.
+_WORTH_NARROWING = 128
 
 
 class Part(NamedTuple):
@@ -111,7 +113,8 @@ def _bisect(graph: csr_array, points: Points, unknowns: Rows) -> _Cut | None:
     is_upper = coordinate > np.quantile(coordinate, fraction_below)
     if is_upper.any():
         cut = _cut_below(graph, unknowns, is_upper)
-    cut = _narrowed(graph, cut)
+    if len(cut.separator) > _WORTH_NARROWING:
+        cut = _narrowed(graph, cut)
     return None if len(cut.separator) > 0.7 * len(unknowns) else cut
 
 

@@ -8,16 +8,18 @@ Source: Barnhill and Kersey, A marching method for parametric surface/surface in
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.distance import cdist
 
 from ..._runtime.types import Lengths, Points, Vector
 from ..vectors import dot, norm, unit
 from .patches import Patch
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicHermiteSpline
 
 _SEEDS = 200
 # In radians: the most that one step turns, and the least angle between the surfaces at a seed.
@@ -55,7 +57,7 @@ class MarchedCurve(NamedTuple):
     """
 
     pair: Patch
-    spline: CubicHermiteSpline
+    spline: "CubicHermiteSpline"
     is_closed: bool
     corners: Lengths
     start: Float[np.ndarray, ""]
@@ -134,6 +136,8 @@ def _march(pair: Patch, first: _Step, lower: Vector, upper: Vector) -> tuple[lis
 
 
 def _curve_through(pair: Patch, seed: Vector, lower: Vector, upper: Vector) -> MarchedCurve | None:
+    from scipy.interpolate import CubicHermiteSpline  # It is slow to load, and rarely needed.
+
     direction = unit(_along(pair, seed[None])[0])
     path, is_closed = _march(pair, _Step(seed, direction), lower, upper)
     if not is_closed:
