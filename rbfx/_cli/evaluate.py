@@ -69,7 +69,7 @@ def evaluate(
     request.check()
     statistics = parse_statistics(std, quantiles, above, simulations, seed)
     entries = parse_drift(drift)
-    inputs = [model, at, *raster_files(entries)]
+    inputs = [model, at, data_crs if crs else None, *raster_files(entries)]
     outputs = Outputs(
         result=output, picture=plot, statistics=statistics, blank=blank, inputs=inputs
     )

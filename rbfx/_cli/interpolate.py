@@ -158,7 +158,7 @@ def interpolate(
         picture=plot,
         statistics=statistics,
         blank=blank,
-        inputs=[data, at, *raster_files(entries)],
+        inputs=[data, at, data_crs if crs or lonlat else None, *raster_files(entries)],
         model=save,
         residuals=residuals,
     )

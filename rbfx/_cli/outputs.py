@@ -136,7 +136,7 @@ def is_raster(path: Path | None) -> bool:
 
 def check_targets(targets: Sequence[Path | None], inputs: Sequence[str | Path | None]) -> None:
     """Raise for a target that is not writable, or is also an input or another target."""
-    roles = {Path(path).resolve(): "an input" for path in inputs if path is not None}
+    roles = {Path(path).resolve(): "an input" for path in inputs if path and path != "-"}
     for target in targets:
         if target is None or not is_replaceable(target):  # A device or a pipe overwrites nothing.
             continue

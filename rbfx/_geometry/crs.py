@@ -1,4 +1,4 @@
-"""Coordinate reference systems. This is the only module that calls pyproj.
+"""Coordinate reference systems, through pyproj.
 
 A point on a map is (x, y) in the order of a GIS, which is east and then north, whatever order the
 system's definition has. Both are in the system's own unit: metres, feet, degrees or grads.

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import rbfx
 from rbfx._cli.runtime import cache_folder
@@ -270,3 +271,17 @@ def test_a_fresh_process_switches_on_float64_and_fills_the_cache(run, tmp_path):
     result = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
     assert result.stdout == run(line).out
     assert any((tmp_path / "cache" / "rbfx").iterdir())
+
+
+def test_whole_temperatures_after_a_date_are_no_hours(run):
+    Path("w.csv").write_text("date,T,RH\n2024-01-01,12,60\n2024-01-02,25,55\n2024-01-03,9,70\n")
+    found = run("interpolate w.csv --coords date --value T --smoothing 0 --grid 3 -o t.csv")
+    assert found.status == 0
+    assert_allclose(np.loadtxt("t.csv", delimiter=",", skiprows=1, usecols=1), [12, 25, 9])
+
+
+def test_a_dash_may_stand_for_both_the_input_and_the_output(run, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(b"x,v\n0,1\n1,2\n2,3\n")))
+    found = run("interpolate - --smoothing 0 --grid 3 -o -")
+    assert found.status == 0
+    assert_allclose(np.loadtxt(found.out.splitlines()[1:], delimiter=",")[:, 1], [1, 2, 3])

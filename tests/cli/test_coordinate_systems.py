@@ -311,3 +311,13 @@ def test_a_grid_that_was_read_back_and_transposed_keeps_its_place(plane, tmp_pat
     found, x, y, values = read(tmp_path / "map.tif")
     assert pyproj.CRS(found).to_epsg() == 32654
     assert_allclose(values, plane(np.column_stack([x, y])), atol=1e-6)
+
+
+def test_the_prj_file_of_the_data_is_not_overwritten(run):
+    places = [5e5, 4e6] + 1e3 * np.random.default_rng(0).random((20, 2))
+    np.savetxt("survey.xyz", np.c_[places, places[:, 0]])
+    Path("survey.prj").write_text(before := pyproj.CRS(32654).to_wkt())
+    line = "interpolate survey.xyz --data-crs survey.prj --crs EPSG:4326 --smoothing 0"
+    assert run(f"{line} --cell-size 0.002 -o survey.asc").status != 0
+    assert Path("survey.prj").read_text() == before
+    assert run(f"{line} --cell-size 0.002 -o map.asc").status == 0

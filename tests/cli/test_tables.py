@@ -88,6 +88,7 @@ WITH_HEADER = {
     "remarks on some rows": CLEAN.replace("höhe", "höhe,note").replace("793", "793,wet"),
     "footer": CLEAN + "\nSource: the survey\n",
     "totals": each_line(CLEAN, "a,{}") + "Total,17.75,0.375,3346\n",
+    "a label like a total": each_line(CLEAN, "{},Total"),
     "a label between numbers": "x y site höhe state\n"
     + "".join(f"{x} {y} Oak {z} good\n" for x, y, z in NUMBERS),
     "spaces and a tab": "x y\thöhe\n" + "".join(f"{x} {y}\t{z}\n" for x, y, z in NUMBERS),

@@ -1,4 +1,4 @@
-"""Tables as people save them. Nothing here imports JAX, so a bad file is reported at once.
+"""Tables as people save them. Only layers import JAX, so a bad table is reported at once.
 
 Nothing that could be data is dropped in silence: a row is read, or counted in a note, or stops the
 run with its line. `read_table` takes a file to named columns of Arrow cells, which are text or keep

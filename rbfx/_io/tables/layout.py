@@ -63,7 +63,7 @@ def find_layout(
         )
     start = _start_of_data(judged, numeric, wanted)
     end = len(rows)
-    while end > start + 1 and _is_footer(judged[end - 1], numeric, blanks):
+    while end > start + 1 and _is_footer(judged[start:end], numeric, blanks):
         end -= 1
     body = rows[start:end]
     width = max(statistics.multimode(filled_width(row.cells) for row in body))
@@ -136,10 +136,13 @@ def _start_of_data(rows: list[Row], numeric: list[int], wanted: Sequence[str]) -
     return start
 
 
-def _is_footer(row: Row, numeric: list[int], blanks: bool) -> bool:
+def _is_footer(rows: list[Row], numeric: list[int], blanks: bool) -> bool:
+    """Whether the last row is a remark or a summary. A "Total" that recurs above is a label."""
+    *above, row = rows
     values, words = _tally(row, numeric)
     remark = words > 0 and values == 0 and (blanks or filled_width(row.cells) <= 2)
-    return remark or any(_SUMMARY.fullmatch(cell) for cell in row.cells)
+    summaries = {cell for cell in row.cells if _SUMMARY.fullmatch(cell)}
+    return remark or bool(summaries.difference(*(other.cells for other in above)))
 
 
 def _matches(row: Row, wanted: Sequence[str]) -> int:

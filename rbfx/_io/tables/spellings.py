@@ -12,7 +12,7 @@ from typing import NamedTuple
 from .angles import hemisphere, parse_angle
 from .cells import Column, as_text, texts
 from .dates import DATE_AND_TIME, is_date
-from .names import kind_of
+from .names import kind_of, without_unit
 from .numbers import is_missing, is_number
 
 _UNIT = re.compile(
@@ -152,7 +152,9 @@ def _moments(names: list[str], samples: list[list[str]], column: int) -> Spellin
 
     times = samples[column + 1]
     width = max(map(len, times), default=0)
-    digits = kind_of(names[column + 1]) == "clock" and all(map(str.isdecimal, times))
+    # A capital T is a temperature.
+    is_clock = kind_of(names[column + 1]) == "clock" and without_unit(names[column + 1]) != "T"
+    digits = is_clock and all(map(str.isdecimal, times))
     digits = digits and len(names) > 3 and 0 < width <= 6  # Unless the time is the only value.
     timed = digits or _mostly(times, _CLOCK.fullmatch)
     if not (compact or (timed and _mostly(cells, lambda cell: ":" not in cell and is_date(cell)))):
