@@ -66,6 +66,7 @@ def in_days(data: Data) -> tuple[Data, bool]:
 
 def float32_steps(table: Any, points: Points) -> Vector:
     """For each axis that came in float32, the largest step between its numbers; else 0."""
-    kinds = list(table.dtypes) if hasattr(table, "columns") else [getattr(table, "dtype", None)]
+    is_frame = hasattr(table, "columns") and hasattr(table, "dtypes")
+    kinds = list(table.dtypes) if is_frame else [getattr(table, "dtype", None)]
     single = np.array([str(kind).lower() == "float32" for kind in kinds])
     return single * 2.0 ** (np.frexp(np.abs(points).max(axis=0))[1] - 24)

@@ -130,9 +130,10 @@ class Interpolant(AbstractFitted):
     ) -> Result:
         """The probability that the field, or with `noise` a new reading, exceeds `level`."""
         queries = as_query_rows(self, query, drift)
-        found = joint.probabilities_above(
-            self, queries, as_columns_of(queries.grid, level), bool(noise)
-        )
+        levels = as_columns_of(queries.grid, level)
+        if levels is not level:  # It has the grid's axes first, and may lack the values' own.
+            levels = np.expand_dims(levels, tuple(range(np.ndim(levels), len(queries.shape))))
+        found = joint.probabilities_above(self, queries, levels, bool(noise))
         return labelled(found, queries.grid, _without_units(self))
 
     def sample(

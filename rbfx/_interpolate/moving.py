@@ -4,6 +4,7 @@ import dataclasses
 
 from .._runtime.tracing import namespace, take
 from .._runtime.types import Values
+from .cover import Cover
 from .frame import Bounds
 from .layers import Layer
 from .levels import Levels
@@ -28,6 +29,14 @@ def moved_surface(surface: Surface, steps: Values) -> Surface:
     """Yet to be solved."""
     levels = moved_levels(surface.levels, steps)
     old = surface.bounds
+    # A cover ends near the old box, so a query beyond that takes the patches at its edge.
+    layers = tuple(
+        dataclasses.replace(layer, box=old)
+        if isinstance(layer.locator, Cover) and layer.box is None
+        else layer
+        for layer in levels.layers
+    )
+    levels = dataclasses.replace(levels, layers=layers)
     before = surface.levels.nodes
     lower = old.lower + (levels.nodes.min(axis=0) - before.min(axis=0))
     upper = old.upper + (levels.nodes.max(axis=0) - before.max(axis=0))

@@ -17,6 +17,7 @@ from .._runtime.tracing import detached, is_traced, known, namespace, take
 from .._runtime.types import Rows, Values
 from . import advice
 from .arguments import Table, as_columns, as_table, as_values
+from .coordinates import in_days
 from .extra_data import as_gradients
 from .hermite_layer import HermiteLayer
 from .labels import is_labelled, with_labels_apart
@@ -181,7 +182,7 @@ def on_moved_points(model: Model, given: Data) -> Model:
     require_jax()
     first = up_to_date(model)
     first = first if first._unmoved is None else first._unmoved.model
-    points = as_array(given, "points")
+    points = as_array(in_days(given)[0], "points")
     if points.shape not in (first.points.shape, first.points.shape[: 2 - first.flat]):
         raise ValueError(
             f"`points` has shape {points.shape}. Give a new place for each of the fit's own: "

@@ -222,7 +222,7 @@ def plan_rows(
 ) -> RowPlan:
     """Check the input of `discretize`, and find each row's centre."""
     require_jax()
-    points = as_points(points)
+    points = as_points(points).copy()  # The plan outlives the call, for `with_points`.
     count, dimension = points.shape
     if dimension > count:
         raise ValueError(
@@ -235,11 +235,12 @@ def plan_rows(
     basis = for_operators(requested, dimension, count, operator.order)
     if operator.order > 0 or basis.degree > 0:
         _check_extent(points)
-    at = None if at is None else _as_row_points(at, points)
+    at = None if at is None else _as_row_points(at, points).copy()
     centres = np.arange(count) if at is None else nearest(points, at, 1)[:, 0]
     nearby = neighbourhoods(points)
     plan = RowPlan(neighbours=nearby, basis=basis, centres=centres, at=at)
-    if requested.size is not None:
+    has_network = isinstance(requested.shape, LearnedShape) and requested.shape.network is not None
+    if requested.size is not None or has_network:
         return plan
     if on_tracks(nearby, basis.degree, basis.size):
         for trial in _bases_for_tracks(requested, basis.degree, points, operator.order):

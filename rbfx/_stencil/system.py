@@ -140,10 +140,6 @@ class LocalSystem(eqx.Module):
         """Points in the coordinates of `nodes`."""
         return (x - self.centroid) / self.radius
 
-    def arguments(self) -> Float[Values, "*batch size size"]:
-        """ε²‖x_i − x_j‖², at which the kernel gives A. Fields may have leading axes here."""
-        return (self.radius * self.epsilon)[..., None, None] ** 2 * square_distances(self.nodes)
-
     def matrix(self) -> StencilMatrix:
         """B."""
         squares = folded_square_distances(self.nodes)

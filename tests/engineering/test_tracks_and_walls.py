@@ -86,3 +86,13 @@ def test_boundary_arrays_reproduce_polynomials(wall, degree, tmp_path):
         given = values[nodes.boundaries[name].indices]
         found = trace.interpolate(np.arange(len(facets)), given, bounded=False)
         np.testing.assert_allclose(found, values[elements.facet_connectivity[facets]], atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_network_keeps_its_own_size_on_tracks():
+    x, y = np.meshgrid(np.linspace(0, 1, 120), np.linspace(0, 1, 11))
+    points = np.c_[x.ravel(), y.ravel() + np.random.default_rng(0).normal(0, 1e-3, x.size)]
+    network = rbfx.train(points=points, samples=200, epochs=1)
+    basis = rbfx.Basis(shape=rbfx.LearnedShape(network))
+    matrix = rbfx.discretize(rbfx.Derivative(0), points, basis=basis)
+    np.testing.assert_allclose(matrix.mv(points[:, 0] ** 2), 2 * points[:, 0], atol=1e-4)

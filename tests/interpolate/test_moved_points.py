@@ -65,3 +65,24 @@ def test_a_moved_matrix_is_exact_for_polynomials_on_its_new_nodes(at):
     found = matrix.with_points(moved).mv(moved[:, 0] ** 2 * moved[:, 1])
     assert_allclose(found, 2 * y + 2 * x * y**2, atol=1e-7)
     check_slope(lambda t: jnp.sum(matrix.with_points(POINTS + t * STEPS).mv(VALUES)), 1e-6, 1e-3)
+
+
+def test_a_small_smooth_fit_takes_any_move():
+    x = np.linspace(0, 1, 8)
+    moved = rbfx.interpolate(x, x**2).with_points(x + 2)
+    for count in 3, 50:
+        between = np.linspace(0, 1, count)
+        assert_allclose(moved(between + 2), between**2, atol=1e-6)
+
+
+def test_moved_dates_count_in_days():
+    dates = np.datetime64("2024-01-01T00") + np.arange(30) * np.timedelta64(24, "h")
+    fit = rbfx.interpolate(dates, np.arange(30.0) % 3)
+    assert_allclose(fit.with_points(dates).points, fit.points)
+
+
+def test_a_matrix_keeps_its_own_copy_of_the_points():
+    x = np.linspace(0, 1, 50)
+    matrix = rbfx.discretize(rbfx.Derivative(0), x)
+    x *= 2
+    assert_allclose(matrix.with_points(x).epsilon, matrix.epsilon / 2)
