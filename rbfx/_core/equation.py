@@ -65,7 +65,8 @@ class Equation(AbstractDifferential):
             number, one for each component, or a JAX function of `(x, u)` that returns either. A
             dict gives one of these for each region. With 0 the component's equation is a
             constraint, such as the one that a pressure enforces. If m depends on u, the term is
-            ∂H/∂t with H = ∫ m du, so a narrow peak of m is a latent heat.
+            ∂H/∂t with H = ∫ m du, so a narrow peak of m is a latent heat. A sum of equations
+            has the first mass that is not a plain 0 or 1.
 
     Examples:
         >>> rod = rbfx.grid_nodes(rbfx.Box((0,), (1,)), (21,))
@@ -138,21 +139,24 @@ def shape_of(operator: AbstractOperator) -> tuple[int, ...]:
     return shapes.pop() if shapes else ()
 
 
-def _given_mass(operator: AbstractOperator) -> Mass:
-    """The `mass` of the first `Equation` in a sum, or else 1."""
-    equations = _equations_in(operator)
-    return equations[0].mass if equations else np.ones(())
+def given_mass(operator: AbstractOperator) -> Mass:
+    """The first `mass` in a sum that is not a plain 0 or 1; or else the first of all, or 1."""
+    masses = [equation.mass for equation in _equations_in(operator)]
+    for mass in masses:
+        if not (isinstance(mass, np.ndarray) and mass.ndim == 0 and mass in (0, 1)):
+            return mass
+    return masses[0] if masses else np.ones(())
 
 
 def mass_of(
     operator: AbstractOperator, points: Points | None = None
 ) -> Float[Values, " components"]:
     """Each component's factor of ∂u/∂t. If that varies, its largest value at the points."""
-    return typical_mass(_given_mass(operator), shape_of(operator), points)
+    return typical_mass(given_mass(operator), shape_of(operator), points)
 
 
 def has_varying_mass(operator: AbstractOperator) -> bool:
-    return not isinstance(_given_mass(operator), Values)
+    return not isinstance(given_mass(operator), Values)
 
 
 def mass_at(
@@ -162,7 +166,7 @@ def mass_at(
     inside: Inside,
 ) -> Float[Array, " components"]:
     shaped = u.reshape(shape_of(operator))
-    return _in_region(_given_mass(operator), inside, lambda mass: material_at(mass, x, shaped))
+    return _in_region(given_mass(operator), inside, lambda mass: material_at(mass, x, shaped))
 
 
 def by_region(operator: AbstractOperator) -> list[tuple[str, dict[str, Any]]]:
@@ -170,7 +174,7 @@ def by_region(operator: AbstractOperator) -> list[tuple[str, dict[str, Any]]]:
     arguments: list[tuple[str, object]] = [("k", k) for k in _conductivities_in(operator)]
     for equation in _equations_in(operator):
         arguments += [("flux", equation.flux), ("source", equation.source)]
-    arguments.append(("mass", _given_mass(operator)))
+    arguments.append(("mass", given_mass(operator)))
     return [(name, value) for name, value in arguments if isinstance(value, dict)]
 
 

@@ -81,7 +81,9 @@ def _typical(
         return jnp.where(jnp.isfinite(sizes), sizes, 1.0).max(axis=0)
 
     function = Recording(largest, points[0]).with_stand_ins()
-    return np.asarray(at_points(function, "mass", points, None)).max(axis=0).reshape(-1)
+    sizes = np.asarray(at_points(function, "mass", points, None)).max(axis=0).reshape(-1)
+    # One field is no constraint, though its m may vanish at the three values of u that are read.
+    return np.where(sizes == 0, 1.0, sizes) if shape == () else sizes
 
 
 def typical_mass(

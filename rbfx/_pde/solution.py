@@ -240,7 +240,8 @@ class AbstractSolution(eqx.Module):
         """An estimate of the largest error at the nodes, in u's units and with its shape.
 
         It solves the problem again with more unknowns on the same cells, at about the cost of a
-        solve. For an `Evolution` it also takes shorter steps, and covers all its times after 0.
+        solve. For an `Evolution` it also takes shorter steps, and covers all its times after 0. It
+        then calls your functions again, so ask before you change a variable that they read.
 
         Args:
             per_node: Whether to give the estimate for each of `values`, and not the largest.

@@ -102,7 +102,8 @@ def _is_traced(problem: Problem) -> bool:
     """
     assert not isinstance(problem.source, PointSource)
     (assignment,) = problem.conditions.assignments
-    first_node = problem.at_nodes("source", np.zeros(1, int))
+    free = np.delete(np.arange(len(problem.nodes.points)), assignment.dirichlet.nodes)
+    first_node = problem.at_nodes("source", free[:1])
     terms = plain(problem.operator, problem.nodes.dimension).terms()
     return is_traced(
         [sample(data, locations) for data, locations in assignment.readings],

@@ -61,7 +61,9 @@ class Direct:
             else:
                 self._lu = MultifrontalLU(scaled.T, points)
         except RuntimeError as error:
-            raise SolveError(f"the matrix is singular ({error})") from None
+            # A singular F₁₁ does not make the whole matrix singular.
+            fallback = None if self._pivoted or points is None else "pivoted"
+            raise SolveError(f"the matrix is singular ({error})", fallback=fallback) from None
         # The scaled matrix has a norm of 1.
         self._condition = _inverse_norm(self._lu, len(self._system.scale))
         self.nbytes: int = stored_bytes(scaled) + self._lu.nbytes

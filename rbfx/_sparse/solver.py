@@ -246,7 +246,8 @@ class Inverse(eqx.Module):
     """The map b ↦ A⁻¹b, by which the rest of rbfx uses `SparseSolver`.
 
     Args:
-        repeated: Whether it will be applied many times.
+        repeated: Whether it will be applied many times. A small matrix is then inverted densely,
+            and a failure or too high a condition gives NaN, whatever the next two say.
         strict: Whether a failure raises. The result is NaN in any case.
         any_condition: Whether the caller judges the accuracy, so that no condition is a failure.
     """

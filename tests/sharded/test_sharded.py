@@ -166,3 +166,10 @@ def test_bad_input():
         rbfx.discretize_sharded(rbfx.Laplacian(), nodes.points, devices=[0, 1])
     with pytest.raises(ValueError, match="stalled at a relative residual"):
         rbfx.solve_sharded(rbfx.Laplacian(), 1.0, nodes, rbfx.Dirichlet(0.0), tolerance=1e-30)
+
+
+def test_a_source_need_not_be_finite_at_a_dirichlet_node():
+    nodes = rbfx.grid_nodes(rbfx.Box((0, 0), (1, 1)), (21, 21))
+    source = jax.numpy.full(441, -1.0).at[0].set(float("nan"))
+    found = rbfx.solve_sharded(rbfx.Laplacian(), source, nodes, rbfx.Dirichlet(0.0), form="strong")
+    assert found.max() == pytest.approx(0.07367, rel=1e-3)

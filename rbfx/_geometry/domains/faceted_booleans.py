@@ -14,6 +14,7 @@ from jaxtyping import Shaped
 
 from ..._runtime.checks import optional_import
 from ..._runtime.types import Points
+from ..names import SEAM
 from ..proximity import build_tree, nearest_within
 from ..simplices import Simplices
 from ..vectors import dot
@@ -87,6 +88,11 @@ def _faceted(domain: AbstractDomain) -> _Faceted:
             "With a surface from a file, an operand can have no regions and no traced numbers. "
             "Combine the parts before you make Regions of them. For gradients, give "
             "`nodes.moved` a function of one point."
+        )
+    if SEAM in domain.all_patches().name:
+        raise ValueError(
+            "A periodic box cannot be combined with a surface from a file. Build that body from "
+            "shapes, or leave `periodic` out."
         )
     mesh = _built(domain).to_mesh64()
     vertices = np.array(mesh.vert_properties)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._runtime.types import Lengths, Mask, Points, Rows
+from ..names import SEAM
 from ..proximity import touching_pairs
 from ..vectors import dot, norm
 from .brep import OUTSIDE, AbstractBRep, Borders, Projection, Sides, outward_signs
@@ -56,6 +57,9 @@ class ShapeBRep(AbstractBRep):
         i, j = self.pairs.T
         alike = _may_coincide(self.patches.take(i), self.patches.take(j), 8 * self.tolerance)
         self.coincident = self.pairs[alike & (self.shape[j] < self.shape[i])]
+        # Whatever lies on a periodic face is part of it.
+        later, earlier = self.coincident.T
+        self.names[earlier[self.names[later] == SEAM]] = SEAM
 
     @property
     def dimension(self) -> int:

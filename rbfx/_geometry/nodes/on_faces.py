@@ -78,7 +78,7 @@ def _on_patch(
     points = np.vstack([tips, fill(region, charts, np.vstack([fixed, tips]), spacing)])
     if len(points) or has_border:
         return points
-    # A body far too small for the spacing gets one node, so that it is noticed and refused.
+    # A body far too small for the spacing gets one node, so that the spacing shrinks there.
     pole = charts[0].embed(charts[0].lower[None] / 2 + charts[0].upper / 2)
     return pole[inside(pole)]
 
@@ -185,7 +185,7 @@ def _on_triangles(
     lifted = np.vstack([tips, inner])
     patch = brep.patch_of(lifted)
 
-    # A body far too small for the spacing gets one node, so that it is noticed and refused.
+    # A body far too small for the spacing gets one node, so that the spacing shrinks there.
     bare = np.setdiff1d(np.arange(len(brep.names)), np.append(patch, fixed.patch))
     centres = brep.triangles.corners[first_of_each(brep.patch)[bare]].mean(axis=1)
     return PatchPoints(np.append(patch, bare), np.vstack([lifted[:, :3], centres]))

@@ -56,7 +56,7 @@ def with_matching_faces(
     copies = boundary.points[lower.node] - lower.normals * period.lengths
     patch = np.zeros(len(copies), np.int64)
     for face in np.flatnonzero(brep.names == SEAM)[::-1]:  # So that the leftmost shape wins.
-        patch[brep.patches.take(face).covers(copies, 100 * brep.tolerance)] = face
+        patch[brep.covers(np.full(len(copies), face), copies, 100 * brep.tolerance)] = face
 
     staying = np.delete(np.arange(len(boundary.points)), boundary.node[in_upper])
     rest = boundary.only(~in_upper)

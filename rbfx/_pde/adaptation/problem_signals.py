@@ -1,6 +1,6 @@
 """The signals of a problem: those of its coefficients, its source and its natural conditions.
 
-A constant, an array, and a function that does not read x give none.
+A constant and an array give none.
 """
 
 import functools

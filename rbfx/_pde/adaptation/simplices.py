@@ -71,7 +71,7 @@ class CurvedSimplices(NamedTuple):
         return is_thin * bulges.max(axis=1) * 2 / 3
 
     def displacements(self, rows: Rows, barycentric: Float[np.ndarray, "rows corners"]) -> Points:
-        """x(λ) less the same on the straight simplex, as in `curved_cells`. λ is no corner."""
+        """x(λ) less the same on the straight simplex, as in `curved_cells`."""
         total = np.zeros((len(rows), self.corners.shape[2]))
         for edge, (i, j) in enumerate(corner_pairs(self.corners.shape[1])):
             blend = barycentric[:, i] * barycentric[:, j]

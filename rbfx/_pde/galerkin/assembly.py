@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._core.equation import has_varying_mass, is_pointwise
 from ..._runtime.tracing import known, namespace
-from ..._runtime.types import Rows, Values
+from ..._runtime.types import Mask, Rows, Values
 from ..problem.coefficients import Jacobian, WeakCoefficients
 from ..problem.components import BoundaryConditions
 from ..problem.fields import Reading
@@ -120,11 +120,13 @@ def make_equations(
     capacity: Float[Values, "cells points components"] | None = None,
     enthalpy: Enthalpy | None = None,
     scales: Scales | None = None,
+    requests: Sequence[Mask] | None = None,
 ) -> Galerkin:
     """The equations whose terms are those of the coefficients, and those of a nonlinear form.
 
     `dirichlet_entries` are the entries of a vector that are given, in the order of their values.
-    A steady problem has no `mass`.
+    A steady problem has no `mass`. `requests` are each component's `asks_for_dirichlet`, if not
+    that of the space.
     """
     components = is_dirichlet.shape[1]
     quadratures = _scaled_quadratures(space.elements, coefficients, scales)
@@ -136,8 +138,11 @@ def make_equations(
             offset = _offset_vectors(quadratures, coefficients.flux_offset)
 
     dirichlet_dofs, component = np.divmod(dirichlet_entries, components)
+    by_component = requests or [space.roles.asks_for_dirichlet] * components
     consistent_fluxes = tuple(
-        make_consistent_flux(space.nodes, space.unmoved, facets, dirichlet_dofs[component == k])
+        make_consistent_flux(
+            space.nodes, space.unmoved, facets, dirichlet_dofs[component == k], by_component[k]
+        )
         for k, facets in enumerate(is_dirichlet.T)
     )
     unknowns = np.delete(np.arange(len(space.points) * components), dirichlet_entries)
@@ -282,6 +287,7 @@ def assemble(problem: Problem, space: GalerkinSpace) -> Assembled:
         capacity=capacity,
         enthalpy=enthalpy,
         scales=scales,
+        requests=[own.roles.asks_for_dirichlet for own in split.assignments],
     )
 
     readings = tuple(reading for data in (*dirichlet, *natural) for reading in data.readings)

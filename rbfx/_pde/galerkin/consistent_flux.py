@@ -58,8 +58,9 @@ def _members(by_boundary: list[Rows]) -> Members:
 
 
 def make_consistent_flux(
-    nodes: Nodes, space: GalerkinSpace, is_dirichlet: Mask, dirichlet_dofs: Rows
+    nodes: Nodes, space: GalerkinSpace, is_dirichlet: Mask, dirichlet_dofs: Rows, requests: Mask
 ) -> ConsistentFlux:
+    """`requests` tells, for each node of each boundary, if that is a Dirichlet boundary."""
     elements = space.elements
     dofs = np.where(is_dirichlet[:, None], space.dofs.at(elements.facet_connectivity), 0)
     areas = np.where(is_dirichlet, elements.boundary.measures.sum(axis=1), 0.0)[:, None]
@@ -68,6 +69,7 @@ def make_consistent_flux(
     names = sorted(nodes.boundaries)
     listed = _members([nodes.boundaries[name].indices for name in names])
     is_lone = (area_at_dof[listed.member] == 0) & np.isin(listed.member, dirichlet_dofs)
+    is_lone &= requests  # A pin's reaction is not that of the edge that it is on.
     return ConsistentFlux(
         dofs=dofs,
         fractions=areas / np.where(area_at_dof == 0, 1.0, area_at_dof)[dofs],

@@ -15,9 +15,8 @@ from ..._runtime.types import Number, Values
 from ..._runtime.user_functions import argument_count
 from .fields import Locations, OffNodes, Reading, as_field, sample
 
-# An arbitrary time and value of u, at which a `Flux` in plain Python is checked to be linear.
-_PROBE_TIME = 0.61
-_PROBE_VALUE = 7.3
+# Arbitrary values of u, at which a `Flux` in plain Python is checked to be linear.
+_PROBE_VALUES = (0.0, 7.3, 7.3e4, -7.3e4)
 # The slope is then read over this range of u, which no ambient value in any unit drowns.
 _WIDE_RANGE = 2.0**200
 
@@ -162,20 +161,25 @@ def natural_value(condition: AbstractCondition, locations: Locations, normals: V
 
 def _check_linear(
     slope: Float[np.ndarray, " points"],
-    at_zero: Float[np.ndarray, " points"],
-    at_probe: Float[np.ndarray, " points"],
+    fluxes: Float[np.ndarray, "times values points"],
+    values: Float[np.ndarray, " values"],
     name: str,
 ) -> None:
-    size = np.abs([at_zero, at_probe]).max(initial=0)
-    if (np.abs(at_probe - at_zero - _PROBE_VALUE * slope) > 1e-9 * size).any():
+    """The first of the values of u is 0."""
+    misses = fluxes - fluxes[:, :1] - values[:, None] * slope
+    sizes = np.maximum(abs(fluxes), abs(fluxes[:, :1])).max(axis=2, keepdims=True, initial=0)
+    if not (abs(misses) <= 1e-9 * sizes).all():
         raise ValueError(
             f"The Flux on {name!r} is not linear in u, or its slope in u changes in time. "
             "Write its function with jax.numpy, so that JAX can differentiate it."
         )
 
 
-def _slope_in_u(
-    function: Callable[..., Data], locations: Locations, normals: Values
+def slope_in_u(
+    function: Callable[..., Data],
+    locations: Locations,
+    normals: Values,
+    times: Sequence[float] = (0.0,),
 ) -> Float[Values, " _"]:
     """That of the function of a `Flux`, which must be the same for every u and at all times."""
     if argument_count(function) not in (3, 4, None):
@@ -188,11 +192,16 @@ def _slope_in_u(
     def flux(t: float, u: float) -> Float[Values, " _"]:
         return sample(lambda x: _flux_at(function, u, t, x), with_normals)
 
-    slope = flux(0.0, 1.0) - flux(0.0, 0.0)
-    at_zero = flux(_PROBE_TIME, 0.0)
-    at_probe = flux(_PROBE_TIME, _PROBE_VALUE)
-    checked = verified(slope, _check_linear, at_zero, at_probe, locations.name)
-    return (flux(0.0, _WIDE_RANGE) - flux(0.0, 0.0)) / _WIDE_RANGE + 0 * checked
+    def checked(slope: Values, values: tuple[float, ...]) -> Values:
+        fluxes = [[flux(t, u) for u in values] for t in times]
+        stacked = namespace(fluxes).asarray(fluxes)
+        return verified(slope, _check_linear, stacked, np.array(values), locations.name)
+
+    # Small values come first, since a function that is not linear may overflow at the others.
+    at_zero = flux(0.0, 0.0)
+    near_zero = checked(flux(0.0, 1.0) - at_zero, _PROBE_VALUES[:2])
+    slope = (flux(0.0, _WIDE_RANGE) - at_zero) / _WIDE_RANGE
+    return checked(slope, _PROBE_VALUES) + 0 * near_zero
 
 
 def robin_factors(
@@ -207,5 +216,5 @@ def robin_factors(
     if isinstance(condition, Dirichlet):
         return RobinFactors(np.ones(count), np.zeros(count))
     if isinstance(condition, Flux) and callable(condition.value) and normals is not None:
-        return RobinFactors(-_slope_in_u(condition.value, locations, normals), np.ones(count))
+        return RobinFactors(-slope_in_u(condition.value, locations, normals), np.ones(count))
     return RobinFactors(np.zeros(count), np.ones(count))

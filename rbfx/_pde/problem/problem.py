@@ -17,10 +17,11 @@ from ..._runtime.checks import Data, Field
 from ..._runtime.recording import Recording
 from ..._runtime.tracing import known, namespace
 from ..._runtime.types import Number, Rows, Values
+from ..._runtime.user_functions import argument_count
 from ..space import Space
 from .assignment import BoundaryRoles
 from .components import BoundaryConditions, split_conditions
-from .conditions import Conditions
+from .conditions import Conditions, Flux, slope_in_u
 from .fields import Locations
 from .reaction import as_equation, record_reaction, with_all_arguments
 from .sources import PointSource
@@ -120,6 +121,19 @@ def _check_has_unknowns(conditions: BoundaryConditions, node_count: int) -> None
         )
 
 
+def _check_slopes_are_steady(problem: Problem) -> None:
+    """The function of a `Flux` that is not among the `flux_functions` is read as a Robin's."""
+    if problem.times is None:
+        return
+    for condition, locations in problem.conditions.assignments[0].conditions:
+        function = condition.value
+        normals = problem.nodes.boundaries[locations.name].normals
+        if not (isinstance(condition, Flux) and callable(function)) or normals is None:
+            continue
+        if argument_count(function) == 4:
+            slope_in_u(function, locations, normals, problem.times.tolist())
+
+
 def _check_space_fits(space: Space, roles: BoundaryRoles, basis: Basis | None) -> None:
     if space.form == "strong":  # Only the weak form's facets depend on these requests.
         roles = roles._replace(asks_for_dirichlet=space.roles.asks_for_dirichlet)
@@ -173,7 +187,7 @@ def check_problem(
     _check_has_unknowns(split, len(nodes.points))
     if space is not None:
         _check_space_fits(space, split.roles, basis)
-    return Problem(
+    problem = Problem(
         operator=operator,
         source=source,
         nodes=nodes,
@@ -186,3 +200,5 @@ def check_problem(
         symmetry_planes=symmetry_planes(nodes, conditions),
         duration=float(known(t1, 1.0)) if timed else None,
     )
+    _check_slopes_are_steady(problem)
+    return problem

@@ -15,8 +15,16 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.diffusion import Diffusion
-from ..._core.equation import Equation, SourceAndFlux, by_region, shape_of, source_and_flux
+from ..._core.equation import (
+    Equation,
+    SourceAndFlux,
+    by_region,
+    given_mass,
+    shape_of,
+    source_and_flux,
+)
 from ..._core.operators import AbstractOperator, Combination, Term
+from ..._geometry.motion.moved import MovedNodes
 from ..._geometry.nodes.nodes import Nodes
 from ..._runtime.checks import Data, Field, as_numbers
 from ..._runtime.tracing import known, namespace
@@ -154,9 +162,7 @@ class RealForm(NamedTuple):
 
     def operator(self, operator: AbstractOperator) -> AbstractOperator:
         """A factor s(x) outside a derivative stays outside, as Re s times D plus Im s times iD."""
-        differentials = [term.differential for term in operator.terms()]
-        masses = [own.mass for own in differentials if isinstance(own, Equation)]
-        mass = self._mass(masses[0]) if masses else 1.0
+        mass = self._mass(given_mass(operator))
 
         def equation(term: Term) -> Equation:
             flux = self._part(term, "flux")
@@ -244,4 +250,6 @@ def real_form(operator: AbstractOperator, nodes: Any, form: str) -> RealForm:
     if form == "strong":
         raise ValueError('A complex problem needs the weak form. Drop `form="strong"`.')
     own: Nodes = getattr(nodes, "nodes", nodes)
+    if isinstance(own, MovedNodes):  # Its points may be traced.
+        own = own.reference
     return RealForm(shape_of(operator), np.asarray(own.points[0]))

@@ -140,6 +140,16 @@ class ODE(eqx.Module):
         entries = jnp.asarray(self.entries(self.as_seen(t, y)))
         return self.equations.with_ghosts(entries, self.boundary_data(t).natural, self.auxiliary)
 
+    def velocities(self, t: Time, v: Float[Array, " state"]) -> Float[Array, " entries"]:
+        """All entries of ∂u/∂t. Those of the ghosts follow from the conditions' own rates."""
+        entries = jnp.asarray(self.entries(v))
+        if not self.equations.ghost_count:
+            return entries
+        lag = 1e-4 * self.step
+        first = jnp.maximum(t - lag, 0)
+        change = self.boundary_data(first + lag).natural - self.boundary_data(first).natural
+        return self.equations.with_ghosts(entries, change / lag, self.auxiliary)
+
     # Rates
 
     def dirichlet_rate(

@@ -127,7 +127,6 @@ class Run(NamedTuple):
     start: Float[Array, "... state"]
     sizes: Sizes | None
     failed_at: Float[Array, ""]
-    steps: Int[Array, ""]
     peaks: Float[Array, " components"] | None
 
 
@@ -156,7 +155,6 @@ class _States(NamedTuple):
     states: Float[Array, "times ... state"]
     sizes: Sizes | None
     failed_at: Float[Array, ""]
-    steps: Int[Array, ""]
     peaks: Float[Array, " components"] | None
 
 
@@ -203,7 +201,6 @@ def _take_steps(
         states=jax.vmap(_with_dirichlet, (0, 0, None))(times, states, ode),
         sizes=solution.ys.get("sizes"),
         failed_at=jnp.where(has_succeeded, jnp.inf, detached(reached)),
-        steps=solution.stats["num_accepted_steps"],
         peaks=None if control is None else solution.controller_state.peaks,
     )
 
@@ -253,9 +250,9 @@ def integrate(
     start = jnp.asarray(initial)
     if not ode.projects:
         start = _with_dirichlet(stepping.levels[0], start, ode)
-    states, sizes, failed_at, steps, peaks = _take_steps(ode, start, stepping, times, ticket)
+    states, sizes, failed_at, peaks = _take_steps(ode, start, stepping, times, ticket)
     values = jax.vmap(ode.values)(times, states[:, 0] if _is_wave(start) else states)
-    velocities = jnp.asarray(jax.vmap(ode.entries)(states[:, 1])) if _is_wave(start) else None
+    velocities = jax.vmap(ode.velocities)(times, states[:, 1]) if _is_wave(start) else None
     fluxes = None
     if ode.equations.is_conservative:
         rates = _rates(ode, stepping, times, values, velocities)
@@ -272,6 +269,5 @@ def integrate(
         start=start,
         sizes=sizes,
         failed_at=jnp.where(jnp.isinf(failed_at), first_broken, failed_at),
-        steps=steps,
         peaks=peaks,
     )
