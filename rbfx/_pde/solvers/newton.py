@@ -38,9 +38,9 @@ _QUICK = 4
 _MOST_FACTORISATIONS = 30
 _FULL_STEPS = 20
 _ALIKE = 10.0
-# The iteration in a time step may leave this share of the step's own error. Hairer and Wanner,
-# section IV.8, find 0.01 to 0.1 the most efficient.
-_SHARE_OF_MISS = 1e-2
+# The iteration in a time step may leave this share of the step's own error. With ten times as
+# much it is hardly faster, and gradients differ from differences in the fifth digit.
+_SHARE_OF_MISS = 1e-3
 
 Residual: TypeAlias = Callable[[Float[Values, " unknowns"]], Float[Values, " unknowns"]]
 _Flag: TypeAlias = Bool[Values, ""] | np.bool_
