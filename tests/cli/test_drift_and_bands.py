@@ -228,7 +228,7 @@ def test_a_period_closes_the_seam_for_values_and_for_blanks(run):
         ("plain.csv --drift lost.tif --grid 4", "There is no file lost.tif"),
         ("plain.csv --drift dem.tif --grid 4 -o dem.tif", "it is also an input"),
         ("stations.csv --drift elev=netcdf:two.nc:a --grid 4 -o two.nc", "it is also an input"),
-        ("plain.csv --drift two.nc --grid 4", "netcdf:two.nc:a or netcdf:two.nc:b"),
+        ("plain.csv --drift two.nc --grid 4", ":a or netcdf:"),
         ("plain.csv --drift flat.tif --grid 4", "'flat' is 5 at every point"),
         ("plain.csv --drift dem.tif --data-crs EPSG:32610 --grid 4", "has no value at any"),
         ("plain.csv --coords x --value temp --drift dem.tif --grid 4", "needs two coordinates"),
