@@ -1,4 +1,4 @@
-"""The native passes and fronts do what their plain definitions say, with any threads."""
+"""The native passes, fronts and products do what their plain definitions say, with any threads."""
 
 from unittest import mock
 
@@ -11,7 +11,8 @@ from hypothesis.extra.numpy import arrays
 from scipy.spatial import KDTree
 
 import rbfx
-from rbfx._sparse import multifrontal, passes
+from rbfx._pde.galerkin import triple_product
+from rbfx._sparse import multifrontal, passes, symbolic
 from rbfx._sparse.passes import Kind, Pass, PassList, in_blocks
 
 pytestmark = pytest.mark.skipif(rbfx.stencil_backend() != "native", reason="no native library")
@@ -82,8 +83,11 @@ def test_fronts_solve_with_any_threads_and_with_none(
     if in_two_parts:  # The separator between them is empty.
         points[::2] += 5
     matrix = coupled(rng, points, 12)
-    with mock.patch.multiple(multifrontal, _LEAF_SIZE=4, _BYTES_PER_THREAD=1):
+    with mock.patch.object(symbolic, "_LEAF_SIZE", 4):
+        # The first leaves its analysis to the second.
+        multifrontal.MultifrontalLU(coupled(rng, points, 12).tocsc(), points)
         factors = multifrontal.MultifrontalLU(matrix.tocsc(), points)
+    with mock.patch.object(multifrontal, "_BYTES_PER_THREAD", 1):
         with mock.patch.object(multifrontal, "cores", lambda: 1):
             one_thread = factors.solve(b, transposed)
         with mock.patch.object(multifrontal, "cores", lambda: 3):
@@ -93,3 +97,25 @@ def test_fronts_solve_with_any_threads_and_with_none(
     np.testing.assert_array_equal(one_thread, three_threads)
     for x in one_thread, in_python:
         assert np.abs((matrix.T if transposed else matrix) @ x - b).max() < 1e-8 * np.abs(x).max()
+
+
+@pytest.mark.parametrize("components", [1, 2, 3, 4, 5])
+@given(data=st.data(), elements=st.integers(1, 4), shapes=st.integers(1, 3))
+def test_the_triple_product_is_that_of_dense_matrices(components, data, elements, shapes):
+    points = data.draw(st.integers(1, 6))
+    dofs = data.draw(st.integers(1, 5))
+    size = components * shapes
+    matrices = data.draw(arrays(float, (elements, size, size), elements=numbers))
+    connectivity = data.draw(arrays(int, (elements, shapes), elements=st.integers(0, points - 1)))
+    prolongation = data.draw(arrays(float, (points, dofs), elements=numbers))
+    by_component = matrices.reshape(elements, components, shapes, components, shapes)
+    local = prolongation[connectivity]
+    expected = np.einsum("eap,eiajb,ebq->piqj", local, by_component, local)
+
+    arguments = matrices, connectivity, scipy.sparse.csr_array(prolongation)
+    native = triple_product.triple_product(*arguments)
+    with mock.patch.object(triple_product, "native_library", lambda: None):
+        in_scipy = triple_product.triple_product(*arguments)
+    for product in native, in_scipy:
+        assert product.has_sorted_indices
+        np.testing.assert_array_equal(product.toarray().reshape(expected.shape), expected)

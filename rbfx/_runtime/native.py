@@ -6,6 +6,7 @@ slower counterpart in Python, for machines without a compiler.
 - ffi.cc, lanes.h, tiles.h, pivoted.h: batches of stencil systems, for `_stencil/solvers.py`;
 - kd_tree.cc: nearest neighbours, for `_stencil/trees.py`;
 - cover.cc: the patches that hold each query, for `_interpolate/cover.py`;
+- triple_product.cc: the weak form's matrix, for `_pde/galerkin/triple_product.py`;
 - fronts.cc: substitution with multifrontal factors, for `_sparse/multifrontal.py`;
 - passes.cc: the products and sweeps of a multigrid cycle, for `_sparse/passes.py`.
 
@@ -74,6 +75,23 @@ _SIGNATURES = {
             "x": _FLOAT64S,
             "length": c_int64,
         },
+    ),
+    "RbfxTripleProduct": _Signature(
+        result=c_void_p,
+        arguments={
+            "matrices": _FLOAT64S,
+            "connectivity": _INT32S,
+            "count": c_int64,
+            "shapes": c_int64,
+            "components": c_int64,
+            "structs": _INT64S,
+            "points": c_int64,
+            "dofs": c_int64,
+            "starts": _INT64S,
+        },
+    ),
+    "RbfxTakeProduct": _Signature(
+        result=None, arguments={"handle": c_void_p, "columns": _INT32S, "blocks": _FLOAT64S}
     ),
     "RbfxFindLeaves": _Signature(
         result=c_int64,

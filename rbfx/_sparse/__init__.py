@@ -27,7 +27,7 @@ The modules, from the outside in:
 - `factorisation`: the choice of a solver;
 - `direct`, `iterative`, `least_squares`: the solvers; `accuracy`: their scaling and their test;
 - `fields`: the scaling of a system's fields, which comes before that;
-- `superlu`, and `multifrontal` with `dissection`: the two kinds of LU factors;
+- `superlu`, and `multifrontal` with `symbolic` and `dissection`: the two kinds of LU factors;
 - `multigrid`: its levels; `cycle`: its V-cycle; `passes`: the products and sweeps of that;
 - `ordering`: the width of a graph, and an order that makes its matrix banded.
 

@@ -21,17 +21,15 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from scipy.linalg.blas import dgemm, dgemv  # pyright: ignore[reportAttributeAccessIssue]
 from scipy.linalg.lapack import dgetrf, dgetrs  # pyright: ignore[reportAttributeAccessIssue]
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csc_array
 
 from .._runtime.machine import cores
 from .._runtime.native import native_library
-from .._runtime.types import Points, Rows
+from .._runtime.types import Points
 from .accuracy import HostVector
-from .csr import shape_of
-from .dissection import Part, TreePath, dissect
+from .dissection import TreePath
+from .symbolic import FrontPattern, analyse
 
-# A leaf has at most this many unknowns, or twice a row's entries if that is more.
-_LEAF_SIZE = 96
 # The bytes of factors that repay the start of a thread.
 _BYTES_PER_THREAD = 2**21
 
@@ -71,31 +69,6 @@ class _Front(NamedTuple):
         return solution
 
 
-class _Dense(NamedTuple):
-    """A frontal matrix or an update, over these unknowns in ascending order."""
-
-    unknowns: Int[np.ndarray, " size"]
-    matrix: Float[np.ndarray, "size size"]
-
-
-class _Entries(NamedTuple):
-    """The entries in some rows of a sparse matrix. `rows` counts from the first of those."""
-
-    rows: Int[np.ndarray, " entries"]
-    columns: Int[np.ndarray, " entries"]
-    values: Float[np.ndarray, " entries"]
-
-
-def _uneliminated(matrix: csr_array, own: slice) -> _Entries:
-    """The entries of these rows, apart from those in columns that were eliminated before them."""
-    row_starts = matrix.indptr[own.start : own.stop + 1]
-    stored = slice(row_starts[0], row_starts[-1])
-    rows = np.repeat(np.arange(own.stop - own.start), np.diff(row_starts))
-    columns = matrix.indices[stored]
-    remains = columns >= own.start
-    return _Entries(rows[remains], columns[remains], matrix.data[stored][remains])
-
-
 def _extend_add(
     frontal: Float[np.ndarray, "size size"],
     slots: Int[np.ndarray, " child"],
@@ -108,78 +81,45 @@ def _extend_add(
         frontal[rows, slots] += update[start:stop]
 
 
-def _assemble(matrix: csr_array, transpose: csr_array, own: slice, updates: list[_Dense]) -> _Dense:
-    """The frontal matrix of these unknowns, from their entries and their children's updates."""
-    in_rows = _uneliminated(matrix, own)
-    in_columns = _uneliminated(transpose, own)
-
-    is_in_front = np.zeros(shape_of(matrix).rows, bool)
-    is_in_front[own] = True
-    is_in_front[in_rows.columns] = True
-    is_in_front[in_columns.columns] = True
-    for update in updates:
-        is_in_front[update.unknowns] = True
-    unknowns = own.start + np.flatnonzero(is_in_front[own.start :])
-    slot = np.empty(len(is_in_front), np.int64)
-    slot[unknowns] = np.arange(len(unknowns))
-
-    frontal = np.zeros((len(unknowns), len(unknowns)))
-    frontal[in_rows.rows, slot[in_rows.columns]] = in_rows.values
-    frontal.T[in_columns.rows, slot[in_columns.columns]] = in_columns.values
-    for update in updates:
-        _extend_add(frontal, slot[update.unknowns], update.matrix)
-    return _Dense(unknowns, frontal)
-
-
-def _eliminate(frontal: _Dense, own: slice) -> tuple[_Front, _Dense]:
+def _eliminate(
+    frontal: Float[np.ndarray, "size size"], pattern: FrontPattern
+) -> tuple[_Front, Float[np.ndarray, "boundary boundary"]]:
     """The factors of a frontal matrix, and its update."""
-    size = own.stop - own.start
-    boundary = frontal.unknowns[size:]
-    lu, pivots, zero_pivot = dgetrf(frontal.matrix[:size, :size])
+    size = len(pattern.part.unknowns)
+    lu, pivots, zero_pivot = dgetrf(frontal[:size, :size])
     if zero_pivot:
         raise RuntimeError("a pivot is zero")
     pivots = pivots.astype(np.int32)
-    upper = frontal.matrix[:size, size:].copy("F")
-    lower = frontal.matrix[size:, :size].copy("F")
-    update = frontal.matrix[size:, size:]
-    if len(boundary):
+    upper = frontal[:size, size:].copy("F")
+    lower = frontal[size:, :size].copy("F")
+    update = frontal[size:, size:]
+    if len(update):
         upper, _ = dgetrs(lu, pivots, upper, overwrite_b=True)
         # BLAS writes by columns, and `_extend_add` reads by rows. So this computes Uᵀ.
         update = dgemm(-1.0, upper, lower, 1.0, update.T, trans_a=True, trans_b=True).T
-    front = _Front(own=own, boundary=boundary, lu=lu, pivots=pivots, upper=upper, lower=lower)
-    return front, _Dense(boundary, update)
+    front = _Front(
+        own=pattern.own, boundary=pattern.boundary, lu=lu, pivots=pivots, upper=upper, lower=lower
+    )
+    return front, update
 
 
-def _factor(matrix: csc_array, parts: list[Part]) -> list[_Front]:
-    """The front of each part that has unknowns. The matrix is in the order of elimination."""
-    by_rows = csr_array(matrix)
-    transpose = matrix.T
+def _factor(entries: Float[np.ndarray, " entries"], patterns: list[FrontPattern]) -> list[_Front]:
+    """The front of each part that has unknowns, from the data of A."""
     fronts: list[_Front] = []
-    updates: dict[TreePath, _Dense] = {}
-    own = slice(0, 0)
-    for part in parts:
-        own = slice(own.stop, own.stop + len(part.unknowns))
-        frontal = _assemble(by_rows, transpose, own, [updates.pop(path) for path in part.children])
+    updates: dict[TreePath, Float[np.ndarray, "boundary boundary"]] = {}
+    for pattern in patterns:
+        part = pattern.part
+        size = len(pattern.unknowns)
+        frontal = np.zeros((size, size))
+        frontal.ravel()[pattern.targets] = entries[pattern.sources]
+        for child, slots in pattern.slots.items():
+            _extend_add(frontal, slots, updates.pop(child))
         if len(part.unknowns):
-            front, updates[part.path] = _eliminate(frontal, own)
+            front, updates[part.path] = _eliminate(frontal, pattern)
             fronts.append(front)
         else:  # The separator of two halves that were never coupled.
             updates[part.path] = frontal
     return fronts
-
-
-def _permuted(matrix: csc_array, order: Rows) -> csc_array:
-    """matrix[order][:, order], with a single copy."""
-    new_number = np.argsort(order).astype(matrix.indices.dtype)
-    permuted = csc_array(matrix[:, order])
-    permuted.indices = new_number[permuted.indices]
-    return permuted
-
-
-def _symmetric_graph(matrix: csc_array) -> csr_array:
-    ones = np.ones(matrix.nnz, np.float32)
-    graph = csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
-    return csr_array(graph + graph.T)
 
 
 def _substitute(fronts: list[_Front], x: HostVector) -> None:
@@ -214,13 +154,13 @@ class MultifrontalLU:
     """
 
     def __init__(self, matrix: csc_array, points: Points) -> None:
-        leaf_size = max(_LEAF_SIZE, 2 * matrix.nnz // len(points))
-        parts = dissect(_symmetric_graph(matrix), points, leaf_size)
-        self._order = np.concatenate([part.unknowns for part in parts])
-        self._fronts = _factor(_permuted(matrix, self._order), parts)
+        analysis = analyse(matrix, points)
+        self._order = analysis.order
+        self._fronts = _factor(matrix.data, analysis.fronts)
         self.nbytes: int = sum(front.nbytes for front in self._fronts)
 
         self._structs = np.array([front.as_struct() for front in self._fronts])
+        parts = [pattern.part for pattern in analysis.fronts]
         branches = [part.branch for part in parts if len(part.unknowns)]
         # The first front of each branch. The last of these serves as the trunk.
         self._first_fronts = np.array([branches.index(key) for key in dict.fromkeys(branches)])

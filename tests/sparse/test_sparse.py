@@ -301,3 +301,13 @@ def test_a_narrowed_separator_is_as_small_as_the_largest_matching(seed):
     assert sorted(np.concatenate(cut)) == list(range(100))
     assert graph[cut.lower][:, cut.upper].nnz == 0
     assert len(cut.separator) == scipy.sparse.csgraph.structural_rank(couplings)
+
+
+def test_a_zero_pivot_in_a_front_leaves_the_matrix_to_pivoted_lu():
+    """A cyclic shift is orthogonal, but no smaller block on its diagonal has an inverse."""
+    size = 400
+    shift = scipy.sparse.csr_array(np.roll(np.eye(size), 1, axis=1))
+    with pytest.raises(SolveError) as failure:
+        Direct(shift.copy(), pivoted=False, points=np.arange(float(size))[:, None])
+    solver = factorise(shift, failure.value.fallback, repeated=False)
+    np.testing.assert_array_equal(solver.solve(np.arange(400.0)).solution, np.roll(range(400), 1))

@@ -40,6 +40,7 @@ A problem in that space. Each matrix is built from the `Jacobian` of (S, F) in (
     stabilisation, outflow    Advection, pressures and boundary layers
     assembly                  From an operator and its conditions to the equations
     equations, matrix         The residual, and Eᵀ K E
+    triple_product            That as a sparse matrix
     consistent_flux           The flux through each boundary
     null_space                What the equations leave undetermined
     data_errors               How far from balance their quadrature may leave the loads

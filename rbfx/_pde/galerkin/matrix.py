@@ -1,19 +1,19 @@
 """The matrix Eᵀ K E, condensed to the unknowns and kept as its factors.
 
-JAX only ever multiplies by it, which is all that its derivatives need. SciPy assembles it for a
+JAX only ever multiplies by it, which is all that its derivatives need. It is assembled only for a
 factorisation.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.sparse import bsr_array, coo_array, csr_array, diags_array, eye_array, kron
+from scipy.sparse import csr_array, diags_array, eye_array, kron
 
 from ..._runtime.cache import read_only
 from ..._runtime.machine import in_parallel
@@ -27,11 +27,10 @@ from .element_matrices import apply_matrices
 from .lagrange import lattice
 from .prolongation import Prolongation
 from .space import GalerkinSpace
+from .triple_product import Sparse, assemble, triple_product
 
 # Entries of element matrices that are assembled at once.
-_BATCH = 2**21
-
-_Sparse: TypeAlias = Any  # SciPy's sparse arrays, whose results have no usable types.
+_BATCH = 2**20
 
 
 class LinearElements(NamedTuple):
@@ -63,42 +62,6 @@ def make_linear_elements(
         parents=representatives[elements.parents[space.dofs.lagrange_points]],
         free=free & (representatives[vertices] == vertices)[:, None],
     )
-
-
-def _assemble(
-    matrices: Float[np.ndarray, "elements size size"],
-    connectivity: Int[np.ndarray, "elements shapes"],
-    count: int,
-) -> _Sparse:
-    """K over `count` points, with a small dense block for the components in each entry."""
-    shapes = connectivity.shape[1]
-    components = matrices.shape[1] // shapes
-    connectivity = connectivity.astype(np.int32)
-    indices = np.repeat(connectivity, shapes), np.tile(connectivity, shapes).ravel()
-    by_pair = matrices.reshape(-1, components, shapes, components, shapes).transpose(1, 3, 0, 2, 4)
-    parts = [
-        coo_array((by_pair[i, j].ravel(), indices), shape=(count, count)).tocsr()
-        for i, j in np.ndindex(components, components)
-    ]
-    blocks = np.stack([part.data for part in parts], axis=1).reshape(-1, components, components)
-    size = count * components
-    return bsr_array((blocks, parts[0].indices, parts[0].indptr), shape=(size, size))
-
-
-def _reblocked(matrix: _Sparse, height: int, width: int) -> _Sparse:
-    """The same entries, with each small block in another shape."""
-    block_rows, block_columns = np.floor_divide(matrix.shape, matrix.blocksize)
-    blocks = matrix.data.reshape(-1, height, width)
-    shape = block_rows * height, block_columns * width
-    return bsr_array((blocks, matrix.indices, matrix.indptr), shape=shape)
-
-
-def _triple_product(matrix: _Sparse, prolongation: _Sparse) -> _Sparse:
-    """Eᵀ K E, for all pairs of components in one pass over the indices."""
-    components = matrix.blocksize[0]
-    half = _reblocked(matrix, components**2, 1) @ prolongation.tobsr((1, 1))
-    whole = prolongation.T.tocsr().tobsr((1, 1)) @ _reblocked(half, 1, components**2)
-    return _reblocked(whole, components, components)
 
 
 class GalerkinMatrix(AbstractHostMatrix):
@@ -136,12 +99,11 @@ class GalerkinMatrix(AbstractHostMatrix):
         product = prolongation.assemble(self.connectivity, local)[self.unknowns]
         return jnp.asarray(product if self.diagonal is None else product + self.diagonal * vector)
 
-    def _assemble_batch(self, prolongation: csr_array, elements: Rows) -> _Sparse:
+    def _assemble_batch(self, prolongation: csr_array, elements: Rows) -> Sparse:
         """What these elements add, from only the rows of E that they touch."""
         points, local = np.unique(np.asarray(self.connectivity)[elements], return_inverse=True)
         local = local.reshape(len(elements), -1)
-        stiffness = _assemble(np.asarray(self.matrices)[elements], local, len(points))
-        return _triple_product(stiffness, prolongation[points])
+        return triple_product(np.asarray(self.matrices)[elements], local, prolongation[points])
 
     def to_scipy(self) -> csr_array:
         dof, component = np.divmod(np.asarray(self.unknowns), self.components)
@@ -152,7 +114,6 @@ class GalerkinMatrix(AbstractHostMatrix):
         parts = in_parallel(functools.partial(self._assemble_batch, prolongation), batches)
         while len(parts) > 1:  # In pairs, so that no entry is copied more than log n times.
             parts.append(parts.pop(0) + parts.pop(0))
-        parts[0].sort_indices()
         matrix = parts.pop().tocsr()
         if len(rank) < matrix.shape[0]:  # Some dofs are Dirichlet in only some components.
             kept = rank * self.components + component
@@ -187,7 +148,7 @@ class GalerkinMatrix(AbstractHostMatrix):
         interpolation = interpolation[np.asarray(self.unknowns)]
 
         hats = np.kron(np.eye(self.components), hats)
-        matrix = _assemble(hats.T @ np.asarray(self.matrices) @ hats, corners, vertex_count).tocsr()
+        matrix = assemble(hats.T @ np.asarray(self.matrices) @ hats, corners, vertex_count).tocsr()
         if self.diagonal is not None:
             matrix = matrix + interpolation.T @ diags_array(self.diagonal) @ interpolation
         matrix = csr_array(matrix)[free][:, free]
