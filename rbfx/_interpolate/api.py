@@ -173,6 +173,11 @@ def interpolate(
             f"{asking} looks at the values, and these are traced by jit or vmap. Call "
             "interpolate once outside, and use its `with_values` or `like` inside.",
         )
+    if outside == "hull" and options.period:
+        raise ValueError(
+            'outside="hull" does not go with `period`, since an axis that wraps has no hull. Use '
+            'outside="nan", which blanks what is far from every point.'
+        )
 
     with small_input(len(table.points) <= SMALL), progress_bar("Fitting", progress):
         screening = screen(table, options, options.seeks_outliers, ratios)

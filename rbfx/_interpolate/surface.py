@@ -164,11 +164,6 @@ def make_surface(
     nodes = np.asarray(levels.nodes)
     is_used = np.asarray(levels.replicates.is_used)
     is_read = is_used | is_suspect
-    if options.outside == "hull" and frame.period:
-        raise ValueError(
-            'outside="hull" does not go with `period`, since an axis that wraps has no hull. Use '
-            'outside="nan", which blanks what is far from every point.'
-        )
     has_trend = options.outside == "trend"
     is_blended = isinstance(options.method, PartitionOfUnity)
     if has_trend:

@@ -6,6 +6,7 @@ the natural conditions at each time.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -145,21 +146,23 @@ class ODE(eqx.Module):
         entries = jnp.asarray(self.entries(v))
         if not self.equations.ghost_count:
             return entries
-        lag = 1e-4 * self.step
-        first = jnp.maximum(t - lag, 0)
-        change = self.boundary_data(first + lag).natural - self.boundary_data(first).natural
-        return self.equations.with_ghosts(entries, change / lag, self.auxiliary)
+        rates = self._derivative(lambda time: self.boundary_data(time).natural, t, order=1)
+        return self.equations.with_ghosts(entries, rates, self.auxiliary)
 
     # Rates
+
+    def _derivative(self, data: Callable[[Time], Values], t: Time, order: int) -> Array:
+        """In time, by a difference, as the data may not be smooth."""
+        lag = 1e-4 ** (1 / order) * self.step
+        first = jnp.maximum(t - order * lag / 2, 0)
+        values = jnp.stack([data(first + k * lag) for k in range(order + 1)])
+        return jnp.diff(values, order, axis=0)[0] / lag**order
 
     def dirichlet_rate(
         self, t: Time, y: Float[Array, " state"], order: int = 1
     ) -> Float[Array, " state"]:
-        """A derivative in time of the Dirichlet values: a difference, as they may not be smooth."""
-        lag = 1e-4 ** (1 / order) * self.step
-        first = jnp.maximum(t - order * lag / 2, 0)
-        states = jnp.stack([self.as_seen(first + k * lag, y) for k in range(order + 1)])
-        return jnp.diff(states, order, axis=0)[0] / lag**order
+        """A derivative in time of the Dirichlet values."""
+        return self._derivative(lambda time: self.as_seen(time, y), t, order)
 
     def rate(self, t: Time, y: Float[Array, " state"], order: int = 1) -> Float[Array, " state"]:
         """The derivative in time that the equation gives, which is of this order."""
