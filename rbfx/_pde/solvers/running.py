@@ -45,8 +45,8 @@ _COPIES_OF_RESULTS = 4
 _NUMBERS_PER_STEP = 16
 # From this many steps on, a matrix is worth the factorisation that suits repeated solves.
 _MANY_STEPS = 9
-# About how many solves it takes to choose the steps.
-_USUAL_SOLVES = 1000
+# About how many solves a run takes that chooses its steps.
+_USUAL_SOLVES = 250
 _USUAL_ITERATIONS = 5
 
 
