@@ -81,7 +81,8 @@ def main(count: int = 100, first: int = 0) -> None:
         seconds = time.perf_counter() - start
         errors.append(abs(found / sampled_volume(domain, 22) - 1))
         print(f"{seed}: the volume is off by {errors[-1]:.1e}, in {seconds:.1f} s", flush=True)
-    print(f"{len(errors)} of {count} have cells, and the worst volume is off by {max(errors):.1e}")
+    worst = max(errors, default=np.nan)
+    print(f"{len(errors)} of {count} have cells, and the worst volume is off by {worst:.1e}")
 
 
 if __name__ == "__main__":
