@@ -228,7 +228,7 @@ def test_a_period_closes_the_seam_for_values_and_for_blanks(run):
         ("plain.csv --drift lost.tif --grid 4", "There is no file lost.tif"),
         ("plain.csv --drift dem.tif --grid 4 -o dem.tif", "it is also an input"),
         ("stations.csv --drift elev=netcdf:two.nc:a --grid 4 -o two.nc", "it is also an input"),
-        ("plain.csv --drift two.nc --grid 4", ":a or netcdf:"),
+        ("plain.csv --drift two.nc --grid 4", "netcdf:two.nc:a or netcdf:two.nc:b"),
         ("plain.csv --drift flat.tif --grid 4", "'flat' is 5 at every point"),
         ("plain.csv --drift dem.tif --data-crs EPSG:32610 --grid 4", "has no value at any"),
         ("plain.csv --coords x --value temp --drift dem.tif --grid 4", "needs two coordinates"),
@@ -254,7 +254,8 @@ def test_what_cannot_work_is_refused_in_the_commands_words(run, flags, message):
     write("twice.csv", "x,y,temp,a,b", POINTS, READINGS, NOISE, 2 * NOISE)
     write("zeros.csv", "x,y,zinc", POINTS, np.where(np.arange(COUNT) == 3, 0, 1 + NOISE**2))
     result = run(f"interpolate {flags}")
-    assert result.status != 0 and message in result.err and "`" not in result.err
+    unquoted = result.err.replace('"two.nc"', "two.nc")  # Some releases of rasterio quote it.
+    assert result.status != 0 and message in unquoted and "`" not in result.err
 
 
 @pytest.mark.slow
