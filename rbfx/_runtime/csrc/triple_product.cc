@@ -1,5 +1,5 @@
 // E^T K E from the element matrices whose sum is K. _pde/galerkin/triple_product.py has the same
-// in SciPy, whose loops over a block of unknown size take several times as long.
+// in SciPy, whose loops are slower, as they do not know the size of a block.
 //
 // E is a matrix of numbers, and each entry of K is a block of components x components. Every row is
 // a sum of other rows, gathered in a sparse accumulator: Gustavson, Two fast algorithms for sparse
